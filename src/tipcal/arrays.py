@@ -1,0 +1,19 @@
+"""Array types shared by the whole package."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def as_array(values: Any) -> Array:
+    """What a model's function returned, as a vector. The compiler has its own version."""
+    return np.array(values, dtype=np.float64, ndmin=1)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, with zero wherever `bottom` is zero."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)

@@ -1,0 +1,57 @@
+"""What can go wrong, and how it is put into words."""
+
+import difflib
+import sysconfig
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class TipcalError(Exception):
+    """An error whose message is complete without a traceback."""
+
+
+class ConfigError(TipcalError, ValueError):
+    """The settings or the model's definition cannot work as given."""
+
+
+class FormatError(TipcalError):
+    """A stored result cannot be used."""
+
+
+class NewerFormat(FormatError):
+    """A stored result comes from a later release."""
+
+
+class ModelFailure(TipcalError):
+    """The model has no usable answer at these parameters. A study steps back from it."""
+
+
+class Unsettled(ModelFailure):
+    """The noise-free model does not come to rest."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `known`, or lists them."""
+    names = list(known)
+    folded = {option.casefold(): option for option in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.6)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    if not names:
+        return "There are none."
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def blame(error: BaseException) -> str:
+    """Describe an exception by the innermost line that is the user's own."""
+    if isinstance(error, SyntaxError):
+        return f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno})"
+    paths = sysconfig.get_paths()
+    libraries = (str(Path(__file__).parent), paths["stdlib"], paths["purelib"], "<frozen")
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    text = str(error) if isinstance(error, TipcalError) else f"{type(error).__name__}: {error}"
+    if not own:
+        return text
+    return f"{text} ({own[-1].filename}, line {own[-1].lineno}: `{own[-1].line}`)"

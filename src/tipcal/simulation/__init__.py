@@ -1,0 +1,1 @@
+"""Running models: noise, the kernel, settling, and runs that stream their statistics."""

@@ -1,0 +1,183 @@
+"""Running an executable: one folder and one process for each stretch of time."""
+
+import contextlib
+import shutil
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from tipcal import netcdf
+from tipcal.arrays import Array
+from tipcal.errors import ConfigError, FormatError, ModelFailure, TipcalError
+from tipcal.executable import PLACEHOLDER, Executable
+from tipcal.simulation.random import Stream
+from tipcal.simulation.simulator import Simulator, Stretch
+from tipcal.simulation.tables import read_table
+from tipcal.text import read_text
+
+MAX_RESTART_BYTES = 2**28
+LOG = "run.log"
+_TRIAL_STEPS = 32
+
+
+class ExternalSimulator(Simulator):
+    model: Executable
+
+    def __init__(self, model: Executable, scratch: Path | None) -> None:
+        super().__init__()
+        self.model, self.scratch = model, scratch
+        self.chunk = model.max_steps
+        self.sources = model.known_sources
+        self._all = np.arange(len(model.outputs))
+
+    def run(
+        self,
+        state: Array,
+        values: Array,
+        steps: int,
+        columns: Array,
+        stream: Stream | None = None,
+        denoise: bool = False,
+    ) -> Stretch:
+        if stream is None:
+            state, seen = self._launch(
+                state, values, steps, 1, 0.0, np.zeros((steps, self.sources))
+            )
+            return Stretch(state, seen[columns])
+        normals = stream.normals(steps, self.sources)
+        pieces, done = [], 0
+        while done < steps:
+            # Seeds change at the same steps in every run (256, 512, 1024, ...), so that runs of
+            # any length share their noise.
+            edge = min(max(256, 1 << stream.position.bit_length()), self._next_chunk(stream))
+            count = steps if self.sources else min(steps - done, edge - stream.position)
+            noise = normals[done : done + count] * stream.amplitude
+            state, seen = self._launch(state, values, count, stream.seed(), stream.amplitude, noise)
+            pieces.append(seen[columns])
+            stream.position += count
+            done += count
+        return Stretch(state, np.hstack(pieces), normals=normals if self.sources else None)
+
+    def _next_chunk(self, stream: Stream) -> int:
+        return (stream.position // self.chunk + 1) * self.chunk
+
+    def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
+        for done in range(0, steps, self.chunk):
+            stretch = self.run(state, values, min(self.chunk, steps - done), self._all)
+            state = stretch.state
+        return state, stretch.seen[:, -1]
+
+    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> Stretch:
+        """The program cannot change a parameter as it runs, so the ramp becomes one stair."""
+        values = values.copy()
+        values[which] = path.mean()
+        return self.run(state, values, len(path), np.array([column]))
+
+    def verify(self, state: Array, values: Array) -> None:
+        def series(start: Array, steps: int, seed: int | None) -> Stretch:
+            stream = None if seed is None else Stream(seed, "verify")
+            return self.run(start, values, steps, self._all, stream)
+
+        first, again, other = (series(state, _TRIAL_STEPS, seed) for seed in (0, 0, 1))
+        what = "noise file" if self.sources else "seed"
+        if not np.array_equal(first.seen, again.seen):
+            raise ConfigError(
+                f"two runs of {self.model.command[0]} with the same {what} gave different series. "
+                "The paired method compares runs that share their noise, so the program must "
+                f"take all its randomness from the {what}."
+            )
+        if np.array_equal(first.seen, other.seen):
+            raise ConfigError(
+                f"another {what} did not change the output of {self.model.command[0]}. The "
+                "program must use it, and write enough digits for the noise to show."
+            )
+        whole = series(first.state, 2 * _TRIAL_STEPS, None).seen
+        second = series(series(first.state, _TRIAL_STEPS, None).state, _TRIAL_STEPS, None).seen
+        mismatch = np.abs(whole[:, _TRIAL_STEPS:] - second).max(axis=1)
+        if (mismatch > 0.1 * np.ptp(whole, axis=1) + 1e-7 * np.abs(whole).max(axis=1)).any():
+            raise ConfigError(
+                f"without noise, two runs of {self.model.command[0]} in a row differ from one of "
+                f"twice the length. It must write its whole state to {self.model.restart_out}, "
+                f"continue from {self.model.restart_in}, and add no noise when ${{noise}} is 0."
+            )
+
+    def _launch(
+        self, state: Array, values: Array, steps: int, seed: int, noise: float, normals: Array
+    ) -> tuple[Array, Array]:
+        model = self.model
+        fields = dict(zip(model.parameters, values.tolist(), strict=True))
+        fields |= {"steps": steps, "seed": seed, "noise": noise, "restart": int(state.size > 0)}
+
+        def fill(text: str) -> str:
+            return PLACEHOLDER.sub(lambda match: repr(fields[match[1]]), text)
+
+        if self.scratch is not None:
+            self.scratch.mkdir(parents=True, exist_ok=True)
+        for attempt in range(model.retries + 1):
+            folder = Path(tempfile.mkdtemp(prefix="run_", dir=self.scratch))
+            for file in model.files:
+                shutil.copy(file, folder)
+            (folder / model.parameter_file).write_text(fill(model.template), "utf-8")
+            if state.size:
+                (folder / model.restart_in).write_bytes(state.tobytes())
+            if model.noise_file:
+                np.savetxt(folder / model.noise_file, normals, fmt="%.17g")
+            self.steps += steps
+            try:
+                _execute([fill(word) for word in model.command], folder, model.timeout)
+                result = self._collect(folder, steps)
+            except (ModelFailure, FormatError) as failure:
+                if attempt == model.retries:
+                    text = str(failure).rstrip(".")
+                    raise ModelFailure(f"{text} (the run's files are kept in {folder})") from None
+                shutil.rmtree(folder)
+            else:
+                shutil.rmtree(folder)
+                break
+        return result
+
+    def _collect(self, folder: Path, steps: int) -> tuple[Array, Array]:
+        model = self.model
+        output, restart = folder / model.output, folder / model.restart_out
+        for file in (output, restart):
+            if not file.is_file() or file.stat().st_size == 0:
+                raise ModelFailure(f"the program wrote no {file.relative_to(folder)}")
+        if restart.stat().st_size > MAX_RESTART_BYTES:
+            raise ConfigError(f"{restart} is past the limit of {MAX_RESTART_BYTES // 2**20} MiB.")
+        read = netcdf.read_series if output.suffix == ".nc" else read_table
+        seen = read(output, model.observables)
+        if seen.shape[1] not in (steps, steps + 1):  # Some programs write their start too.
+            raise ModelFailure(f"{model.output} has {seen.shape[1]} rows for {steps} steps")
+        self.require_finite(seen, self._all)
+        return np.frombuffer(restart.read_bytes(), np.int8), seen[:, -steps:]
+
+
+def _execute(command: list[str], folder: Path, timeout: float) -> None:
+    with (folder / LOG).open("wb") as log:
+        try:
+            process = psutil.Popen(
+                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=subprocess.STDOUT
+            )
+        except OSError as error:
+            raise ConfigError(f"{command[0]} could not be started: {error.strerror}.") from None
+        try:
+            code = process.wait(timeout)
+        except psutil.TimeoutExpired:
+            raise ModelFailure(f"the program ran past its timeout of {timeout:g} s") from None
+        finally:
+            if process.poll() is None:
+                for member in (*process.children(recursive=True), process):
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        member.kill()
+                process.wait()
+    if -code in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+        # Someone stopped it. That says nothing of the parameters, and must not be stored as if.
+        raise TipcalError(f"{command[0]} was stopped by signal {-code}; see {folder}.")
+    if code != 0:
+        last = [line.strip() for line in read_text(folder / LOG).splitlines() if line.strip()]
+        said = f", saying {last[0][:200]!r}" if last else ""
+        raise ModelFailure(f"the program ended with exit status {int(code)}{said}")

@@ -1,0 +1,87 @@
+"""One way to run any model, which also counts its steps."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.errors import ModelFailure
+from tipcal.model import BaseModel
+from tipcal.simulation.random import Stream
+
+HUGE = 1e100
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A piece of a run."""
+
+    state: Array
+    """The state at its end."""
+    seen: Array
+    """The chosen outputs after each step, as (output, step)."""
+    reference: Array | None = None
+    """The same without the step's noise, or at the unchanged parameters."""
+    normals: Array | None = None
+    """The noise that drove it, as (step, source), if that is known."""
+
+
+class Simulator(ABC):
+    """Runs one model. A state is an array: the variables, or the bytes of a restart file."""
+
+    model: BaseModel
+    noise: Array | None = None
+    """One step's noise on the state, if the state is open to view."""
+    sources: int
+    """How many known normal numbers drive each step."""
+    chunk: int
+    """The most steps in one call of `run`; a power of two."""
+    notice: str = ""
+    """What the user should know about how the model is run."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+
+    @property
+    def sees_state(self) -> bool:
+        """Whether the last outputs are the state, which can be set at will."""
+        return self.noise is not None
+
+    @abstractmethod
+    def run(
+        self,
+        state: Array,
+        values: Array,
+        steps: int,
+        columns: Array,
+        stream: Stream | None = None,
+        denoise: bool = False,
+    ) -> Stretch:
+        """Take up to `chunk` steps at fixed parameters; without noise if there is no `stream`."""
+
+    @abstractmethod
+    def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
+        """Take any number of noise-free steps. Returns the last state and all its outputs."""
+
+    @abstractmethod
+    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> Stretch:
+        """Take a noise-free step at each value of one parameter."""
+
+    @abstractmethod
+    def verify(self, state: Array, values: Array) -> None:
+        """Try the model briefly, and raise a ConfigError if its definition is at fault."""
+
+    def begin(self) -> None:  # noqa: B027 (most models have nothing to forget)
+        """Start a new run, which shares nothing with earlier ones."""
+
+    def require_finite(self, data: Array, columns: Array) -> None:
+        """Fail if any of `data`, whose rows are the outputs `columns`, is NaN or huge."""
+        if data.size == 0 or (data.min() > -HUGE and data.max() < HUGE):
+            return
+        bad = ~(np.abs(data.reshape(len(data), -1)) < HUGE)
+        step = int(bad.any(axis=0).argmax())
+        row = int(bad[:, step].argmax())
+        value = data.reshape(bad.shape)[row, step]
+        kind = "NaN" if np.isnan(value) else f"a huge value ({value:.3g})"
+        raise ModelFailure(f"the model gave {kind} for {self.model.outputs[columns[row]]}")

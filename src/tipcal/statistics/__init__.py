@@ -1,0 +1,1 @@
+"""Regression, stability and tests of fit. Nothing here runs a model."""

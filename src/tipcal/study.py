@@ -1,0 +1,256 @@
+"""Settings joined to their model: names are checked, and become positions in arrays."""
+
+import copy
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.errors import ConfigError, suggest
+from tipcal.executable import Executable
+from tipcal.loading import ModelSource
+from tipcal.model import BaseModel
+from tipcal.settings import Config, CostSettings, Hold, ModelChoice, StudySettings
+
+MAX_SWEEP_STEPS = 10**10
+MAX_OBSERVABLES = 200
+MODEL_KEYS = ("model", "preset", "set", "equilibration")
+
+S = TypeVar("S", bound=ModelChoice)
+
+
+def held_name(key: str) -> tuple[str, bool]:
+    """The observable that a key of `hold` names, and whether its standard deviation is meant."""
+    match = re.fullmatch(r"std\(\s*(.+?)\s*\)", key)
+    return (match[1], True) if match else (key, False)
+
+
+class Experiment(Generic[S]):
+    """A model with its starting values, its observables and the parameters to vary."""
+
+    def __init__(
+        self, name: str, where: str, settings: S, parameters: Iterable[str], source: ModelSource
+    ) -> None:
+        self.name, self.where, self.settings, self.source = name, where, settings, source
+        model = source.model
+        if settings.preset is not None:
+            self._require("preset", "preset", settings.preset, model.presets)
+        for key in settings.set:
+            self._require(f"set.{key}", "parameter", key, [*model.parameters, *model.state])
+        changed = {**model.presets.get(settings.preset or "", {}), **settings.set}
+        self.values = np.array([changed.get(k, v) for k, v in model.parameters.items()], float)
+        self.state = np.array([changed.get(k, v) for k, v in model.state.items()], float)
+        self.parameters = list(parameters)
+        self.free = np.array([self._parameter(f"parameters.{p}", p) for p in self.parameters])
+        """Where the parameters to vary stand among the model's."""
+        self.observables = settings.observables or model.observables or list(model.state)
+        for key in self.observables:
+            self._require("observables", "observable", key, model.outputs)
+        if len(self.observables) > MAX_OBSERVABLES:
+            raise self.error(
+                "observables",
+                f"{len(self.observables)} are past the limit of {MAX_OBSERVABLES}. "
+                "Name the few whose stability matters.",
+            )
+        self.tracked = list(self.observables)
+        """The observables, followed by any others that are held."""
+
+    @property
+    def model(self) -> BaseModel:
+        return self.source.model
+
+    @property
+    def columns(self) -> Array:
+        """Where the tracked observables stand among the model's outputs."""
+        outputs = self.model.outputs
+        return np.array([outputs.index(name) for name in self.tracked])
+
+    def unit(self, name: str) -> str:
+        return self.model.units.get(name, "1")
+
+    def error(self, key: str, text: str) -> ConfigError:
+        return ConfigError(f"{self.where}{key}: {text}")
+
+    def describe(self, keys: Sequence[str]) -> dict[str, Any]:
+        """Those of `keys` that differ from their defaults: all that a result depends on.
+
+        Leaving defaults out lets later releases add settings without invalidating results.
+        """
+        given = self.settings.model_dump(mode="json", include=set(keys), exclude_defaults=True)
+        if "set" in given:
+            given["set"] = dict(sorted(given["set"].items()))
+        if "observables" in keys:
+            given["observables"] = self.observables
+            if self.tracked != self.observables:
+                given["also_tracked"] = self.tracked[len(self.observables) :]
+        return {**given, "model_hash": self.source.fingerprint}
+
+    def restricted(self, keys: Sequence[str]) -> Self:
+        """A view that has only these settings, so that a stage cannot use one undeclared."""
+        view = copy.copy(self)
+        view.settings = self.settings.model_copy()
+        for key in type(self.settings).model_fields.keys() - set(keys):
+            del view.settings.__dict__[key]
+        return view
+
+    def _require(self, key: str, kind: str, name: str, known: Iterable[str]) -> None:
+        if name not in known:
+            raise self.error(
+                key, f"{self.source.name} has no {kind} {name!r}. {suggest(name, known)}"
+            )
+
+    def _parameter(self, key: str, name: str) -> int:
+        self._require(key, "parameter", name, self.model.parameters)
+        if isinstance(self.model, Executable) and name not in self.model.placeholders:
+            raise self.error(key, f"the template has no ${{{name}}}, so it could have no effect.")
+        return list(self.model.parameters).index(name)
+
+    def _refuse_executable(self, key: str, what: str, advice: str) -> None:
+        if isinstance(self.model, Executable):
+            raise self.error(
+                key,
+                f"{what} changes the parameters at every time step, which an executable that "
+                f"reads them once cannot do. {advice}",
+            )
+
+
+class Study(Experiment[StudySettings]):
+    """One calibration."""
+
+    def __init__(
+        self, name: str, settings: StudySettings, source: ModelSource, where: str = ""
+    ) -> None:
+        super().__init__(name, where, settings, settings.parameters, source)
+        if settings.method == "paper":
+            self._refuse_executable("method", "the paper's method", "Use `method: paired`.")
+        for key in self.holds:
+            observable = held_name(key)[0]
+            self._require(f"hold.{key}", "observable", observable, self.model.outputs)
+            if observable not in self.tracked:
+                self.tracked.append(observable)
+        self._check_bounds()
+        self._check_method()
+        self._check_sweep()
+
+    @property
+    def holds(self) -> dict[str, Hold]:
+        hold = self.settings.hold
+        return dict.fromkeys(self.observables, Hold()) if hold is None else hold
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        given = self.settings.parameters.values()
+        return np.array([b.lower for b in given]), np.array([b.upper for b in given])
+
+    @property
+    def safeguarded(self) -> bool:
+        return self.settings.safeguards
+
+    @property
+    def target(self) -> float | None:
+        """The eigenvalue to stop at."""
+        target = self.settings.target
+        if target is None or target.timescale is None:
+            return target.eigenvalue if target else None
+        return float(np.exp(-self.model.dt / target.timescale))
+
+    def _check_bounds(self) -> None:
+        for name, value, low, high in zip(
+            self.parameters, self.values[self.free], *self.bounds, strict=True
+        ):
+            if not low <= value <= high:
+                raise self.error(
+                    f"parameters.{name}",
+                    f"it starts at {value:g}, outside its bounds [{low:g}, {high:g}]. "
+                    f"Widen them, or move the start with `set: {{{name}: ...}}`.",
+                )
+            if self.settings.starts > 1 and not np.isfinite(high - low):
+                raise self.error(f"parameters.{name}", "`starts` needs both min and max.")
+
+    def _check_method(self) -> None:
+        settings = self.settings
+        if self.target is not None and not 0 < self.target < 1:
+            raise self.error("target", f"it cannot be resolved with dt = {self.model.dt:g}.")
+        other = "paper" if settings.method == "paired" else "paired"
+        for section in ("", "fixed_run.", "noise.", "varied_run.", "update."):
+            given = getattr(settings, section[:-1]) if section else settings
+            for key in given.model_dump(exclude_defaults=True):
+                if re.match(rf"{other}[:,]", type(given).model_fields[key].description or ""):
+                    raise self.error(section + key, f"only `method: {other}` uses this.")
+        if not settings.safeguards and any(held_name(key)[1] for key in self.holds):
+            raise self.error("hold", "holding a standard deviation needs `safeguards: true`.")
+        for key in ("length", "metric", "max_fraction", "penalties", "max_change"):
+            rule = "projection" if key == "max_change" else "penalised"
+            given = settings.update.model_dump(exclude_defaults=True)
+            if key in given and settings.update.rule != rule:
+                raise self.error(f"update.{key}", f"only `rule: {rule}` uses this.")
+        for section in ("fixed_run", "varied_run"):
+            steps = getattr(settings, section).steps
+            if steps is not None and steps < 50 * settings.members:
+                raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
+
+    def _check_sweep(self) -> None:
+        sweep = self.settings.sweep
+        if sweep is None:
+            return
+        start = self.values[self._parameter("sweep.parameter", sweep.parameter)]
+        steps = np.abs(np.diff([start, *sweep.turns])).sum() / sweep.rate / self.model.dt
+        if not 2 <= steps <= MAX_SWEEP_STEPS:
+            raise self.error(
+                "sweep",
+                f"the ramp would take {steps:.3g} steps; the limits are 2 and "
+                f"{MAX_SWEEP_STEPS:.0e}. Change its rate or its turns.",
+            )
+
+
+class CostStudy(Experiment[CostSettings]):
+    """One analysis of cost against the number of parameters."""
+
+    def __init__(
+        self, name: str, settings: CostSettings, source: ModelSource, where: str = ""
+    ) -> None:
+        super().__init__(name, where, settings, settings.parameters, source)
+        self._refuse_executable("model", "the cost analysis", "Use a Python model.")
+
+
+@dataclass(frozen=True)
+class Project:
+    """A whole config, checked against its models."""
+
+    config: Config
+    studies: dict[str, Study]
+    costs: dict[str, CostStudy]
+
+    @property
+    def everything(self) -> list[Experiment[Any]]:
+        return [*self.studies.values(), *self.costs.values()]
+
+
+def resolve(config: Config) -> Project:
+    """Load each model once, and gather the mistakes of all studies into one error."""
+    sources: dict[str, ModelSource] = {}
+    problems: list[str] = []
+
+    def build(section: str, kind: Any) -> dict[str, Any]:
+        built = {}
+        for name, settings in getattr(config, section).items():
+            where = f"{section}.{name}."
+            try:
+                if settings.model not in sources:
+                    sources[settings.model] = ModelSource(settings.model)
+            except ConfigError as error:
+                problems.append(f"{where}model: {error}")
+                continue
+            try:
+                built[name] = kind(name, settings, sources[settings.model], where)
+            except ConfigError as error:
+                problems.append(str(error))
+        return built
+
+    project = Project(config, build("studies", Study), build("costs", CostStudy))
+    if problems:
+        raise ConfigError("\n".join(problems))
+    return project

@@ -1,0 +1,27 @@
+"""Decoding of the text files that people and their programs write."""
+
+import codecs
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+UNREADABLE = "\ufffd"
+"""Stands for a byte of an unknown code page: harmless in a comment, an error in a value."""
+
+
+def read_text(path: Path) -> str:
+    """The file's text, whatever its byte-order mark and line ends."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None:
+        head = data[:200]
+        encoding = "utf-8"
+        if head.count(0) > len(head) // 4:
+            encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
