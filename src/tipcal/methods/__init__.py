@@ -1,0 +1,1 @@
+"""The two methods, and the parts that they share."""

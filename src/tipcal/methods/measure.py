@@ -1,0 +1,215 @@
+"""Noisy runs that last just long enough to give the eigenvalue."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.errors import ModelFailure
+from tipcal.methods.guards import is_near_brink, require_return
+from tipcal.settings import FixedRun as RunSettings
+from tipcal.simulation.random import Stream
+from tipcal.simulation.rest import Rest, steps_to_recover
+from tipcal.simulation.runs import FixedRun
+from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.stability import LINEAR, Layout, Stability, measure_stability
+from tipcal.statistics.var import Degenerate
+from tipcal.study import Experiment
+
+BLOCKS = 16
+MAX_SIGNALS = 128
+"""A larger state is not recorded: the cross-products grow with its square."""
+
+_PATIENCE = 2**16  # steps for noise to reach an observable
+_TOO_CURVED = 0.005  # an unexplained share at which the noise is turned down
+_FAINTEST = 1e-5
+
+E = TypeVar("E")
+
+
+@dataclass(frozen=True)
+class Signals:
+    """What a run records in order to measure stability."""
+
+    columns: Array
+    layout: Layout
+
+    @staticmethod
+    def of(study: Experiment[Any]) -> "Signals":
+        model, columns, state = study.model, study.columns.tolist(), None
+        extra = range(len(model.observables) if model.state else 0, len(model.outputs))
+        if len(extra) <= MAX_SIGNALS:
+            columns += [column for column in extra if column not in columns]
+            if model.state:
+                state = np.array([columns.index(column) for column in extra])
+        sources = model.known_sources if model.known_sources <= MAX_SIGNALS else 0
+        sizes = len(study.observables), len(study.tracked), len(columns), sources
+        return Signals(np.array(columns), Layout(*sizes, state))
+
+    @property
+    def shortest(self) -> int:
+        return power_of_two(max(256, 10 * (self.layout.signals + self.layout.sources)))
+
+    def start(
+        self, simulator: Simulator, rest: Rest, stream: Stream, window: float = 0
+    ) -> FixedRun:
+        sources, shown = self.layout.sources, self.layout.tracked
+        return FixedRun(simulator, rest, self.columns, stream, window, sources, shown=shown)
+
+    def estimate(self, blocks: Array, rest: Rest) -> Stability:
+        return measure_stability(blocks, self.layout, rest.outputs[self.columns])
+
+    def is_exact(self, stability: Stability) -> bool:
+        """Whether the fit has caught the model's whole, linear dynamics."""
+        return self.layout.state is not None and stability.unexplained < LINEAR
+
+    def is_enough(self, stability: Stability, precision: float) -> bool:
+        exact = self.is_exact(stability)
+        if stability.eigenvalue >= 1:
+            return exact and stability.eigenvalue - 1 > 10 * stability.error
+        timescale = steps_to_recover(stability.eigenvalue)
+        long = stability.samples >= (1 if exact else 50) * timescale
+        return long and stability.error * timescale <= precision
+
+    def of_observables(self, blocks: Array) -> Array:
+        """The part of the moments that holds the tracked observables and their change."""
+        tracked = np.arange(self.layout.tracked)
+        terms = np.concatenate([[0], 1 + tracked, blocks.shape[-1] - self.layout.signals + tracked])
+        return blocks[..., terms[:, None], terms]
+
+
+def power_of_two(least: float) -> int:
+    return 2 ** max(0, math.ceil(math.log2(least)))
+
+
+def lengthen(
+    run: FixedRun,
+    first: int,
+    cap: int,
+    estimate: Callable[[Array], E],
+    is_enough: Callable[[E], bool],
+    blocks: int = BLOCKS,
+) -> tuple[Array, list[E]]:
+    """Double a run until its estimate is good enough.
+
+    Returns its moments in equal blocks, and the estimate at each length.
+    """
+    moments, estimates = run.extend(first, blocks), []
+    while True:
+        done = 2 * run.length > cap
+        try:
+            estimates.append(estimate(moments))
+        except Degenerate:
+            if done or run.length >= _PATIENCE:
+                raise
+        else:
+            if done or is_enough(estimates[-1]):
+                return moments, estimates
+        merged = moments[::2] + moments[1::2]
+        moments = np.concatenate([merged, run.extend(run.length, blocks // 2)])
+
+
+@dataclass(frozen=True)
+class Measured:
+    run: FixedRun
+    blocks: Array
+    estimates: list[Stability]
+
+    @property
+    def stability(self) -> Stability:
+        return self.estimates[-1]
+
+    @property
+    def noise_factor(self) -> float:
+        return self.run.stream.amplitude
+
+
+def measure(
+    signals: Signals,
+    simulator: Simulator,
+    rest: Rest,
+    stream: Stream,
+    settings: RunSettings,
+    least: int = 0,
+    window: float = 0,
+) -> Measured:
+    """Run for at least `least` steps, and until the eigenvalue is as precise as `settings` ask.
+
+    Where the response is not linear, as near a fold, the noise is turned down until it is. That
+    spares the long run which averaging would need, and the risk of tipping during it.
+    """
+    first, cap = (
+        settings.steps or signals.shortest,
+        settings.steps or max(settings.max_steps, least),
+    )
+
+    def attempt(factor: float, tentative: bool) -> Measured:
+        def is_enough(stability: Stability) -> bool:
+            # In a very short run, the decay is too slight to tell curvature from rounding.
+            telling = stability.samples * abs(1 - stability.eigenvalue) > 0.02
+            if tentative and telling and stability.unexplained > _TOO_CURVED:
+                return True
+            return stability.samples >= least and signals.is_enough(stability, settings.precision)
+
+        run = signals.start(simulator, rest, stream.scaled(factor), window)
+        return Measured(
+            run, *lengthen(run, first, cap, partial(signals.estimate, rest=rest), is_enough)
+        )
+
+    factor = stream.amplitude
+    while settings.linearise and signals.layout.state is not None and factor >= _FAINTEST:
+        try:
+            measured = attempt(factor, tentative=True)
+        except ModelFailure:
+            factor /= 100
+            continue
+        except Degenerate:
+            if factor == 1:
+                raise
+            break
+        if measured.stability.unexplained <= _TOO_CURVED:
+            return measured
+        factor *= max(0.1 * _TOO_CURVED / measured.stability.unexplained, 0.01)
+    return attempt(1.0, tentative=False)
+
+
+def watch(study: Experiment[Any], signals: Signals, measured: Measured) -> bool:
+    """Fail if the run left its basin. Returns whether the model's own noise could tip it."""
+    stability, run, settings = measured.stability, measured.run, study.settings.equilibration
+    if stability.eigenvalue >= 1:
+        return False
+    timescale, stds = steps_to_recover(stability.eigenvalue), stability.stds[0]
+    if not signals.is_exact(stability):
+        require_return(run, stds, settings, timescale)
+    linear = measured.noise_factor == 1 and stability.unexplained <= _TOO_CURVED
+    if linear or signals.layout.state is None:
+        return False
+    pattern = stability.pattern[signals.layout.state]
+    return is_near_brink(run.simulator, run.rest, pattern, study.columns, stds, settings, timescale)
+
+
+def explain(study: Experiment[Any], problem: Degenerate) -> str:
+    names = ", ".join(study.observables[i] for i in problem.which)
+    if problem.still:
+        return (
+            f"the noise does not reach {names}, so its recovery cannot be measured. "
+            "Add noise to a variable that it depends on, or choose other observables"
+        )
+    return (
+        f"{names} are collinear: one of them follows from the others, as when a total is "
+        "conserved. Leave one out of `observables`; it can still be held"
+    )
+
+
+@contextmanager
+def refusing_degenerate(study: Experiment[Any]) -> Iterator[None]:
+    """At the start, observables without information are a mistake in the settings."""
+    try:
+        yield
+    except Degenerate as problem:
+        raise study.error("observables", f"{explain(study, problem)}.") from None

@@ -1,0 +1,40 @@
+"""Sensitivities from pairs of runs. Shared noise cancels most of each run's sampling error."""
+
+import numpy as np
+from scipy import special
+
+from tipcal.arrays import Array, ratio
+from tipcal.records.iteration import OffsetRuns, PairedFit, Point
+from tipcal.statistics.regression import jackknife_error
+
+
+def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:
+    """Average each of `count` parameters' differences over its members."""
+    weights = (runs.varied == np.arange(count)[:, None]) * runs.length * (runs.offset != 0)
+    weights = ratio(weights, weights.sum(axis=1, keepdims=True))
+
+    def per(step: Array, change: Array) -> Array:
+        return (weights @ ratio(change, step[:, None])).T
+
+    def log_gap(eigenvalues: Array) -> Array:
+        return np.log(np.maximum(1 - eigenvalues, 1e-3 * (1 - point.eigenvalue)))
+
+    difference = log_gap(runs.eigenvalue) - log_gap(runs.base_eigenvalue)
+    slopes = per(runs.offset, difference)
+    sensitivities = -(1 - point.eigenvalue) * per(runs.change, difference)
+    statistic = ratio(slopes[0], np.maximum(jackknife_error(slopes[1:]), 1e-6)) ** 2
+    return PairedFit(
+        eigenvalue_sensitivity=sensitivities[0],
+        eigenvalue_sensitivity_error=np.hypot(
+            jackknife_error(sensitivities[1:]),
+            # A one-sided difference is off by about half its own size, or the offset's.
+            sensitivities[0] * (weights @ np.maximum(abs(runs.offset), abs(difference[:, 0]))) / 2,
+        ),
+        f_statistic=statistic,
+        f_p_value=special.fdtrc(1, len(slopes) - 2, statistic),
+        slope=slopes[0],
+        slope_replicates=slopes[1:],
+        mean_sensitivity=per(runs.change, runs.mean_change),
+        mean_slope=per(runs.offset, runs.mean_change),
+        std_slope=per(runs.offset, runs.std_change),
+    )

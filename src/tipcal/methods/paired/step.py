@@ -1,0 +1,57 @@
+"""The paired method's step: a linear programme within a trust region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.methods.holds import Holds
+from tipcal.methods.programme import best_step
+from tipcal.records.iteration import PairedFit
+from tipcal.statistics.regression import jackknife_error
+
+_NEGLIGIBLE = 1e-5  # a slope that settling errors alone could produce
+_WEAK = 0.1
+
+
+@dataclass(frozen=True)
+class Step:
+    change: Array
+    """In e-foldings."""
+    gain: float
+    doubtful_gain: float
+    """What would be gained besides, if slopes within their errors were believed."""
+
+
+def hold_slopes(fit: PairedFit, holds: Holds) -> Array:
+    """The change of each held quantity per e-folding of each parameter."""
+    return np.where(
+        holds.is_std[:, None], fit.std_slope[holds.tracked], fit.mean_slope[holds.tracked]
+    )
+
+
+def choose_step(
+    fit: PairedFit, direction: float, holds: Holds, residual: Array, room: tuple[Array, Array]
+) -> Step:
+    """The step that gains most, and moves no parameter on a slope that may be noise.
+
+    `direction` is 1 to slow the model's recovery and -1 to quicken it.
+    """
+    gain = -direction * fit.slope
+    jacobian = hold_slopes(fit, holds) / holds.tolerance[:, None]
+    band = np.maximum(holds.aim, np.abs(residual))
+
+    def solve(cost: Array) -> Array:
+        return best_step(gain, cost + _NEGLIGIBLE, room, jacobian, residual, band)
+
+    bold = solve(np.zeros(len(gain)))
+    # Only the part of an error that lies along the binding holds can mislead a step.
+    binding = jacobian[np.abs(residual + jacobian @ bold) > band - 1e-6]
+    binding = binding / np.maximum(np.linalg.norm(binding, axis=1, keepdims=True), 1e-300)
+    along = np.eye(len(gain)) - np.linalg.pinv(binding, 1e-3) @ binding
+    doubt = 2 * jackknife_error(fit.slope_replicates @ along)
+    sure = solve(doubt)
+    # A weak slope often changes sign as the strong ones are followed, so it waits its turn.
+    patient = solve(doubt + _WEAK * (gain @ sure) / max(np.abs(sure).sum(), 1e-300))
+    change = patient if gain @ patient > 0.9 * (gain @ sure) else sure
+    return Step(change, float(gain @ change), float(gain @ (bold - sure)))

@@ -1,0 +1,1 @@
+"""The method of Pals et al.: parameters wander during one run."""

@@ -1,0 +1,139 @@
+"""Records: frozen dataclasses that describe their own variables, and convert to datasets."""
+
+import dataclasses
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+import xarray as xr
+
+from tipcal.errors import FormatError
+
+MIXED = "mixed"
+"""For a variable whose entries are products or ratios of the model's units."""
+
+_NO_DEFAULT: Any = dataclasses.MISSING
+
+
+def variable(long_name: str, dims: str = "", units: str = "1", default: Any = _NO_DEFAULT) -> Any:
+    """A field. `units` may be "@time", "@signal", "@forcing", or "@" and a labelled dimension."""
+    metadata = {"long_name": long_name, "dims": tuple(dims.split()), "units": units}
+    return field(default=default, metadata=metadata)
+
+
+def optional(long_name: str, dims: str = "", units: str = "1") -> Any:
+    return variable(long_name, dims, units, default=None)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A labelled dimension."""
+
+    long_name: str
+    labels: Sequence[str]
+    units: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """Text fields become attributes; a nested record's names are prefixed by its field's."""
+
+    kinds: ClassVar[dict[str, type["Record"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Record.kinds[cls.__name__] = cls
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def to_dataset(self, axes: Mapping[str, Axis]) -> xr.Dataset:
+        variables: dict[str, Any] = {}
+        attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": type(self).__name__}
+        for name, value, about in self._flatten(""):
+            if isinstance(value, str):
+                attrs[name] = value
+                continue
+            data = np.asarray(value)
+            if data.dtype.kind in "iu" and data.dtype != np.int8:
+                # The classic format has no 64-bit integers; doubles count exactly to 9e15.
+                data = data.astype(np.float64 if about["units"] == "steps" else np.int32)
+            if data.size:  # Nor has it empty dimensions.
+                dims = about["dims"] if data.dtype != np.int8 else (f"{name}_byte",)
+                variables[name] = (dims, data, _attributes(about, data, axes))
+        coords = {}
+        for dim in dict.fromkeys(dim for dims, _, _ in variables.values() for dim in dims):
+            if dim in axes:
+                labels = np.array(axes[dim].labels, dtype=object)
+                coords[dim] = (dim, labels, {"long_name": axes[dim].long_name, "units": "1"})
+        return xr.Dataset(variables, coords, attrs)
+
+    @staticmethod
+    def from_dataset(dataset: xr.Dataset) -> "Record":
+        values = {str(name): v.values for name, v in dataset.variables.items()} | dataset.attrs
+        try:
+            return Record.kinds[dataset.attrs["record"]]._build(values, "")
+        except (KeyError, TypeError) as error:
+            raise FormatError(f"the file is damaged or incomplete ({error})") from None
+
+    def _flatten(self, prefix: str) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+        for item in dataclasses.fields(self):
+            value = getattr(self, item.name)
+            if isinstance(value, Record):
+                yield from value._flatten(f"{prefix}{item.metadata.get('prefix', '')}")
+            elif value is not None and not (isinstance(value, str) and not value):
+                yield prefix + item.name, value, item.metadata
+
+    @classmethod
+    def _build(cls, values: Mapping[str, Any], prefix: str) -> Self:
+        given: dict[str, Any] = {}
+        for item, kind in fields_of(cast(type, cls)):
+            name = prefix + item.name
+            if issubclass(kind, Record):
+                inner = prefix + item.metadata.get("prefix", "")
+                if item.default is not None or any(key.startswith(inner) for key in values):
+                    given[item.name] = kind._build(values, inner)
+            elif name in values:
+                value = values[name]
+                if kind is np.ndarray:
+                    given[item.name] = np.array(value, value.dtype.newbyteorder("="), order="C")
+                else:
+                    given[item.name] = kind(value)
+        return cls(**given)
+
+
+def nested(prefix: str = "", default: Any = _NO_DEFAULT) -> Any:
+    return field(default=default, metadata={"prefix": prefix})
+
+
+@cache
+def fields_of(record: type) -> list[tuple[dataclasses.Field[Any], Any]]:
+    """Each field with its type, less any `| None`."""
+    hints = typing.get_type_hints(record)
+    found = []
+    for item in dataclasses.fields(record):
+        hint = hints[item.name]
+        if type(None) in typing.get_args(hint):
+            hint = typing.get_args(hint)[0]
+        found.append((item, typing.get_origin(hint) or hint))
+    return found
+
+
+def _attributes(about: Mapping[str, Any], data: Any, axes: Mapping[str, Axis]) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"long_name": about["long_name"], "units": about["units"]}
+    if data.dtype == np.int8:
+        attrs |= {"long_name": "the bytes of the program's restart file", "units": "1"}
+    elif about["units"] == "steps":
+        attrs["units"] = "1"
+    elif about["units"] == MIXED:
+        attrs |= {"units": "1", "comment": "entries are in the model's units, which differ"}
+    elif about["units"].startswith("@"):
+        axis = axes[about["units"][1:]]
+        if len(set(axis.units)) == 1:
+            attrs["units"] = axis.units[0]
+        else:
+            each = ", ".join(f"{n} [{u}]" for n, u in zip(axis.labels, axis.units, strict=True))
+            attrs |= {"units": "1", "comment": f"each entry has its own unit: {each}"}
+    return attrs

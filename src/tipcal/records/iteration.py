@@ -1,0 +1,362 @@
+"""The records of one iteration."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import cast
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.records.base import MIXED, Record, fields_of, nested, optional, variable
+from tipcal.simulation.random import Stream, search_noise
+from tipcal.simulation.rest import Rest, steps_to_recover
+
+
+class Status(StrEnum):
+    RUNNING = "running"
+    TARGET_REACHED = "target_reached"
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration_limit"
+    INFEASIBLE = "infeasible"
+    FAILED = "failed"
+
+
+class Move(StrEnum):
+    """What an update asks of the next iteration."""
+
+    STEP = "step"
+    MEET_HOLDS = "meet_holds"
+    SCATTER = "scatter"
+    REMEASURE = "remeasure"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Skipped(Record):
+    """Nothing was to do at this stage."""
+
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Place(Record):
+    """Parameters and their equilibrium."""
+
+    parameters: Array = variable(
+        "all of the model's parameters", "model_parameter", "@model_parameter"
+    )
+    state: Array = variable("state at equilibrium", "state_variable", "@state_variable")
+    outputs: Array = variable("outputs at equilibrium", "output", "@output")
+
+    @property
+    def rest(self) -> Rest:
+        return Rest(self.parameters, self.state, self.outputs)
+
+    @staticmethod
+    def at(rest: Rest) -> "Place":
+        return Place(parameters=rest.values, state=rest.state, outputs=rest.outputs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point(Record):
+    """An equilibrium and its measured stability."""
+
+    place: Place = nested()
+    eigenvalue: float = variable("leading eigenvalue of the observables' VAR(1) model")
+    eigenvalue_error: float = variable("standard error of the eigenvalue")
+    std: Array = variable("standard deviation under noise", "observable", "@observable")
+    lengths: Array = variable("steps behind each member's eigenvalue", "member", "steps")
+    noise_factors: Array = variable("factor on the noise of each member", "member")
+    member_eigenvalue: float = variable("mean of the members' own eigenvalues")
+    near_brink: bool = variable("a push of six standard deviations tips it")
+
+    @property
+    def rest(self) -> Rest:
+        return self.place.rest
+
+    @property
+    def timescale(self) -> float:
+        return steps_to_recover(self.eigenvalue)
+
+    @property
+    def precision(self) -> float:
+        """The relative error of 1 − λ."""
+        return self.eigenvalue_error / (1 - self.eigenvalue)
+
+    def stream(self, seed: int, member: int) -> Stream:
+        """The noise with which it was measured."""
+        return search_noise(seed, member).scaled(self.noise_factors[member])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edges(Record):
+    """Where the model stops giving numbers. They act as further bounds."""
+
+    lower: Array = variable("lowest value at which the model works", "parameter", "@parameter")
+    upper: Array = variable("highest value at which the model works", "parameter", "@parameter")
+    cause: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress(Record):
+    """Where a search stands."""
+
+    status: Status
+    reason: str = ""
+    model_steps: int = variable("model steps of the search so far", units="steps")
+    best: Point | None = nested("accepted_", None)
+    start_eigenvalue: float = variable("eigenvalue of the starting model", default=np.nan)
+    start_mean: Array | None = optional("mean of the starting model", "observable", "@observable")
+    start_std: Array | None = optional("its standard deviation", "observable", "@observable")
+    contribution: Array | None = optional("change of log(1 - eigenvalue) owed to it", "parameter")
+    scale: Array | None = optional("size of a large change", "parameter", "@parameter")
+    edges: Edges | None = nested("edge_", None)
+    problems: str = ""
+
+    @property
+    def point(self) -> Point:
+        assert self.best is not None
+        return self.best
+
+    def stop(self, status: Status, reason: str) -> "Progress":
+        return self.replace(status=status, reason=reason)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equilibrium(Record):
+    """Stage 1: the equilibrium at the proposed parameters, with the holds restored."""
+
+    steps: int = variable("model steps of this stage", units="steps")
+    place: Place | None = nested("equilibrium_", None)
+    fraction: float = variable("fraction of the proposed step that was taken", default=1.0)
+    rejected_fraction: Array | None = optional("fractions that were tried in vain", "trial")
+    rejections: str = ""
+    edges: Edges | None = nested("edge_", None)
+    at_new_edge: bool = variable("the step ended at a newly found edge", default=False)
+    status: Status = Status.RUNNING
+    reason: str = ""
+    notice: str = ""
+
+    @property
+    def rest(self) -> Rest:
+        assert self.place is not None
+        return self.place.rest
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord(Record):
+    """A run that may come in parts."""
+
+    steps: int = variable("model steps of this stage", units="steps")
+    failure: str = ""
+
+    @staticmethod
+    def pool(parts: list["RunRecord"]) -> "RunRecord":
+        """Join the parts: stack what belongs to each, and take the rest from the first."""
+        steps = sum(part.steps for part in parts)
+        for part in parts:
+            if part.failure:
+                return part.replace(steps=steps)
+        joined: dict[str, object] = {"steps": steps}
+        for item, kind in fields_of(cast(type, type(parts[0]))):
+            values = [getattr(part, item.name) for part in parts]
+            if kind is str:
+                joined[item.name] = "\n".join(dict.fromkeys(filter(None, values)))
+            elif item.metadata["dims"][:1] in [("member",), ("part",)] and values[0] is not None:
+                joined[item.name] = np.concatenate(values)
+        return parts[0].replace(**joined)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedRunRecord(RunRecord):
+    """Stage 2: a noisy run at fixed parameters, kept as cross-products."""
+
+    moments: Array | None = optional(
+        "sums of products of (1, observables less their equilibrium, their change in a step)",
+        "member block term term_2",
+        MIXED,
+    )
+    state_moments: Array | None = optional(
+        "sums of products of (1, signals less their equilibrium, normals, the signals' change)",
+        "member state_block state_term state_term_2",
+        MIXED,
+    )
+    noise_factor: Array | None = optional("factor on the noise of state_moments' run", "member")
+    comparable_eigenvalue: Array | None = optional(
+        "eigenvalue from as many steps as at the last accepted parameters", "member"
+    )
+    series: Array | None = optional("the run's first steps", "step observable", "@observable")
+    near_brink: bool = variable("a push of six standard deviations tips it", default=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarModel(Record):
+    """The VAR(1) model o' = ν + A o + ε and its tests."""
+
+    matrix: Array = variable("A", "response predictor", MIXED)
+    matrix_error: Array = variable("standard error of A", "response predictor", MIXED)
+    intercept: Array = variable("nu, with o measured from the equilibrium", "response", "@response")
+    residual_covariance: Array = variable("Sigma_epsilon", "response predictor", MIXED)
+    inverse_gram: Array = variable(
+        "inverse of Y Y'; its Kronecker product with Sigma_epsilon is Sigma_beta",
+        "regressor regressor_2",
+        MIXED,
+    )
+    spectral_radius: float = variable("largest modulus of an eigenvalue of A")
+    spectral_radius_error: float = variable("its standard error")
+    samples: int = variable("steps behind the fit", units="steps")
+    run_mean: Array = variable("mean over the run", "observable", "@observable")
+    run_mean_error: Array = variable("its standard error", "observable", "@observable")
+    forecast_p_value: float = variable("forecast test on the run's last block (App. F)")
+    forecast_ratio: float = variable("actual over promised squared forecast error")
+    whiteness_statistic: float = variable("Lagrange multiplier, 5 lags, stored series (App. G)")
+    whiteness_p_value: float = variable("p-value of the whiteness test")
+    whiteness_effect: float = variable("correlation of a residual with the five before it")
+    memory_ratio: float = variable("variance of long means over what the VAR(1) model implies")
+    memory_ratio_error: float = variable("its relative standard error")
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarFit(Record):
+    """Stage 3: how quickly the observables recover, and whether the last step stands."""
+
+    accepted: bool = variable("these parameters were accepted")
+    eigenvalue: float = variable("eigenvalue at these parameters", default=np.nan)
+    eigenvalue_error: float = variable("its standard error", default=np.nan)
+    fraction: float = variable("fraction of the proposed step that was tried", default=1.0)
+    rejected_trials: int = variable("trial steps that were rejected", default=0)
+    rejections: str = ""
+    notice: str = ""
+    var: VarModel | None = nested("var_", None)
+    progress: Progress = nested()
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseRecord(Record):
+    """Stage 4: how far to vary each parameter."""
+
+    steps: int = variable("model steps of this stage", units="steps")
+    scale: Array = variable("size of a large change", "parameter", "@parameter")
+    offset: Array | None = optional("paired: offset, in e-foldings", "parameter")
+    amplitude: Array | None = optional("paper: std of the series", "parameter", "@parameter")
+    uncapped: Array | None = optional("paper: the same, before caps", "parameter", "@parameter")
+    persistence: float | None = optional("paper: lambda_p")
+    significant: Array | None = optional("paper: its influence was detected", "parameter")
+    trial_amplitude: Array | None = optional(
+        "paper: amplitudes tried", "rung parameter", "@parameter"
+    )
+    trial_variance: Array | None = optional("paper: variance over its limit", "rung parameter")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OffsetRuns(RunRecord):
+    """Stage 5, paired: runs with one parameter offset, under the fixed run's noise."""
+
+    varied: Array = variable("index of the parameter that was offset", "part")
+    offset: Array = variable("its offset in e-foldings; 0 if every offset failed", "part")
+    change: Array = variable("its offset in its own unit", "part", MIXED)
+    length: Array = variable("steps in the run", "part", "steps")
+    eigenvalue: Array = variable("eigenvalue: all blocks, then less one in turn", "part replicate")
+    base_eigenvalue: Array = variable("the same for the fixed run", "part replicate")
+    mean_change: Array = variable("shift of the equilibrium", "part observable", "@observable")
+    std_change: Array = variable("change of the std", "part observable", "@observable")
+    series: Array | None = optional(
+        "first steps of the first run", "step observable", "@observable"
+    )
+    problems: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WanderingRun(RunRecord):
+    """Stage 5, paper: a run whose parameters follow AR(1) series, kept as cross-products."""
+
+    moments: Array | None = optional(
+        "sums of products of (1, o, w, o x w, difference from the reference step), with o "
+        "measured from the equilibrium and w the parameters' anomalies over their amplitudes",
+        "member block term term_2",
+        MIXED,
+    )
+    direct_effect: Array | None = optional(
+        "derivative of the observables by the parameters at fixed state",
+        "response parameter",
+        MIXED,
+    )
+    mean_slope: Array | None = optional(
+        "with safeguards and hidden state: d equilibrium per e-folding",
+        "observable parameter",
+        "@observable",
+    )
+    series: Array | None = optional("the run's first steps", "step response", "@response")
+    parameter_series: Array | None = optional("and its parameters", "step parameter", "@parameter")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensitivities(Record):
+    """Stage 6: how the eigenvalue and the means depend on each parameter."""
+
+    eigenvalue_sensitivity: Array = variable("d eigenvalue / d parameter", "parameter", MIXED)
+    eigenvalue_sensitivity_error: Array = variable("its standard error", "parameter", MIXED)
+    f_statistic: Array = variable("F test of the parameter's influence (App. B)", "parameter")
+    f_p_value: Array = variable("p-value of the F test", "parameter")
+    slope: Array = variable("d log(1 - eigenvalue) per e-folding of the parameter", "parameter")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairedFit(Sensitivities):
+    """Stage 6, paired: differences between the offset runs and the fixed run."""
+
+    mean_sensitivity: Array = variable("d mean / d parameter", "observable parameter", MIXED)
+    slope_replicates: Array = variable("the slope, less one block in turn", "block parameter")
+    mean_slope: Array = variable("d mean per e-folding", "observable parameter", "@observable")
+    std_slope: Array = variable("d std per e-folding", "observable parameter", "@observable")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrderFit(Sensitivities):
+    """Stage 6, paper: o' = mu + A_o o + A_p p + A_op (o x p), by the difference regression."""
+
+    mean_sensitivity: Array = variable("d mean / d parameter", "response parameter", MIXED)
+    forcing: Array = variable("A_p + A_op (o x I) at the equilibrium", "response parameter", MIXED)
+    forcing_error: Array = variable("its standard error", "response parameter", MIXED)
+    direct_effect: Array = variable("d o / d p at fixed state", "response parameter", MIXED)
+    mu: Array = variable("mu", "response", "@response")
+    mu_error: Array = variable("standard error of mu", "response", "@response")
+    A_o: Array = variable("A_o", "response predictor", MIXED)
+    A_o_error: Array = variable("standard error of A_o", "response predictor", MIXED)
+    A_p: Array = variable("A_p", "response parameter", MIXED)
+    A_p_error: Array = variable("standard error of A_p", "response parameter", MIXED)
+    A_op: Array = variable("A_op", "response predictor parameter", MIXED)
+    A_op_error: Array = variable("standard error of A_op", "response predictor parameter", MIXED)
+    residual_covariance: Array = variable("Sigma_epsilon", "response predictor", MIXED)
+    inverse_gram: Array = variable(
+        "inverse of Y Y' for the regressors (dp, do x dp)", "regressor regressor_2", MIXED
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proposal(Record):
+    """The next parameters to try, and what the search has learnt about its steps."""
+
+    move: Move
+    parameters: Array = variable("parameters to try next", "model_parameter", "@model_parameter")
+    gain: float = variable("expected change of log(1 - eigenvalue), towards the goal")
+    limits: Array = variable("limit on each step, in e-foldings", "parameter")
+    last_step: Array = variable("the last accepted step, in e-foldings", "parameter")
+    slope: Array = variable("d log(1 - eigenvalue) per e-folding", "parameter")
+    jacobian: Array | None = optional("d held quantity per e-folding", "hold parameter", "@hold")
+    amplitude: Array | None = optional("paper: last calibrated std", "parameter", "@parameter")
+    response: float = variable("paired: change of log(1 - eigenvalue) to aim for in an offset run")
+    precision: float = variable("relative error of 1 - eigenvalue to reach next")
+    refinements: int = variable("times that the runs were lengthened to resolve a slope", default=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update(Record):
+    """Stage 7: the step to try next, or the reason to stop."""
+
+    progress: Progress = nested()
+    proposal: Proposal | None = nested("next_", None)
+
+    @property
+    def plan(self) -> Proposal:
+        assert self.proposal is not None
+        return self.proposal

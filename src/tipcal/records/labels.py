@@ -1,0 +1,68 @@
+"""Giving a record its coordinates, units and provenance."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from tipcal.netcdf import FORMAT_VERSION
+from tipcal.records.base import Axis, Record
+from tipcal.records.results import VERSIONS
+from tipcal.study import CostStudy, Experiment, Study, held_name
+from tipcal.subsets import choose_subsets
+from tipcal.version import __version__
+
+
+def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
+    model = study.model
+
+    def axis(long_name: str, names: Sequence[str]) -> Axis:
+        return Axis(long_name, names, [study.unit(held_name(name)[0]) for name in names])
+
+    state = list(model.state)
+    rate = f"{study.unit(state[0])}/({model.time_unit})" if state else "1"
+    axes = {
+        "model_parameter": axis("parameter of the model", list(model.parameters)),
+        "state_variable": axis("state variable", state),
+        "output": axis("observable or state variable", model.outputs),
+        "parameter": axis("parameter that may change", study.parameters),
+        "observable": axis("observable: those tuned, then others that are held", study.tracked),
+        "response": axis("observable after the step", study.observables),
+        "predictor": axis("observable before the step", study.observables),
+        "signal": axis("first observable", study.observables[:1]),
+        "version": Axis("before or after calibration", VERSIONS),
+        "end": Axis("end of the interval", ("lower", "upper")),
+        "time": Axis("time", ["time"], [model.time_unit]),
+        "tendency": Axis("tendency", ["tendency"], [rate.removesuffix("/(1)")]),
+    }
+    if isinstance(study, Study):
+        axes["hold"] = axis("held quantity", list(study.holds))
+        if study.settings.sweep is not None:
+            axes["forcing"] = axis("forcing", [study.settings.sweep.parameter])
+    if isinstance(study, CostStudy):
+        axes["subset"] = Axis("subset of the parameters", list(choose_subsets(study)))
+    return axes
+
+
+def label(
+    record: Record, study: Experiment[Any], stage: str, number: int, settings: Mapping[str, Any]
+) -> xr.Dataset:
+    """The dataset for `record`, which `stage` made in iteration `number` (0 for none)."""
+    dataset = record.to_dataset(axes_of(study))
+    source = f"tipcal {__version__}"
+    dataset.attrs |= {
+        "Conventions": "CF-1.11",
+        "source": source,
+        "history": f"made by the stage {stage} of {source}",
+        "references": "Pals et al., Targeted Calibration to Adjust Stability Biases in Complex "
+        "Dynamical System Models",
+        "format_version": FORMAT_VERSION,
+        "tipcal_version": __version__,
+        "study": study.name,
+        "stage": stage,
+        "iteration_number": number,
+        "seed": study.settings.seed,
+        "settings": json.dumps(settings),
+    }
+    return dataset

@@ -1,0 +1,135 @@
+"""The records that close a study or a cost study."""
+
+from dataclasses import dataclass
+
+from tipcal.arrays import Array
+from tipcal.records.base import MIXED, Record, nested, optional, variable
+from tipcal.records.iteration import Place, Progress
+
+VERSIONS = ("initial", "calibrated")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(Record):
+    """Stability under noise that the search never saw."""
+
+    initial: Place = nested("initial_")
+    eigenvalue: Array = variable("leading eigenvalue of the observables' VAR(1) model", "version")
+    eigenvalue_error: Array = variable("its standard error", "version")
+    eigenvalue_interval: Array = variable("its 95 % confidence interval", "version end")
+    timescale: Array = variable("recovery time, -dt / ln(eigenvalue)", "version", "@time")
+    timescale_interval: Array = variable("its 95 % confidence interval", "version end", "@time")
+    std: Array = variable("standard deviation under noise", "version observable", "@observable")
+    run_mean: Array = variable("mean under noise", "version observable", "@observable")
+    run_mean_error: Array = variable("its standard error", "version observable", "@observable")
+    noise_factor: Array = variable("factor on the noise, to keep the response linear", "version")
+    near_brink: Array = variable("a push of six standard deviations tips it", "version")
+    series: Array = variable("one of the runs, thinned", "version sample observable", "@observable")
+    series_time: Array = variable("time in that run", "version sample", "@time")
+    position: Array | None = optional("the only state variable", "point", "@state_variable")
+    tendency: Array | None = optional("its rate of change", "version point", "@tendency")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FinalCheck(Record):
+    """The outcome of a study, checked with fresh noise."""
+
+    progress: Progress = nested()
+    steps: int = variable("model steps of the check", units="steps")
+    measurement: Measurement | None = nested("checked_", None)
+    best_start: int = variable("the start that is reported, from 1")
+    final_eigenvalue: Array = variable("eigenvalue at which each start ended", "start")
+    final_parameters: Array = variable("and its parameters", "start parameter", "@parameter")
+    final_feasible: Array = variable("whether it meets the holds", "start")
+
+
+@dataclass(frozen=True, kw_only=True)
+class History(Record):
+    """A study, update by update. Row 0 is the starting model; a rejected step repeats a row."""
+
+    iteration: Array = variable("updates so far", "iteration")
+    parameter_value: Array = variable(
+        "parameters after the update", "iteration parameter", "@parameter"
+    )
+    eigenvalue: Array = variable("leading eigenvalue at these parameters", "iteration")
+    eigenvalue_error: Array = variable("its standard error", "iteration")
+    timescale: Array = variable("recovery time, -dt / ln(eigenvalue)", "iteration", "@time")
+    observable_mean: Array = variable(
+        "mean state: the noise-free equilibrium", "iteration observable", "@observable"
+    )
+    observable_std: Array = variable(
+        "standard deviation under noise", "iteration observable", "@observable"
+    )
+    run_mean: Array = variable("mean over the noisy run", "iteration observable", "@observable")
+    run_mean_error: Array = variable("its standard error", "iteration observable", "@observable")
+    model_steps: Array = variable("calls of the model's step so far", "iteration", "steps")
+    accepted: Array = variable("the update was accepted", "iteration")
+    step_fraction: Array = variable("fraction of the proposed step that was taken", "iteration")
+    rejected_trials: Array = variable("trial steps that were rejected and halved", "iteration")
+    lower_bound: Array = variable("lowest value allowed", "parameter", "@parameter")
+    upper_bound: Array = variable("highest value allowed", "parameter", "@parameter")
+    status: str
+    reason: str
+    notice: str = ""
+    warnings: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepRecord(Record):
+    """A noise-free ramp of one parameter, before and after calibration."""
+
+    collapse: Array = variable("forcing at the first transition", "version", "@forcing")
+    recovery: Array = variable("forcing at the transition back", "version", "@forcing")
+    forcing: Array = variable("the parameter that is ramped", "version sample", "@forcing")
+    response: Array = variable("the first observable", "version sample", "@signal")
+    problems: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Baseline(Record):
+    """The variance of A_op when each parameter varies alone."""
+
+    place: Place = nested("equilibrium_")
+    eigenvalue: float = variable("leading eigenvalue")
+    persistence: float = variable("lambda_p")
+    std: Array = variable("standard deviation under noise", "observable", "@observable")
+    amplitude: Array = variable("std of each parameter's series", "parameter", "@parameter")
+    variance: Array = variable("mean variance of the summed A_op", "parameter", MIXED)
+    steps: int = variable("model steps of this job", units="steps")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubsetCost(Record):
+    """The trajectory lengths at which one subset's A_op is as exact as its baselines."""
+
+    included: Array = variable("the parameter is in the subset", "parameter")
+    threshold: float = variable("sum of the baseline variances", units=MIXED)
+    length: Array = variable("steps taken", "repeat", "steps")
+    finished: Array = variable("the variance fell below the threshold", "repeat")
+    tipped: Array = variable("the run failed or left its basin", "repeat")
+    steps: int = variable("model steps of this job", units="steps")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cost(Record):
+    """How the length of the varied run grows with the number of parameters."""
+
+    n_parameters: Array = variable("parameters in the subset", "subset")
+    included: Array = variable("the parameter is in the subset", "subset parameter")
+    trajectory_length: Array = variable(
+        "mean steps needed; missing if unfinished", "subset", "steps"
+    )
+    trajectory_length_error: Array = variable("its standard error", "subset", "steps")
+    capped: Array = variable("a repeat hit the length cap", "subset")
+    tipped: Array = variable("a repeat failed or left its basin", "subset")
+    length_at_least: Array = variable("mean steps taken, finished or not", "subset", "steps")
+    size: Array = variable("number of parameters", "size")
+    mean_length: Array = variable(
+        "mean over subsets; missing if one is unfinished", "size", "steps"
+    )
+    baseline_length: int = variable("length of the single-parameter runs", units="steps")
+    exponent: float = variable("slope of log length against log number of parameters")
+    exponent_interval: Array = variable("its 95 % confidence interval", "end")
+    prefactor: float = variable("the fitted length at one parameter", units="steps")
+    model_steps: int = variable("calls of the model's step in all", units="steps")
+    warnings: str = ""

@@ -1,0 +1,135 @@
+"""Independent answers: the five-box equations as printed, and exact eigenvalues from Jacobians.
+
+Nothing here uses tipcal's simulation or statistics. The benchmarks score against it too.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from tipcal.models.ocean_boxes import PRESETS
+
+FREE = ["gamma", "eta", "K_N", "K_S", "K_IP"]
+SALINITIES = ["S_N", "S_T", "S_S", "S_IP", "S_B"]
+
+
+def five_box_values(preset="famous_a", **changes):
+    return SimpleNamespace(**{**PRESETS[preset], "H": 0.0, "S_0": 0.035, **changes})
+
+
+def volumes(p):
+    return np.array([p.V_N, p.V_T, p.V_S, p.V_IP, p.V_B])
+
+
+def overturning(s, p):
+    gain = 10 * p.lam / (1 + 0.1 * p.lam * 0.12 * p.mu)
+    return gain * (0.12 * (p.T_S - p.T_0) + 0.79 * (s[0] - s[2]))
+
+
+def five_box_step(s, p, original=False):
+    """App. E, term by term."""
+    n, t, so, ip, b = s
+    q, g, r = overturning(s, p), p.gamma, p.S_0
+    fluxes = np.array([p.F_N, p.F_T, p.F_S, p.F_IP]) + p.H * np.array([p.A_N, p.A_T, p.A_S, p.A_IP])
+    fn, ft, fs, fi = 0 * fluxes if original else fluxes
+    mix = g * so + (1 - g) * ip
+    south = p.K_IP * (ip - so) + p.K_S * (t - so) + p.eta * (b - so) + fs * r - fs * so
+    tropic = p.K_S * (so - t) + p.K_N * (n - t) + ft * r
+    pacific = p.K_IP * (so - ip) + fi * r - fi * ip
+    if np.real(q) >= 0:
+        change = [
+            q * (t - n) + p.K_N * (t - n) + fn * r - fn * n,
+            q * (mix - t) + tropic + fn * mix + fs * so + fi * ip,
+            q * g * (b - so) + south + g * fn * (b - so),
+            q * (1 - g) * (b - ip) + pacific + (1 - g) * fn * (b - ip),
+            q * (n - b) + p.eta * (so - b) + fn * (n - b),
+        ]
+    else:
+        change = [
+            -q * (b - n) + p.K_N * (t - n) + fn * r + (ft + fs + fi) * b,
+            -q * (n - t) + tropic - ft * t,
+            -q * g * (t - so) + south + g * ft * (t - so),
+            -q * (1 - g) * (t - ip) + pacific + (1 - g) * ft * (t - ip),
+            -q * (mix - b) + (p.eta + fs) * (so - b) + ft * (mix - b) + fi * (ip - b),
+        ]
+    change = np.array(change) - (35 * np.append(fluxes, 0) if original else 0)
+    return s + 0.1 * 365.25 * 86400 * 1e-10 * change / volumes(p)
+
+
+def jacobian(function, x):
+    """By complex steps, which are exact to rounding."""
+    return np.array([np.imag(function(x + 1e-30j * unit)) for unit in np.eye(len(x))]).T / 1e-30
+
+
+def lag_one(matrix, noise, readout):
+    """The VAR(1) matrix and the covariance of `readout @ x`."""
+    covariance = linalg.solve_discrete_lyapunov(matrix, noise @ noise.T)
+    own = readout @ covariance @ readout.T
+    return readout @ matrix @ covariance @ readout.T @ np.linalg.inv(own), own
+
+
+def five_box_exact(preset="famous_a", **changes):
+    """The eigenvalue, q, its standard deviation and the salinities at the strong equilibrium."""
+    p = five_box_values(preset, **changes)
+    start, v = np.array([getattr(p, name) for name in SALINITIES]), volumes(p)
+
+    def whole(s):
+        return np.append(s, (v @ start - v[:4] @ s) / v[4])
+
+    def step(s):
+        return five_box_step(whole(s), p)[:4]
+
+    s = start[:4]
+    for _ in range(60):
+        s = s - np.linalg.solve(jacobian(step, s) - np.eye(4), step(s) - s)
+        if np.abs(step(s) - s).max() < 3e-14:
+            break
+    readout = jacobian(lambda s: np.array([overturning(s, p)]), s)
+    matrix, variance = lag_one(jacobian(step, s), np.diag(1e-4 * 0.1**0.5 / v[:4]), readout)
+    return SimpleNamespace(
+        eigenvalue=matrix[0, 0],
+        q=overturning(s, p),
+        std=np.sqrt(abs(variance[0, 0])),
+        salinities=whole(s),
+    )
+
+
+def five_box_bounds(low, high, preset="famous_a"):
+    """As in a config: each free parameter from `low` to `high` times its value."""
+    bounds = {k: {"min": low * PRESETS[preset][k], "max": high * PRESETS[preset][k]} for k in FREE}
+    bounds["gamma"]["max"] = min(bounds["gamma"]["max"], 1.0)
+    return bounds
+
+
+def five_box_optimum(
+    bounds, q_tolerance, salt_tolerance=None, preset="famous_a", sign=1, starts=12
+):
+    """The best eigenvalue that SLSQP finds on the exact problem, from several starts."""
+    base = five_box_exact(preset)
+    limits = np.log([(bounds[name]["min"], bounds[name]["max"]) for name in FREE])
+
+    def exact(u):
+        return five_box_exact(preset, **dict(zip(FREE, np.exp(u), strict=True)))
+
+    def slack(u):
+        at = exact(u)
+        misses = [at.q - base.q, *(at.salinities - base.salinities if salt_tolerance else [])]
+        tolerances = np.array([q_tolerance, *[salt_tolerance] * (len(misses) - 1)])
+        return np.concatenate([tolerances - misses, tolerances + misses])
+
+    own = np.log([PRESETS[preset][name] for name in FREE])
+    generator, best = np.random.default_rng(0), base.eigenvalue
+    for start in [own, *generator.uniform(*limits.T, size=(starts - 1, len(FREE)))]:
+        found = optimize.minimize(
+            lambda u: sign * np.log(max(1 - exact(u).eigenvalue, 1e-12)),
+            start,
+            method="SLSQP",
+            bounds=limits,
+            constraints={"type": "ineq", "fun": slack},
+            options={"eps": 1e-6, "ftol": 1e-9, "maxiter": 60},
+        )
+        value = exact(found.x).eigenvalue
+        if slack(found.x).min() > -1e-6 and value < 1 and sign * (value - best) > 0:
+            best = value
+    return best
