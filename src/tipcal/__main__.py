@@ -1,0 +1,5 @@
+"""`python -m tipcal`."""
+
+from tipcal.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,76 @@
+"""Filling the report's template."""
+
+import base64
+import math
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import yaml
+
+from tipcal import netcdf
+from tipcal.report.outcome import describe_outcome
+from tipcal.study import Project
+from tipcal.version import __version__
+
+_CAPTIONS = {
+    "sweep": "The noise-free ramp, before and after calibration.",
+    "stability": "Stability at each iteration, as the search measured it.",
+    "parameters": "The parameters at each iteration.",
+    "all_parameters": "How far every parameter moved.",
+    "means": "The mean state at each iteration.",
+    "tendency": "The model's right-hand side, before and after.",
+    "series": "A run of the final check, before and after.",
+    "starts": "Where each start ended.",
+    "cost": "Length of the varied run against the number of parameters.",
+}
+_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "snakemake")
+
+
+def write_report(project: Project, files: Mapping[str, Path], output: Path) -> None:
+    studies, costs = [], []
+    for i, study in enumerate(project.studies.values()):
+        summary = yaml.safe_load(files[f"summary_{i}"].read_text("utf-8"))
+        outcome, figures = describe_outcome(study, summary), _figures(files[f"figures_{i}"])
+        studies.append({"study": study, "summary": summary, "outcome": outcome, "figures": figures})
+    for i, cost in enumerate(project.costs.values()):
+        result, figures = (
+            netcdf.open_result(files[f"cost_{i}"]),
+            _figures(files[f"cost_figures_{i}"]),
+        )
+        costs.append({"study": cost, "result": result, "figures": figures})
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["number"] = _number
+    settings = project.config.model_dump(mode="json", exclude_defaults=True)
+    page = environment.get_template("report.html").render(
+        studies=studies,
+        costs=costs,
+        config=yaml.safe_dump(
+            settings, sort_keys=False, default_flow_style=None, allow_unicode=True
+        ),
+        versions={"tipcal": __version__, "Python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+    )
+    with netcdf.replacing(output) as temporary:
+        temporary.write_text(page, "utf-8")
+
+
+def _figures(folder: Path) -> list[dict[str, str]]:
+    paths = {caption: folder / f"{name}.png" for name, caption in _CAPTIONS.items()}
+    return [
+        {"caption": caption, "data": base64.b64encode(path.read_bytes()).decode()}
+        for caption, path in paths.items()
+        if path.is_file()
+    ]
+
+
+def _number(value: Any, digits: int = 5) -> str:
+    return f"{float(value):.{digits}g}" if math.isfinite(float(value)) else "none"

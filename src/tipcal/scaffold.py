@@ -1,0 +1,53 @@
+"""`tipcal init`: the files of a new project."""
+
+import os
+from pathlib import Path
+
+from tipcal.resources import bundled
+
+_SNAKEFILE = """\
+import tipcal
+
+
+# The rules come with the package. Rules of your own can follow.
+include: tipcal.snakefile()
+"""
+
+_MODEL_CONFIG = """\
+# `tipcal check` tries this out; `snakemake --cores 2` runs it.
+results: results
+
+studies:
+  my_model:
+    model: model.py
+    parameters:                        # those that may change; each bound is optional
+      feedback: {min: 50, max: 600}
+      dry_rain: {min: 0, max: 500}
+    # Optional:
+    hold: {cover: 0.005}               # keep these means; by default those of the observables
+    sweep: {parameter: monsoon, turns: [-400, 300], rate: 0.01}   # find the tipping point
+    # target: {timescale: 20}          # stop at this recovery time
+"""
+
+
+def init(folder: Path, with_model: bool) -> None:
+    """Write what is missing. A file that exists is never touched."""
+    source = bundled()
+    files = {"Snakefile": _SNAKEFILE, "config.yaml": (source / "config.yaml").read_text("utf-8")}
+    if with_model:
+        files["config.yaml"] = _MODEL_CONFIG
+        files["model.py"] = (source / "examples" / "green_sahara.py").read_text("utf-8")
+    for profile in sorted((source / "profiles").glob("*/*.*")):
+        files[str(profile.relative_to(source))] = profile.read_text("utf-8")
+    for name, text in files.items():
+        path = folder / name
+        if os.path.lexists(path):
+            print(f"kept    {path} (it exists)")
+            continue
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+        if path.suffix == ".sh":
+            path.chmod(0o755)
+        print(f"wrote   {path}")
+    print("Next: `tipcal check`, then `snakemake --cores 2`.")

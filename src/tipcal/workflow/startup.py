@@ -1,0 +1,103 @@
+"""What happens when Snakemake reads the Snakefile, before any job."""
+
+import base64
+import logging
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from snakemake.logging import logger
+from threadpoolctl import threadpool_limits
+
+from tipcal.config import merge, read_config, validate
+from tipcal.errors import ConfigError, FormatError, NewerFormat, TipcalError
+from tipcal.resources import bundled
+from tipcal.settings import MAX_JOBS, Config
+from tipcal.study import resolve
+from tipcal.workflow.pipeline import Pipeline
+
+_BANNERS = {"job_info", "job_started", "job_finished", "progress", "resources_info"}
+
+
+def start(workflow: Any, config: Mapping[str, Any]) -> Pipeline:
+    """Check the config and the models. A mistake ends Snakemake here, without a traceback."""
+    imported = workflow.modifier.namespace is not None
+    try:
+        raw = config if imported and config else _gather(workflow, config)
+        pipeline = open_pipeline(raw, alone=not workflow.is_main_process)
+        if workflow.is_main_process:
+            _redo_untracked(workflow, pipeline)
+    except TipcalError as error:
+        print(f"tipcal cannot start:\n{error}", file=sys.stderr)
+        raise SystemExit(1) from None
+    threadpool_limits(1)  # The order of BLAS's sums must not depend on the cores.
+    # A kernel takes the interpreter's lock back between blocks; by default it would wait 5 ms.
+    sys.setswitchinterval(1e-4)
+    if not (imported or workflow.output_settings.dryrun or workflow.output_settings.verbose):
+        for handler in logger.handlers:
+            if not isinstance(handler, logging.FileHandler):
+                handler.addFilter(_is_worth_showing)
+    return pipeline
+
+
+def open_pipeline(raw: Mapping[str, Any], alone: bool = False) -> Pipeline:
+    pipeline = Pipeline(resolve(validate(Config, raw)), alone)
+    jobs = sum(map(pipeline.count_jobs, pipeline.project.everything))
+    if jobs > MAX_JOBS:
+        raise ConfigError(
+            f"config: it needs about {jobs} jobs, past the limit of {MAX_JOBS}. Lower "
+            "`iterations`, `starts` or `members`; `iterations` can be raised later."
+        )
+    root = Path(pipeline.layout.root).absolute()
+    nearest = next(folder for folder in (root, *root.parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ConfigError(f"results: {nearest} is not a folder that can be written to.")
+    return pipeline
+
+
+def _gather(workflow: Any, config: Mapping[str, Any]) -> dict[str, Any]:
+    """Files are read again, because Snakemake lets a duplicate key pass in silence."""
+    given = workflow.config_settings
+    files = [Path(file) for file in given.configfiles]
+    if dict(config) != dict(given.overwrite_config):
+        return dict(config)  # An including Snakefile has set it.
+    if not files and not {"studies", "costs"} & set(config):
+        files = [Path("config.yaml")]
+        if not files[0].exists() and Path(workflow.main_snakefile).parent.samefile(bundled()):
+            files = [bundled() / "config.yaml"]
+    raw: dict[str, Any] = {}
+    for file in files:
+        raw = merge(raw, read_config(file))
+    return merge(raw, given.config)
+
+
+def _redo_untracked(workflow: Any, pipeline: Pipeline) -> None:
+    """Refuse results of a newer format, and redo stale ones that Snakemake has no record of.
+
+    Its records stay in .snakemake, so it would take copied results for current ones.
+    """
+    stale = []
+    for study, path in pipeline.sentinels():
+        if not os.path.isfile(path):
+            continue
+        try:
+            if not pipeline.store.is_stale(path, study):
+                continue
+        except NewerFormat:
+            raise
+        except FormatError:
+            stale.append(path)  # It is damaged.
+            continue
+        record = base64.urlsafe_b64encode(path.encode()).decode()
+        if not os.path.exists(os.path.join(".snakemake", "metadata", record)):
+            stale.append(path)
+    if stale and workflow.dag_settings is not None:
+        workflow.dag_settings.forcerun = {*workflow.dag_settings.forcerun, *stale}
+
+
+def _is_worth_showing(record: logging.LogRecord) -> bool:
+    """The banners of thousands of jobs go only to Snakemake's log file."""
+    routine = str(record.msg).startswith(("Select jobs to execute", "Removing output files"))
+    return not routine and str(getattr(record, "event", "")) not in _BANNERS
