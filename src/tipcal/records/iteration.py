@@ -281,7 +281,7 @@ class WanderingRun(RunRecord):
         MIXED,
     )
     mean_slope: Array | None = optional(
-        "with safeguards and hidden state: d equilibrium per e-folding",
+        "with safeguards: d equilibrium per e-folding",
         "observable parameter",
         "@observable",
     )

@@ -1,6 +1,7 @@
 """Running an executable: one folder and one process for each stretch of time."""
 
 import contextlib
+import re
 import shutil
 import signal
 import subprocess
@@ -178,6 +179,7 @@ def _execute(command: list[str], folder: Path, timeout: float) -> None:
         # Someone stopped it. That says nothing of the parameters, and must not be stored as if.
         raise TipcalError(f"{command[0]} was stopped by signal {-code}; see {folder}.")
     if code != 0:
-        last = [line.strip() for line in read_text(folder / LOG).splitlines() if line.strip()]
-        said = f", saying {last[0][:200]!r}" if last else ""
+        lines = [line.strip() for line in read_text(folder / LOG).splitlines() if line.strip()]
+        telling = [line for line in lines if re.search(r"error:|stop ", line, re.I)] or lines
+        said = f", saying {telling[-1][:200]!r}" if lines else ""
         raise ModelFailure(f"the program ended with exit status {int(code)}{said}")

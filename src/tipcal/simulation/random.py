@@ -94,7 +94,7 @@ class Stream:
     def __init__(self, seed: int, *purpose: int | str, amplitude: float = 1.0) -> None:
         self._key = seed, purpose
         self._state = np.random.SFC64(seed_sequence(seed, *purpose)).state["state"]["state"].copy()
-        self.amplitude = amplitude
+        self.amplitude = float(amplitude)
         """The factor on the model's noise."""
         self.position = 0
         """Steps served so far, for programs that draw their own noise."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from tipcal.arrays import Array
 from tipcal.methods.holds import Holds
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import FinalCheck, Measurement
@@ -42,13 +43,13 @@ def _hidden_state(study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
     known = known[np.isfinite(known[:, 1])]
     if not len(known):
         return
-    ratio = float(np.median(known[:, 0]))
+    # The early iterations count by themselves too: they set the course.
+    ratio, clear = max((_departure(known[:20]), _departure(known)), key=lambda pair: pair[1])
     names = ", ".join(study.observables[:5]) + (", ..." if len(study.observables) > 5 else "")
     size = (
         f"The observables ({names}) miss slow state: their long-term means vary {ratio:.2g} times "
         "as much as their own recovery implies."
     )
-    clear = abs(np.log(ratio)) - 3 * np.median(known[:, 1]) / np.sqrt(len(known))
     if study.settings.method == "paper" and clear > np.log(_SLOW_STATE) / 2:
         yield (
             f"{size} The paper's one-step sensitivities then differ from those at equilibrium; "
@@ -56,6 +57,12 @@ def _hidden_state(study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
         )
     elif study.settings.method == "paired" and ratio > 1 and clear > np.log(_SLOW_STATE):
         yield f"{size} The timescale is that of their quick recovery; more observables would help."
+
+
+def _departure(known: Array) -> tuple[float, float]:
+    """The typical ratio, and how far its logarithm is from zero beyond doubt."""
+    ratio, error = np.median(known, axis=0)
+    return ratio, abs(np.log(ratio)) - 3 * error / np.sqrt(len(known))
 
 
 def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[str]:

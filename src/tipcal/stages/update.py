@@ -16,6 +16,7 @@ from tipcal.methods.paper.step import penalise, project
 from tipcal.methods.space import Space
 from tipcal.records.iteration import (
     Move,
+    OffsetRuns,
     PairedFit,
     Progress,
     Proposal,
@@ -49,6 +50,10 @@ def update(context: Context) -> Update:
     if run.failure:
         reason = f"With its parameters varied, even slightly, {run.failure}."
         return Update(progress=progress.stop(Status.FAILED, reason))
+    if isinstance(run, OffsetRuns) and not run.offset.any():
+        return Update(
+            progress=progress.replace(problems="").stop(Status.FAILED, run.problems.splitlines()[0])
+        )
     return _advance(context, progress, records["second_order_fit"])
 
 
@@ -207,6 +212,7 @@ def _paper_step(
     slopes = context.records["varied_run"].mean_slope
     if slopes is not None:
         binding = ~holds.is_std & (own | (np.abs(holds.residual_at(point)) > 0.5))
+        binding &= np.abs(slopes[holds.tracked]).sum(axis=1) > 0.1 * holds.tolerance
         n = (1 - point.eigenvalue) * slopes[holds.tracked[binding]] / space.stretch(values)
         model = dataclasses.replace(
             model, n=n, u=np.zeros(len(n)), n_covariance=0 * model.v_covariance

@@ -72,7 +72,7 @@ def _wander(context: Context) -> WanderingRun:
         settings.varied_run.steps or max(context.var_fit.var.samples, least)
     ) // settings.members
     window = settings.fixed_run.kept if context.part == 0 else 0
-    cause = ""
+    cause, several = "", len(study.model.state) > 1
     for shrink in (1, 0.25, 0.01):
         amplitudes = shrink * noise.amplitude
         bounds = (space.lower, space.upper)
@@ -105,7 +105,7 @@ def _wander(context: Context) -> WanderingRun:
             steps=0,
             moments=(moments * np.outer(units, units))[None],
             direct_effect=direct,
-            mean_slope=_mean_slopes(context) if hidden and study.safeguarded and window else None,
+            mean_slope=_mean_slopes(context) if several and study.safeguarded and window else None,
             series=run.series[:, :size] if window else None,
             parameter_series=run.series[:, size:] if window else None,
         )
@@ -113,7 +113,8 @@ def _wander(context: Context) -> WanderingRun:
 
 
 def _mean_slopes(context: Context) -> Array:
-    """How the equilibrium moves. With hidden state, the one-step fit cannot tell."""
+    """How the equilibrium moves. The one-step fit misses hidden state, and its errors would make
+    means that depend on each other seem independent."""
     study, point, space = context.study, context.progress.point, context.space
     rest, settings = point.rest, study.settings.equilibration
     slopes = np.zeros((len(study.tracked), len(study.free)))

@@ -131,11 +131,9 @@ class Graph:
             last = here.number - 1
             marks = sorted({last >> bit << bit for bit in range(last.bit_length())} - {last})
             files["milestones"] = [update(number) for number in marks]
-        for need in NEEDS[stage]:
-            if need != "update":
-                files[need] = self.layout.stage(need, study.name, here)
-            elif here.number > 1:
-                files["previous"] = update(here.number - 1)
+        files |= {n: self.layout.stage(n, study.name, here) for n in NEEDS[stage] if n != "update"}
+        if "update" in NEEDS[stage] and here.number > 1:
+            files["previous"] = update(here.number - 1)  # Last, so that the milestones come first.
         return files
 
     def _closing_inputs(self, stage: str, study: Study) -> Files:

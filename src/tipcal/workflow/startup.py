@@ -34,7 +34,7 @@ def start(workflow: Any, config: Mapping[str, Any]) -> Pipeline:
         raise SystemExit(1) from None
     threadpool_limits(1)  # The order of BLAS's sums must not depend on the cores.
     # A kernel takes the interpreter's lock back between blocks; by default it would wait 5 ms.
-    sys.setswitchinterval(1e-4)
+    sys.setswitchinterval(1e-3)
     if not (imported or workflow.output_settings.dryrun or workflow.output_settings.verbose):
         for handler in logger.handlers:
             if not isinstance(handler, logging.FileHandler):

@@ -26,7 +26,7 @@ def project(
     normals, offsets = ratio(normals, sizes[:, None]), ratio(model.u, sizes)
     gain = model.v * metric
     lower, upper = (ratio(side, metric) for side in room)
-    inverse = np.linalg.pinv(normals, 1e-6)
+    inverse = np.linalg.pinv(normals, 1e-3)
     onto = step = np.clip(inverse @ offsets, lower, upper)
     along = np.eye(len(gain)) - inverse @ normals
     budget = headroom - gain @ onto / 2

@@ -1,0 +1,139 @@
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import toys
+
+import tipcal
+from tipcal.api import make_study
+from tipcal.simulation.factory import simulator_for
+from tipcal.simulation.random import Stream
+
+PROGRAM = """
+import json, os, random, sys, time
+p = json.load(open("run.json"))
+random.seed(p["seed"])
+x = float(open("restart.in").read()) if p["restart"] else 1.0
+given = [float(line) for line in open("noise.txt")] if os.path.exists("noise.txt") else None
+{fault}
+series = []
+for i in range(p["steps"]):
+    x += p["source"] - p["rate"] * x
+    x += 1e-4 * (given[i] if given else p["noise"] * random.gauss(0, 1))
+    series.append(x)
+open("output.csv", "w").write("x\\n" + "".join(f"{{value!r}}\\n" for value in series))
+open("restart.out", "w").write(repr(x))
+{after}
+"""
+TEMPLATE = ", ".join(
+    f'"{key}": ${{{key}}}' for key in ("source", "rate", "steps", "seed", "noise", "restart")
+)
+
+
+@pytest.fixture
+def program(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+    def make(fault="", after="", arguments=(), flags=("-I", "-S"), template=TEMPLATE, **options):
+        (tmp_path / "program.py").write_text(PROGRAM.format(fault=fault, after=after))
+        (tmp_path / "run.json.in").write_text(f"{{{template}}}")
+        return tipcal.Executable(
+            [sys.executable, *flags, tmp_path / "program.py", *arguments],
+            template=tmp_path / "run.json.in",
+            dt=1,
+            parameters={"source": 0.1, "rate": 0.05},
+            observables=["x"],
+            **options,
+        )
+
+    return make
+
+
+def first_steps(model, steps=5, stream=None):
+    study = make_study(model, ["rate"])
+    return simulator_for(study).run(study.state, study.values, steps, np.arange(1), stream).seen[0]
+
+
+def test_a_program_with_a_noise_file_reaches_the_closed_form_optimum(program, tmp_path):
+    _, summary = toys.calibrate(program(noise_file="noise.txt"), toys.RELAXATION_BOUNDS)
+    assert summary["parameters"] == pytest.approx({"source": 0.02, "rate": 0.01}, rel=1e-3)
+    assert summary["after"]["eigenvalue"] == pytest.approx(0.99, abs=1e-6)
+    assert not list(tmp_path.glob("run_*"))
+
+
+def test_seeded_runs_of_different_lengths_share_their_noise(program):
+    short, long = (first_steps(program(), steps, Stream(1)) for steps in (512, 2048))
+    np.testing.assert_array_equal(short, long[:512])
+    shocks = long[1:] - 0.95 * long[:-1] - 0.1
+    assert len(np.unique(shocks.round(13))) == len(shocks)
+
+
+def test_netcdf_output_is_read(program):
+    after = "import xarray; xarray.Dataset({'x': ('t', series)}).to_netcdf('out.nc')"
+    from_netcdf = first_steps(program(after=after, flags=(), output="out.nc"))
+    np.testing.assert_allclose(from_netcdf, 2 - 0.95 ** np.arange(1, 6))
+
+
+def test_arguments_reach_the_program_as_they_are(program):
+    word = "$(touch hacked); `a` 'b' * ${rate}"
+    fault = f"assert sys.argv[1] == {word.replace('${rate}', '0.05')!r}"
+    assert len(first_steps(program(fault, arguments=[word]))) == 5
+
+
+def test_a_run_that_fails_once_is_retried(program, tmp_path):
+    mark = repr(str(tmp_path / "tried"))
+    fault = f"if not os.path.exists({mark}): open({mark}, 'w'); sys.exit(3)"
+    assert len(first_steps(program(fault))) == 5
+    assert (tmp_path / "tried").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [
+        ("sys.exit('grid too coarse')", "exit status 1, saying 'grid too coarse'"),
+        ("time.sleep(60)", "timeout of 1.5 s"),
+        ("sys.exit(0)", "wrote no output.csv"),
+        ("p['steps'] -= 3", "29 rows for 32 steps"),
+        ("x = float('nan')", "NaN for x"),
+    ],
+)
+def test_a_failed_run_is_kept_and_pointed_to(program, fault, said):
+    _, summary = toys.calibrate(program(fault, timeout=1.5, retries=0), ["rate"])
+    assert summary["status"] == "failed"
+    assert said in summary["reason"]
+    kept = Path(re.search(r"kept in (.*)\)", summary["reason"])[1])
+    assert {"run.json", "run.log"} <= {file.name for file in kept.iterdir()}
+
+
+def test_a_run_that_is_killed_from_outside_is_an_error_and_not_a_result(program):
+    with pytest.raises(tipcal.TipcalError, match="stopped by signal 15"):
+        toys.calibrate(program("os.kill(os.getpid(), 15)"), ["rate"])
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [
+        ("random.seed()", "same seed gave different series"),
+        ("random.seed(1)", "another seed did not change"),
+        ("x = 1.0", "continue from restart.in"),
+    ],
+)
+def test_a_program_that_cannot_be_paired_is_told_why(program, fault, said):
+    with pytest.raises(tipcal.ConfigError, match=said):
+        toys.calibrate(program(fault), ["rate"])
+
+
+def test_the_papers_method_is_refused_with_the_reason(program):
+    with pytest.raises(tipcal.ConfigError, match="changes the parameters at every time step"):
+        toys.calibrate(program(), ["rate"], method="paper")
+
+
+def test_mistakes_in_the_template_are_refused(program):
+    with pytest.raises(tipcal.ConfigError, match=r"unknown \$\{rat\}. Did you mean 'rate'"):
+        program(template=TEMPLATE.replace("{rate}", "{rat}"))
+    with pytest.raises(
+        tipcal.ConfigError, match=r"parameters.rate: the template has no \$\{rate\}"
+    ):
+        toys.calibrate(program(template=TEMPLATE.replace("${rate}", "0.05")), ["rate"])

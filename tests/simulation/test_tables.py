@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from tipcal.errors import FormatError
+from tipcal.simulation.tables import read_table
+
+EXPECTED = [[1.5, -0.025], [1e-100, 300.0]]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"t,a,b\n1,1.5,1e-100\n2,-0.025,300\n",
+        b"\xef\xbb\xbfa,b\r\n1.5,1e-100\r\n-0.025,300\r\n\r\n",
+        "a,b\n1.5,1e-100\n-0.025,300\n".encode("utf-16"),
+        b" My model, version 2\n\n   b  ,  a  \n 0.1-099 ,  0.15D+01\n 3.0d2 , -.25D-01 \n",
+        b"Run 7 of 12\n# a b\n  1.5E+00  1.0E-100\n -2.5E-02  3.0E+02\n",
+        b'Temp\xe9rature\n"A";"B";\nK;m/s;\n1,5;1e-100;\n;;\n-0,025;300;\n',
+        b"date\ta\tb\n2020-01-01\t1.5\t1e-100\n# checkpoint\n2020-01-02\t-0.025\t300\n",
+        b"1.5,1e-100\n-0.025,300",
+        b"2026\nstep,a,b\n1,1.5,1e-100\n2,-0.025,300\n",
+        b"name,a,b\nnorth,1.5,1e-100\nnorth,-0.025,300\n",
+        b"model time\ta\tb\n1\t1.5\t1e-100\n2\t-0.025\t300\n",
+        b"step, a, b\n   1   1.5   1e-100\n   2  -0.025   300\n",
+    ],
+)
+def test_tables_read_alike_however_they_are_written(tmp_path, data):
+    (tmp_path / "out.csv").write_bytes(data)
+    np.testing.assert_allclose(read_table(tmp_path / "out.csv", ["a", "b"]), EXPECTED, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,bb\n1,2\n", "no column 'b'. Did you mean 'bb'"),
+        ("a,b\n1,2\n3,*****\n", "line 3 .* too narrow"),
+        ("a,b\n*****,2\n3,4\n", "line 2 .* too narrow"),
+        ("a,b\n1,2\n3\n", "line 3 .* 1 fields, not 2"),
+        ("a,b\n1,5,2,5\n", "decimal commas"),
+        ("a,b\n1,2\n3,x\n", "line 3 .* 'x'"),
+        ("a,b,a\n1,2,3\n", "twice"),
+        ("a,b\n", "no rows"),
+        ("1,2,3\n", "no header"),
+    ],
+)
+def test_a_bad_table_names_its_fault(tmp_path, text, message):
+    (tmp_path / "out.csv").write_text(text)
+    with pytest.raises(FormatError, match=message):
+        read_table(tmp_path / "out.csv", ["a", "b"])

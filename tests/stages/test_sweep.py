@@ -1,0 +1,30 @@
+import numpy as np
+import oracle
+import pytest
+import toys
+
+
+def test_five_box_tips_at_the_published_hosing_before_and_after():
+    sweep = {"parameter": "H", "turns": [2, -4, 0], "rate": "5e-4", "level": 0}
+    history, summary = toys.calibrate("five_box", oracle.five_box_bounds(0.1, 10), sweep=sweep)
+    np.testing.assert_allclose(history.collapse, [0.474, 0.258], atol=2e-3)
+    np.testing.assert_allclose(history.recovery, [-0.124, -1.794], atol=5e-3)
+    assert summary["after"]["collapse"] == history.collapse.sel(version="calibrated")
+
+
+@pytest.mark.parametrize(
+    ("turns", "expected"),
+    [([-1, 1], [-1, 1]), ([1, -1, 0], [-1, np.nan]), ([-0.37, 3], [np.nan, np.nan])],
+)
+def test_without_a_level_only_a_true_jump_counts(turns, expected):
+    sweep = {"parameter": "p4", "turns": turns, "rate": 2e-4}
+    history, _ = toys.calibrate("double_well", ["p1"], iterations=0, sweep=sweep)
+    found = [history.collapse[0], history.recovery[0]]
+    np.testing.assert_allclose(found, np.array(expected) * 2 / 27**0.5, atol=0.01)
+
+
+def test_a_ramp_that_blows_the_model_up_keeps_what_came_before():
+    sweep = {"parameter": "p1", "turns": [1], "rate": 0.01}
+    history, summary = toys.calibrate("double_well", ["p3"], iterations=0, sweep=sweep)
+    assert np.isfinite(history.response).sum() > 1000
+    assert any("sweep of the initial model stopped" in text for text in summary["warnings"])

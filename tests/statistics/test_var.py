@@ -1,0 +1,72 @@
+import numpy as np
+import oracle
+import pytest
+import toys
+from statsmodels.tsa.api import VAR
+
+from tipcal.methods.measure import Signals
+from tipcal.simulation.random import Stream
+from tipcal.simulation.runs import FixedRun
+from tipcal.statistics.var import fit_var, spectral_radius
+
+
+def fitted(model, steps, seed=0, denoise=False, rested=None):
+    study, simulator, rest = rested or toys.at_rest(model)
+    run = FixedRun(simulator, rest, study.columns, Stream(seed), np.inf, denoise=denoise)
+    centre = rest.outputs[study.columns]
+    var = fit_var(run.extend(steps, 32), len(centre), centre)
+    return var, np.vstack([centre, run.series]) - centre
+
+
+def test_the_fit_and_its_covariances_agree_with_statsmodels():
+    var, series = fitted(toys.spiral(), 3000)
+    reference = VAR(series).fit(1)
+    np.testing.assert_allclose(var.matrix, reference.coefs[0], rtol=1e-9)
+    np.testing.assert_allclose(var.intercept, reference.intercept, rtol=1e-7)
+    np.testing.assert_allclose(var.regression.residual_covariance, reference.sigma_u, rtol=1e-9)
+    np.testing.assert_allclose(var.regression.covariance, reference.cov_params(), rtol=1e-7)
+
+
+def test_denoising_recovers_a_complex_pair_exactly():
+    var, _ = fitted(toys.spiral(), 200, denoise=True)
+    assert var.eigenvalue == pytest.approx(0.9, abs=1e-9)
+    assert abs(np.angle(np.linalg.eigvals(var.matrix)[0])) == pytest.approx(0.4, abs=1e-9)
+
+
+@pytest.mark.parametrize(("hidden", "denoise"), [(False, False), (True, False), (True, True)])
+def test_error_bars_cover_the_truth_at_the_nominal_rate(hidden, denoise):
+    rested, truth = toys.at_rest(toys.spiral()), 0.9
+    if hidden:
+        rested = toys.at_rest(toys.two_pools(), observables=["quick"])
+        truth = oracle.lag_one(*toys.two_pools_matrices(), np.eye(2)[:1])[0].item()
+    fits = [fitted(None, 40_000, seed, denoise, rested)[0] for seed in range(300)]
+    covered = np.mean([abs(var.eigenvalue - truth) < 1.96 * var.error for var in fits])
+    assert 0.91 <= covered <= 0.99
+
+
+def test_the_radius_has_the_derivative_that_differences_give():
+    generator = np.random.default_rng(0)
+    for size in [1, 2, 2, 3, 4, 5] * 3:
+        matrix, direction = generator.normal(size=(2, size, size))
+        ends = [np.abs(np.linalg.eigvals(matrix + h * direction)).max() for h in (-1e-6, 1e-6)]
+        slope = np.sum(spectral_radius(matrix)[1] * direction)
+        assert slope == pytest.approx(np.diff(ends)[0] / 2e-6, abs=1e-5)
+
+
+@pytest.mark.parametrize("preset", ["famous_a", "famous_b_2xco2", "hadgem2"])
+def test_a_short_run_with_known_state_and_noise_gives_the_exact_eigenvalue(preset):
+    study, simulator, rest = toys.at_rest("five_box", preset=preset)
+    signals, exact = Signals.of(study), oracle.five_box_exact(preset)
+    found = signals.estimate(signals.start(simulator, rest, Stream(0)).extend(1024, 16), rest)
+    assert 1 - found.eigenvalue == pytest.approx(1 - exact.eigenvalue, rel=2e-3)
+    assert found.stds[0, 0] == pytest.approx(exact.std, rel=2e-3)
+
+
+def test_that_estimate_has_the_same_limit_when_the_state_is_not_recorded(monkeypatch):
+    monkeypatch.setattr("tipcal.methods.measure.MAX_SIGNALS", 1)
+    study, simulator, rest = toys.at_rest(toys.two_pools(), observables=["quick"])
+    signals = Signals.of(study)
+    found = signals.estimate(signals.start(simulator, rest, Stream(0)).extend(2**21, 16), rest)
+    truth = oracle.lag_one(*toys.two_pools_matrices(), np.eye(2)[:1])[0].item()
+    assert signals.layout.state is None
+    assert abs(found.eigenvalue - truth) < 3 * found.error < 0.003

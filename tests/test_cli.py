@@ -1,0 +1,55 @@
+import pytest
+
+from tipcal.cli import main
+
+CYCLE = """\
+import tipcal
+def rhs(x, p):
+    return (x[1], p.mu * (1 - x[0] ** 2) * x[1] - x[0])
+model = tipcal.Model(rhs=rhs, dt=0.05, state=[1, 0], parameters={"mu": 1}, noise=1e-4)
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_init_writes_a_project_that_passes_its_check(capsys):
+    assert main(["init", "--model"]) == 0
+    assert main(["check"]) == 0
+    printed = capsys.readouterr().out
+    assert "cover = 0.8296" in printed
+    assert "timescale:   6.8" in printed
+    assert "model steps" in printed
+
+
+def test_init_never_overwrites(tmp_path, capsys):
+    for name in ("config.yaml", "model.py", "Snakefile"):
+        (tmp_path / name).write_text("mine")
+    assert main(["init", "--model"]) == 0
+    assert {(tmp_path / name).read_text() for name in ("config.yaml", "model.py", "Snakefile")} == {
+        "mine"
+    }
+    assert (tmp_path / "profiles" / "default" / "config.yaml").is_file()
+    assert capsys.readouterr().out.count("kept") == 3
+
+
+def test_check_tells_an_oscillating_model_so_and_goes_on(tmp_path, capsys):
+    (tmp_path / "cycle.py").write_text(CYCLE)
+    (tmp_path / "c.yaml").write_text(
+        "studies:\n  a: {model: cycle.py, parameters: [mu]}\n"
+        "  b: {model: double_well, parameters: [p1]}"
+    )
+    assert main(["check", "c.yaml"]) == 1
+    first, second = capsys.readouterr().out.split("studies.b")
+    assert "oscillates or is chaotic" in first and "eigenvalue:" not in first
+    assert "eigenvalue:  0.99" in second
+
+
+def test_a_missing_config_is_one_line(capsys):
+    assert main(["check"]) == 1
+    assert (
+        capsys.readouterr().err
+        == "there is no config file config.yaml. `tipcal init` writes one.\n"
+    )

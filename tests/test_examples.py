@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import toys
+import yaml
+from scipy import optimize
+
+import tipcal
+
+
+@pytest.fixture
+def example(root, monkeypatch):
+    monkeypatch.chdir(root)
+
+    def run(name, **changes):
+        (settings,) = yaml.safe_load((root / "examples" / f"{name}.yaml").read_text())[
+            "studies"
+        ].values()
+        return toys.calibrate(**settings | changes)[1]
+
+    return run
+
+
+def assert_slower_with_holds_met(summary):
+    assert summary["after"]["timescale_interval"][0] > summary["before"]["timescale_interval"][1]
+    assert all(hold["met"] for hold in summary["holds"].values())
+
+
+def test_green_sahara_tips_sooner(example):
+    summary = example("green_sahara")
+    assert_slower_with_holds_met(summary)
+    assert summary["before"]["collapse"] < summary["after"]["collapse"] < 0
+    assert not any("plain Python" in text for text in summary["warnings"])
+
+
+def test_the_energy_balance_model_is_compiled_and_slowed(example):
+    summary = example("energy_balance", iterations=2, sweep=None)
+    assert_slower_with_holds_met(summary)
+    assert not any("plain Python" in text for text in summary["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore:Cannot import")
+def test_the_climlab_column_is_slowed(example):
+    pytest.importorskip("climlab")
+    summary = example("climlab_column", iterations=1, check={"replicates": 4})
+    assert_slower_with_holds_met(summary)
+    assert "plain Python" in summary["warnings"][0]
+
+
+def _stommel(x, p):
+    return (x[0] + 0.02 * (p.freshwater - x[0] * (p.mixing + p.advection * (1 - x[0]) ** 2)),)
+
+
+def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, fortran_example):
+    start = {"freshwater": 0.9, "mixing": 1.0, "advection": 6.2}
+    y = optimize.brentq(lambda y: 0.9 - y * (1 + 6.2 * (1 - y) ** 2), 0, 0.3)
+    # With y held, the rate and the freshwater are both linear in the other two parameters.
+    weights = np.array([[1, (1 - y) * (1 - 3 * y)], [y, y * (1 - y) ** 2]])
+    limits = {"A_ub": [weights[1], -weights[1]], "b_ub": [2, -0.5], "bounds": [(0.5, 2), (3, 12)]}
+    best = optimize.linprog(weights[0], **limits)
+
+    python = [
+        tipcal.Model(step, dt=0.02, state={"y": 0.2}, parameters=start, noise=1e-4)
+        for step in (_stommel, toys.uncompilable(_stommel))
+    ]
+    for model in [*python, str(fortran_example / "model.py")]:
+        summary = example("fortran", model=model)
+        found, after = summary["parameters"], summary["after"]
+        np.testing.assert_allclose([found["mixing"], found["advection"]], best.x, rtol=5e-3)
+        assert abs(1 - 0.02 * best.fun - after["eigenvalue"]) < 3 * after["eigenvalue_error"] + 2e-5

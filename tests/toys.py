@@ -1,0 +1,91 @@
+"""Small models with known answers. Cached, because each new model is compiled."""
+
+import warnings
+from functools import cache, partial
+
+import numpy as np
+import yaml
+
+import tipcal
+from tipcal.api import make_study
+from tipcal.simulation.factory import simulator_for
+from tipcal.stages.equilibrate import settle_start
+
+
+def calibrate(model, parameters, **settings):
+    """The history, and the contents of calibrated.yaml."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # They are in the summary.
+        warnings.simplefilter("error", RuntimeWarning)
+        history = tipcal.calibrate(model, parameters, progress=False, **settings)
+    return history, yaml.safe_load(history.attrs["summary"])
+
+
+def at_rest(model, **settings):
+    """A study, its simulator and its equilibrium."""
+    source = tipcal.models.BUILT_IN[model] if isinstance(model, str) else model
+    study = make_study(model, settings.pop("parameters", list(source.parameters)), **settings)
+    simulator = simulator_for(study)
+    return study, simulator, settle_start(study, simulator)
+
+
+def uncompilable(function):
+    """The same function, in a form that numba refuses."""
+    return partial(function)
+
+
+def _relax(x, p):
+    return (x[0] + p.source - p.rate * x[0],)
+
+
+@cache
+def relaxation(plain=False):
+    """The mean is source / rate, and the eigenvalue 1 - rate."""
+    step = uncompilable(_relax) if plain else _relax
+    parameters = {"source": 0.1, "rate": 0.05, "idle": 1.0}
+    return tipcal.Model(step, dt=1, state={"x": 1.0}, parameters=parameters, noise=1e-4)
+
+
+RELAXATION_BOUNDS = {"source": {"min": 1e-3, "max": 1}, "rate": {"min": 0.01, "max": 0.2}}
+
+
+def _cubic(x, p):
+    return (x[0] + p.a * x[0] - p.b * x[0] ** 3,)
+
+
+def cubic(size, timescale):
+    """The mean is sqrt(a / b) = `size`, and the eigenvalue 1 - 2 a."""
+    a = 0.5 / timescale
+    parameters = {"a": a, "b": a / size**2}
+    noise = 1e-4 * size / timescale**0.5
+    return tipcal.Model(_cubic, dt=1, state=[1.3 * size], parameters=parameters, noise=noise)
+
+
+def _spiral(x, p):
+    u, v = x[0] - p.centre, x[1]
+    c, s = p.radius * np.cos(p.angle), p.radius * np.sin(p.angle)
+    return (p.centre + c * u - s * v, s * u + c * v)
+
+
+@cache
+def spiral():
+    """Two observables, with the eigenvalues radius * exp(±i angle)."""
+    parameters = {"radius": 0.9, "angle": 0.4, "centre": 3.0}
+    state = {"u": 2.0, "v": 1.0}
+    return tipcal.Model(_spiral, dt=1, state=state, parameters=parameters, noise=[1e-3, 2e-3])
+
+
+def _two_pools(x, p):
+    return (x[0] + p.source - p.fast * x[0] + 0.05 * x[1], (1 - p.slow) * x[1])
+
+
+@cache
+def two_pools():
+    """A quick pool that a slow one feeds."""
+    parameters = {"source": 0.5, "fast": 0.3, "slow": 0.01}
+    state = {"quick": 1.0, "slow_pool": 0.1}
+    return tipcal.Model(_two_pools, dt=1, state=state, parameters=parameters, noise=[1e-3, 3e-4])
+
+
+def two_pools_matrices(fast=0.3, slow=0.01):
+    return np.array([[1 - fast, 0.05], [0, 1 - slow]]), np.diag([1e-3, 3e-4])
