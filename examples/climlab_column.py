@@ -9,11 +9,9 @@ import numpy as np
 
 import tipcal
 
-DAYS = 5.0
 LEVELS = 3
 
-column = climlab.GreyRadiationModel(num_lev=LEVELS, water_depth=5.0)
-column.timestep = DAYS * 86400
+column = climlab.GreyRadiationModel(num_lev=LEVELS, water_depth=1.0)
 longwave = column.subprocess["LW"]
 DEPTH = -np.log(1 - longwave.absorptivity.copy())
 
@@ -30,7 +28,7 @@ def step(x, p):
 
 model = tipcal.Model(
     step=step,
-    dt=DAYS,
+    dt=column.timestep / 86400,
     time_unit="day",
     state={"surface": 285.0, "air_top": 220.0, "air_middle": 240.0, "air_low": 260.0},
     parameters={"opacity": 1.0, "albedo": 0.3},

@@ -23,8 +23,8 @@ model = tipcal.Model(
     time_unit="year",
     state={"cover": 0.9},  # the share of the ground under plants
     parameters={
-        "dry_rain": 250.0,  # rain on bare ground
-        "feedback": 200.0,  # further rain under full cover
+        "dry_rain": 150.0,  # rain on bare ground
+        "feedback": 350.0,  # further rain under full cover
         "monsoon": 0.0,  # the orbital forcing
         "half_rain": 280.0,  # the rain that supports half cover
         "regrowth": 5.0,

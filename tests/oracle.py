@@ -3,6 +3,7 @@
 Nothing here uses tipcal's simulation or statistics. The benchmarks score against it too.
 """
 
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -71,7 +72,18 @@ def lag_one(matrix, noise, readout):
 
 def five_box_exact(preset="famous_a", **changes):
     """The eigenvalue, q, its standard deviation and the salinities at the strong equilibrium."""
-    p = five_box_values(preset, **changes)
+    direct = _solve(five_box_values(preset, **changes))
+    if direct.stable and direct.q > 0:
+        return direct
+    # Newton's method found another branch. Follow the right one from the preset.
+    found = _solve(five_box_values(preset))
+    for share in np.linspace(0, 1, 13)[1:]:
+        partly = {k: PRESETS[preset][k] ** (1 - share) * v**share for k, v in changes.items()}
+        found = _solve(five_box_values(preset, **partly), found.salinities)
+    return found
+
+
+def _solve(p, guess=None):
     start, v = np.array([getattr(p, name) for name in SALINITIES]), volumes(p)
 
     def whole(s):
@@ -80,18 +92,19 @@ def five_box_exact(preset="famous_a", **changes):
     def step(s):
         return five_box_step(whole(s), p)[:4]
 
-    s = start[:4]
-    for _ in range(60):
+    s = (start if guess is None else guess)[:4]
+    for _ in range(15):
         s = s - np.linalg.solve(jacobian(step, s) - np.eye(4), step(s) - s)
         if np.abs(step(s) - s).max() < 3e-14:
             break
-    readout = jacobian(lambda s: np.array([overturning(s, p)]), s)
-    matrix, variance = lag_one(jacobian(step, s), np.diag(1e-4 * 0.1**0.5 / v[:4]), readout)
+    dynamics, readout = jacobian(step, s), jacobian(lambda s: np.array([overturning(s, p)]), s)
+    matrix, variance = lag_one(dynamics, np.diag(1e-4 * 0.1**0.5 / v[:4]), readout)
     return SimpleNamespace(
         eigenvalue=matrix[0, 0],
         q=overturning(s, p),
         std=np.sqrt(abs(variance[0, 0])),
         salinities=whole(s),
+        stable=np.abs(np.linalg.eigvals(dynamics)).max() < 1 and np.abs(step(s) - s).max() < 1e-12,
     )
 
 
@@ -109,8 +122,12 @@ def five_box_optimum(
     base = five_box_exact(preset)
     limits = np.log([(bounds[name]["min"], bounds[name]["max"]) for name in FREE])
 
-    def exact(u):
+    @cache
+    def solved(u):
         return five_box_exact(preset, **dict(zip(FREE, np.exp(u), strict=True)))
+
+    def exact(u):
+        return solved(tuple(u))
 
     def slack(u):
         at = exact(u)
@@ -129,7 +146,7 @@ def five_box_optimum(
             constraints={"type": "ineq", "fun": slack},
             options={"eps": 1e-6, "ftol": 1e-9, "maxiter": 60},
         )
-        value = exact(found.x).eigenvalue
-        if slack(found.x).min() > -1e-6 and value < 1 and sign * (value - best) > 0:
-            best = value
+        end = exact(found.x)
+        if slack(found.x).min() > -1e-6 and end.stable and sign * (end.eigenvalue - best) > 0:
+            best = end.eigenvalue
     return best

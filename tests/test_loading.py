@@ -21,7 +21,8 @@ def write(folder, strength=1, model=MODEL):
     folder.mkdir(exist_ok=True)
     (folder / "constants.py").write_text(f"STRENGTH = {strength}\n")
     (folder / "physics.py").write_text(
-        "from constants import STRENGTH\ndef tendency(x, p): return p.source - STRENGTH * p.rate * x"
+        "from constants import STRENGTH\n"
+        "def tendency(x, p): return p.source - STRENGTH * p.rate * x"
     )
     (folder / "model.py").write_text(model)
     return folder / "model.py"

@@ -29,11 +29,12 @@ def step(x, p):
         raise ValueError("too slow")
     return (x[0] + p.source - p.rate * x[0],)
 model = tipcal.Model(
-    step, dt=1, state={"x": 1}, parameters={"source": 0.2, "rate": 0.2}, noise=1e-4, units={"x": UNIT}
+    step, dt=1, state={"x": 1}, parameters={"source": 0.2, "rate": 0.2}, noise=1e-4,
+    units={"x": UNIT, "rate": UNIT},
 )
 """
 WELL = {"model": "double_well", "parameters": {p: {"min": -2, "max": 2} for p in ("p3", "p4")}}
-SWEEP = {"parameter": "p4", "turns": [-1, 1], "rate": 0.01, "level": 0}
+SWEEP = {"parameter": "p4", "turns": [-2, 2], "rate": 0.01, "level": 0}
 STUDIES = {
     "well": {**WELL, "iterations": 2, "members": 2, "starts": 2, "sweep": SWEEP, "seed": 7},
     "well.paper": {**WELL, "iterations": 1, "members": 2, "method": "paper"},
@@ -148,7 +149,7 @@ def test_the_report_is_one_file_in_which_users_text_stays_text(run):
     assert all(base64.b64decode(src.split(",")[1]).startswith(b"\x89PNG") for src in pictures)
     assert all(attrs.get("href", "#").startswith("#") for _, attrs in tags)
     assert not {"b", "script", "link"} & {tag for tag, _ in tags}
-    assert "so the model is less stable; x stayed within its tolerance; it tips at p4 =" in page
+    assert "so the model is less stable; x ended within its tolerance; it tips at p4 =" in page
     assert "raise ValueError(&#34;too slow&#34;)" in page
 
 

@@ -133,18 +133,22 @@ def _all_parameters(history: xr.Dataset, folder: Path) -> None:
 
 
 def _series(study: Study, check: xr.Dataset, folder: Path) -> None:
-    name = study.observables[0]
-    with figure(folder, "series", 1, height=3) as (panel,):
-        for version, style in VERSION_STYLE.items():
-            own = check.sel(version=version, observable=name)
+    name, ends = study.observables[0], check.checked_series_time.max("sample")
+    means = check.checked_initial_outputs.sel(output=name), check.accepted_outputs.sel(output=name)
+    apart = bool(ends.max() > 4 * ends.min())
+    with figure(folder, "series", 1 + apart, height=3) as axes:
+        for i, (version, style) in enumerate(VERSION_STYLE.items()):
+            own, panel = check.sel(version=version, observable=name), axes[i * apart]
             factor = float(own.checked_noise_factor)
-            label = version if factor == 1 else f"{version} (noise × {factor:.1g})"
-            panel.plot(own.checked_series_time, own.checked_series, lw=0.8, label=label, **style)
-        panel.set(
-            xlabel=with_unit("time", study.model.time_unit),
-            ylabel=with_unit(name, study.unit(name)),
-        )
-        panel.figure.legend(loc="outside upper center", ncols=2, frameon=False)
+            label = version if factor == 1 else f"{version} (scaled up from weaker noise)"
+            values = means[i] + (own.checked_series - means[i]) / factor
+            panel.plot(own.checked_series_time, values, lw=0.8, label=label, **style)
+            panel.set_xlabel(with_unit("time", study.model.time_unit))
+        axes[0].set_ylabel(with_unit(name, study.unit(name)))
+        if apart:
+            axes[1].sharey(axes[0])
+            axes[1].autoscale()
+        axes[0].figure.legend(loc="outside upper center", ncols=2, frameon=False)
 
 
 def _tendency(study: Study, check: xr.Dataset, folder: Path) -> None:

@@ -50,8 +50,8 @@ def _holds(summary: Mapping[str, Any]) -> str:
     if missed:
         return f"{', '.join(missed)} ended outside the tolerance"
     if len(holds) <= 1:
-        return f"{next(iter(holds))} stayed within its tolerance" if holds else "nothing was held"
-    return f"all {len(holds)} holds were kept"
+        return f"{next(iter(holds))} ended within its tolerance" if holds else "nothing was held"
+    return f"all {len(holds)} holds are met"
 
 
 def _threshold(study: Study, summary: Mapping[str, Any]) -> str:

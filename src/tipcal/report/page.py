@@ -48,7 +48,7 @@ def write_report(project: Project, files: Mapping[str, Path], output: Path) -> N
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters["number"] = _number
+    environment.filters |= {"number": _number, "digits": _digits}
     settings = project.config.model_dump(mode="json", exclude_defaults=True)
     page = environment.get_template("report.html").render(
         studies=studies,
@@ -74,3 +74,9 @@ def _figures(folder: Path) -> list[dict[str, str]]:
 
 def _number(value: Any, digits: int = 5) -> str:
     return f"{float(value):.{digits}g}" if math.isfinite(float(value)) else "none"
+
+
+def _digits(interval: list[float]) -> int:
+    """Enough significant digits to tell the interval's ends apart."""
+    low, high = interval
+    return 2 + round(math.log10(high / (high - low))) if 0 <= low < high < math.inf else 5

@@ -91,6 +91,7 @@ def _halve(context: Context) -> Update:
 
 def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderFit) -> Update:
     study, point, space = context.study, progress.point, context.space
+    progress = _with_better_contribution(context, progress, fit.slope)
     holds, goal, last = Holds.of(study, progress), Goal.of(study, progress), context.last_proposal
     limits, last_step, reach = _adapt(context)
     paired = isinstance(fit, PairedFit)
@@ -155,6 +156,16 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
         response=float(np.clip(0.05 * surviving, 1e-5, RESPONSE)),
         precision=min(proposal.precision, CLOSE if goal.needs_precision(point, gain) else 1),
     )
+
+
+def _with_better_contribution(context: Context, progress: Progress, slope: Array) -> Progress:
+    """The last step was booked at its starting slope. Now the slope at its end is known too."""
+    if context.previous is None or progress.contribution is None:
+        return progress
+    here, before = progress.point.rest.values, context.previous.progress.point.rest.values
+    taken = context.space.position(here) - context.space.position(before)
+    owed = (slope - context.previous.plan.slope) / 2 * taken
+    return progress.replace(contribution=progress.contribution + owed)
 
 
 def _hold_slopes(context: Context, fit: PairedFit | SecondOrderFit, holds: Holds) -> Array | None:

@@ -17,13 +17,18 @@ class Graph:
     def __init__(self, project: Project) -> None:
         self.project = project
         self.layout = Layout(project.config.results, list(project.studies), list(project.costs))
+        self.when_planning: Callable[[], None] = lambda: None
         self._described: dict[tuple[str, tuple[str, ...]], str] = {}
 
     def targets(self) -> list[str]:
         return [self.layout.report(), *self._report().values()]
 
     def inputs(self, stage: str) -> Callable[[Any], Files]:
-        return lambda wildcards: self._inputs(stage, dict(wildcards.items()))
+        def input_function(wildcards: Any) -> Files:
+            self.when_planning()
+            return self._inputs(stage, dict(wildcards.items()))
+
+        return input_function
 
     def settings(self, stage: str) -> Callable[[Any], str]:
         """A job's `params`: Snakemake reruns it when this text changes."""

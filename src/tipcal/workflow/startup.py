@@ -27,11 +27,12 @@ def start(workflow: Any, config: Mapping[str, Any]) -> Pipeline:
     try:
         raw = config if imported and config else _gather(workflow, config)
         pipeline = open_pipeline(raw, alone=not workflow.is_main_process)
-        if workflow.is_main_process:
-            _redo_untracked(workflow, pipeline)
+        stale = _untracked_and_stale(pipeline) if workflow.is_main_process else []
     except TipcalError as error:
         print(f"tipcal cannot start:\n{error}", file=sys.stderr)
         raise SystemExit(1) from None
+    if stale:  # The graph of jobs exists only once Snakemake asks for inputs.
+        pipeline.when_planning = lambda: workflow.dag.forcefiles.update(stale)
     threadpool_limits(1)  # The order of BLAS's sums must not depend on the cores.
     # A kernel takes the interpreter's lock back between blocks; by default it would wait 5 ms.
     sys.setswitchinterval(1e-3)
@@ -73,28 +74,22 @@ def _gather(workflow: Any, config: Mapping[str, Any]) -> dict[str, Any]:
     return merge(raw, given.config)
 
 
-def _redo_untracked(workflow: Any, pipeline: Pipeline) -> None:
-    """Refuse results of a newer format, and redo stale ones that Snakemake has no record of.
+def _untracked_and_stale(pipeline: Pipeline) -> list[str]:
+    """Results of other settings that Snakemake would take for current. Refuses a newer format.
 
-    Its records stay in .snakemake, so it would take copied results for current ones.
+    Snakemake's own records stay in .snakemake, so it has none for results that were copied.
     """
     stale = []
     for study, path in pipeline.sentinels():
-        if not os.path.isfile(path):
-            continue
+        record = Path(".snakemake", "metadata", base64.urlsafe_b64encode(path.encode()).decode())
         try:
-            if not pipeline.store.is_stale(path, study):
-                continue
+            if os.path.isfile(path) and pipeline.store.is_stale(path, study):
+                stale += [] if os.path.exists(record) else [path]
         except NewerFormat:
             raise
-        except FormatError:
-            stale.append(path)  # It is damaged.
-            continue
-        record = base64.urlsafe_b64encode(path.encode()).decode()
-        if not os.path.exists(os.path.join(".snakemake", "metadata", record)):
+        except FormatError:  # It is damaged.
             stale.append(path)
-    if stale and workflow.dag_settings is not None:
-        workflow.dag_settings.forcerun = {*workflow.dag_settings.forcerun, *stale}
+    return stale
 
 
 def _is_worth_showing(record: logging.LogRecord) -> bool:

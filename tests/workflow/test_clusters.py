@@ -1,0 +1,103 @@
+"""Against a real Slurm, which .ci/with-slurm provides. Each submitted job takes about 10 s."""
+
+import os
+import re
+import subprocess
+import time
+
+import pytest
+
+pytestmark = pytest.mark.xdist_group("clusters")
+needs_slurm = pytest.mark.skipif(
+    not os.environ.get("TIPCAL_TEST_SLURM"), reason="run `.ci/with-slurm make test` for Slurm"
+)
+
+# With a file called `trap`, one job stops halfway and says which it is.
+MODEL = """\
+import os, time, tipcal
+def step(x, p):
+    if p.rate != 0.2 and os.path.exists("trap") and "SLURM_JOB_ID" in os.environ:
+        os.rename("trap", "caught-" + os.environ["SLURM_JOB_ID"])
+        time.sleep(300)
+    return (x[0] + p.source - p.rate * x[0],)
+model = tipcal.Model(step, dt=1, state=[1], parameters={"source": 0.2, "rate": 0.2}, noise=1e-4)
+"""
+STUDY = {"model": "model.py", "parameters": ["source", "rate"], "iterations": 1}
+COST = {"model": "double_well", "parameters": ["p3", "p4"], "baseline_repeats": 2, "repeats": 2}
+TARGETS = ["results/studies/a/history.nc", "results/costs/a/cost.nc"]
+NO_DATABASE = ["--slurm-no-account", "--slurm-status-command", "squeue"]
+IMPATIENT = [
+    "--slurm-init-seconds-before-status-checks",
+    "1",
+    "--seconds-between-status-checks",
+    "1",
+]
+
+
+def prepare(workspace):
+    (workspace.folder / "model.py").write_text(MODEL)
+    workspace.configure({"a": STUDY}, costs={"a": COST})
+    return workspace
+
+
+@pytest.fixture(scope="module")
+def local(new_workspace):
+    workspace = prepare(new_workspace())
+    workspace.run(*TARGETS)
+    return workspace
+
+
+def assert_same_files(workspace, local):
+    results = workspace.folder / "results"
+    for path in results.rglob("*"):
+        if path.is_file():
+            assert (
+                path.read_bytes()
+                == (local.folder / path.relative_to(workspace.folder)).read_bytes()
+            )
+
+
+@needs_slurm
+def test_slurm_gives_the_same_files_although_a_job_is_cancelled_halfway(local, new_workspace, root):
+    workspace = prepare(new_workspace())
+    (workspace.folder / "trap").touch()
+    arguments = [*TARGETS, "--profile", root / "profiles" / "slurm", *NO_DATABASE, *IMPATIENT]
+    with (workspace.folder / "log").open("w+") as log:
+        process = subprocess.Popen(workspace.command(*arguments), cwd=workspace.folder, stderr=log)
+        try:
+            deadline = time.monotonic() + 400
+            while not (caught := list(workspace.folder.glob("caught-*"))):
+                assert process.poll() is None and time.monotonic() < deadline
+                time.sleep(0.2)
+            subprocess.run(["scancel", caught[0].name.removeprefix("caught-")], check=True)
+            code = process.wait(600)
+        finally:
+            process.kill()
+    output = (workspace.folder / "log").read_text()
+    assert code == 0, output[-3000:]
+    assert "Trying to restart job" in output
+    assert workspace.stamps().keys() == local.stamps().keys()
+    assert_same_files(workspace, local)
+    submitted = set(re.findall(r"slurm_logs/rule_(\w+)/", output))
+    simulations = {"equilibrate", "run_fixed", "run_varied", "check", "measure_baseline"}
+    assert submitted == simulations | {"measure_subset"}
+
+
+def test_the_generic_profile_submits_through_qsub(local, new_workspace, root, monkeypatch):
+    """PBS is stood in for by scripts that run the job at once."""
+    workspace = prepare(new_workspace())
+    tools = workspace.folder / "bin"
+    tools.mkdir()
+    scripts = {
+        "qsub": 'echo "$@" >>submitted; for job; do :; done; sh "$job" >&2; echo "job$?"',
+        "qstat": 'echo "job_state = F"; echo "Exit_status = ${3#job}"',
+    }
+    for name, text in scripts.items():
+        (tools / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tools / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tools}{os.pathsep}{os.environ['PATH']}")
+    target = "results/studies/a/iterations/0001/equilibrium.nc"
+    workspace.run(target, "--profile", root / "profiles" / "generic", *IMPATIENT[2:])
+    assert "ncpus=1:mem=2000mb -l walltime=14400" in (workspace.folder / "submitted").read_text()
+    assert len(workspace.stamps()) == 1
+    assert_same_files(workspace, local)
