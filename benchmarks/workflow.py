@@ -3,7 +3,7 @@
 python benchmarks/workflow.py paper [SEED]      examples/paper.yaml, whole: 10 minutes
 python benchmarks/workflow.py studies [SEED]    its two calibrations alone: 8 minutes
 python benchmarks/workflow.py iterations        40 against 400 iterations: 3 minutes
-python benchmarks/workflow.py cores             its largest cost study on one core and two: 8 minutes
+python benchmarks/workflow.py cores             its largest cost study, on 1 and 2 cores: 6 minutes
 """
 
 import json

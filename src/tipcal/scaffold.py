@@ -9,8 +9,16 @@ _SNAKEFILE = """\
 import tipcal
 
 
-# The rules come with the package. Rules of your own can follow.
+# The rules come with the package.
 include: tipcal.snakefile()
+
+
+# The default target. Add the outputs of any rules of your own.
+rule everything:
+    default_target: True
+    input:
+        rules.all.input,
+    localrule: True
 """
 
 _MODEL_CONFIG = """\
