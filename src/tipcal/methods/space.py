@@ -22,6 +22,15 @@ ON_BOUND = 2e-3
 
 
 @dataclass(frozen=True)
+class Step:
+    change: Array
+    """In e-foldings."""
+    gain: float
+    doubtful_gain: float = 0.0
+    """What would be gained besides, if slopes within their errors were believed."""
+
+
+@dataclass(frozen=True)
 class Space:
     free: Array
     scale: Array
@@ -75,6 +84,10 @@ class Space:
         """The change of each parameter per e-folding."""
         free = values[self.free]
         return np.where(self.logarithmic, np.abs(free), np.hypot(free, self.scale))
+
+    def size(self, values: Array) -> Array:
+        """Each parameter's magnitude, or its scale where it is zero."""
+        return np.where(values[self.free], np.abs(values[self.free]), self.scale)
 
     def unit(self, index: int | np.integer, size: float) -> Array:
         """A step of one parameter."""

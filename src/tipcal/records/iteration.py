@@ -148,6 +148,7 @@ class RunRecord(Record):
 
     steps: int = variable("model steps of this stage", units="steps")
     failure: str = ""
+    problems: str = ""
 
     @staticmethod
     def pool(parts: list["RunRecord"]) -> "RunRecord":
@@ -262,7 +263,6 @@ class OffsetRuns(RunRecord):
     series: Array | None = optional(
         "first steps of the first run", "step observable", "@observable"
     )
-    problems: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

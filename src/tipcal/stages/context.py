@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from tipcal.methods.space import Space
 from tipcal.records.iteration import (
     Equilibrium,
@@ -69,6 +71,22 @@ class Context:
     @property
     def space(self) -> Space:
         return Space.of(self.study, self.noise.scale, self.progress.edges)
+
+    @property
+    def paper_noise(self) -> float:
+        """The factor on the state noise of the paper's varied runs.
+
+        With safeguards it is as low as the fixed run needed. It is raised where fluctuations are
+        so faint beside the mean that second-order terms would drown in rounding.
+        """
+        point, size = self.progress.point, len(self.study.observables)
+        if not self.study.safeguarded or self.study.settings.noise.max_variance:
+            return 1.0
+        faintness = (np.abs(point.rest.outputs[self.study.columns]) / point.std.clip(1e-300))[
+            :size
+        ].min()
+        factor = float(point.noise_factors.min())
+        return 3e-5 * faintness if factor == 1 and faintness > 1e6 else factor
 
     def stream(self, stage: str) -> Stream:
         """Noise that is this job's alone."""

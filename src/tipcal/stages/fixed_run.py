@@ -26,7 +26,7 @@ def run_fixed(context: Context) -> FixedRunRecord:
             if study.settings.method == "paired" or study.safeguarded:
                 record = _with_state(context)
             if study.settings.method == "paper":
-                moments, series = _of_observables(context)
+                moments, series = _of_observables(context, record.noise_factor)
                 record = record.replace(moments=moments[None], series=series)
         except ModelFailure as failure:
             record = FixedRunRecord(steps=0, failure=str(failure))
@@ -67,11 +67,11 @@ def _with_state(context: Context) -> FixedRunRecord:
     )
 
 
-def _of_observables(context: Context) -> tuple[Array, Array | None]:
+def _of_observables(context: Context, factor: Array | None) -> tuple[Array, Array | None]:
     study, rest, settings = context.study, context.equilibrium.rest, context.study.settings
     given, size = settings.fixed_run, len(study.observables)
     window = given.kept if context.part == 0 else 0
-    stream = context.stream("fixed_run")
+    stream = context.stream("fixed_run").scaled(1 if factor is None else factor[0])
     run = FixedRun(context.simulator, rest, study.columns, stream, window, denoise=given.denoise)
 
     def is_enough(var: Var) -> bool:

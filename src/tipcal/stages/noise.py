@@ -45,13 +45,13 @@ def _amplitudes(context: Context, space: Space) -> NoiseRecord:
             context.simulator,
             rest,
             study.columns[: len(study.observables)],
-            point.std,
+            point.std * context.paper_noise,
             study.free,
             (space.lower, space.upper),
             space.stretch(rest.values),
             persistence,
             settings,
-            context.stream("noise"),
+            context.stream("noise").scaled(context.paper_noise),
         ).run(uncapped)
         uncapped = found.chosen
         record = record.replace(
@@ -61,10 +61,7 @@ def _amplitudes(context: Context, space: Space) -> NoiseRecord:
         )
     amplitude = uncapped
     if settings.max_fraction:
-        size = np.abs(rest.values[study.free])
-        amplitude = np.minimum(
-            uncapped, settings.max_fraction * np.where(size > 0, size, space.scale)
-        )
+        amplitude = np.minimum(uncapped, settings.max_fraction * space.size(rest.values))
     # Smaller changes than this are lost in rounding; such a parameter stays where it is.
     amplitude = np.where(amplitude > 1e-13 * space.scale, amplitude, 0.0)
     return record.replace(amplitude=amplitude, uncapped=uncapped)

@@ -1,6 +1,5 @@
 """Stage 7: propose the next parameters (the paper's step 5), or stop."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -9,10 +8,9 @@ from tipcal.arrays import Array
 from tipcal.methods.goal import CLOSE, NO_GAIN, Goal
 from tipcal.methods.guards import NEAR_BRINK
 from tipcal.methods.holds import Holds
+from tipcal.methods.obstacles import describe_obstacles
 from tipcal.methods.paired.offsets import RESPONSE
-from tipcal.methods.paired.step import Step, choose_step, hold_slopes
-from tipcal.methods.paper.fit import linearise
-from tipcal.methods.paper.step import penalise, project
+from tipcal.methods.paired.step import choose_step, hold_slopes
 from tipcal.methods.space import Space
 from tipcal.records.iteration import (
     Move,
@@ -26,9 +24,10 @@ from tipcal.records.iteration import (
 )
 from tipcal.simulation.rest import slowness
 from tipcal.stages.context import Context
+from tipcal.stages.paper_step import paper_step
+from tipcal.stages.trust_region import adapt
 from tipcal.study import Study
 
-_MAX_LIMIT = 4.0  # e-foldings
 _MAX_REFINEMENTS = 2
 
 
@@ -45,7 +44,7 @@ def update(context: Context) -> Update:
     progress = progress.replace(
         model_steps=progress.model_steps + context.noise.steps + run.steps,
         scale=context.noise.scale,
-        problems=getattr(run, "problems", ""),
+        problems=run.problems,
     )
     if run.failure:
         reason = f"With its parameters varied, even slightly, {run.failure}."
@@ -78,7 +77,7 @@ def _halve(context: Context) -> Update:
     if study.settings.method == "paper":  # Hidden state can inflate its expected gain.
         futile = futile or (cause == NO_GAIN and np.abs(step).max() < 0.01)
     if last.move is Move.REMEASURE or (last.move is Move.STEP and study.safeguarded and futile):
-        reason = f"No further step was accepted: {cause}. {_obstacles(study, progress)}"
+        reason = f"No further step was accepted: {cause}. {describe_obstacles(study, progress)}"
         return Update(progress=progress.stop(Status.CONVERGED, reason.strip()))
     limits = last.limits
     if last.move is Move.STEP:
@@ -93,7 +92,7 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
     study, point, space = context.study, progress.point, context.space
     progress = _with_better_contribution(context, progress, fit.slope)
     holds, goal, last = Holds.of(study, progress), Goal.of(study, progress), context.last_proposal
-    limits, last_step, reach = _adapt(context)
+    limits, last_step, reach = adapt(context)
     paired = isinstance(fit, PairedFit)
     proposal = Proposal(
         move=Move.STEP,
@@ -131,7 +130,7 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
         room = np.maximum(down, -limits), np.minimum(up, limits)
         step = choose_step(fit, math.copysign(1, remaining), holds, holds.residual_at(point), room)
     else:
-        step = _paper_step(context, fit, holds, limits, remaining)
+        step = paper_step(context, fit, holds, limits, remaining)
     least = _negligible(study, progress)
     if not step.change.any() or (study.safeguarded and step.gain < least):
         if (
@@ -143,8 +142,10 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
             return propose(
                 move=Move.REMEASURE, precision=precision, refinements=proposal.refinements + 1
             )
-        obstacles = _obstacles(study, progress)
-        return conclude(Status.CONVERGED, f"No step promises a further gain. {obstacles}")
+        obstacles = describe_obstacles(study, progress)
+        if context.equilibrium.rejections and not context.equilibrium.at_new_edge:
+            obstacles += f" A little further, {context.equilibrium.rejections.splitlines()[-1]}."
+        return conclude(Status.CONVERGED, f"No step promises a further gain. {obstacles.strip()}")
 
     share = min(1.0, min(abs(remaining), reach) / step.gain) if paired else 1.0
     gain = share * step.gain
@@ -176,103 +177,3 @@ def _hold_slopes(context: Context, fit: PairedFit | SecondOrderFit, holds: Holds
         return hold_slopes(fit, holds)
     slopes = context.records["varied_run"].mean_slope
     return None if slopes is None or holds.is_std.any() else slopes[holds.tracked]
-
-
-def _adapt(context: Context) -> tuple[Array, Array, float]:
-    """The trust region: limits for each parameter, the step just taken, and the gain to dare."""
-    study, previous, point = context.study, context.previous, context.progress.point
-    count = len(study.free)
-    if previous is None:
-        return np.full(count, study.settings.update.radius), np.zeros(count), 0.75
-    last, base = previous.plan, previous.progress.point
-    if last.move is not Move.STEP or context.equilibrium.at_new_edge:
-        return last.limits, last.last_step, 0.75
-    space, fraction = context.space, context.var_fit.fraction
-    planned = fraction * (space.position(last.parameters) - space.position(base.rest.values))
-    change = abs(slowness(point.eigenvalue) - slowness(base.eigenvalue))
-    realised = change / max(fraction * last.gain, 1e-300)
-    if study.settings.method == "paper":  # Hidden state can inflate its expected gain.
-        realised = max(realised, 1)
-    used = np.abs(planned / last.limits)
-    turned = planned * last.last_step < 0
-    limits = np.where(turned & (used > 0.5), 0.5, np.where((used > 0.9) & (realised > 0.5), 2, 1))
-    limits = np.minimum(limits * last.limits, max(_MAX_LIMIT, study.settings.update.radius))
-    if fraction < 1:
-        limits = np.minimum(limits, last.limits * used.max())
-    elif realised < 0.25:
-        limits = np.minimum(limits, last.limits * used.max() / 2)
-    # 1 − λ can fall linearly, and then a planned e-folding would be the whole way to zero.
-    return limits, planned, 2.5 if realised < 1.1 else 0.75
-
-
-def _paper_step(
-    context: Context, fit: SecondOrderFit, holds: Holds, limits: Array, remaining: float
-) -> Step:
-    study, point, space, noise = context.study, context.progress.point, context.space, context.noise
-    settings, var, values = study.settings.update, context.var_fit.var, point.rest.values
-    assert var is not None and noise.amplitude is not None and noise.persistence is not None
-    size, free, sign = len(study.observables), values[study.free], math.copysign(1, remaining)
-    own = ~holds.is_std & (holds.tracked < size)
-    held, wanted = np.isin(np.arange(size), holds.tracked[own]), np.zeros(size)
-    drift = np.zeros(size)
-    if not study.safeguarded:  # Otherwise the means are already where they may be.
-        wanted[holds.tracked[own]] = (holds.centre - point.rest.outputs[holds.outputs])[own]
-        drift = var.intercept
-    model = linearise(var, fit, wanted, held, drift)
-    model = dataclasses.replace(model, v=sign * model.v)
-    slopes = context.records["varied_run"].mean_slope
-    if slopes is not None:
-        binding = ~holds.is_std & (own | (np.abs(holds.residual_at(point)) > 0.5))
-        binding &= np.abs(slopes[holds.tracked]).sum(axis=1) > 0.1 * holds.tolerance
-        n = (1 - point.eigenvalue) * slopes[holds.tracked[binding]] / space.stretch(values)
-        model = dataclasses.replace(
-            model, n=n, u=np.zeros(len(n)), n_covariance=0 * model.v_covariance
-        )
-
-    gap = 1 - point.eigenvalue
-    headroom = (
-        min(gap if sign > 0 else point.eigenvalue, 2 * gap * abs(math.expm1(-max(remaining, -50))))
-        / 2
-    )
-    metric, room = limits * space.stretch(values), (space.lower - free, space.upper - free)
-    if settings.max_change is None and settings.length is None:
-        ends = (space.moved(values, side * limits)[study.free] for side in (-1, 1))
-        room = (next(ends) - free, next(ends) - free)
-    elif settings.max_change is not None:
-        metric = np.full(len(free), settings.max_change)
-    else:
-        innovation = settings.metric == "innovation"
-        metric = noise.amplitude * (math.sqrt(1 - noise.persistence**2) if innovation else 1)
-    if settings.max_fraction:
-        metric = np.minimum(
-            metric, settings.max_fraction * np.where(free, np.abs(free), space.scale)
-        )
-    metric = np.where(noise.amplitude > 0, metric, 0)
-    if settings.rule == "projection":
-        change = project(model, metric, room, headroom, 1 if settings.max_change else np.inf)
-    else:
-        change = penalise(model, metric, room, headroom, settings.length or 1, settings.penalties)
-
-    target = values.copy()
-    target[study.free] = np.clip(free + change, space.lower, space.upper)
-    gain = -sign * math.log1p(-min(sign * (model.v @ change) / gap, 0.99))
-    return Step(space.position(target) - space.position(values), gain, 0.0)
-
-
-def _obstacles(study: Study, progress: Progress) -> str:
-    """Which bounds, edges and holds are in the way."""
-    point, names, sentences = progress.point, study.parameters, []
-    values = point.rest.values
-    bound = Space.during(study, progress).bounds_met(values)
-    if bound:
-        listed = ", ".join(f"{names[i]} ({side})" for i, side in bound.items())
-        sentences.append(f"On their bounds: {listed}.")
-    edge = Space.during(study, progress, progress.edges).bounds_met(values).keys() - bound.keys()
-    if edge and progress.edges is not None:
-        listed = ", ".join(f"{names[i]} = {values[study.free[i]]:.5g}" for i in sorted(edge))
-        sentences.append(f"Beyond {listed}, {progress.edges.cause}.")
-    holds = Holds.of(study, progress)
-    tight = [holds.names[i] for i in np.flatnonzero(np.abs(holds.residual_at(point)) > 0.85)]
-    if tight and study.safeguarded:
-        sentences.append(f"At the limit of their tolerance: {', '.join(tight)}.")
-    return " ".join(sentences)

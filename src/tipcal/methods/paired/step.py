@@ -1,26 +1,16 @@
 """The paired method's step: a linear programme within a trust region."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.methods.holds import Holds
 from tipcal.methods.programme import best_step
+from tipcal.methods.space import Step
 from tipcal.records.iteration import PairedFit
 from tipcal.statistics.regression import jackknife_error
 
 _NEGLIGIBLE = 1e-5  # a slope that settling errors alone could produce
 _WEAK = 0.1
-
-
-@dataclass(frozen=True)
-class Step:
-    change: Array
-    """In e-foldings."""
-    gain: float
-    doubtful_gain: float
-    """What would be gained besides, if slopes within their errors were believed."""
 
 
 def hold_slopes(fit: PairedFit, holds: Holds) -> Array:

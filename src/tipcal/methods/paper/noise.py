@@ -99,7 +99,7 @@ class NoiseCalibration:
             self.simulator,
             self.rest,
             self.columns,
-            self.stream.child(),
+            self.stream.scaled(self.stream.amplitude),
             self.which[group],
             amplitudes,
             self.persistence,

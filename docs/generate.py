@@ -1,0 +1,99 @@
+"""Rewrites the generated part of two pages from the code: `make docs`."""
+
+import typing
+from pathlib import Path
+
+from tipcal.config import sections_in
+from tipcal.records import iteration, results
+from tipcal.records.base import Record, fields_of
+from tipcal.settings import Config, CostSettings, ModelChoice, StudySettings
+
+MARK = "<!-- The rest is written by docs/generate.py. -->\n"
+FILES = {
+    "history.nc": results.History,
+    "check.nc": results.FinalCheck,
+    "sweep.nc": results.SweepRecord,
+    "cost.nc": results.Cost,
+    "var_fit.nc": iteration.VarFit,
+    "second_order_fit.nc, paired": iteration.PairedFit,
+    "second_order_fit.nc, paper": iteration.SecondOrderFit,
+}
+
+
+def _default(field):
+    if field.is_required():
+        return "required"
+    if field.default in (None, {}):
+        return ""
+    text = (
+        f"{field.default:.3g}"
+        if isinstance(field.default, int) and field.default > 9999
+        else str(field.default)
+    )
+    return f"`{text.lower() if isinstance(field.default, bool) else text}`"
+
+
+def _keys(kind, names, prefix=""):
+    for name in names:
+        field = kind.model_fields[name]
+        inner = [] if kind is Config else sections_in(field.annotation)
+        if field.description:
+            text = " ".join(field.description.split())
+            if typing.get_origin(field.annotation) is typing.Literal:
+                text += (
+                    f" One of: {', '.join(f'`{o}`' for o in typing.get_args(field.annotation))}."
+                )
+            yield f"| `{prefix}{name}` | {_default(field)} | {text} |"
+        for section in inner:
+            named = ".NAME" if "dict[" in str(field.annotation) else ""
+            yield from _keys(section, section.model_fields, f"{prefix}{name}{named}.")
+
+
+def configuration():
+    shared = list(ModelChoice.model_fields)
+    for title, kind, names in [
+        ("Top level", Config, Config.model_fields),
+        ("Keys of studies and cost studies", ModelChoice, shared),
+        (
+            "Keys of a study",
+            StudySettings,
+            [n for n in StudySettings.model_fields if n not in shared],
+        ),
+        (
+            "Keys of a cost study",
+            CostSettings,
+            [n for n in CostSettings.model_fields if n not in shared],
+        ),
+    ]:
+        yield f"\n## {title}\n\n| key | default | meaning |\n| --- | --- | --- |"
+        yield from _keys(kind, names)
+
+
+def _variables(record, prefix=""):
+    for field, kind in fields_of(record):
+        if kind is iteration.Progress:
+            continue  # Bookkeeping, which the page describes in a sentence.
+        if issubclass(kind, Record):
+            yield from _variables(kind, prefix + field.metadata["prefix"])
+        elif "long_name" in field.metadata:
+            dims = ", ".join(field.metadata["dims"])
+            yield f"| `{prefix}{field.name}` | {dims} | {field.metadata['long_name']} |"
+
+
+def outputs():
+    for title, record in FILES.items():
+        yield f"\n### {title}\n\n| variable | dimensions | meaning |\n| --- | --- | --- |"
+        yield from _variables(record)
+
+
+def pages():
+    """Each page's path, and what it should hold."""
+    for make in (configuration, outputs):
+        path = Path(__file__).with_name(f"{make.__name__}.md")
+        written = path.read_text("utf-8").partition(MARK)[0]
+        yield path, written + MARK + "\n".join(make()) + "\n"
+
+
+if __name__ == "__main__":
+    for path, text in pages():
+        path.write_text(text, "utf-8")
