@@ -102,3 +102,22 @@ def test_an_index_past_the_end_is_caught_although_compiled_code_would_not_notice
     _, summary = toys.calibrate(path, ["source"])
     assert summary["status"] == "failed"
     assert "IndexError" in summary["reason"]
+
+
+STRENGTH = 1.0
+
+
+def _pull(value, p):
+    return STRENGTH * p.rate * value
+
+
+def test_a_global_that_changes_between_calls_is_not_frozen(monkeypatch):
+    def step(x, p):
+        return (x[0] - _pull(x[0], p),)
+
+    model = tipcal.Model(step, dt=1, state=[0], parameters={"rate": 0.1}, noise=1e-4)
+    for strength in (1.0, 3.0):
+        monkeypatch.setitem(globals(), "STRENGTH", strength)
+        _, summary = toys.calibrate(model, ["rate"], iterations=0)
+        assert summary["before"]["eigenvalue"] == pytest.approx(1 - 0.1 * strength)
+        assert summary["warnings"] == []

@@ -14,10 +14,11 @@ from tqdm.auto import tqdm
 from tipcal.config import validate
 from tipcal.errors import ConfigError
 from tipcal.loading import ModelSource
-from tipcal.model import BaseModel
+from tipcal.model import BaseModel, Model
 from tipcal.records.iteration import RunRecord, Status, Update, VarFit
 from tipcal.records.labels import label
 from tipcal.settings import StudySettings
+from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
 from tipcal.stages.dispatch import last_progress, run_stage, skip
@@ -55,6 +56,8 @@ def calibrate(
         ConfigError: if the settings or the model's definition cannot work.
     """
     study = make_study(model, parameters, **settings)
+    if isinstance(study.model, Model):
+        compiled_loops(study.source, recheck=True)
     new_simulator = partial(simulator_for, study)
     total = study.settings.starts * (study.settings.iterations + 1)
     with (

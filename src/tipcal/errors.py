@@ -43,14 +43,22 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
 
 
+def is_library(file: str) -> bool:
+    """Whether a source file belongs to Python or to an installed package."""
+    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return bool(installed) or file.startswith((sysconfig.get_paths()["stdlib"], "<frozen"))
+
+
 def blame(error: BaseException) -> str:
     """Describe an exception by the innermost line that is the user's own."""
     if isinstance(error, SyntaxError):
         return f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno})"
-    paths = sysconfig.get_paths()
-    libraries = (str(Path(__file__).parent), paths["stdlib"], paths["purelib"], "<frozen")
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    own = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not is_library(frame.filename)
+        and Path(__file__).parent not in Path(frame.filename).parents
+    ]
     text = str(error) if isinstance(error, TipcalError) else f"{type(error).__name__}: {error}"
     if not own:
         return text

@@ -189,6 +189,9 @@ class Study(Experiment[StudySettings]):
                 raise self.error(f"update.{key}", f"only `rule: {rule}` uses this.")
         for section in ("fixed_run", "varied_run"):
             steps = getattr(settings, section).steps
+            width = len(self.tracked) + len(self.parameters) * (section == "varied_run")
+            if 8 * width * min(steps or 0, settings.fixed_run.kept) >= 2**31:
+                raise self.error("fixed_run.window", "the series would pass the limit of 2 GiB.")
             if steps is not None and steps < 50 * settings.members:
                 raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
 

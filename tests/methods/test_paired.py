@@ -162,7 +162,7 @@ def test_further_starts_find_the_better_of_two_optima():
     assert history.model_steps[-1] > 3 * alone.model_steps[-1]
 
 
-def test_a_slope_that_is_only_noise_does_not_move_its_parameter(monkeypatch):
+def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
     from tipcal.methods.holds import Holds
     from tipcal.methods.paired.step import choose_step
     from tipcal.records.iteration import PairedFit
@@ -173,6 +173,18 @@ def test_a_slope_that_is_only_noise_does_not_move_its_parameter(monkeypatch):
     means = dict.fromkeys(["mean_sensitivity", "mean_slope", "std_slope"], np.zeros((1, 2)))
     fit = PairedFit(slope=slope, slope_replicates=replicates, **dict.fromkeys(unused), **means)
     holds = Holds([], *[nothing.astype(int)] * 2, nothing.astype(bool), *[nothing] * 3)
-    step = choose_step(fit, 1, holds, nothing, (-np.ones(2), np.ones(2)))
+    step = choose_step(fit, 1, None, holds, nothing, (-np.ones(2), np.ones(2)))
     np.testing.assert_array_equal(step.change, [-1, 0])
     assert step.doubtful_gain == pytest.approx(0.3)
+
+
+def test_a_target_takes_a_model_nearer_its_fold_than_its_own_noise_would_allow():
+    def step(x, p):
+        return (x[0] + 0.05 * (x[0] - x[0] ** 3 + p.h),)
+
+    model = tipcal.Model(step, dt=1, state=[1], parameters={"h": 0}, noise=1e-3)
+    _, summary = toys.calibrate(model, ["h"], hold={}, target={"timescale": 3e4})
+    x = np.roots([-1, 0, 1, summary["parameters"]["h"]]).max()
+    assert summary["status"] == "target_reached"
+    assert 0.05 * (3 * x**2 - 1) == pytest.approx(1 / 3e4, rel=0.1)
+    assert any("would tip" in text for text in summary["warnings"])

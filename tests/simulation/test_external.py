@@ -137,3 +137,12 @@ def test_mistakes_in_the_template_are_refused(program):
         tipcal.ConfigError, match=r"parameters.rate: the template has no \$\{rate\}"
     ):
         toys.calibrate(program(template=TEMPLATE.replace("${rate}", "0.05")), ["rate"])
+
+
+def test_an_outage_in_mid_search_is_not_blamed_on_the_parameters(program, tmp_path):
+    mark = repr(str(tmp_path / "down"))
+    fault = (
+        f"if p['rate'] < 0.04: open({mark}, 'w')\nif os.path.exists({mark}): sys.exit('licence')"
+    )
+    with pytest.raises(tipcal.TipcalError, match=r"licence.*outside the model"):
+        toys.calibrate(program(fault), ["source", "rate"])

@@ -131,3 +131,27 @@ def test_every_call_of_the_step_is_counted(method):
     history, _ = toys.calibrate(model, bounds, method=method, starts=2)
     assert history.model_steps[-1] == len(calls)
     assert (np.diff(history.model_steps) > 0).all()
+
+
+def _two_modes(x, p):
+    return (x[0] * (1 - p.a * p.share), x[1] * (1 - p.b / p.share))
+
+
+@pytest.mark.parametrize(
+    ("b", "goal", "best"),
+    [(0.05, "stabilize", 0.8), (0.02, "stabilize", 0.8), (0.02, "destabilize", 0.999)],
+)
+def test_modes_that_are_equally_slow_do_not_stop_the_search(method, b, goal, best):
+    parameters = {"a": 0.02, "b": b, "share": 1.0}
+    model = tipcal.Model(_two_modes, dt=1, state=[0, 0], parameters=parameters, noise=1e-4)
+    limits = {"a": (0.01, 0.1), "b": (0.01, 0.4), "share": (0.1, 10)}
+    bounds = {name: {"min": low, "max": high} for name, (low, high) in limits.items()}
+    _, summary = toys.calibrate(model, bounds, method=method, goal=goal)
+    assert 1 - summary["after"]["eigenvalue"] == pytest.approx(1 - best, rel=0.01)
+
+
+def test_an_observable_that_never_recovers_is_told_so_at_once(method):
+    _, summary = toys.calibrate(toys.two_pools(), ["fast"], set={"slow": 0}, method=method)
+    assert summary["status"] == "failed"
+    assert "does not recover" in summary["reason"]
+    assert summary["model_steps"] < 1e5

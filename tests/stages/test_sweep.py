@@ -28,3 +28,9 @@ def test_a_ramp_that_blows_the_model_up_keeps_what_came_before():
     history, summary = toys.calibrate("double_well", ["p3"], iterations=0, sweep=sweep)
     assert np.isfinite(history.response).sum() > 1000
     assert any("sweep of the initial model stopped" in text for text in summary["warnings"])
+
+
+def test_a_continuous_bifurcation_is_no_collapse():
+    sweep = {"parameter": "a", "turns": [-0.02, 0.03], "rate": 1e-6}
+    history, _ = toys.calibrate(toys.cubic(1, 20), ["a", "b"], iterations=2, sweep=sweep)
+    assert np.isnan(history.collapse).all()

@@ -187,6 +187,22 @@ def test_the_workflow_can_be_imported_as_a_module(workspace, root):
     assert "status: iteration_limit" in (workspace.folder / "copy.yaml").read_text()
 
 
+def test_a_program_that_failed_at_its_start_is_tried_again(workspace, fortran_example):
+    (workspace.folder / "wrapper").write_text(
+        f'#!/bin/sh\ntest -e ../../../../../licence && exec "{fortran_example}/stommel" "$@"\n'
+    )
+    (workspace.folder / "wrapper").chmod(0o755)
+    shutil.copy(fortran_example / "stommel.nml.in", workspace.folder)
+    model = (fortran_example / "model.py").read_text().replace("./stommel", "./wrapper")
+    (workspace.folder / "model.py").write_text(model)
+    workspace.configure({"a": {"model": "model.py", "parameters": ["mixing"], "iterations": 1}})
+    for status in ("failed", "converged|iteration_limit"):
+        workspace.run("results/studies/a/calibrated.yaml")
+        assert re.fullmatch(status, workspace.summary("a")["status"])
+        (workspace.folder / "licence").touch()
+    assert len(list(workspace.study("a", "runs").glob("*/run.log"))) == 1
+
+
 def test_a_dry_run_compiles_nothing(workspace):
     script = (
         "import sys, numba.core.dispatcher as d, snakemake.cli\n"

@@ -17,6 +17,7 @@ from tipcal.simulation.random import Stream
 from tipcal.simulation.rest import Rest, steps_to_recover
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.stability import LINEAR, Layout, Stability, measure_stability
 from tipcal.statistics.var import Degenerate
 from tipcal.study import Experiment
@@ -27,7 +28,11 @@ MAX_SIGNALS = 128
 
 _PATIENCE = 2**16  # steps for noise to reach an observable
 _TOO_CURVED = 0.005  # an unexplained share at which the noise is turned down
-_FAINTEST = 1e-5
+_FAINTEST = 1e-9
+_NEUTRAL = (
+    "some combination of the observables does not recover at all. If the model conserves a total, "
+    "make the noise conserve it too, or leave it out of `observables`"
+)
 
 E = TypeVar("E")
 
@@ -143,13 +148,14 @@ def measure(
     Where the response is not linear, as near a fold, the noise is turned down until it is. That
     spares the long run which averaging would need, and the risk of tipping during it.
     """
-    first, cap = (
-        settings.steps or signals.shortest,
-        settings.steps or max(settings.max_steps, least),
-    )
+    first = settings.steps or signals.shortest
+    cap = settings.steps or max(settings.max_steps, least)
 
     def attempt(factor: float, tentative: bool) -> Measured:
         def is_enough(stability: Stability) -> bool:
+            gap = abs(1 - stability.eigenvalue) + 10 * jackknife_error(stability.eigenvalues[1:])
+            if gap < 0.1 / settings.max_steps:
+                raise ModelFailure(_NEUTRAL)
             # In a very short run, the decay is too slight to tell curvature from rounding.
             telling = stability.samples * abs(1 - stability.eigenvalue) > 0.02
             if tentative and telling and stability.unexplained > _TOO_CURVED:
@@ -161,7 +167,7 @@ def measure(
             run, *lengthen(run, first, cap, partial(signals.estimate, rest=rest), is_enough)
         )
 
-    factor = stream.amplitude
+    factor, fallback, least_curved = stream.amplitude, 1.0, LINEAR
     while settings.linearise and signals.layout.state is not None and factor >= _FAINTEST:
         try:
             measured = attempt(factor, tentative=True)
@@ -174,8 +180,10 @@ def measure(
             break
         if measured.stability.unexplained <= _TOO_CURVED:
             return measured
+        if measured.stability.unexplained < least_curved:
+            fallback, least_curved = factor, measured.stability.unexplained
         factor *= max(0.1 * _TOO_CURVED / measured.stability.unexplained, 0.01)
-    return attempt(1.0, tentative=False)
+    return attempt(fallback, tentative=False)
 
 
 def watch(study: Experiment[Any], signals: Signals, measured: Measured) -> bool:

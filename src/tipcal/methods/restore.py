@@ -94,7 +94,7 @@ class Restorer:
         # Aim inside the tolerance by a share of the miss, as the slopes are not exact; but not
         # if holds that depend on each other leave no such room.
         for band in (self.holds.aim - np.minimum(0.1 * excess, self.holds.aim / 2), self.holds.aim):
-            step = best_step(0 * cost, cost, room, slopes, trial.residual, band, price)
+            step = best_step(0 * cost[None], cost, room, slopes, trial.residual, band, None, price)
             if self._miss(trial.residual + slopes @ step) == 0:
                 break
         return step

@@ -258,6 +258,8 @@ class OffsetRuns(RunRecord):
     length: Array = variable("steps in the run", "part", "steps")
     eigenvalue: Array = variable("eigenvalue: all blocks, then less one in turn", "part replicate")
     base_eigenvalue: Array = variable("the same for the fixed run", "part replicate")
+    matrix: Array = variable("A of the fixed run", "part response predictor", MIXED)
+    matrix_change: Array = variable("the change of A", "part response predictor", MIXED)
     mean_change: Array = variable("shift of the equilibrium", "part observable", "@observable")
     std_change: Array = variable("change of the std", "part observable", "@observable")
     series: Array | None = optional(
@@ -298,6 +300,8 @@ class Sensitivities(Record):
     f_statistic: Array = variable("F test of the parameter's influence (App. B)", "parameter")
     f_p_value: Array = variable("p-value of the F test", "parameter")
     slope: Array = variable("d log(1 - eigenvalue) per e-folding of the parameter", "parameter")
+    mode_lead: Array | None = optional("log(1 - |eigenvalue|) less the slowest mode's", "mode")
+    mode_slope: Array | None = optional("the slope of each mode, to first order", "mode parameter")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -109,6 +109,24 @@ class ExternalSimulator(Simulator):
     def _launch(
         self, state: Array, values: Array, steps: int, seed: int, noise: float, normals: Array
     ) -> tuple[Array, Array]:
+        """A failure counts against the parameters only if those that worked before still do."""
+        try:
+            return self._attempt(state, values, steps, seed, noise, normals)
+        except ModelFailure:
+            good = self.known_good
+            if good is not None:
+                try:
+                    self._attempt(good.state, good.values, 2, 1, 0.0, np.zeros((2, self.sources)))
+                except ModelFailure as failure:
+                    raise TipcalError(
+                        f"{failure}. It worked before at these very parameters, so the cause lies "
+                        "outside the model. Mend it and run again; finished iterations are kept."
+                    ) from None
+            raise
+
+    def _attempt(
+        self, state: Array, values: Array, steps: int, seed: int, noise: float, normals: Array
+    ) -> tuple[Array, Array]:
         model = self.model
         fields = dict(zip(model.parameters, values.tolist(), strict=True))
         fields |= {"steps": steps, "seed": seed, "noise": noise, "restart": int(state.size > 0)}

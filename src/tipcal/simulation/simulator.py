@@ -9,6 +9,7 @@ from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.model import BaseModel
 from tipcal.simulation.random import Stream
+from tipcal.simulation.rest import Rest
 
 HUGE = 1e100
 
@@ -37,6 +38,8 @@ class Simulator(ABC):
     """How many known normal numbers drive each step."""
     chunk: int
     """The most steps in one call of `run`; a power of two."""
+    known_good: Rest | None = None
+    """An equilibrium at which the model has worked."""
     notice: str = ""
     """What the user should know about how the model is run."""
 

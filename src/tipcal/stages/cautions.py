@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.methods.goal import NO_GAIN
 from tipcal.methods.holds import Holds
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import FinalCheck, Measurement
@@ -27,7 +28,7 @@ def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
     kinds: dict[str, list[str]] = {}
     for fit in fits:
         for cause in fit.rejections.splitlines():
-            if cause.startswith(("the model", "the noise", "the program")):
+            if cause != NO_GAIN and not cause.startswith(("the holds", "a hold")):  # routine
                 kinds.setdefault(re.sub(r"[(:].*|\d", "", cause), []).append(cause)
     for causes in kinds.values():
         count = "1 trial step was" if len(causes) == 1 else f"{len(causes)} trial steps were"

@@ -38,7 +38,14 @@ class Context:
 
     @cached_property
     def simulator(self) -> Simulator:
-        return self.new_simulator()
+        simulator = self.new_simulator()
+        if "var_fit" in self.records:
+            simulator.known_good = self.progress.point.rest
+        elif self.previous is not None:
+            simulator.known_good = self.previous.progress.point.rest
+        elif "equilibrium" in self.records:
+            simulator.known_good = self.equilibrium.rest
+        return simulator
 
     @property
     def previous(self) -> Update | None:

@@ -53,6 +53,7 @@ def check(
             final_parameters=np.tile(study.values[study.free], (len(ends), 1)),
             final_feasible=np.zeros(len(ends), bool),
         )
+    simulator.known_good = first.point.rest
     goal, holds = Goal.of(study, first), Holds.of(study, first)
     eigenvalues = np.array([end.point.eigenvalue for end in ends])
     feasible = np.array([holds.met_at(end.point) for end in ends])
@@ -66,7 +67,10 @@ def check(
         measurement = _measure_both(study, simulator, first.point, progress.point)
         progress = _conclude(study, progress, measurement)
     except ModelFailure as failure:
-        progress = progress.stop(Status.FAILED, f"In the final check {failure}.")
+        progress = progress.stop(
+            Status.FAILED,
+            f"The last parameters failed the final check: {failure}. history.nc has earlier ones.",
+        )
     return FinalCheck(
         progress=progress,
         steps=simulator.steps,
@@ -79,9 +83,9 @@ def check(
 
 
 def _measure_both(study: Study, simulator: Simulator, before: Point, after: Point) -> Measurement:
-    first = _measure(study, simulator, before.rest)
+    first = _measure(study, simulator, before)
     moved = (after.rest.values != before.rest.values).any()
-    results = [first, _measure(study, simulator, after.rest) if moved else first]
+    results = [first, _measure(study, simulator, after) if moved else first]
     replicates, dt = study.settings.check.replicates, study.model.dt
     eigenvalues = np.array([result.stability.eigenvalue for result in results])
     errors = np.array([result.error for result in results])
@@ -109,7 +113,15 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
     )
 
 
-def _measure(study: Study, simulator: Simulator, rest: Rest) -> _Result:
+def _measure(study: Study, simulator: Simulator, point: Point) -> _Result:
+    """If a replicate tips, try once more with noise as weak as the search needed, and weaker."""
+    try:
+        return _replicate(study, simulator, point.rest, 1.0)
+    except ModelFailure:
+        return _replicate(study, simulator, point.rest, point.noise_factors.min() / 10)
+
+
+def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) -> _Result:
     """The first replicate settles the length and the noise of all."""
     settings, signals = study.settings, Signals.of(study)
     count, tracked = settings.check.replicates, len(study.tracked)
@@ -117,7 +129,7 @@ def _measure(study: Study, simulator: Simulator, rest: Rest) -> _Result:
         update={"steps": settings.check.steps, "precision": settings.check.precision * count**0.5}
     )
     try:
-        stream = Stream(settings.seed, "check", 0)
+        stream = Stream(settings.seed, "check", 0, amplitude=factor)
         first = measure(signals, simulator, rest, stream, wanted, window=_SHOWN_STEPS)
         near_brink, own, length = watch(study, signals, first), first.stability, first.run.length
         moments = [first.blocks.sum(axis=0)]

@@ -25,6 +25,7 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
     forcing, response = np.full((2, 2, _SAMPLES + 1), np.nan)
     crossings, problems = np.full((2, 2), np.nan), []
     if check.measurement is not None:
+        simulator.known_good = check.measurement.initial.rest
         timescale = steps_to_recover(check.measurement.eigenvalue.max())
         for i, rest in enumerate((check.measurement.initial.rest, check.progress.point.rest)):
             ramp = _Ramp(study, simulator, rest, timescale)
@@ -145,10 +146,11 @@ class _Ramp:
     def _settle(self, origin: _Station, step: float) -> _Station:
         values = self.start.values.copy()
         values[self.which] = self.forcing(np.array(step))
+        state = origin.rest.state
+        if self.simulator.sees_state:  # Or it could stay on an equilibrium that is now unstable.
+            state = state + 1e-3 * (self.start.state - state)
         settings = roughly(self.study.settings.equilibration)
-        return _Station(
-            step, settle(self.simulator, origin.rest.state, values, settings, self.timescale)
-        )
+        return _Station(step, settle(self.simulator, state, values, settings, self.timescale))
 
 
 def _crossings(steps: Array, values: Array, level: float) -> Array:

@@ -93,7 +93,6 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
     progress = _with_better_contribution(context, progress, fit.slope)
     holds, goal, last = Holds.of(study, progress), Goal.of(study, progress), context.last_proposal
     limits, last_step, reach = adapt(context)
-    paired = isinstance(fit, PairedFit)
     proposal = Proposal(
         move=Move.STEP,
         parameters=point.rest.values,
@@ -125,11 +124,17 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
             return conclude(Status.TARGET_REACHED, "The target was reached.")
         return propose(move=Move.REMEASURE, precision=CLOSE)
 
-    if isinstance(fit, PairedFit):
+    # The paper's updates follow one mode. Quickening several takes the programme as well.
+    several = remaining < 0 and fit.mode_slope is not None and len(fit.mode_slope) > 1
+    measured = proposal.jacobian is not None or not holds.names
+    programmed = isinstance(fit, PairedFit) or (several and study.safeguarded and measured)
+    if programmed:
         down, up = space.room(point.rest.values)
         room = np.maximum(down, -limits), np.minimum(up, limits)
-        step = choose_step(fit, math.copysign(1, remaining), holds, holds.residual_at(point), room)
+        direction, residual = math.copysign(1, remaining), holds.residual_at(point)
+        step = choose_step(fit, direction, proposal.jacobian, holds, residual, room)
     else:
+        assert isinstance(fit, SecondOrderFit)
         step = paper_step(context, fit, holds, limits, remaining)
     least = _negligible(study, progress)
     if not step.change.any() or (study.safeguarded and step.gain < least):
@@ -147,7 +152,7 @@ def _advance(context: Context, progress: Progress, fit: PairedFit | SecondOrderF
             obstacles += f" A little further, {context.equilibrium.rejections.splitlines()[-1]}."
         return conclude(Status.CONVERGED, f"No step promises a further gain. {obstacles.strip()}")
 
-    share = min(1.0, min(abs(remaining), reach) / step.gain) if paired else 1.0
+    share = min(1.0, min(abs(remaining), reach) / step.gain) if programmed else 1.0
     gain = share * step.gain
     # Where the slopes largely cancel along the holds, they must be that much more exact.
     surviving = step.gain / max(float(np.abs(fit.slope) @ np.abs(step.change)), 1e-300)

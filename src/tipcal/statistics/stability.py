@@ -50,6 +50,8 @@ class Stability:
     memory: float
     """How much more the observables' long-term means vary than their VAR(1) model implies."""
     samples: int
+    matrix: Array
+    """The observables' VAR(1) matrix."""
     pattern: Array
     """The signals' mean anomaly when the first observable is one standard deviation high."""
 
@@ -120,8 +122,8 @@ def _estimate(
     stds = np.sqrt(np.maximum(np.einsum("bij,bij->bi", readout @ stationary, readout), 0))
     tuned = ratio(readout[:, : layout.tuned], stds[0, : layout.tuned, None])
     lag_zero = tuned @ stationary @ tuned.mT
+    spread = stds[0, : layout.tuned]
     if stable:
-        spread = stds[0, : layout.tuned]
         require_independent(lag_zero[0] * np.outer(spread, spread), centre[: layout.tuned])
     change = tuned @ decay @ stationary @ tuned.mT @ np.linalg.pinv(lag_zero, hermitian=True)
     eigenvalues = np.abs(1 + np.linalg.eigvals(change)).max(axis=1)
@@ -139,6 +141,7 @@ def _estimate(
         unexplained=float(np.sqrt(ratio(missed, explained).max())),
         memory=float(ratio(integrated, implied)),
         samples=samples,
+        matrix=np.eye(layout.tuned) + change[0] * ratio(spread[:, None], spread),
         pattern=readout[0] @ stationary[0] @ tuned[0, 0],
     )
     return result, stable

@@ -55,6 +55,21 @@ def spectral_radius(matrix: Array) -> tuple[float, Array]:
     return float(np.abs(values[lead])), (phase * np.outer(row, column) / (row @ column)).real
 
 
+def mode_slopes(matrix: Array, changes: Array) -> tuple[Array, Array]:
+    """For each mode, slowest first: log(1 − |λ|) less the first's, and its derivatives.
+
+    `changes` holds derivatives of the matrix, as (row, column, parameter). Following each mode by
+    its eigenvectors works even where two are equally slow, and their order is about to swap.
+    """
+    values, right = np.linalg.eig(matrix)
+    moves = np.einsum("mi,ijk,jm->mk", np.linalg.pinv(right), changes, right, optimize=True)
+    gaps = np.maximum(1 - np.abs(values), 1e-15)
+    slopes = -(np.exp(-1j * np.angle(values))[:, None] * moves).real / gaps[:, None]
+    order = np.argsort(gaps)
+    order = order[np.imag(values[order]) >= 0]  # One of each complex pair.
+    return np.log(gaps[order] / gaps.min()), slopes[order]
+
+
 def require_independent(covariance: Array, centre: Array) -> None:
     """Raise `Degenerate` unless each observable varies in a way of its own."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))

@@ -13,9 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from tipcal.config import merge, read_config, validate
 from tipcal.errors import ConfigError, FormatError, NewerFormat, TipcalError
+from tipcal.executable import Executable
+from tipcal.records.base import Record
+from tipcal.records.iteration import Equilibrium, Status
 from tipcal.resources import bundled
 from tipcal.settings import MAX_JOBS, Config
-from tipcal.study import resolve
+from tipcal.study import Experiment, resolve
 from tipcal.workflow.pipeline import Pipeline
 
 _BANNERS = {"job_info", "job_started", "job_finished", "progress", "resources_info"}
@@ -85,11 +88,20 @@ def _untracked_and_stale(pipeline: Pipeline) -> list[str]:
         try:
             if os.path.isfile(path) and pipeline.store.is_stale(path, study):
                 stale += [] if os.path.exists(record) else [path]
+            elif os.path.isfile(path) and _never_ran(study, pipeline.store.read(path, study)):
+                stale.append(path)
         except NewerFormat:
             raise
         except FormatError:  # It is damaged.
             stale.append(path)
     return stale
+
+
+def _never_ran(study: Experiment[Any], record: Record) -> bool:
+    """A program that failed at its very start is tried again: the cause may lie outside it."""
+    if not isinstance(record, Equilibrium) or not isinstance(study.model, Executable):
+        return False
+    return record.status is Status.FAILED and record.rejected_fraction is None
 
 
 def _is_worth_showing(record: logging.LogRecord) -> bool:

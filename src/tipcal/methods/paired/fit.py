@@ -6,6 +6,9 @@ from scipy import special
 from tipcal.arrays import Array, ratio
 from tipcal.records.iteration import OffsetRuns, PairedFit, Point
 from tipcal.statistics.regression import jackknife_error
+from tipcal.statistics.var import mode_slopes
+
+_TIE = 0.05
 
 
 def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:
@@ -22,6 +25,13 @@ def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:
     difference = log_gap(runs.eigenvalue) - log_gap(runs.base_eigenvalue)
     slopes = per(runs.offset, difference)
     sensitivities = -(1 - point.eigenvalue) * per(runs.change, difference)
+    leads = by_mode = None
+    if runs.matrix.shape[1] > 1:
+        changes = per(runs.offset, runs.matrix_change.reshape(len(runs.offset), -1))
+        matrix = np.average(runs.matrix, axis=0, weights=runs.length)
+        leads, by_mode = mode_slopes(matrix, changes.reshape(*matrix.shape, count))
+        if (leads[1:] < _TIE).any():  # An offset may have made another mode the slowest.
+            slopes = np.tile(by_mode[0], (len(slopes), 1))
     statistic = ratio(slopes[0], np.maximum(jackknife_error(slopes[1:]), 1e-6)) ** 2
     return PairedFit(
         eigenvalue_sensitivity=sensitivities[0],
@@ -33,6 +43,8 @@ def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:
         f_statistic=statistic,
         f_p_value=special.fdtrc(1, len(slopes) - 2, statistic),
         slope=slopes[0],
+        mode_lead=leads,
+        mode_slope=by_mode,
         slope_replicates=slopes[1:],
         mean_sensitivity=per(runs.change, runs.mean_change),
         mean_slope=per(runs.offset, runs.mean_change),

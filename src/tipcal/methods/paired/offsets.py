@@ -56,6 +56,8 @@ def run_with_offset(
         length=np.array([reference.samples]),
         eigenvalue=reference.eigenvalues[None],
         base_eigenvalue=reference.eigenvalues[None],
+        matrix=reference.matrix[None],
+        matrix_change=0 * reference.matrix[None],
         mean_change=np.zeros((1, len(study.tracked))),
         std_change=np.zeros((1, len(study.tracked))),
     )
@@ -84,6 +86,7 @@ def run_with_offset(
             offset=np.array([offset]),
             change=(values - base.values)[space.free[[index]]],
             eigenvalue=varied.eigenvalues[None],
+            matrix_change=(varied.matrix - reference.matrix)[None],
             mean_change=shift[None],
             std_change=varied.stds[:1] - reference.stds[:1],
             series=run.series if window else None,

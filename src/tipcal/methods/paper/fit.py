@@ -17,7 +17,7 @@ from tipcal.arrays import Array, ratio
 from tipcal.records.iteration import SecondOrderFit, VarModel
 from tipcal.statistics.diagnostics import influence
 from tipcal.statistics.regression import Regression, jackknife_error, leave_one_out, regress
-from tipcal.statistics.var import spectral_radius
+from tipcal.statistics.var import mode_slopes, spectral_radius
 
 
 def regress_differences(moments: Array, size: int) -> Regression:
@@ -86,7 +86,10 @@ def fit_second_order(
     formula = np.sqrt(np.maximum(np.diag(_propagate(rows, inverse_gram, residual)), 0))
     recovery = np.eye(size) - var.matrix
     tests = [influence(fits[0], terms_of(i, count, size)) for i in range(count)]
+    leads, by_mode = mode_slopes(var.matrix, mixed * stretch) if size > 1 else (None, None)
     return SecondOrderFit(
+        mode_lead=leads,
+        mode_slope=by_mode,
         eigenvalue_sensitivity=sensitivities[0],
         eigenvalue_sensitivity_error=np.maximum(formula, jackknife_error(sensitivities[1:])),
         f_statistic=np.array([test.statistic for test in tests]),
