@@ -45,7 +45,8 @@ class Problem:
         self.own = self.start.values[self.study.free]
         self.lower, self.upper = (np.log(side / self.own) for side in self.study.bounds)
         self.bounds, self.zero = optimize.Bounds(self.lower, self.upper), np.zeros(5)
-        self.seen, self.anchors = {}, [(self.zero, self.start, 800)]
+        self.seen, self.anchors = {}, [(self.start, 800)]
+        self.places = self.zero[None]
 
     def evaluate(self, u):
         """log(1 − λ) and the shift of q, settling from the nearest state that has not collapsed."""
@@ -59,7 +60,7 @@ class Problem:
             raise Done(np.inf)
         settings, values = self.study.settings, self.start.values.copy()
         values[self.study.free] = self.own * np.exp(u)
-        _, near, timescale = min(self.anchors, key=lambda anchor: np.linalg.norm(anchor[0] - u))
+        near, timescale = self.anchors[np.linalg.norm(self.places - u, axis=1).argmin()]
         try:
             rest = settle(self.simulator, near.state, values, settings.equilibration, timescale)
             shift = rest.outputs[0] - START.q
@@ -70,9 +71,11 @@ class Problem:
         except ModelFailure:
             return np.log(1 - START.eigenvalue), -START.q
         gap = max(1 - found.stability.eigenvalue, 1e-6)
-        self.anchors.append((u, rest, 1 / gap))
+        self.anchors.append((rest, 1 / gap))
+        self.places = np.vstack([self.places, u])
         named = dict(zip(oracle.FREE, values[self.study.free], strict=True))
-        if abs(shift) <= TOLERANCE and is_good(oracle.five_box_exact(**named)):
+        promising = abs(shift) <= TOLERANCE and gap < 1.05 * (1 - NEEDED)
+        if promising and is_good(oracle.five_box_exact(**named)):
             raise Done(self.simulator.steps)
         return np.log(gap), shift
 

@@ -19,8 +19,8 @@ def test_init_writes_a_project_that_passes_its_check(capsys):
     assert main(["init", "--model"]) == 0
     assert main(["check"]) == 0
     printed = capsys.readouterr().out
-    assert "cover = 0.8296" in printed
-    assert "timescale:   6.8" in printed
+    assert "cover = 0.8761" in printed
+    assert "timescale:   7.49" in printed
     assert "model steps" in printed
 
 

@@ -10,7 +10,16 @@ from threadpoolctl import threadpool_limits
 
 from tipcal.config import read_config
 from tipcal.errors import ModelFailure, TipcalError
-from tipcal.methods.measure import Measured, Signals, measure, refusing_degenerate, watch
+from tipcal.methods.measure import (
+    ALTERNATES,
+    Measured,
+    Signals,
+    alternates,
+    measure,
+    refusing_degenerate,
+    require_digits,
+    watch,
+)
 from tipcal.settings import FixedRun
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
@@ -23,7 +32,8 @@ from tipcal.workflow.startup import open_pipeline
 _SHOWN = 8
 _TYPICAL_ITERATIONS = 8
 _TYPICAL_SLOWDOWN = 3
-_SECONDS_PER_JOB = 0.04
+_SECONDS_PER_JOB = 0.06
+_SECONDS_PER_STUDY = 12  # compiling and drawing
 
 
 def check_config(path: Path) -> bool:
@@ -40,6 +50,8 @@ def check_config(path: Path) -> bool:
         except TipcalError as error:
             good = False
             print(f"  PROBLEM: {str(error).rstrip('.')}.")
+    if not any(Path(folder, "Snakefile").exists() for folder in (".", "workflow")):
+        print("\nThere is no Snakefile here. `tipcal init` writes one, and keeps your files.")
     return good
 
 
@@ -59,7 +71,10 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     given = study.settings.fixed_run if isinstance(study, Study) else FixedRun()
     brief = FixedRun(linearise=given.linearise, max_steps=given.max_steps)
     with refusing_degenerate(study):
-        measured = measure(signals, simulator, rest, Stream(study.settings.seed, "check"), brief)
+        measured = measure(
+            signals, simulator, rest, Stream(study.settings.seed, "check"), brief, window=2000
+        )
+    require_digits(study, measured.run.series)
     eigenvalue, error = measured.stability.eigenvalue, measured.stability.error
     if eigenvalue >= 1:
         raise ModelFailure("this equilibrium is not stable; start the model elsewhere")
@@ -69,6 +84,8 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     yield f"timescale:   {timescale} ({recovery_time(eigenvalue, 1):.4g} steps)"
     stds = zip(study.observables[:_SHOWN], measured.stability.stds[0], strict=False)
     yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
+    if alternates(measured.stability):
+        yield f"warning:     {ALTERNATES}"
     if near_brink:
         yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
 
@@ -84,7 +101,7 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     else:
         assert isinstance(study, CostStudy)
         steps, word = _cost_steps(study), "at least"
-    seconds = steps * pace + jobs * _SECONDS_PER_JOB
+    seconds = steps * pace + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
     duration = f"{_duration(seconds)} on one core"
     yield f"estimate:    {word} {steps:.0e} model steps in {jobs} jobs; {duration}"
 

@@ -146,3 +146,9 @@ def test_an_outage_in_mid_search_is_not_blamed_on_the_parameters(program, tmp_pa
     )
     with pytest.raises(tipcal.TipcalError, match=r"licence.*outside the model"):
         toys.calibrate(program(fault), ["source", "rate"])
+
+
+def test_output_that_is_rounded_too_coarsely_is_refused(program):
+    after = 'open("output.csv", "w").write("".join(f"{value:.4f}\\n" for value in series))'
+    with pytest.raises(tipcal.ConfigError, match=r"x is rounded to about 0.0001.*more digits"):
+        toys.calibrate(program(after=after), ["rate"])

@@ -17,7 +17,6 @@ from tipcal.simulation.random import Stream
 from tipcal.simulation.rest import Rest, steps_to_recover
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.stability import LINEAR, Layout, Stability, measure_stability
 from tipcal.statistics.var import Degenerate
 from tipcal.study import Experiment
@@ -32,6 +31,10 @@ _FAINTEST = 1e-9
 _NEUTRAL = (
     "some combination of the observables does not recover at all. If the model conserves a total, "
     "make the noise conserve it too, or leave it out of `observables`"
+)
+ALTERNATES = (
+    "The leading eigenvalue is negative, and its modulus is what is reported: the observables "
+    "swing back and forth from step to step. In a model of continuous time, dt is too long."
 )
 
 E = TypeVar("E")
@@ -153,7 +156,7 @@ def measure(
 
     def attempt(factor: float, tentative: bool) -> Measured:
         def is_enough(stability: Stability) -> bool:
-            gap = abs(1 - stability.eigenvalue) + 10 * jackknife_error(stability.eigenvalues[1:])
+            gap = abs(1 - stability.eigenvalue) + 10 * stability.scatter
             if gap < 0.1 / settings.max_steps:
                 raise ModelFailure(_NEUTRAL)
             # In a very short run, the decay is too slight to tell curvature from rounding.
@@ -199,6 +202,29 @@ def watch(study: Experiment[Any], signals: Signals, measured: Measured) -> bool:
         return False
     pattern = stability.pattern[signals.layout.state]
     return is_near_brink(run.simulator, run.rest, pattern, study.columns, stds, settings, timescale)
+
+
+def require_digits(study: Experiment[Any], series: Array) -> None:
+    """Rounding of a program's output looks like quick noise, and so like quick recovery."""
+    for name, values in zip(study.observables, series.T, strict=False):
+        gaps = np.diff(np.unique(values))
+        if (
+            not study.model.state
+            and gaps.size
+            and gaps.min() ** 2 / 6 > 0.02 * np.diff(values).var()
+        ):
+            raise study.error(
+                "model",
+                f"{name} is rounded to about {gaps.min():.1g}, too coarsely for its fluctuations "
+                f"of {values.std():.1g}: its recovery would seem too quick. Write more digits, or "
+                "add more noise.",
+            )
+
+
+def alternates(stability: Stability) -> bool:
+    """Whether the leading mode changes sign from step to step."""
+    values = np.linalg.eigvals(stability.matrix)
+    return bool(values[np.abs(values).argmax()].real < -0.1)
 
 
 def explain(study: Experiment[Any], problem: Degenerate) -> str:

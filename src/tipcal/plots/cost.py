@@ -26,7 +26,8 @@ def draw_cost(cost: xr.Dataset, folder: Path) -> None:
         if unfinished.any():
             at_least = cost.n_parameters[unfinished], cost.length_at_least[unfinished]
             panel.plot(*at_least, "^", color=ORANGE, label="unfinished: at least this")
-        panel.plot(sizes, cost.mean_length, "o", color=BLUE, markersize=8, label="mean")
+        if cost.mean_length.notnull().any():
+            panel.plot(sizes, cost.mean_length, "o", color=BLUE, markersize=8, label="mean")
         panel.plot(
             1, single, "o", color=BLUE, markersize=8, mfc="none", label="baseline (not fitted)"
         )

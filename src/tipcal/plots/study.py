@@ -110,9 +110,13 @@ def _parameters(
                     panel.axhline(bound, color=GREY, linestyle=":", label="bound")
                     panel.legend(frameon=False, fontsize="small", loc="center right")
             by_iteration(panel, with_unit(name, study.unit(name)))
+        notes = []
         if len(names) < len(study.parameters):
-            title = f"The {len(names)} of {len(study.parameters)} parameters that mattered most"
-            axes[0].figure.suptitle(title)
+            notes.append(f"The {len(names)} of {len(study.parameters)} parameters that did most")
+        if summary.get("starts", {}).get("best", 1) > 1:
+            notes.append(f"Iteration 1 is the jump to start {summary['starts']['best']}")
+        if notes:
+            axes[0].figure.suptitle(". ".join(notes))
 
 
 def _all_parameters(history: xr.Dataset, folder: Path) -> None:
@@ -133,22 +137,36 @@ def _all_parameters(history: xr.Dataset, folder: Path) -> None:
 
 
 def _series(study: Study, check: xr.Dataset, folder: Path) -> None:
+    """One run of each version; or several, if one is too short to show the range."""
     name, ends = study.observables[0], check.checked_series_time.max("sample")
     means = check.checked_initial_outputs.sel(output=name), check.accepted_outputs.sel(output=name)
-    apart = bool(ends.max() > 4 * ends.min())
+    several = bool((ends < 20 * check.checked_timescale).any())
+    apart = several or bool(ends[0] != ends[1])
     with figure(folder, "series", 1 + apart, height=3) as axes:
         for i, (version, style) in enumerate(VERSION_STYLE.items()):
-            own, panel = check.sel(version=version, observable=name), axes[i * apart]
+            own, panel = check.sel(version=version), axes[i * apart]
             factor = float(own.checked_noise_factor)
-            label = version if factor == 1 else f"{version} (scaled up from weaker noise)"
-            values = means[i] + (own.checked_series - means[i]) / factor
-            panel.plot(own.checked_series_time, values, lw=0.8, label=label, **style)
+            values = (means[i] + (own.checked_series - means[i]) / factor).transpose(
+                "sample", "run"
+            )
+            look = {"color": style["color"], "alpha": 0.7} if apart else style
+            lines = panel.plot(
+                own.checked_series_time, values if several else values[:, 0], lw=0.7, **look
+            )
+            lines[0].set_label(
+                version if factor == 1 else f"{version} (scaled up from weaker noise)"
+            )
+            panel.axhline(float(means[i]), color=GREY, linestyle=":")
             panel.set_xlabel(with_unit("time", study.model.time_unit))
+            if apart:
+                panel.set_title(lines[0].get_label(), fontsize="medium")
         axes[0].set_ylabel(with_unit(name, study.unit(name)))
         if apart:
-            axes[1].sharey(axes[0])
-            axes[1].autoscale()
-        axes[0].figure.legend(loc="outside upper center", ncols=2, frameon=False)
+            limits = [limit for panel in axes for limit in panel.get_ylim()]
+            for panel in axes:
+                panel.set_ylim(min(limits), max(limits))
+        else:
+            axes[0].figure.legend(loc="outside upper center", ncols=2, frameon=False)
 
 
 def _tendency(study: Study, check: xr.Dataset, folder: Path) -> None:
@@ -226,5 +244,13 @@ def _starts(study: Study, summary: Mapping[str, Any], check: xr.Dataset, folder:
                     panel.plot(numbers[chosen], values[chosen], marker, color=colour, label=group)
             by_iteration(panel, label)
             panel.set_xlabel("start")
+        # Against the whole range, so that starts which agree are seen to.
+        axes[0].axhline(float(check.start_eigenvalue), color=ORANGE, linestyle="--", label="before")
+        for panel, name in zip(axes[1:], names, strict=True):
+            bounds = study.settings.parameters[name]
+            for bound in (bounds.lower, bounds.upper):
+                panel.axhline(bound, color=GREY, linestyle=":")
+            if bounds.upper > 20 * bounds.lower > 0:
+                panel.set_yscale("log")
         handles, labels = axes[0].get_legend_handles_labels()
         axes[0].figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)

@@ -21,7 +21,8 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
         return Axis(long_name, names, [study.unit(held_name(name)[0]) for name in names])
 
     state = list(model.state)
-    rate = f"{study.unit(state[0])}/({model.time_unit})" if state else "1"
+    per = f"({model.time_unit})" if " " in model.time_unit else model.time_unit
+    rate = f"{study.unit(state[0])}/{per}" if state else "1"
     axes = {
         "model_parameter": axis("parameter of the model", list(model.parameters)),
         "state_variable": axis("state variable", state),
@@ -34,7 +35,7 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
         "version": Axis("before or after calibration", VERSIONS),
         "end": Axis("end of the interval", ("lower", "upper")),
         "time": Axis("time", ["time"], [model.time_unit]),
-        "tendency": Axis("tendency", ["tendency"], [rate.removesuffix("/(1)")]),
+        "tendency": Axis("tendency", ["tendency"], [rate.removesuffix("/1")]),
     }
     if isinstance(study, Study):
         axes["hold"] = axis("held quantity", list(study.holds))

@@ -23,9 +23,12 @@ class Measurement(Record):
     run_mean: Array = variable("mean under noise", "version observable", "@observable")
     run_mean_error: Array = variable("its standard error", "version observable", "@observable")
     noise_factor: Array = variable("factor on the noise, to keep the response linear", "version")
+    alternates: Array = variable("the leading eigenvalue is negative", "version")
     near_brink: Array = variable("a push of six standard deviations tips it", "version")
-    series: Array = variable("one of the runs, thinned", "version sample observable", "@observable")
-    series_time: Array = variable("time in that run", "version sample", "@time")
+    series: Array = variable(
+        "the first observable in some of the runs, thinned", "version run sample", "@signal"
+    )
+    series_time: Array = variable("time in those runs", "version sample", "@time")
     position: Array | None = optional("the only state variable", "point", "@state_variable")
     tendency: Array | None = optional("its rate of change", "version point", "@tendency")
 
@@ -51,7 +54,7 @@ class History(Record):
     parameter_value: Array = variable(
         "parameters after the update", "iteration parameter", "@parameter"
     )
-    eigenvalue: Array = variable("leading eigenvalue at these parameters", "iteration")
+    eigenvalue: Array = variable("modulus of the leading eigenvalue", "iteration")
     eigenvalue_error: Array = variable("its standard error", "iteration")
     timescale: Array = variable("recovery time, -dt / ln(eigenvalue)", "iteration", "@time")
     observable_mean: Array = variable(

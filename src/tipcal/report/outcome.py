@@ -10,7 +10,7 @@ _ENDINGS = {
     "target_reached": "The target was reached.",
     "converged": "The search converged.",
     "iteration_limit": "",
-    "infeasible": "The holds could not be met.",
+    "infeasible": "The study is infeasible.",
     "failed": "The study failed.",
 }
 

@@ -23,8 +23,8 @@ _CAPTIONS = {
     "all_parameters": "How far every parameter moved.",
     "means": "The mean state at each iteration.",
     "tendency": "The model's right-hand side, before and after.",
-    "series": "A run of the final check, before and after.",
-    "starts": "Where each start ended.",
+    "series": "Noisy runs of the final check, before and after.",
+    "starts": "Where each start ended. Dotted lines are the bounds.",
     "cost": "Length of the varied run against the number of parameters.",
 }
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "snakemake")

@@ -120,4 +120,5 @@ def _summarise(error: Exception) -> str:
     boilerplate = ("Failed in nopython", "Pass ", "During", "File ")
     telling = [line for line in lines if line and not line.startswith(boilerplate)]
     specific = [line for line in telling if re.match(r"Untyped|Unknown|Use of unsupp", line)]
-    return (specific or telling or [type(error).__name__])[0][:200]
+    first, *rest = specific or telling or [type(error).__name__]
+    return (f"{first} {rest[0].lstrip('> ')}" if first.endswith(":") and rest else first)[:200]

@@ -8,6 +8,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.methods.goal import NO_GAIN
 from tipcal.methods.holds import Holds
+from tipcal.methods.measure import ALTERNATES
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import FinalCheck, Measurement
 from tipcal.study import Study
@@ -93,9 +94,11 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
     change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
     if moved and change < 2 * np.hypot(*checked.eigenvalue_error):
         yield "With fresh noise, the change of the eigenvalue is within its error."
-    first = checked.series[0, :, 0]
-    if len(np.unique(first)) < 0.25 * len(np.unique(checked.series_time[0])):
+    if checked.alternates.any():
+        yield ALTERNATES
+    vast = holds.tolerance >= 0.9 * np.abs(holds.centre)
+    for i in np.flatnonzero(vast & (np.abs(holds.centre) > 100 * point.std[holds.tracked])):
         yield (
-            f"{study.observables[0]} takes few distinct values. If it is rounded, that makes it "
-            "seem to recover too quickly: write more digits, or add more noise."
+            f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
+            "To hold it at a value, write {value: ..., tolerance: ...}."
         )

@@ -157,10 +157,14 @@ def summarise_cost(study: CostStudy, baseline: Baseline, subsets: Sequence[Subse
         warnings.append(
             f"{(~done).sum()} of {len(done)} subsets did not finish ({tipped.sum()} because a run "
             f"failed or tipped, the rest at max_length). Sizes {sizes[~usable].tolist()} are left "
-            "out of the fit, so the exponent may be too low."
+            "out of the fit, which can only flatter it."
         )
     if np.isnan(exponent):
         warnings.append("There is no exponent: that needs two sizes whose subsets all finished.")
+    elif width > 1:
+        warnings.append(
+            f"The interval is wide, as the fit rests on {usable.sum()} sizes of subset."
+        )
     if (taken == next(lengths_to_try(study.settings))).mean() > 0.5:
         warnings.append(
             "Most runs were exact enough at first_length already, so the lengths are upper bounds "

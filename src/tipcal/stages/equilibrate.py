@@ -52,7 +52,7 @@ def _follow(study: Study, simulator: Simulator, previous: Update) -> Equilibrium
                 place=Place.at(restorer.restore(base.rest, plan.jacobian, 1, True))
             )
         except Missed as missed:
-            reason = f"No parameters were found within the bounds that meet the holds. At the nearest, {missed}."
+            reason = f"The holds could not be met within the bounds. At the nearest, {missed}."
             return result.replace(place=None, status=Status.INFEASIBLE, reason=reason)
 
     whole = space.position(plan.parameters) - space.position(base.rest.values)

@@ -13,26 +13,24 @@ from tipcal.errors import ModelFailure
 from tipcal.methods.goal import Goal
 from tipcal.methods.guards import require_return
 from tipcal.methods.holds import Holds
-from tipcal.methods.measure import Signals, measure, watch
+from tipcal.methods.measure import Signals, alternates, measure, watch
 from tipcal.records.iteration import Place, Point, Progress, Status
 from tipcal.records.results import FinalCheck, Measurement
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rest import Rest, recovery_time, slowness, steps_to_recover
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.stability import Stability
 from tipcal.statistics.var import Degenerate
 from tipcal.study import Study
 
 _HIT = math.log(1.1)
-_FINEST = 1e-5  # the relative error of 1 − λ that rounding and settling allow
-_SHOWN_STEPS, _SHOWN_POINTS = 2**17, 2048
+_EQUAL = 1e-3  # a difference in log(1 − λ)
+_SHOWN_RUNS, _SHOWN_STEPS, _SHOWN_POINTS = 8, 2**17, 1024
 
 
 @dataclass(frozen=True)
 class _Result:
     stability: Stability
-    error: float
     means: Array
     """As (replicate, observable)."""
     noise_factor: float
@@ -61,7 +59,11 @@ def check(
         -goal.sign * slowness(value) if goal.target is None else abs(goal.remaining(value))
         for value in eigenvalues
     ]
-    best = int(np.lexsort((distances, ~feasible & study.safeguarded))[0])
+    missing = ~feasible & study.safeguarded
+    distance = np.where(missing & ~missing.all(), np.inf, distances)
+    # Among starts that are as good as equal, one that has finished is preferred, then the first.
+    running = [end.status is Status.RUNNING for end in ends]
+    best = int(np.lexsort((running, distance > distance.min() + _EQUAL))[0])
     progress, measurement = ends[best], None
     try:
         measurement = _measure_both(study, simulator, first.point, progress.point)
@@ -88,11 +90,11 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
     results = [first, _measure(study, simulator, after) if moved else first]
     replicates, dt = study.settings.check.replicates, study.model.dt
     eigenvalues = np.array([result.stability.eigenvalue for result in results])
-    errors = np.array([result.error for result in results])
+    errors = np.array([result.stability.scatter for result in results])
     # The error of 1 − λ is in proportion to it, so the interval is symmetric in its logarithm.
     width = special.stdtrit(replicates - 1, 0.975) * errors / (1 - eigenvalues)
     intervals = np.maximum(1 - (1 - eigenvalues)[:, None] * np.exp(np.outer(width, [1, -1])), 0)
-    shown = [np.linspace(0, len(r.series) - 1, _SHOWN_POINTS).astype(int) for r in results]
+    shown = [np.linspace(0, r.series.shape[1] - 1, _SHOWN_POINTS).astype(int) for r in results]
     position, tendency = _tendencies(study, simulator, before.rest, after.rest)
     return Measurement(
         initial=Place.at(before.rest),
@@ -105,8 +107,9 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
         run_mean=np.array([result.means.mean(axis=0) for result in results]),
         run_mean_error=np.array([r.means.std(axis=0, ddof=1) for r in results]) / replicates**0.5,
         noise_factor=np.array([result.noise_factor for result in results]),
+        alternates=np.array([alternates(result.stability) for result in results]),
         near_brink=np.array([result.near_brink for result in results]),
-        series=np.array([r.series[steps] for r, steps in zip(results, shown, strict=True)]),
+        series=np.array([r.series[:, steps] for r, steps in zip(results, shown, strict=True)]),
         series_time=dt * (1 + np.array(shown)),
         position=position,
         tendency=tendency,
@@ -132,11 +135,12 @@ def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) ->
         stream = Stream(settings.seed, "check", 0, amplitude=factor)
         first = measure(signals, simulator, rest, stream, wanted, window=_SHOWN_STEPS)
         near_brink, own, length = watch(study, signals, first), first.stability, first.run.length
-        moments = [first.blocks.sum(axis=0)]
+        moments, series = [first.blocks.sum(axis=0)], [first.run.series[:, 0]]
         for replicate in range(1, count if own.eigenvalue < 1 else 0):
             stream = Stream(settings.seed, "check", replicate, amplitude=first.noise_factor)
-            run = signals.start(simulator, rest, stream)
+            run = signals.start(simulator, rest, stream, _SHOWN_STEPS * (replicate < _SHOWN_RUNS))
             moments.append(run.extend(length)[0])
+            series += [run.series[:, 0]] * (replicate < _SHOWN_RUNS)
             if not signals.is_exact(own):
                 timescale = steps_to_recover(own.eigenvalue)
                 require_return(run, own.stds[0], settings.equilibration, timescale)
@@ -146,11 +150,8 @@ def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) ->
         raise ModelFailure("the observables did not vary independently") from None
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium was not stable")
-    error = max(
-        float(jackknife_error(stability.eigenvalues[1:])), _FINEST * (1 - stability.eigenvalue)
-    )
     means = rest.outputs[study.columns] + pooled[:, 0, 1 : 1 + tracked] / length
-    return _Result(stability, float(error), means, first.noise_factor, near_brink, first.run.series)
+    return _Result(stability, means, first.noise_factor, near_brink, np.array(series))
 
 
 def _tendencies(
@@ -185,12 +186,15 @@ def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progres
     binding = study.safeguarded or study.settings.hold is not None
     misses = holds.describe_misses(residual) if binding else ""
     found = f"With fresh noise the eigenvalue is {eigenvalue:.8g} ± {error:.1g}"
+    wanted = f"an eigenvalue of {study.target:.8g}"
+    if study.settings.target is not None and study.settings.target.timescale is not None:
+        timescale = checked.timescale[1]
+        found = f"With fresh noise the timescale is {timescale:.5g} ± {timescale * doubt:.1g}"
+        wanted = f"a timescale of {study.settings.target.timescale:g}"
     if not misses and abs(remaining) + doubt <= _HIT:
-        return progress.stop(Status.TARGET_REACHED, f"{found}; the target is {study.target:.8g}.")
+        return progress.stop(Status.TARGET_REACHED, f"{found}; the target is {wanted}.")
     if progress.status is not Status.TARGET_REACHED:
-        reason = (
-            f"The target, an eigenvalue of {study.target:.8g}, was not reached. {progress.reason}"
-        )
+        reason = f"The target, {wanted}, was not reached. {progress.reason}"
         return progress.replace(reason=reason)
     if not misses and goal.starts_beyond and goal.sign * remaining + doubt < 0:
         other = "stabilize" if goal.sign > 0 else "destabilize"

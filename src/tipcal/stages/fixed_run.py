@@ -7,7 +7,15 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.methods.guards import require_return
-from tipcal.methods.measure import Signals, explain, lengthen, measure, refusing_degenerate, watch
+from tipcal.methods.measure import (
+    Signals,
+    explain,
+    lengthen,
+    measure,
+    refusing_degenerate,
+    require_digits,
+    watch,
+)
 from tipcal.records.iteration import FixedRunRecord
 from tipcal.simulation.random import search_noise
 from tipcal.simulation.rest import steps_to_recover
@@ -56,6 +64,8 @@ def _with_state(context: Context) -> FixedRunRecord:
     wanted = given.model_copy(update={"steps": steps, "precision": _precision(context)})
     window = given.kept if paired and context.part == 0 else 0
     measured = measure(signals, simulator, rest, stream, wanted, least, window)
+    if window and context.previous is None:
+        require_digits(study, measured.run.series)
     comparable = next(s for s in measured.estimates if s.samples >= least)
     return FixedRunRecord(
         steps=0,

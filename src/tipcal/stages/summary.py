@@ -13,7 +13,7 @@ from tipcal.records.results import VERSIONS, FinalCheck, History, Measurement, S
 from tipcal.study import Study
 from tipcal.version import __version__
 
-_MATTERS = 0.05  # of all contributions to the gain, by size
+_MATTERS = 0.05  # of all contributions by size; if there are many, the largest half matters
 
 
 def summarise(
@@ -87,10 +87,11 @@ def _roles(study: Study, progress: Progress) -> dict[str, Any]:
     owed = np.zeros(len(study.free)) if progress.contribution is None else progress.contribution
     shares = owed / (np.abs(owed).sum() or 1) * (-1 if study.settings.goal == "destabilize" else 1)
     order = np.argsort(-np.abs(shares), kind="stable")
-    least = min(_MATTERS, 0.5 / len(shares))
+    sizes = np.abs(shares[order])
+    mattered = order[(sizes >= _MATTERS) | ((sizes.cumsum() - sizes < 0.5) & (sizes > 0))]
     return {
         "on_bounds": {study.parameters[i]: side for i, side in sides.items()},
-        "mattered": [study.parameters[i] for i in order if abs(shares[i]) >= least],
+        "mattered": [study.parameters[i] for i in mattered],
         "influence": {study.parameters[i]: round(float(shares[i]), 4) + 0.0 for i in order},
     }
 

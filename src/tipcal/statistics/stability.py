@@ -63,7 +63,12 @@ class Stability:
     def error(self) -> float:
         """Blocks shorter than the timescale are not independent, hence the second bound."""
         direct = np.sqrt(max(1 - self.eigenvalue**2, 0) / self.samples)
-        return float(max(jackknife_error(self.eigenvalues[1:]), min(self.unexplained, 1) * direct))
+        return max(self.scatter, float(min(self.unexplained, 1) * direct))
+
+    @property
+    def scatter(self) -> float:
+        """The error from the blocks alone, but no less than rounding and settling allow."""
+        return max(float(jackknife_error(self.eigenvalues[1:])), 1e-5 * abs(1 - self.eigenvalue))
 
 
 def measure_stability(blocks: Array, layout: Layout, centre: Array) -> Stability:

@@ -1,5 +1,6 @@
 """Running one job: read its inputs, apply the stage, write the result."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -120,7 +121,10 @@ class Pipeline(Graph):
             )
         cost = summarise_cost(study, records["baseline"], records["subsets"])
         low, high = cost.exponent_interval
-        logger.info(f"cost {study.name}: exponent {cost.exponent:.2f} ({low:.2f} to {high:.2f})")
+        if math.isfinite(cost.exponent):
+            logger.info(
+                f"cost {study.name}: exponent {cost.exponent:.2f} ({low:.2f} to {high:.2f})"
+            )
         for warning in cost.warnings.splitlines():
             logger.warning(f"cost {study.name}: warning: {warning}")
         return cost

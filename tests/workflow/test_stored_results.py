@@ -1,0 +1,51 @@
+"""Results that an earlier release stored must open, and be extended without being redone."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+import tipcal
+from tipcal.records.base import Record
+
+FORMATS = ["format_1"]
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_every_stored_file_opens_whole(root, name):
+    paths = sorted((root / "tests" / "data" / name).rglob("*.nc"))
+    assert len(paths) > 20
+    for path in paths:
+        stored = tipcal.open_result(path)
+        read = dict(item[:2] for item in Record.from_dataset(stored)._flatten(""))
+        for variable in stored.data_vars:
+            np.testing.assert_array_equal(read[variable], stored[variable])
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_stored_study_is_extended(root, name, workspace):
+    shutil.copytree(root / "tests" / "data" / name, workspace.folder, dirs_exist_ok=True)
+    for path in workspace.folder.rglob("*"):
+        os.utime(path, (1e9, 1e9))  # git does not keep times
+    config = workspace.folder / "config.yaml"
+    config.write_text(config.read_text().replace("iterations: 1", "iterations: 6"))
+    studies = ("paired", "paper")
+    before = [tipcal.open_result(workspace.study(study, "history.nc")) for study in studies]
+
+    remade = workspace.remade(*(f"results/studies/{study}/calibrated.yaml" for study in studies))
+    assert not [file for file in remade if "/0001/" in file]
+    for study, stored in zip(studies, before, strict=True):
+        extended = tipcal.open_result(workspace.study(study, "history.nc"))
+        np.testing.assert_allclose(extended.parameter_value[:2], stored.parameter_value)
+        assert workspace.summary(study)["parameters"] == {"rate": 0.01}
+
+
+def test_a_file_of_a_newer_format_or_of_none_is_refused(root, tmp_path):
+    stored = tipcal.open_result(next((root / "tests" / "data").rglob("history.nc")))
+    stored.assign_attrs(format_version=2).to_netcdf(tmp_path / "newer.nc")
+    stored.drop_attrs().to_netcdf(tmp_path / "foreign.nc")
+    with pytest.raises(tipcal.FormatError, match=r"format version 2.*Upgrade tipcal"):
+        tipcal.open_result(tmp_path / "newer.nc")
+    with pytest.raises(tipcal.FormatError, match="not a tipcal result"):
+        tipcal.open_result(tmp_path / "foreign.nc")
