@@ -67,7 +67,7 @@ class Problem:
             if rest.outputs[0] < 0:  # Collapsed: no noisy run is charged.
                 return np.log(1 - START.eigenvalue), shift
             noise = search_noise(self.seed, 0)
-            found = measure(self.signals, self.simulator, rest, noise, settings.fixed_run, 2048)
+            found = measure(self.signals, self.simulator, rest, noise, settings.fixed_run)
         except ModelFailure:
             return np.log(1 - START.eigenvalue), -START.q
         gap = max(1 - found.stability.eigenvalue, 1e-6)
