@@ -5,6 +5,7 @@ python benchmarks/calibration.py --paper    also runs the paper's method: 4 minu
 """
 
 import sys
+from unittest import mock
 
 import numpy as np
 import yaml
@@ -54,6 +55,12 @@ def optimum_row(preset, low, high, salt, sign, seeds):
     )
 
 
+def blind_row(case):
+    """As for an executable that draws its own noise and shows only q."""
+    with mock.patch("tipcal.methods.measure.MAX_SIGNALS", 0):
+        return optimum_row(*case)
+
+
 def target_row(eigenvalue):
     misses, statuses = [], set()
     for seed in range(10):
@@ -93,6 +100,7 @@ def fold_row(seed):
 if __name__ == "__main__":
     header = ["preset", "case", "optimum", "least gain", "≥ 99 %", "holds kept", "median steps"]
     table(header, (optimum_row(*case) for case in CASES))
+    table(["state and noise hidden", *header[1:]], [blind_row(("famous_a", 0.1, 10, None, 1, 5))])
     table(
         ["target", "status", "worst miss of 1 − λ"],
         map(target_row, (0.999, 0.9992, 0.9994, 0.9998)),

@@ -60,6 +60,7 @@ def blame(error: BaseException) -> str:
         and Path(__file__).parent not in Path(frame.filename).parents
     ]
     text = str(error) if isinstance(error, TipcalError) else f"{type(error).__name__}: {error}"
+    text = " ".join(text.split())  # Reasons are stored one to a line.
     if not own:
         return text
     return f"{text} ({own[-1].filename}, line {own[-1].lineno}: `{own[-1].line}`)"

@@ -1,4 +1,5 @@
 # The seven rules of an iteration. Only those that simulate are submitted to a cluster.
+# They have priority, because iterations must run in turn while other jobs can fill the gaps.
 
 
 rule equilibrate:
@@ -7,6 +8,7 @@ rule equilibrate:
         unpack(pipeline.inputs("equilibrium")),
     output:
         layout.stage("equilibrium"),
+    priority: 1
     threads: 1
     resources:
         mem_mb=2000,
@@ -23,6 +25,7 @@ rule run_fixed:
         unpack(pipeline.inputs("fixed_run")),
     output:
         pipeline.run_file("fixed_run"),
+    priority: 1
     threads: 1
     resources:
         mem_mb=2000,
@@ -39,6 +42,7 @@ rule fit_var:
         unpack(pipeline.inputs("var_fit")),
     output:
         layout.stage("var_fit"),
+    priority: 1
     localrule: True
     threads: 1
     resources:
@@ -56,6 +60,7 @@ rule calibrate_noise:
         unpack(pipeline.inputs("noise")),
     output:
         layout.stage("noise"),
+    priority: 1
     localrule: not pipeline.noise_calibration_simulates()
     threads: 1
     resources:
@@ -73,6 +78,7 @@ rule run_varied:
         unpack(pipeline.inputs("varied_run")),
     output:
         pipeline.run_file("varied_run"),
+    priority: 1
     threads: 1
     resources:
         mem_mb=2000,
@@ -89,6 +95,7 @@ rule fit_second_order:
         unpack(pipeline.inputs("second_order_fit")),
     output:
         layout.stage("second_order_fit"),
+    priority: 1
     localrule: True
     threads: 1
     resources:
@@ -106,6 +113,7 @@ rule update:
         unpack(pipeline.inputs("update")),
     output:
         layout.stage("update"),
+    priority: 1
     localrule: True
     threads: 1
     resources:
@@ -123,6 +131,7 @@ rule pool_fixed:
         unpack(pipeline.inputs("pool_fixed_run")),
     output:
         pipeline.pooled_file("fixed_run"),
+    priority: 1
     localrule: True
     threads: 1
     resources:
@@ -140,6 +149,7 @@ rule pool_varied:
         unpack(pipeline.inputs("pool_varied_run")),
     output:
         pipeline.pooled_file("varied_run"),
+    priority: 1
     localrule: True
     threads: 1
     resources:

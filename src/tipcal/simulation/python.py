@@ -33,8 +33,8 @@ class PythonSimulator(Simulator):
         self.noise = self.model.noise_matrix(values)
         self.sources = self.model.known_sources
         self._all = np.arange(len(self.model.outputs))
-        # Blocks that stay in the processor's cache.
-        self.chunk = max(2**9, 2**16 >> (len(self._all) + self.sources).bit_length() - 1)
+        # Blocks small enough for the cache, yet long enough that threads seldom need the GIL.
+        self.chunk = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
         loops = why_plain or compiled_loops(source)
         self.compiled = isinstance(loops, Loops)
         self._loops = loops if isinstance(loops, Loops) else plain_loops(self.model)
