@@ -1,10 +1,11 @@
 """Model steps to 95 % of the constrained optimum's gain, for our methods and for general ones.
 
-python benchmarks/peers.py        needs `make benchmarks`; about 10 minutes
+python benchmarks/peers.py        needs `make benchmarks`; about 25 minutes
 
 The problem is five-box, bounds ×0.1 to ×10, q within 0.01 Sv. Every peer works in log-parameters
 on log(1 − λ), starts with steps of one e-folding, and gets tipcal's own equilibration, estimator
-and shared noise. A peer has succeeded once it has *evaluated* a good enough point, by the exact
+and shared noise, in runs of one length so that they pair (which suits COBYLA best).
+A peer has succeeded once it has *evaluated* a good enough point, by the exact
 eigenvalue, whether or not it knows. Ours must have accepted that point.
 """
 
@@ -67,7 +68,7 @@ class Problem:
             if rest.outputs[0] < 0:  # Collapsed: no noisy run is charged.
                 return np.log(1 - START.eigenvalue), shift
             noise = search_noise(self.seed, 0)
-            found = measure(self.signals, self.simulator, rest, noise, settings.fixed_run)
+            found = measure(self.signals, self.simulator, rest, noise, settings.fixed_run, 2048)
         except ModelFailure:
             return np.log(1 - START.eigenvalue), -START.q
         gap = max(1 - found.stability.eigenvalue, 1e-6)
