@@ -94,6 +94,7 @@ def _untracked_and_stale(pipeline: Pipeline) -> list[str]:
             raise
         except FormatError:  # It is damaged.
             stale.append(path)
+    pipeline.store.forget()
     return stale
 
 
