@@ -1,6 +1,6 @@
 """What the workflow costs on top of its arithmetic.
 
-python benchmarks/workflow.py paper [SEED]      examples/paper.yaml, whole: 10 minutes
+python benchmarks/workflow.py paper [SEED]      examples/paper.yaml, whole: 11 minutes
 python benchmarks/workflow.py studies [SEED]    its two calibrations alone: 8 minutes
 python benchmarks/workflow.py iterations        40 against 400 iterations: 3 minutes
 python benchmarks/workflow.py cores             its largest cost study, on 1 and 2 cores: 6 minutes
