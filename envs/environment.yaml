@@ -14,7 +14,8 @@ dependencies:
   - numba>=0.62
   - numpy>=2.0
   - psutil>=6
-  - pydantic>=2.9
+  - pydantic>=2.11
+  - pygments>=2.15
   - pyyaml>=6.0
   - scipy>=1.15
   - snakemake-minimal>=9.27,<10

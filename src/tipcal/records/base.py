@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from tipcal.errors import FormatError
+from tipcal.records.units import unit_attributes
 
 MIXED = "mixed"
 """For a variable whose entries are products or ratios of the model's units."""
@@ -73,10 +74,10 @@ class Record:
     @staticmethod
     def from_dataset(dataset: xr.Dataset) -> "Record":
         values = {str(name): v.values for name, v in dataset.variables.items()} | dataset.attrs
-        try:
-            return Record.kinds[dataset.attrs["record"]]._build(values, "")
-        except (KeyError, TypeError) as error:
-            raise FormatError(f"the file is damaged or incomplete ({error})") from None
+        kind = Record.kinds.get(dataset.attrs.get("record", ""))
+        if kind is None:
+            raise FormatError("the file is damaged: it does not say what kind of record it holds")
+        return kind._build(values, "")
 
     def _flatten(self, prefix: str) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
         for item in dataclasses.fields(self):
@@ -101,6 +102,8 @@ class Record:
                     given[item.name] = np.array(value, value.dtype.newbyteorder("="), order="C")
                 else:
                     given[item.name] = kind(value)
+            elif item.default is _NO_DEFAULT:
+                raise FormatError(f"the file is damaged or incomplete: it has no {name}")
         return cls(**given)
 
 
@@ -132,7 +135,7 @@ def _attributes(about: Mapping[str, Any], data: Any, axes: Mapping[str, Axis]) -
     elif about["units"].startswith("@"):
         axis = axes[about["units"][1:]]
         if len(set(axis.units)) == 1:
-            attrs["units"] = axis.units[0]
+            attrs |= unit_attributes(axis.units[0])
         else:
             each = ", ".join(f"{n} [{u}]" for n, u in zip(axis.labels, axis.units, strict=True))
             attrs |= {"units": "1", "comment": f"each entry has its own unit: {each}"}
