@@ -101,3 +101,41 @@ def test_the_generic_profile_submits_through_qsub(local, new_workspace, root, mo
     assert "ncpus=1:mem=2000mb -l walltime=14400" in (workspace.folder / "submitted").read_text()
     assert len(workspace.stamps()) == 1
     assert_same_files(workspace, local)
+
+
+NO_HISTORY = "qstat: PBS is not configured to maintain job history"
+UNKNOWN = "qstat: Unknown Job Id 7.server"
+DOWN = "Connection refused\nqstat: cannot connect to server server (errno=15010)"
+
+
+def job(state, status=None):
+    ended = "" if status is None else f"\n    Exit_status = {status}"
+    return f"Job Id: 7.server\n    job_state = {state}\n    comment = Unknown Job Id{ended}"
+
+
+@pytest.mark.parametrize(
+    ("with_history", "without", "verdict"),
+    [
+        *((job(state), "", "running") for state in "QRHES"),
+        (job("F", 0), "", "success"),
+        *((job("F", status), "", "failed") for status in (1, 271, -29, None)),
+        (UNKNOWN, "", "failed"),
+        (DOWN, DOWN, "running"),
+        ("qstat: End of File", "", "running"),
+        (NO_HISTORY, job("R"), "running"),
+        (NO_HISTORY, DOWN, "running"),
+        (NO_HISTORY, UNKNOWN, "success"),
+    ],
+)
+def test_only_a_pbs_job_that_has_ended_is_said_to_have(
+    root, tmp_path, with_history, without, verdict
+):
+    (tmp_path / "qstat").write_text(
+        '#!/bin/sh\ncase "$*" in *-x*) reply=$WITH ;; *) reply=$WITHOUT ;; esac\n'
+        'case $reply in Job*) echo "$reply" ;; *) echo "$reply" >&2; exit 1 ;; esac\n'
+    )
+    (tmp_path / "qstat").chmod(0o755)
+    replies = {"WITH": with_history, "WITHOUT": without, "PATH": f"{tmp_path}:{os.defpath}"}
+    script = root / "profiles" / "generic" / "pbs-status.sh"
+    done = subprocess.run([script, "7.server"], env=replies, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, f"{verdict}\n")
