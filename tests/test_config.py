@@ -36,6 +36,7 @@ def load(tmp_path, data):
         CLEAN.replace("1000000", "1e6").replace("0.005", "5e-3"),
         CLEAN.replace("1000000", "1_000_000").replace("0.005", "5d-3"),
         CLEAN.replace("10\n", "010\n"),
+        CLEAN.replace("\n", "\t# note\n\t\n").replace(": ", ":\t"),
         CLEAN.replace("0.005", "{tolerance: '0.005'}") + "costs:\n",
     ],
 )
@@ -78,6 +79,9 @@ def test_a_file_saved_another_way_reads_the_same(tmp_path, data):
         ("iterations: 10", "iterations: yes", r"iterations: expected a number, got true"),
         ("iterations: 10", "iterations: 5000\n    starts: 200", r"jobs, past the limit"),
         ("0.005", "'0,005'", r"hold.q.tolerance: expected a number"),
+        ("0.5,", "0.5_8,", r"K_N.min: '0.5_8' is ambiguous.* kind suffix"),
+        ("50}", "10_8}", r"K_N.max: '10_8' is ambiguous"),
+        ("0.005", "5e-3_dp", r"hold.q.tolerance: '5e-3_dp' is ambiguous"),
         ("0.005", "-1", r"hold.q.tolerance: expected greater than 0"),
         ("iterations: 10", "target: {eigenvalue: 1.2}", r"target.eigenvalue: expected less than 1"),
         ("iterations: 10", "target: {}", r"target: give either"),
@@ -114,3 +118,17 @@ def test_the_shipped_configs_are_valid(root):
     assert default.studies["amoc"].tracked == ["q", "S_N", "S_T", "S_S", "S_IP", "S_B"]
     assert [study.settings.iterations for study in paper.studies.values()] == [18, 500]
     assert list(paper.costs) == ["double_well", "five_box", "five_box_tuned"]
+
+
+def test_names_that_yaml_would_take_for_something_else_stay_names(tmp_path):
+    (tmp_path / "c.yaml").write_text(
+        "studies: {a: {model: m.py, parameters: [on, N, no], observables: NO, preset: 2020,\n"
+        "  sweep: {parameter: off, turns: [1], rate: 1}, fixed_run: {linearise: no}}}"
+    )
+    study = validate(Config, read_config(tmp_path / "c.yaml")).studies["a"]
+    assert (list(study.parameters), study.observables) == (["on", "N", "no"], ["NO"])
+    assert (study.preset, study.sweep.parameter, study.fixed_run.linearise) == (
+        "2020",
+        "off",
+        False,
+    )

@@ -4,6 +4,8 @@ import toys
 
 import tipcal
 from tipcal.loading import ModelSource
+from tipcal.models import BUILT_IN
+from tipcal.models.ocean_boxes import overturning
 from tipcal.simulation.compiler import compiled_loops
 
 MODEL = """\
@@ -121,3 +123,37 @@ def test_a_global_that_changes_between_calls_is_not_frozen(monkeypatch):
         _, summary = toys.calibrate(model, ["rate"], iterations=0)
         assert summary["before"]["eigenvalue"] == pytest.approx(1 - 0.1 * strength)
         assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize("in_model", ["\u00b5", "\u03bc"])
+def test_the_micro_sign_and_mu_are_one_name(tmp_path, in_model):
+    text = MODEL.replace('"rate"', f'"{in_model}"').replace(
+        "physics.tendency(x[0], p)", "-p.\u00b5 * x[0]"
+    )
+    path = write(tmp_path, model=text)
+    _, summary = toys.calibrate(path, {"\u00b5": {"min": 0.01}}, set={"\u03bc": 0.2})
+    assert summary["parameters"] == {in_model: 0.01} and summary["warnings"] == []
+    assert summary["before"]["eigenvalue"] == pytest.approx(0.8)
+
+
+def test_built_in_models_keep_the_fingerprints_that_stored_results_bear():
+    assert [ModelSource(name).fingerprint for name in BUILT_IN] == [
+        "60fd294945ae295d",
+        "ca723a39eb085119",
+        "9b5dd36f67609a57",
+    ]
+
+
+def test_a_built_in_model_changes_its_fingerprint_with_its_numbers_alone(monkeypatch):
+    def fingerprints():
+        return np.array([ModelSource(name).fingerprint for name in BUILT_IN])
+
+    before, step = fingerprints(), BUILT_IN["five_box"].step
+    monkeypatch.setattr(BUILT_IN["five_box"], "step", lambda x, p: step(x, p))
+    assert (fingerprints() == before).all()
+
+    def other_when_reversed(x, p):
+        return np.array(step(x, p)) + 1e-9 * p.H * (overturning(x, p) < 0)
+
+    monkeypatch.setattr(BUILT_IN["five_box"], "step", other_when_reversed)
+    assert (fingerprints() == before).tolist() == [True, False, True]

@@ -1,5 +1,6 @@
 """Reading a config file, and saying what is wrong with it."""
 
+import re
 import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,19 +10,25 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from tipcal.errors import ConfigError, suggest
-from tipcal.text import UNREADABLE, read_text
+from tipcal.text import UNREADABLE, has_stray_underscore, read_text
 
 MAX_BYTES = 2**21
 MAX_NODES = 10**6
+
+_TEXT = "tag:yaml.org,2002:str"
+_TEXT_KEYS = {"results", "model", "preset", "observables", "parameter"}
+"""Their values are names, even if they look like something else: `on`, `NO`, `2020`."""
 
 S = TypeVar("S", bound=BaseModel)
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads `010` as ten and `1:30` as text, where YAML 1.1 has octal and base 60."""
+    """Reads `010` as ten, and `1:30` and `0.5_8` as text. YAML 1.1 has 8, 90 and 0.58."""
 
 
 def _decimal(loader: _Loader, node: yaml.ScalarNode) -> Any:
+    if has_stray_underscore(node.value):
+        return node.value
     for kind in (int, float):
         try:
             return kind(node.value)
@@ -41,7 +48,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if path.stat().st_size > MAX_BYTES:
         raise ConfigError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB.")
     try:
-        loader = _Loader(read_text(path))
+        loader = _Loader(_without_tabs(read_text(path)))
         root = loader.get_single_node()
         if not isinstance(root, yaml.MappingNode):
             raise ConfigError(f"{path} must hold keys such as `studies:`.")
@@ -50,6 +57,16 @@ def read_config(path: Path) -> dict[str, Any]:
     except yaml.YAMLError as error:
         problem = " ".join(str(error).replace('in "<unicode string>",', "at").split())
         raise ConfigError(f"{path} is not valid YAML: {problem}") from None
+
+
+def _without_tabs(text: str) -> str:
+    """PyYAML takes no tab for a space. Those that indent stay errors, as their width is unknown."""
+    lines = []
+    for line in text.split("\n"):
+        indent = re.match(r"[ \t]*(?=[^\s#])|", line)
+        assert indent is not None
+        lines.append(indent[0] + line[indent.end() :].replace("\t", " "))
+    return "\n".join(lines)
 
 
 def _check_nodes(root: yaml.Node, file: Path) -> None:
@@ -61,6 +78,9 @@ def _check_nodes(root: yaml.Node, file: Path) -> None:
         if len(path) > 20:
             break
         if isinstance(node, yaml.SequenceNode):
+            for item in node.value:
+                if item.tag.endswith(":bool"):  # No list holds truth values.
+                    item.tag = _TEXT
             pending += [(item, (*path, str(i))) for i, item in enumerate(node.value)]
         elif isinstance(node, yaml.MappingNode):
             lines: dict[str, int] = {}
@@ -73,7 +93,9 @@ def _check_nodes(root: yaml.Node, file: Path) -> None:
                     )
                 lines[name] = line
                 if name != "<<":
-                    key.tag = "tag:yaml.org,2002:str"  # A parameter may be called `on` or `NO`.
+                    key.tag = _TEXT  # A parameter may be called `on` or `NO`.
+                if name in _TEXT_KEYS and value.tag.endswith((":bool", ":int", ":float")):
+                    value.tag = _TEXT
                 pending += [(key, path), (value, (*path, name))]
         elif UNREADABLE in node.value:
             line = node.start_mark.line + 1

@@ -4,18 +4,15 @@ import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from contextvars import ContextVar
 from pathlib import Path
 
 from tipcal.errors import ConfigError, suggest
-from tipcal.model import BaseModel
+from tipcal.model import MODEL_FOLDER, BaseModel, Paths
 from tipcal.text import read_text
+from tipcal.watching import is_launcher, named_by
 
 PLACEHOLDER = re.compile(r"\$\{\s*([^{}\s]+)\s*\}")
 RUN_FIELDS = ("steps", "seed", "noise", "restart")
-
-MODEL_FOLDER: ContextVar[Path] = ContextVar("MODEL_FOLDER", default=Path())
-"""Where relative paths start: the folder of the model file that is being loaded."""
 
 
 class Executable(BaseModel):
@@ -45,11 +42,14 @@ class Executable(BaseModel):
         retries: how often a failed run is repeated.
         max_steps: the most steps to ask of one run; rounded down to a power of two.
         units, time_unit, presets: as for `Model`.
+        watch: further files or folders whose change redoes the results. The template, `files`,
+            the program and the files beside the model that a wrapper script names are watched
+            anyway; interpreters and launchers such as mpirun are not.
     """
 
     def __init__(
         self,
-        command: Sequence[str | os.PathLike[str]],
+        command: Paths,
         *,
         template: str | os.PathLike[str],
         dt: float,
@@ -61,15 +61,16 @@ class Executable(BaseModel):
         restart_out: str = "restart.out",
         noise_file: str | None = None,
         noise_sources: int = 1,
-        files: Sequence[str | os.PathLike[str]] = (),
+        files: Paths = (),
         timeout: float = 3600.0,
         retries: int = 1,
         max_steps: int = 2**18,
         units: Mapping[str, str] | None = None,
         time_unit: str = "1",
         presets: Mapping[str, Mapping[str, float]] | None = None,
+        watch: Paths = (),
     ) -> None:
-        super().__init__(dt, parameters, units, time_unit, presets)
+        super().__init__(dt, parameters, units, time_unit, presets, watch)
         if isinstance(command, str) or not command:
             raise ConfigError("command must be a list, such as ['./model', 'params.nml'].")
         if timeout <= 0 or retries < 0 or noise_sources < 1 or max_steps < 256:
@@ -87,8 +88,9 @@ class Executable(BaseModel):
         self.timeout, self.retries = timeout, retries
         self.max_steps = 2 ** (int(max_steps).bit_length() - 1)
         self.sources = [source, *self.files]
-        """The files whose contents decide the model's results."""
+        """The files that are named here: the template, `files`, and those of the command."""
         self.command = self._locate([os.fspath(word) for word in command])
+        self.watched = self._to_watch()
         self.placeholders = set(PLACEHOLDER.findall("\n".join([self.template, *self.command])))
         if not self.observables:
             raise ConfigError("observables must name at least one column of the output.")
@@ -105,13 +107,27 @@ class Executable(BaseModel):
             )
         located = [os.path.abspath(program)]
         self.sources.append(Path(program))
-        made = {self.parameter_file, self.output, self.restart_in, self.restart_out}
         for word in command[1:]:
-            if word not in {*made, self.noise_file} and os.path.isfile(folder / word):
+            if word not in self._made and os.path.isfile(folder / word):
                 self.sources.append(_existing(word))
                 word = str(self.sources[-1])
             located.append(word)
         return located
+
+    @property
+    def _made(self) -> set[str]:
+        """The files that each run has for itself."""
+        names = self.parameter_file, self.output, self.restart_in, self.restart_out, self.noise_file
+        return set(filter(None, names))
+
+    def _to_watch(self) -> list[Path]:
+        own = [file for file in self.sources if not is_launcher(file)]
+        if is_launcher(Path(self.command[0])):  # What it starts may be on the PATH.
+            started = (shutil.which(word) for word in self.command[1:] if os.sep not in word)
+            own += [Path(file) for file in started if file and not is_launcher(Path(file))][:1]
+        words = " ".join(word for word in self.command[1:] if not os.path.isfile(word))
+        named = named_by(words, own, MODEL_FOLDER.get().absolute(), self._made)
+        return [*own, *named, *self.watched]
 
     def _check_placeholders(self) -> None:
         for name in set(RUN_FIELDS) & self.parameters.keys():

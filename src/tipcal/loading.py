@@ -1,12 +1,13 @@
 """Finding a model by name or path, and telling when its source has changed."""
 
 import ast
-import hashlib
 import linecache
+import os
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
@@ -15,8 +16,10 @@ from typing import Any
 
 from tipcal import models
 from tipcal.errors import ConfigError, blame, suggest
-from tipcal.executable import MODEL_FOLDER, Executable
-from tipcal.model import BaseModel
+from tipcal.executable import Executable
+from tipcal.model import MODEL_FOLDER, BaseModel
+from tipcal.models.identity import identity
+from tipcal.watching import fingerprint
 
 _IMPORTING = threading.RLock()
 
@@ -28,22 +31,44 @@ class ModelSource:
         self.path: Path | None = None
         self.libraries: set[str] = set()
         """The installed packages that a model file imports."""
-        files: list[Path] = []
+        self._python: list[Path] = []
         if isinstance(given, BaseModel):
             self.name, self.model = "the model", given
         elif given in models.BUILT_IN:
             self.name, self.model = str(given), models.BUILT_IN[str(given)]
-            folder = Path(models.__file__).parent
-            files = sorted([*folder.glob("*.py"), *folder.glob("*.yaml")])
         else:
             self.name, self.path = str(given), _model_path(given)
             self._roots = list(dict.fromkeys([self.path.parent, Path.cwd()]))
             self._imported: set[Path] = set()
             self.model = self.load()
-            files = self._local_files()
-        if isinstance(self.model, Executable):
-            files += self.model.sources
-        self.fingerprint = _fingerprint(self.model, files)
+            self._python = self._local_files()
+        self.watched = list(dict.fromkeys([*self._python, *self.model.watched]))
+        """The files whose change redoes the results."""
+        built_in = self.name in models.BUILT_IN
+        self.fingerprint = identity(self.name) if built_in else self._digest(self.model.watched)
+
+    def has_made(self, fingerprint: str, result: str) -> bool:
+        """Whether the file `result`, which bears `fingerprint`, comes from the model as it is.
+
+        tipcal 0.1 watched just the files that an `Executable` names, an interpreter included. Its
+        results stand unless a file that it did not watch is newer than they are.
+        """
+        if fingerprint == self.fingerprint or not isinstance(self.model, Executable):
+            return fingerprint == self.fingerprint
+        unseen = set(self.model.watched) - set(self.model.sources)
+        made = os.path.getmtime(result)
+        return fingerprint == self._first_fingerprint and all(
+            f.stat().st_mtime <= made for f in unseen
+        )
+
+    @cached_property
+    def _first_fingerprint(self) -> str:
+        assert isinstance(self.model, Executable)
+        return self._digest(self.model.sources)
+
+    def _digest(self, files: list[Path]) -> str:
+        model = self.model
+        return fingerprint((model.dt, model.parameters, model.state), [*self._python, *files])
 
     def load(self) -> BaseModel:
         """Run the model file anew, with new copies of its local modules: nothing is shared."""
@@ -175,10 +200,3 @@ def _imports(file: Path) -> Iterator[str]:
                 yield parent
             for alias in node.names:
                 yield f"{parent}.{alias.name}" if parent else alias.name
-
-
-def _fingerprint(model: BaseModel, files: list[Path]) -> str:
-    digest = hashlib.sha256(repr((model.dt, model.parameters, model.state)).encode())
-    for file in files:
-        digest.update(hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).digest())
-    return digest.hexdigest()[:16]

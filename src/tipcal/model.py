@@ -2,17 +2,26 @@
 
 import keyword
 import math
+import os
 from collections import namedtuple
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from tipcal.arrays import Array, as_array
 from tipcal.errors import ConfigError, suggest
+from tipcal.text import as_identifier
+from tipcal.watching import expand
 
 Function = Callable[[Any, Any], Any]
+Paths = Sequence[str | os.PathLike[str]]
+
+MODEL_FOLDER: ContextVar[Path] = ContextVar("MODEL_FOLDER", default=Path())
+"""Where relative paths start: the folder of the model file that is being loaded."""
 
 MAX_MODEL_PARAMETERS = 900
 
@@ -20,7 +29,10 @@ MAX_MODEL_PARAMETERS = 900
 @cache
 def parameter_type(names: tuple[str, ...]) -> Any:
     """The class of `p`: a named tuple, which numba can keep in registers."""
-    return namedtuple("Parameters", names)
+    kind = namedtuple("Parameters", names)  # type: ignore[misc]
+    for name in names:
+        setattr(kind, as_identifier(name), getattr(kind, name))
+    return kind
 
 
 class BaseModel:
@@ -33,6 +45,7 @@ class BaseModel:
         units: Mapping[str, str] | None,
         time_unit: str,
         presets: Mapping[str, Mapping[str, float]] | None,
+        watch: Paths,
     ) -> None:
         self.dt = _number("dt", dt)
         if self.dt <= 0:
@@ -43,15 +56,21 @@ class BaseModel:
             raise ConfigError(
                 f"the model has {len(parameters)} parameters; the limit is {MAX_MODEL_PARAMETERS}."
             )
+        spellings: dict[str, str] = {}
         for name in parameters:
             if not str(name).isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
                 raise ConfigError(
                     f"the parameter {name!r} cannot be written as p.{name}; rename it."
                 )
+            twin = spellings.setdefault(as_identifier(name), name)
+            if twin != name:
+                raise ConfigError(f"Python reads {twin!a} and {name!a} as one name; rename one.")
         self.parameters = {name: _number(name, value) for name, value in parameters.items()}
         self.units = dict(units or {})
         self.time_unit = time_unit
         self.presets = {name: dict(values) for name, values in (presets or {}).items()}
+        self.watched = expand(watch, MODEL_FOLDER.get())
+        """Besides Python's own, the files whose contents decide the model's results."""
         self.state: dict[str, float] = {}
         self.observables: list[str] = []
         self.known_sources = 0
@@ -62,6 +81,13 @@ class BaseModel:
         """Everything that can be observed: the model's own observables, then its state."""
         return [*self.observables, *self.state]
 
+    def spelling(self, name: str) -> str:
+        """The model's own way to write `name`. Two characters can look alike, as µ and μ do."""
+        own = [*self.parameters, *self.outputs]
+        if str(name).isascii() or name in own:
+            return name
+        return next((other for other in own if as_identifier(other) == as_identifier(name)), name)
+
     def _check_names(self) -> None:
         seen: set[str] = set()
         for name in self.outputs:
@@ -71,6 +97,9 @@ class BaseModel:
                 raise ConfigError(f"{name!r} names two of the state variables and observables.")
             seen.add(name)
         known = [*self.parameters, *self.state]
+        self.units = {self.spelling(name): unit for name, unit in self.units.items()}
+        for preset, values in self.presets.items():
+            self.presets[preset] = {self.spelling(name): value for name, value in values.items()}
         for preset, values in self.presets.items():
             for name in values.keys() - set(known):
                 raise ConfigError(
@@ -97,6 +126,7 @@ class Model(BaseModel):
         units: labels for files and figures, by name of parameter, state variable or observable.
         time_unit: the label of model time.
         presets: named sets of parameter values and starting values.
+        watch: data files or folders whose change redoes the results, from the model file's folder.
     """
 
     def __init__(
@@ -114,8 +144,9 @@ class Model(BaseModel):
         units: Mapping[str, str] | None = None,
         time_unit: str = "1",
         presets: Mapping[str, Mapping[str, float]] | None = None,
+        watch: Paths = (),
     ) -> None:
-        super().__init__(dt, parameters, units, time_unit, presets)
+        super().__init__(dt, parameters, units, time_unit, presets, watch)
         if scheme not in _SCHEMES:
             raise ConfigError(f"there is no scheme {scheme!r}. {suggest(scheme, _SCHEMES)}")
         if callable(step) and rhs is None:

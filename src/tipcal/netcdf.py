@@ -9,8 +9,9 @@ import os
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,7 @@ from tipcal.errors import FormatError, NewerFormat, suggest
 
 FORMAT_VERSION = 1
 
+_AS_NUMBERS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _NETCDF_C = threading.Lock()
 
 
@@ -61,29 +63,45 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def read_series(path: Path, names: Sequence[str]) -> Array:
-    """The variables `names` of a program's output, as (variable, step)."""
-    dataset = _load(path)
+    """The variables `names` of a program's output, as (variable, step). Missing values are NaN."""
+    dataset = _load(path, decode=False)
     for name in names:
         if name not in dataset.variables:
             known = map(str, dataset.variables)
             raise FormatError(f"{path.name} has no variable {name!r}. {suggest(name, known)}")
-    series = [np.atleast_1d(dataset[name].values.squeeze()) for name in names]
+    series = [np.atleast_1d(_decoded(dataset[name].variable).squeeze()) for name in names]
     if any(values.shape != (len(series[0]),) for values in series):
         raise FormatError(f"the observables in {path.name} must each have one value for each step")
     return np.array(series, dtype=np.float64)
 
 
-def _load(path: Path) -> xr.Dataset:
-    try:
-        with path.open("rb") as file:
+def _decoded(stored: xr.Variable) -> Array:
+    """xarray masks only what is declared: not values never written, nor those out of range."""
+    from netCDF4 import default_fillvals  # Takes a tenth of a second to import.
+
+    raw, attrs = stored.values, stored.attrs
+    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    missing = raw == default_fillvals.get(raw.dtype.str[1:])
+    missing &= "_FillValue" not in attrs
+    if "scale_factor" not in attrs:  # Packed files give their range in either of two units.
+        missing |= (raw < (-np.inf if low is None else low)) | (
+            raw > (np.inf if high is None else high)
+        )
+    values = xr.decode_cf(xr.Dataset({"v": stored}), **_AS_NUMBERS)["v"].values
+    return np.where(missing, np.nan, values)
+
+
+def _load(path: Path, decode: bool = True) -> xr.Dataset:
+    """Only the parsing is guarded, so that no other fault passes for damage to the file."""
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(path.open("rb"))
             if file.read(4) in (b"CDF\x01", b"CDF\x02"):
                 file.seek(0)
-                return xr.load_dataset(
-                    file, engine="scipy", decode_times=False, decode_timedelta=False
-                )
-        with _NETCDF_C:
-            return xr.load_dataset(
-                path, engine="netcdf4", decode_times=False, decode_timedelta=False
-            )
-    except (OSError, ValueError, TypeError, IndexError) as error:
-        raise FormatError(f"{path} cannot be read as netCDF: {error}") from None
+                store: Any = xr.backends.ScipyDataStore(file)
+            else:
+                stack.enter_context(_NETCDF_C)
+                store = xr.backends.NetCDF4DataStore.open(path)
+        except (OSError, ValueError, TypeError, IndexError) as error:
+            raise FormatError(f"{path} cannot be read as netCDF: {error}") from None
+        return xr.load_dataset(store, decode_cf=decode, **_AS_NUMBERS)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from tipcal.config import read_config
 from tipcal.errors import ModelFailure, TipcalError
+from tipcal.methods.idle import describe_idle, idle_parameters
 from tipcal.methods.measure import (
     ALTERNATES,
     Measured,
@@ -56,6 +57,8 @@ def check_config(path: Path) -> bool:
 
 
 def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
+    if study.source.watched:
+        yield f"watching:    {', '.join(map(_shortened, study.source.watched))}"
     simulator, signals = simulator_for(study), Signals.of(study)
     try:
         rest = settle_start(study, simulator)
@@ -88,6 +91,10 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
         yield f"warning:     {ALTERNATES}"
     if near_brink:
         yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
+    if isinstance(study, Study):
+        idle = idle_parameters(study, simulator, [rest], steps_to_recover(eigenvalue))
+        if idle.any():
+            yield f"warning:     {describe_idle(study, idle)}"
 
     began = time.perf_counter()
     measured.run.extend(measured.run.length)
@@ -135,6 +142,10 @@ def _cost_steps(study: CostStudy) -> float:
     baselines = len(study.free) * settings.baseline_repeats * settings.baseline_steps
     first = settings.first_length or settings.baseline_steps
     return 2 * (baselines + len(choose_subsets(study)) * settings.repeats * first)
+
+
+def _shortened(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
 def _with_unit(value: float, unit: str, digits: int) -> str:

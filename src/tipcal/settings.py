@@ -13,6 +13,8 @@ from pydantic import (
     model_validator,
 )
 
+from tipcal.text import has_stray_underscore
+
 MAX_ITERATIONS = 5000
 MAX_PARAMETERS = 500
 MAX_SUBSETS = 5000
@@ -27,6 +29,11 @@ def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"expected a number, got {str(value).lower()}")
     if isinstance(value, str):
+        if has_stray_underscore(value) and re.match(r"[-+]?\.?\d", value):
+            raise ValueError(
+                f"{value!r} is ambiguous. Leave out a Fortran kind suffix; an underscore may only "
+                "group digits in threes, as in 1_000_000"
+            )
         try:
             return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", value).replace("\u2212", "-"))
         except ValueError:
@@ -171,11 +178,8 @@ class FixedRun(Section):
     denoise: bool = True
     """paper: regress the noise-free step on the noisy state (App. H)."""
     window: Annotated[Whole, Field(ge=100, le=10**7)] | Literal["all"] = 2000
-    """How many steps of the fixed and varied series to store; `all` keeps every one."""
-
-    @property
-    def kept(self) -> float:
-        return math.inf if self.window == "all" else self.window
+    """How many steps of the fixed and varied series to store; `all` keeps as many as fit into a
+    file of 2 GiB."""
 
 
 class Noise(Section):

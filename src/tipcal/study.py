@@ -1,10 +1,11 @@
 """Settings joined to their model: names are checked, and become positions in arrays."""
 
 import copy
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from tipcal.errors import ConfigError, suggest
 from tipcal.executable import Executable
 from tipcal.loading import ModelSource
 from tipcal.model import BaseModel
-from tipcal.settings import Config, CostSettings, Hold, ModelChoice, StudySettings
+from tipcal.settings import Config, CostSettings, Hold, StudySettings
 
 MAX_SWEEP_STEPS = 10**10
 MAX_OBSERVABLES = 200
+MAX_SERIES_BYTES = 2**31 - 2**27
+"""Classic netCDF holds 2 GiB, of which the cross-products need a little."""
 MODEL_KEYS = ("model", "preset", "set", "equilibration")
 
-S = TypeVar("S", bound=ModelChoice)
+S = TypeVar("S", bound=StudySettings | CostSettings)
 
 
 def held_name(key: str) -> tuple[str, bool]:
@@ -28,14 +31,31 @@ def held_name(key: str) -> tuple[str, bool]:
     return (match[1], True) if match else (key, False)
 
 
+def _respelled(settings: S, model: BaseModel) -> S:
+    """The settings, with every name written as the model writes it."""
+
+    def spell(key: str) -> str:
+        name = held_name(key)[0]
+        return key.replace(name, model.spelling(name))
+
+    changes: dict[str, Any] = {}
+    for key in ("parameters", "set", "hold"):
+        if named := getattr(settings, key, None):
+            changes[key] = {spell(name): value for name, value in named.items()}
+    if settings.observables:
+        changes["observables"] = list(map(spell, settings.observables))
+    if sweep := getattr(settings, "sweep", None):
+        changes["sweep"] = sweep.model_copy(update={"parameter": spell(sweep.parameter)})
+    return cast(S, settings.model_copy(update=changes))
+
+
 class Experiment(Generic[S]):
     """A model with its starting values, its observables and the parameters to vary."""
 
-    def __init__(
-        self, name: str, where: str, settings: S, parameters: Iterable[str], source: ModelSource
-    ) -> None:
-        self.name, self.where, self.settings, self.source = name, where, settings, source
+    def __init__(self, name: str, settings: S, source: ModelSource, where: str = "") -> None:
         model = source.model
+        settings = _respelled(settings, model)
+        self.name, self.where, self.settings, self.source = name, where, settings, source
         if settings.preset is not None:
             self._require("preset", "preset", settings.preset, model.presets)
         for key in settings.set:
@@ -43,7 +63,7 @@ class Experiment(Generic[S]):
         changed = {**model.presets.get(settings.preset or "", {}), **settings.set}
         self.values = np.array([changed.get(k, v) for k, v in model.parameters.items()], float)
         self.state = np.array([changed.get(k, v) for k, v in model.state.items()], float)
-        self.parameters = list(parameters)
+        self.parameters = list(settings.parameters)
         self.free = np.array([self._parameter(f"parameters.{p}", p) for p in self.parameters])
         """Where the parameters to vary stand among the model's."""
         self.observables = settings.observables or model.observables or list(model.state)
@@ -71,6 +91,11 @@ class Experiment(Generic[S]):
     def unit(self, name: str) -> str:
         return self.model.units.get(name, "1")
 
+    def rate_unit(self, name: str) -> str:
+        """The unit of `name` per unit of time."""
+        time = self.model.time_unit
+        return f"{self.unit(name)}/{f'({time})' if ' ' in time else time}".removesuffix("/1")
+
     def error(self, key: str, text: str) -> ConfigError:
         return ConfigError(f"{self.where}{key}: {text}")
 
@@ -91,7 +116,7 @@ class Experiment(Generic[S]):
     def restricted(self, keys: Sequence[str]) -> Self:
         """A view that has only these settings, so that a stage cannot use one undeclared."""
         view = copy.copy(self)
-        view.settings = self.settings.model_copy()
+        view.settings = copy.copy(self.settings)
         for key in type(self.settings).model_fields.keys() - set(keys):
             del view.settings.__dict__[key]
         return view
@@ -123,7 +148,7 @@ class Study(Experiment[StudySettings]):
     def __init__(
         self, name: str, settings: StudySettings, source: ModelSource, where: str = ""
     ) -> None:
-        super().__init__(name, where, settings, settings.parameters, source)
+        super().__init__(name, settings, source, where)
         if settings.method == "paper":
             self._refuse_executable("method", "the paper's method", "Use `method: paired`.")
         for key in self.holds:
@@ -156,6 +181,24 @@ class Study(Experiment[StudySettings]):
         if target is None or target.timescale is None:
             return target.eigenvalue if target else None
         return float(np.exp(-self.model.dt / target.timescale))
+
+    def window(self, width: int) -> int:
+        """How many steps to store of a series with `width` columns."""
+        return int(min(self._wanted_window, MAX_SERIES_BYTES // (8 * width)))
+
+    def window_notice(self, width: int, steps: int) -> str:
+        """What to say of a run of `steps`, if less of it is stored than was asked for."""
+        if self.window(width) >= min(steps, self._wanted_window):
+            return ""
+        return (
+            f"A file can hold 2 GiB, so only the first {self.window(width)} steps of a longer run "
+            "are stored in `series`. The results use every step."
+        )
+
+    @property
+    def _wanted_window(self) -> float:
+        window = self.settings.fixed_run.window
+        return math.inf if window == "all" else window
 
     def _check_bounds(self) -> None:
         for name, value, low, high in zip(
@@ -190,7 +233,7 @@ class Study(Experiment[StudySettings]):
         for section in ("fixed_run", "varied_run"):
             steps = getattr(settings, section).steps
             width = len(self.tracked) + len(self.parameters) * (section == "varied_run")
-            if 8 * width * min(steps or 0, settings.fixed_run.kept) >= 2**31:
+            if 8 * width * min(steps or 0, self._wanted_window) >= 2**31:
                 raise self.error("fixed_run.window", "the series would pass the limit of 2 GiB.")
             if steps is not None and steps < 50 * settings.members:
                 raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
@@ -215,7 +258,7 @@ class CostStudy(Experiment[CostSettings]):
     def __init__(
         self, name: str, settings: CostSettings, source: ModelSource, where: str = ""
     ) -> None:
-        super().__init__(name, where, settings, settings.parameters, source)
+        super().__init__(name, settings, source, where)
         self._refuse_executable("model", "the cost analysis", "Use a Python model.")
 
 

@@ -1,6 +1,8 @@
-"""Decoding of the text files that people and their programs write."""
+"""Reading the text that people and their programs write."""
 
 import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 _MARKS = (
@@ -25,3 +27,14 @@ def read_text(path: Path) -> str:
         if head.count(0) > len(head) // 4:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def has_stray_underscore(number: str) -> bool:
+    """Whether an underscore does anything but group digits in threes, as in Fortran's `0.5_8`."""
+    grouped = r"[-+]?(\d*|\d{1,3}(_\d{3})+)(\.(\d*|\d{3}(_\d{3})+))?([eEdD][-+]?\d+)?"
+    return "_" in number and not re.fullmatch(grouped, number.strip())
+
+
+def as_identifier(name: str) -> str:
+    """A name as Python reads it in source code: the micro sign becomes the letter mu."""
+    return unicodedata.normalize("NFKC", name)

@@ -2,12 +2,14 @@ import re
 import sys
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import toys
 
 import tipcal
 from tipcal.api import make_study
+from tipcal.netcdf import read_series
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 
@@ -152,3 +154,52 @@ def test_output_that_is_rounded_too_coarsely_is_refused(program):
     after = 'open("output.csv", "w").write("".join(f"{value:.4f}\\n" for value in series))'
     with pytest.raises(tipcal.ConfigError, match=r"x is rounded to about 0.0001.*more digits"):
         toys.calibrate(program(after=after), ["rate"])
+
+
+def rewritten(rows):
+    return f'open("output.csv", "w").write("x\\n" + "".join(f"{{v!r}}\\n" for v in {rows}))'
+
+
+def test_a_missing_value_is_refused_by_file_and_row(program):
+    after = rewritten("[-9999 if i == 99 else v for i, v in enumerate(series)]")
+    _, summary = toys.calibrate(program(after=after, retries=0), ["rate"])
+    assert summary["status"] == "failed"
+    assert re.search(r"output.csv has -9999, .* for x in row 100 \(line 101\)", summary["reason"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "attributes", "last"),
+    [
+        ("f8", {}, None),
+        ("f4", {}, None),
+        ("i2", {"scale_factor": 1e-4}, None),
+        ("f8", {"missing_value": 1.25}, 1.25),
+        ("f8", {"valid_range": [0, 1.3]}, 1.31),
+    ],
+)
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_netcdf_values_that_are_missing_are_not_data(tmp_path, form, kind, attributes, last):
+    with netCDF4.Dataset(tmp_path / "out.nc", "w", format=form) as file:
+        file.createDimension("t", 3)
+        variable = file.createVariable("x", kind, ["t"])
+        variable.setncatts(attributes)
+        variable[: 3 if last else 2] = [1.1, 1.2, last][: 3 if last else 2]
+    np.testing.assert_allclose(read_series(tmp_path / "out.nc", ["x"]), [[1.1, 1.2, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        ("series + series[-1:]", "row 33 repeats the one before it"),
+        ("[*series, sum(series) / len(series)]", "row 1 is not the starting state"),
+    ],
+)
+def test_an_extra_row_that_would_shift_the_series_is_refused(program, rows, said):
+    with pytest.raises(tipcal.ConfigError, match=said):
+        toys.calibrate(program(after=rewritten(rows), noise_file="noise.txt"), ["rate"])
+
+
+def test_a_first_row_with_the_starting_state_is_passed_over(program):
+    model = program("start = x", rewritten("[start, *series]"), noise_file="noise.txt")
+    _, summary = toys.calibrate(model, ["rate"], iterations=0)
+    assert summary["before"]["eigenvalue"] == pytest.approx(0.95, abs=1e-6)

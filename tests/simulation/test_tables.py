@@ -21,6 +21,9 @@ EXPECTED = [[1.5, -0.025], [1e-100, 300.0]]
         b"2026\nstep,a,b\n1,1.5,1e-100\n2,-0.025,300\n",
         b"name,a,b\nnorth,1.5,1e-100\nnorth,-0.025,300\n",
         b"model time\ta\tb\n1\t1.5\t1e-100\n2\t-0.025\t300\n",
+        b"i a b\n1 1.5 1e-100\ni a b\n2 -0.025 300\n",
+        b"Run 1\na,b\nK,m\n1.5,1e-100\nRun 1\na,b\nK,m\n-0.025,300\n",
+        b"i,j,a,b\n 2*1, 1.5, 1e-100\n 2, 1*3, -0.025, 300\n",
         b"step, a, b\n   1   1.5   1e-100\n   2  -0.025   300\n",
     ],
 )
@@ -40,6 +43,10 @@ def test_tables_read_alike_however_they_are_written(tmp_path, data):
         ("a,b\n1,2\n3,x\n", "line 3 .* 'x'"),
         ("a,b,a\n1,2,3\n", "twice"),
         ("a,b\n", "no rows"),
+        ("i,a,b\n1,NA,NA\n2,3,4\n", "line 2 .* 'NA'"),
+        ("i,a,b\n1,0.5x,0.6x\n2,3,4\n", "line 2 .* '0.5x'"),
+        ("i,a,b\n1,0.5-0.6\n2,3,4\n", "line 2 has 2"),
+        ("a,b\n1,2\nb,a\n3,4\n", "line 3 .* 'b'"),
         ("1,2,3\n", "no header"),
     ],
 )
@@ -47,3 +54,8 @@ def test_a_bad_table_names_its_fault(tmp_path, text, message):
     (tmp_path / "out.csv").write_text(text)
     with pytest.raises(FormatError, match=message):
         read_table(tmp_path / "out.csv", ["a", "b"])
+
+
+def test_a_repeat_count_stands_for_its_values(tmp_path):
+    (tmp_path / "out.csv").write_text("i,q,r\n 1, 2*0.5\n 2, 0.5, 0.6\n")
+    assert read_table(tmp_path / "out.csv", ["q", "r"]).tolist() == [[0.5, 0.5], [0.5, 0.6]]

@@ -155,3 +155,16 @@ def test_an_observable_that_never_recovers_is_told_so_at_once(method):
     assert summary["status"] == "failed"
     assert "does not recover" in summary["reason"]
     assert summary["model_steps"] < 1e5
+
+
+def test_a_tuned_parameter_that_changes_nothing_is_warned_of(method):
+    bounds = {**toys.RELAXATION_BOUNDS, "idle": None}
+    _, summary = toys.calibrate(toys.relaxation(), bounds, method=method)
+    assert [text[:29] for text in summary["warnings"]] == ["Changing idle changes nothing"]
+
+
+def test_a_series_that_would_not_fit_its_file_is_cut_and_that_is_said(method, monkeypatch):
+    monkeypatch.setattr("tipcal.study.MAX_SERIES_BYTES", 800)
+    settings = {"method": method, "fixed_run": {"window": "all"}, "iterations": 1}
+    _, summary = toys.calibrate(toys.relaxation(), ["rate"], **settings)
+    assert any("only the first 100 steps" in text for text in summary["warnings"])

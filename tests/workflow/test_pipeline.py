@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import toys
 import xarray as xr
+from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 import tipcal
 
@@ -39,6 +40,12 @@ STUDIES = {
     "well": {**WELL, "iterations": 2, "members": 2, "starts": 2, "sweep": SWEEP, "seed": 7},
     "well.paper": {**WELL, "iterations": 1, "members": 2, "method": "paper"},
     "plain": {"model": "plain.py", "parameters": ["source", "rate"], "iterations": 4},
+    "box": {
+        "model": "five_box",
+        "parameters": ["gamma", "K_N", "K_S"],
+        "iterations": 1,
+        "sweep": {"parameter": "H", "turns": [1], "rate": 0.01, "level": 0},
+    },
     "broken": {**WELL, "set": {"p1": 1, "x": 2}, "iterations": 2},
 }
 COST = {
@@ -117,6 +124,31 @@ def test_every_file_explains_itself_and_opens_without_warnings(run):
             assert needed <= set(file.ncattrs()), path
             for name, variable in file.variables.items():
                 assert variable.long_name and not variable.units.startswith("@"), (path, name)
+
+
+def test_every_kind_of_file_passes_the_cf_checker(run):
+    CheckSuite.load_all_available_checkers()
+    for study in ("box", "plain", "well.paper", "../costs/small"):
+        for path in {file.name: file for file in run.study(study, "").rglob("*.nc")}.values():
+            report = run.folder / "cf.txt"
+            passed, crashed = ComplianceChecker.run_checker(
+                str(path), ["cf:1.11"], 0, "strict", output_filename=str(report)
+            )
+            assert passed and not crashed, report.read_text()
+    sweep = xr.load_dataset(run.study("box", "sweep.nc"))
+    assert (sweep.forcing.units, sweep.forcing.units_label) == ("1000000 m3 s-1", "Sv")
+
+
+def test_the_shares_of_the_gain_add_up(run):
+    assert sum(run.summary("box")["influence"].values()) == pytest.approx(1, abs=1e-3)
+    page = (run.folder / "results/report.html").read_text("utf-8")
+    columns = [re.findall(r"<td>(-?\d+) %", part) for part in page.split("<section")]
+    assert [sum(map(int, column)) for column in columns if column] == [100] * 4
+
+
+def test_snakemakes_own_report_can_be_made(run):
+    run.run("--report", "provenance.html")
+    assert "fit_second_order" in (run.folder / "provenance.html").read_text("utf-8")
 
 
 @pytest.mark.skipif(not shutil.which("ncdump"), reason="ncdump is not installed")

@@ -30,6 +30,9 @@ def require_same_basin(
     def distance(rest: Rest) -> float:
         if simulator.sees_state:
             start, end, noise = old.rest.state, rest.state, fluctuation(simulator, old.timescale)
+            noise = (
+                noise + old.timescale * simulator.rounding(start, old.rest.values)[-len(start) :]
+            )
         else:
             start, end, noise = old.rest.outputs[columns], rest.outputs[columns], old.std
         return float(np.abs(ratio(end - start, noise + 1e-6 * np.abs(start))).max())
@@ -81,7 +84,8 @@ def _returns(
     except ModelFailure:
         return False
     shift = (end.outputs - rest.outputs)[columns[: len(stds)]]
-    return bool((np.abs(ratio(shift, stds)) <= 0.5).all())
+    blur = timescale * simulator.rounding(rest.state, rest.values)[columns[: len(stds)]]
+    return bool((np.abs(ratio(shift, stds + 4 * blur)) <= 0.5).all())
 
 
 def find_edges(

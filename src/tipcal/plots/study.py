@@ -154,7 +154,7 @@ def _series(study: Study, check: xr.Dataset, folder: Path) -> None:
                 own.checked_series_time, values if several else values[:, 0], lw=0.7, **look
             )
             lines[0].set_label(
-                version if factor == 1 else f"{version} (scaled up from weaker noise)"
+                version if factor == 1 else f"{version} (scaled from {factor:.1g} times the noise)"
             )
             panel.axhline(float(means[i]), color=GREY, linestyle=":")
             panel.set_xlabel(with_unit("time", study.model.time_unit))
@@ -184,7 +184,7 @@ def _tendency(study: Study, check: xr.Dataset, folder: Path) -> None:
             panel.set_ylim(max(low, -reach), min(high, reach))
         panel.set(
             xlabel=with_unit(name, study.unit(name)),
-            ylabel=with_unit(f"d{name}/dt", check.checked_tendency.units),
+            ylabel=with_unit(f"d{name}/dt", study.rate_unit(name)),
         )
         panel.figure.legend(loc="outside upper center", ncols=3, frameon=False)
 

@@ -148,6 +148,7 @@ class RunRecord(Record):
 
     steps: int = variable("model steps of this stage", units="steps")
     failure: str = ""
+    notice: str = ""
     problems: str = ""
 
     @staticmethod

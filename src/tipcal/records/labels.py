@@ -21,8 +21,6 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
         return Axis(long_name, names, [study.unit(held_name(name)[0]) for name in names])
 
     state = list(model.state)
-    per = f"({model.time_unit})" if " " in model.time_unit else model.time_unit
-    rate = f"{study.unit(state[0])}/{per}" if state else "1"
     axes = {
         "model_parameter": axis("parameter of the model", list(model.parameters)),
         "state_variable": axis("state variable", state),
@@ -35,7 +33,7 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
         "version": Axis("before or after calibration", VERSIONS),
         "end": Axis("end of the interval", ("lower", "upper")),
         "time": Axis("time", ["time"], [model.time_unit]),
-        "tendency": Axis("tendency", ["tendency"], [rate.removesuffix("/1")]),
+        "tendency": Axis("tendency", ["tendency"], [study.rate_unit(state[0]) if state else "1"]),
     }
     if isinstance(study, Study):
         axes["hold"] = axis("held quantity", list(study.holds))

@@ -29,6 +29,12 @@ class Measurement(Record):
         "the first observable in some of the runs, thinned", "version run sample", "@signal"
     )
     series_time: Array = variable("time in those runs", "version sample", "@time")
+    mean_rounding: Array | None = optional(
+        "how far the model's rounding may put the calibrated equilibrium off",
+        "observable",
+        "@observable",
+    )
+    idle: Array | None = optional("changing the parameter changes no output", "parameter")
     position: Array | None = optional("the only state variable", "point", "@state_variable")
     tendency: Array | None = optional("its rate of change", "version point", "@tendency")
 

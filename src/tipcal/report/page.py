@@ -36,6 +36,7 @@ def write_report(project: Project, files: Mapping[str, Path], output: Path) -> N
         summary = yaml.safe_load(files[f"summary_{i}"].read_text("utf-8"))
         outcome, figures = describe_outcome(study, summary), _figures(files[f"figures_{i}"])
         studies.append({"study": study, "summary": summary, "outcome": outcome, "figures": figures})
+        studies[-1]["shares"] = _percentages(summary.get("influence", {}))
     for i, cost in enumerate(project.costs.values()):
         result, figures = (
             netcdf.open_result(files[f"cost_{i}"]),
@@ -70,6 +71,17 @@ def _figures(folder: Path) -> list[dict[str, str]]:
         for caption, path in paths.items()
         if path.is_file()
     ]
+
+
+def _percentages(shares: Mapping[str, float]) -> dict[str, int]:
+    """Whole numbers that add up to 100; none if nothing was gained."""
+    total = sum(shares.values())
+    exact = {name: 100 * share / total for name, share in shares.items() if total}
+    whole = {name: math.floor(value) for name, value in exact.items()}
+    by_remainder = sorted(exact, key=lambda name: whole[name] - exact[name])
+    for name in by_remainder[: 100 - sum(whole.values())]:
+        whole[name] += 1
+    return whole
 
 
 def _number(value: Any, digits: int = 5) -> str:

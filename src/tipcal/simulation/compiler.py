@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import numba
 import numpy as np
 from numba import types
+from numba.core.dispatcher import Dispatcher
 
 from tipcal.arrays import as_array
 from tipcal.errors import is_library
@@ -23,7 +24,8 @@ from tipcal.simulation.unrolled import INLINED, compiled_tools
 
 _LOCK = threading.Lock()
 _VECTOR, _TABLE, _INDEX = types.float64[::1], types.float64[:, ::1], types.int64[::1]
-_FIXED = (_VECTOR, _VECTOR, _TABLE, _TABLE, _INDEX, _TABLE, _TABLE)
+_STEP = types.uint64  # Unsigned, so that indexing by it needs no test for a negative number.
+_FIXED = (_STEP, _STEP, _VECTOR, _VECTOR, _TABLE, _TABLE, _INDEX, _TABLE, _TABLE)
 _COMPILED: WeakKeyDictionary[Model, tuple[list[Any], Loops | str]] = WeakKeyDictionary()
 
 
@@ -40,7 +42,8 @@ def compiled_loops(source: ModelSource, recheck: bool = False) -> Loops | str:
             wrapper = _Wrapper()
             functions = [wrapper.entry(f) for f in (model.step, model.observe or observe_nothing)]
             if model not in _COMPILED or _COMPILED[model][0] != wrapper.constants:
-                _COMPILED[model] = wrapper.constants, _compile(model, *functions)
+                loops = wrapper.objection or _compile(model, *functions)
+                _COMPILED[model] = wrapper.constants, loops
         return _COMPILED[model][1]
 
 
@@ -60,11 +63,16 @@ def _compile(model: Model, step: Any, observe: Any) -> Loops | str:
 
 
 class _Wrapper:
-    """Makes jitted copies of functions, in which the helpers that they name are jitted too."""
+    """Makes jitted copies of functions, in which the helpers that they name are jitted too.
+
+    Every index is checked, as Python would, also in helpers that the user has jitted already.
+    """
 
     def __init__(self) -> None:
         self.constants: list[Any] = []
         """The values that compiling will freeze."""
+        self.objection = ""
+        """Why the compiled functions would not act as the plain ones do."""
         self._copies: dict[FunctionType, Any] = {}
 
     def entry(self, function: Any) -> Any:
@@ -75,9 +83,11 @@ class _Wrapper:
         if function in self._copies:
             return self._copies[function]
         names, scope = _names(function.__code__), dict(function.__globals__)
+        if "flat" in names:
+            self.objection = "it would not check an index into `.flat`; use `.ravel()`"
         cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
-        self._copies[function] = numba.njit(**INLINED)(copy)
+        self._copies[function] = numba.njit(**INLINED, boundscheck=True)(copy)
         self.constants.append(function.__code__)
         scope |= {n: self._convert(scope[n], function, names) for n in names if n in scope}
         for cell, own in zip(cells, function.__closure__ or (), strict=True):
@@ -85,9 +95,10 @@ class _Wrapper:
         return self._copies[function]
 
     def _convert(self, item: Any, user: FunctionType, names: list[str]) -> Any:
-        if isinstance(item, FunctionType):
-            own = _is_own(item.__code__.co_filename, item.__module__, user)
-            return self._jit(item) if own and item is not as_array else item
+        plain = item.py_func if isinstance(item, Dispatcher) else item
+        if isinstance(plain, FunctionType):
+            own = _is_own(plain.__code__.co_filename, plain.__module__, user)
+            return self._jit(plain) if own and item is not as_array else item
         if isinstance(item, ModuleType):
             file = getattr(item, "__file__", None) or next(iter(vars(item).get("__path__", ())), "")
             if not file or not _is_own(file, item.__name__, user):

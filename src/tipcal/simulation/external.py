@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,11 @@ from tipcal import netcdf
 from tipcal.arrays import Array
 from tipcal.errors import ConfigError, FormatError, ModelFailure, TipcalError
 from tipcal.executable import PLACEHOLDER, Executable
+from tipcal.simulation import interrupt
 from tipcal.simulation.random import Stream
+from tipcal.simulation.screening import find_fault
 from tipcal.simulation.simulator import Simulator, Stretch
-from tipcal.simulation.tables import read_table
+from tipcal.simulation.tables import read_rows
 from tipcal.text import read_text
 
 MAX_RESTART_BYTES = 2**28
@@ -34,6 +37,8 @@ class ExternalSimulator(Simulator):
         self.chunk = model.max_steps
         self.sources = model.known_sources
         self._all = np.arange(len(model.outputs))
+        self._whole_output = np.empty((0, 0))
+        """Every row of the last run."""
 
     def run(
         self,
@@ -83,7 +88,8 @@ class ExternalSimulator(Simulator):
             stream = None if seed is None else Stream(seed, "verify")
             return self.run(start, values, steps, self._all, stream)
 
-        first, again, other = (series(state, _TRIAL_STEPS, seed) for seed in (0, 0, 1))
+        trials = [(series(state, _TRIAL_STEPS, seed), self._whole_output) for seed in (0, 0, 1)]
+        (first, rows), (again, _), (other, other_rows) = trials
         what = "noise file" if self.sources else "seed"
         if not np.array_equal(first.seen, again.seen):
             raise ConfigError(
@@ -96,6 +102,7 @@ class ExternalSimulator(Simulator):
                 f"another {what} did not change the output of {self.model.command[0]}. The "
                 "program must use it, and write enough digits for the noise to show."
             )
+        self._require_extra_row_is_start(rows, other_rows)
         whole = series(first.state, 2 * _TRIAL_STEPS, None).seen
         second = series(series(first.state, _TRIAL_STEPS, None).state, _TRIAL_STEPS, None).seen
         mismatch = np.abs(whole[:, _TRIAL_STEPS:] - second).max(axis=1)
@@ -105,6 +112,24 @@ class ExternalSimulator(Simulator):
                 f"twice the length. It must write its whole state to {self.model.restart_out}, "
                 f"continue from {self.model.restart_in}, and add no noise when ${{noise}} is 0."
             )
+
+    def _require_extra_row_is_start(self, rows: Array, other: Array) -> None:
+        """Any other extra row shifts the series against its noise. The two runs differ in that."""
+        if rows.shape[1] == _TRIAL_STEPS:
+            return
+        both = np.vstack([rows, other])
+        repeats = (both[:, 1:] == both[:, :-1]).all(axis=0)
+        if repeats[-1] and not repeats[-2]:
+            fault = f"row {_TRIAL_STEPS + 1} repeats the one before it"
+        elif not np.array_equal(rows[:, 0], other[:, 0], equal_nan=True):
+            fault = "row 1 is not the starting state, as it depends on the noise"
+        else:
+            return
+        raise ConfigError(
+            f"{self.model.output} has {_TRIAL_STEPS + 1} rows for {_TRIAL_STEPS} steps, and "
+            f"{fault}. Write one row after each step; only the starting state may be added, as "
+            "the first."
+        )
 
     def _launch(
         self, state: Array, values: Array, steps: int, seed: int, noise: float, normals: Array
@@ -148,7 +173,7 @@ class ExternalSimulator(Simulator):
             self.steps += steps
             try:
                 _execute([fill(word) for word in model.command], folder, model.timeout)
-                result = self._collect(folder, steps)
+                result = self._collect(folder, steps, noise != 0)
             except (ModelFailure, FormatError) as failure:
                 if attempt == model.retries:
                     text = str(failure).rstrip(".")
@@ -159,7 +184,7 @@ class ExternalSimulator(Simulator):
                 break
         return result
 
-    def _collect(self, folder: Path, steps: int) -> tuple[Array, Array]:
+    def _collect(self, folder: Path, steps: int, noisy: bool) -> tuple[Array, Array]:
         model = self.model
         output, restart = folder / model.output, folder / model.restart_out
         for file in (output, restart):
@@ -167,12 +192,39 @@ class ExternalSimulator(Simulator):
                 raise ModelFailure(f"the program wrote no {file.relative_to(folder)}")
         if restart.stat().st_size > MAX_RESTART_BYTES:
             raise ConfigError(f"{restart} is past the limit of {MAX_RESTART_BYTES // 2**20} MiB.")
-        read = netcdf.read_series if output.suffix == ".nc" else read_table
-        seen = read(output, model.observables)
-        if seen.shape[1] not in (steps, steps + 1):  # Some programs write their start too.
-            raise ModelFailure(f"{model.output} has {seen.shape[1]} rows for {steps} steps")
-        self.require_finite(seen, self._all)
-        return np.frombuffer(restart.read_bytes(), np.int8), seen[:, -steps:]
+        state = np.frombuffer(restart.read_bytes(), np.int8)
+        return state, self._read(output, steps, noisy)
+
+    def _read(self, output: Path, steps: int, noisy: bool) -> Array:
+        """The observables after each step."""
+        names, lines = self.model.observables, None
+        if output.suffix == ".nc":
+            seen = netcdf.read_series(output, names)
+        else:
+            seen, lines = read_rows(output, names)
+        extra = seen.shape[1] - steps
+        if extra not in (0, 1):  # Some programs write their start too, which `verify` checks.
+            raise ModelFailure(f"{self.model.output} has {seen.shape[1]} rows for {steps} steps")
+        self._whole_output = seen
+        for name, values in zip(names, seen[:, extra:], strict=True):
+            if fault := find_fault(values, noisy):
+                row = extra + fault[0]
+                where = f"row {row + 1}" + (f" (line {lines[row]})" if lines else "")
+                raise ModelFailure(f"{self.model.output} has {fault[1]} for {name} in {where}")
+        self.require_finite(seen[:, extra:], self._all)
+        return seen[:, extra:]
+
+
+def _wait(process: psutil.Popen, timeout: float) -> int:
+    deadline = time.monotonic() + timeout
+    while (left := deadline - time.monotonic()) > 0:
+        try:
+            return process.wait(min(left, interrupt.PATIENCE))
+        except psutil.TimeoutExpired:
+            pass
+        finally:
+            interrupt.check()  # However a program ends on Ctrl-C, it is not the model's failure.
+    raise ModelFailure(f"the program ran past its timeout of {timeout:g} s")
 
 
 def _execute(command: list[str], folder: Path, timeout: float) -> None:
@@ -184,9 +236,7 @@ def _execute(command: list[str], folder: Path, timeout: float) -> None:
         except OSError as error:
             raise ConfigError(f"{command[0]} could not be started: {error.strerror}.") from None
         try:
-            code = process.wait(timeout)
-        except psutil.TimeoutExpired:
-            raise ModelFailure(f"the program ran past its timeout of {timeout:g} s") from None
+            code = _wait(process, timeout)
         finally:
             if process.poll() is None:
                 for member in (*process.children(recursive=True), process):

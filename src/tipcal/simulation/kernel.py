@@ -66,16 +66,19 @@ def plain_loops(model: Model) -> Loops:
 def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> Loops:
     """The loops for fixed and for changing parameters.
 
-    Both advance `state` in place, add noise after each step (if there are `normals`), and
-    write the outputs numbered `columns` to `seen`. If `reference` has room it gets, for fixed
-    parameters, the outputs before the noise (App. H); for changing ones, the outputs after the
-    same step and noise at the unchanged parameters (App. C).
+    Both take the steps `first` to `last` of a stretch. They advance `state` in place, add noise
+    after each step (if there are `normals`), and write the outputs numbered `columns` to `seen`.
+    If `reference` has room it gets, for fixed parameters, the outputs before the noise (App. H);
+    for changing ones, the outputs after the same step and noise at the unchanged parameters
+    (App. C).
 
     Work is done in vectors that are only copied to `state`, so that they can stay in registers.
     """
     pack, vector, put, put_own, mix, add, record = tools
 
     def fixed(
+        first: int,
+        last: int,
         state: Array,
         values: Array,
         noise: Array,
@@ -87,7 +90,7 @@ def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> L
         p = pack(values)
         x, kick, own = vector(), vector(), np.zeros(n_own)
         put(x, state)
-        for t in range(seen.shape[1]):
+        for t in range(first, last):
             put(x, step(x, p))
             if reference.size:
                 put(state, x)
@@ -102,6 +105,8 @@ def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> L
                 record(seen, t, columns, own, state)
 
     def changing(
+        first: int,
+        last: int,
         state: Array,
         values: Array,
         noise: Array,
@@ -117,7 +122,7 @@ def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> L
         x, kick, twin, own = vector(), vector(), vector(), np.zeros(n_own)
         copy = np.zeros(len(x))
         put(x, state)
-        for t in range(seen.shape[1]):
+        for t in range(first, last):
             for i in range(len(which)):
                 now[which[i]] = series[i, t]
             p = pack(now)

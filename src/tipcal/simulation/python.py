@@ -1,6 +1,7 @@
 """Running a Python model, compiled if numba can."""
 
 import contextlib
+import time
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
@@ -11,9 +12,11 @@ from tipcal.arrays import Array
 from tipcal.errors import ConfigError, ModelFailure, blame
 from tipcal.loading import ModelSource
 from tipcal.model import Model
+from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
 from tipcal.simulation.random import Stream
+from tipcal.simulation.rounding import find_rounding
 from tipcal.simulation.simulator import Simulator, Stretch
 
 _NONE = np.empty((0, 0))
@@ -33,6 +36,8 @@ class PythonSimulator(Simulator):
         self.noise = self.model.noise_matrix(values)
         self.sources = self.model.known_sources
         self._all = np.arange(len(self.model.outputs))
+        self._slice = 1
+        self._rounding: Array | None = None
         # Blocks small enough for the cache, yet long enough that threads seldom need the GIL.
         self.chunk = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
         loops = why_plain or compiled_loops(source)
@@ -101,6 +106,15 @@ class PythonSimulator(Simulator):
         self.require_finite(outputs, self._all)
         return outputs
 
+    def rounding(self, state: Array, values: Array) -> Array:
+        if self._rounding is None:  # It is a matter of sizes, which change little within a job.
+            self._rounding = super().rounding(state, values)
+            with contextlib.suppress(ModelFailure):  # The model may end right beside this state.
+                self._rounding = find_rounding(
+                    lambda x: self.advance(x, values, 1)[1], state, self.kicks
+                )
+        return self._rounding
+
     def verify(self, state: Array, values: Array) -> None:
         pristine = None
         if not self.compiled and self.source.path is None:
@@ -164,7 +178,9 @@ class PythonSimulator(Simulator):
         self.steps += steps
         try:
             with np.errstate(all="ignore"):
-                loop(x, values, noise, normals, columns, seen, reference, *extra)
+                self._in_slices(
+                    loop, steps, x, values, noise, normals, columns, seen, reference, *extra
+                )
         except (Exception, SystemExit) as error:
             if self.compiled or isinstance(error, WrongLength):
                 self._call("step", x, extra[-1] if extra else values)
@@ -175,3 +191,14 @@ class PythonSimulator(Simulator):
         if with_reference:
             self.require_finite(reference, columns)
         return Stretch(x, seen, reference if with_reference else None, normals if stream else None)
+
+    def _in_slices(self, loop: Callable[..., None], steps: int, *arrays: Array) -> None:
+        """Compiled code cannot be interrupted, so it gets only what is quickly done."""
+        index, first = np.uint64 if self.compiled else int, 0
+        while first < steps:
+            interrupt.check()
+            last, began = min(first + self._slice, steps), time.perf_counter()
+            loop(index(first), index(last), *arrays)
+            pace = (time.perf_counter() - began + 1e-9) / (last - first)
+            self._slice = int(max(1, min(interrupt.PATIENCE / pace, 64 * self._slice)))
+            first = last

@@ -140,7 +140,8 @@ class VariedRun(Run):
             self._shocks.normals(steps, count),
             self.rest.values[self._which],
             self._amplitudes,
-            *self._bounds,
+            self._bounds[0],
+            self._bounds[1],
             series,
             anomalies,
         )

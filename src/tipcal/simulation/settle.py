@@ -6,16 +6,20 @@ extrapolation). The state jumps there only if that model decays without ringing 
 estimates agree, so a jump ends where plain stepping would.
 """
 
+import contextlib
+
 import numpy as np
 
 from tipcal.arrays import Array, ratio
 from tipcal.errors import ModelFailure, Unsettled
 from tipcal.settings import Equilibration
+from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rest import Rest
 from tipcal.simulation.simulator import Simulator
 
 _EPSILON = float(np.finfo(float).eps)
 _MEMORY = 16  # snapshots behind an estimate
+_SLOW = 2000  # steps: the timescale to allow for when it is not known
 _EPOCH = 10  # snapshots without a jump before the stride doubles
 
 
@@ -29,7 +33,38 @@ def settle(
     """The equilibrium that `state` runs to. `timescale` is in steps, if it is known."""
     simulator.begin()
     state, outputs = simulator.advance(state, values, max(1, settings.steps))
-    return _Settling(simulator, values, settings, timescale).run(state, outputs)
+    rest = _Settling(simulator, values, settings, timescale).run(state, outputs)
+    if simulator.sees_state and simulator.rounding(rest.state, values)[-len(state) :].any():
+        return _centred(simulator, rest, settings, timescale)
+    return rest
+
+
+def _centred(
+    simulator: Simulator, rest: Rest, settings: Equilibration, timescale: float | None
+) -> Rest:
+    """The equilibrium of a model that rounds its state.
+
+    Such a model stalls as soon as a step is less than half a rounding, which is a timescale's worth
+    of roundings short of its equilibrium. Coming from opposite sides, it stalls equally far.
+    """
+    assert isinstance(simulator, PythonSimulator)
+    plainly = settings.model_copy(update={"extrapolate": False})
+    stall = (timescale or _SLOW) * simulator.rounding(rest.state, rest.values)[-len(rest.state) :]
+    push = np.maximum(1e-3 * np.abs(rest.state), 20 * stall)
+    push *= np.modf(np.e * np.arange(len(push)))[0] / 2 + 0.5  # so that it excites every mode
+    for _ in range(3):
+        with contextlib.suppress(ModelFailure):
+            low, high = (
+                _Settling(simulator, rest.values, plainly, timescale)
+                .run(rest.state + side * push, rest.outputs)
+                .state
+                for side in (-1, 1)
+            )
+            middle = (low + high) / 2
+            if _size(middle - rest.state, push) < 1:  # Or one of them has tipped.
+                return Rest(rest.values, middle, simulator.outputs(middle, rest.values))
+        push /= 10
+    return rest
 
 
 def roughly(settings: Equilibration) -> Equilibration:
@@ -39,9 +74,7 @@ def roughly(settings: Equilibration) -> Equilibration:
 
 def fluctuation(simulator: Simulator, timescale: float | None) -> Array:
     """How far the noise alone would carry each state variable within a timescale."""
-    assert simulator.noise is not None
-    noise = simulator.noise.reshape(len(simulator.noise), -1)
-    return np.linalg.norm(noise, axis=1) * np.sqrt(timescale or 1.0)
+    return simulator.kicks * np.sqrt(timescale or 1.0)
 
 
 class _Settling:
@@ -91,7 +124,8 @@ class _Settling:
             if self._at_rest(there, move, limit, scale, rounding):
                 # A cycle whose period divides the stride would look like rest.
                 state, outputs = self.simulator.advance(state, self.values, 1)
-                if _size((state if self.visible else outputs) - there, scale) > 10 * self.tolerance:
+                move = np.abs((state if self.visible else outputs) - there)
+                if (move > 10 * (self.tolerance * scale + self._rounding(there))).any():
                     raise Unsettled(self._oscillation(moves, scale))
                 return Rest(self.values, state, outputs)
             here = there
@@ -119,6 +153,10 @@ class _Settling:
     def _names(self) -> list[str]:
         model = self.simulator.model
         return list(model.state) if self.visible else model.outputs
+
+    def _rounding(self, here: Array) -> Array:
+        """The model's own, if it is coarser than double precision."""
+        return self.simulator.rounding(here, self.values)[-len(here) :]
 
     def _at_rest(
         self, here: Array, move: Array, limit: Array | None, scale: Array, rounding: Array
@@ -169,7 +207,8 @@ class _Settling:
         recent = np.array(self.envelopes[-4:])
         if len(recent) < 4 or recent[2:].max() < 0.6 * recent[:2].min():
             return False
-        if (sizes <= 1e-6 * np.abs(here) + 1e-3 * self.noise + 1e-6 * scale).all():
+        wander = 10 * self._rounding(here) * np.sqrt(self.timescale or self.stride)
+        if (sizes <= 1e-6 * np.abs(here) + 1e-3 * self.noise + 1e-6 * scale + wander).all():
             return True
         if self.elapsed < (300 * self.timescale if self.timescale else 2e5):
             return False

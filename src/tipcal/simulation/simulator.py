@@ -51,6 +51,12 @@ class Simulator(ABC):
         """Whether the last outputs are the state, which can be set at will."""
         return self.noise is not None
 
+    @property
+    def kicks(self) -> Array:
+        """The standard deviation of one step's noise on each state variable."""
+        assert self.noise is not None
+        return np.linalg.norm(self.noise.reshape(len(self.noise), -1), axis=1)
+
     @abstractmethod
     def run(
         self,
@@ -74,6 +80,10 @@ class Simulator(ABC):
     @abstractmethod
     def verify(self, state: Array, values: Array) -> None:
         """Try the model briefly, and raise a ConfigError if its definition is at fault."""
+
+    def rounding(self, state: Array, values: Array) -> Array:
+        """The error of one step in each output, near a state of rest. Zero in double precision."""
+        return np.zeros(len(self.model.outputs))
 
     def begin(self) -> None:  # noqa: B027 (most models have nothing to forget)
         """Start a new run, which shares nothing with earlier ones."""

@@ -12,6 +12,8 @@ from tipcal.errors import FormatError, suggest
 from tipcal.text import read_text
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed]?[-+]?\d+)?|nan|inf(inity)?)|\*+", re.I)
+_MISSING = re.compile(r"n/?a|null|none|missing|\?+", re.I)
+_REPEAT = re.compile(r"(?<![^\s,;])([1-9]\d{0,3})\*([-+.\d][^\s,;]*)")
 _QUOTES = " \t\"'\u00a0"
 _MAX_PREAMBLE = 200  # lines above the header
 
@@ -21,10 +23,16 @@ Line = tuple[int, str]
 def read_table(path: Path, names: Sequence[str]) -> Array:
     """The columns `names`, as (column, row).
 
-    Fields are parted by commas, semicolons, tabs or spaces. Titles, comments, empty lines and a
-    row of units are passed over. Without a header, the table must have exactly these columns.
+    Fields are parted by commas, semicolons, tabs or spaces. Titles, comments, empty lines, a row
+    of units and repeats of these are passed over, but never a row of data. Without a header, the
+    table must have exactly these columns.
     """
-    lines = list(enumerate(read_text(path).split("\n"), 1))
+    return read_rows(path, names)[0]
+
+
+def read_rows(path: Path, names: Sequence[str]) -> tuple[Array, list[int]]:
+    """`read_table`, and the number of each row's line."""
+    lines = list(enumerate(_expand_repeats(read_text(path)).split("\n"), 1))
     below, header = _find_header(path, lines[:_MAX_PREAMBLE], names)
     rows = [row for row in lines[below:] if _has_content(row[1])]
     first = next((i for i, (_, line) in enumerate(rows) if _is_data(line, header, names)), None)
@@ -40,13 +48,30 @@ def read_table(path: Path, names: Sequence[str]) -> Array:
             f"the header of {path.name} has {len(header)} columns and line {rows[first][0]} has "
             f"{width}. Are there decimal commas?"
         )
-    columns, rows = [header.index(name) for name in names], rows[first:]
+    preamble = {
+        tuple(line.split())
+        for _, line in lines[: rows[first][0] - 1]
+        if not all(map(_is_value, _fields(line)))
+    }
+    rows = [row for row in rows[first:] if tuple(row[1].split()) not in preamble]
+    columns = [header.index(name) for name in names]
     try:
         body = "\n".join(line for _, line in rows).replace("D", "E").replace("d", "e")
         table = np.loadtxt(io.StringIO(body), delimiter=separator, ndmin=2, comments=None)
-        return np.ascontiguousarray(table[:, columns].T)
+        table = table[:, columns]
     except ValueError:
-        return np.array([_row(path, row, separator, width, columns) for row in rows]).T.copy()
+        table = np.array([_row(path, row, separator, width, columns) for row in rows])
+    return np.ascontiguousarray(table.T), [number for number, _ in rows]
+
+
+def _expand_repeats(text: str) -> str:
+    """Fortran's list-directed output may write `0.5, 0.5` as `2*0.5`."""
+
+    def expand(line: str) -> str:
+        mark = _separator(line) or " "
+        return _REPEAT.sub(lambda match: mark.join([match[2]] * int(match[1])), line)
+
+    return "\n".join(map(expand, text.split("\n"))) if "*" in text else text
 
 
 def _separator(line: str) -> str | None:
@@ -71,27 +96,40 @@ def _as_number(field: str) -> str:
 
 
 def _is_data(line: str, header: list[str] | None, names: Sequence[str]) -> bool:
-    """A row of units is not, even if it has a 1 in another column."""
-    numeric = [bool(_NUMBER.fullmatch(_as_number(field))) for field in _fields(line)]
-    if header is None or len(header) != len(numeric):
-        return all(numeric)
-    return any(numeric[header.index(name)] for name in names)
+    """Whether a line is meant as a row of data, even a faulty one.
+
+    A title is not, though it may hold a number; nor is a row of units, though one may be 1.
+    """
+    fields = [_as_number(field) for field in _fields(line)]
+    if header is not None and len(header) == len(fields):
+        wanted = [fields[header.index(name)] for name in names]
+        return any(_is_value(field) or re.match(r"[-+]?\d*\.\d", field) for field in wanted)
+    if all(map(_is_value, fields)):
+        return bool(fields)
+    return 2 * sum(bool(re.match(r"[-+]?\.?\d", field)) for field in fields) > len(fields) > 1
+
+
+def _is_value(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field) or _MISSING.fullmatch(field))
 
 
 def _find_header(
     path: Path, lines: list[Line], names: Sequence[str]
 ) -> tuple[int, list[str] | None]:
-    """The number and fields of the last line that has all the names, in any case."""
+    """The number and fields of the last line above the data that has all the names, in any case."""
     spelling = {name.casefold(): name for name in names}
-    for number, line in reversed(lines):
+    below, header = 0, list[str]()
+    for number, line in lines:
         fields = _fields(line.lstrip("#! "))
         if not set(names) <= set(fields):
             fields = [spelling.get(field.casefold(), field) for field in fields]
         if set(names) <= set(fields):
-            if any(fields.count(name) > 1 for name in names):
-                raise FormatError(f"the header of {path.name} names a column twice")
-            return number, fields
-    return 0, None
+            below, header = number, fields
+        elif len(fields) == len(header) and _has_content(line) and _is_data(line, header, names):
+            break
+    if any(header.count(name) > 1 for name in names):
+        raise FormatError(f"the header of {path.name} names a column twice")
+    return below, header or None
 
 
 def _require_no_header(path: Path, names: Sequence[str], above: list[str], width: int) -> None:

@@ -12,6 +12,7 @@ from numba.extending import intrinsic, overload
 from tipcal.arrays import Array, as_array
 from tipcal.model import Model, parameter_type
 from tipcal.simulation.kernel import Tools, WrongLength
+from tipcal.text import as_identifier
 
 INLINED: Any = {"error_model": "numpy", "forceinline": True}
 _STACK_LIMIT = 64
@@ -43,7 +44,7 @@ def compiled_tools(model: Model) -> Tools:
             out[i, t] = own[column] if column < n_own else x[column - np.uint64(n_own)]
             i += 1
 
-    pack = _packer(tuple(model.parameters))
+    pack = _packer(tuple(map(as_identifier, model.parameters)))
     return Tools(pack, _vector(size), _putter(size), _putter(n_own), mix, add, record)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.methods.goal import NO_GAIN
 from tipcal.methods.holds import Holds
+from tipcal.methods.idle import describe_idle
 from tipcal.methods.measure import ALTERNATES
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import FinalCheck, Measurement
@@ -94,6 +95,15 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
     change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
     if moved and change < 2 * np.hypot(*checked.eigenvalue_error):
         yield "With fresh noise, the change of the eigenvalue is within its error."
+    if checked.idle is not None:
+        yield describe_idle(study, checked.idle)
+    if checked.mean_rounding is not None:
+        blur = checked.mean_rounding[holds.tracked]
+        for i in np.flatnonzero(~holds.is_std & (blur > holds.tolerance)):
+            yield (
+                f"The model's rounding leaves the mean of {holds.names[i]} uncertain by about "
+                f"{blur[i]:.1g}, more than its tolerance. Use double precision if that matters."
+            )
     if checked.alternates.any():
         yield ALTERNATES
     vast = holds.tolerance >= 0.9 * np.abs(holds.centre)

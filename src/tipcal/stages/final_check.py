@@ -1,6 +1,5 @@
 """The final check. Figures from the noise that a search was tuned on would flatter it."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +12,14 @@ from tipcal.errors import ModelFailure
 from tipcal.methods.goal import Goal
 from tipcal.methods.guards import require_return
 from tipcal.methods.holds import Holds
+from tipcal.methods.idle import idle_parameters
 from tipcal.methods.measure import Signals, alternates, measure, watch
 from tipcal.records.iteration import Place, Point, Progress, Status
 from tipcal.records.results import FinalCheck, Measurement
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rest import Rest, recovery_time, slowness, steps_to_recover
 from tipcal.simulation.simulator import Simulator
+from tipcal.stages.tendency import tendencies
 from tipcal.statistics.stability import Stability
 from tipcal.statistics.var import Degenerate
 from tipcal.study import Study
@@ -95,7 +96,11 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
     width = special.stdtrit(replicates - 1, 0.975) * errors / (1 - eigenvalues)
     intervals = np.maximum(1 - (1 - eigenvalues)[:, None] * np.exp(np.outer(width, [1, -1])), 0)
     shown = [np.linspace(0, r.series.shape[1] - 1, _SHOWN_POINTS).astype(int) for r in results]
-    position, tendency = _tendencies(study, simulator, before.rest, after.rest)
+    position, tendency = tendencies(study, simulator, before.rest, after.rest)
+    # Centring leaves about a quarter of the distance at which such a model stalls.
+    rounding = simulator.rounding(after.rest.state, after.rest.values)[study.columns]
+    blur = rounding * after.timescale / 4
+    idle = idle_parameters(study, simulator, [before.rest, after.rest], after.timescale)
     return Measurement(
         initial=Place.at(before.rest),
         eigenvalue=eigenvalues,
@@ -111,6 +116,8 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
         near_brink=np.array([result.near_brink for result in results]),
         series=np.array([r.series[:, steps] for r, steps in zip(results, shown, strict=True)]),
         series_time=dt * (1 + np.array(shown)),
+        mean_rounding=blur if blur.any() else None,
+        idle=idle if idle.any() else None,
         position=position,
         tendency=tendency,
     )
@@ -152,23 +159,6 @@ def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) ->
         raise ModelFailure("the equilibrium was not stable")
     means = rest.outputs[study.columns] + pooled[:, 0, 1 : 1 + tracked] / length
     return _Result(stability, means, first.noise_factor, near_brink, np.array(series))
-
-
-def _tendencies(
-    study: Study, simulator: Simulator, *rests: Rest
-) -> tuple[Array, Array] | tuple[None, None]:
-    """The right-hand side of a model with one variable, around its equilibrium."""
-    if len(study.model.state) != 1:
-        return None, None
-    centre = rests[0].state[0]
-    position = centre + (abs(centre) or 1.0) * np.linspace(-2.7, 0.6, 67)
-    tendency = np.full((len(rests), len(position)), np.nan)
-    simulator.begin()
-    for version, point in np.ndindex(tendency.shape):
-        with contextlib.suppress(ModelFailure):  # The model may not be defined so far out.
-            after = simulator.advance(position[[point]], rests[version].values, 1)[0]
-            tendency[version, point] = (after[0] - position[point]) / study.model.dt
-    return position, tendency
 
 
 def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progress:

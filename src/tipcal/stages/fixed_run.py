@@ -10,6 +10,7 @@ from tipcal.methods.guards import require_return
 from tipcal.methods.measure import (
     Signals,
     explain,
+    least_noise,
     lengthen,
     measure,
     refusing_degenerate,
@@ -42,6 +43,11 @@ def run_fixed(context: Context) -> FixedRunRecord:
             if context.previous is None:
                 raise
             record = FixedRunRecord(steps=0, failure=explain(study, problem))
+    if record.series is not None:
+        blocks = record.state_moments if record.moments is None else record.moments
+        assert blocks is not None
+        notice = study.window_notice(len(study.tracked), blocks[0, :, 0, 0].sum())
+        record = record.replace(notice=notice)
     return record.replace(steps=context.simulator.steps)
 
 
@@ -62,7 +68,7 @@ def _with_state(context: Context) -> FixedRunRecord:
     paired, given = settings.method == "paired", settings.fixed_run
     steps = given.steps // settings.members if given.steps and paired else None
     wanted = given.model_copy(update={"steps": steps, "precision": _precision(context)})
-    window = given.kept if paired and context.part == 0 else 0
+    window = study.window(len(study.tracked)) if paired and context.part == 0 else 0
     measured = measure(signals, simulator, rest, stream, wanted, least, window)
     if window and context.previous is None:
         require_digits(study, measured.run.series)
@@ -80,8 +86,10 @@ def _with_state(context: Context) -> FixedRunRecord:
 def _of_observables(context: Context, factor: Array | None) -> tuple[Array, Array | None]:
     study, rest, settings = context.study, context.equilibrium.rest, context.study.settings
     given, size = settings.fixed_run, len(study.observables)
-    window = given.kept if context.part == 0 else 0
-    stream = context.stream("fixed_run").scaled(1 if factor is None else factor[0])
+    window = study.window(len(study.tracked)) if context.part == 0 else 0
+    stream = context.stream("fixed_run").scaled(
+        least_noise(context.simulator, rest) if factor is None else factor[0]
+    )
     run = FixedRun(context.simulator, rest, study.columns, stream, window, denoise=given.denoise)
 
     def is_enough(var: Var) -> bool:

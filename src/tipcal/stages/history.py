@@ -54,6 +54,6 @@ def compile_history(
         upper_bound=study.bounds[1],
         status=str(check.progress.status),
         reason=check.progress.reason,
-        notice=fits[0].notice,
+        notice="\n".join(dict.fromkeys(line for fit in fits for line in fit.notice.splitlines())),
         warnings="\n".join(cautions(study, fits, check)),
     )

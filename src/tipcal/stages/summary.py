@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, ratio
 from tipcal.methods.holds import Holds
 from tipcal.methods.space import Space
 from tipcal.netcdf import FORMAT_VERSION
@@ -85,9 +85,9 @@ def _roles(study: Study, progress: Progress) -> dict[str, Any]:
     """Which parameters sit on a bound, and what each did for the change of stability."""
     sides = Space.during(study, progress).bounds_met(progress.point.rest.values)
     owed = np.zeros(len(study.free)) if progress.contribution is None else progress.contribution
-    shares = owed / (np.abs(owed).sum() or 1) * (-1 if study.settings.goal == "destabilize" else 1)
-    order = np.argsort(-np.abs(shares), kind="stable")
-    sizes = np.abs(shares[order])
+    shares = ratio(owed, owed.sum())
+    order = np.argsort(-np.abs(owed), kind="stable")
+    sizes = ratio(np.abs(owed[order]), np.abs(owed).sum())
     mattered = order[(sizes >= _MATTERS) | ((sizes.cumsum() - sizes < 0.5) & (sizes > 0))]
     return {
         "on_bounds": {study.parameters[i]: side for i, side in sides.items()},

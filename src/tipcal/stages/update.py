@@ -44,7 +44,7 @@ def update(context: Context) -> Update:
     progress = progress.replace(
         model_steps=progress.model_steps + context.noise.steps + run.steps,
         scale=context.noise.scale,
-        problems=run.problems,
+        problems="\n".join(filter(None, [run.problems, run.notice])),
     )
     if run.failure:
         reason = f"With its parameters varied, even slightly, {run.failure}."

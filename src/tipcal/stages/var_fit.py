@@ -26,9 +26,8 @@ def fit_and_judge(context: Context) -> VarFit:
     steps = progress.model_steps + equilibrium.steps + (run.steps if run else 0)
     progress = progress.replace(model_steps=steps, edges=equilibrium.edges)
     causes = equilibrium.rejections.splitlines()
-    fit = VarFit(
-        accepted=False, progress=progress, fraction=equilibrium.fraction, notice=equilibrium.notice
-    )
+    notice = "\n".join(filter(None, [equilibrium.notice, run and run.notice]))
+    fit = VarFit(accepted=False, progress=progress, fraction=equilibrium.fraction, notice=notice)
     if run is None:
         fit = fit.replace(progress=progress.stop(equilibrium.status, equilibrium.reason))
         return fit.replace(rejections=equilibrium.rejections, rejected_trials=len(causes))

@@ -28,7 +28,8 @@ def wander(context: Context) -> WanderingRun:
     steps = (
         settings.varied_run.steps or max(context.var_fit.var.samples, least)
     ) // settings.members
-    window = settings.fixed_run.kept if context.part == 0 else 0
+    width = size + len(study.free)
+    window = study.window(width) if context.part == 0 else 0
     cause, several = "", len(study.model.state) > 1
     for shrink in (1, 0.25, 0.01):
         amplitudes = shrink * noise.amplitude
@@ -64,6 +65,7 @@ def wander(context: Context) -> WanderingRun:
             steps=0,
             moments=(moments * np.outer(units, units))[None],
             direct_effect=direct,
+            notice=study.window_notice(width, steps),
             problems="\n".join(
                 f"{study.parameters[i]} could not be varied, so its effect is unknown: {cause}."
                 for i in np.flatnonzero(bounds[0] == bounds[1])

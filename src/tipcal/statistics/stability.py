@@ -49,6 +49,8 @@ class Stability:
     """The residual's size relative to the explained change: nonlinearity or hidden state."""
     memory: float
     """How much more the observables' long-term means vary than their VAR(1) model implies."""
+    radius: float
+    """The spectral radius of the fit to all signals, hidden modes included."""
     samples: int
     matrix: Array
     """The observables' VAR(1) matrix."""
@@ -145,6 +147,7 @@ def _estimate(
         stds=stds[:, : layout.tracked],
         unexplained=float(np.sqrt(ratio(missed, explained).max())),
         memory=float(ratio(integrated, implied)),
+        radius=1 + growth,
         samples=samples,
         matrix=np.eye(layout.tuned) + change[0] * ratio(spread[:, None], spread),
         pattern=readout[0] @ stationary[0] @ tuned[0, 0],

@@ -15,6 +15,7 @@ from tipcal.errors import TipcalError
 from tipcal.records.base import Record
 from tipcal.records.iteration import Progress, RunRecord, Skipped, VarFit
 from tipcal.simulation.factory import simulator_for
+from tipcal.simulation.interrupt import Interrupted
 from tipcal.simulation.simulator import Simulator
 from tipcal.stages.cost import measure_baseline, measure_subset, summarise_cost
 from tipcal.stages.dispatch import last_progress, run_stage, simulates, skip
@@ -43,7 +44,7 @@ class Pipeline(Graph):
     def run(self, stage: str, wildcards: Any, inputs: Any, outputs: Any) -> None:
         try:
             self._run(stage, dict(wildcards.items()), dict(inputs.items()), str(outputs[0]))
-        except TipcalError as error:
+        except (TipcalError, Interrupted) as error:
             raise WorkflowError(str(error)) from None
 
     def _run(self, stage: str, wildcards: dict[str, str], files: Files, output: str) -> None:

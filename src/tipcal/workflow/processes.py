@@ -5,6 +5,7 @@ A plain-Python model holds it, and may hold state of its own, so each job gets a
 """
 
 import multiprocessing
+import signal
 import sys
 import traceback
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from typing import Any
 from tipcal.errors import TipcalError
 from tipcal.loading import ModelSource
 from tipcal.model import Model
+from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
@@ -45,7 +47,12 @@ def simulate(
     process.start()
     sender.close()
     try:
+        while not receiver.poll(interrupt.PATIENCE):
+            interrupt.check()
         result = receiver.recv()
+    except interrupt.Interrupted:
+        process.kill()
+        raise
     except EOFError:
         process.join()
         result = TipcalError(f"the process that ran {study.source.name} died ({process.exitcode}).")
@@ -65,6 +72,7 @@ def _work(
     where: str,
     fingerprint: str,
 ) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The job that started this process ends it.
     try:
         study = kind(name, settings, ModelSource(settings.model), where)
         if study.source.fingerprint != fingerprint:

@@ -18,6 +18,7 @@ from tipcal.records.base import Record
 from tipcal.records.iteration import Equilibrium, Status
 from tipcal.resources import bundled
 from tipcal.settings import MAX_JOBS, Config
+from tipcal.simulation import interrupt
 from tipcal.study import Experiment, resolve
 from tipcal.workflow.pipeline import Pipeline
 
@@ -36,6 +37,7 @@ def start(workflow: Any, config: Mapping[str, Any]) -> Pipeline:
         raise SystemExit(1) from None
     if stale:  # The graph of jobs exists only once Snakemake asks for inputs.
         pipeline.when_planning = lambda: workflow.dag.forcefiles.update(stale)
+    interrupt.listen()
     threadpool_limits(1)  # The order of BLAS's sums must not depend on the cores.
     # A kernel takes the interpreter's lock back between blocks; by default it would wait 5 ms.
     sys.setswitchinterval(1e-3)

@@ -46,7 +46,7 @@ def run_with_offset(
     settings, base = study.settings, point.rest
     signals = Signals.of(study)
     reference = signals.estimate(base_blocks, base)
-    window = settings.fixed_run.kept if index == member == 0 else 0
+    window = study.window(len(study.tracked)) if index == member == 0 else 0
     down, up = (side[index] for side in space.room(base.values))
     result = OffsetRuns(
         steps=0,

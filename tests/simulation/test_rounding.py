@@ -1,0 +1,123 @@
+"""Models in single precision, against the derivative of the same step in double precision."""
+
+import numpy as np
+import oracle
+import pytest
+import toys
+from scipy import optimize
+
+import tipcal
+from tipcal.models import five_box
+
+F = np.float32
+GRAZING = {"c": {"min": 1, "max": 3}, "K": {"min": 8, "max": 20}}
+
+
+def _growth(v, capacity, c):
+    return v * (F(1) - v / capacity) - c * v * v / (v * v + F(1))
+
+
+def _rounded_result(x, p):
+    return (F(x[0] + 0.05 * _growth(x[0], p.K, p.c)),)
+
+
+def _rounded_throughout(x, p):
+    return (F(x[0]) + F(0.05) * _growth(F(x[0]), F(p.K), F(p.c)),)
+
+
+def grazing(step, noise):
+    return tipcal.Model(step, dt=0.05, state=[7], parameters={"K": 10, "c": 2}, noise=noise)
+
+
+def exact_timescale(K, c):
+    v = optimize.brentq(_growth, 5, 12, (K, c))
+    slope = 1 - 2 * v / K - 2 * c * v / (v * v + 1) ** 2
+    return -0.05 / np.log(1 + 0.05 * slope)
+
+
+@pytest.mark.parametrize(
+    ("step", "noise", "settings"),
+    [
+        (_rounded_result, 1e-3, {}),
+        (_rounded_result, 0.05, {}),
+        (_rounded_throughout, 1e-9, {}),
+        (_rounded_throughout, 1e-5, {"method": "paper"}),
+        (_rounded_throughout, 1e-7, {"fixed_run": {"linearise": False}}),
+    ],
+)
+def test_timescales_and_optimum_are_right_at_any_size_of_noise(step, noise, settings):
+    _, summary = toys.calibrate(grazing(step, noise), GRAZING, hold={"x0": 0.01}, **settings)
+    assert summary["parameters"] == pytest.approx({"c": 3, "K": 12.24}, rel=1e-3)
+    for side in (summary["before"], summary["after"]):
+        assert side["timescale"] == pytest.approx(exact_timescale(**side["parameters"]), rel=5e-3)
+
+
+def _warmed(temperature, p):
+    return temperature + F(0.24) * (F(p.sun) - F(p.emissivity) * (temperature / F(288)) ** 4)
+
+
+def _kelvin(x, p):
+    return (_warmed(F(x[0]), p),)
+
+
+def _anomaly(x, p):
+    return (_warmed(F(x[0]) + F(288), p) - F(288),)
+
+
+@pytest.mark.parametrize(("step", "rest"), [(_kelvin, 288), (_anomaly, 0)])
+def test_a_slow_model_is_not_left_where_it_stalls(step, rest):
+    """It stalls 0.005 K short of its equilibrium, and its noise is far below one rounding."""
+    parameters = {"sun": 1, "emissivity": 1}
+    model = tipcal.Model(step, dt=1, state=[rest - 8], parameters=parameters, noise=1e-6)
+    bounds = {"sun": {"min": 0.5, "max": 2}, "emissivity": {"min": 0.25, "max": 2}}
+    _, summary = toys.calibrate(model, bounds, hold={"x0": 0.01})
+    assert summary["before"]["mean"]["x0"] == pytest.approx(rest, abs=5e-4)
+    assert summary["parameters"]["sun"] == 0.5
+    for side, timescale in (("before", 299.5), ("after", 599.5)):
+        low, high = summary[side]["timescale_interval"]
+        assert low < timescale < high < 1.1 * low
+
+
+@pytest.mark.parametrize("timescale", [2000, 8000, 1e5])
+def test_a_very_slow_model_gets_the_right_timescale_or_none(timescale):
+    parameters = dict.fromkeys(["sun", "emissivity"], 300 / timescale)
+    model = tipcal.Model(_kelvin, dt=1, state=[280], parameters=parameters, noise=1e-4)
+    _, summary = toys.calibrate(model, ["sun"], iterations=0)
+    if timescale < 1e4:
+        assert summary["before"]["timescale"] == pytest.approx(timescale, rel=0.05)
+    else:
+        assert summary["status"] == "failed" and "double precision" in summary["reason"]
+
+
+def test_an_observable_alone_may_be_rounded():
+    own = toys.relaxation()
+    seen = {"observe": lambda x, p: (F(x[0]),), "observables": ["seen"]}
+    model = tipcal.Model(own.step, dt=1, state=[2], parameters=own.parameters, noise=1e-8, **seen)
+    _, summary = toys.calibrate(model, ["rate"], iterations=0)
+    assert summary["before"]["eigenvalue"] == pytest.approx(0.95, abs=1e-5)
+
+
+def _single_five_box(x, p):
+    return np.array(five_box.step(x, p)).astype(F)
+
+
+def test_where_rounding_hides_the_recovery_that_is_said_in_place_of_a_number():
+    own = five_box.model
+    described = {
+        key: getattr(own, key) for key in ("dt", "state", "parameters", "noise", "observe")
+    }
+    model = tipcal.Model(_single_five_box, observables=["q"], **described)
+    _, summary = toys.calibrate(model, oracle.FREE)
+    assert summary["status"] == "failed" and "double precision" in summary["reason"]
+    assert "timescale" not in summary["before"] and summary["model_steps"] < 1e6
+
+
+def _kinked(x, p):
+    return (x[0] - p.rate * abs(x[0] - 1.00004) - 2 * p.rate * (x[0] - 1), max(0.0, -x[0]))
+
+
+def test_double_precision_is_not_taken_for_coarse_even_at_a_kink():
+    model = tipcal.Model(_kinked, dt=1, state=[1, 0], parameters={"rate": 0.1}, noise=1e-3)
+    for each in (model, "five_box", toys.spiral(), toys.cubic(1e-6, 1e4)):
+        _, simulator, rest = toys.at_rest(each)
+        assert not simulator.rounding(rest.state, rest.values).any()
