@@ -32,10 +32,10 @@ docs: install
 .venv/.installed: envs/requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tipcal needs Python 3.11 or later: make PYTHON=python3.12")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(PIP) --no-compile -r envs/requirements.txt
+	$(PIP) -r envs/requirements.txt
 	$(PIP) --no-deps --no-build-isolation --editable .
 	touch $@
 
 .venv/.installed-dev: envs/requirements-dev.txt .venv/.installed
-	$(PIP) --no-compile -r envs/requirements-dev.txt
+	$(PIP) -r envs/requirements-dev.txt
 	touch $@

@@ -57,7 +57,7 @@ def optimum_row(preset, low, high, salt, sign, seeds):
 
 def blind_row(case):
     """As for an executable that draws its own noise and shows only q."""
-    with mock.patch("tipcal.methods.measure.MAX_SIGNALS", 0):
+    with mock.patch("tipcal.methods.noisy.signals.MAX_SIGNALS", 0):
         return optimum_row(*case)
 
 

@@ -20,10 +20,11 @@ from scipy import optimize
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from tipcal.dynamics.settle import settle
 from tipcal.errors import ModelFailure
-from tipcal.methods.measure import Signals, measure
+from tipcal.methods.noisy.measure import measure
+from tipcal.methods.noisy.signals import Signals
 from tipcal.simulation.random import search_noise
-from tipcal.simulation.settle import settle
 
 TOLERANCE, CAP, SEEDS = 0.01, 2e7, 10
 BOUNDS = oracle.five_box_bounds(0.1, 10)

@@ -3,10 +3,13 @@
 import typing
 from pathlib import Path
 
-from tipcal.config import sections_in
+from tipcal.config.reading import sections_in
+from tipcal.config.settings import CostSettings, ModelChoice, StudySettings
+from tipcal.methods.paired.records import PairedFit
+from tipcal.methods.paper.records import SecondOrderFit
+from tipcal.methods.registry import METHODS, AnySettings, Config, users_of
 from tipcal.records import iteration, results
 from tipcal.records.base import Record, fields_of
-from tipcal.settings import Config, CostSettings, ModelChoice, StudySettings
 
 MARK = "<!-- The rest is written by docs/generate.py. -->\n"
 FILES = {
@@ -15,8 +18,8 @@ FILES = {
     "sweep.nc": results.SweepRecord,
     "cost.nc": results.Cost,
     "var_fit.nc": iteration.VarFit,
-    "second_order_fit.nc, paired": iteration.PairedFit,
-    "second_order_fit.nc, paper": iteration.SecondOrderFit,
+    "second_order_fit.nc, paired": PairedFit,
+    "second_order_fit.nc, paper": SecondOrderFit,
 }
 
 
@@ -43,6 +46,9 @@ def _keys(kind, names, prefix=""):
                 text += (
                     f" One of: {', '.join(f'`{o}`' for o in typing.get_args(field.annotation))}."
                 )
+            users = users_of(prefix + name)
+            if kind is not CostSettings and 0 < len(users) < len(METHODS):
+                text = f"Only {', '.join(users)}. {text}"
             yield f"| `{prefix}{name}` | {_default(field)} | {text} |"
         for section in inner:
             named = ".NAME" if "dict[" in str(field.annotation) else ""
@@ -56,8 +62,8 @@ def configuration():
         ("Keys of studies and cost studies", ModelChoice, shared),
         (
             "Keys of a study",
-            StudySettings,
-            [n for n in StudySettings.model_fields if n not in shared],
+            AnySettings,
+            [n for n in StudySettings.model_fields | AnySettings.model_fields if n not in shared],
         ),
         (
             "Keys of a cost study",

@@ -8,8 +8,8 @@ import yaml
 
 import tipcal
 from tipcal.api import make_study
+from tipcal.dynamics.settle import settle_start
 from tipcal.simulation.factory import simulator_for
-from tipcal.stages.equilibrate import settle_start
 
 
 def calibrate(model, parameters, **settings):

@@ -4,14 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from tipcal.errors import ConfigError, FormatError, TipcalError
-from tipcal.executable import Executable
-from tipcal.model import Model
+from tipcal.model.executable import Executable
+from tipcal.model.python import Model
 from tipcal.resources import snakefile
 from tipcal.version import __version__
 
 if TYPE_CHECKING:
     from tipcal.api import calibrate
-    from tipcal.netcdf import open_result
+    from tipcal.records.netcdf import open_result
     from tipcal.statistics.diagnostics import (
         Diagnosis,
         f_test,
@@ -37,7 +37,7 @@ __all__ = [
     "whiteness_test",
 ]
 
-_HOMES = {"calibrate": "api", "open_result": "netcdf"}
+_HOMES = {"calibrate": "api", "open_result": "records.netcdf"}
 
 
 def __getattr__(name: str) -> Any:

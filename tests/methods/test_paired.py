@@ -4,6 +4,8 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.search.holds import Holds
+from tipcal.search.programme import Slopes, choose_step
 
 WIDE = oracle.five_box_bounds(0.1, 10)
 SALTY = {"q": 0.005, **dict.fromkeys(oracle.SALINITIES, 0.1)}
@@ -55,7 +57,7 @@ def test_a_target_is_hit_or_the_bounds_in_its_way_are_named():
 def test_target_reached_needs_the_final_checks_word():
     settings = {"target": {"eigenvalue": 0.9}, "observables": ["quick"], "check": {"steps": 50}}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tipcal.methods.measure.MAX_SIGNALS", 1)
+        patch.setattr("tipcal.methods.noisy.signals.MAX_SIGNALS", 1)
         _, summary = toys.calibrate(toys.two_pools(), ["source", "fast"], **settings)
     assert summary["status"] == "converged"
     assert "not safely within 10 %" in summary["reason"]
@@ -163,17 +165,12 @@ def test_further_starts_find_the_better_of_two_optima():
 
 
 def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
-    from tipcal.methods.holds import Holds
-    from tipcal.methods.paired.step import choose_step
-    from tipcal.records.iteration import PairedFit
-
     slope, nothing = np.array([1.0, 0.3]), np.zeros(0)
     replicates = slope + np.outer(np.resize([1, -1], 16), [0.01, 0.1])
-    unused = ["eigenvalue_sensitivity", "eigenvalue_sensitivity_error", "f_statistic", "f_p_value"]
-    means = dict.fromkeys(["mean_sensitivity", "mean_slope", "std_slope"], np.zeros((1, 2)))
-    fit = PairedFit(slope=slope, slope_replicates=replicates, **dict.fromkeys(unused), **means)
     holds = Holds([], *[nothing.astype(int)] * 2, nothing.astype(bool), *[nothing] * 3)
-    step = choose_step(fit, 1, None, holds, nothing, (-np.ones(2), np.ones(2)))
+    step = choose_step(
+        Slopes(slope, None, replicates), 1, holds, nothing, (-np.ones(2), np.ones(2))
+    )
     np.testing.assert_array_equal(step.change, [-1, 0])
     assert step.doubtful_gain == pytest.approx(0.3)
 

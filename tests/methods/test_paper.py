@@ -12,17 +12,18 @@ from tipcal.records.iteration import Record
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import VariedRun
-from tipcal.stages.dispatch import run_stage
-from tipcal.stages.wiring import NEEDS
+from tipcal.stages.graph import StudyGraph
+from tipcal.stages.perform import perform
 
 OPEN = np.full(4, -np.inf), np.full(4, np.inf)
 
 
 def first_iteration(model, parameters, **settings) -> dict[str, Record]:
     study = tipcal.api.make_study(model, parameters, method="paper", safeguards=False, **settings)
-    records = {}
-    for stage in NEEDS:
-        records[stage] = run_stage(stage, study, records, lambda: simulator_for(study), 1)
+    graph, records = StudyGraph(study), {}
+    for job in graph.iteration(1, 1):
+        given = {name: [records[name]] for name in graph.needs(job)}
+        records[job.stage] = perform(job, given, study, lambda: simulator_for(study))
     return records
 
 

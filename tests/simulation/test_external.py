@@ -9,7 +9,7 @@ import toys
 
 import tipcal
 from tipcal.api import make_study
-from tipcal.netcdf import read_series
+from tipcal.records.netcdf import read_series
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 

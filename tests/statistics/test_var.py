@@ -4,7 +4,7 @@ import pytest
 import toys
 from statsmodels.tsa.api import VAR
 
-from tipcal.methods.measure import Signals
+from tipcal.methods.noisy.signals import Signals
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import FixedRun
 from tipcal.statistics.var import fit_var, spectral_radius
@@ -63,7 +63,7 @@ def test_a_short_run_with_known_state_and_noise_gives_the_exact_eigenvalue(prese
 
 
 def test_that_estimate_has_the_same_limit_when_the_state_is_not_recorded(monkeypatch):
-    monkeypatch.setattr("tipcal.methods.measure.MAX_SIGNALS", 1)
+    monkeypatch.setattr("tipcal.methods.noisy.signals.MAX_SIGNALS", 1)
     study, simulator, rest = toys.at_rest(toys.two_pools(), observables=["quick"])
     signals = Signals.of(study)
     found = signals.estimate(signals.start(simulator, rest, Stream(0)).extend(2**21, 16), rest)

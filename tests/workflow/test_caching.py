@@ -1,6 +1,7 @@
 """Each test runs the real Snakemake, on a copy of one finished project."""
 
 import copy
+import os
 import shutil
 import signal
 import subprocess
@@ -107,11 +108,46 @@ def test_editing_the_model_reruns_everything(project):
     assert project.remade(*TARGETS) == project.stamps().keys()
 
 
-def test_results_without_snakemakes_records_are_redone_if_the_settings_differ(project):
+def test_fewer_iterations_are_noticed_without_snakemakes_records(project):
     shutil.rmtree(project.folder / ".snakemake")
+    longer = xr.load_dataset(project.study("paper", "history.nc"))
+    project.configure(changed("paper", iterations=1))
+    assert project.remade(*TARGETS) == closing("paper")
+    reported = list(project.summary("paper")["parameters"].values())
+    assert reported == longer.parameter_value[1].values.tolist()
+
+
+def test_a_changed_goal_is_noticed_whatever_snakemake_is_told(project):
     project.configure(changed("paper", goal="stabilize"))
+    project.run(*TARGETS, "--touch")
     later = files("paper", "iterations/0002", STAGES) | closing("paper")
-    assert project.remade(*TARGETS) == files("paper", "iterations/0001", ["update"]) | later
+    remade = project.remade(*TARGETS, "--rerun-triggers", "mtime")
+    assert remade == files("paper", "iterations/0001", ["update"]) | later
+    summary = project.summary("paper")
+    assert summary["after"]["timescale"] < summary["before"]["timescale"]
+
+
+def test_copied_results_are_not_redone_whatever_their_times(project):
+    shutil.rmtree(project.folder / ".snakemake")
+    for path in (project.folder / "results").rglob("*"):
+        os.utime(path, (2e9 - path.stat().st_mtime % 1e6,) * 2)  # The first becomes the newest.
+    assert "Nothing to be done" in project.run(*TARGETS)
+
+
+def test_what_follows_from_a_replaced_or_damaged_file_is_redone(project):
+    """As after a --forceall that was stopped halfway, when a data file had changed."""
+    replaced = project.study("paper", "iterations/0002/second_order_fit.nc")
+    xr.load_dataset(replaced).assign_attrs(digest="other").to_netcdf(replaced)
+    damaged = project.study("paired", "sweep.nc")
+    damaged.write_bytes(damaged.read_bytes()[:-999])
+    later = files("paper", "iterations/0002", ["update"]) | closing("paper")
+    assert project.remade(*TARGETS) == later | {"studies/paired/sweep.nc"}
+
+
+def test_a_removed_sweep_leaves_the_summary(project):
+    project.configure(changed("paired", sweep=None))
+    assert project.remade(*TARGETS) == set()
+    assert "collapse" not in project.summary("paired")["after"]
 
 
 def test_a_killed_run_resumes_to_the_same_bits_on_other_cores(finished, workspace):

@@ -7,6 +7,8 @@ import time
 
 import pytest
 
+import tipcal
+
 pytestmark = pytest.mark.xdist_group("clusters")
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("TIPCAL_TEST_SLURM"), reason="run `.ci/with-slurm make test` for Slurm"
@@ -81,6 +83,19 @@ def test_slurm_gives_the_same_files_although_a_job_is_cancelled_halfway(local, n
     submitted = set(re.findall(r"slurm_logs/rule_(\w+)/", output))
     simulations = {"equilibrate", "run_fixed", "run_varied", "check", "measure_baseline"}
     assert submitted == simulations | {"measure_subset"}
+
+
+@needs_slurm
+def test_slurm_is_sent_nothing_after_a_study_has_converged(new_workspace, root):
+    workspace = prepare(new_workspace())
+    study = {**STUDY, "parameters": {"rate": {"min": 0.1, "max": 1}}, "hold": {}, "iterations": 25}
+    workspace.configure({"a": study})
+    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *IMPATIENT]
+    output = workspace.run(TARGETS[0], *profile)
+    history = tipcal.open_result(workspace.study("a", "history.nc"))
+    assert (history.status, history.sizes["iteration"]) == ("converged", 2)
+    submitted = re.findall(r"has been submitted .*slurm_logs/rule_(\w+)/", output)
+    assert submitted == ["equilibrate", "run_fixed", "run_varied"] * 2 + ["check"]
 
 
 def test_the_generic_profile_submits_through_qsub(local, new_workspace, root, monkeypatch):

@@ -208,10 +208,11 @@ def test_the_workflow_can_be_imported_as_a_module(workspace, root):
         "import tipcal\n"
         "module calibration:\n"
         "    snakefile: tipcal.snakefile()\n"
+        "    prefix: 'in'\n"
         f"    config: {{'results': 'out', 'studies': {{'a': {STUDIES['well.paper']}}}}}\n"
         "use rule * from calibration as tipcal_*\n"
         "rule mine:\n"
-        "    input: 'out/studies/a/calibrated.yaml'\n"
+        "    input: 'in/out/studies/a/calibrated.yaml'\n"
         "    output: 'copy.yaml'\n"
         "    shell: 'cp {input} {output}'\n"
     )

@@ -1,12 +1,15 @@
 """Results that an earlier release stored must open, and be extended without being redone."""
 
 import os
+import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
 
 import tipcal
+import tipcal.methods.registry
 from tipcal.records.base import Record
 
 FORMATS = ["format_1"]
@@ -18,7 +21,7 @@ def test_every_stored_file_opens_whole(root, name):
     assert len(paths) > 20
     for path in paths:
         stored = tipcal.open_result(path)
-        read = dict(item[:2] for item in Record.from_dataset(stored)._flatten(""))
+        read = Record.from_dataset(stored).contents
         for variable in stored.data_vars:
             np.testing.assert_array_equal(read[variable], stored[variable])
 
@@ -49,3 +52,28 @@ def test_a_file_of_a_newer_format_or_of_none_is_refused(root, tmp_path):
         tipcal.open_result(tmp_path / "newer.nc")
     with pytest.raises(tipcal.FormatError, match="not a tipcal result"):
         tipcal.open_result(tmp_path / "foreign.nc")
+
+
+def test_a_whole_project_of_the_first_release_stays_current_and_extends(root, workspace):
+    """It has built-in models, a stopped study's placeholders, figures and Snakemake's records."""
+    subprocess.run(
+        ["tar", "xf", root / "tests/data/format_1_project.tar.xz"], cwd=workspace.folder, check=True
+    )
+    for path in (workspace.folder / "results").rglob("*.nc"):
+        stored = tipcal.open_result(path)
+        assert set(stored.data_vars) <= Record.from_dataset(stored).contents.keys()
+    assert "Nothing to be done" in workspace.run()
+
+    stored = tipcal.open_result(workspace.study("box", "history.nc"))
+    config = workspace.folder / "config.yaml"
+    config.write_text(re.sub(r"iterations: \d", "iterations: 9", config.read_text()))
+    remade = workspace.remade()
+    assert not [file for file in remade if "/0001/" in file]
+    assert {file for file in remade if "stopped" in file} == {
+        "studies/stopped/check.nc",
+        "studies/stopped/history.nc",
+    }
+    extended = tipcal.open_result(workspace.study("box", "history.nc"))
+    np.testing.assert_array_equal(extended.parameter_value[:2], stored.parameter_value)
+    assert workspace.summary("box")["parameters"] == {"K_N": 1}
+    assert "Nothing to be done" in workspace.run()

@@ -4,64 +4,56 @@
 rule measure_baseline:
     """The variance of A_op for each parameter alone."""
     input:
-        unpack(pipeline.inputs("baseline")),
+        pipeline.inputs("baseline"),
     output:
         layout.cost("baseline.nc"),
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("baseline"),
+        settings=pipeline.params("baseline"),
     run:
-        pipeline.run("baseline", wildcards, input, output)
+        pipeline.run("baseline", wildcards)
 
 
 rule measure_subset:
     """The length at which one subset matches its baselines."""
     input:
-        unpack(pipeline.inputs("subset")),
+        pipeline.inputs("subset"),
     output:
         layout.subset(),
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("subset"),
+        settings=pipeline.params("subset"),
     run:
-        pipeline.run("subset", wildcards, input, output)
+        pipeline.run("subset", wildcards)
 
 
 rule fit_cost:
     """Gather the subsets, and fit a power law."""
     input:
-        unpack(pipeline.inputs("cost")),
+        pipeline.inputs("cost"),
     output:
         layout.cost("cost.nc"),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("cost"),
+        settings=pipeline.params("cost"),
     run:
-        pipeline.run("cost", wildcards, input, output)
+        pipeline.run("cost", wildcards)
 
 
 rule plot_cost:
     """Draw the log-log figure."""
     input:
-        unpack(pipeline.inputs("cost_figures")),
+        pipeline.inputs("cost_figures"),
     output:
         directory(layout.cost("figures")),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("cost_figures"),
+        settings=pipeline.params("cost_figures"),
     run:
-        pipeline.run("cost_figures", wildcards, input, output)
+        pipeline.run("cost_figures", wildcards)

@@ -5,157 +5,143 @@
 rule equilibrate:
     """Settle the model at the proposed parameters, and restore the holds."""
     input:
-        unpack(pipeline.inputs("equilibrium")),
+        pipeline.inputs("equilibrium"),
     output:
         layout.stage("equilibrium"),
     priority: 1
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("equilibrium"),
+        settings=pipeline.params("equilibrium"),
     run:
-        pipeline.run("equilibrium", wildcards, input, output)
+        pipeline.run("equilibrium", wildcards)
 
 
 rule run_fixed:
     """Step 1: a noisy run at fixed parameters."""
     input:
-        unpack(pipeline.inputs("fixed_run")),
+        pipeline.inputs("fixed_run"),
     output:
-        pipeline.run_file("fixed_run"),
+        layout.run("fixed_run"),
     priority: 1
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("fixed_run"),
+        settings=pipeline.params("fixed_run"),
     run:
-        pipeline.run("fixed_run", wildcards, input, output)
+        pipeline.run("fixed_run", wildcards)
 
 
 rule fit_var:
     """Step 2: how fast do the observables recover? Does the last step stand?"""
     input:
-        unpack(pipeline.inputs("var_fit")),
+        pipeline.inputs("var_fit"),
     output:
         layout.stage("var_fit"),
     priority: 1
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("var_fit"),
+        settings=pipeline.params("var_fit"),
     run:
-        pipeline.run("var_fit", wildcards, input, output)
+        pipeline.run("var_fit", wildcards)
 
 
 rule calibrate_noise:
     """Step 3: how far to vary each parameter."""
     input:
-        unpack(pipeline.inputs("noise")),
+        pipeline.inputs("noise"),
     output:
         layout.stage("noise"),
     priority: 1
     localrule: not pipeline.noise_calibration_simulates()
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("noise"),
+        settings=pipeline.params("noise"),
     run:
-        pipeline.run("noise", wildcards, input, output)
+        pipeline.run("noise", wildcards)
 
 
 rule run_varied:
     """Step 4: run with varied parameters."""
     input:
-        unpack(pipeline.inputs("varied_run")),
+        pipeline.inputs("varied_run"),
     output:
-        pipeline.run_file("varied_run"),
+        layout.run("varied_run"),
     priority: 1
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("varied_run"),
+        settings=pipeline.params("varied_run"),
     run:
-        pipeline.run("varied_run", wildcards, input, output)
+        pipeline.run("varied_run", wildcards)
 
 
 rule fit_second_order:
     """Step 4: how do stability and the means depend on the parameters?"""
     input:
-        unpack(pipeline.inputs("second_order_fit")),
+        pipeline.inputs("second_order_fit"),
     output:
         layout.stage("second_order_fit"),
     priority: 1
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("second_order_fit"),
+        settings=pipeline.params("second_order_fit"),
     run:
-        pipeline.run("second_order_fit", wildcards, input, output)
+        pipeline.run("second_order_fit", wildcards)
 
 
 rule update:
     """Step 5: propose the next parameters, or stop."""
     input:
-        unpack(pipeline.inputs("update")),
+        pipeline.inputs("update"),
     output:
         layout.stage("update"),
     priority: 1
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("update"),
+        settings=pipeline.params("update"),
     run:
-        pipeline.run("update", wildcards, input, output)
+        pipeline.run("update", wildcards)
 
 
 rule pool_fixed:
     """Join the members of a fixed run."""
     input:
-        unpack(pipeline.inputs("pool_fixed_run")),
+        pipeline.inputs("fixed_run"),
     output:
-        pipeline.pooled_file("fixed_run"),
+        layout.stage("fixed_run", among=pipeline.fanning_out("fixed_run")),
     priority: 1
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("pool_fixed_run"),
+        settings=pipeline.params("fixed_run"),
     run:
-        pipeline.run("pool_fixed_run", wildcards, input, output)
+        pipeline.run("fixed_run", wildcards)
 
 
 rule pool_varied:
     """Join the parts of a varied run."""
     input:
-        unpack(pipeline.inputs("pool_varied_run")),
+        pipeline.inputs("varied_run"),
     output:
-        pipeline.pooled_file("varied_run"),
+        layout.stage("varied_run", among=pipeline.fanning_out("varied_run")),
     priority: 1
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("pool_varied_run"),
+        settings=pipeline.params("varied_run"),
     run:
-        pipeline.run("pool_varied_run", wildcards, input, output)
+        pipeline.run("varied_run", wildcards)
+
+
+ruleorder: pool_fixed > run_fixed
+ruleorder: pool_varied > run_varied

@@ -4,115 +4,104 @@
 rule scatter:
     """Send a further start to its point of the Latin hypercube."""
     input:
-        unpack(pipeline.inputs("scatter")),
+        pipeline.inputs("update"),
     output:
         layout.scatter(),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("scatter"),
+        settings=pipeline.params("update"),
     run:
-        pipeline.run("scatter", wildcards, input, output)
+        pipeline.run("update", wildcards)
+
+
+ruleorder: scatter > update
 
 
 rule check:
     """Measure the starting and the calibrated model with fresh noise."""
     input:
-        unpack(pipeline.inputs("check")),
+        pipeline.inputs("check"),
     output:
         layout.study("check.nc"),
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("check"),
+        settings=pipeline.params("check"),
     run:
-        pipeline.run("check", wildcards, input, output)
+        pipeline.run("check", wildcards)
 
 
 rule gather_history:
     """Tabulate the iterations."""
     input:
-        unpack(pipeline.inputs("history")),
+        pipeline.inputs("history"),
     output:
         layout.study("history.nc"),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("history"),
+        settings=pipeline.params("history"),
     run:
-        pipeline.run("history", wildcards, input, output)
+        pipeline.run("history", wildcards)
 
 
 rule sweep:
     """Ramp one parameter, before and after."""
     input:
-        unpack(pipeline.inputs("sweep")),
+        pipeline.inputs("sweep"),
     output:
         layout.study("sweep.nc"),
-    threads: 1
     resources:
-        mem_mb=2000,
-        runtime=240,
+        **SIMULATING,
     params:
-        settings=pipeline.settings("sweep"),
+        settings=pipeline.params("sweep"),
     run:
-        pipeline.run("sweep", wildcards, input, output)
+        pipeline.run("sweep", wildcards)
 
 
 rule summarise:
     """Write the calibrated parameters and the verdict."""
     input:
-        unpack(pipeline.inputs("summary")),
+        pipeline.inputs("summary"),
     output:
         layout.study("calibrated.yaml"),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("summary"),
+        settings=pipeline.params("summary"),
     run:
-        pipeline.run("summary", wildcards, input, output)
+        pipeline.run("summary", wildcards)
 
 
 rule plot_study:
     """Draw a study's figures."""
     input:
-        unpack(pipeline.inputs("figures")),
+        pipeline.inputs("figures"),
     output:
         directory(layout.study("figures")),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("figures"),
+        settings=pipeline.params("figures"),
     run:
-        pipeline.run("figures", wildcards, input, output)
+        pipeline.run("figures", wildcards)
 
 
 rule write_report:
     """One page for all studies."""
     input:
-        unpack(pipeline.inputs("report")),
+        pipeline.inputs("report"),
     output:
         layout.report(),
     localrule: True
-    threads: 1
     resources:
-        mem_mb=1000,
-        runtime=10,
+        **LIGHT,
     params:
-        settings=pipeline.settings("report"),
+        settings=pipeline.params("report"),
     run:
-        pipeline.run("report", wildcards, input, output)
+        pipeline.run("report", wildcards)

@@ -1,1 +1,1 @@
-"""The two methods, and the parts that they share."""
+"""How a model is measured. `protocol` says what a method is, and `registry` lists them."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tipcal.arrays import Array
-from tipcal.model import Model
+from tipcal.model.python import Model
 
 DT = 1e-3
 

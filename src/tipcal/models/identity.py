@@ -4,9 +4,9 @@ import random
 
 import numpy as np
 
-from tipcal.model import Model
+from tipcal.model.python import Model
+from tipcal.model.watching import fingerprint
 from tipcal.models import BUILT_IN
-from tipcal.watching import fingerprint
 
 _TRIALS = 32  # enough for each of the five-box models' two directions of flow
 

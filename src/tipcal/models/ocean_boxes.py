@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 
 from tipcal.arrays import Array
-from tipcal.model import Function, Model
+from tipcal.model.python import Function, Model
 
 Boxes = tuple[float, float, float, float, float]
 

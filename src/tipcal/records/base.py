@@ -5,7 +5,7 @@ import typing
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self, cast, dataclass_transform
 
 import numpy as np
 import xarray as xr
@@ -38,21 +38,31 @@ class Axis:
     units: Sequence[str] = ()
 
 
+@dataclass_transform(kw_only_default=True, frozen_default=True)
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """Text fields become attributes; a nested record's names are prefixed by its field's."""
 
-    kinds: ClassVar[dict[str, type["Record"]]] = {}
+    kinds: ClassVar[dict[str, list[type["Record"]]]] = {}
+    kind: ClassVar[str]
 
-    def __init_subclass__(cls) -> None:
-        Record.kinds[cls.__name__] = cls
+    def __init_subclass__(cls, stored_as: str = "") -> None:
+        """Classes that are `stored_as` one kind are told apart by the variables that they need."""
+        dataclass(frozen=True, kw_only=True)(cls)
+        cls.kind = stored_as or cls.__name__
+        Record.kinds.setdefault(cls.kind, []).insert(0, cls)
+
+    @property
+    def contents(self) -> dict[str, Any]:
+        """Its variables and attributes, by their names in the file."""
+        return {name: value for name, value, _ in self._flatten("")}
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def to_dataset(self, axes: Mapping[str, Axis]) -> xr.Dataset:
         variables: dict[str, Any] = {}
-        attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": type(self).__name__}
+        attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": self.kind}
         for name, value, about in self._flatten(""):
             if isinstance(value, str):
                 attrs[name] = value
@@ -74,10 +84,13 @@ class Record:
     @staticmethod
     def from_dataset(dataset: xr.Dataset) -> "Record":
         values = {str(name): v.values for name, v in dataset.variables.items()} | dataset.attrs
-        kind = Record.kinds.get(dataset.attrs.get("record", ""))
-        if kind is None:
-            raise FormatError("the file is damaged: it does not say what kind of record it holds")
-        return kind._build(values, "")
+        problem = FormatError("the file is damaged: it does not say what kind of record it holds")
+        for kind in Record.kinds.get(dataset.attrs.get("record", ""), []):
+            try:
+                return kind._build(values, "")
+            except FormatError as error:
+                problem = error
+        raise problem
 
     def _flatten(self, prefix: str) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
         for item in dataclasses.fields(self):

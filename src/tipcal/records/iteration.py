@@ -1,15 +1,14 @@
 """The records of one iteration."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from enum import StrEnum
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.model.rest import Rest, steps_to_recover
 from tipcal.records.base import MIXED, Record, fields_of, nested, optional, variable
-from tipcal.simulation.random import Stream, search_noise
-from tipcal.simulation.rest import Rest, steps_to_recover
 
 
 class Status(StrEnum):
@@ -30,14 +29,18 @@ class Move(StrEnum):
     REMEASURE = "remeasure"
 
 
-@dataclass(frozen=True, kw_only=True)
+def halts(values: Mapping[str, Any]) -> bool:
+    """Whether a record, by its variables and attributes, leaves later stages nothing to do."""
+    stopped = values.get("status", Status.RUNNING) != Status.RUNNING
+    return stopped or "failure" in values or not values.get("accepted", True)
+
+
 class Skipped(Record):
-    """Nothing was to do at this stage."""
+    """Nothing was to do at this stage. Such a file is written only if it is asked for by name."""
 
     reason: str
 
 
-@dataclass(frozen=True, kw_only=True)
 class Place(Record):
     """Parameters and their equilibrium."""
 
@@ -56,7 +59,6 @@ class Place(Record):
         return Place(parameters=rest.values, state=rest.state, outputs=rest.outputs)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Point(Record):
     """An equilibrium and its measured stability."""
 
@@ -82,12 +84,7 @@ class Point(Record):
         """The relative error of 1 − λ."""
         return self.eigenvalue_error / (1 - self.eigenvalue)
 
-    def stream(self, seed: int, member: int) -> Stream:
-        """The noise with which it was measured."""
-        return search_noise(seed, member).scaled(self.noise_factors[member])
 
-
-@dataclass(frozen=True, kw_only=True)
 class Edges(Record):
     """Where the model stops giving numbers. They act as further bounds."""
 
@@ -96,7 +93,6 @@ class Edges(Record):
     cause: str = ""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Progress(Record):
     """Where a search stands."""
 
@@ -121,7 +117,6 @@ class Progress(Record):
         return self.replace(status=status, reason=reason)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Equilibrium(Record):
     """Stage 1: the equilibrium at the proposed parameters, with the holds restored."""
 
@@ -142,7 +137,6 @@ class Equilibrium(Record):
         return self.place.rest
 
 
-@dataclass(frozen=True, kw_only=True)
 class RunRecord(Record):
     """A run that may come in parts."""
 
@@ -150,6 +144,11 @@ class RunRecord(Record):
     failure: str = ""
     notice: str = ""
     problems: str = ""
+
+    @property
+    def dead_end(self) -> str:
+        """Why a search cannot go on from this varied run, if it cannot."""
+        return self.failure and f"With its parameters varied, even slightly, {self.failure}."
 
     @staticmethod
     def pool(parts: list["RunRecord"]) -> "RunRecord":
@@ -168,29 +167,13 @@ class RunRecord(Record):
         return parts[0].replace(**joined)
 
 
-@dataclass(frozen=True, kw_only=True)
 class FixedRunRecord(RunRecord):
-    """Stage 2: a noisy run at fixed parameters, kept as cross-products."""
+    """Stage 2: a run at fixed parameters."""
 
-    moments: Array | None = optional(
-        "sums of products of (1, observables less their equilibrium, their change in a step)",
-        "member block term term_2",
-        MIXED,
-    )
-    state_moments: Array | None = optional(
-        "sums of products of (1, signals less their equilibrium, normals, the signals' change)",
-        "member state_block state_term state_term_2",
-        MIXED,
-    )
-    noise_factor: Array | None = optional("factor on the noise of state_moments' run", "member")
-    comparable_eigenvalue: Array | None = optional(
-        "eigenvalue from as many steps as at the last accepted parameters", "member"
-    )
     series: Array | None = optional("the run's first steps", "step observable", "@observable")
     near_brink: bool = variable("a push of six standard deviations tips it", default=False)
 
 
-@dataclass(frozen=True, kw_only=True)
 class VarModel(Record):
     """The VAR(1) model o' = ν + A o + ε and its tests."""
 
@@ -217,7 +200,6 @@ class VarModel(Record):
     memory_ratio_error: float = variable("its relative standard error")
 
 
-@dataclass(frozen=True, kw_only=True)
 class VarFit(Record):
     """Stage 3: how quickly the observables recover, and whether the last step stands."""
 
@@ -232,67 +214,18 @@ class VarFit(Record):
     progress: Progress = nested()
 
 
-@dataclass(frozen=True, kw_only=True)
 class NoiseRecord(Record):
     """Stage 4: how far to vary each parameter."""
 
     steps: int = variable("model steps of this stage", units="steps")
     scale: Array = variable("size of a large change", "parameter", "@parameter")
-    offset: Array | None = optional("paired: offset, in e-foldings", "parameter")
-    amplitude: Array | None = optional("paper: std of the series", "parameter", "@parameter")
-    uncapped: Array | None = optional("paper: the same, before caps", "parameter", "@parameter")
-    persistence: float | None = optional("paper: lambda_p")
-    significant: Array | None = optional("paper: its influence was detected", "parameter")
-    trial_amplitude: Array | None = optional(
-        "paper: amplitudes tried", "rung parameter", "@parameter"
-    )
-    trial_variance: Array | None = optional("paper: variance over its limit", "rung parameter")
+
+    @property
+    def carried(self) -> Array | None:
+        """Variations from which the next iteration is to start."""
+        return None
 
 
-@dataclass(frozen=True, kw_only=True)
-class OffsetRuns(RunRecord):
-    """Stage 5, paired: runs with one parameter offset, under the fixed run's noise."""
-
-    varied: Array = variable("index of the parameter that was offset", "part")
-    offset: Array = variable("its offset in e-foldings; 0 if every offset failed", "part")
-    change: Array = variable("its offset in its own unit", "part", MIXED)
-    length: Array = variable("steps in the run", "part", "steps")
-    eigenvalue: Array = variable("eigenvalue: all blocks, then less one in turn", "part replicate")
-    base_eigenvalue: Array = variable("the same for the fixed run", "part replicate")
-    matrix: Array = variable("A of the fixed run", "part response predictor", MIXED)
-    matrix_change: Array = variable("the change of A", "part response predictor", MIXED)
-    mean_change: Array = variable("shift of the equilibrium", "part observable", "@observable")
-    std_change: Array = variable("change of the std", "part observable", "@observable")
-    series: Array | None = optional(
-        "first steps of the first run", "step observable", "@observable"
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class WanderingRun(RunRecord):
-    """Stage 5, paper: a run whose parameters follow AR(1) series, kept as cross-products."""
-
-    moments: Array | None = optional(
-        "sums of products of (1, o, w, o x w, difference from the reference step), with o "
-        "measured from the equilibrium and w the parameters' anomalies over their amplitudes",
-        "member block term term_2",
-        MIXED,
-    )
-    direct_effect: Array | None = optional(
-        "derivative of the observables by the parameters at fixed state",
-        "response parameter",
-        MIXED,
-    )
-    mean_slope: Array | None = optional(
-        "with safeguards: d equilibrium per e-folding",
-        "observable parameter",
-        "@observable",
-    )
-    series: Array | None = optional("the run's first steps", "step response", "@response")
-    parameter_series: Array | None = optional("and its parameters", "step parameter", "@parameter")
-
-
-@dataclass(frozen=True, kw_only=True)
 class Sensitivities(Record):
     """Stage 6: how the eigenvalue and the means depend on each parameter."""
 
@@ -305,39 +238,6 @@ class Sensitivities(Record):
     mode_slope: Array | None = optional("the slope of each mode, to first order", "mode parameter")
 
 
-@dataclass(frozen=True, kw_only=True)
-class PairedFit(Sensitivities):
-    """Stage 6, paired: differences between the offset runs and the fixed run."""
-
-    mean_sensitivity: Array = variable("d mean / d parameter", "observable parameter", MIXED)
-    slope_replicates: Array = variable("the slope, less one block in turn", "block parameter")
-    mean_slope: Array = variable("d mean per e-folding", "observable parameter", "@observable")
-    std_slope: Array = variable("d std per e-folding", "observable parameter", "@observable")
-
-
-@dataclass(frozen=True, kw_only=True)
-class SecondOrderFit(Sensitivities):
-    """Stage 6, paper: o' = mu + A_o o + A_p p + A_op (o x p), by the difference regression."""
-
-    mean_sensitivity: Array = variable("d mean / d parameter", "response parameter", MIXED)
-    forcing: Array = variable("A_p + A_op (o x I) at the equilibrium", "response parameter", MIXED)
-    forcing_error: Array = variable("its standard error", "response parameter", MIXED)
-    direct_effect: Array = variable("d o / d p at fixed state", "response parameter", MIXED)
-    mu: Array = variable("mu", "response", "@response")
-    mu_error: Array = variable("standard error of mu", "response", "@response")
-    A_o: Array = variable("A_o", "response predictor", MIXED)
-    A_o_error: Array = variable("standard error of A_o", "response predictor", MIXED)
-    A_p: Array = variable("A_p", "response parameter", MIXED)
-    A_p_error: Array = variable("standard error of A_p", "response parameter", MIXED)
-    A_op: Array = variable("A_op", "response predictor parameter", MIXED)
-    A_op_error: Array = variable("standard error of A_op", "response predictor parameter", MIXED)
-    residual_covariance: Array = variable("Sigma_epsilon", "response predictor", MIXED)
-    inverse_gram: Array = variable(
-        "inverse of Y Y' for the regressors (dp, do x dp)", "regressor regressor_2", MIXED
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
 class Proposal(Record):
     """The next parameters to try, and what the search has learnt about its steps."""
 
@@ -348,13 +248,14 @@ class Proposal(Record):
     last_step: Array = variable("the last accepted step, in e-foldings", "parameter")
     slope: Array = variable("d log(1 - eigenvalue) per e-folding", "parameter")
     jacobian: Array | None = optional("d held quantity per e-folding", "hold parameter", "@hold")
-    amplitude: Array | None = optional("paper: last calibrated std", "parameter", "@parameter")
-    response: float = variable("paired: change of log(1 - eigenvalue) to aim for in an offset run")
+    amplitude: Array | None = optional(
+        "variation of each parameter to start from", "parameter", "@parameter"
+    )
+    response: float = variable("change of log(1 - eigenvalue) that a variation may cause")
     precision: float = variable("relative error of 1 - eigenvalue to reach next")
     refinements: int = variable("times that the runs were lengthened to resolve a slope", default=0)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Update(Record):
     """Stage 7: the step to try next, or the reason to stop."""
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
-from tipcal.netcdf import FORMAT_VERSION
+from tipcal.config.study import CostStudy, Experiment, Study, held_name
+from tipcal.config.subsets import choose_subsets
 from tipcal.records.base import Axis, Record
+from tipcal.records.netcdf import FORMAT_VERSION
 from tipcal.records.results import VERSIONS
-from tipcal.study import CostStudy, Experiment, Study, held_name
-from tipcal.subsets import choose_subsets
 from tipcal.version import __version__
 
 

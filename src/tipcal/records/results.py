@@ -1,7 +1,5 @@
 """The records that close a study or a cost study."""
 
-from dataclasses import dataclass
-
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, Record, nested, optional, variable
 from tipcal.records.iteration import Place, Progress
@@ -9,7 +7,6 @@ from tipcal.records.iteration import Place, Progress
 VERSIONS = ("initial", "calibrated")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Measurement(Record):
     """Stability under noise that the search never saw."""
 
@@ -39,7 +36,6 @@ class Measurement(Record):
     tendency: Array | None = optional("its rate of change", "version point", "@tendency")
 
 
-@dataclass(frozen=True, kw_only=True)
 class FinalCheck(Record):
     """The outcome of a study, checked with fresh noise."""
 
@@ -52,7 +48,6 @@ class FinalCheck(Record):
     final_feasible: Array = variable("whether it meets the holds", "start")
 
 
-@dataclass(frozen=True, kw_only=True)
 class History(Record):
     """A study, update by update. Row 0 is the starting model; a rejected step repeats a row."""
 
@@ -83,7 +78,6 @@ class History(Record):
     warnings: str = ""
 
 
-@dataclass(frozen=True, kw_only=True)
 class SweepRecord(Record):
     """A noise-free ramp of one parameter, before and after calibration."""
 
@@ -94,7 +88,6 @@ class SweepRecord(Record):
     problems: str = ""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Baseline(Record):
     """The variance of A_op when each parameter varies alone."""
 
@@ -107,7 +100,6 @@ class Baseline(Record):
     steps: int = variable("model steps of this job", units="steps")
 
 
-@dataclass(frozen=True, kw_only=True)
 class SubsetCost(Record):
     """The trajectory lengths at which one subset's A_op is as exact as its baselines."""
 
@@ -119,7 +111,6 @@ class SubsetCost(Record):
     steps: int = variable("model steps of this job", units="steps")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Cost(Record):
     """How the length of the varied run grows with the number of parameters."""
 

@@ -11,9 +11,9 @@ from typing import Any
 import jinja2
 import yaml
 
-from tipcal import netcdf
-from tipcal.report.outcome import describe_outcome
-from tipcal.study import Project
+from tipcal.config.project import Project
+from tipcal.records import netcdf
+from tipcal.report.sentences import describe_outcome
 from tipcal.version import __version__
 
 _CAPTIONS = {
@@ -30,17 +30,20 @@ _CAPTIONS = {
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "snakemake")
 
 
-def write_report(project: Project, files: Mapping[str, Path], output: Path) -> None:
+def write_report(project: Project, files: Mapping[str, Path], lineage: str, output: Path) -> None:
     studies, costs = [], []
-    for i, study in enumerate(project.studies.values()):
-        summary = yaml.safe_load(files[f"summary_{i}"].read_text("utf-8"))
-        outcome, figures = describe_outcome(study, summary), _figures(files[f"figures_{i}"])
+    for study in project.studies.values():
+        summary = yaml.safe_load(files[f"{study.folder}/summary"].read_text("utf-8"))
+        outcome, figures = (
+            describe_outcome(study, summary),
+            _figures(files[f"{study.folder}/figures"]),
+        )
         studies.append({"study": study, "summary": summary, "outcome": outcome, "figures": figures})
         studies[-1]["shares"] = _percentages(summary.get("influence", {}))
-    for i, cost in enumerate(project.costs.values()):
+    for cost in project.costs.values():
         result, figures = (
-            netcdf.open_result(files[f"cost_{i}"]),
-            _figures(files[f"cost_figures_{i}"]),
+            netcdf.open_result(files[f"{cost.folder}/cost"]),
+            _figures(files[f"{cost.folder}/cost_figures"]),
         )
         costs.append({"study": cost, "result": result, "figures": figures})
     environment = jinja2.Environment(
@@ -54,6 +57,7 @@ def write_report(project: Project, files: Mapping[str, Path], output: Path) -> N
     page = environment.get_template("report.html").render(
         studies=studies,
         costs=costs,
+        lineage=lineage,
         config=yaml.safe_dump(
             settings, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),

@@ -16,9 +16,9 @@ from numba import types
 from numba.core.dispatcher import Dispatcher
 
 from tipcal.arrays import as_array
+from tipcal.config.loading import ModelSource
 from tipcal.errors import is_library
-from tipcal.loading import ModelSource
-from tipcal.model import Model
+from tipcal.model.python import Model
 from tipcal.simulation.kernel import Loops, make_loops, observe_nothing
 from tipcal.simulation.unrolled import INLINED, compiled_tools
 

@@ -12,15 +12,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from tipcal import netcdf
 from tipcal.arrays import Array
 from tipcal.errors import ConfigError, FormatError, ModelFailure, TipcalError
-from tipcal.executable import PLACEHOLDER, Executable
+from tipcal.model.executable import PLACEHOLDER, Executable
+from tipcal.records import netcdf
 from tipcal.simulation import interrupt
 from tipcal.simulation.random import Stream
 from tipcal.simulation.screening import find_fault
 from tipcal.simulation.simulator import Simulator, Stretch
-from tipcal.simulation.tables import read_rows
+from tipcal.simulation.tables import read_table
 from tipcal.text import read_text
 
 MAX_RESTART_BYTES = 2**28
@@ -197,11 +197,11 @@ class ExternalSimulator(Simulator):
 
     def _read(self, output: Path, steps: int, noisy: bool) -> Array:
         """The observables after each step."""
-        names, lines = self.model.observables, None
+        names, lines = self.model.observables, list[int]()
         if output.suffix == ".nc":
             seen = netcdf.read_series(output, names)
         else:
-            seen, lines = read_rows(output, names)
+            seen = read_table(output, names, lines)
         extra = seen.shape[1] - steps
         if extra not in (0, 1):  # Some programs write their start too, which `verify` checks.
             raise ModelFailure(f"{self.model.output} has {seen.shape[1]} rows for {steps} steps")

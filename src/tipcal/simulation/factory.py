@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from tipcal.executable import Executable
+from tipcal.config.study import Experiment
+from tipcal.model.executable import Executable
 from tipcal.simulation.external import ExternalSimulator
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
-from tipcal.study import Experiment
 
 
 def simulator_for(

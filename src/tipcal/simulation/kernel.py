@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.model import Function, Model
+from tipcal.model.python import Function, Model
 
 
 class WrongLength(Exception):

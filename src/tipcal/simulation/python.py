@@ -9,9 +9,9 @@ import cloudpickle
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.config.loading import ModelSource
 from tipcal.errors import ConfigError, ModelFailure, blame
-from tipcal.loading import ModelSource
-from tipcal.model import Model
+from tipcal.model.python import Model
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops

@@ -6,9 +6,9 @@ import numba
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import Stream
-from tipcal.simulation.rest import Rest
 from tipcal.simulation.simulator import Simulator
 
 

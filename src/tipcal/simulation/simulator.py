@@ -7,9 +7,9 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
-from tipcal.model import BaseModel
+from tipcal.model.python import BaseModel
+from tipcal.model.rest import Rest
 from tipcal.simulation.random import Stream
-from tipcal.simulation.rest import Rest
 
 HUGE = 1e100
 

@@ -20,18 +20,13 @@ _MAX_PREAMBLE = 200  # lines above the header
 Line = tuple[int, str]
 
 
-def read_table(path: Path, names: Sequence[str]) -> Array:
-    """The columns `names`, as (column, row).
+def read_table(path: Path, names: Sequence[str], line_numbers: list[int] | None = None) -> Array:
+    """The columns `names`, as (column, row). Each row's line is appended to `line_numbers`.
 
     Fields are parted by commas, semicolons, tabs or spaces. Titles, comments, empty lines, a row
     of units and repeats of these are passed over, but never a row of data. Without a header, the
     table must have exactly these columns.
     """
-    return read_rows(path, names)[0]
-
-
-def read_rows(path: Path, names: Sequence[str]) -> tuple[Array, list[int]]:
-    """`read_table`, and the number of each row's line."""
     lines = list(enumerate(_expand_repeats(read_text(path)).split("\n"), 1))
     below, header = _find_header(path, lines[:_MAX_PREAMBLE], names)
     rows = [row for row in lines[below:] if _has_content(row[1])]
@@ -61,7 +56,9 @@ def read_rows(path: Path, names: Sequence[str]) -> tuple[Array, list[int]]:
         table = table[:, columns]
     except ValueError:
         table = np.array([_row(path, row, separator, width, columns) for row in rows])
-    return np.ascontiguousarray(table.T), [number for number, _ in rows]
+    if line_numbers is not None:
+        line_numbers += [number for number, _ in rows]
+    return np.ascontiguousarray(table.T)
 
 
 def _expand_repeats(text: str) -> str:

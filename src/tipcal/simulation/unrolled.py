@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from tipcal.arrays import Array, as_array
-from tipcal.model import Model, parameter_type
+from tipcal.model.python import Model, parameter_type
 from tipcal.simulation.kernel import Tools, WrongLength
 from tipcal.text import as_identifier
 

@@ -1,1 +1,1 @@
-"""The stages: functions from records and settings to one record. They know no paths."""
+"""The stages, and how they are wired. They know no paths."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from tipcal.arrays import Array, ratio
 
-_RANK_TOLERANCE = 1e-13
+_RANK_TOLERANCE = 1e-13  # of the largest variance: rounding in the sums reaches a tenth of this
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,12 @@ def covariance_of(moments: Array) -> tuple[Array, Array]:
     """The mean and the covariance of all terms. Leading axes are kept."""
     means = moments[..., 0, :] / moments[..., :1, 0]
     return means, moments / moments[..., :1, :1] - means[..., None] * means[..., None, :]
+
+
+def stds_of(moments: Array, count: int) -> Array:
+    """The standard deviations of the `count` terms after the 1, from moments or their blocks."""
+    whole = moments.sum(axis=0) if moments.ndim == 3 else moments
+    return np.sqrt(np.maximum(np.diag(covariance_of(whole)[1])[1 : 1 + count], 0))
 
 
 def leave_one_out(blocks: Array) -> Array:

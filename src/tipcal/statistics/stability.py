@@ -13,17 +13,23 @@ few timescales suffice.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tipcal.arrays import Array, ratio
 from tipcal.statistics.regression import covariance_of, jackknife_error, leave_one_out, whitening
-from tipcal.statistics.var import require_independent
+from tipcal.statistics.var import STILL, require_independent
 
 LINEAR = 0.02
 """Below this unexplained share, the fit describes the model and not just the sample."""
 
-_TOLERANCES = (1e-12, 1e-9, 1e-6)
+_TOLERANCES = (1e-12, 1e-9, 1e-6)  # shares of the variance below which a direction is left out
+_RIDGE = 1e-14  # of a unit variance: rounding's size, so that a singular fit can be solved
+_UNSEEN_GROWTH = 0.1  # e-foldings over the run: less cannot be told from a conserved total
+_HORIZON = 1000  # runs' lengths to sum over: whatever is slower than that was not measured
+_OWN_VARIANCE = 1e-4  # the share that the state must leave unexplained for a signal to count
+_SETTLED = 1e-5  # of 1 − λ: the error that the equilibrium's own tolerance leaves
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,9 @@ class Stability:
     @property
     def scatter(self) -> float:
         """The error from the blocks alone, but no less than rounding and settling allow."""
-        return max(float(jackknife_error(self.eigenvalues[1:])), 1e-5 * abs(1 - self.eigenvalue))
+        return max(
+            float(jackknife_error(self.eigenvalues[1:])), _SETTLED * abs(1 - self.eigenvalue)
+        )
 
 
 def measure_stability(blocks: Array, layout: Layout, centre: Array) -> Stability:
@@ -78,17 +86,16 @@ def measure_stability(blocks: Array, layout: Layout, centre: Array) -> Stability
     covariances = covariance_of(leave_one_out(blocks))[1]
     samples = round(blocks[:, 0, 0].sum())
     signals = covariances[0, 1 : 1 + layout.signals, 1 : 1 + layout.signals]
-    still = np.diag(signals) <= (1e-12 * centre) ** 2
+    still = np.diag(signals) <= (STILL * centre) ** 2
     signals = signals * np.outer(~still, ~still)
     for i in np.flatnonzero(still[: layout.tuned]):
         require_independent(np.diag(np.diag(signals)[: i + 1]), centre[: i + 1])
     # Directions that the run barely excites can come out as unstable by accident.
     for tolerance in _TOLERANCES:
-        basis = _basis(signals, layout, tolerance)
-        result, stable = _estimate(covariances, basis, layout, samples, centre)
-        if stable:
+        model = _Linear.fit(covariances, _basis(signals, layout, tolerance), layout)
+        if model.is_stable(samples):
             break
-    return result
+    return _estimate(model, layout, samples, centre)
 
 
 def _basis(signals: Array, layout: Layout, tolerance: float) -> Array:
@@ -98,61 +105,86 @@ def _basis(signals: Array, layout: Layout, tolerance: float) -> Array:
         # An observable that is all but linear in the state would only add a noisy direction.
         known = signals[:, layout.state] @ whitening(signals[np.ix_(layout.state, layout.state)])
         left = np.diag(signals) - (known**2).sum(axis=1)
-        used = np.union1d(layout.state, np.flatnonzero(left > 1e-4 * np.diag(signals)))
+        used = np.union1d(layout.state, np.flatnonzero(left > _OWN_VARIANCE * np.diag(signals)))
     part = whitening(signals[np.ix_(used, used)], tolerance)
     basis = np.zeros((layout.signals, part.shape[1]))
     basis[used] = part
     return basis
 
 
-def _estimate(
-    covariances: Array, basis: Array, layout: Layout, samples: int, centre: Array
-) -> tuple[Stability, bool]:
-    rank, signals, sources = basis.shape[1], layout.signals, layout.sources
-    known = rank + sources
-    project = np.zeros((covariances.shape[-1], known + rank))
-    project[1 : 1 + signals, :rank] = project[-signals:, known:] = basis
-    project[1 + signals : -signals, rank:known] = np.eye(sources)
-    reduced = project.T @ covariances @ project
-    cross = reduced[:, :known, known:]
-    fitted = np.linalg.solve(reduced[:, :known, :known] + 1e-14 * np.eye(known), cross).mT
-    decay, gain = fitted[..., :rank], fitted[..., rank:]
-    residual = reduced[:, known:, known:] - fitted @ cross
-    lifted = covariances[:, 1 : 1 + signals] @ project[:, :rank]
-    readout = np.linalg.solve(reduced[:, :rank, :rank] + 1e-14 * np.eye(rank), lifted.mT).mT
+@dataclass(frozen=True)
+class _Linear:
+    """Δz = D z + B ξ + r in a basis of the signals. The first axis is the replicate's."""
 
-    growth = float(np.abs(1 + np.linalg.eigvals(decay[0])).max()) - 1
-    stable = growth * samples < 0.1
-    horizon = 1000 * samples if growth <= 0 else max(min(1000 * samples, 1 / growth), 1)
-    stationary, accumulated = _stationary(decay, gain @ gain.mT + residual, horizon)
+    decay: Array
+    """D."""
+    forcing: Array
+    """B B' + cov(r)."""
+    missed: Array
+    """cov(r) of the fit to all blocks, less what rounding alone would leave."""
+    readout: Array
+    """The signals in terms of the basis."""
 
-    stds = np.sqrt(np.maximum(np.einsum("bij,bij->bi", readout @ stationary, readout), 0))
-    tuned = ratio(readout[:, : layout.tuned], stds[0, : layout.tuned, None])
-    lag_zero = tuned @ stationary @ tuned.mT
+    @staticmethod
+    def fit(covariances: Array, basis: Array, layout: Layout) -> "_Linear":
+        rank, signals, sources = basis.shape[1], layout.signals, layout.sources
+        known = rank + sources
+        project = np.zeros((covariances.shape[-1], known + rank))
+        project[1 : 1 + signals, :rank] = project[-signals:, known:] = basis
+        project[1 + signals : -signals, rank:known] = np.eye(sources)
+        reduced = project.T @ covariances @ project
+
+        def regress(count: int, cross: Array) -> Array:
+            return np.linalg.solve(reduced[:, :count, :count] + _RIDGE * np.eye(count), cross).mT
+
+        cross, changes = reduced[:, :known, known:], reduced[:, known:, known:]
+        fitted = regress(known, cross)
+        gain, residual = fitted[..., rank:], changes - fitted @ cross
+        readout = regress(rank, (covariances[:, 1 : 1 + signals] @ project[:, :rank]).mT)
+        missed = residual[0] - 10 * _RIDGE * changes[0]
+        return _Linear(fitted[..., :rank], gain @ gain.mT + residual, missed, readout)
+
+    @cached_property
+    def growth(self) -> float:
+        """Of the least stable mode, per step."""
+        return float(np.abs(1 + np.linalg.eigvals(self.decay[0])).max()) - 1
+
+    def is_stable(self, samples: int) -> bool:
+        return self.growth * samples < _UNSEEN_GROWTH
+
+
+def _estimate(model: _Linear, layout: Layout, samples: int, centre: Array) -> Stability:
+    """What the observables' VAR(1) fit would give for an endless run of the linear model."""
+    horizon = float(_HORIZON * samples)
+    if model.growth > 0:
+        horizon = max(min(horizon, 1 / model.growth), 1)
+    stationary, accumulated = _stationary(model.decay, model.forcing, horizon)
+    variances = np.einsum("bij,bij->bi", model.readout @ stationary, model.readout)
+    stds = np.sqrt(np.maximum(variances, 0))
+
+    # With the observables in units of their spread: Γ₀, and Γ₁Γ₀⁻¹ − I.
     spread = stds[0, : layout.tuned]
-    if stable:
+    tuned = ratio(model.readout[:, : layout.tuned], spread[:, None])
+    lag_zero = tuned @ stationary @ tuned.mT
+    change = tuned @ model.decay @ stationary @ tuned.mT @ np.linalg.pinv(lag_zero, hermitian=True)
+    if model.is_stable(samples):
         require_independent(lag_zero[0] * np.outer(spread, spread), centre[: layout.tuned])
-    change = tuned @ decay @ stationary @ tuned.mT @ np.linalg.pinv(lag_zero, hermitian=True)
-    eigenvalues = np.abs(1 + np.linalg.eigvals(change)).max(axis=1)
-    if not stable:
-        eigenvalues = np.abs(1 + np.linalg.eigvals(decay)).max(axis=1)
+    leading = change if model.is_stable(samples) else model.decay
 
-    explained = ((tuned[0] @ decay[0]) ** 2).sum(axis=1)
-    beyond_rounding = residual[0] - 1e-13 * reduced[0, known:, known:]
-    missed = np.maximum(np.diag(tuned[0] @ beyond_rounding @ tuned[0].T), 0)
+    explained = ((tuned[0] @ model.decay[0]) ** 2).sum(axis=1)
+    missed = np.maximum(np.diag(tuned[0] @ model.missed @ tuned[0].T), 0)
     integrated = np.trace(tuned[0] @ accumulated @ stationary[0] @ tuned[0].T)
     implied = np.trace(np.linalg.pinv(-change[0]) @ lag_zero[0])
-    result = Stability(
-        eigenvalues=eigenvalues,
+    return Stability(
+        eigenvalues=np.abs(1 + np.linalg.eigvals(leading)).max(axis=1),
         stds=stds[:, : layout.tracked],
         unexplained=float(np.sqrt(ratio(missed, explained).max())),
         memory=float(ratio(integrated, implied)),
-        radius=1 + growth,
+        radius=1 + model.growth,
         samples=samples,
         matrix=np.eye(layout.tuned) + change[0] * ratio(spread[:, None], spread),
-        pattern=readout[0] @ stationary[0] @ tuned[0, 0],
+        pattern=model.readout[0] @ stationary[0] @ tuned[0, 0],
     )
-    return result, stable
 
 
 def _stationary(decay: Array, forcing: Array, horizon: float) -> tuple[Array, Array]:

@@ -14,7 +14,8 @@ from tipcal.statistics.regression import (
     regress,
 )
 
-COLLINEAR = 1e-9
+STILL = 1e-12  # of its mean: a smaller spread is rounding
+_COLLINEAR = 1e-9  # of the variance: the fit would lose more than half its digits
 
 
 class Degenerate(Exception):
@@ -73,11 +74,11 @@ def mode_slopes(matrix: Array, changes: Array) -> tuple[Array, Array]:
 def require_independent(covariance: Array, centre: Array) -> None:
     """Raise `Degenerate` unless each observable varies in a way of its own."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    still = spread <= 1e-12 * np.abs(centre)
+    still = spread <= STILL * np.abs(centre)
     if still.any():
         raise Degenerate(np.flatnonzero(still), still=True)
     sizes, directions = np.linalg.eigh(covariance / spread / spread[:, None])
-    involved = np.linalg.norm(directions[:, sizes < COLLINEAR], axis=1) > 1e-4
+    involved = np.linalg.norm(directions[:, sizes < _COLLINEAR], axis=1) > 1e-4
     if involved.any():
         raise Degenerate(np.flatnonzero(involved), still=False)
 

@@ -1,65 +1,73 @@
-"""Where each result lives. Without arguments, a method gives the rule's pattern."""
+"""Where each job's result lives, and the patterns by which Snakemake knows it."""
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
 
-_START = r"(?:starts/\d+/)?"
-_ITERATION = r"iterations/(?!0000)\d{4}"
+from tipcal.stages.graph import Job
+
 FINAL = "final"
+_FILES = {
+    "scatter": "update.nc",
+    "summary": "calibrated.yaml",
+    "figures": "figures",
+    "cost_figures": "figures",
+    "report": "report.html",
+}
+_FURTHER_START = r"starts/\d+"
+_ITERATION = r"iterations/(?!0000)\d{4}"
 
 
-@dataclass(frozen=True)
-class Position:
-    """One folder of stages."""
-
-    start: int
-    number: int
-    closing: bool = False
-    """It only measures the last proposal."""
-
-    @property
-    def folder(self) -> str:
-        prefix = "" if self.start == 1 else f"starts/{self.start:03d}/"
-        return prefix + (FINAL if self.closing else f"iterations/{self.number:04d}")
-
-    @staticmethod
-    def parse(folder: str, iterations: int) -> "Position":
-        words = folder.split("/")
-        start = int(words[1]) if words[0] == "starts" else 1
-        if words[-1] == FINAL:
-            return Position(start, iterations + 1, closing=True)
-        return Position(start, int(words[-1]))
+def path_of(job: Job) -> str:
+    """From the results folder."""
+    folders = [job.owner, f"starts/{job.start:03d}" * (job.start > 1)]
+    if job.number:
+        folders.append(FINAL if job.closing else f"iterations/{job.number:04d}")
+    if job.part:
+        folders.append("subsets" if job.stage == "subset" else job.stage)
+    file = _FILES.get(job.stage, f"{job.part or job.stage}.nc")
+    return "/".join(filter(None, [*folders, file]))
 
 
-def any_of(names: list[str]) -> str:
-    """A wildcard's constraint; it matches nothing if there are no names."""
-    return "|".join(map(re.escape, names)) or "(?!)"
+def parse_folder(folder: str, iterations: int) -> tuple[int, int, bool]:
+    """The start and the iteration that a folder holds, and whether it is the closing one."""
+    words = folder.split("/")
+    start, closing = int(words[1]) if words[0] == "starts" else 1, words[-1] == FINAL
+    return start, iterations + 1 if closing else int(words[-1]), closing
+
+
+def _one_of(wildcard: str, names: Iterable[str]) -> str:
+    """It matches nothing if there are no names."""
+    return f"{{{wildcard},{'|'.join(map(re.escape, names)) or '(?!)'}}}"
 
 
 class Layout:
-    def __init__(self, results: str, studies: list[str], costs: list[str]) -> None:
+    """Where two rules' patterns overlap, `ruleorder` prefers the narrower one."""
+
+    def __init__(self, results: str, studies: Iterable[str], costs: Iterable[str]) -> None:
         self.root = os.path.normpath(os.path.expanduser(results))
-        self._study, self._cost = f"{{study,{any_of(studies)}}}", f"{{cost,{any_of(costs)}}}"
+        self._studies, self._costs = list(studies), list(costs)
 
     def report(self) -> str:
         return f"{self.root}/report.html"
 
-    def study(self, file: str, name: str | None = None) -> str:
-        return f"{self.root}/studies/{name or self._study}/{file}"
+    def study(self, file: str, among: Iterable[str] | None = None) -> str:
+        study = _one_of("study", self._studies if among is None else among)
+        return f"{self.root}/studies/{study}/{file}"
 
-    def stage(
-        self, stage: str, name: str | None = None, position: Position | None = None, part: str = ""
-    ) -> str:
-        # A further start's first update comes from the rule `scatter`.
-        pattern = rf"{{folder,(?!starts/\d+/iterations/0001){_START}(?:{_ITERATION}|{FINAL})}}"
-        return self.study(f"{position.folder if position else pattern}/{stage}{part}.nc", name)
+    def stage(self, stage: str, among: Iterable[str] | None = None) -> str:
+        folder = f"{{folder,({_FURTHER_START}/)?({_ITERATION}|{FINAL})}}"
+        return self.study(f"{folder}/{stage}.nc", among)
+
+    def run(self, stage: str) -> str:
+        """A whole run, or one of its parts."""
+        return self.stage(stage + "{part,(/[^/]+)?}")
 
     def scatter(self) -> str:
-        return self.study(r"{folder,starts/\d+/iterations/0001}/update.nc")
+        return self.study(f"{{folder,{_FURTHER_START}/iterations/0001}}/update.nc")
 
-    def cost(self, file: str, name: str | None = None) -> str:
-        return f"{self.root}/costs/{name or self._cost}/{file}"
+    def cost(self, file: str) -> str:
+        return f"{self.root}/costs/{_one_of('cost', self._costs)}/{file}"
 
-    def subset(self, name: str | None = None, subset: str = "{subset,[^/]+}") -> str:
-        return self.cost(f"subsets/{subset}.nc", name)
+    def subset(self) -> str:
+        return self.cost("subsets/{subset,[^/]+}.nc")

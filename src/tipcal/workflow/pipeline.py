@@ -1,7 +1,11 @@
-"""Running one job: read its inputs, apply the stage, write the result."""
+"""What the rules call: each job's inputs and settings, and the running of it."""
 
+import contextlib
+import json
 import math
-from collections.abc import Callable, Mapping
+import os
+import threading
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,175 +14,177 @@ import yaml
 from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
 
-from tipcal import netcdf
-from tipcal.errors import TipcalError
+from tipcal.config.project import Project
+from tipcal.config.study import Study
+from tipcal.errors import FormatError, TipcalError
+from tipcal.records import netcdf
 from tipcal.records.base import Record
-from tipcal.records.iteration import Progress, RunRecord, Skipped, VarFit
+from tipcal.records.iteration import VarFit
+from tipcal.records.labels import label
+from tipcal.records.results import Cost
+from tipcal.report.page import write_report
+from tipcal.report.terminal import describe_iteration
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.interrupt import Interrupted
-from tipcal.simulation.simulator import Simulator
-from tipcal.stages.cost import measure_baseline, measure_subset, summarise_cost
-from tipcal.stages.dispatch import last_progress, run_stage, simulates, skip
-from tipcal.stages.final_check import check
-from tipcal.stages.history import compile_history
-from tipcal.stages.progress_line import describe_iteration
-from tipcal.stages.scatter import scatter
-from tipcal.stages.summary import summarise
-from tipcal.stages.sweep import sweep
-from tipcal.stages.wiring import NEEDS, parts, settings_keys
-from tipcal.study import Experiment, Project, Study
-from tipcal.subsets import choose_subsets
-from tipcal.workflow.graph import Files, Graph
-from tipcal.workflow.layout import Position
-from tipcal.workflow.processes import Task, simulate
-from tipcal.workflow.store import Store
+from tipcal.stages.graph import Job, Needs, StudyGraph
+from tipcal.stages.perform import perform
+from tipcal.workflow.layout import path_of
+from tipcal.workflow.plan import REPORT, Plan
+from tipcal.workflow.processes import in_new_process, prepare_server, simulate
+from tipcal.workflow.stamps import FIGURES_STAMP, digest_of
+
+_KEPT_FILES, _KEPT_BYTES = 64, 2**22  # Several jobs need each file, so the latest small ones stay.
 
 
-class Pipeline(Graph):
+class Pipeline(Plan):
     def __init__(self, project: Project, alone: bool = False) -> None:
+        """A job that is `alone` has its process to itself, as on a cluster."""
         super().__init__(project)
-        self.store, self._alone = Store(self), alone
-        self._noticed: set[str] = set()
-        self._libraries = {name for study in project.everything for name in study.source.libraries}
+        self.jobs: dict[str, Job] = {}
+        """Those that Snakemake has asked about, by their paths."""
+        self._alone, self._noticed = alone, set[str]()
+        self._kept: dict[Job, Record] = {}
+        self._lock = threading.Lock()
+        self._studies = [graph for graph in self.graphs.values() if isinstance(graph, StudyGraph)]
 
-    def run(self, stage: str, wildcards: Any, inputs: Any, outputs: Any) -> None:
+    def targets(self) -> list[str]:
+        histories = [graph.job("history") for graph in self._studies]
+        shown = [jobs[0] for jobs in self.needs(REPORT).values()]
+        return [self._declared(job) for job in (REPORT, *histories, *shown)]
+
+    def fanning_out(self, stage: str) -> list[str]:
+        """The studies in which a run comes in parts."""
+        return [graph.study.name for graph in self._studies if graph.parts[stage]]
+
+    def noise_calibration_simulates(self) -> bool:
+        return any(graph.simulates(graph.at("noise", 1, 1)) for graph in self._studies)
+
+    def begin(self, jobs: Iterable[Job]) -> None:
+        """Before these are run."""
+        prepare_server(self.project, any(job.stage.endswith("figures") for job in jobs))
+
+    def inputs(self, stage: str) -> Callable[[Any], list[str]]:
+        def input_function(wildcards: Any) -> list[str]:
+            job = self.job(stage, dict(wildcards.items()))
+            self.jobs[self.path(job)] = job
+            return list(map(self._declared, _shallow_first(self.needs(job))))
+
+        return input_function
+
+    def params(self, stage: str) -> Callable[[Any], str]:
+        """A job's settings, for Snakemake's own report."""
+        return lambda wildcards: json.dumps(self.settings(self.job(stage, dict(wildcards.items()))))
+
+    def run(self, stage: str, wildcards: Any) -> None:
         try:
-            self._run(stage, dict(wildcards.items()), dict(inputs.items()), str(outputs[0]))
+            job = self.job(stage, dict(wildcards.items()))
+            for need in (need for jobs in self.needs(job).values() for need in jobs):
+                stamp = self.stamp(need)
+                if stamp is None or not self.fits(need, stamp, strictly=False):
+                    raise FormatError(
+                        f"{self.path(need)} is missing or stale. Run Snakemake again."
+                    )
+            (self._present if stage.endswith(("figures", "report")) else self._compute)(job)
         except (TipcalError, Interrupted) as error:
             raise WorkflowError(str(error)) from None
 
-    def _run(self, stage: str, wildcards: dict[str, str], files: Files, output: str) -> None:
-        if stage in ("report", "figures", "cost_figures"):
-            self._present(stage, wildcards, files, Path(output))
-            return
-        study, position = self.experiment(wildcards), self.position(wildcards)
-        files.pop("milestones", None)
-        records = {
-            key: self.store.read(paths, study)
-            if isinstance(paths, str)
-            else [self.store.read(path, study) for path in paths]
-            for key, paths in files.items()
-        }
-        if stage == "summary":
-            assert isinstance(study, Study)
-            self._write_summary(study, records, Path(output))
-            return
-        if stage in NEEDS:
-            assert isinstance(study, Study)
-            record = self._iterate(stage, study, position, wildcards.get("part", ""), records)
-        elif "cost" in wildcards:
-            record = self._cost(stage, study, wildcards, records)
-        else:
-            record = self._conclude(stage, study, position, records)
-        self.store.write(record, output, study, stage.removeprefix("pool_"), position.number)
+    def _declared(self, job: Job) -> str:
+        return f"{self.layout.root}/{path_of(job)}"
 
-    def _iterate(
-        self, stage: str, study: Study, position: Position, part: str, records: dict[str, Any]
-    ) -> Record:
-        if "previous" in records:
-            records["update"] = records.pop("previous")
-        index = parts(stage, study).index(part[1:]) if part else 0
-        task = partial(_stage_task, stage, records, position, index)
-        if simulates(stage, study, position.number) and skip(stage, records) is None:
-            return self._simulate(task, study)
-        record = task(study, partial(simulator_for, study))
-        if isinstance(record, VarFit):
-            if record.notice and record.notice not in self._noticed:
-                self._noticed.add(record.notice)
-                logger.warning(record.notice)
-            logger.info(describe_iteration(study, record, position.number - 1, position.start))
+    def _compute(self, job: Job) -> None:
+        graph, path = self.graphs[job.owner], Path(self.path(job))
+        given = {name: list(map(self._read, jobs)) for name, jobs in self.needs(job).items()}
+        study, task = graph.study, partial(perform, job, given)
+        if graph.simulates(job):
+            scratch = Path(self.root, job.owner, "runs").absolute()
+            result = simulate(task, study, scratch, self._alone)
+        else:
+            result = task(study, partial(simulator_for, study))
+        if job.stage == "summary":
+            with netcdf.replacing(path) as temporary:
+                stamped = result | {"made_from": self.lineage(job)}
+                text = yaml.safe_dump(stamped, sort_keys=False, allow_unicode=True, width=100)
+                temporary.write_text(text, "utf-8")
+        else:
+            self._write(job, result)
+        if job.stage == "history":
+            for leftover in self.leftovers(job.owner):
+                os.remove(leftover)
+                with contextlib.suppress(OSError):  # Only empty folders go.
+                    os.removedirs(os.path.dirname(leftover))
+        self._tell(job, study, result)
+
+    def _write(self, job: Job, record: Record) -> None:
+        contents = record.contents
+        dataset = label(
+            record, self.graphs[job.owner].study, job.stage, job.number, self.settings(job)
+        )
+        dataset.attrs |= {"digest": digest_of(contents), "made_from": json.dumps(self.lineage(job))}
+        netcdf.write(dataset, Path(self.path(job)))
+        self._keep(job, dataset)
+
+    def _read(self, job: Job) -> Record:
+        return self._kept.get(job) or self._keep(job, netcdf.open_result(self.path(job)))
+
+    def _keep(self, job: Job, dataset: Any) -> Record:
+        """Once a job has read or written a file, it does not change again in this run."""
+        try:
+            record = Record.from_dataset(dataset)
+        except FormatError as error:
+            raise FormatError(f"{self.path(job)}: {error}") from None
+        if os.path.getsize(self.path(job)) < _KEPT_BYTES:
+            with self._lock:
+                self._kept[job] = record
+                if len(self._kept) > _KEPT_FILES:
+                    del self._kept[next(iter(self._kept))]
         return record
 
-    def _conclude(
-        self, stage: str, study: Any, position: Position, records: dict[str, Any]
-    ) -> Record:
-        if stage.startswith("pool_"):
-            first = records["parts"][0]
-            return first if isinstance(first, Skipped) else RunRecord.pool(records["parts"])
-        if stage == "scatter":
-            return scatter(study, records["first"], position.start)
-        if stage == "sweep":
-            return self._simulate(partial(_task, stage, sweep, records["check"]), study)
-        ends = _ends(records)
-        if stage == "check":
-            return self._simulate(
-                partial(_task, stage, check, records["first"].progress, ends), study
+    def _tell(self, job: Job, study: Any, result: Any) -> None:
+        warnings = []
+        if isinstance(result, VarFit):
+            for notice in set(result.notice.splitlines()) - self._noticed:
+                self._noticed.add(notice)
+                logger.warning(notice)
+            logger.info(describe_iteration(study, job, result))
+        elif isinstance(result, Cost):
+            (low, high), warnings = result.exponent_interval, result.warnings.splitlines()
+            if math.isfinite(result.exponent):
+                found = f"exponent {result.exponent:.2f} ({low:.2f} to {high:.2f})"
+                logger.info(f"cost {study.name}: {found}")
+        elif job.stage == "summary":
+            say = logger.warning if result["status"] in ("failed", "infeasible") else logger.info
+            say(f"{study.name}: {result['status']}. {result['reason']}")
+            warnings = [text for text in result["warnings"] if text not in self._noticed]
+        for text in warnings:
+            logger.warning(
+                f"{'' if isinstance(study, Study) else 'cost '}{study.name}: warning: {text}"
             )
-        chains = [
-            [fit for fit in records[f"fits_{start}"] if isinstance(fit, VarFit)]
-            for start in self.starts(study)
-        ]
-        return compile_history(study, chains, ends, records["check"])
 
-    def _cost(
-        self, stage: str, study: Any, wildcards: Mapping[str, str], records: dict[str, Any]
-    ) -> Record:
-        if stage == "baseline":
-            return self._simulate(partial(_task, stage, measure_baseline), study)
-        if stage == "subset":
-            subset = choose_subsets(study)[wildcards["subset"]]
-            return self._simulate(
-                partial(_task, stage, measure_subset, records["baseline"], subset), study
-            )
-        cost = summarise_cost(study, records["baseline"], records["subsets"])
-        low, high = cost.exponent_interval
-        if math.isfinite(cost.exponent):
-            logger.info(
-                f"cost {study.name}: exponent {cost.exponent:.2f} ({low:.2f} to {high:.2f})"
-            )
-        for warning in cost.warnings.splitlines():
-            logger.warning(f"cost {study.name}: warning: {warning}")
-        return cost
-
-    def _simulate(self, task: Task, study: Experiment[Any]) -> Record:
-        scratch = Path(self.layout.study("runs", study.name)).absolute()
-        return simulate(task, study, scratch, self._alone, self._libraries)
-
-    def _write_summary(self, study: Study, records: dict[str, Any], path: Path) -> None:
-        history = records["history"]
-        summary = summarise(study, records["check"], history, records.get("sweep"))
-        with netcdf.replacing(path) as temporary:
-            text = yaml.safe_dump(summary, sort_keys=False, allow_unicode=True, width=100)
-            temporary.write_text(text, "utf-8")
-        say = logger.warning if history.status in ("failed", "infeasible") else logger.info
-        say(f"{study.name}: {history.status}. {history.reason}")
-        for warning in summary["warnings"]:
-            if warning not in self._noticed:
-                logger.warning(f"{study.name}: warning: {warning}")
-
-    def _present(self, stage: str, wildcards: dict[str, str], files: Files, output: Path) -> None:
-        # matplotlib takes a second to import, which other jobs and dry runs should not pay.
-        from tipcal.plots import draw_cost, draw_study
-        from tipcal.report import write_report
-
-        if stage == "report":
-            write_report(self.project, {key: Path(path) for key, path in files.items()}, output)
-        elif stage == "cost_figures":
-            draw_cost(netcdf.open_result(files["cost"]), output)
+    def _present(self, job: Job) -> None:
+        files = {name: Path(self.path(jobs[0])) for name, jobs in self.needs(job).items()}
+        output, lineage = Path(self.path(job)), json.dumps(self.lineage(job))
+        if job == REPORT:
+            write_report(self.project, files, lineage, output)
         else:
-            summary = yaml.safe_load(Path(files.pop("summary")).read_text("utf-8"))
-            datasets = {key: netcdf.open_result(path) for key, path in files.items()}
-            draw_study(self.project.studies[wildcards["study"]], summary, datasets, output)
+            in_new_process(partial(_draw, files, output), self.graphs[job.owner].study)
+            (output / FIGURES_STAMP).write_text(lineage)
 
 
-def _ends(records: Mapping[str, Any]) -> list[Progress]:
-    closing = records["closing"]
-    updates = records.get("updates") or [None] * len(closing)
-    pairs = zip(closing, updates, strict=True)
-    return [last_progress({"var_fit": fit, "update": update}) for fit, update in pairs]
+def _draw(files: dict[str, Path], folder: Path, study: Any, _: Any) -> None:
+    from tipcal.report.figures import draw  # Only the server pays for importing matplotlib.
+
+    draw(study, files, folder)
 
 
-def _stage_task(
-    stage: str,
-    records: dict[str, Any],
-    position: Position,
-    part: int,
-    study: Study,
-    new_simulator: Callable[[], Simulator],
-) -> Record:
-    return run_stage(stage, study, records, new_simulator, position.number, position.start, part)
+def _shallow_first(needs: Needs) -> list[Job]:
+    """Snakemake resolves inputs by recursion, in order, which a long chain would overflow.
 
-
-def _task(stage: str, function: Callable[..., Record], *arguments: Any) -> Record:
-    *given, study, new_simulator = arguments
-    return function(study.restricted(settings_keys(stage)), new_simulator(), *given)
+    So the last update comes after the other inputs; and where it is the only one, after earlier
+    updates at halving distances. That keeps the depth logarithmic.
+    """
+    jobs = [job for name in sorted(needs, key=lambda name: name == "update") for job in needs[name]]
+    if list(needs) == ["update"]:
+        last = jobs[0].number
+        marks = sorted({last >> bit << bit for bit in range(last.bit_length())} - {1})
+        jobs = [*(jobs[0]._replace(number=number) for number in marks), *jobs]
+    return list(dict.fromkeys(jobs))

@@ -1,50 +1,80 @@
-"""Where a simulation runs.
+"""Where a job's work is done.
 
 Compiled models and executables release the interpreter's lock, so they run in the job's thread.
-A plain-Python model holds it, and may hold state of its own, so each job gets a new process.
+Plain-Python models and matplotlib hold it, and have state of their own, so each such job gets a
+new process. Forking that from a server which has done the imports takes milliseconds.
 """
 
 import multiprocessing
+import multiprocessing.forkserver
 import signal
 import sys
+import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+from tipcal.config.loading import ModelSource
+from tipcal.config.project import Project
+from tipcal.config.settings import CostSettings
+from tipcal.config.study import Experiment, Study
 from tipcal.errors import TipcalError
-from tipcal.loading import ModelSource
-from tipcal.model import Model
+from tipcal.methods.registry import AnySettings
+from tipcal.model.python import Model
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
-from tipcal.study import Experiment
 
 Task = Callable[[Any, Callable[[], Simulator]], Any]
 """Takes the study and a way to make simulators. It must be possible to pickle it."""
 
+_STARTING = threading.Lock()
 
-def simulate(
-    task: Task, study: Experiment[Any], scratch: Path, alone: bool, preload: set[str]
-) -> Any:
+
+def prepare_server(project: Project, start: bool) -> None:
+    """Say what the server is to import. If it is to `start`, it does that beside the first jobs."""
+    libraries = {name for study in project.everything for name in study.source.libraries}
+    multiprocessing.set_forkserver_preload(["tipcal.workflow.preload", *sorted(libraries)])
+    if start:
+        multiprocessing.forkserver.ensure_running()
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """A new process would run the main script again, which may be what started Snakemake."""
+    with _STARTING:
+        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            yield
+        finally:
+            sys.modules["__main__"] = main
+
+
+def simulate(task: Task, study: Experiment[Any], scratch: Path, alone: bool) -> Any:
     """Run `task`. A job that is `alone` in its process, as on a cluster, needs no other."""
     loops = compiled_loops(study.source) if isinstance(study.model, Model) else None
     if not isinstance(loops, str):
         return task(study, partial(simulator_for, study, scratch))
-    if alone:
-        with study.source.local_imports():
-            return task(study, partial(simulator_for, study, scratch))
-    # Forking from a server that has done the imports takes milliseconds instead of seconds.
+    if not alone:
+        return in_new_process(task, study, loops)
+    with study.source.local_imports():
+        return task(study, partial(simulator_for, study, scratch))
+
+
+def in_new_process(task: Task, study: Experiment[Any], why_plain: str = "") -> Any:
     context = multiprocessing.get_context("forkserver")
-    main = {"snakemake.cli"} & sys.modules.keys()
-    context.set_forkserver_preload(["tipcal.workflow.preload", *sorted(preload | main)])
     receiver, sender = context.Pipe(duplex=False)
-    described = (type(study), study.name, study.settings, study.where, study.source.fingerprint)
-    process = context.Process(target=_work, args=(sender, task, loops, *described))
-    process.start()
+    settings = study.settings.model_dump(exclude_defaults=True)
+    described = (type(study), study.name, settings, study.where, study.source.fingerprint)
+    process = context.Process(target=_work, args=(sender, task, why_plain, *described))
+    with _without_main():
+        process.start()
     sender.close()
     try:
         while not receiver.poll(interrupt.PATIENCE):
@@ -74,6 +104,7 @@ def _work(
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The job that started this process ends it.
     try:
+        settings = (AnySettings if kind is Study else CostSettings)(**settings)
         study = kind(name, settings, ModelSource(settings.model), where)
         if study.source.fingerprint != fingerprint:
             raise TipcalError(f"{settings.model} was edited during the run. Start it again.")

@@ -1,1 +1,69 @@
 """The paired method: one run for each parameter, offset by a constant, under shared noise."""
+
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+from tipcal.config.study import Study
+from tipcal.methods.noisy import method as noisy
+from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
+from tipcal.methods.paired.fit import fit_pairs
+from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
+from tipcal.methods.paired.records import OffsetRuns, Offsets, PairedFit
+from tipcal.methods.paired.settings import PairedSettings
+from tipcal.records.iteration import FixedRunRecord, Point, VarFit, VarModel
+from tipcal.search.context import Context
+from tipcal.search.programme import Slopes
+from tipcal.search.rules import Rules
+from tipcal.search.space import Space
+
+
+class Paired(noisy.NoisyMethod):
+    settings = PairedSettings
+    keys: ClassVar = {"noise": "noise"}
+
+    def can_refine(self, study: Study) -> bool:
+        return study.settings.fixed_run.steps is None
+
+    def run_fixed(self, context: Context) -> FixedRunRecord:
+        study, steps = context.study, context.study.settings.fixed_run.steps
+        window = study.window(len(study.tracked)) * (context.part == 0)
+        return noisy.run_with_state(context, steps and steps // study.settings.members, window)
+
+    def measure(self, context: Context) -> tuple[Point, VarModel | None]:
+        return noisy.measure_with_state(context, None)
+
+    def calibrate(self, context: Context, space: Space) -> Offsets:
+        return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
+
+    def run_varied(self, context: Context) -> OffsetRuns:
+        return run_with_offset(context, *divmod(context.part, context.study.settings.members))
+
+    def fit(self, context: Context) -> PairedFit:
+        runs, count = context.records["varied_run"], len(context.study.free)
+        return fit_pairs(runs, context.progress.point, count)
+
+    def slopes(self, context: Context, rules: Rules) -> Slopes:
+        fit = context.records["second_order_fit"]
+        held = rules.holds.slopes(fit.mean_slope, fit.std_slope) if rules.holds.names else None
+        return Slopes(fit.slope, held, fit.slope_replicates, fit.mode_slope, fit.mode_lead)
+
+    def parts(self, stage: str, study: Study) -> list[str]:
+        members = super().parts(stage, study)
+        if stage == "fixed_run":
+            return members
+        # Numbered, because `k` and `K` would be one file on some systems.
+        names = [f"{i + 1:03d}_{name}" for i, name in enumerate(study.parameters)]
+        return [f"{name}_{member}" for name in names for member in members] or names
+
+    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
+        settings, count = study.settings, len(study.free)
+        each = (count + 1) * (settings.fixed_run.steps or run) + (count + 5) * settling
+        return min(settings.iterations, noisy.TYPICAL_ITERATIONS) * each
+
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+        sentence, ratio, clear = hidden_state(study, fits)
+        if ratio > 1 and clear > SLOW_STATE:
+            yield (
+                f"{sentence} The timescale is that of their quick recovery; more observables "
+                "would help."
+            )

@@ -4,11 +4,12 @@ import numpy as np
 from scipy import special
 
 from tipcal.arrays import Array, ratio
-from tipcal.records.iteration import OffsetRuns, PairedFit, Point
+from tipcal.methods.paired.records import OffsetRuns, PairedFit
+from tipcal.records.iteration import Point
 from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.var import mode_slopes
 
-_TIE = 0.05
+_TIE = 0.05  # of log(1 − λ): an offset can swap modes that are this close
 
 
 def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:

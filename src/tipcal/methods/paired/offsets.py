@@ -1,51 +1,49 @@
 """Choosing each parameter's offset, and running with it."""
 
+from typing import cast
+
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
-from tipcal.methods.guards import require_return, require_same_basin
-from tipcal.methods.measure import BLOCKS, Signals
-from tipcal.methods.space import Space
-from tipcal.records.iteration import OffsetRuns, Point, Proposal
-from tipcal.simulation.rest import slowness
-from tipcal.simulation.settle import settle
-from tipcal.simulation.simulator import Simulator
+from tipcal.methods.noisy.signals import BLOCKS, Signals, noise_of
+from tipcal.methods.paired.records import OffsetRuns
+from tipcal.methods.paired.settings import PairedSettings
+from tipcal.model.rest import slowness
+from tipcal.search.context import Context
+from tipcal.search.guards import require_return, require_same_basin
+from tipcal.search.propose import RESPONSE
+from tipcal.search.space import Space
 from tipcal.statistics.var import Degenerate
-from tipcal.study import Study
 
-OFFSET = 0.01
-RESPONSE = 0.03
-"""The largest change of log(1 − λ) that an offset should cause."""
+_OFFSET = 0.01  # e-foldings: a one-sided difference is then good to about half a per cent
+_ATTEMPTS = 7  # both ways at each of three sizes, and once more
+_SUSPECT = 0.1  # of a mean: so small an offset moves it further only by tipping the model
 
 
-def choose_offsets(study: Study, space: Space, point: Point, last: Proposal | None) -> Array:
+def _given_offset(context: Context) -> float | None:
+    return cast(PairedSettings, context.study.settings).noise.offset
+
+
+def choose_offsets(context: Context, space: Space) -> Array:
     """One per cent, or less where the last slope says that this is no longer a small change."""
-    given = study.settings.noise.offset
-    sizes = np.full(len(space.free), given or OFFSET)
+    given, last = _given_offset(context), context.last_proposal
+    sizes = np.full(len(space.free), given or _OFFSET)
     if given is None and last is not None:
-        sizes = OFFSET / np.maximum(1, OFFSET * np.abs(last.slope) / last.response)
-    return space.inward(point.rest.values, sizes)
+        sizes = _OFFSET / np.maximum(1, _OFFSET * np.abs(last.slope) / last.response)
+    return space.inward(context.progress.point.rest.values, sizes)
 
 
-def run_with_offset(
-    study: Study,
-    simulator: Simulator,
-    space: Space,
-    point: Point,
-    base_blocks: Array,
-    index: int,
-    member: int,
-    offset: float,
-    response: float,
-) -> OffsetRuns:
+def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
     """Settle with one parameter offset, and repeat one member of the fixed run there.
 
     An offset that fails is reversed and then shrunk; one whose effect is too large is shrunk.
     """
-    settings, base = study.settings, point.rest
-    signals = Signals.of(study)
-    reference = signals.estimate(base_blocks, base)
+    study, simulator, point = context.study, context.simulator, context.progress.point
+    settings, base, space, signals = study.settings, point.rest, context.space, Signals.of(study)
+    reference = signals.estimate(context.records["fixed_run"].state_moments[member], base)
+    offset = context.records["noise"].offset[index]
+    response = context.last_proposal.response if context.last_proposal else RESPONSE
     window = study.window(len(study.tracked)) if index == member == 0 else 0
     down, up = (side[index] for side in space.room(base.values))
     result = OffsetRuns(
@@ -61,14 +59,14 @@ def run_with_offset(
         mean_change=np.zeros((1, len(study.tracked))),
         std_change=np.zeros((1, len(study.tracked))),
     )
-    for attempt in range(7):
+    for attempt in range(_ATTEMPTS):
         values = space.moved(base.values, space.unit(index, offset))
         try:
-            rest = settle(simulator, base.state, values, settings.equilibration, point.timescale)
+            rest = context.method.settle(context, base, values)
             shift = (rest.outputs - base.outputs)[study.columns]
-            if (np.abs(shift) > 0.1 * np.abs(base.outputs[study.columns]) + 3 * point.std).any():
-                require_same_basin(simulator, point, rest, study.columns, settings.equilibration)
-            run = signals.start(simulator, rest, point.stream(settings.seed, member), window)
+            if (np.abs(shift) > _SUSPECT * abs(base.outputs[study.columns]) + 3 * point.std).any():
+                require_same_basin(study, simulator, point, rest)
+            run = signals.start(simulator, rest, noise_of(point, settings.seed, member), window)
             varied = signals.estimate(run.extend(reference.samples, BLOCKS), rest)
             if varied.eigenvalue >= 1:
                 raise ModelFailure("the model became unstable")
@@ -93,7 +91,7 @@ def run_with_offset(
             problems="",
         )
         effect = abs(slowness(varied.eigenvalue) - slowness(min(reference.eigenvalue, 1 - 1e-15)))
-        if effect <= 3 * response or settings.noise.offset:
+        if effect <= 3 * response or _given_offset(context):
             break
         offset *= response / effect
-    return result.replace(steps=simulator.steps)
+    return result

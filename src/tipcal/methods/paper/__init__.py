@@ -1,1 +1,116 @@
 """The method of Pals et al.: parameters wander during one run."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+from tipcal.arrays import Array
+from tipcal.config.study import Study, held_name
+from tipcal.methods.noisy import method as noisy
+from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
+from tipcal.methods.paper.fit import fit_second_order
+from tipcal.methods.paper.observed import measure_observed, run_observed
+from tipcal.methods.paper.records import Amplitudes, BothRuns, SecondOrderFit, WanderingRun
+from tipcal.methods.paper.settings import PaperSettings, settings_of
+from tipcal.methods.paper.update import paper_step
+from tipcal.methods.paper.wander import HIDDEN_SPAN, choose_amplitudes, wander
+from tipcal.records.iteration import FixedRunRecord, Point, Progress, VarFit, VarModel
+from tipcal.search.context import Context
+from tipcal.search.programme import Slopes, Step
+from tipcal.search.rules import Rules, Safeguarded
+from tipcal.search.space import Space
+
+
+class Paper(noisy.NoisyMethod):
+    settings = PaperSettings
+    keys: ClassVar = {"safeguards": "fixed_run", "noise": "noise", "varied_run": "varied_run"}
+    overpromises = True  # Hidden state inflates effects that are measured over one step.
+
+    def rules(self, study: Study, progress: Progress) -> Rules:
+        return (Safeguarded if settings_of(study).safeguards else Rules)(study, progress)
+
+    def can_refine(self, study: Study) -> bool:
+        return study.settings.fixed_run.steps is None or settings_of(study).safeguards
+
+    def run_fixed(self, context: Context) -> FixedRunRecord:
+        if not settings_of(context.study).safeguards:
+            return run_observed(context, None)
+        judged = noisy.run_with_state(context, None, 0)
+        return BothRuns(**judged.contents | run_observed(context, judged).contents)
+
+    def measure(self, context: Context) -> tuple[Point, VarModel | None]:
+        run = context.records["fixed_run"]
+        if isinstance(run, BothRuns):
+            return noisy.measure_with_state(context, run.moments)
+        return measure_observed(context, run)
+
+    def calibrate(self, context: Context, space: Space) -> Amplitudes:
+        return choose_amplitudes(context, space)
+
+    def run_varied(self, context: Context) -> WanderingRun:
+        return wander(context)
+
+    def fit(self, context: Context) -> SecondOrderFit:
+        study, rest, run = context.study, context.progress.point.rest, context.records["varied_run"]
+        assert context.var_fit.var is not None
+        return fit_second_order(
+            run.moments.sum(axis=0),
+            context.records["noise"].amplitude,
+            run.direct_effect,
+            context.var_fit.var,
+            rest.outputs[study.columns[: len(study.observables)]],
+            rest.values[study.free],
+            context.space.stretch(rest.values),
+        )
+
+    def slopes(self, context: Context, rules: Rules) -> Slopes:
+        fit, means = context.records["second_order_fit"], context.records["varied_run"].mean_slope
+        known = rules.holds.names and means is not None and not rules.holds.is_std.any()
+        held = means[rules.holds.tracked] if known else None
+        return Slopes(fit.slope, held, None, fit.mode_slope, fit.mode_lead)
+
+    def step(self, context: Context, rules: Rules, limits: Array) -> Step | None:
+        """The paper's updates follow one mode. Quickening several takes the programme."""
+        slopes, remaining = self.slopes(context, rules), rules.goal.remaining(rules.progress.point)
+        several = remaining < 0 and slopes.modes is not None and len(slopes.modes) > 1
+        measured = slopes.holds is not None or not rules.holds.names
+        if several and measured and settings_of(context.study).safeguards:
+            return None
+        return paper_step(context, rules.holds, limits, remaining)
+
+    def simulating(self, study: Study) -> set[str]:
+        return super().simulating(study) | {"noise"}
+
+    def vet(self, study: Study) -> None:
+        settings = settings_of(study)
+        study.refuse_executable("method", "the paper's method", "Use `method: paired`.")
+        study.check_run(
+            "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free)
+        )
+        if not settings.safeguards and any(held_name(key)[1] for key in study.holds):
+            raise study.error("hold", "holding a standard deviation needs `safeguards: true`.")
+        given = settings.update.model_dump(exclude_defaults=True)
+        for key in ("length", "metric", "max_fraction", "penalties", "max_change"):
+            rule = "projection" if key == "max_change" else "penalised"
+            if key in given and settings.update.rule != rule:
+                raise study.error(f"update.{key}", f"only `rule: {rule}` uses this.")
+
+    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
+        settings, hidden = settings_of(study), len(study.model.state) > len(study.observables)
+        noise = settings.noise
+        fixed = settings.fixed_run.steps or (200 if hidden else 15) * timescale
+        varied = settings.varied_run.steps or max(fixed, HIDDEN_SPAN * timescale * hidden)
+        rungs = (15 if noise.start else 5) * (1 if noise.mode == "joint" else len(study.free))
+        ladder = rungs * (noise.steps or 3 * timescale) / noise.every
+        count = min(
+            settings.iterations, noisy.TYPICAL_ITERATIONS if settings.safeguards else math.inf
+        )
+        return count * (fixed + 2 * (varied + ladder) + settling)
+
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+        sentence, _, clear = hidden_state(study, fits)
+        if clear > SLOW_STATE / 2:
+            yield (
+                f"{sentence} The paper's one-step sensitivities then differ from those at "
+                "equilibrium; the paired method or more observables would serve better."
+            )

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array, ratio
-from tipcal.records.iteration import SecondOrderFit, VarModel
+from tipcal.methods.paper.records import SecondOrderFit
+from tipcal.records.iteration import VarModel
 from tipcal.statistics.diagnostics import influence
 from tipcal.statistics.regression import Regression, jackknife_error, leave_one_out, regress
 from tipcal.statistics.var import mode_slopes, spectral_radius

@@ -7,21 +7,21 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.methods.paper.fit import regress_differences, terms_of
-from tipcal.settings import Noise
+from tipcal.methods.paper.settings import Noise
+from tipcal.model.rest import Rest
 from tipcal.simulation.random import Stream
-from tipcal.simulation.rest import Rest
 from tipcal.simulation.runs import VariedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.diagnostics import influence
 from tipcal.statistics.regression import covariance_of
 
-_MAX_RUNGS = 40
-_DRIVEN_SHARE = 0.1
+_MAX_RUNGS = 40  # doublings: twelve orders of magnitude
+_DRIVEN_SHARE = 0.1  # of the variance: more would make second-order terms show as first-order ones
 _COMPARABLE = 4  # the factor within which the parameters' variances should lie
 
 
 @dataclass(frozen=True)
-class Amplitudes:
+class Ladder:
     chosen: Array
     significant: Array
     tried: Array
@@ -50,7 +50,7 @@ class NoiseCalibration:
     stream: Stream
     """Every rung gets the same noise, so that only the amplitude tells them apart."""
 
-    def run(self, earlier: Array | None = None) -> Amplitudes:
+    def run(self, earlier: Array | None = None) -> Ladder:
         """Climb the ladder. By default it starts a little below the `earlier` amplitudes."""
         settings, count = self.settings, len(self.which)
         top = np.full(count, settings.max) if settings.max else 0.1 * self.scale
@@ -89,7 +89,7 @@ class NoiseCalibration:
                 allowed &= variances <= _COMPARABLE * reached[reached > 0].min()
         rungs = np.where(allowed, np.arange(_MAX_RUNGS)[:, None], 0).max(axis=0)
         chosen, used = (rungs, np.arange(count)), ~np.isnan(tried).all(axis=1)
-        return Amplitudes(tried[chosen], significant[chosen], tried[used], variances[used])
+        return Ladder(tried[chosen], significant[chosen], tried[used], variances[used])
 
     def _trial(self, group: Array, amplitudes: Array) -> tuple[float, Array]:
         """The largest variance over its limit, and whether each parameter's influence shows."""

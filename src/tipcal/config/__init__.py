@@ -1,0 +1,1 @@
+"""Settings, and how they are read and joined to their models."""

@@ -1,0 +1,300 @@
+"""Settings, with their defaults and meanings, from which docs/configuration.md is generated."""
+
+import math
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+from tipcal.text import has_stray_underscore
+
+MAX_ITERATIONS = 5000
+MAX_PARAMETERS = 500
+MAX_SUBSETS = 5000
+MAX_STARTS = 200
+MAX_MEMBERS = 200
+MAX_STEPS = 10**11
+MAX_JOBS = 200_000
+
+
+def _number(value: Any) -> Any:
+    """YAML reads `1e-4` as text and `yes` as true; only the first is a number."""
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, got {str(value).lower()}")
+    if isinstance(value, str):
+        if has_stray_underscore(value) and re.match(r"[-+]?\.?\d", value):
+            raise ValueError(
+                f"{value!r} is ambiguous. Leave out a Fortran kind suffix; an underscore may only "
+                "group digits in threes, as in 1_000_000"
+            )
+        try:
+            return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", value).replace("\u2212", "-"))
+        except ValueError:
+            raise ValueError(f"expected a number such as 0.5 or 1e-4, got {value!r}") from None
+    return value
+
+
+def _folder_name(name: Any) -> str:
+    name = str(name)
+    if not re.fullmatch(r"\w([\w.-]{0,78}\w)?", name):
+        safe = re.sub(r"[^\w-]+", "_", name).strip("_-")[:80] or "study"
+        raise ValueError(
+            f"{name!r} is not a safe folder name: use up to 80 letters, digits, '_', '-' and '.', "
+            f"for example {safe!r}"
+        )
+    return name
+
+
+def _distinct(names: list[str]) -> list[str]:
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"{name!r} is listed twice")
+    return names
+
+
+def _named_parameters(value: Any) -> Any:
+    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
+        return dict.fromkeys(_distinct(list(value)))
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Limit = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Steps = Annotated[Whole, Field(ge=50, le=MAX_STEPS)]
+Name = Annotated[str, BeforeValidator(_folder_name)]
+Names = Annotated[
+    list[str], BeforeValidator(_listed), Field(min_length=1), AfterValidator(_distinct)
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
+class Bounds(Section):
+    min: Limit | None = None
+    """The lowest value allowed."""
+    max: Limit | None = None
+    """The highest value allowed."""
+
+    @property
+    def lower(self) -> float:
+        return -math.inf if self.min is None else self.min
+
+    @property
+    def upper(self) -> float:
+        return math.inf if self.max is None else self.max
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.lower == self.upper:
+            raise ValueError("min equals max. To fix a value, put it under `set` instead")
+        if not self.lower < self.upper:
+            raise ValueError(f"min ({self.min}) must be below max ({self.max}). Swap them?")
+        return self
+
+
+class Hold(Section):
+    value: Number | None = None
+    """What to stay near. By default the starting model's value."""
+    tolerance: Positive | None = None
+    """How near. A bare number in place of this section is the tolerance. By default a mean is
+    held to one standard deviation of its noise or 0.1 % of itself, whichever is less, and a
+    standard deviation to 5 %."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_tolerance(cls, value: Any) -> Any:
+        return {"tolerance": value} if isinstance(value, int | float | str) else value
+
+
+class Target(Section):
+    eigenvalue: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """Stop at this eigenvalue (per step)."""
+    timescale: Positive | None = None
+    """Or stop at this recovery time, −dt / ln(eigenvalue), in the model's time unit."""
+
+    @model_validator(mode="after")
+    def _one(self) -> Self:
+        if (self.eigenvalue is None) == (self.timescale is None):
+            raise ValueError("give either eigenvalue or timescale")
+        return self
+
+
+class Sweep(Section):
+    parameter: str
+    """The parameter to ramp; any of the model's."""
+    turns: Annotated[list[Number], Field(min_length=1, max_length=20)]
+    """The values to ramp through, starting from its own."""
+    rate: Positive
+    """Its change per unit of model time."""
+    level: Number | None = None
+    """Collapse and recovery are where the first observable crosses this. By default, where it
+    jumps."""
+
+
+class Equilibration(Section):
+    steps: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
+    """Plain steps to take first at each new set of parameters."""
+    tolerance: Annotated[Positive, Field(lt=1)] | None = None
+    """Stop when the way left is this fraction of the way come. By default 1e-8, or 1e-6 without
+    extrapolation."""
+    max_steps: Steps | None = None
+    """Give up after this many. By default 1e7 at the start, then 3000 timescales and at least
+    1e6."""
+    extrapolate: bool = True
+    """Jump ahead once the decay is linear (Python models). Switch it off if the model conserves
+    a nonlinear function of its state."""
+
+
+class FixedRun(Section):
+    steps: Steps | None = None
+    """The run's length. By default it doubles until `precision` is reached."""
+    precision: Positive = 0.1
+    """The relative standard error of 1 − eigenvalue to reach."""
+    max_steps: Steps = 2**26
+    """Where the doubling stops."""
+    linearise: bool = True
+    """Turn the noise down where the response to it is not linear (Python models). Switch it off
+    to measure the average recovery over the noise's whole range, which takes far longer."""
+    window: Annotated[Whole, Field(ge=100, le=10**7)] | Literal["all"] = 2000
+    """How many steps of the fixed and varied series to store; `all` keeps as many as fit into a
+    file of 2 GiB."""
+
+
+class Update(Section):
+    radius: Positive = 1.0
+    """The first step's limit for each parameter, in e-foldings. It adapts from there."""
+    tolerance: Annotated[Number, Field(ge=0)] = 3e-4
+    """Converge when a step promises less than this fraction of the gain so far."""
+    max_slowdown: Annotated[Number, Field(gt=1)] | None = None
+    """Without a target, stop when recovery has become this many times slower. By default 1e4 if
+    all bounds are finite and exclude zero, else 1e3."""
+
+
+class Check(Section):
+    replicates: Annotated[Whole, Field(ge=4, le=1000)] = 8
+    """Independent runs, with fresh noise, before and after."""
+    precision: Positive = 0.02
+    """The relative standard error of 1 − eigenvalue to reach with all of them together."""
+    steps: Steps | None = None
+    """Or the length of each."""
+
+
+class ModelChoice(Section):
+    model: str
+    """A built-in model's name, or the path of a `.py` file from the working directory."""
+    preset: str | None = None
+    """One of the model's named sets of values."""
+    set: dict[str, Number] = {}
+    """Parameters or starting values to change first."""
+    observables: Names | None = None
+    """Whose stability is measured. By default the model's own observables, else its state."""
+    seed: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
+    """All noise derives from it."""
+    equilibration: Equilibration = Equilibration()
+
+
+class StudySettings(ModelChoice):
+    """What all methods share. `tipcal.methods` adds the keys of each."""
+
+    parameters: Annotated[
+        dict[str, Bounds],
+        BeforeValidator(_named_parameters),
+        Field(min_length=1, max_length=MAX_PARAMETERS),
+    ]
+    """Those that may change, each with optional bounds; or a list of names."""
+    method: str
+    goal: Literal["destabilize", "stabilize"] = "destabilize"
+    """Raise the eigenvalue, or lower it."""
+    target: Target | None = None
+    """Where to stop. By default, at the optimum."""
+    hold: Annotated[dict[str, Hold], BeforeValidator(_named_parameters)] | None = None
+    """What to keep: `q` is the mean of q and `std(q)` its standard deviation. By default the
+    means of `observables`; `{}` holds nothing."""
+    iterations: Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)] = 25
+    """At most this many updates; 0 only measures the model."""
+    starts: Annotated[Whole, Field(ge=1, le=MAX_STARTS)] = 1
+    """Search from this many points: the model's own, and a Latin hypercube within the bounds."""
+    members: Annotated[Whole, Field(ge=1, le=MAX_MEMBERS)] = 1
+    """Split each fixed and varied run into this many independent jobs."""
+    sweep: Sweep | None = None
+    """A ramp of one parameter, before and after."""
+    fixed_run: FixedRun = FixedRun()
+    update: Update = Update()
+    check: Check = Check()
+
+
+class CostSettings(ModelChoice):
+    parameters: Annotated[
+        dict[str, Positive | None],
+        BeforeValidator(_named_parameters),
+        Field(min_length=2, max_length=MAX_PARAMETERS),
+    ]
+    """Each with the standard deviation of its series; or a list of names. By default a
+    parameter's standard deviation comes from noise calibration."""
+    baseline_steps: Steps = 1000
+    """The length of the single-parameter runs."""
+    baseline_repeats: Annotated[Whole, Field(ge=1, le=10**5)] = 100
+    """How many of them are averaged."""
+    repeats: Annotated[Whole, Field(ge=2, le=10**5)] = 20
+    """Trajectories for each subset."""
+    first_length: Steps | None = None
+    """The first length to test. By default `baseline_steps`."""
+    increment: Annotated[Whole, Field(ge=1)] | None = None
+    """Extend by this many steps at a time. By default the lengths go 1, 2, 5, 10, ... times
+    the first."""
+    max_length: Steps = 10**7
+    """The cap on a trajectory's length."""
+    subsets: Annotated[Whole, Field(ge=1, le=MAX_SUBSETS)] = 200
+    """If there are more subsets than this, sample this many."""
+
+    @model_validator(mode="after")
+    def _room_to_grow(self) -> Self:
+        if self.max_length < (self.first_length or self.baseline_steps):
+            raise ValueError("max_length must be at least the first length")
+        return self
+
+
+def or_empty(value: Any) -> Any:
+    return {} if value is None else value
+
+
+class BaseConfig(Section):
+    results: Annotated[str, Field(min_length=1)] = "results"
+    """The output folder."""
+    studies: Annotated[dict[Name, Any], BeforeValidator(or_empty)] = {}
+    """Calibrations, by name."""
+    costs: Annotated[dict[Name, CostSettings], BeforeValidator(or_empty)] = {}
+    """Cost studies, by name."""
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if not self.studies and not self.costs:
+            raise ValueError("there is nothing to do: give `studies` or `costs`")
+        if re.search(r"[{}\n]", self.results):
+            raise ValueError("`results` cannot hold braces, which Snakemake reads as wildcards")
+        for names in (self.studies, self.costs):
+            folded = [name.casefold() for name in names]
+            for name in names:
+                if folded.count(name.casefold()) > 1:
+                    raise ValueError(f"{name!r} and another name differ only in case; rename one")
+        return self

@@ -1,0 +1,243 @@
+"""Settings joined to their model: names are checked, and become positions in arrays."""
+
+import copy
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, Generic, Self, TypeVar, cast
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.loading import ModelSource
+from tipcal.config.settings import CostSettings, Hold, StudySettings
+from tipcal.errors import ConfigError, suggest
+from tipcal.model.executable import Executable
+from tipcal.model.python import BaseModel
+
+MAX_SWEEP_STEPS = 10**10
+MAX_OBSERVABLES = 200
+MAX_SERIES_BYTES = 2**31 - 2**27
+"""Classic netCDF holds 2 GiB, of which the cross-products need a little."""
+
+S = TypeVar("S", bound=StudySettings | CostSettings)
+
+
+def held_name(key: str) -> tuple[str, bool]:
+    """The observable that a key of `hold` names, and whether its standard deviation is meant."""
+    match = re.fullmatch(r"std\(\s*(.+?)\s*\)", key)
+    return (match[1], True) if match else (key, False)
+
+
+def _respelled(settings: S, model: BaseModel) -> S:
+    """The settings, with every name written as the model writes it."""
+
+    def spell(key: str) -> str:
+        name = held_name(key)[0]
+        return key.replace(name, model.spelling(name))
+
+    changes: dict[str, Any] = {}
+    for key in ("parameters", "set", "hold"):
+        if named := getattr(settings, key, None):
+            changes[key] = {spell(name): value for name, value in named.items()}
+    if settings.observables:
+        changes["observables"] = list(map(spell, settings.observables))
+    if sweep := getattr(settings, "sweep", None):
+        changes["sweep"] = sweep.model_copy(update={"parameter": spell(sweep.parameter)})
+    return cast(S, settings.model_copy(update=changes))
+
+
+class Experiment(Generic[S]):
+    """A model with its starting values, its observables and the parameters to vary."""
+
+    def __init__(self, name: str, settings: S, source: ModelSource, where: str = "") -> None:
+        model = source.model
+        settings = _respelled(settings, model)
+        self.name, self.where, self.settings, self.source = name, where, settings, source
+        if settings.preset is not None:
+            self._require("preset", "preset", settings.preset, model.presets)
+        for key in settings.set:
+            self._require(f"set.{key}", "parameter", key, [*model.parameters, *model.state])
+        changed = {**model.presets.get(settings.preset or "", {}), **settings.set}
+        self.values = np.array([changed.get(k, v) for k, v in model.parameters.items()], float)
+        self.state = np.array([changed.get(k, v) for k, v in model.state.items()], float)
+        self.parameters = list(settings.parameters)
+        self.free = np.array([self._parameter(f"parameters.{p}", p) for p in self.parameters])
+        """Where the parameters to vary stand among the model's."""
+        self.observables = settings.observables or model.observables or list(model.state)
+        for key in self.observables:
+            self._require("observables", "observable", key, model.outputs)
+        if len(self.observables) > MAX_OBSERVABLES:
+            raise self.error(
+                "observables",
+                f"{len(self.observables)} are past the limit of {MAX_OBSERVABLES}. "
+                "Name the few whose stability matters.",
+            )
+        self.tracked = list(self.observables)
+        """The observables, followed by any others that are held."""
+
+    @property
+    def model(self) -> BaseModel:
+        return self.source.model
+
+    @property
+    def folder(self) -> str:
+        """Its place among the results, which also tells it from the others."""
+        return f"{'studies' if isinstance(self, Study) else 'costs'}/{self.name}"
+
+    @property
+    def columns(self) -> Array:
+        """Where the tracked observables stand among the model's outputs."""
+        outputs = self.model.outputs
+        return np.array([outputs.index(name) for name in self.tracked])
+
+    def unit(self, name: str) -> str:
+        return self.model.units.get(name, "1")
+
+    def rate_unit(self, name: str) -> str:
+        """The unit of `name` per unit of time."""
+        time = self.model.time_unit
+        return f"{self.unit(name)}/{f'({time})' if ' ' in time else time}".removesuffix("/1")
+
+    def error(self, key: str, text: str) -> ConfigError:
+        return ConfigError(f"{self.where}{key}: {text}")
+
+    def describe(self, keys: Sequence[str]) -> dict[str, Any]:
+        """Those of `keys` that differ from their defaults: all that a result depends on.
+
+        Leaving defaults out lets later releases add settings without invalidating results.
+        """
+        given = self.settings.model_dump(mode="json", include=set(keys), exclude_defaults=True)
+        if "set" in given:
+            given["set"] = dict(sorted(given["set"].items()))
+        if "observables" in keys:
+            given["observables"] = self.observables
+            if self.tracked != self.observables:
+                given["also_tracked"] = self.tracked[len(self.observables) :]
+        return {**given, "model_hash": self.source.fingerprint}
+
+    def restricted(self, keys: Sequence[str]) -> Self:
+        """A view that has only these settings, so that a stage cannot use one undeclared."""
+        view = copy.copy(self)
+        view.settings = copy.copy(self.settings)
+        for key in type(self.settings).model_fields.keys() - set(keys):
+            del view.settings.__dict__[key]
+        return view
+
+    def _require(self, key: str, kind: str, name: str, known: Iterable[str]) -> None:
+        if name not in known:
+            raise self.error(
+                key, f"{self.source.name} has no {kind} {name!r}. {suggest(name, known)}"
+            )
+
+    def _parameter(self, key: str, name: str) -> int:
+        self._require(key, "parameter", name, self.model.parameters)
+        if isinstance(self.model, Executable) and name not in self.model.placeholders:
+            raise self.error(key, f"the template has no ${{{name}}}, so it could have no effect.")
+        return list(self.model.parameters).index(name)
+
+    def refuse_executable(self, key: str, what: str, advice: str) -> None:
+        if isinstance(self.model, Executable):
+            raise self.error(
+                key,
+                f"{what} changes the parameters at every time step, which an executable that "
+                f"reads them once cannot do. {advice}",
+            )
+
+
+class Study(Experiment[StudySettings]):
+    """One calibration."""
+
+    def __init__(
+        self, name: str, settings: StudySettings, source: ModelSource, where: str = ""
+    ) -> None:
+        super().__init__(name, settings, source, where)
+        for key in self.holds:
+            observable = held_name(key)[0]
+            self._require(f"hold.{key}", "observable", observable, self.model.outputs)
+            if observable not in self.tracked:
+                self.tracked.append(observable)
+        self._check_bounds()
+        if self.target is not None and not 0 < self.target < 1:
+            raise self.error("target", f"it cannot be resolved with dt = {self.model.dt:g}.")
+        self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
+        self._check_sweep()
+
+    @property
+    def holds(self) -> dict[str, Hold]:
+        hold = self.settings.hold
+        return dict.fromkeys(self.observables, Hold()) if hold is None else hold
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        given = self.settings.parameters.values()
+        return np.array([b.lower for b in given]), np.array([b.upper for b in given])
+
+    @property
+    def target(self) -> float | None:
+        """The eigenvalue to stop at."""
+        target = self.settings.target
+        if target is None or target.timescale is None:
+            return target.eigenvalue if target else None
+        return float(np.exp(-self.model.dt / target.timescale))
+
+    def window(self, width: int) -> int:
+        """How many steps to store of a series with `width` columns."""
+        return int(min(self._wanted_window, MAX_SERIES_BYTES // (8 * width)))
+
+    def window_notice(self, width: int, steps: int) -> str:
+        """What to say of a run of `steps`, if less of it is stored than was asked for."""
+        if self.window(width) >= min(steps, self._wanted_window):
+            return ""
+        return (
+            f"A file can hold 2 GiB, so only the first {self.window(width)} steps of a longer run "
+            "are stored in `series`. The results use every step."
+        )
+
+    @property
+    def _wanted_window(self) -> float:
+        window = self.settings.fixed_run.window
+        return math.inf if window == "all" else window
+
+    def _check_bounds(self) -> None:
+        for name, value, low, high in zip(
+            self.parameters, self.values[self.free], *self.bounds, strict=True
+        ):
+            if not low <= value <= high:
+                raise self.error(
+                    f"parameters.{name}",
+                    f"it starts at {value:g}, outside its bounds [{low:g}, {high:g}]. "
+                    f"Widen them, or move the start with `set: {{{name}: ...}}`.",
+                )
+            if self.settings.starts > 1 and not np.isfinite(high - low):
+                raise self.error(f"parameters.{name}", "`starts` needs both min and max.")
+
+    def check_run(self, section: str, steps: int | None, width: int) -> None:
+        """Refuse a run of `width` columns that could not be split or stored."""
+        if 8 * width * min(steps or 0, self._wanted_window) >= 2**31:
+            raise self.error("fixed_run.window", "the series would pass the limit of 2 GiB.")
+        if steps is not None and steps < 50 * self.settings.members:
+            raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
+
+    def _check_sweep(self) -> None:
+        sweep = self.settings.sweep
+        if sweep is None:
+            return
+        start = self.values[self._parameter("sweep.parameter", sweep.parameter)]
+        steps = np.abs(np.diff([start, *sweep.turns])).sum() / sweep.rate / self.model.dt
+        if not 2 <= steps <= MAX_SWEEP_STEPS:
+            raise self.error(
+                "sweep",
+                f"the ramp would take {steps:.3g} steps; the limits are 2 and "
+                f"{MAX_SWEEP_STEPS:.0e}. Change its rate or its turns.",
+            )
+
+
+class CostStudy(Experiment[CostSettings]):
+    """One analysis of cost against the number of parameters."""
+
+    def __init__(
+        self, name: str, settings: CostSettings, source: ModelSource, where: str = ""
+    ) -> None:
+        super().__init__(name, settings, source, where)
+        self.refuse_executable("model", "the cost analysis", "Use a Python model.")

@@ -1,0 +1,1 @@
+"""What methods share that measure a model by driving it with noise."""

@@ -1,0 +1,114 @@
+"""The measurement of one point by noisy runs that record the state and the noise."""
+
+import math
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.study import Study
+from tipcal.errors import ModelFailure
+from tipcal.methods.noisy.fit import describe_run
+from tipcal.methods.noisy.measure import measure, watch
+from tipcal.methods.noisy.records import NoisyRun
+from tipcal.methods.noisy.replicates import check_with_noise
+from tipcal.methods.noisy.signals import BLOCKS, Signals, noise_of
+from tipcal.methods.observables import require_digits
+from tipcal.methods.protocol import Checked, Method
+from tipcal.model.rest import Rest, slowness
+from tipcal.records.iteration import Place, Point, VarModel
+from tipcal.search.context import Context
+from tipcal.simulation.random import search_noise
+from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.var import Degenerate
+
+TYPICAL_ITERATIONS = 8
+_CLEAR = 0.01  # of slowness: a smaller change is judged from runs of equal length
+
+
+class NoisyMethod(Method):
+    def stds(self, context: Context, rest: Rest) -> Array:
+        study, base, blocks = context.study, context.progress.point, []
+        signals = Signals.of(study)
+        for member, length in enumerate(base.lengths):
+            stream = noise_of(base, study.settings.seed, member)
+            blocks.append(
+                signals.start(context.simulator, rest, stream).extend(int(length), BLOCKS)
+            )
+        try:
+            return signals.estimate(np.sum(blocks, axis=0), rest).stds[0]
+        except Degenerate:
+            raise ModelFailure("the observables stopped varying independently") from None
+
+    def change(self, context: Context, base: Point, point: Point) -> float:
+        """Runs of equal length under the same noise share their sampling error."""
+        change, run = super().change(context, base, point), context.records["fixed_run"]
+        doubt = max(3 * np.hypot(point.precision, base.precision), _CLEAR)
+        if isinstance(run, NoisyRun) and abs(change) < doubt:
+            comparable = float(run.comparable_eigenvalue.mean())
+            if max(comparable, base.member_eigenvalue) < 1:
+                return slowness(comparable) - slowness(base.member_eigenvalue)
+        return change
+
+    def check(self, study: Study, simulator: Simulator, point: Point) -> Checked:
+        return check_with_noise(study, simulator, point)
+
+    def parts(self, stage: str, study: Study) -> list[str]:
+        members = study.settings.members
+        return [f"member_{member + 1:03d}" for member in range(members)] if members > 1 else []
+
+
+def wanted_precision(context: Context) -> float:
+    """What one member must reach."""
+    settings, proposal = context.study.settings, context.last_proposal
+    wanted = proposal.precision if proposal else settings.fixed_run.precision
+    return wanted * math.sqrt(settings.members)
+
+
+def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun:
+    """One member of a fixed run, no shorter than at the accepted point and with its noise."""
+    study, rest, seed = context.study, context.equilibrium.rest, context.study.settings.seed
+    least, stream, signals = 0, search_noise(seed, context.part), Signals.of(study)
+    if context.previous is not None:
+        base = context.progress.point
+        least, stream = int(base.lengths[context.part]), noise_of(base, seed, context.part)
+    changes = {"steps": steps, "precision": wanted_precision(context)}
+    wanted = study.settings.fixed_run.model_copy(update=changes)
+    measured = measure(signals, context.simulator, rest, stream, wanted, least, window)
+    if window and context.previous is None:
+        require_digits(study, measured.run.series)
+    comparable = next(s for s in measured.estimates if s.samples >= least)
+    return NoisyRun(
+        steps=0,
+        state_moments=measured.blocks[None],
+        noise_factor=np.array([measured.noise_factor]),
+        comparable_eigenvalue=np.array([comparable.eigenvalue]),
+        series=measured.run.series if window else None,
+        notice=study.window_notice(len(study.tracked), measured.run.length) if window else "",
+        near_brink=watch(study, signals, measured),
+    )
+
+
+def measure_with_state(context: Context, observed: Array | None) -> tuple[Point, VarModel | None]:
+    """The VAR(1) model is of the `observed` moments, if the observables had a run of their own."""
+    run, rest = context.records["fixed_run"], context.equilibrium.rest
+    signals, members = Signals.of(context.study), run.state_moments
+    stability = signals.estimate(members.sum(axis=0), rest)
+    own = (
+        [signals.estimate(member, rest) for member in members] if len(members) > 1 else [stability]
+    )
+    observed = signals.of_observables(members) if observed is None else observed
+    try:
+        var = describe_run(context, observed.sum(axis=0), stability)
+    except Degenerate:
+        var = None  # The run is too short for this fit, though not for the one with the state.
+    point = Point(
+        place=Place.at(rest),
+        eigenvalue=stability.eigenvalue,
+        eigenvalue_error=stability.error,
+        std=stability.stds[0],
+        lengths=np.array([each.samples for each in own], dtype=float),
+        noise_factors=run.noise_factor,
+        member_eigenvalue=float(np.mean([each.eigenvalue for each in own])),
+        near_brink=run.near_brink,
+    )
+    return point, var

@@ -1,0 +1,64 @@
+"""Measuring a point in several runs, with noise that the search never saw."""
+
+import numpy as np
+
+from tipcal.config.study import Study
+from tipcal.errors import ModelFailure
+from tipcal.methods.noisy.measure import measure, watch
+from tipcal.methods.noisy.signals import Signals
+from tipcal.methods.protocol import Checked
+from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.records.iteration import Point
+from tipcal.search.guards import require_return
+from tipcal.simulation.random import Stream
+from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.var import Degenerate
+
+_SHOWN_RUNS, _SHOWN_STEPS = 8, 2**17
+
+
+def check_with_noise(study: Study, simulator: Simulator, point: Point) -> Checked:
+    """If a replicate tips, try once more with noise as weak as the search needed, and weaker."""
+    try:
+        return _replicate(study, simulator, point.rest, 1.0)
+    except ModelFailure:
+        return _replicate(study, simulator, point.rest, point.noise_factors.min() / 10)
+
+
+def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) -> Checked:
+    """The first replicate settles the length and the noise of all."""
+    settings, signals = study.settings, Signals.of(study)
+    count, tracked = settings.check.replicates, len(study.tracked)
+    wanted = settings.fixed_run.model_copy(
+        update={"steps": settings.check.steps, "precision": settings.check.precision * count**0.5}
+    )
+    try:
+        stream = Stream(settings.seed, "check", 0, amplitude=factor)
+        first = measure(signals, simulator, rest, stream, wanted, window=_SHOWN_STEPS)
+        near_brink, own, length = watch(study, signals, first), first.stability, first.run.length
+        moments, series = [first.blocks.sum(axis=0)], [first.run.series[:, 0]]
+        for replicate in range(1, count if own.eigenvalue < 1 else 0):
+            stream = Stream(settings.seed, "check", replicate, amplitude=first.noise_factor)
+            run = signals.start(simulator, rest, stream, _SHOWN_STEPS * (replicate < _SHOWN_RUNS))
+            moments.append(run.extend(length)[0])
+            series += [run.series[:, 0]] * (replicate < _SHOWN_RUNS)
+            if not signals.is_exact(own):
+                timescale = steps_to_recover(own.eigenvalue)
+                require_return(run, own.stds[0], settings.equilibration, timescale)
+        pooled = np.array(moments)
+        stability = signals.estimate(pooled, rest) if len(pooled) > 1 else own
+    except Degenerate:
+        raise ModelFailure("the observables did not vary independently") from None
+    if stability.eigenvalue >= 1:
+        raise ModelFailure("the equilibrium was not stable")
+    means = rest.outputs[study.columns] + pooled[:, 0, 1 : 1 + tracked] / length
+    return Checked(
+        stability.eigenvalue,
+        stability.scatter,
+        stability.matrix,
+        stability.stds[0],
+        means,
+        np.array(series),
+        first.noise_factor,
+        near_brink,
+    )

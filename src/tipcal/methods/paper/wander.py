@@ -1,0 +1,181 @@
+"""The paper's steps 3 and 4: amplitudes, and the run in which parameters follow AR(1) series."""
+
+import contextlib
+
+import numpy as np
+
+from tipcal.arrays import Array, ratio
+from tipcal.errors import ModelFailure
+from tipcal.methods.paper.noise import NoiseCalibration, persistence_for
+from tipcal.methods.paper.records import Amplitudes, WanderingRun
+from tipcal.methods.paper.settings import settings_of
+from tipcal.search.context import Context
+from tipcal.search.guards import fails_at_once, require_return
+from tipcal.search.space import Space
+from tipcal.simulation.python import PythonSimulator
+from tipcal.simulation.runs import VariedRun
+from tipcal.statistics.regression import stds_of
+
+HIDDEN_SPAN = 1000  # timescales of varied run, if the observables miss part of the state
+_BLOCKS = 8
+_FAINT, _RAISED = 1e-6, 3e-5  # fluctuations beside the mean, at which and to which noise is raised
+
+
+def _state_noise(context: Context) -> float:
+    """The factor on the state noise of the varied runs.
+
+    With safeguards it is as low as the fixed run needed. It is raised where fluctuations are
+    so faint beside the mean that second-order terms would drown in rounding.
+    """
+    study, point, settings = context.study, context.progress.point, settings_of(context.study)
+    if not settings.safeguards or settings.noise.max_variance:
+        return 1.0
+    faintness = np.abs(point.rest.outputs[study.columns]) / point.std.clip(1e-300)
+    faintest, factor = faintness[: len(study.observables)].min(), float(point.noise_factors.min())
+    return _RAISED * faintest if factor == 1 and faintest * _FAINT > 1 else factor
+
+
+def choose_amplitudes(context: Context, space: Space) -> Amplitudes:
+    study, point, last = context.study, context.progress.point, context.last_proposal
+    settings, rest = settings_of(study).noise, point.rest
+    persistence = persistence_for(point.eigenvalue, point.eigenvalue_error)
+    ladder: dict[str, Array] = {}
+    uncapped: Array | None = last.amplitude if last else None
+    if uncapped is None or (context.number - 1) % settings.every == 0:
+        found = NoiseCalibration(
+            context.simulator,
+            rest,
+            study.columns[: len(study.observables)],
+            point.std * _state_noise(context),
+            study.free,
+            (space.lower, space.upper),
+            space.stretch(rest.values),
+            persistence,
+            settings,
+            context.stream("noise").scaled(_state_noise(context)),
+        ).run(uncapped)
+        uncapped = found.chosen
+        ladder = dict(
+            significant=found.significant,
+            trial_amplitude=found.tried,
+            trial_variance=found.variances,
+        )
+    amplitude = uncapped
+    if settings.max_fraction:
+        amplitude = np.minimum(uncapped, settings.max_fraction * space.size(rest.values))
+    # Smaller changes than this are lost in rounding; such a parameter stays where it is.
+    amplitude = np.where(amplitude > 1e-13 * space.scale, amplitude, 0.0)
+    return Amplitudes(
+        steps=0,
+        scale=space.scale,
+        persistence=persistence,
+        amplitude=amplitude,
+        uncapped=uncapped,
+        **ladder,
+    )
+
+
+def wander(context: Context) -> WanderingRun:
+    """If the run fails, it is repeated with smaller amplitudes, then to one side only."""
+    study, point, space = context.study, context.progress.point, context.space
+    settings, size, rest = settings_of(study), len(study.observables), point.rest
+    noise = context.records["noise"]
+    assert context.var_fit.var is not None
+    hidden = len(study.model.state) > size
+    least = max(20 * len(study.free) * (1 + size), round(HIDDEN_SPAN * point.timescale * hidden))
+    steps = (
+        settings.varied_run.steps or max(context.var_fit.var.samples, least)
+    ) // settings.members
+    width = size + len(study.free)
+    window = study.window(width) if context.part == 0 else 0
+    cause, several = "", len(study.model.state) > 1
+    for shrink in (1, 0.25, 0.01):
+        amplitudes = shrink * noise.amplitude
+        bounds = (space.lower, space.upper)
+        if cause:
+            bounds = _workable(context, amplitudes)
+            if (bounds[0] == bounds[1]).all():
+                break
+        run = VariedRun(
+            context.simulator,
+            rest,
+            study.columns[:size],
+            context.stream("varied_run").scaled(_state_noise(context)),
+            study.free,
+            amplitudes,
+            noise.persistence,
+            bounds,
+            window,
+        )
+        try:
+            moments = run.extend(steps, _BLOCKS)
+            if steps > point.timescale:  # A shorter one ends too soon for tipping to matter.
+                require_return(run, stds_of(moments, size), settings.equilibration, point.timescale)
+            direct = _direct_effect(context, amplitudes, bounds)
+        except ModelFailure as failure:
+            cause = str(failure)
+            continue
+        # The anomalies are to be in units of the calibrated amplitudes.
+        units = np.ones(run.width)
+        units[1 + size : -size] = shrink
+        return WanderingRun(
+            steps=0,
+            moments=(moments * np.outer(units, units))[None],
+            direct_effect=direct,
+            notice=study.window_notice(width, steps),
+            problems="\n".join(
+                f"{study.parameters[i]} could not be varied, so its effect is unknown: {cause}."
+                for i in np.flatnonzero(bounds[0] == bounds[1])
+            ),
+            mean_slope=_mean_slopes(context)
+            if several and settings.safeguards and window
+            else None,
+            series=run.series[:, :size] if window else None,
+            parameter_series=run.series[:, size:] if window else None,
+        )
+    return WanderingRun(steps=0, failure=cause)
+
+
+def _mean_slopes(context: Context) -> Array:
+    """How the equilibrium moves. The one-step fit misses hidden state, and its errors would make
+    means that depend on each other seem independent."""
+    study, point, space = context.study, context.progress.point, context.space
+    rest = point.rest
+    slopes = np.zeros((len(study.tracked), len(study.free)))
+    for i, offset in enumerate(space.inward(rest.values, np.full(len(study.free), 1e-4))):
+        values = space.moved(rest.values, space.unit(i, offset))
+        with contextlib.suppress(ModelFailure):  # A step that way will fail, and find the edge.
+            moved = context.method.settle(context, rest, values)
+            slopes[:, i] = ratio((moved.outputs - rest.outputs)[study.columns], offset)
+    return slopes
+
+
+def _workable(context: Context, amplitudes: Array) -> tuple[Array, Array]:
+    """The bounds, closed on any side where a parameter's series would make the model fail."""
+    rest, space = context.progress.point.rest, context.space
+    bounds = space.lower.copy(), space.upper.copy()
+    for i, index in enumerate(space.free):
+        for side, sign in zip(bounds, (-1, 1), strict=True):
+            values = rest.values.copy()
+            values[index] = np.clip(
+                values[index] + 6 * sign * amplitudes[i], *(b[i] for b in bounds)
+            )
+            if fails_at_once(context.simulator, rest, values):
+                side[i] = rest.values[index]
+    return bounds
+
+
+def _direct_effect(context: Context, amplitudes: Array, bounds: tuple[Array, Array]) -> Array:
+    """How `observe` itself depends on the parameters, which the differences leave out."""
+    study, rest, simulator = context.study, context.progress.point.rest, context.simulator
+    assert isinstance(simulator, PythonSimulator)
+    columns = study.columns[: len(study.observables)]
+    effect = np.zeros((len(columns), len(study.free)))
+    for i, index in enumerate(study.free):
+        low, high = rest.values.copy(), rest.values.copy()
+        low[index] = max(low[index] - amplitudes[i], bounds[0][i])
+        high[index] = min(high[index] + amplitudes[i], bounds[1][i])
+        if high[index] > low[index]:
+            change = simulator.outputs(rest.state, high) - simulator.outputs(rest.state, low)
+            effect[:, i] = change[columns] / (high[index] - low[index])
+    return effect

@@ -1,0 +1,124 @@
+"""What a method is. docs/development.md shows how to add one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from tipcal.arrays import Array
+from tipcal.config.settings import StudySettings
+from tipcal.config.study import Study
+from tipcal.dynamics.settle import settle
+from tipcal.model.rest import Rest, slowness
+from tipcal.records.iteration import (
+    FixedRunRecord,
+    NoiseRecord,
+    Point,
+    Progress,
+    RunRecord,
+    Sensitivities,
+    VarFit,
+    VarModel,
+)
+from tipcal.search.context import Context
+from tipcal.search.programme import Slopes, Step
+from tipcal.search.rules import Rules, Safeguarded
+from tipcal.search.space import Space
+from tipcal.simulation.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A point, measured in a way that the search did not use."""
+
+    eigenvalue: float
+    error: float
+    matrix: Array
+    """Of the observables' VAR(1) model."""
+    stds: Array
+    means: Array
+    """As (replicate, observable)."""
+    series: Array
+    """The first observable, as (run, step)."""
+    noise_factor: float
+    near_brink: bool
+
+
+class Method(ABC):
+    """Gives values and slopes. The search calls only the functions down to `step`."""
+
+    settings: ClassVar[type[StudySettings]] = StudySettings
+    keys: ClassVar[dict[str, str]] = {}
+    """The keys that `settings` adds to a study, each with the first stage that depends on it."""
+    overpromises = False
+    """Its slopes give the direction, but may overstate the gain."""
+
+    def rules(self, study: Study, progress: Progress) -> Rules:
+        return Safeguarded(study, progress)
+
+    def can_refine(self, study: Study) -> bool:
+        """Whether a measurement can be made more precise on request."""
+        return False
+
+    def settle(self, context: Context, start: Rest, values: Array) -> Rest:
+        """The equilibrium that the model reaches from `start` at other parameters."""
+        settings, timescale = context.study.settings.equilibration, context.progress.point.timescale
+        return settle(context.simulator, start.state, values, settings, timescale)
+
+    @abstractmethod
+    def stds(self, context: Context, rest: Rest) -> Array:
+        """The tracked observables' standard deviations, comparable to the accepted point's."""
+
+    def change(self, context: Context, base: Point, point: Point) -> float:
+        """The change of the objective from `base` to `point`, which was just measured."""
+        return slowness(point.eigenvalue) - slowness(base.eigenvalue)
+
+    @abstractmethod
+    def slopes(self, context: Context, rules: Rules) -> Slopes:
+        """Of the objective and the holds, from this iteration's records."""
+
+    def step(self, context: Context, rules: Rules, limits: Array) -> Step | None:
+        """A step by a rule of the method's own, in place of the linear programme's."""
+        return None
+
+    @abstractmethod
+    def run_fixed(self, context: Context) -> FixedRunRecord:
+        """Stage 2: all the model steps that `measure` needs."""
+
+    @abstractmethod
+    def measure(self, context: Context) -> tuple[Point, VarModel | None]:
+        """Stage 3: the stability at this iteration's equilibrium."""
+
+    @abstractmethod
+    def calibrate(self, context: Context, space: Space) -> NoiseRecord:
+        """Stage 4: how far to vary each parameter."""
+
+    @abstractmethod
+    def run_varied(self, context: Context) -> RunRecord:
+        """Stage 5: all the model steps that `fit` needs, or one part of them."""
+
+    @abstractmethod
+    def fit(self, context: Context) -> Sensitivities:
+        """Stage 6: how stability and the means depend on the parameters."""
+
+    @abstractmethod
+    def check(self, study: Study, simulator: Simulator, point: Point) -> Checked:
+        """For the final check."""
+
+    @abstractmethod
+    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
+        """Of a whole search, roughly, from the steps of one measurement and of one settling."""
+
+    def vet(self, study: Study) -> None:  # noqa: B027 (most take any study)
+        """Raise a ConfigError if the study is not one for this method."""
+
+    def parts(self, stage: str, study: Study) -> list[str]:
+        """The names of the jobs into which a run fans out; none if it is one job."""
+        return []
+
+    def simulating(self, study: Study) -> set[str]:
+        """The stages that run the model. Only these are sent to a cluster."""
+        return {"equilibrium", "fixed_run", "varied_run"}
+
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterable[str]:
+        return ()

@@ -1,0 +1,59 @@
+"""The methods, and the settings of a study that can use any of them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, create_model
+
+from tipcal.config.settings import BaseConfig, Name, Section, or_empty
+from tipcal.config.study import Study
+from tipcal.methods.paired import Paired
+from tipcal.methods.paper import Paper
+from tipcal.methods.protocol import Method
+
+METHODS: dict[str, Method] = {"paired": Paired(), "paper": Paper()}
+
+
+def method_of(study: Study) -> Method:
+    return METHODS[study.settings.method]
+
+
+def _joined(kinds: list[Any], **fields: Any) -> Any:
+    """One class with the keys of all `kinds`. Sections of the same name are joined likewise."""
+    kinds = [k for k in dict.fromkeys(kinds) if not any(k in o.__mro__[1:] for o in kinds)]
+    for key in dict.fromkeys(key for kind in kinds for key in kind.model_fields):
+        defaults = [kind.model_fields[key].default for kind in kinds if key in kind.model_fields]
+        if isinstance(defaults[0], Section):
+            section = _joined([type(default) for default in defaults])
+            fields[key] = section, section()
+    return create_model(kinds[0].__name__, __base__=tuple(kinds), **fields)
+
+
+AnySettings = _joined(
+    [method.settings for method in METHODS.values()],
+    method=(Literal[*METHODS], Field("paired", description="How the model is measured.")),
+)
+
+
+class Config(BaseConfig):
+    studies: Annotated[dict[Name, AnySettings], BeforeValidator(or_empty)] = Field({})  # type: ignore[valid-type]
+    """Calibrations, by name."""
+
+
+def users_of(key: str) -> list[str]:
+    """The methods that have a key, such as `noise.mode`."""
+    section, _, inner = key.partition(".")
+    fields = {name: method.settings.model_fields.get(section) for name, method in METHODS.items()}
+    return [
+        name
+        for name, field in fields.items()
+        if field and (not isinstance(field.default, Section) or hasattr(field.default, inner))
+    ]
+
+
+def vet(study: Study) -> None:
+    """Refuse settings and models that the study's method cannot use."""
+    for name, value in study.settings.model_dump(exclude_defaults=True).items():
+        for key in [f"{name}.{inner}" for inner in value] if isinstance(value, dict) else [name]:
+            if study.settings.method not in (users := users_of(key)):
+                raise study.error(key, f"only `method: {'` or `'.join(users)}` uses this.")
+    method_of(study).vet(study)

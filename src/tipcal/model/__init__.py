@@ -1,0 +1,1 @@
+"""What a model is: a Python function or a program."""

@@ -1,0 +1,80 @@
+"""What a reader of a study's result should be warned of. Each warning is given once."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tipcal.config.study import Study
+from tipcal.methods.observables import ALTERNATES
+from tipcal.methods.registry import method_of
+from tipcal.outcome.idle import describe_idle
+from tipcal.records.iteration import VarFit
+from tipcal.records.results import FinalCheck, Measurement
+from tipcal.search.holds import Holds
+from tipcal.search.rules import NO_GAIN
+
+
+def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterator[str]:
+    yield from _rejections(fits)
+    yield from check.progress.problems.splitlines()
+    yield from method_of(study).cautions(study, fits)
+    if check.measurement is not None:
+        yield from _checked(study, check, check.measurement)
+
+
+def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
+    kinds: dict[str, list[str]] = {}
+    for fit in fits:
+        for cause in fit.rejections.splitlines():
+            if cause != NO_GAIN and not cause.startswith(("the holds", "a hold")):  # routine
+                kinds.setdefault(re.sub(r"[(:].*|\d", "", cause), []).append(cause)
+    for causes in kinds.values():
+        count = "1 trial step was" if len(causes) == 1 else f"{len(causes)} trial steps were"
+        yield f"{count} rejected and shortened because {causes[-1]}."
+
+
+def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[str]:
+    progress = check.progress
+    point, holds = progress.point, Holds.of(study, progress)
+    misses = holds.describe_misses(holds.residual(holds.values(point.rest.outputs, checked.std[1])))
+    if misses:
+        yield f"Not every hold is met: {misses}."
+    if checked.near_brink[0]:
+        yield (
+            "A fluctuation of six standard deviations would tip even the starting model. The "
+            "figures describe its recovery from small disturbances."
+        )
+    elif checked.near_brink[1]:
+        yield (
+            "A fluctuation of six standard deviations would tip the calibrated model, as a long "
+            "noisy run may. Earlier rows of the history are further from the brink."
+        )
+    shift = np.abs(checked.run_mean[1] - point.rest.outputs[study.columns])
+    clear = shift - 5 * checked.run_mean_error[1]
+    for i in np.flatnonzero(~holds.is_std & (clear[holds.tracked] > holds.tolerance)):
+        yield (
+            f"Noise moves the mean of {holds.names[i]} {shift[holds.tracked[i]]:.2g} from its "
+            "equilibrium, which is what was held. Use less noise if that matters."
+        )
+    moved = (point.rest.values != checked.initial.parameters).any()
+    change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
+    if moved and change < 2 * np.hypot(*checked.eigenvalue_error):
+        yield "With fresh noise, the change of the eigenvalue is within its error."
+    if checked.idle is not None:
+        yield describe_idle(study, checked.idle)
+    if checked.mean_rounding is not None:
+        blur = checked.mean_rounding[holds.tracked]
+        for i in np.flatnonzero(~holds.is_std & (blur > holds.tolerance)):
+            yield (
+                f"The model's rounding leaves the mean of {holds.names[i]} uncertain by about "
+                f"{blur[i]:.1g}, more than its tolerance. Use double precision if that matters."
+            )
+    if checked.alternates.any():
+        yield ALTERNATES
+    vast = holds.tolerance >= 0.9 * np.abs(holds.centre)
+    for i in np.flatnonzero(vast & (np.abs(holds.centre) > 100 * point.std[holds.tracked])):
+        yield (
+            f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
+            "To hold it at a value, write {value: ..., tolerance: ...}."
+        )

@@ -1,0 +1,145 @@
+"""The final check. Figures from the noise that a search was tuned on would flatter it."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from tipcal.config.study import Study
+from tipcal.errors import ModelFailure
+from tipcal.methods.observables import alternates
+from tipcal.methods.registry import method_of
+from tipcal.model.rest import recovery_time, slowness
+from tipcal.outcome.idle import idle_parameters
+from tipcal.outcome.tendency import tendencies
+from tipcal.records.iteration import Place, Point, Progress, Status
+from tipcal.records.results import FinalCheck, Measurement
+from tipcal.simulation.simulator import Simulator
+
+_HIT = math.log(1.1)  # how near its target 1 − λ must safely be
+_EQUAL = 1e-3  # a difference in log(1 − λ)
+_SHOWN_POINTS = 1024
+
+
+def check(
+    study: Study, simulator: Simulator, first: Progress, ends: Sequence[Progress]
+) -> FinalCheck:
+    """Measure the starting model (`first`) and the best of the starts' `ends` again."""
+    if first.best is None:
+        return FinalCheck(
+            progress=first,
+            steps=0,
+            best_start=1,
+            final_eigenvalue=np.full(len(ends), np.nan),
+            final_parameters=np.tile(study.values[study.free], (len(ends), 1)),
+            final_feasible=np.zeros(len(ends), bool),
+        )
+    simulator.known_good = first.point.rest
+    rules = method_of(study).rules(study, first)
+    goal = rules.goal
+    eigenvalues = np.array([end.point.eigenvalue for end in ends])
+    feasible = np.array([rules.holds.met_at(end.point) for end in ends])
+    distances = [
+        -goal.sign * goal.value(end.point)
+        if goal.target is None
+        else abs(goal.remaining(end.point))
+        for end in ends
+    ]
+    missing = np.array([not rules.enforced.met_at(end.point) for end in ends])
+    distance = np.where(missing & ~missing.all(), np.inf, distances)
+    # Among starts that are as good as equal, one that has finished is preferred, then the first.
+    running = [end.status is Status.RUNNING for end in ends]
+    best = int(np.lexsort((running, distance > distance.min() + _EQUAL))[0])
+    progress, measurement = ends[best], None
+    try:
+        measurement = _measure_both(study, simulator, first.point, progress.point)
+        progress = _conclude(study, progress, measurement)
+    except ModelFailure as failure:
+        progress = progress.stop(
+            Status.FAILED,
+            f"The last parameters failed the final check: {failure}. history.nc has earlier ones.",
+        )
+    return FinalCheck(
+        progress=progress,
+        steps=simulator.steps,
+        measurement=measurement,
+        best_start=best + 1,
+        final_eigenvalue=eigenvalues,
+        final_parameters=np.array([end.point.rest.values[study.free] for end in ends]),
+        final_feasible=feasible,
+    )
+
+
+def _measure_both(study: Study, simulator: Simulator, before: Point, after: Point) -> Measurement:
+    measure = partial(method_of(study).check, study, simulator)
+    first = measure(before)
+    moved = (after.rest.values != before.rest.values).any()
+    results = [first, measure(after) if moved else first]
+    replicates, dt = study.settings.check.replicates, study.model.dt
+    eigenvalues = np.array([result.eigenvalue for result in results])
+    errors = np.array([result.error for result in results])
+    # The error of 1 − λ is in proportion to it, so the interval is symmetric in its logarithm.
+    width = special.stdtrit(replicates - 1, 0.975) * errors / (1 - eigenvalues)
+    intervals = np.maximum(1 - (1 - eigenvalues)[:, None] * np.exp(np.outer(width, [1, -1])), 0)
+    shown = [np.linspace(0, r.series.shape[1] - 1, _SHOWN_POINTS).astype(int) for r in results]
+    position, tendency = tendencies(study, simulator, before.rest, after.rest)
+    # Centring leaves about a quarter of the distance at which such a model stalls.
+    rounding = simulator.rounding(after.rest.state, after.rest.values)[study.columns]
+    blur = rounding * after.timescale / 4
+    idle = idle_parameters(study, simulator, [before.rest, after.rest], after.timescale)
+    return Measurement(
+        initial=Place.at(before.rest),
+        eigenvalue=eigenvalues,
+        eigenvalue_error=errors,
+        eigenvalue_interval=intervals,
+        timescale=np.vectorize(recovery_time)(eigenvalues, dt),
+        timescale_interval=np.vectorize(recovery_time)(intervals, dt),
+        std=np.array([result.stds for result in results]),
+        run_mean=np.array([result.means.mean(axis=0) for result in results]),
+        run_mean_error=np.array([r.means.std(axis=0, ddof=1) for r in results]) / replicates**0.5,
+        noise_factor=np.array([result.noise_factor for result in results]),
+        alternates=np.array([alternates(result.matrix) for result in results]),
+        near_brink=np.array([result.near_brink for result in results]),
+        series=np.array([r.series[:, steps] for r, steps in zip(results, shown, strict=True)]),
+        series_time=dt * (1 + np.array(shown)),
+        mean_rounding=blur if blur.any() else None,
+        idle=idle if idle.any() else None,
+        position=position,
+        tendency=tendency,
+    )
+
+
+def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progress:
+    rules = method_of(study).rules(study, progress)
+    goal, holds = rules.goal, rules.enforced if study.settings.hold is None else rules.holds
+    if progress.status is Status.RUNNING:
+        reason = f"The limit of {study.settings.iterations} iterations was reached."
+        if study.settings.iterations == 0:
+            reason = "With `iterations: 0` the model was only measured."
+        progress = progress.stop(Status.ITERATION_LIMIT, reason)
+    if goal.target is None or progress.status in (Status.FAILED, Status.INFEASIBLE):
+        return progress
+    eigenvalue, error = checked.eigenvalue[1], checked.eigenvalue_error[1]
+    remaining, doubt = goal.target - slowness(eigenvalue), error / (1 - eigenvalue)
+    residual = holds.residual(holds.values(progress.point.rest.outputs, checked.std[1]))
+    misses = holds.describe_misses(residual)
+    found = f"With fresh noise the eigenvalue is {eigenvalue:.8g} ± {error:.1g}"
+    wanted = f"an eigenvalue of {study.target:.8g}"
+    if study.settings.target is not None and study.settings.target.timescale is not None:
+        timescale = checked.timescale[1]
+        found = f"With fresh noise the timescale is {timescale:.5g} ± {timescale * doubt:.1g}"
+        wanted = f"a timescale of {study.settings.target.timescale:g}"
+    if not misses and abs(remaining) + doubt <= _HIT:
+        return progress.stop(Status.TARGET_REACHED, f"{found}; the target is {wanted}.")
+    if progress.status is not Status.TARGET_REACHED:
+        reason = f"The target, {wanted}, was not reached. {progress.reason}"
+        return progress.replace(reason=reason)
+    if not misses and goal.starts_beyond and goal.sign * remaining + doubt < 0:
+        other = "stabilize" if goal.sign > 0 else "destabilize"
+        return progress.replace(
+            reason=f"The model starts beyond the target. To move to it, set `goal: {other}`."
+        )
+    verdict = f"but {misses}" if misses else "which is not safely within 10 % of it"
+    return progress.stop(Status.CONVERGED, f"The search stopped at the target. {found}, {verdict}.")

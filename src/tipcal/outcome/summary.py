@@ -1,0 +1,124 @@
+"""The contents of calibrated.yaml."""
+
+from typing import Any
+
+import numpy as np
+
+from tipcal.arrays import Array, ratio
+from tipcal.config.study import Study
+from tipcal.records.iteration import Progress
+from tipcal.records.netcdf import FORMAT_VERSION
+from tipcal.records.results import VERSIONS, FinalCheck, History, Measurement, SweepRecord
+from tipcal.search.holds import Holds
+from tipcal.search.space import Space
+from tipcal.version import __version__
+
+_MATTERS = 0.05  # of all contributions by size; if there are many, the largest half matters
+
+
+def summarise(
+    study: Study, check: FinalCheck, history: History, sweep: SweepRecord | None
+) -> dict[str, Any]:
+    progress, checked = check.progress, check.measurement
+    summary: dict[str, Any] = {
+        "status": history.status,
+        "reason": history.reason,
+        "parameters": _named(study.parameters, history.parameter_value[-1]),
+    }
+    for row, name in ((0, "before"), (-1, "after")):
+        summary[name] = {"parameters": _named(study.parameters, history.parameter_value[row])}
+        if checked is not None:
+            summary[name] |= {
+                "eigenvalue": float(checked.eigenvalue[row]),
+                "eigenvalue_error": float(checked.eigenvalue_error[row]),
+                "eigenvalue_interval": checked.eigenvalue_interval[row].tolist(),
+                "timescale": float(checked.timescale[row]),
+                "timescale_interval": checked.timescale_interval[row].tolist(),
+                "mean": _named(study.tracked, history.observable_mean[row]),
+                "std": _named(study.tracked, checked.std[row]),
+            }
+    warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
+    if checked is not None:
+        summary["holds"] = _holds(study, progress, checked)
+        summary |= _roles(study, progress)
+    if sweep is not None:
+        for row, name in enumerate(("before", "after")):
+            summary[name]["collapse"] = float(sweep.collapse[row])
+            summary[name]["recovery"] = float(sweep.recovery[row])
+        warnings += [*sweep.problems.splitlines(), *_wrong_way(study, sweep)]
+    if study.settings.starts > 1:
+        summary["starts"] = _starts(study, check)
+    return summary | {
+        "iterations": len(history.iteration) - 1,
+        "model_steps": int(history.model_steps[-1]),
+        "warnings": warnings,
+        "time_unit": study.model.time_unit,
+        "format_version": FORMAT_VERSION,
+        "tipcal_version": __version__,
+        "seed": study.settings.seed,
+        "model_hash": study.source.fingerprint,
+        "settings": study.settings.model_dump(mode="json", exclude_defaults=True),
+    }
+
+
+def _named(names: list[str], values: Array) -> dict[str, float]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def _holds(study: Study, progress: Progress, checked: Measurement) -> dict[str, Any]:
+    holds = Holds.of(study, progress)
+    values = holds.values(progress.point.rest.outputs, checked.std[1])
+    margins = holds.tolerance - np.abs(values - holds.centre)
+    return {
+        name: {
+            "wanted": float(holds.centre[i]),
+            "tolerance": float(holds.tolerance[i]),
+            "value": float(values[i]),
+            "margin": float(margins[i]),
+            "met": bool(margins[i] >= 0),
+        }
+        for i, name in enumerate(holds.names)
+    }
+
+
+def _roles(study: Study, progress: Progress) -> dict[str, Any]:
+    """Which parameters sit on a bound, and what each did for the change of stability."""
+    sides = Space.during(study, progress).bounds_met(progress.point.rest.values)
+    owed = np.zeros(len(study.free)) if progress.contribution is None else progress.contribution
+    shares = ratio(owed, owed.sum())
+    order = np.argsort(-np.abs(owed), kind="stable")
+    sizes = ratio(np.abs(owed[order]), np.abs(owed).sum())
+    mattered = order[(sizes >= _MATTERS) | ((sizes.cumsum() - sizes < 0.5) & (sizes > 0))]
+    return {
+        "on_bounds": {study.parameters[i]: side for i, side in sides.items()},
+        "mattered": [study.parameters[i] for i in mattered],
+        "influence": {study.parameters[i]: round(float(shares[i]), 4) + 0.0 for i in order},
+    }
+
+
+def _wrong_way(study: Study, sweep: SweepRecord) -> list[str]:
+    assert study.settings.sweep is not None
+    reach = np.abs(sweep.collapse - sweep.forcing[:, 0])
+    change = (reach[1] - reach[0]) * (1 if study.settings.goal == "destabilize" else -1)
+    if not change > 0.01 * reach[0]:
+        return []
+    return [
+        f"The {VERSIONS[1]} model tips {'later' if reach[1] > reach[0] else 'earlier'} in "
+        f"{study.settings.sweep.parameter}, against the goal. The mode that was tuned may not be "
+        "the one that tips; try other observables."
+    ]
+
+
+def _starts(study: Study, check: FinalCheck) -> dict[str, Any]:
+    usable = check.final_feasible if check.final_feasible.any() else slice(None)
+    ends, eigenvalues = check.final_parameters[usable], check.final_eigenvalue[usable]
+    return {
+        "best": check.best_start,
+        "eigenvalues": check.final_eigenvalue.tolist(),
+        "holds_met": check.final_feasible.tolist(),
+        "eigenvalue_spread": [float(eigenvalues.min()), float(eigenvalues.max())],
+        "parameter_spread": {
+            name: [float(ends[:, i].min()), float(ends[:, i].max())]
+            for i, name in enumerate(study.parameters)
+        },
+    }

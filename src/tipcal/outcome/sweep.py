@@ -1,0 +1,159 @@
+"""A slow ramp of one parameter, which shows where the model tips and where it comes back."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.study import Study
+from tipcal.dynamics.settle import roughly, settle
+from tipcal.errors import ModelFailure
+from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
+from tipcal.simulation.simulator import Simulator
+
+_SAMPLES = 6000
+_STAIRS = 400  # per leg, for a model that cannot change a parameter as it runs
+_GRID = 40  # equilibria per leg, in the search for jumps
+
+
+def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
+    forcing, response = np.full((2, 2, _SAMPLES + 1), np.nan)
+    crossings, problems = np.full((2, 2), np.nan), []
+    if check.measurement is not None:
+        simulator.known_good = check.measurement.initial.rest
+        timescale = steps_to_recover(check.measurement.eigenvalue.max())
+        for i, rest in enumerate((check.measurement.initial.rest, check.progress.point.rest)):
+            ramp = _Ramp(study, simulator, rest, timescale)
+            steps, values, problem = ramp.run()
+            forcing[i, : len(steps)], response[i, : len(steps)] = ramp.forcing(steps), values
+            if problem:
+                problems.append(f"The sweep of the {VERSIONS[i]} model stopped: {problem}.")
+            found = ramp.crossings if ramp.level is not None else ramp.jumps(steps, values)
+            crossings[i, : len(found)] = ramp.forcing(np.array(found))
+    return SweepRecord(
+        collapse=crossings[:, 0],
+        recovery=crossings[:, 1],
+        forcing=forcing,
+        response=response,
+        problems="\n".join(problems),
+    )
+
+
+@dataclass(frozen=True)
+class _Station:
+    step: float
+    rest: Rest
+
+
+class _Ramp:
+    def __init__(self, study: Study, simulator: Simulator, rest: Rest, timescale: float) -> None:
+        settings = study.settings.sweep
+        assert settings is not None
+        self.study, self.simulator, self.start, self.timescale = study, simulator, rest, timescale
+        self.which = list(study.model.parameters).index(settings.parameter)
+        self.column, self.level = int(study.columns[0]), settings.level
+        self.corners = np.array([rest.values[self.which], *settings.turns])
+        lengths = np.ceil(np.abs(np.diff(self.corners)) / settings.rate / study.model.dt)
+        self.times = np.concatenate([[0], np.cumsum(lengths)]).astype(int)
+        self.crossings: list[float] = []
+        """The steps at which `level` was crossed, out and back."""
+
+    def forcing(self, steps: Array) -> Array:
+        return np.interp(steps, self.times, self.corners)
+
+    def run(self) -> tuple[Array, Array, str]:
+        """The ramp's samples, as steps and values, and why it ended early if it did."""
+        self.simulator.begin()
+        stride = max(1, math.ceil(self.times[-1] / _SAMPLES))
+        state, last, problem = self.start.state, self.start.outputs[self.column], ""
+        kept_steps, kept = [np.zeros(1)], [np.array([last])]
+        for steps in self._pieces():
+            try:
+                stretch = self.simulator.ramp(
+                    state, self.start.values, self.which, self.forcing(steps), self.column
+                )
+            except ModelFailure as failure:
+                problem = f"{failure} near {self.forcing(steps[:1])[0]:.5g}"
+                break
+            seen = stretch.seen[0]
+            if self.level is not None:
+                found = _crossings(
+                    np.append(steps[0] - 1, steps), np.append(last, seen), self.level
+                )
+                self.crossings = [*self.crossings, *found[:2]][:2]
+            state, last = stretch.state, seen[-1]
+            kept_steps.append(steps[steps % stride == 0])
+            kept.append(seen[steps % stride == 0])
+        return np.concatenate(kept_steps), np.concatenate(kept), problem
+
+    def _pieces(self) -> Iterator[Array]:
+        for begin, end in itertools.pairwise(self.times):
+            size = min(self.simulator.chunk, max(1, math.ceil((end - begin) / _STAIRS)))
+            for first in range(begin, end, size):
+                yield np.arange(first, min(first + size, end)) + 1
+
+    def jumps(self, steps: Array, values: Array) -> list[float]:
+        """The steps at which the ramp is half way through its first jump, and the first back.
+
+        A steep response is no jump. Only a gap between neighbouring equilibria counts.
+        """
+        found: list[float] = []
+        direction = 0.0
+        for step, before, after in self._gaps():
+            if direction * (after - before) > 0 or len(found) == 2:
+                continue
+            # The sample before the fold is included, as the jump may follow it at once.
+            later = slice(max(int(np.searchsorted(steps, step)) - 2, 0), None)
+            passed = _crossings(steps[later], values[later], (before + after) / 2)
+            if len(passed):
+                found.append(passed[0])
+                direction = after - before
+        return found
+
+    def _gaps(self) -> list[tuple[float, float, float]]:
+        grid = np.unique([np.linspace(a, b, _GRID + 1) for a, b in itertools.pairwise(self.times)])
+        stations = [_Station(0, self.start)]
+        for step in grid[1:]:
+            with contextlib.suppress(ModelFailure):
+                stations.append(self._settle(stations[-1], step))
+        heights = np.array([self._height(station) for station in stations])
+        changes, gaps = np.abs(np.diff(heights)), []
+        for i in np.sort(np.argsort(-changes)[: 3 * len(self.times)]):
+            left, right = stations[i], stations[i + 1]
+            with contextlib.suppress(ModelFailure):  # Settling can stall at the very fold.
+                for _ in range(8):
+                    middle = self._settle(left, (left.step + right.step) / 2)
+                    first, second = np.abs(
+                        np.diff([self._height(s) for s in (left, middle, right)])
+                    )
+                    left, right = (left, middle) if first > second else (middle, right)
+                    if max(first, second) < changes[i] / 4:
+                        break
+            before, after = self._height(left), self._height(right)
+            noise = 1e-9 * np.abs(heights).max()
+            if abs(after - before) > max(changes[i] / 4, 0.01 * np.ptp(heights), noise):
+                gaps.append((left.step, before, after))
+        return gaps
+
+    def _height(self, station: _Station) -> float:
+        return float(station.rest.outputs[self.column])
+
+    def _settle(self, origin: _Station, step: float) -> _Station:
+        values = self.start.values.copy()
+        values[self.which] = self.forcing(np.array(step))
+        state = origin.rest.state
+        if self.simulator.sees_state:  # Or it could stay on an equilibrium that is now unstable.
+            state = state + 1e-3 * (self.start.state - state)
+        settings = roughly(self.study.settings.equilibration)
+        return _Station(step, settle(self.simulator, state, values, settings, self.timescale))
+
+
+def _crossings(steps: Array, values: Array, level: float) -> Array:
+    above = values > level
+    i = np.flatnonzero(above[1:] != above[:-1])
+    return steps[i] + (steps[i + 1] - steps[i]) * (level - values[i]) / (values[i + 1] - values[i])

@@ -1,0 +1,73 @@
+"""What a stage of an iteration is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from tipcal.config.study import Study
+from tipcal.records.iteration import Equilibrium, Progress, Proposal, Update, VarFit
+from tipcal.search.space import Space
+from tipcal.simulation.random import Stream
+from tipcal.simulation.simulator import Simulator
+
+if TYPE_CHECKING:
+    from tipcal.methods.protocol import Method
+
+
+@dataclass(frozen=True)
+class Context:
+    study: Study
+    method: "Method"
+    start: int
+    """Which of the study's starts, from 1."""
+    number: int
+    """The iteration, from 1."""
+    part: int
+    """Which job of a stage that fans out, from 0."""
+    records: dict[str, Any]
+    """By stage, those that this one needs. `update` is the last iteration's."""
+    new_simulator: Callable[[], Simulator]
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        simulator = self.new_simulator()
+        if "var_fit" in self.records or self.previous is not None:
+            simulator.known_good = self.progress.point.rest
+        elif "equilibrium" in self.records:
+            simulator.known_good = self.equilibrium.rest
+        return simulator
+
+    @property
+    def steps(self) -> int:
+        """The model steps that this job has taken."""
+        return self.simulator.steps if "simulator" in vars(self) else 0
+
+    @property
+    def previous(self) -> Update | None:
+        return self.records.get("update")
+
+    @property
+    def last_proposal(self) -> Proposal | None:
+        return self.previous.proposal if self.previous else None
+
+    @property
+    def equilibrium(self) -> Equilibrium:
+        return self.records["equilibrium"]
+
+    @property
+    def var_fit(self) -> VarFit:
+        return self.records["var_fit"]
+
+    @property
+    def progress(self) -> Progress:
+        """The latest that this stage knows of."""
+        return self.records["var_fit" if "var_fit" in self.records else "update"].progress
+
+    @property
+    def space(self) -> Space:
+        return Space.of(self.study, self.records["noise"].scale, self.progress.edges)
+
+    def stream(self, stage: str) -> Stream:
+        """Noise that is this job's alone."""
+        return Stream(self.study.settings.seed, self.start, self.number, stage, self.part)

@@ -1,0 +1,91 @@
+"""Going to the proposed parameters, and halving a step that goes wrong."""
+
+import numpy as np
+
+from tipcal.arrays import Array, ratio
+from tipcal.errors import ModelFailure
+from tipcal.model.rest import Rest
+from tipcal.records.iteration import Equilibrium, Move, Place, Proposal, Status
+from tipcal.search.context import Context
+from tipcal.search.guards import find_edges, recheck_edges, require_same_basin
+from tipcal.search.holds import Holds
+from tipcal.search.restore import Missed, Restorer
+from tipcal.search.space import Space
+
+_SHORTEST = 2**-12  # of a step: any gain from less would be within the search's tolerance
+
+
+def follow(context: Context, plan: Proposal) -> Equilibrium:
+    study, simulator, progress = context.study, context.simulator, context.progress
+    base, edges = progress.point, progress.edges
+    result = Equilibrium(steps=0, place=base.place, edges=edges)
+    if plan.move is Move.REMEASURE:
+        return result
+    holds, space = (
+        context.method.rules(study, progress).enforced,
+        Space.during(study, progress, edges),
+    )
+    if plan.move is Move.MEET_HOLDS:
+        try:
+            rest = Restorer(context, space, holds).seek(base.rest, plan.jacobian)
+        except Missed as missed:
+            reason = f"The holds could not be met within the bounds. At the nearest, {missed}."
+            return result.replace(place=None, status=Status.INFEASIBLE, reason=reason)
+        return result.replace(place=Place.at(rest))
+
+    whole = space.position(plan.parameters) - space.position(base.rest.values)
+    fraction, fractions, causes = 1.0, [], []
+    while fraction >= _SHORTEST or result.at_new_edge:
+        try:
+            rest = _try(context, plan, space, holds, fraction * whole)
+        except ModelFailure as failure:
+            fractions.append(fraction)
+            missed_holds = isinstance(failure, Missed)
+            causes.append("the holds could not be restored: " * missed_holds + str(failure))
+            found = None
+            if type(failure) is ModelFailure and not result.at_new_edge:
+                found = find_edges(simulator, space, base.rest, fraction * whole, edges)
+            result = result.replace(at_new_edge=found is not None)
+            if found is None:
+                fraction /= 2
+                continue
+            edges, space = found, Space.during(study, progress, found)
+            down, up = space.room(base.rest.values)
+            fraction = min(fraction, ratio(np.where(whole > 0, up, down), whole)[whole != 0].min())
+        else:
+            if edges is not None:
+                edges = recheck_edges(simulator, Space.during(study, progress), rest, edges)
+            result = result.replace(place=Place.at(rest))
+            break
+    else:
+        moved = (base.rest.values != study.values).any()
+        reason = (
+            f"Every further step was rejected, down to 1/{1 / _SHORTEST:g} of it: {causes[-1]}."
+        )
+        status = Status.CONVERGED if moved or missed_holds else Status.FAILED
+        status = status if holds.met_at(base) else Status.INFEASIBLE
+        result = result.replace(place=None, status=status, reason=reason)
+    return result.replace(
+        fraction=fraction,
+        edges=edges,
+        rejected_fraction=np.array(fractions) if fractions else None,
+        rejections="\n".join(causes),
+    )
+
+
+def _try(context: Context, plan: Proposal, space: Space, holds: Holds, step: Array) -> Rest:
+    study, simulator, base = context.study, context.simulator, context.progress.point
+    rest = context.method.settle(context, base.rest, space.moved(base.rest.values, step))
+    restorer = Restorer(context, space, holds)
+    if plan.move is Move.SCATTER:
+        require_same_basin(study, simulator, base, rest)
+        return restorer.seek(rest, None)
+    if holds.names:
+        # Do not restore from another basin: a mean then moves more than all slopes explain.
+        shift = holds.values(rest.outputs, base.std) - holds.values(base.rest.outputs, base.std)
+        explained = -np.inf if plan.jacobian is None else np.abs(plan.jacobian) @ np.abs(step)
+        if (np.abs(shift) > explained + holds.tolerance).any():
+            require_same_basin(study, simulator, base, rest)
+        rest = restorer.correct(rest, plan.jacobian, np.abs(step).max())
+    require_same_basin(study, simulator, base, rest)
+    return rest

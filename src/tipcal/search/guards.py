@@ -1,0 +1,135 @@
+"""Checks that a model is still in the state that the study is about."""
+
+import numpy as np
+
+from tipcal.arrays import Array, ratio
+from tipcal.config.settings import Equilibration
+from tipcal.config.study import Study
+from tipcal.dynamics.settle import fluctuation, roughly, settle
+from tipcal.errors import ModelFailure
+from tipcal.model.rest import Rest
+from tipcal.records.iteration import Edges, Point
+from tipcal.search.space import Space
+from tipcal.simulation.runs import Run
+from tipcal.simulation.simulator import Simulator
+
+PUSH = 6
+"""Standard deviations that a state must survive. The barrier is then about 6 kT high."""
+
+_SAME = 0.1  # of the noise's reach: states this near are one
+_BACK = 0.3  # of the way gone: a model that stays further off has not come back
+_EDGE = 2e-4  # e-foldings to which an edge is found: a tenth of what counts as sitting on it
+
+
+class Escaped(ModelFailure):
+    """The model went over to another state."""
+
+
+def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Rest) -> None:
+    """A model has tipped if taking the change back does not bring it back."""
+    columns, settings = study.columns, study.settings.equilibration
+
+    def distance(rest: Rest) -> float:
+        if simulator.sees_state:
+            start, end, noise = old.rest.state, rest.state, fluctuation(simulator, old.timescale)
+            noise = (
+                noise + old.timescale * simulator.rounding(start, old.rest.values)[-len(start) :]
+            )
+        else:
+            start, end, noise = old.rest.outputs[columns], rest.outputs[columns], old.std
+        return float(np.abs(ratio(end - start, noise + 1e-6 * np.abs(start))).max())
+
+    moved = distance(new)
+    if moved <= _SAME:
+        return
+    try:
+        back = settle(simulator, new.state, old.rest.values, roughly(settings), old.timescale)
+    except ModelFailure:
+        back = new
+    if distance(back) > max(_BACK * moved, _SAME):
+        raise Escaped("the model left its starting basin")
+
+
+def require_return(run: Run, stds: Array, settings: Equilibration, timescale: float) -> None:
+    """Fail unless a noisy run ended where it would relax back to its equilibrium."""
+    if not _returns(run.simulator, run.state, run.rest, run.columns, stds, settings, timescale):
+        raise Escaped("the noise carried the model out of its starting basin")
+
+
+def is_near_brink(
+    simulator: Simulator,
+    rest: Rest,
+    pattern: Array,
+    columns: Array,
+    stds: Array,
+    settings: Equilibration,
+    timescale: float,
+) -> bool:
+    """Whether a rare fluctuation would tip the model. `pattern` is a typical one."""
+    return not all(
+        _returns(simulator, rest.state + push * pattern, rest, columns, stds, settings, timescale)
+        for push in (PUSH, -PUSH)
+    )
+
+
+def _returns(
+    simulator: Simulator,
+    state: Array,
+    rest: Rest,
+    columns: Array,
+    stds: Array,
+    settings: Equilibration,
+    timescale: float,
+) -> bool:
+    try:
+        end = settle(simulator, state, rest.values, roughly(settings), timescale)
+    except ModelFailure:
+        return False
+    shift = (end.outputs - rest.outputs)[columns[: len(stds)]]
+    blur = timescale * simulator.rounding(rest.state, rest.values)[columns[: len(stds)]]
+    return bool((np.abs(ratio(shift, stds + 4 * blur)) <= 0.5).all())
+
+
+def find_edges(
+    simulator: Simulator, space: Space, base: Rest, step: Array, known: Edges | None
+) -> Edges | None:
+    """Bisect for each parameter that, moved alone, makes the model fail at once."""
+    unbounded = np.full(len(step), np.inf)
+    lower, upper = (known.lower.copy(), known.upper.copy()) if known else (-unbounded, unbounded)
+    cause = ""
+    for i in np.flatnonzero(step):
+        failure = fails_at_once(simulator, base, space.moved(base.values, space.unit(i, step[i])))
+        if not failure:
+            continue
+        cause, good, bad = failure, 0.0, step[i]
+        while abs(bad - good) > _EDGE:
+            middle = (good + bad) / 2
+            if fails_at_once(simulator, base, space.moved(base.values, space.unit(i, middle))):
+                bad = middle
+            else:
+                good = middle
+        edge = space.moved(base.values, space.unit(i, good))[space.free[i]]
+        (upper if step[i] > 0 else lower)[i] = edge
+    return Edges(lower=lower, upper=upper, cause=cause) if cause else None
+
+
+def recheck_edges(simulator: Simulator, whole: Space, rest: Rest, edges: Edges) -> Edges | None:
+    """Forget edges that have receded, as they do when they depend on other parameters."""
+    lower, upper = edges.lower.copy(), edges.upper.copy()
+    for side, sign in ((lower, -1), (upper, 1)):
+        for i in np.flatnonzero(np.isfinite(side)):
+            values = rest.values.copy()
+            values[whole.free[i]] = side[i]
+            if not fails_at_once(simulator, rest, whole.moved(values, whole.unit(i, sign * 1e-3))):
+                side[i] = sign * np.inf
+    return edges.replace(lower=lower, upper=upper) if np.isfinite([lower, upper]).any() else None
+
+
+def fails_at_once(simulator: Simulator, rest: Rest, values: Array) -> str:
+    """How the model fails in its first steps at `values`, if it does."""
+    try:
+        simulator.begin()
+        simulator.advance(rest.state, values, 2)
+    except ModelFailure as failure:
+        return str(failure)
+    return ""

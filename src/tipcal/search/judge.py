@@ -1,0 +1,37 @@
+"""Whether the step that led to a newly measured point stands."""
+
+from tipcal.records.iteration import Point, Progress
+from tipcal.search.context import Context
+from tipcal.search.space import Space
+
+
+def objection_to(context: Context, point: Point) -> str:
+    """Why `point` cannot be accepted, or nothing."""
+    if not point.eigenvalue < 1:
+        return (
+            f"the equilibrium is not measurably stable (eigenvalue {point.eigenvalue:.8f} "
+            f"± {point.eigenvalue_error:.1e})"
+        )
+    if context.previous is None:
+        return ""
+    change = context.method.change(context, context.progress.point, point)
+    rules = context.method.rules(context.study, context.progress)
+    return rules.objection(context.previous.plan.move, point, change)
+
+
+def accept(context: Context, progress: Progress, point: Point) -> Progress:
+    study, method = context.study, context.method
+    if context.previous is None:
+        return progress.replace(
+            best=point,
+            start_eigenvalue=point.eigenvalue,
+            start_mean=point.rest.outputs[study.columns],
+            start_std=point.std,
+        )
+    space = Space.during(study, progress)
+    taken = space.position(point.rest.values) - space.position(progress.point.rest.values)
+    before = 0.0 if progress.contribution is None else progress.contribution
+    progress = progress.replace(
+        best=point, contribution=before + context.previous.plan.slope * taken
+    )
+    return method.rules(study, progress).goal.stop_if_reached(progress, method.can_refine(study))

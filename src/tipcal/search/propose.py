@@ -1,0 +1,136 @@
+"""Proposing the next parameters (the paper's step 5), or stopping."""
+
+import math
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.records.iteration import Move, Progress, Proposal, Status, Update
+from tipcal.search.context import Context
+from tipcal.search.goal import CLOSE
+from tipcal.search.programme import Step, choose_step
+from tipcal.search.rules import NEAR_BRINK, NO_GAIN
+from tipcal.search.space import Space
+from tipcal.search.trust_region import adapt
+
+RESPONSE = 0.03
+"""The largest change of the objective that varying a parameter should cause."""
+_SLOPE_ERROR = 0.05  # of the slope that is left along the holds: what a variation may cause
+_MAX_REFINEMENTS = 2  # Each makes the runs four times as long.
+_WORTH_REFINING = 20  # times the least gain
+_BRINK_GAIN = 0.4  # The brink is a matter of degree, and costly to approach: this is near enough.
+_TINY_STEP = 0.01  # e-foldings: if even this gains nothing, the slopes are wrong
+
+
+def halve(context: Context) -> Update:
+    """After a step was rejected."""
+    study, progress, last = context.study, context.progress, context.last_proposal
+    assert last is not None
+    rules = context.method.rules(study, progress)
+    cause, values = context.var_fit.rejections.splitlines()[-1], progress.point.rest.values
+    if last.move is Move.MEET_HOLDS:
+        reason = f"Where the holds ({', '.join(study.holds)}) are met, {cause}."
+        return Update(progress=progress.stop(Status.INFEASIBLE, reason))
+    share, space = context.var_fit.fraction / 2, Space.during(study, progress, progress.edges)
+    step = share * (space.position(last.parameters) - space.position(values))
+    futile = last.gain * share < (_BRINK_GAIN if cause == NEAR_BRINK else rules.least_gain)
+    futile |= context.method.overpromises and cause == NO_GAIN and np.abs(step).max() < _TINY_STEP
+    if last.move is Move.REMEASURE or (last.move is Move.STEP and futile):
+        reason = f"No further step was accepted: {cause}. {rules.obstacles()}"
+        return Update(progress=progress.stop(Status.CONVERGED, reason.strip()))
+    shrink = min(np.abs(step / last.limits).max(), 0.5) if last.move is Move.STEP else 1
+    proposal = last.replace(
+        parameters=space.moved(values, step), gain=last.gain * share, limits=last.limits * shrink
+    )
+    return Update(progress=progress, proposal=proposal)
+
+
+def advance(context: Context, progress: Progress) -> Update:
+    """After a step was accepted, and the slopes at its end were measured."""
+    study, method, point, last = (
+        context.study,
+        context.method,
+        progress.point,
+        context.last_proposal,
+    )
+    rules = method.rules(study, progress)
+    goal, holds, slopes = rules.goal, rules.holds, method.slopes(context, rules)
+    progress = _with_better_contribution(context, progress, slopes.objective)
+    limits, last_step, reach = adapt(context, goal)
+    proposal = Proposal(
+        move=Move.STEP,
+        parameters=point.rest.values,
+        gain=0.0,
+        limits=limits,
+        last_step=last_step,
+        slope=slopes.objective,
+        jacobian=slopes.holds,
+        amplitude=context.records["noise"].carried,
+        response=last.response if last else RESPONSE,
+        precision=last.precision if last else study.settings.fixed_run.precision,
+        refinements=last.refinements if last else 0,
+    )
+
+    def conclude(status: Status, reason: str) -> Update:
+        return Update(progress=progress.stop(status, reason.strip()), proposal=proposal)
+
+    def propose(**changes: object) -> Update:
+        return Update(progress=progress, proposal=proposal.replace(**changes))
+
+    if not rules.enforced.met_at(point):
+        return propose(move=Move.MEET_HOLDS)
+    reached = goal.stop_if_reached(progress, method.can_refine(study))
+    if reached.status is not Status.RUNNING:
+        return conclude(reached.status, reached.reason)
+    if goal.is_at_target(point):
+        if proposal.precision <= CLOSE:  # The runs are at their cap.
+            return conclude(Status.TARGET_REACHED, "The target was reached.")
+        return propose(move=Move.REMEASURE, precision=CLOSE)
+
+    step, remaining = method.step(context, rules, limits), goal.remaining(point)
+    if step is None:
+        down, up = context.space.room(point.rest.values)
+        room = np.maximum(down, -limits), np.minimum(up, limits)
+        step = choose_step(
+            slopes, math.copysign(1, remaining), holds, holds.residual_at(point), room
+        )
+    else:
+        reach = remaining = math.inf  # It has minded both itself.
+    if not step.change.any() or step.gain < rules.least_gain:
+        doubtful = step.doubtful_gain > _WORTH_REFINING * max(rules.least_gain, 0)
+        if doubtful and proposal.refinements < _MAX_REFINEMENTS and method.can_refine(study):
+            precision, count = (
+                min(proposal.precision, point.precision) / 2,
+                proposal.refinements + 1,
+            )
+            return propose(move=Move.REMEASURE, precision=precision, refinements=count)
+        obstacles, equilibrium = rules.obstacles(), context.equilibrium
+        if equilibrium.rejections and not equilibrium.at_new_edge:
+            obstacles += f" A little further, {equilibrium.rejections.splitlines()[-1]}."
+        return conclude(Status.CONVERGED, f"No step promises a further gain. {obstacles.strip()}")
+
+    allowed = min(abs(remaining), reach)
+    share = allowed / step.gain if step.gain > allowed else 1.0
+    precise = goal.needs_precision(point, share * step.gain)
+    return propose(
+        parameters=context.space.moved(point.rest.values, share * step.change),
+        gain=share * step.gain,
+        response=_response(slopes.objective, step),
+        precision=min(proposal.precision, CLOSE if precise else 1),
+    )
+
+
+def _response(slope: Array, step: Step) -> float:
+    """Where the slopes largely cancel along the holds, they must be that much more exact."""
+    surviving = step.gain / max(float(np.abs(slope) @ np.abs(step.change)), 1e-300)
+    return float(np.clip(_SLOPE_ERROR * surviving, 1e-5, RESPONSE))
+
+
+def _with_better_contribution(context: Context, progress: Progress, slope: Array) -> Progress:
+    """The last step was booked at its starting slope. Now the slope at its end is known too."""
+    if context.previous is None or progress.contribution is None:
+        return progress
+    here, before = progress.point.rest.values, context.previous.progress.point.rest.values
+    taken = context.space.position(here) - context.space.position(before)
+    owed = (slope - context.previous.plan.slope) / 2 * taken
+    return progress.replace(contribution=progress.contribution + owed)

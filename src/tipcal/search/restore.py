@@ -1,0 +1,150 @@
+"""Bringing the held quantities back within their tolerances, by secant corrections."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.errors import ModelFailure
+from tipcal.model.rest import Rest
+from tipcal.records.iteration import Place
+from tipcal.search.context import Context
+from tipcal.search.guards import require_same_basin
+from tipcal.search.holds import Holds
+from tipcal.search.programme import best_step
+from tipcal.search.space import ON_BOUND, Space
+
+_CORRECTIONS = 12  # Each at least halves the miss; if that is not enough, the step was too long.
+_SEEKING_STEPS = 100
+_STUCK = 1e-3  # of the miss: if fresh slopes promise less, this is as near as it gets
+_LONGEST = 2.0  # e-foldings in one step
+_OFF_BOUND = 30.0  # the price of leaving a bound, where the search has just put a parameter
+_MISS_PRICE = 1e4  # so high that the holds come before the step's length
+_OFFSET = 1e-3  # e-foldings for a difference: small, yet far above settling errors
+
+
+class Missed(ModelFailure):
+    """The holds could not be met."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    rest: Rest
+    residual: Array
+
+
+class Restorer:
+    """Searches for parameters that meet the holds. Slopes are in tolerances per e-folding."""
+
+    def __init__(self, context: Context, space: Space, holds: Holds) -> None:
+        self.context, self.space, self.holds = context, space, holds
+        self.goal = np.minimum(3 * holds.aim, (1 + holds.aim) / 2)
+
+    def correct(self, rest: Rest, jacobian: Array | None, radius: float) -> Rest:
+        """After a step the way back is short, and takes a few secant corrections."""
+        trial, slopes = self._assess(rest), self._scaled(jacobian)
+        for _ in range(_CORRECTIONS):
+            if (miss := self._miss(trial.residual)) == 0:
+                break
+            slopes = self._differences(trial) if slopes is None else slopes
+            step = self._correction(trial, slopes, radius)
+            if self._miss(trial.residual + slopes @ step) >= miss / 2:
+                break
+            try:
+                new = self._move(trial, step)
+            except ModelFailure:
+                radius = np.abs(step).max() / 2
+                continue
+            slopes = _secant(slopes, step, new.residual - trial.residual)
+            trial = new if self._miss(new.residual) < miss else trial
+        return self._result(trial)
+
+    def seek(self, rest: Rest, jacobian: Array | None) -> Rest:
+        """From afar it is a trust-region search, which measures its slopes again if they fail."""
+        trial, slopes, fresh, radius = self._assess(rest), self._scaled(jacobian), False, 1.0
+        for _ in range(_SEEKING_STEPS):
+            if (miss := self._miss(trial.residual)) == 0:
+                break
+            if slopes is None:
+                slopes, fresh = self._differences(trial), True
+            step = self._correction(trial, slopes, radius)
+            promised = miss - self._miss(trial.residual + slopes @ step)
+            if promised <= _STUCK * miss:
+                if fresh:
+                    break
+                slopes = None
+                continue
+            try:
+                new = self._move(trial, step, guarded=True)
+            except ModelFailure:
+                radius = np.abs(step).max() / 2
+                continue
+            kept = (miss - self._miss(new.residual)) / promised
+            trusted, fresh = fresh or kept >= 0.5, False
+            slopes = _secant(slopes, step, new.residual - trial.residual) if trusted else None
+            if kept > 0:
+                trial, radius = new, min(2 * radius, _LONGEST) if kept > 0.7 else radius
+            else:
+                radius = np.abs(step).max() / 2
+        return self._result(trial)
+
+    def _scaled(self, jacobian: Array | None) -> Array | None:
+        return None if jacobian is None else jacobian / self.holds.tolerance[:, None]
+
+    def _result(self, trial: _Trial) -> Rest:
+        if (np.abs(trial.residual) > 1).any():
+            raise Missed(self.holds.describe_misses(trial.residual))
+        return trial.rest
+
+    def _miss(self, residual: Array) -> float:
+        return float(np.maximum(np.abs(residual) - self.goal, 0).sum())
+
+    def _correction(self, trial: _Trial, slopes: Array, radius: float) -> Array:
+        """The smallest step that meets the holds, sparing parameters that sit on a bound."""
+        down, up = self.space.room(trial.rest.values)
+        cost = np.where(np.minimum(-down, up) < ON_BOUND, _OFF_BOUND, 1.0)
+        room = np.maximum(down, -radius), np.minimum(up, radius)
+        excess = np.maximum(np.abs(trial.residual) - self.holds.aim, 0)
+        price = _MISS_PRICE * radius / max(excess.max(), 1e-3)
+        # Aim inside the tolerance by a share of the miss, as the slopes are not exact; but not
+        # if holds that depend on each other leave no such room.
+        for band in (self.holds.aim - np.minimum(0.1 * excess, self.holds.aim / 2), self.holds.aim):
+            step = best_step(0 * cost[None], cost, room, slopes, trial.residual, band, None, price)
+            if self._miss(trial.residual + slopes @ step) == 0:
+                break
+        return step
+
+    def _move(self, trial: _Trial, step: Array, guarded: bool = False) -> _Trial:
+        context, study = self.context, self.context.study
+        rest = context.method.settle(context, trial.rest, self.space.moved(trial.rest.values, step))
+        if guarded:
+            origin = context.progress.point.replace(place=Place.at(trial.rest))
+            require_same_basin(study, context.simulator, origin, rest)
+        return self._assess(rest)
+
+    def _assess(self, rest: Rest) -> _Trial:
+        context, holds = self.context, self.holds
+        stds = (
+            context.method.stds(context, rest) if holds.is_std.any() else context.progress.point.std
+        )
+        return _Trial(rest, holds.residual(holds.values(rest.outputs, stds)))
+
+    def _differences(self, trial: _Trial) -> Array:
+        count = len(self.space.free)
+        slopes = np.zeros((len(trial.residual), count))
+        down, up = self.space.room(trial.rest.values)
+        for i, size in enumerate(self.space.inward(trial.rest.values, np.full(count, _OFFSET))):
+            for offset in np.clip([size, -size, size / 100], down[i], up[i]):
+                try:
+                    other = self._move(trial, self.space.unit(i, offset), guarded=True)
+                except ModelFailure:
+                    continue
+                if offset:
+                    slopes[:, i] = (other.residual - trial.residual) / offset
+                    break
+        return slopes
+
+
+def _secant(slopes: Array, step: Array, change: Array) -> Array:
+    """Broyden's update: the least change of the slopes that explains what `step` did."""
+    return slopes + np.outer(change - slopes @ step, step) / (step @ step)

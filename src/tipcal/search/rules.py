@@ -1,0 +1,101 @@
+"""The two sets of rules for a search: the paper's as published, and those with safeguards."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tipcal.config.study import Study
+from tipcal.records.iteration import Move, Point, Progress
+from tipcal.search.goal import Goal
+from tipcal.search.holds import Holds
+from tipcal.search.space import Space
+
+NO_GAIN = "the eigenvalue did not improve"
+NEAR_BRINK = "the model would be so near its tipping point that its own noise could tip it"
+
+_LEAST_GAINED = 0.01  # At the start nothing has been gained, and any step would be worth taking.
+_TIGHT = 0.85  # of a tolerance: nearer its limit than this, a hold is in the way
+
+
+@dataclass(frozen=True)
+class Rules:
+    """As published: every step stands, holds only steer, and the search does not converge."""
+
+    study: Study
+    progress: Progress
+
+    @cached_property
+    def holds(self) -> Holds:
+        return Holds.of(self.study, self.progress)
+
+    @cached_property
+    def enforced(self) -> Holds:
+        """Those holds that every accepted point must meet."""
+        return Holds.of(self.study, self.progress, {})
+
+    @cached_property
+    def goal(self) -> Goal:
+        return Goal.of(self.study, self.progress, self.study.settings.update.max_slowdown)
+
+    @property
+    def least_gain(self) -> float:
+        """What a step must promise to be worth an iteration."""
+        return -math.inf
+
+    def objection(self, move: Move, point: Point, change: float) -> str:
+        """Why the move from the accepted point to `point` cannot stand, or nothing."""
+        return ""
+
+    def obstacles(self) -> str:
+        """Which bounds, edges and holds are in the way."""
+        study, progress, sentences = self.study, self.progress, []
+        names, values, edges = study.parameters, progress.point.rest.values, progress.edges
+        bound = Space.during(study, progress).bounds_met(values)
+        if bound:
+            listed = ", ".join(f"{names[i]} ({side})" for i, side in bound.items())
+            sentences.append(f"On their bounds: {listed}.")
+        edge = Space.during(study, progress, edges).bounds_met(values).keys() - bound.keys()
+        if edge and edges is not None:
+            listed = ", ".join(f"{names[i]} = {values[study.free[i]]:.5g}" for i in sorted(edge))
+            sentences.append(f"Beyond {listed}, {edges.cause}.")
+        tight = np.flatnonzero(np.abs(self.enforced.residual_at(progress.point)) > _TIGHT)
+        if tight.size:
+            listed = ", ".join(self.enforced.names[i] for i in tight)
+            sentences.append(f"At the limit of their tolerance: {listed}.")
+        return " ".join(sentences)
+
+
+class Safeguarded(Rules):
+    """A step stands only if it meets the holds, gains, and keeps clear of the brink."""
+
+    @cached_property
+    def enforced(self) -> Holds:
+        return self.holds
+
+    @cached_property
+    def goal(self) -> Goal:
+        lower, upper = self.study.bounds
+        confined = (np.isfinite(upper - lower) & ((lower > 0) | (upper < 0))).all()
+        slowdown = self.study.settings.update.max_slowdown or (1e4 if confined else 1e3)
+        return Goal.of(self.study, self.progress, slowdown)
+
+    @property
+    def least_gain(self) -> float:
+        gained = abs(self.goal.value(self.progress.point) - self.goal.start)
+        return self.study.settings.update.tolerance * max(gained, _LEAST_GAINED)
+
+    def objection(self, move: Move, point: Point, change: float) -> str:
+        base, holds = self.progress.point, self.holds
+        if move is Move.REMEASURE:
+            return ""
+        if not holds.met_at(point):
+            return f"a hold was missed: {holds.describe_misses(holds.residual_at(point))}"
+        if move is Move.MEET_HOLDS:
+            return ""
+        if point.near_brink and not base.near_brink and self.goal.target is None:
+            return NEAR_BRINK
+        if move is Move.SCATTER or (point.rest.values == base.rest.values).all():
+            return ""
+        return "" if self.goal.is_gain(base, change) else NO_GAIN

@@ -1,0 +1,63 @@
+"""Finding the size of a large change, for a parameter that starts at zero."""
+
+from typing import Any
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.study import Experiment
+from tipcal.errors import ModelFailure
+from tipcal.model.rest import Rest
+from tipcal.simulation.random import Stream
+from tipcal.simulation.simulator import Simulator
+
+
+def find_scales(
+    study: Experiment[Any],
+    simulator: Simulator,
+    rest: Rest,
+    which: Array,
+    bounds: tuple[Array, Array],
+    timescale: float,
+) -> Array:
+    """The size of a large change: a parameter's own, unless it starts at or very near zero."""
+    scales = np.abs(rest.values[which])
+    (lower, upper), columns, seed = bounds, study.columns, study.settings.seed
+    steps = int(min(simulator.chunk, max(32, timescale)))
+
+    def response(values: Array) -> Array:
+        simulator.begin()
+        return simulator.run(rest.state, values, steps, columns, Stream(seed, "scale")).seen
+
+    for i in np.flatnonzero(lacks_scale(rest.values[which], bounds)):
+        base = response(rest.values)
+        spread = base.std(axis=1)
+        sign = 1.0 if upper[i] >= -lower[i] else -1.0
+        largest = min(upper[i] if sign > 0 else -lower[i], 1e30) - scales[i]
+        found, effect = 0.0, False
+        for size in largest / 2 * 10.0 ** np.arange(-60 if largest > 1e29 else -8, 1):
+            values = rest.values.copy()
+            values[which[i]] += sign * size
+            try:
+                seen = response(values)
+            except ModelFailure:
+                effect = True
+                break
+            # A shift may be as large as the mean; the fluctuations about it must stay alike.
+            shift = np.abs(seen - base).max(axis=1)
+            effect = bool((shift > np.maximum(np.abs(base).max(axis=1), 3 * spread) / 2).any())
+            if not effect and (shift > 1e-3 * spread).any():
+                quiet = simulator.run(rest.state, values, steps, columns).seen
+                effect = bool((np.abs((seen - quiet - base).std(axis=1)) > 0.3 * spread).any())
+            if effect:
+                break
+            found = 3 * size
+        scales[i] = max(scales[i], min(found, largest) if effect or largest < 1e29 else 0) or 1.0
+    return scales
+
+
+def lacks_scale(start: Array, bounds: tuple[Array, Array]) -> Array:
+    """Which parameters give no hint of their own size."""
+    lower, upper = bounds
+    width = np.where(np.isfinite(upper - lower), upper - lower, 0)
+    return (lower <= 0) & (upper >= 0) & (np.abs(start) <= 1e-3 * width)

@@ -1,0 +1,81 @@
+import os
+import sys
+
+import pytest
+
+from tipcal.cli import main
+from tipcal.config.loading import ModelSource
+from tipcal.errors import ConfigError
+
+MODEL = """\
+import tipcal
+model = tipcal.Executable({command}, template="run.in", dt=1, parameters={{"a": 1}},
+                          observables=["x"], {more})
+"""
+FILES = {
+    "run.in": "${a} ${steps} ${seed} ${noise}",
+    "go.sh": '#!/bin/sh\n# unused.txt\nhere=$(dirname "$0")\nLOG="$here/launches.txt"\n'
+    'echo 1 >> "$LOG"\n. "$here/my setup.sh"\nmpirun -n 2 "$here"/bin/core run output.csv\n',
+    "my setup.sh": "cp ${here}/grid.dat .",
+    "go.py": "import helper\nopen(HERE / 'launches.txt', 'a')\nrun(HERE / 'bin/core')",
+    **dict.fromkeys(["bin/core", "bin/mpirun", "helper.py", "grid.dat", "data/a/b.nc"], "1"),
+    **dict.fromkeys(["unused.txt", "launches.txt", "output.csv", "run"], "1"),
+}
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    for name, text in FILES.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+
+    def load(command, more=""):
+        (tmp_path / "model.py").write_text(MODEL.format(command=command, more=more))
+        return ModelSource("model.py")
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("command", "more", "watched"),
+    [
+        (["./go.sh"], "", {"go.sh", "my setup.sh", "bin/core", "grid.dat"}),
+        ([sys.executable, "go.py"], "", {"go.py", "helper.py", "bin/core"}),
+        (["mpirun", "-n", "2", "core"], "watch=['data']", {"bin/core", "data/a/b.nc"}),
+        (["sh", "-c", "cd . && bin/core"], "watch='grid.dat'", {"bin/core", "grid.dat"}),
+    ],
+)
+def test_just_the_files_that_decide_the_results_are_watched(load, tmp_path, command, more, watched):
+    first = load(command, more)
+    watched = watched | {"run.in"}
+    assert {str(file.relative_to(tmp_path)) for file in first.watched} == watched | {"model.py"}
+    last = first.fingerprint
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(f"{text}\n")
+        now = load(command, more).fingerprint
+        assert (now != last) == (name in watched), name
+        last = now
+
+
+def test_check_lists_what_is_watched(load, tmp_path, capsys):
+    load(["./go.sh"])
+    (tmp_path / "config.yaml").write_text("studies: {a: {model: model.py, parameters: [a]}}")
+    main(["check"])
+    assert "watching:    model.py, run.in, go.sh, bin/core, grid.dat" in capsys.readouterr().out
+
+
+def test_a_missing_file_cannot_be_watched(load):
+    with pytest.raises(ConfigError, match=r"watch: there is no file or folder .*nowhere"):
+        load(["./go.sh"], "watch=['nowhere']")
+
+
+def test_results_of_the_first_release_stand_until_the_program_is_rebuilt(load, tmp_path):
+    source, result = load(["./go.sh"]), tmp_path / "result.nc"
+    result.touch()
+    assert source.has_made("9915967687d6e17f", result)
+    assert not source.has_made("0" * 16, result)
+    os.utime(tmp_path / "bin/core", (result.stat().st_mtime + 1,) * 2)
+    assert not source.has_made("9915967687d6e17f", result)

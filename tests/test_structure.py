@@ -1,0 +1,66 @@
+"""The rules of docs/development.md."""
+
+import ast
+import re
+
+import pytest
+import toys
+
+from tipcal.methods import registry
+from tipcal.methods.paired import Paired
+
+LAYERS = """errors arrays text version resources model models config records statistics simulation
+dynamics search methods costs outcome stages report workflow api cli __main__ __init__"""
+
+
+@pytest.fixture(scope="module")
+def sources(root):
+    package = root / "src" / "tipcal"
+    return {path.relative_to(package): path.read_text("utf-8") for path in package.rglob("*.py")}
+
+
+def imports(text):
+    """Those that are made when the module runs, not only for the type checker."""
+    tree = ast.parse(re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", text))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_down(sources):
+    height = {name: i for i, name in enumerate(LAYERS.split())}
+    for path, text in sources.items():
+        for name in (name for name in imports(text) if name.startswith("tipcal.")):
+            assert height[name.split(".")[1]] <= height[path.parts[0].removesuffix(".py")], (
+                path,
+                name,
+            )
+
+
+def test_nothing_outside_methods_asks_which_method_it_serves(sources):
+    names = "|".join(registry.METHODS)
+    asking = re.compile(rf"""["']({names})["']|\.safeguards|\.method (==|!=|in|is) """)
+    assert not [p for p, text in sources.items() if p.parts[0] != "methods" and asking.search(text)]
+
+
+def test_one_file_knows_snakemakes_internals(sources):
+    public = ("snakemake.exceptions", "snakemake.logging")
+    for path, text in sources.items():
+        inside = [
+            n for n in imports(text) if n.startswith("snakemake") and not n.startswith(public)
+        ]
+        inside += re.findall(r"(?<![\w./])(?:workflow|dag)\.\w+(?=[.(])", text)
+        assert bool(inside) == (path.name == "internals.py"), (path, inside)
+
+
+def test_the_search_serves_a_method_that_it_has_never_heard_of(monkeypatch):
+    class Contrary(Paired):
+        def slopes(self, context, rules):
+            slopes = super().slopes(context, rules)
+            return type(slopes)(-slopes.objective, slopes.holds)
+
+    monkeypatch.setitem(registry.METHODS, "paired", Contrary())
+    history, summary = toys.calibrate(toys.relaxation(), toys.RELAXATION_BOUNDS)
+    assert "did not improve" in summary["reason"] and not history.accepted[1:].any()
