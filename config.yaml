@@ -5,6 +5,7 @@ studies:
   # Make the Atlantic overturning as slow to recover as the observations allow.
   amoc:
     model: five_box          # a built-in model, or the path of your own .py file
+    method: auto             # the cheapest that suits the model
     preset: famous_a         # one of the model's named sets of values
     parameters:              # those that may change: here by a factor of ten either way
       gamma: {min: 0.058, max: 1}

@@ -18,6 +18,7 @@ from common import ROOT, at_rest, calibrate, exact_rows, oracle, table
 from iterative_ensemble_smoother import ESMDA
 from scipy import optimize
 from scipy.stats import qmc
+from script import modellers_script
 from threadpoolctl import threadpool_limits
 
 from tipcal.dynamics.settle import settle
@@ -154,6 +155,11 @@ def our_steps(seed, **settings):
     return next((s for s in history.model_steps.values[good] if s <= CAP), np.inf)
 
 
+def script_steps(seed):
+    log = modellers_script(BOUNDS, 0.9 * TOLERANCE)[1]
+    return next((calls for calls, named in log if is_good(oracle.five_box_exact(**named))), np.inf)
+
+
 def row(name, steps_for):
     steps = np.array([steps_for(seed) for seed in range(SEEDS)])
     figures = (
@@ -173,6 +179,8 @@ if __name__ == "__main__":
         "Latin hypercube": latin_hypercube,
     }
     contenders = {
+        "**direct**": lambda seed: our_steps(seed, method="direct"),
+        "a modeller's script": script_steps,
         "**paired**": our_steps,
         "paper, default settings": lambda seed: our_steps(seed, method="paper"),
         "paper, as published": lambda seed: our_steps(

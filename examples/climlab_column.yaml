@@ -2,6 +2,7 @@
 studies:
   climlab_column:
     model: examples/climlab_column.py
+    method: auto
     observables: [surface]
     parameters:
       opacity: {min: 0.5, max: 2}

@@ -2,6 +2,7 @@
 studies:
   energy_balance:
     model: examples/energy_balance.py
+    method: auto
     observables: [temperature]
     parameters:
       A: {min: 190, max: 220}

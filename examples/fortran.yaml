@@ -3,6 +3,7 @@
 studies:
   stommel:
     model: examples/fortran/model.py
+    method: auto
     parameters:
       freshwater: {min: 0.5, max: 2}
       mixing: {min: 0.5, max: 2}

@@ -2,6 +2,7 @@
 studies:
   green_sahara:
     model: examples/green_sahara.py
+    method: auto
     parameters:
       feedback: {min: 50, max: 600}
       dry_rain: {min: 0, max: 500}

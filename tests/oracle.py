@@ -3,6 +3,7 @@
 Nothing here uses tipcal's simulation or statistics. The benchmarks score against it too.
 """
 
+import math
 from functools import cache
 from types import SimpleNamespace
 
@@ -150,3 +151,15 @@ def five_box_optimum(
         if slack(found.x).min() > -1e-6 and end.stable and sign * (end.eigenvalue - best) > 0:
             best = end.eigenvalue
     return best
+
+
+def klausmeier_exact(size, dt=0.05, **p):
+    """Of the uniform state, wave by wave: the fastest growth, and the eigenvalue of the mean."""
+    p = SimpleNamespace(**p)
+    v = (p.rain + np.sqrt(p.rain**2 - 4 * p.death**2 * p.loss)) / (2 * p.death)
+    local = np.array([[-p.loss - v * v, -2 * p.death], [v * v, p.death]])
+    waves = 2 - 2 * np.cos(2 * np.pi * np.arange(size // 2) / (size // 2))
+    growth = np.linalg.eigvals(local - waves[:, None, None] * np.diag([p.Dw, p.Dv])).real.max()
+    step = sum(np.linalg.matrix_power(dt * local, k) / math.factorial(k) for k in range(5))
+    eigenvalue = lag_one(step, np.eye(2), np.array([[0.0, 1.0]]))[0][0, 0]
+    return SimpleNamespace(growth=growth, eigenvalue=eigenvalue, plants=v)

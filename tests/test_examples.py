@@ -64,6 +64,7 @@ def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, fo
     ]
     for model in [*python, str(fortran_example / "model.py")]:
         summary = example("fortran", model=model)
+        assert summary["method"] == ("direct" if model in python else "paired")
         found, after = summary["parameters"], summary["after"]
         np.testing.assert_allclose([found["mixing"], found["advection"]], best.x, rtol=5e-3)
         assert abs(1 - 0.02 * best.fun - after["eigenvalue"]) < 3 * after["eigenvalue_error"] + 2e-5

@@ -40,7 +40,7 @@ def test_imports_point_down(sources):
 
 
 def test_nothing_outside_methods_asks_which_method_it_serves(sources):
-    names = "|".join(registry.METHODS)
+    names = "|".join(registry.METHODS.keys() - {"auto"})  # which is also a word of matplotlib's
     asking = re.compile(rf"""["']({names})["']|\.safeguards|\.method (==|!=|in|is) """)
     assert not [p for p, text in sources.items() if p.parts[0] != "methods" and asking.search(text)]
 

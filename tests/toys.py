@@ -89,3 +89,35 @@ def two_pools():
 
 def two_pools_matrices(fast=0.3, slow=0.01):
     return np.array([[1 - fast, 0.05], [0, 1 - slow]]), np.diag([1e-3, 3e-4])
+
+
+def _dryland(x, p):
+    n = len(x) // 2
+    out = np.empty(2 * n)
+    for i in range(n):
+        left, right, w, v = (i - 1) % n, (i + 1) % n, x[i], x[n + i]
+        out[i] = p.rain - p.loss * w - w * v * v + p.Dw * (x[left] + x[right] - 2 * w)
+        out[n + i] = w * v * v - p.death * v + p.Dv * (x[n + left] + x[n + right] - 2 * v)
+    return out
+
+
+def _mean_plants(x, p):
+    return (x[len(x) // 2 :].mean(),)
+
+
+DRYLAND = {"rain": 1.3, "loss": 1.0, "death": 0.45, "Dw": 2.0, "Dv": 1.0}
+
+
+@cache
+def klausmeier(size, dt=0.05, scheme="rk4"):
+    """Water, then plants, on a ring of cells (Klausmeier 1999, on flat ground)."""
+    return tipcal.Model(
+        rhs=_dryland,
+        scheme=scheme,
+        dt=dt,
+        state=np.repeat([0.2, 2.5], size // 2),
+        parameters=DRYLAND,
+        noise=1e-4,
+        observe=_mean_plants,
+        observables=["plants"],
+    )

@@ -20,7 +20,7 @@ from tipcal.model.python import BaseModel, Model
 from tipcal.records.iteration import Status, halts
 from tipcal.records.labels import label
 from tipcal.report.terminal import describe_iteration
-from tipcal.simulation.compiler import compiled_loops
+from tipcal.simulation.compiler import forget_if_changed
 from tipcal.simulation.factory import simulator_for
 from tipcal.stages.graph import Job, StudyGraph
 from tipcal.stages.perform import perform
@@ -52,7 +52,7 @@ def calibrate(
     """
     study = make_study(model, parameters, **settings)
     if isinstance(study.model, Model):
-        compiled_loops(study.source, recheck=True)
+        forget_if_changed(study.model)
     graph = StudyGraph(study)
     results = _walk(graph, progress)
     history, summary = results[graph.job("history")], results[graph.job("summary")]

@@ -31,6 +31,22 @@ class Unsettled(ModelFailure):
     """The noise-free model does not come to rest."""
 
 
+class BlowUp(ModelFailure):
+    """The model's numbers are no longer finite."""
+
+
+class Escaped(ModelFailure):
+    """The model went over to another state."""
+
+
+class Untrusted(ModelFailure):
+    """The model's finite differences do not describe it."""
+
+
+class Unstable(ModelFailure):
+    """Some mode of the equilibrium grows."""
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known`, or lists them."""
     names = list(known)

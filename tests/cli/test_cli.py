@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from tipcal.cli import main
@@ -21,7 +23,11 @@ def test_init_writes_a_project_that_passes_its_check(capsys):
     printed = capsys.readouterr().out
     assert "cover = 0.8761" in printed
     assert "timescale:   7.49" in printed
-    assert "model steps" in printed
+    assert "model steps" in printed and "method:      direct" in printed
+    config = Path("config.yaml")
+    config.write_text(config.read_text().replace("method: auto", "method: paired"))
+    assert main(["check"]) == 0
+    assert "`method: auto` would take roughly" in capsys.readouterr().out
 
 
 def test_init_never_overwrites(tmp_path, capsys):

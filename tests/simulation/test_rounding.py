@@ -41,6 +41,8 @@ def exact_timescale(K, c):
         (_rounded_result, 1e-3, {}),
         (_rounded_result, 0.05, {}),
         (_rounded_throughout, 1e-9, {}),
+        (_rounded_throughout, 1e-7, {"method": "direct"}),
+        (_rounded_result, 0.05, {"method": "direct"}),
         (_rounded_throughout, 1e-5, {"method": "paper"}),
         (_rounded_throughout, 1e-7, {"fixed_run": {"linearise": False}}),
     ],
@@ -64,13 +66,14 @@ def _anomaly(x, p):
     return (_warmed(F(x[0]) + F(288), p) - F(288),)
 
 
+@pytest.mark.parametrize("method", ["paired", "direct"])
 @pytest.mark.parametrize(("step", "rest"), [(_kelvin, 288), (_anomaly, 0)])
-def test_a_slow_model_is_not_left_where_it_stalls(step, rest):
+def test_a_slow_model_is_not_left_where_it_stalls(step, rest, method):
     """It stalls 0.005 K short of its equilibrium, and its noise is far below one rounding."""
     parameters = {"sun": 1, "emissivity": 1}
     model = tipcal.Model(step, dt=1, state=[rest - 8], parameters=parameters, noise=1e-6)
     bounds = {"sun": {"min": 0.5, "max": 2}, "emissivity": {"min": 0.25, "max": 2}}
-    _, summary = toys.calibrate(model, bounds, hold={"x0": 0.01})
+    _, summary = toys.calibrate(model, bounds, hold={"x0": 0.01}, method=method)
     assert summary["before"]["mean"]["x0"] == pytest.approx(rest, abs=5e-4)
     assert summary["parameters"]["sun"] == 0.5
     for side, timescale in (("before", 299.5), ("after", 599.5)):
@@ -110,6 +113,13 @@ def test_where_rounding_hides_the_recovery_that_is_said_in_place_of_a_number():
     _, summary = toys.calibrate(model, oracle.FREE)
     assert summary["status"] == "failed" and "double precision" in summary["reason"]
     assert "timescale" not in summary["before"] and summary["model_steps"] < 1e6
+    _, summary = toys.calibrate(
+        model, oracle.five_box_bounds(0.1, 10), hold={"q": 0.05}, method="auto"
+    )
+    assert oracle.five_box_exact(**summary["parameters"]).eigenvalue > 0.9994
+    for side in (summary["before"], summary["after"]):
+        low, high = side["eigenvalue_interval"]
+        assert low < oracle.five_box_exact(**side["parameters"]).eigenvalue < high
 
 
 def _kinked(x, p):

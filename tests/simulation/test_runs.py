@@ -83,7 +83,7 @@ def test_any_way_of_returning_the_state_is_compiled_and_gives_the_same_run(step)
     np.testing.assert_allclose(*moments, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 4)])
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 4), ("implicit", 2)])
 def test_a_right_hand_side_is_stepped_to_the_order_of_its_scheme(scheme, order):
     matrix, errors = np.array([[-1.0, 2.0], [-2.0, -0.5]]), []
     for steps in (20, 40):

@@ -42,6 +42,7 @@ STUDIES = {
     "plain": {"model": "plain.py", "parameters": ["source", "rate"], "iterations": 4},
     "box": {
         "model": "five_box",
+        "method": "auto",
         "parameters": ["gamma", "K_N", "K_S"],
         "iterations": 1,
         "sweep": {"parameter": "H", "turns": [1], "rate": 0.01, "level": 0},
@@ -67,7 +68,7 @@ def run(new_workspace):
     return workspace
 
 
-@pytest.mark.parametrize("name", ["well", "well.paper", "plain"])
+@pytest.mark.parametrize("name", ["well", "well.paper", "plain", "box"])
 def test_calibrate_gives_the_same_numbers(run, name, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     shutil.copy(run.folder / "plain.py", tmp_path)
@@ -81,6 +82,7 @@ def test_the_terminal_shows_a_line_for_each_iteration_and_no_banners(run):
     assert (
         len(re.findall(r"^well.paper \d/1  eigenvalue 0\.99\d+ ± \S+  x 1 ", run.output, re.M)) == 2
     )
+    assert run.output.count("box: the direct method is used, as the model shows its state") == 1
     assert "localrule" not in run.output
     assert run.output.count("runs as plain Python") == 1
 

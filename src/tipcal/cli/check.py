@@ -1,10 +1,12 @@
 """`tipcal check`: try each model briefly, and say what a run would cost."""
 
+import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tipcal.config.reading import read_config
@@ -12,19 +14,21 @@ from tipcal.config.settings import FixedRun
 from tipcal.config.study import CostStudy, Experiment, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.dynamics.settle import settle_start
-from tipcal.errors import ModelFailure, TipcalError
-from tipcal.methods.noisy.measure import Measured, measure, watch
-from tipcal.methods.noisy.signals import Signals
-from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenerate, require_digits
-from tipcal.methods.registry import method_of
-from tipcal.model.rest import recovery_time, steps_to_recover
+from tipcal.dynamics.spectrum import stable_mode
+from tipcal.errors import TipcalError
+from tipcal.methods.noisy.method import glance
+from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenerate
+from tipcal.methods.protocol import Preview
+from tipcal.methods.registry import cheaper, method_of
+from tipcal.model.rest import Rest, recovery_time, steps_to_recover
 from tipcal.outcome.idle import describe_idle, idle_parameters
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
+from tipcal.simulation.simulator import Simulator
 from tipcal.workflow.startup import open_pipeline
 
 _SHOWN = 8
-_TYPICAL_SLOWDOWN = 3
+_TIMED = 0.05  # seconds
 _SECONDS_PER_JOB = 0.06
 _SECONDS_PER_STUDY = 12  # compiling and drawing
 
@@ -51,71 +55,74 @@ def check_config(path: Path) -> bool:
 def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     if study.source.watched:
         yield f"watching:    {', '.join(map(_shortened, study.source.watched))}"
-    simulator, signals = simulator_for(study), Signals.of(study)
+    simulator = simulator_for(study)
     try:
         rest = settle_start(study, simulator)
     finally:
         if simulator.notice:
             yield f"note:        {simulator.notice.strip()}"
-    settling = simulator.steps
+    settling, unit, dt = simulator.steps, study.model.time_unit, study.model.dt
     outputs = dict(zip(study.model.outputs, rest.outputs, strict=True))
     names = list(dict.fromkeys([*study.tracked, *outputs]))
-    listed = [f"{name} = {_with_unit(outputs[name], study.unit(name), 7)}" for name in names]
-    yield f"equilibrium: {', '.join(listed[:_SHOWN])}{', ...' * (len(listed) > _SHOWN)}"
+    listed = [
+        f"{name} = {_with_unit(outputs[name], study.unit(name), 7)}" for name in names[:_SHOWN]
+    ]
+    yield f"equilibrium: {', '.join(listed)}{', ...' * (len(names) > _SHOWN)}"
 
-    given = study.settings.fixed_run if isinstance(study, Study) else FixedRun()
-    brief = FixedRun(linearise=given.linearise, max_steps=given.max_steps)
+    mode = stable_mode(simulator, rest)
     with refusing_degenerate(study):
-        measured = measure(
-            signals, simulator, rest, Stream(study.settings.seed, "check"), brief, window=2000
+        preview = _preview(study, simulator, rest)
+    figures, eigenvalue = preview.figures, preview.figures.eigenvalue
+    timescale = _with_unit(recovery_time(eigenvalue, dt), unit, 4)
+    yield f"eigenvalue:  {eigenvalue:.8g} ± {figures.error:.1g}"
+    in_steps = recovery_time(eigenvalue, 1)
+    yield f"timescale:   {timescale} ({in_steps:.4g} steps), of the autocorrelation"
+    if mode is not None:
+        period = (
+            f", with a period of {_with_unit(math.tau * dt / mode.turn, unit, 4)}"
+            if mode.turn
+            else ""
         )
-    require_digits(study, measured.run.series)
-    eigenvalue, error = measured.stability.eigenvalue, measured.stability.error
-    if eigenvalue >= 1:
-        raise ModelFailure("this equilibrium is not stable; start the model elsewhere")
-    near_brink = watch(study, signals, measured)
-    timescale = _with_unit(recovery_time(eigenvalue, study.model.dt), study.model.time_unit, 4)
-    yield f"eigenvalue:  {eigenvalue:.8g} ± {error:.1g}"
-    yield f"timescale:   {timescale} ({recovery_time(eigenvalue, 1):.4g} steps)"
-    stds = zip(study.observables[:_SHOWN], measured.stability.stds[0], strict=False)
+        yield f"slowest mode: decays in {_with_unit(dt / mode.rate, unit, 4)}{period}"
+    stds = zip(study.observables[:_SHOWN], figures.stds, strict=False)
     yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
-    if alternates(measured.stability.matrix):
+    if preview.note:
+        yield f"method:      {preview.note}"
+    if alternates(figures.matrix):
         yield f"warning:     {ALTERNATES}"
-    if near_brink:
+    if figures.near_brink:
         yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
     if isinstance(study, Study):
         idle = idle_parameters(study, simulator, [rest], steps_to_recover(eigenvalue))
         if idle.any():
             yield f"warning:     {describe_idle(study, idle)}"
 
-    began = time.perf_counter()
-    measured.run.extend(measured.run.length)
-    pace = (time.perf_counter() - began) / (measured.run.length / 2)
-    if pace < 1e-6:  # So short a run is mostly overhead.
-        began = time.perf_counter()
-        signals.start(simulator, rest, Stream(0).scaled(measured.noise_factor)).extend(2**17)
-        pace = (time.perf_counter() - began) / 2**17
-    if isinstance(study, Study):
-        steps, word = _study_steps(study, signals, measured, settling), "roughly"
-    else:
-        assert isinstance(study, CostStudy)
-        steps, word = _cost_steps(study), "at least"
-    seconds = steps * pace + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
+    steps, word = settling + preview.steps, "roughly" if isinstance(study, Study) else "at least"
+    seconds = steps * _pace(simulator, rest) + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
     duration = f"{_duration(seconds)} on one core"
-    yield f"estimate:    {word} {steps:.0e} model steps in {jobs} jobs; {duration}"
+    yield f"estimate:    {word} {steps:.0e} model steps in up to {jobs} jobs; {duration}"
+    if isinstance(study, Study) and (other := cheaper(study, simulator, rest, preview)):
+        saving = f"roughly {settling + other.steps:.0e} steps ({other.note})"
+        yield f"tip:         `method: auto` would take {saving}."
 
 
-def _study_steps(study: Study, signals: Signals, measured: Measured, settling: int) -> float:
-    """An order of magnitude: how far the model will slow down is not known in advance."""
-    settings = study.settings
-    exact = signals.is_exact(measured.stability)
-    slowdown = _TYPICAL_SLOWDOWN if settings.goal == "destabilize" and settings.iterations else 1
-    timescale = slowdown * steps_to_recover(measured.stability.eigenvalue)
-    settle = settings.equilibration.steps + (3 if study.model.state else 40) * timescale
-    run = slowdown * measured.run.length / 2
-    check = settings.check.steps or run * (1 if exact else 3)
-    search = method_of(study).typical_steps(study, timescale, run, settle)
-    return settling + settings.starts * search + 2 * settings.check.replicates * check
+def _preview(study: Experiment[Any], simulator: Simulator, rest: Rest) -> Preview:
+    if isinstance(study, Study):
+        return method_of(study).preview(study, simulator, rest)
+    assert isinstance(study, CostStudy)
+    return Preview(glance(study, simulator, rest, FixedRun())[0], _cost_steps(study))
+
+
+def _pace(simulator: Simulator, rest: Rest) -> float:
+    """Seconds for each step, from a run that is not mostly overhead."""
+    steps, columns = min(256, simulator.chunk), np.arange(1)
+    while True:
+        began, before = time.perf_counter(), simulator.steps
+        simulator.run(rest.state, rest.values, steps, columns, Stream(0, amplitude=1e-3))
+        took = time.perf_counter() - began
+        if took > _TIMED or steps == simulator.chunk:
+            return took / (simulator.steps - before)
+        steps = min(16 * steps, simulator.chunk)
 
 
 def _cost_steps(study: CostStudy) -> float:

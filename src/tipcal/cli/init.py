@@ -28,13 +28,14 @@ results: results
 studies:
   my_model:
     model: model.py
+    method: auto                       # the cheapest that suits the model
     parameters:                        # those that may change; each bound is optional
       feedback: {min: 50, max: 600}
       dry_rain: {min: 0, max: 500}
     # Optional:
     hold: {cover: 0.005}               # keep these means; by default those of the observables
     sweep: {parameter: monsoon, turns: [-400, 300], rate: 0.01}   # find the tipping point
-    # target: {timescale: 20}          # stop at this recovery time
+    # target: {timescale: 20}          # stop at this autocorrelation time
 """
 
 

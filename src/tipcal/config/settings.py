@@ -130,7 +130,7 @@ class Target(Section):
     eigenvalue: Annotated[Number, Field(gt=0, lt=1)] | None = None
     """Stop at this eigenvalue (per step)."""
     timescale: Positive | None = None
-    """Or stop at this recovery time, −dt / ln(eigenvalue), in the model's time unit."""
+    """Or stop at this timescale, −dt / ln(eigenvalue), in the model's time unit."""
 
     @model_validator(mode="after")
     def _one(self) -> Self:
@@ -223,6 +223,9 @@ class StudySettings(ModelChoice):
     ]
     """Those that may change, each with optional bounds; or a list of names."""
     method: str
+    stability: Literal["autocorrelation", "slowest_mode"] = "autocorrelation"
+    """What is tuned: the eigenvalue of the observables' VAR(1) model, as in the paper, or that of
+    the model's slowest mode. `target` refers to it."""
     goal: Literal["destabilize", "stabilize"] = "destabilize"
     """Raise the eigenvalue, or lower it."""
     target: Target | None = None

@@ -13,7 +13,7 @@ from tipcal.config.loading import ModelSource
 from tipcal.config.settings import CostSettings, Hold, StudySettings
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.executable import Executable
-from tipcal.model.python import BaseModel
+from tipcal.model.python import BaseModel, Model
 
 MAX_SWEEP_STEPS = 10**10
 MAX_OBSERVABLES = 200
@@ -73,6 +73,7 @@ class Experiment(Generic[S]):
                 f"{len(self.observables)} are past the limit of {MAX_OBSERVABLES}. "
                 "Name the few whose stability matters.",
             )
+        self._ramped: list[str] = []
         self.tracked = list(self.observables)
         """The observables, followed by any others that are held."""
 
@@ -90,6 +91,14 @@ class Experiment(Generic[S]):
         """Where the tracked observables stand among the model's outputs."""
         outputs = self.model.outputs
         return np.array([outputs.index(name) for name in self.tracked])
+
+    @property
+    def whole(self) -> tuple[int, ...]:
+        """Where the parameters stand that were given as integers, and may be passed as such."""
+        given = self.model.whole if isinstance(self.model, Model) else []
+        kept = set(given) - {*self.parameters, *self._ramped}
+        names = self.model.parameters
+        return tuple(i for i, name in enumerate(names) if name in kept and self.values[i] % 1 == 0)
 
     def unit(self, name: str) -> str:
         return self.model.units.get(name, "1")
@@ -162,6 +171,12 @@ class Study(Experiment[StudySettings]):
             raise self.error("target", f"it cannot be resolved with dt = {self.model.dt:g}.")
         self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
         self._check_sweep()
+        if self.tunes_mode and not self.model.state:
+            raise self.error("stability", "a program does not show its state, nor so its modes.")
+
+    @property
+    def tunes_mode(self) -> bool:
+        return self.settings.stability == "slowest_mode"
 
     @property
     def holds(self) -> dict[str, Hold]:
@@ -223,6 +238,7 @@ class Study(Experiment[StudySettings]):
         sweep = self.settings.sweep
         if sweep is None:
             return
+        self._ramped = [sweep.parameter]
         start = self.values[self._parameter("sweep.parameter", sweep.parameter)]
         steps = np.abs(np.diff([start, *sweep.turns])).sum() / sweep.rate / self.model.dt
         if not 2 <= steps <= MAX_SWEEP_STEPS:

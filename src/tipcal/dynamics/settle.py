@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, ratio, uneven
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Experiment
 from tipcal.dynamics.extrapolation import Trail, size
-from tipcal.errors import ModelFailure, Unsettled
+from tipcal.dynamics.modes import SHORTEN_DT
+from tipcal.dynamics.spectrum import modes_amid
+from tipcal.errors import BlowUp, ModelFailure, Unsettled
 from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
@@ -26,6 +28,7 @@ _AGREED = 0.3  # of the way come between two estimates: nearer than that, they c
 _ONE_WAY = 0.7  # of the way gone: a variable whose net move is less has turned round
 _FADING = 0.6  # an oscillation that shrinks this much in two epochs is dying out
 _JITTER = 1e-6  # of a variable: printed digits and iterative solvers flicker by this much
+_DECAYS = 60  # decay times of a stable focus: enough to reach it, if the model is going there
 _RINGING = 300  # timescales to wait before an oscillation is called lasting
 
 
@@ -48,7 +51,13 @@ def settle(
 def settle_start(study: Experiment[Any], simulator: Simulator) -> Rest:
     """Try the model, and run it from its own starting state to its equilibrium."""
     simulator.verify(study.state, study.values)
-    return settle(simulator, study.state, study.values, study.settings.equilibration, None)
+    try:
+        return settle(simulator, study.state, study.values, study.settings.equilibration, None)
+    except ModelFailure as failure:
+        if not isinstance(failure, BlowUp) and "OverflowError" not in str(failure):
+            raise
+        hint = f"; if it is stiff, {SHORTEN_DT}" if simulator.sees_state else ""
+        raise BlowUp(f"{failure}{hint}") from None
 
 
 def _centred(
@@ -65,7 +74,7 @@ def _centred(
         -len(rest.state) :
     ]
     push = np.maximum(1e-3 * np.abs(rest.state), 20 * stall)
-    push *= np.modf(np.e * np.arange(len(push)))[0] / 2 + 0.5  # so that it excites every mode
+    push *= uneven(len(push))  # so that it excites every mode
     for _ in range(3):
         with contextlib.suppress(ModelFailure):
             low, high = (
@@ -101,7 +110,8 @@ class _Settling:
         self.visible = simulator.sees_state
         self.may_jump = settings.extrapolate and self.visible
         self.tolerance = settings.tolerance or (1e-8 if self.may_jump else 1e-6)
-        self.cap = settings.max_steps or (max(1e6, 3000 * timescale) if timescale else 1e7)
+        self.given_cap = settings.max_steps
+        self.cap = self.given_cap or (max(1e6, 3000 * timescale) if timescale else 1e7)
         self.noise = fluctuation(simulator, timescale) if self.visible else 0.0
         if self.visible:
             self.stride = max(1, round((timescale or 0) / (8 if self.may_jump else 2)))
@@ -209,6 +219,14 @@ class _Settling:
             return True
         if self.elapsed < (_RINGING * self.timescale if self.timescale else 20 * _SLOWEST):
             return False
+        # A ringing mode can take far longer to decay than the observables' autocorrelation.
+        modes = modes_amid(self.simulator, self.values, self.trail.after)
+        if modes is not None and modes.rates[0] > 0:
+            modes.require_stable()
+            if self.elapsed < (wait := _DECAYS / modes.rates[0]):
+                self.timescale = wait / _RINGING
+                self.cap = self.given_cap or max(self.cap, 2 * wait)
+                return False
         raise self._oscillation()
 
     def _own_rounding(self, here: Array) -> Array:
@@ -221,5 +239,5 @@ class _Settling:
     def _oscillation(self) -> Unsettled:
         return Unsettled(
             f"the model oscillates or is chaotic: without noise, {self._mover(self.moves)} keeps "
-            "moving up and down. It has no fixed point here, and so no eigenvalue to tune"
+            "moving up and down. It reaches no fixed point, and so has no eigenvalue to tune"
         )

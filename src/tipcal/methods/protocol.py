@@ -21,27 +21,47 @@ from tipcal.records.iteration import (
     VarModel,
 )
 from tipcal.search.context import Context
+from tipcal.search.guards import require_same_basin
 from tipcal.search.programme import Slopes, Step
 from tipcal.search.rules import Rules, Safeguarded
 from tipcal.search.space import Space
 from tipcal.simulation.simulator import Simulator
 
+TYPICAL_ITERATIONS, TYPICAL_SLOWDOWN = 8, 3  # for estimates
+
 
 @dataclass(frozen=True)
-class Checked:
-    """A point, measured in a way that the search did not use."""
+class Figures:
+    """A point's stability."""
 
     eigenvalue: float
     error: float
     matrix: Array
     """Of the observables' VAR(1) model."""
     stds: Array
+    near_brink: bool
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A point, measured in a way that the search did not use."""
+
+    figures: Figures
     means: Array
-    """As (replicate, observable)."""
+    """Under noise, as (replicate, observable)."""
     series: Array
     """The first observable, as (run, step)."""
     noise_factor: float
-    near_brink: bool
+
+
+@dataclass(frozen=True)
+class Preview:
+    """A brief look at the starting model."""
+
+    figures: Figures
+    steps: float
+    """That the whole study will take, roughly."""
+    note: str = ""
 
 
 class Method(ABC):
@@ -65,12 +85,16 @@ class Method(ABC):
         settings, timescale = context.study.settings.equilibration, context.progress.point.timescale
         return settle(context.simulator, start.state, values, settings, timescale)
 
+    def require_same_basin(self, context: Context, old: Point, new: Rest) -> None:
+        """Raise `Escaped` if the model tipped as it settled."""
+        require_same_basin(context.study, context.simulator, old, new)
+
     @abstractmethod
     def stds(self, context: Context, rest: Rest) -> Array:
         """The tracked observables' standard deviations, comparable to the accepted point's."""
 
     def change(self, context: Context, base: Point, point: Point) -> float:
-        """The change of the objective from `base` to `point`, which was just measured."""
+        """Of the eigenvalue's slowness, from `base` to `point`, which was just measured."""
         return slowness(point.eigenvalue) - slowness(base.eigenvalue)
 
     @abstractmethod
@@ -106,8 +130,8 @@ class Method(ABC):
         """For the final check."""
 
     @abstractmethod
-    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
-        """Of a whole search, roughly, from the steps of one measurement and of one settling."""
+    def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
+        """For `tipcal check`."""
 
     def vet(self, study: Study) -> None:  # noqa: B027 (most take any study)
         """Raise a ConfigError if the study is not one for this method."""

@@ -6,15 +6,37 @@ from pydantic import BeforeValidator, Field, create_model
 
 from tipcal.config.settings import BaseConfig, Name, Section, or_empty
 from tipcal.config.study import Study
+from tipcal.errors import TipcalError
+from tipcal.methods.auto import Auto
+from tipcal.methods.direct import Direct
 from tipcal.methods.paired import Paired
 from tipcal.methods.paper import Paper
-from tipcal.methods.protocol import Method
+from tipcal.methods.protocol import Method, Preview
+from tipcal.model.rest import Rest
+from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.var import Degenerate
 
-METHODS: dict[str, Method] = {"paired": Paired(), "paper": Paper()}
+METHODS: dict[str, Method] = {
+    "paired": Paired(),
+    "paper": Paper(),
+    "direct": Direct(),
+    "auto": Auto(),
+}
 
 
 def method_of(study: Study) -> Method:
     return METHODS[study.settings.method]
+
+
+def cheaper(study: Study, simulator: Simulator, rest: Rest, than: Preview) -> Preview | None:
+    """What `auto` would do, if that saves at least half the steps."""
+    if study.settings.method == "auto" or not simulator.sees_state:
+        return None
+    try:
+        other = METHODS["auto"].preview(study, simulator, rest)
+    except (TipcalError, Degenerate):
+        return None
+    return other if other.steps < than.steps / 2 else None
 
 
 def _joined(kinds: list[Any], **fields: Any) -> Any:

@@ -35,6 +35,6 @@ def _numbers(model: Model) -> list[object]:
         x, values = scattered(model.state), scattered(model.parameters)
         p = model.pack(values)
         answers += [*(model.step(x, p) - x), *(model.observe(x, p) if model.observe else ())]
-        answers += model.noise_matrix(values).ravel().tolist()
+        answers += model.noise_matrix(values, x).ravel().tolist()
     described = model.dt, model.parameters, model.state, model.observables, model.presets
     return [*described, [f"{answer:.11e}" for answer in answers]]

@@ -8,11 +8,14 @@ import numpy as np
 from tipcal.config.study import Study
 from tipcal.methods.observables import ALTERNATES
 from tipcal.methods.registry import method_of
+from tipcal.model.python import Model
 from tipcal.outcome.idle import describe_idle
 from tipcal.records.iteration import VarFit
-from tipcal.records.results import FinalCheck, Measurement
+from tipcal.records.results import VERSIONS, FinalCheck, Measurement
 from tipcal.search.holds import Holds
-from tipcal.search.rules import NO_GAIN
+from tipcal.search.rules import HIDDEN_MODE, NO_GAIN
+
+_SEVERAL = 3  # the factor by which two timescales must differ to be worth a warning
 
 
 def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterator[str]:
@@ -27,7 +30,9 @@ def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
     kinds: dict[str, list[str]] = {}
     for fit in fits:
         for cause in fit.rejections.splitlines():
-            if cause != NO_GAIN and not cause.startswith(("the holds", "a hold")):  # routine
+            if cause not in (NO_GAIN, HIDDEN_MODE) and not cause.startswith(
+                ("the holds", "a hold")
+            ):  # routine
                 kinds.setdefault(re.sub(r"[(:].*|\d", "", cause), []).append(cause)
     for causes in kinds.values():
         count = "1 trial step was" if len(causes) == 1 else f"{len(causes)} trial steps were"
@@ -59,8 +64,9 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
         )
     moved = (point.rest.values != checked.initial.parameters).any()
     change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
-    if moved and change < 2 * np.hypot(*checked.eigenvalue_error):
-        yield "With fresh noise, the change of the eigenvalue is within its error."
+    if moved and not study.tunes_mode and change < 2 * np.hypot(*checked.eigenvalue_error):
+        yield "In the final check, the change of the eigenvalue is within its error."
+    yield from _modes(study, checked)
     if checked.idle is not None:
         yield describe_idle(study, checked.idle)
     if checked.mean_rounding is not None:
@@ -77,4 +83,32 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
         yield (
             f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
             "To hold it at a value, write {value: ..., tolerance: ...}."
+        )
+
+
+def _modes(study: Study, checked: Measurement) -> Iterator[str]:
+    model = study.model
+    if isinstance(model, Model) and model.noise_varies and not study.settings.fixed_run.linearise:
+        yield "The noise has its size at the equilibrium, also where the state strays far from it."
+    if isinstance(model, Model) and model.seasons and not model.carries_noise:
+        yield (
+            "A cycle's noise is added at its end, so standard deviations are too large for "
+            "whatever recovers within a cycle."
+        )
+    if checked.decay_time is None or np.isnan(checked.decay_time).any():
+        if model.state:
+            yield (
+                "The model has no Jacobian to be trusted, so modes that the observables do not "
+                "show were not checked."
+            )
+        return
+    assert checked.period is not None
+    apart = np.abs(np.log(checked.decay_time.clip(model.dt) / checked.timescale.clip(model.dt)))
+    i = 1 if apart[1] > np.log(_SEVERAL) else 0
+    if apart[i] > np.log(_SEVERAL) and not study.tunes_mode:
+        rings = f", ringing with a period of {checked.period[i]:.3g}" * bool(checked.period[i] > 0)
+        yield (
+            f"The {VERSIONS[i]} model's slowest mode decays in {checked.decay_time[i]:.3g}{rings}, "
+            f"but the observables' autocorrelation time is {checked.timescale[i]:.3g}. The second "
+            "was tuned; to tune the first, set `stability: slowest_mode`."
         )

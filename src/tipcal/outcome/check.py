@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from tipcal.config.study import Study
+from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.observables import alternates
 from tipcal.methods.registry import method_of
@@ -74,12 +75,17 @@ def check(
 
 def _measure_both(study: Study, simulator: Simulator, before: Point, after: Point) -> Measurement:
     measure = partial(method_of(study).check, study, simulator)
-    first = measure(before)
+    first, first_mode = measure(before), stable_mode(simulator, before.rest)
     moved = (after.rest.values != before.rest.values).any()
     results = [first, measure(after) if moved else first]
+    modes = [first_mode, stable_mode(simulator, after.rest) if moved else first_mode]
+    known = np.array(
+        [(m.rate, m.rate_error, m.turn or np.nan) if m else [np.nan] * 3 for m in modes]
+    )
+    (rates, rate_errors, turns), runs = known.T, min(len(result.series) for result in results)
     replicates, dt = study.settings.check.replicates, study.model.dt
-    eigenvalues = np.array([result.eigenvalue for result in results])
-    errors = np.array([result.error for result in results])
+    eigenvalues = np.array([result.figures.eigenvalue for result in results])
+    errors = np.array([result.figures.error for result in results])
     # The error of 1 − λ is in proportion to it, so the interval is symmetric in its logarithm.
     width = special.stdtrit(replicates - 1, 0.975) * errors / (1 - eigenvalues)
     intervals = np.maximum(1 - (1 - eigenvalues)[:, None] * np.exp(np.outer(width, [1, -1])), 0)
@@ -96,14 +102,17 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
         eigenvalue_interval=intervals,
         timescale=np.vectorize(recovery_time)(eigenvalues, dt),
         timescale_interval=np.vectorize(recovery_time)(intervals, dt),
-        std=np.array([result.stds for result in results]),
+        std=np.array([result.figures.stds for result in results]),
         run_mean=np.array([result.means.mean(axis=0) for result in results]),
         run_mean_error=np.array([r.means.std(axis=0, ddof=1) for r in results]) / replicates**0.5,
         noise_factor=np.array([result.noise_factor for result in results]),
-        alternates=np.array([alternates(result.matrix) for result in results]),
-        near_brink=np.array([result.near_brink for result in results]),
-        series=np.array([r.series[:, steps] for r, steps in zip(results, shown, strict=True)]),
+        alternates=np.array([alternates(result.figures.matrix) for result in results]),
+        near_brink=np.array([result.figures.near_brink for result in results]),
+        series=np.array([r.series[:runs, steps] for r, steps in zip(results, shown, strict=True)]),
         series_time=dt * (1 + np.array(shown)),
+        decay_time=dt / rates if any(modes) else None,
+        decay_time_error=dt * rate_errors / rates**2 if any(modes) else None,
+        period=2 * np.pi * dt / turns if any(modes) else None,
         mean_rounding=blur if blur.any() else None,
         idle=idle if idle.any() else None,
         position=position,
@@ -122,14 +131,18 @@ def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progres
     if goal.target is None or progress.status in (Status.FAILED, Status.INFEASIBLE):
         return progress
     eigenvalue, error = checked.eigenvalue[1], checked.eigenvalue_error[1]
+    timescale, name = checked.timescale[1], "autocorrelation time"
+    if study.tunes_mode and checked.decay_time is not None and checked.decay_time_error is not None:
+        timescale, name = checked.decay_time[1], "decay time"
+        eigenvalue = math.exp(-study.model.dt / timescale)
+        error = (1 - eigenvalue) * checked.decay_time_error[1] / timescale
     remaining, doubt = goal.target - slowness(eigenvalue), error / (1 - eigenvalue)
     residual = holds.residual(holds.values(progress.point.rest.outputs, checked.std[1]))
     misses = holds.describe_misses(residual)
-    found = f"With fresh noise the eigenvalue is {eigenvalue:.8g} ± {error:.1g}"
+    found = f"In the final check the eigenvalue is {eigenvalue:.8g} ± {error:.1g}"
     wanted = f"an eigenvalue of {study.target:.8g}"
     if study.settings.target is not None and study.settings.target.timescale is not None:
-        timescale = checked.timescale[1]
-        found = f"With fresh noise the timescale is {timescale:.5g} ± {timescale * doubt:.1g}"
+        found = f"In the final check the {name} is {timescale:.5g} ± {timescale * doubt:.1g}"
         wanted = f"a timescale of {study.settings.target.timescale:g}"
     if not misses and abs(remaining) + doubt <= _HIT:
         return progress.stop(Status.TARGET_REACHED, f"{found}; the target is {wanted}.")

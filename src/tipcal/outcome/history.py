@@ -19,6 +19,7 @@ def compile_history(
     rows, blank = len(fits), np.full(len(study.tracked), np.nan)
     points = [fit.progress.best for fit in fits]
     eigenvalues = np.array([point.eigenvalue if point else np.nan for point in points])
+    rates = np.array([point.mode.rate if point and point.mode else np.nan for point in points])
 
     steps = np.zeros(rows)
     for start, (chain, end) in enumerate(zip(chains, ends, strict=True)):
@@ -42,6 +43,7 @@ def compile_history(
             [point.eigenvalue_error if point else np.nan for point in points]
         ),
         timescale=np.array([recovery_time(value, study.model.dt) for value in eigenvalues]),
+        decay_time=study.model.dt / rates if np.isfinite(rates).any() else None,
         observable_mean=np.array([p.rest.outputs[study.columns] if p else blank for p in points]),
         observable_std=np.array([point.std if point else blank for point in points]),
         run_mean=np.array(means),

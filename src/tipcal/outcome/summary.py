@@ -37,6 +37,12 @@ def summarise(
                 "mean": _named(study.tracked, history.observable_mean[row]),
                 "std": _named(study.tracked, checked.std[row]),
             }
+        if checked and checked.decay_time is not None and checked.period is not None:
+            decay, period = (
+                None if np.isnan(v) else float(v)
+                for v in (checked.decay_time[row], checked.period[row])
+            )
+            summary[name]["slowest_mode"] = {"decay_time": decay, "period": period}
     warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
     if checked is not None:
         summary["holds"] = _holds(study, progress, checked)
@@ -49,6 +55,8 @@ def summarise(
     if study.settings.starts > 1:
         summary["starts"] = _starts(study, check)
     return summary | {
+        "method": progress.method or study.settings.method,
+        "method_reason": progress.method_reason or "it was asked for",
         "iterations": len(history.iteration) - 1,
         "model_steps": int(history.model_steps[-1]),
         "warnings": warnings,

@@ -1,5 +1,6 @@
 """The records of one iteration."""
 
+import math
 from collections.abc import Mapping
 from enum import StrEnum
 from typing import Any, cast
@@ -59,6 +60,29 @@ class Place(Record):
         return Place(parameters=rest.values, state=rest.state, outputs=rest.outputs)
 
 
+class Mode(Record):
+    """The slowest mode of an equilibrium, other than conserved totals."""
+
+    rate: float = variable("decay of the slowest mode in a step, in e-foldings")
+    rate_error: float = variable("how far that may be off")
+    turn: float = variable("its turn in a step; 0 if it does not ring", units="radian")
+
+    @property
+    def factor(self) -> float:
+        """The modulus of its eigenvalue."""
+        return math.exp(-self.rate)
+
+
+class Differencing(Record):
+    """How a Jacobian was taken, and is to be taken nearby."""
+
+    scale: Array = variable(
+        "size of a large change of the state", "state_variable", "@state_variable"
+    )
+    coarse: bool = variable("the model computes in less than double precision")
+    conserved: int = variable("number of conserved totals")
+
+
 class Point(Record):
     """An equilibrium and its measured stability."""
 
@@ -70,6 +94,13 @@ class Point(Record):
     noise_factors: Array = variable("factor on the noise of each member", "member")
     member_eigenvalue: float = variable("mean of the members' own eigenvalues")
     near_brink: bool = variable("a push of six standard deviations tips it")
+    mode: Mode | None = nested("mode_", None)
+    differencing: Differencing | None = nested("difference_", None)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether its figures come from noisy runs, and not from a Jacobian."""
+        return self.differencing is None
 
     @property
     def rest(self) -> Rest:
@@ -101,12 +132,16 @@ class Progress(Record):
     model_steps: int = variable("model steps of the search so far", units="steps")
     best: Point | None = nested("accepted_", None)
     start_eigenvalue: float = variable("eigenvalue of the starting model", default=np.nan)
+    start_mode: Mode | None = nested("start_mode_", None)
     start_mean: Array | None = optional("mean of the starting model", "observable", "@observable")
     start_std: Array | None = optional("its standard deviation", "observable", "@observable")
     contribution: Array | None = optional("change of log(1 - eigenvalue) owed to it", "parameter")
     scale: Array | None = optional("size of a large change", "parameter", "@parameter")
     edges: Edges | None = nested("edge_", None)
     problems: str = ""
+    method: str = ""
+    """Which one is used, if that was left open, and `method_reason` why."""
+    method_reason: str = ""
 
     @property
     def point(self) -> Point:
@@ -162,7 +197,10 @@ class RunRecord(Record):
             values = [getattr(part, item.name) for part in parts]
             if kind is str:
                 joined[item.name] = "\n".join(dict.fromkeys(filter(None, values)))
-            elif item.metadata["dims"][:1] in [("member",), ("part",)] and values[0] is not None:
+            elif (
+                item.metadata.get("dims", ())[:1] in [("member",), ("part",)]
+                and values[0] is not None
+            ):
                 joined[item.name] = np.concatenate(values)
         return parts[0].replace(**joined)
 
@@ -172,6 +210,9 @@ class FixedRunRecord(RunRecord):
 
     series: Array | None = optional("the run's first steps", "step observable", "@observable")
     near_brink: bool = variable("a push of six standard deviations tips it", default=False)
+    mode: Mode | None = nested("mode_", None)
+    method: str = ""
+    method_reason: str = ""
 
 
 class VarModel(Record):
@@ -231,11 +272,16 @@ class Sensitivities(Record):
 
     eigenvalue_sensitivity: Array = variable("d eigenvalue / d parameter", "parameter", MIXED)
     eigenvalue_sensitivity_error: Array = variable("its standard error", "parameter", MIXED)
-    f_statistic: Array = variable("F test of the parameter's influence (App. B)", "parameter")
-    f_p_value: Array = variable("p-value of the F test", "parameter")
     slope: Array = variable("d log(1 - eigenvalue) per e-folding of the parameter", "parameter")
     mode_lead: Array | None = optional("log(1 - |eigenvalue|) less the slowest mode's", "mode")
     mode_slope: Array | None = optional("the slope of each mode, to first order", "mode parameter")
+
+
+class SampledSensitivities(Sensitivities):
+    """The same from noisy runs."""
+
+    f_statistic: Array = variable("F test of the parameter's influence (App. B)", "parameter")
+    f_p_value: Array = variable("p-value of the F test", "parameter")
 
 
 class Proposal(Record):

@@ -14,18 +14,23 @@ class Measurement(Record):
     eigenvalue: Array = variable("leading eigenvalue of the observables' VAR(1) model", "version")
     eigenvalue_error: Array = variable("its standard error", "version")
     eigenvalue_interval: Array = variable("its 95 % confidence interval", "version end")
-    timescale: Array = variable("recovery time, -dt / ln(eigenvalue)", "version", "@time")
+    timescale: Array = variable("autocorrelation time, -dt / ln(eigenvalue)", "version", "@time")
     timescale_interval: Array = variable("its 95 % confidence interval", "version end", "@time")
     std: Array = variable("standard deviation under noise", "version observable", "@observable")
     run_mean: Array = variable("mean under noise", "version observable", "@observable")
     run_mean_error: Array = variable("its standard error", "version observable", "@observable")
-    noise_factor: Array = variable("factor on the noise, to keep the response linear", "version")
+    noise_factor: Array = variable(
+        "factor on the noise, to keep the response linear; 0 for none", "version"
+    )
     alternates: Array = variable("the leading eigenvalue is negative", "version")
     near_brink: Array = variable("a push of six standard deviations tips it", "version")
     series: Array = variable(
         "the first observable in some of the runs, thinned", "version run sample", "@signal"
     )
     series_time: Array = variable("time in those runs", "version sample", "@time")
+    decay_time: Array | None = optional("e-folding time of the slowest mode", "version", "@time")
+    decay_time_error: Array | None = optional("how far that may be off", "version", "@time")
+    period: Array | None = optional("its period; missing if it does not ring", "version", "@time")
     mean_rounding: Array | None = optional(
         "how far the model's rounding may put the calibrated equilibrium off",
         "observable",
@@ -57,7 +62,8 @@ class History(Record):
     )
     eigenvalue: Array = variable("modulus of the leading eigenvalue", "iteration")
     eigenvalue_error: Array = variable("its standard error", "iteration")
-    timescale: Array = variable("recovery time, -dt / ln(eigenvalue)", "iteration", "@time")
+    timescale: Array = variable("autocorrelation time, -dt / ln(eigenvalue)", "iteration", "@time")
+    decay_time: Array | None = optional("e-folding time of the slowest mode", "iteration", "@time")
     observable_mean: Array = variable(
         "mean state: the noise-free equilibrium", "iteration observable", "@observable"
     )

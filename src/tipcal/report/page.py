@@ -23,7 +23,7 @@ _CAPTIONS = {
     "all_parameters": "How far every parameter moved.",
     "means": "The mean state at each iteration.",
     "tendency": "The model's right-hand side, before and after.",
-    "series": "Noisy runs of the final check, before and after.",
+    "series": "Runs of the final check, before and after.",
     "starts": "Where each start ended. Dotted lines are the bounds.",
     "cost": "Length of the varied run against the number of parameters.",
 }
@@ -89,7 +89,11 @@ def _percentages(shares: Mapping[str, float]) -> dict[str, int]:
 
 
 def _number(value: Any, digits: int = 5) -> str:
-    return f"{float(value):.{digits}g}" if math.isfinite(float(value)) else "none"
+    return (
+        f"{float(value):.{digits}g}"
+        if value is not None and math.isfinite(float(value))
+        else "none"
+    )
 
 
 def _digits(interval: list[float]) -> int:

@@ -31,16 +31,22 @@ def _amount(value: float, unit: str) -> str:
 def _stability(study: Study, summary: Mapping[str, Any]) -> str:
     before, after, unit = summary["before"], summary["after"], summary["time_unit"]
     unit = f"{unit}s" if unit in ("year", "day", "hour", "second") else unit
-    subject = f"The recovery time of {', '.join(study.observables[:3])}"
-    subject += " and others" if len(study.observables) > 3 else ""
-    first, last = (_amount(side["timescale"], unit) for side in (before, after))
+    names = ", ".join(study.observables[:3]) + " and others" * (len(study.observables) > 3)
+    subject, times = (
+        f"The autocorrelation time of {names}",
+        [before["timescale"], after["timescale"]],
+    )
+    doubt = 2 * math.hypot(before["eigenvalue_error"], after["eigenvalue_error"])
+    clear = abs(after["eigenvalue"] - before["eigenvalue"]) >= doubt
+    if study.tunes_mode:
+        subject, clear = "The slowest mode's decay time", True
+        times = [side["slowest_mode"]["decay_time"] for side in (before, after)]
+    first, last = (_amount(time, unit) for time in times)
     if before["parameters"] == after["parameters"]:
         return f"{subject} is {first}, and no parameter was changed"
-    doubt = 2 * math.hypot(before["eigenvalue_error"], after["eigenvalue_error"])
-    if abs(after["eigenvalue"] - before["eigenvalue"]) < doubt:
+    if not clear:
         return f"{subject} did not change measurably from {first}"
-    slower = after["eigenvalue"] > before["eigenvalue"]
-    verb, kind = ("rose", "less") if slower else ("fell", "more")
+    verb, kind = ("rose", "less") if times[1] > times[0] else ("fell", "more")
     return f"{subject} {verb} from {first} to {last}, so the model is {kind} stable"
 
 

@@ -56,18 +56,24 @@ def _stability(study: Study, history: xr.Dataset, folder: Path) -> None:
         right.fill_between(
             rows, *(-dt / np.log(side) for side in band), color=BLUE, alpha=0.25, lw=0
         )
-        right.plot(rows, history.timescale, color=BLUE, **style)
+        right.plot(rows, history.timescale, color=BLUE, label="autocorrelation", **style)
+        times = history.timescale.values
+        if "decay_time" in history:
+            right.plot(rows, history.decay_time, "--", color=GREY, label="slowest mode", **style)
+            right.legend(frameon=False, fontsize="small")
+            times = np.append(times, history.decay_time)
         rejected = ~history.accepted.values
         if rejected.any():
             left.plot(rows[rejected], value[rejected], "x", color=ORANGE, label="step rejected")
         if study.target is not None:
-            left.axhline(study.target, color=GREEN, linestyle=":", label="target")
+            if not study.tunes_mode:
+                left.axhline(study.target, color=GREEN, linestyle=":", label="target")
             right.axhline(-dt / np.log(study.target), color=GREEN, linestyle=":")
-        if history.timescale.max() > 20 * history.timescale.min() > 0:
+        if np.nanmax(times) > 20 * np.nanmin(times) > 0:
             right.set_yscale("log")
         left.legend(frameon=False, fontsize="small")
         by_iteration(left, "eigenvalue λ")
-        by_iteration(right, with_unit("recovery time", study.model.time_unit))
+        by_iteration(right, with_unit("time", study.model.time_unit))
 
 
 def _means(study: Study, summary: Mapping[str, Any], history: xr.Dataset, folder: Path) -> None:
@@ -81,7 +87,7 @@ def _means(study: Study, summary: Mapping[str, Any], history: xr.Dataset, folder
                     panel.axhline(edge, color=GREEN, linestyle=":", label=label)
             ran = own.dropna("iteration", subset=["run_mean"])
             band = (ran.run_mean + side * 2 * ran.run_mean_error for side in (-1, 1))
-            label = "noisy run, ± 2 errors"
+            label = "noisy run, ± 2 errors" if ran.iteration.size else None
             panel.fill_between(ran.iteration, *band, color=GREY, alpha=0.25, lw=0, label=label)
             panel.plot(
                 rows, own.observable_mean, color=BLUE, label="equilibrium", **marker_for(len(rows))
@@ -140,13 +146,15 @@ def _series(study: Study, check: xr.Dataset, folder: Path) -> None:
     """One run of each version; or several, if one is too short to show the range."""
     name, ends = study.observables[0], check.checked_series_time.max("sample")
     means = check.checked_initial_outputs.sel(output=name), check.accepted_outputs.sel(output=name)
-    several = bool((ends < 20 * check.checked_timescale).any())
+    several = bool(
+        ((ends < 20 * check.checked_timescale) | (check.checked_noise_factor == 0)).any()
+    )
     apart = several or bool(ends[0] != ends[1])
     with figure(folder, "series", 1 + apart, height=3) as axes:
         for i, (version, style) in enumerate(VERSION_STYLE.items()):
             own, panel = check.sel(version=version), axes[i * apart]
             factor = float(own.checked_noise_factor)
-            values = (means[i] + (own.checked_series - means[i]) / factor).transpose(
+            values = (means[i] + (own.checked_series - means[i]) / (factor or 1)).transpose(
                 "sample", "run"
             )
             look = {"color": style["color"], "alpha": 0.7} if apart else style
@@ -154,7 +162,9 @@ def _series(study: Study, check: xr.Dataset, folder: Path) -> None:
                 own.checked_series_time, values if several else values[:, 0], lw=0.7, **look
             )
             lines[0].set_label(
-                version if factor == 1 else f"{version} (scaled from {factor:.1g} times the noise)"
+                {0.0: f"{version}: recovery from two pushes", 1.0: version}.get(
+                    factor, f"{version} (scaled from {factor:.1g} times the noise)"
+                )
             )
             panel.axhline(float(means[i]), color=GREY, linestyle=":")
             panel.set_xlabel(with_unit("time", study.model.time_unit))

@@ -1,7 +1,7 @@
 """What a stage of an iteration is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,8 @@ class Context:
     records: dict[str, Any]
     """By stage, those that this one needs. `update` is the last iteration's."""
     new_simulator: Callable[[], Simulator]
+    kept: dict[str, Any] = field(default_factory=dict)
+    """What the method wants to keep from one call to the next."""
 
     @cached_property
     def simulator(self) -> Simulator:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from tipcal.arrays import Array, ratio
-from tipcal.errors import ModelFailure
+from tipcal.errors import BlowUp, ModelFailure
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Equilibrium, Move, Place, Proposal, Status
 from tipcal.search.context import Context
-from tipcal.search.guards import find_edges, recheck_edges, require_same_basin
+from tipcal.search.guards import find_edges, recheck_edges
 from tipcal.search.holds import Holds
 from tipcal.search.restore import Missed, Restorer
 from tipcal.search.space import Space
@@ -43,7 +43,7 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
             missed_holds = isinstance(failure, Missed)
             causes.append("the holds could not be restored: " * missed_holds + str(failure))
             found = None
-            if type(failure) is ModelFailure and not result.at_new_edge:
+            if type(failure) in (ModelFailure, BlowUp) and not result.at_new_edge:
                 found = find_edges(simulator, space, base.rest, fraction * whole, edges)
             result = result.replace(at_new_edge=found is not None)
             if found is None:
@@ -74,18 +74,18 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
 
 
 def _try(context: Context, plan: Proposal, space: Space, holds: Holds, step: Array) -> Rest:
-    study, simulator, base = context.study, context.simulator, context.progress.point
+    base = context.progress.point
     rest = context.method.settle(context, base.rest, space.moved(base.rest.values, step))
     restorer = Restorer(context, space, holds)
     if plan.move is Move.SCATTER:
-        require_same_basin(study, simulator, base, rest)
+        context.method.require_same_basin(context, base, rest)
         return restorer.seek(rest, None)
     if holds.names:
         # Do not restore from another basin: a mean then moves more than all slopes explain.
         shift = holds.values(rest.outputs, base.std) - holds.values(base.rest.outputs, base.std)
         explained = -np.inf if plan.jacobian is None else np.abs(plan.jacobian) @ np.abs(step)
         if (np.abs(shift) > explained + holds.tolerance).any():
-            require_same_basin(study, simulator, base, rest)
+            context.method.require_same_basin(context, base, rest)
         rest = restorer.correct(rest, plan.jacobian, np.abs(step).max())
-    require_same_basin(study, simulator, base, rest)
+    context.method.require_same_basin(context, base, rest)
     return rest

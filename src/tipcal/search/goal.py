@@ -1,4 +1,4 @@
-"""Where a study is heading. Its objective is the slowness, −log(1 − λ)."""
+"""Where a study is heading. Its objective is the slowness −log(1 − λ) of an eigenvalue."""
 
 import math
 from dataclasses import dataclass
@@ -20,18 +20,29 @@ class Goal:
     target: float | None
     ceiling: float
     """The value at which a search without a target is cut off."""
+    of_mode: bool
+    """Whether the eigenvalue is the slowest mode's, and not the observables'."""
 
     @staticmethod
     def of(study: Study, progress: Progress, max_slowdown: float | None) -> "Goal":
         settings, start, ceiling = study.settings, slowness(progress.start_eigenvalue), math.inf
+        if study.tunes_mode and progress.start_mode is not None:
+            start = slowness(progress.start_mode.factor)
         target = None if study.target is None else slowness(study.target)
         if target is None and max_slowdown:  # A run must still span four timescales.
-            longest = settings.fixed_run.max_steps / 4
+            longest = settings.fixed_run.max_steps / 4 if progress.point.is_sampled else math.inf
             ceiling = min(start + math.log(max_slowdown), math.log(longest))
-        return Goal(1 if settings.goal == "destabilize" else -1, start, target, ceiling)
+        return Goal(
+            1 if settings.goal == "destabilize" else -1, start, target, ceiling, study.tunes_mode
+        )
 
     def value(self, point: Point) -> float:
-        return slowness(point.eigenvalue)
+        return slowness(point.mode.factor if self.of_mode and point.mode else point.eigenvalue)
+
+    def doubt(self, point: Point) -> float:
+        """The error of `value`."""
+        mode = point.mode
+        return mode.rate_error / mode.rate if self.of_mode and mode else point.precision
 
     @property
     def starts_beyond(self) -> bool:
@@ -49,12 +60,12 @@ class Goal:
         return abs(self.remaining(base) - change) < abs(self.remaining(base))
 
     def is_at_target(self, point: Point) -> bool:
-        near = max(CLOSE, min(point.precision, _NEAR))
+        near = max(CLOSE, min(self.doubt(point), _NEAR))
         return self.target is not None and abs(self.remaining(point)) <= near
 
     def needs_precision(self, point: Point, gain: float) -> bool:
         """Whether the next measurement may have to decide that the target is reached."""
-        near = abs(self.remaining(point)) - gain < 2 * (_NEAR + point.precision)
+        near = abs(self.remaining(point)) - gain < 2 * (_NEAR + self.doubt(point))
         return self.target is not None and near
 
     def stop_if_reached(self, progress: Progress, can_refine: bool) -> Progress:
@@ -68,6 +79,6 @@ class Goal:
             )
         if self.starts_beyond and self.sign * self.remaining(point) <= 0:
             return progress.stop(Status.TARGET_REACHED, "The model starts beyond the target.")
-        if self.is_at_target(point) and (point.precision <= 1.5 * CLOSE or not can_refine):
+        if self.is_at_target(point) and (self.doubt(point) <= 1.5 * CLOSE or not can_refine):
             return progress.stop(Status.TARGET_REACHED, "The target was reached.")
         return progress

@@ -6,7 +6,7 @@ from tipcal.arrays import Array, ratio
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
 from tipcal.dynamics.settle import fluctuation, roughly, settle
-from tipcal.errors import ModelFailure
+from tipcal.errors import Escaped, ModelFailure
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Edges, Point
 from tipcal.search.space import Space
@@ -21,10 +21,6 @@ _BACK = 0.3  # of the way gone: a model that stays further off has not come back
 _EDGE = 2e-4  # e-foldings to which an edge is found: a tenth of what counts as sitting on it
 
 
-class Escaped(ModelFailure):
-    """The model went over to another state."""
-
-
 def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Rest) -> None:
     """A model has tipped if taking the change back does not bring it back."""
     columns, settings = study.columns, study.settings.equilibration
@@ -33,7 +29,8 @@ def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Rest
         if simulator.sees_state:
             start, end, noise = old.rest.state, rest.state, fluctuation(simulator, old.timescale)
             noise = (
-                noise + old.timescale * simulator.rounding(start, old.rest.values)[-len(start) :]
+                noise
+                + old.timescale / _SAME * simulator.rounding(start, old.rest.values)[-len(start) :]
             )
         else:
             start, end, noise = old.rest.outputs[columns], rest.outputs[columns], old.std

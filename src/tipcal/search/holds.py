@@ -27,6 +27,8 @@ class Holds:
     def of(study: Study, progress: Progress, chosen: dict[str, Hold] | None = None) -> "Holds":
         chosen = study.holds if chosen is None else chosen
         assert progress.start_mean is not None and progress.start_std is not None
+        exact = progress.point.differencing
+        sampled = exact is None or exact.coarse
         tracked, is_std, centres, tolerances, aims = [], [], [], [], []
         for key, hold in chosen.items():
             name, std = held_name(key)
@@ -42,7 +44,8 @@ class Holds:
             tolerances.append(hold.tolerance or (0.05 * size if std else default) or 1e-12)
             # A tolerance that the user chose is there to be used, but for what the next
             # measurement may differ by; a default one is not.
-            aims.append(0.1 if hold.tolerance is None else 0.9 if std else 0.995)
+            usable = (0.9 if std else 0.995) if sampled else 0.9995
+            aims.append(0.1 if hold.tolerance is None else usable)
         index = np.array(tracked, dtype=int)
         columns = (np.array(values, dtype=float) for values in (centres, tolerances, aims))
         return Holds(

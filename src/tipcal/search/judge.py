@@ -12,10 +12,14 @@ def objection_to(context: Context, point: Point) -> str:
             f"the equilibrium is not measurably stable (eigenvalue {point.eigenvalue:.8f} "
             f"± {point.eigenvalue_error:.1e})"
         )
+    if context.study.tunes_mode and point.mode is None:
+        return "the model has no Jacobian to be trusted, and so no slowest mode"
     if context.previous is None:
         return ""
-    change = context.method.change(context, context.progress.point, point)
-    rules = context.method.rules(context.study, context.progress)
+    base, rules = context.progress.point, context.method.rules(context.study, context.progress)
+    change = rules.goal.value(point) - rules.goal.value(base)
+    if not context.study.tunes_mode:
+        change = context.method.change(context, base, point)
     return rules.objection(context.previous.plan.move, point, change)
 
 
@@ -25,6 +29,7 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
         return progress.replace(
             best=point,
             start_eigenvalue=point.eigenvalue,
+            start_mode=point.mode,
             start_mean=point.rest.outputs[study.columns],
             start_std=point.std,
         )

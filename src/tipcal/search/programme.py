@@ -27,6 +27,10 @@ class Slopes:
     """The same for each of several modes, slowest first."""
     leads: Array | None = None
     """How far each of those is from being the slowest."""
+    errors: Array | None = None
+    """Of `objective`, if they are independent and there are no replicates."""
+    margins: tuple[Array, Array] | None = None
+    """Slopes of quantities that must not fall too far, and how far each may."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ def choose_step(
     count = len(slopes.objective)
     held = np.zeros((0, count)) if slopes.holds is None else slopes.holds
     jacobian, band = held / holds.tolerance[:, None], np.maximum(holds.aim, np.abs(residual))
+    if slopes.margins is not None:  # A band whose upper side is out of reach.
+        rows, allowed = slopes.margins
+        wide = allowed + np.abs(rows) @ (room[1] - room[0])
+        jacobian, band = np.vstack([jacobian, rows]), np.append(band, wide)
+        residual = np.append(residual, allowed - wide)
 
     def solve(cost: Array) -> Array:
         return best_step(
@@ -68,6 +77,8 @@ def choose_step(
         binding = binding / np.maximum(np.linalg.norm(binding, axis=1, keepdims=True), 1e-300)
         along = np.eye(count) - np.linalg.pinv(binding, 1e-3) @ binding
         doubt = 2 * jackknife_error(slopes.replicates @ along) / len(gains)
+    elif slopes.errors is not None:
+        doubt = 2 * slopes.errors / len(gains)
     sure = solve(doubt)
     # A weak slope often changes sign as the strong ones are followed, so it waits its turn.
     patient = solve(doubt + _WEAK * gain(sure) / max(np.abs(sure).sum(), 1e-300))

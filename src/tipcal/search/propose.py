@@ -36,7 +36,7 @@ def halve(context: Context) -> Update:
     futile = last.gain * share < (_BRINK_GAIN if cause == NEAR_BRINK else rules.least_gain)
     futile |= context.method.overpromises and cause == NO_GAIN and np.abs(step).max() < _TINY_STEP
     if last.move is Move.REMEASURE or (last.move is Move.STEP and futile):
-        reason = f"No further step was accepted: {cause}. {rules.obstacles()}"
+        reason = f"No further step was accepted: {cause}. {rules.obstacles(cause)}"
         return Update(progress=progress.stop(Status.CONVERGED, reason.strip()))
     shrink = min(np.abs(step / last.limits).max(), 0.5) if last.move is Move.STEP else 1
     proposal = last.replace(
@@ -107,6 +107,8 @@ def advance(context: Context, progress: Progress) -> Update:
         obstacles, equilibrium = rules.obstacles(), context.equilibrium
         if equilibrium.rejections and not equilibrium.at_new_edge:
             obstacles += f" A little further, {equilibrium.rejections.splitlines()[-1]}."
+        if doubtful:
+            obstacles += " Slopes that are too uncertain to follow may hide a better optimum."
         return conclude(Status.CONVERGED, f"No step promises a further gain. {obstacles.strip()}")
 
     allowed = min(abs(remaining), reach)

@@ -9,7 +9,6 @@ from tipcal.errors import ModelFailure
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Place
 from tipcal.search.context import Context
-from tipcal.search.guards import require_same_basin
 from tipcal.search.holds import Holds
 from tipcal.search.programme import best_step
 from tipcal.search.space import ON_BOUND, Space
@@ -115,11 +114,11 @@ class Restorer:
         return step
 
     def _move(self, trial: _Trial, step: Array, guarded: bool = False) -> _Trial:
-        context, study = self.context, self.context.study
+        context = self.context
         rest = context.method.settle(context, trial.rest, self.space.moved(trial.rest.values, step))
         if guarded:
             origin = context.progress.point.replace(place=Place.at(trial.rest))
-            require_same_basin(study, context.simulator, origin, rest)
+            context.method.require_same_basin(context, origin, rest)
         return self._assess(rest)
 
     def _assess(self, rest: Rest) -> _Trial:

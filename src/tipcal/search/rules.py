@@ -14,7 +14,10 @@ from tipcal.search.space import Space
 
 NO_GAIN = "the eigenvalue did not improve"
 NEAR_BRINK = "the model would be so near its tipping point that its own noise could tip it"
+HIDDEN_MODE = "a mode that the autocorrelation does not show would be all but unstable"
 
+_HIDDEN_SLOWDOWN = 1e3  # Such a mode may slow down this much: settling takes as much longer.
+_UNSEEN = 10  # times slower than the objective, a mode is another than the one being tuned
 _LEAST_GAINED = 0.01  # At the start nothing has been gained, and any step would be worth taking.
 _TIGHT = 0.85  # of a tolerance: nearer its limit than this, a hold is in the way
 
@@ -48,8 +51,14 @@ class Rules:
         """Why the move from the accepted point to `point` cannot stand, or nothing."""
         return ""
 
-    def obstacles(self) -> str:
-        """Which bounds, edges and holds are in the way."""
+    def least_rate(self, point: Point) -> float:
+        """The slowest that a mode may decay which the objective does not show."""
+        start = self.progress.start_mode
+        own = math.exp(-self.goal.value(point))
+        return min(start.rate / _HIDDEN_SLOWDOWN, own / _UNSEEN) if start else 0.0
+
+    def obstacles(self, said: str = "") -> str:
+        """Which bounds, edges, holds and modes are in the way, but for what was `said`."""
         study, progress, sentences = self.study, self.progress, []
         names, values, edges = study.parameters, progress.point.rest.values, progress.edges
         bound = Space.during(study, progress).bounds_met(values)
@@ -64,6 +73,9 @@ class Rules:
         if tight.size:
             listed = ", ".join(self.enforced.names[i] for i in tight)
             sentences.append(f"At the limit of their tolerance: {listed}.")
+        mode = progress.point.mode
+        if mode and said != HIDDEN_MODE and mode.rate < 3 * self.least_rate(progress.point):
+            sentences.append(f"A little further, {HIDDEN_MODE}.")
         return " ".join(sentences)
 
 
@@ -96,6 +108,10 @@ class Safeguarded(Rules):
             return ""
         if point.near_brink and not base.near_brink and self.goal.target is None:
             return NEAR_BRINK
+        if point.mode and point.mode.rate < min(
+            self.least_rate(point), base.mode.rate if base.mode else 0
+        ):
+            return HIDDEN_MODE
         if move is Move.SCATTER or (point.rest.values == base.rest.values).all():
             return ""
         return "" if self.goal.is_gain(base, change) else NO_GAIN

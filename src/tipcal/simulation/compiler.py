@@ -19,47 +19,55 @@ from tipcal.arrays import as_array
 from tipcal.config.loading import ModelSource
 from tipcal.errors import is_library
 from tipcal.model.python import Model
-from tipcal.simulation.kernel import Loops, make_loops, observe_nothing
+from tipcal.model.schemes import SparseInverse
+from tipcal.simulation.kernel import Loops, functions_of, make_loops
 from tipcal.simulation.unrolled import INLINED, compiled_tools
 
 _LOCK = threading.Lock()
 _VECTOR, _TABLE, _INDEX = types.float64[::1], types.float64[:, ::1], types.int64[::1]
 _STEP = types.uint64  # Unsigned, so that indexing by it needs no test for a negative number.
 _FIXED = (_STEP, _STEP, _VECTOR, _VECTOR, _TABLE, _TABLE, _INDEX, _TABLE, _TABLE)
-_COMPILED: WeakKeyDictionary[Model, tuple[list[Any], Loops | str]] = WeakKeyDictionary()
+_COMPILED: WeakKeyDictionary[Model, tuple[list[Any], dict[tuple[int, ...], Loops | str]]]
+_COMPILED = WeakKeyDictionary()
 
 
-def compiled_loops(source: ModelSource, recheck: bool = False) -> Loops | str:
+def compiled_loops(source: ModelSource, whole: tuple[int, ...] = ()) -> Loops | str:
     """The compiled loops, or the reason why numba cannot compile this model.
 
-    numba freezes the globals that it finds. With `recheck`, as in a notebook, the model is
-    compiled again if one of them has changed since.
+    `whole` are the places of the parameters that are integers.
     """
     model = source.model
     assert isinstance(model, Model)
     with _LOCK:
-        if recheck or model not in _COMPILED:
-            wrapper = _Wrapper()
-            functions = [wrapper.entry(f) for f in (model.step, model.observe or observe_nothing)]
-            if model not in _COMPILED or _COMPILED[model][0] != wrapper.constants:
-                loops = wrapper.objection or _compile(model, *functions)
-                _COMPILED[model] = wrapper.constants, loops
-        return _COMPILED[model][1]
+        if model not in _COMPILED:
+            _COMPILED[model] = _Wrapper(model).constants, {}
+        versions = _COMPILED[model][1]
+        if whole not in versions:
+            wrapper = _Wrapper(model)
+            versions[whole] = wrapper.objection or _compile(model, wrapper.functions, whole)
+        return versions[whole]
 
 
-def _compile(model: Model, step: Any, observe: Any) -> Loops | str:
-    for function in (step, observe):
+def forget_if_changed(model: Model) -> None:
+    """numba freezes the globals that it finds, and in a notebook these may have changed since."""
+    with _LOCK:
+        if model in _COMPILED and _COMPILED[model][0] != _Wrapper(model).constants:
+            del _COMPILED[model]
+
+
+def _compile(model: Model, functions: dict[str, Any], whole: tuple[int, ...]) -> Loops | str:
+    for function in filter(None, functions.values()):
         if not hasattr(function, "py_func"):
             return f"a {type(function).__name__} is not a plain function"
-    loops = make_loops(step, observe, len(model.observables), compiled_tools(model))
-    fixed, changing = (numba.njit(nogil=True, error_model="numpy")(loop) for loop in loops)
+    loops = make_loops(functions, model.derived, compiled_tools(model, whole))
+    fixed, changing = (numba.njit(nogil=True, error_model="numpy")(loop) for loop in loops[:2])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             fixed.compile(_FIXED)
     except Exception as error:  # numba refuses code with errors of many kinds
         return _summarise(error)
-    return Loops(fixed, changing)
+    return Loops(fixed, changing, functions)
 
 
 class _Wrapper:
@@ -68,14 +76,15 @@ class _Wrapper:
     Every index is checked, as Python would, also in helpers that the user has jitted already.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, model: Model) -> None:
         self.constants: list[Any] = []
         """The values that compiling will freeze."""
         self.objection = ""
         """Why the compiled functions would not act as the plain ones do."""
         self._copies: dict[FunctionType, Any] = {}
+        self.functions = {name: self._entry(f) for name, f in functions_of(model).items()}
 
-    def entry(self, function: Any) -> Any:
+    def _entry(self, function: Any) -> Any:
         function = getattr(function, "py_func", function)
         return self._jit(function) if isinstance(function, FunctionType) else function
 
@@ -95,6 +104,8 @@ class _Wrapper:
         return self._copies[function]
 
     def _convert(self, item: Any, user: FunctionType, names: list[str]) -> Any:
+        if isinstance(item, SparseInverse):
+            self.objection = "an implicit step of so many variables needs scipy's sparse solver"
         plain = item.py_func if isinstance(item, Dispatcher) else item
         if isinstance(plain, FunctionType):
             own = _is_own(plain.__code__.co_filename, plain.__module__, user)

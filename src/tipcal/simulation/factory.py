@@ -16,4 +16,4 @@ def simulator_for(
     """A new simulator. An executable runs under `scratch`; `why_plain` spares trying to compile."""
     if isinstance(study.model, Executable):
         return ExternalSimulator(study.model, scratch)
-    return PythonSimulator(study.source, study.values, why_plain)
+    return PythonSimulator(study, why_plain)

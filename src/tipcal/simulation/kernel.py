@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.model.python import Function, Model
+from tipcal.model.python import Model
 
 
 class WrongLength(Exception):
@@ -33,7 +33,7 @@ class Tools(NamedTuple):
     """Write chosen outputs to one column of a table."""
 
 
-def plain_tools(model: Model) -> Tools:
+def plain_tools(model: Model, whole: tuple[int, ...]) -> Tools:
     mixed = model.mixes_noise
 
     def put(target: Array, values: Any) -> None:
@@ -50,20 +50,33 @@ def plain_tools(model: Model) -> Tools:
     def record(out: Array, t: int, columns: Array, own: Array, x: Array) -> None:
         out[:, t] = np.concatenate((own, x))[columns]
 
-    return Tools(model.pack, partial(np.zeros, len(model.state)), put, put, mix, add, record)
+    return Tools(
+        partial(model.pack, whole=whole),
+        partial(np.zeros, len(model.state)),
+        put,
+        put,
+        mix,
+        add,
+        record,
+    )
 
 
 class Loops(NamedTuple):
     fixed: Callable[..., None]
     changing: Callable[..., None]
+    functions: dict[str, Any]
+    """The model's own `step`, `observe` and `rhs`, in the form that the loops call."""
 
 
-def plain_loops(model: Model) -> Loops:
-    observe = model.observe or observe_nothing
-    return make_loops(model.step, observe, len(model.observables), plain_tools(model))
+def functions_of(model: Model) -> dict[str, Any]:
+    return {"step": model.step, "observe": model.observe or observe_nothing, "rhs": model.rhs}
 
 
-def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> Loops:
+def plain_loops(model: Model, whole: tuple[int, ...]) -> Loops:
+    return make_loops(functions_of(model), model.derived, plain_tools(model, whole))
+
+
+def make_loops(functions: dict[str, Any], n_own: int, tools: Tools) -> Loops:
     """The loops for fixed and for changing parameters.
 
     Both take the steps `first` to `last` of a stretch. They advance `state` in place, add noise
@@ -74,6 +87,7 @@ def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> L
 
     Work is done in vectors that are only copied to `state`, so that they can stay in registers.
     """
+    step, observe = functions["step"], functions["observe"]
     pack, vector, put, put_own, mix, add, record = tools
 
     def fixed(
@@ -141,7 +155,7 @@ def make_loops(step: Function, observe: Function, n_own: int, tools: Tools) -> L
             put_own(own, observe(x, base if reference.size else p))
             record(seen, t, columns, own, state)
 
-    return Loops(fixed, changing)
+    return Loops(fixed, changing, functions)
 
 
 def observe_nothing(x: Array, p: Any) -> tuple[()]:

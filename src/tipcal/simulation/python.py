@@ -3,23 +3,28 @@
 import contextlib
 import time
 from collections.abc import Callable
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import cloudpickle
 import numpy as np
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, as_array
 from tipcal.config.loading import ModelSource
-from tipcal.errors import ConfigError, ModelFailure, blame
-from tipcal.model.python import Model
+from tipcal.config.study import Experiment
+from tipcal.errors import ConfigError, ModelFailure, TipcalError, blame
+from tipcal.model.python import Model, parameter_type
+from tipcal.model.rest import Rest
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rounding import find_rounding
 from tipcal.simulation.simulator import Simulator, Stretch
+from tipcal.text import as_identifier
 
 _NONE = np.empty((0, 0))
+_REPEATS = 33  # calls, after which a coin would have shown itself
 _NO_COLUMNS = np.empty(0, np.int64)
 _PRISTINE: WeakKeyDictionary[ModelSource, bytes] = WeakKeyDictionary()
 """Copies, made before their first step, of in-memory models that remember earlier steps."""
@@ -29,26 +34,50 @@ class PythonSimulator(Simulator):
     model: Model
     noise: Array
 
-    def __init__(self, source: ModelSource, values: Array, why_plain: str = "") -> None:
+    def __init__(self, study: Experiment[Any], why_plain: str = "") -> None:
         super().__init__()
-        assert isinstance(source.model, Model)
-        self.source, self.model = source, source.model
-        self.noise = self.model.noise_matrix(values)
+        assert isinstance(study.model, Model)
+        self.source, self.model, self._starting = study.source, study.model, study.values
+        self.noise = self.model.noise_matrix(study.values, study.state)
         self.sources = self.model.known_sources
         self._all = np.arange(len(self.model.outputs))
+        self.calls = self.model.seasons.count if self.model.seasons else 1
+        """Of the model's own function, in one step."""
         self._slice = 1
         self._rounding: Array | None = None
+        self._noise_place: Rest | None = None
         # Blocks small enough for the cache, yet long enough that threads seldom need the GIL.
         self.chunk = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
-        loops = why_plain or compiled_loops(source)
+        self._whole = self._integers(study) if study.whole else ()
+        loops = why_plain or compiled_loops(self.source, self._whole)
         self.compiled = isinstance(loops, Loops)
-        self._loops = loops if isinstance(loops, Loops) else plain_loops(self.model)
-        if isinstance(loops, str):
+        if isinstance(loops, Loops):
+            self._loops = loops
+        else:
             self.notice = (
-                f"{source.name} runs as plain Python, because numba cannot compile it: {loops}. "
-                "For a small model, each step then takes about 100 times as long."
+                f"{self.source.name} runs as plain Python, because numba cannot compile it: "
+                f"{loops}. For a small model, each step then takes about 100 times as long."
             )
         self.begin()
+
+    def _integers(self, study: Experiment[Any]) -> tuple[int, ...]:
+        """As few as will do: `{"a": 1}` may mean a float, and numba takes `2 ** -1` for 0."""
+
+        def works(places: tuple[int, ...]) -> bool:
+            self._whole = places
+            try:
+                self._call("step", study.state, study.values)
+                self.outputs(study.state, study.values)
+            except TipcalError:
+                return False
+            return True
+
+        places = study.whole
+        if works(()) or not works(places):
+            return ()
+        for place in study.whole:
+            places = fewer if works(fewer := tuple(i for i in places if i != place)) else places
+        return places
 
     def begin(self) -> None:
         if self.compiled:
@@ -57,7 +86,39 @@ class PythonSimulator(Simulator):
             self.model = self.source.load()  # type: ignore[assignment]
         elif self.source in _PRISTINE:
             self.model = cloudpickle.loads(_PRISTINE[self.source])
-        self._loops = plain_loops(self.model)
+        self._loops = plain_loops(self.model, self._whole)
+
+    def fit_noise(self, rest: Rest) -> None:
+        known = self._noise_place
+        if not self.model.noise_varies or (known is not None and known.state is rest.state):
+            return
+        packed = (self.model.pack(values, self._whole) for values in (rest.values, self._starting))
+        try:
+            self.noise, self._noise_place = self.model.noise_at(rest.state, *packed), rest
+        except (Exception, SystemExit) as error:
+            raise ModelFailure(f"the model's noise raised {blame(error)}") from None
+        self.steps += self.calls * (len(rest.state) + 1) * self.model.carries_noise
+        if not self.noise.any():
+            raise ModelFailure("the noise vanishes at the equilibrium")
+
+    def function(self, name: str, values: Array) -> Callable[[Array], Array]:
+        """The model's `step`, `rhs` or `observe` at these parameters, compiled if it can be."""
+        own, given = self._loops.functions[name], self.model.pack(values, self._whole)
+        if self.compiled:
+            given = parameter_type(tuple(map(as_identifier, self.model.parameters)))(*given)
+        calls = self.calls - (name == "observe")
+
+        def call(state: Array) -> Array:
+            interrupt.check()
+            try:
+                with np.errstate(all="ignore"):
+                    result = as_array(own(state.copy(), given))
+            except (Exception, SystemExit):
+                return self._call(name, state, values)  # which tells the line
+            self.steps += calls
+            return result
+
+        return call
 
     def run(
         self,
@@ -85,7 +146,7 @@ class PythonSimulator(Simulator):
         """
         loop, paired = self._loops.changing, stream is not None
         extra = (which, series, values.copy())
-        self.steps += series.shape[1] * paired
+        self.steps += series.shape[1] * paired * self.calls
         return self._loop(loop, state, values, series.shape[1], columns, stream, paired, extra)
 
     def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> Stretch:
@@ -124,27 +185,38 @@ class PythonSimulator(Simulator):
         nudged = state + self.noise.reshape(len(state), -1).sum(axis=1)
         trials = [(state, values), (nudged, values), (state, values)]
         first, _, again = (self._call("step", *trial) for trial in trials)
-        self.steps += len(trials)
         if not np.array_equal(first, again, equal_nan=True):
+            self._refuse_own_noise(state, values)
             self.notice += (
                 f" The step of {self.source.name} gives different results for the same input. "
-                "If it draws random numbers, move them to `noise`; if it has a memory that lasts "
-                "more than a few steps, move that into `state`."
+                "If it has a memory that lasts more than a few steps, move that into `state`."
             )
             if pristine is not None:
                 _PRISTINE[self.source] = pristine
 
+    def _refuse_own_noise(self, state: Array, values: Array) -> None:
+        """Given one state again and again, a memory fades or drifts, but chance goes to and fro."""
+        changes = np.diff([self._call("step", state, values) for _ in range(_REPEATS)], axis=0)
+        early, late = np.abs(changes[4:].reshape(2, -1, len(state))).mean(axis=1)
+        turns = (changes[5:] * changes[4:-1] < 0).mean(axis=0)
+        if ((late > np.maximum(early / 5, 1e-9 * np.abs(state))) & (turns > 0.3)).any():
+            raise ConfigError(
+                f"the step of {self.source.name} draws random numbers of its own. Take them out, "
+                "and give their size as `noise`, which may be a function of (x, p)."
+            )
+
     def _call(self, name: str, state: Array, values: Array) -> Array:
         """Call one of the model's functions from Python, where errors have a line number."""
         function = getattr(self.model, name)
+        self.steps += self.calls - (name == "observe")
         try:
             with np.errstate(all="ignore"):
                 result = getattr(function, "py_func", function)(
-                    state.copy(), self.model.pack(values)
+                    state.copy(), self.model.pack(values, self._whole)
                 )
         except (Exception, SystemExit) as error:
             raise ModelFailure(f"the model raised {blame(error)}") from None
-        size = len(self.model.state if name == "step" else self.model.observables)
+        size = self.model.derived if name == "observe" else len(self.model.state)
         try:
             array = np.array(result, ndmin=1)
         except ValueError:
@@ -153,7 +225,7 @@ class PythonSimulator(Simulator):
             raise ModelFailure(f"the model's {name} gave a complex number")
         if array.shape != (size,) or array.dtype.kind not in "fiub":
             got = f"shape {array.shape}" if array.dtype.kind in "fiub" else f"{result!r:.60}"
-            each = "state variable" if name == "step" else "observable"
+            each = "observable" if name == "observe" else "state variable"
             raise ConfigError(
                 f"{self.source.name}: {name} must return one number for each {each}, "
                 f"{size} in all, but returned {got}."
@@ -175,7 +247,8 @@ class PythonSimulator(Simulator):
         noise = np.array(self.noise * (stream.amplitude if stream else 0), ndmin=2, order="C")
         x, seen = state.copy(), np.empty((len(columns), steps))
         reference = np.empty_like(seen) if with_reference else _NONE
-        self.steps += steps
+        observed = bool(len(columns)) * (1 + with_reference)  # A seasonal mean takes a cycle too.
+        self.steps += steps * (self.calls + observed * (self.calls - 1))
         try:
             with np.errstate(all="ignore"):
                 self._in_slices(

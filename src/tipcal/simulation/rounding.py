@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, uneven
 from tipcal.errors import ModelFailure
 
 SINGLE = float(np.finfo(np.float32).eps)
@@ -29,7 +29,8 @@ def find_rounding(step: Callable[[Array], Array], state: Array, noise: Array) ->
     `step` gives all outputs, which end with the state. `noise` sizes variables that are zero.
     """
     direction = np.where(state < 0, -1, 1) * np.maximum(_SPACING * np.abs(state), 0.01 * noise)
-    direction *= 1 + np.modf(np.e * np.arange(len(state)))[0]  # or their differences would cancel
+    direction[direction == 0] = _SPACING * _SPACING
+    direction *= 2 * uneven(len(state))
 
     def along(direction: Array) -> tuple[Array, Array]:
         """Each output's scatter, and whether the model mostly failed to notice a move."""

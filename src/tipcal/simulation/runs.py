@@ -24,6 +24,7 @@ class Run(ABC):
     def __init__(
         self, simulator: Simulator, rest: Rest, columns: Array, stream: Stream, window: float
     ) -> None:
+        simulator.fit_noise(rest)
         simulator.begin()
         self.simulator, self.rest, self.columns, self.stream = simulator, rest, columns, stream
         self.state, self.length, self._window = rest.state, 0, window

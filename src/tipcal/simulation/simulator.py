@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import ModelFailure
+from tipcal.errors import BlowUp
 from tipcal.model.python import BaseModel
 from tipcal.model.rest import Rest
 from tipcal.simulation.random import Stream
@@ -85,6 +85,9 @@ class Simulator(ABC):
         """The error of one step in each output, near a state of rest. Zero in double precision."""
         return np.zeros(len(self.model.outputs))
 
+    def fit_noise(self, rest: Rest) -> None:  # noqa: B027 (most noise is constant)
+        """Make the noise that of small fluctuations about `rest`."""
+
     def begin(self) -> None:  # noqa: B027 (most models have nothing to forget)
         """Start a new run, which shares nothing with earlier ones."""
 
@@ -97,4 +100,4 @@ class Simulator(ABC):
         row = int(bad[:, step].argmax())
         value = data.reshape(bad.shape)[row, step]
         kind = "NaN" if np.isnan(value) else f"a huge value ({value:.3g})"
-        raise ModelFailure(f"the model gave {kind} for {self.model.outputs[columns[row]]}")
+        raise BlowUp(f"the model gave {kind} for {self.model.outputs[columns[row]]}")

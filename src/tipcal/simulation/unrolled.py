@@ -18,8 +18,8 @@ INLINED: Any = {"error_model": "numpy", "forceinline": True}
 _STACK_LIMIT = 64
 
 
-def compiled_tools(model: Model) -> Tools:
-    size, n_own = len(model.state), len(model.observables)
+def compiled_tools(model: Model, whole: tuple[int, ...]) -> Tools:
+    size, n_own = len(model.state), model.derived
     sources = model.known_sources if model.mixes_noise else 0
 
     @numba.njit(**INLINED, fastmath={"contract"})
@@ -44,7 +44,7 @@ def compiled_tools(model: Model) -> Tools:
             out[i, t] = own[column] if column < n_own else x[column - np.uint64(n_own)]
             i += 1
 
-    pack = _packer(tuple(map(as_identifier, model.parameters)))
+    pack = _packer(tuple(map(as_identifier, model.parameters)), whole)
     return Tools(pack, _vector(size), _putter(size), _putter(n_own), mix, add, record)
 
 
@@ -109,8 +109,9 @@ def _as_array(values: Any) -> Any:
     return mixed if isinstance(values, types.Tuple) else uniform
 
 
-def _packer(names: tuple[str, ...]) -> Any:
-    kind = types.NamedUniTuple(types.float64, len(names), parameter_type(names))
+def _packer(names: tuple[str, ...], whole: tuple[int, ...]) -> Any:
+    each = [types.int64 if i in whole else types.float64 for i in range(len(names))]
+    kind = types.BaseTuple.from_types(each, parameter_type(names))
 
     @intrinsic
     def pack(typing_context: Any, values: Any) -> Any:
@@ -119,7 +120,12 @@ def _packer(names: tuple[str, ...]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(values)(context, builder, arguments[0]).data
             places = [cgutils.gep(builder, data, i) for i in range(len(names))]
-            return context.make_tuple(builder, kind, [builder.load(place) for place in places])
+            loaded = (builder.load(place) for place in places)
+            cast = [
+                context.cast(builder, v, types.float64, t)
+                for v, t in zip(loaded, each, strict=True)
+            ]
+            return context.make_tuple(builder, kind, cast)
 
         return kind(values), generate
 

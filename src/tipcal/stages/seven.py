@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tipcal.dynamics.settle import settle_start
-from tipcal.errors import ModelFailure
+from tipcal.errors import ModelFailure, Untrusted
 from tipcal.methods.observables import explain, refusing_degenerate
 from tipcal.records.iteration import (
     Equilibrium,
@@ -43,6 +43,10 @@ def run_fixed(context: Context) -> FixedRunRecord:
     with refusing_degenerate(context.study):
         try:
             return context.method.run_fixed(context)
+        except Untrusted as doubt:
+            return FixedRunRecord(
+                steps=0, failure=f"the model's Jacobian cannot be trusted: {doubt}"
+            )
         except ModelFailure as failure:
             return FixedRunRecord(steps=0, failure=str(failure))
         except Degenerate as problem:
@@ -72,6 +76,8 @@ def fit_var(context: Context) -> VarFit:
             eigenvalue=point.eigenvalue, eigenvalue_error=point.eigenvalue_error, var=var
         )
         if not (objection := objection_to(context, point)):
+            if run.method:
+                progress = progress.replace(method=run.method, method_reason=run.method_reason)
             fit = fit.replace(accepted=True, progress=accept(context, progress, point))
     if objection and first:
         reason = f"At its starting parameters {objection}."

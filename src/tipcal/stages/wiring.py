@@ -11,7 +11,7 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "var_fit": ("update", "equilibrium", "fixed_run"),
     "noise": ("update", "var_fit"),
     "varied_run": ("update", "fixed_run", "var_fit", "noise"),
-    "second_order_fit": ("var_fit", "noise", "varied_run"),
+    "second_order_fit": ("fixed_run", "var_fit", "noise", "varied_run"),
     "update": ("update", "equilibrium", "var_fit", "noise", "varied_run", "second_order_fit"),
 }
 """The seven stages, in order. As a need, `update` is the previous iteration's."""
@@ -31,7 +31,7 @@ _MODEL = ("model", "preset", "set", "equilibration")
 _STUDY_KEYS = {
     "equilibrium": _MODEL,
     "fixed_run": ("observables", "seed", "method", "members", "fixed_run"),
-    "var_fit": (),
+    "var_fit": ("stability",),
     "noise": ("parameters",),
     "varied_run": (),
     "second_order_fit": (),

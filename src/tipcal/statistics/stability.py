@@ -27,7 +27,7 @@ LINEAR = 0.02
 _TOLERANCES = (1e-12, 1e-9, 1e-6)  # shares of the variance below which a direction is left out
 _RIDGE = 1e-14  # of a unit variance: rounding's size, so that a singular fit can be solved
 _UNSEEN_GROWTH = 0.1  # e-foldings over the run: less cannot be told from a conserved total
-_HORIZON = 1000  # runs' lengths to sum over: whatever is slower than that was not measured
+HORIZON = 1000  # runs' lengths to sum over: whatever is slower than that was not measured
 _OWN_VARIANCE = 1e-4  # the share that the state must leave unexplained for a signal to count
 _SETTLED = 1e-5  # of 1 − λ: the error that the equilibrium's own tolerance leaves
 
@@ -155,7 +155,7 @@ class _Linear:
 
 def _estimate(model: _Linear, layout: Layout, samples: int, centre: Array) -> Stability:
     """What the observables' VAR(1) fit would give for an endless run of the linear model."""
-    horizon = float(_HORIZON * samples)
+    horizon = float(HORIZON * samples)
     if model.growth > 0:
         horizon = max(min(horizon, 1 / model.growth), 1)
     stationary, accumulated = _stationary(model.decay, model.forcing, horizon)

@@ -145,6 +145,11 @@ class Pipeline(Plan):
             for notice in set(result.notice.splitlines()) - self._noticed:
                 self._noticed.add(notice)
                 logger.warning(notice)
+            method, reason = result.progress.method, result.progress.method_reason
+            choice = f"{study.name}: the {method} method is used, as {reason}."
+            if method and choice not in self._noticed:
+                self._noticed.add(choice)
+                logger.info(choice)
             logger.info(describe_iteration(study, job, result))
         elif isinstance(result, Cost):
             (low, high), warnings = result.exponent_interval, result.warnings.splitlines()

@@ -59,6 +59,8 @@ def _without_main() -> Iterator[None]:
 def simulate(task: Task, study: Experiment[Any], scratch: Path, alone: bool) -> Any:
     """Run `task`. A job that is `alone` in its process, as on a cluster, needs no other."""
     loops = compiled_loops(study.source) if isinstance(study.model, Model) else None
+    if isinstance(loops, str) and study.whole:
+        loops = compiled_loops(study.source, study.whole)
     if not isinstance(loops, str):
         return task(study, partial(simulator_for, study, scratch))
     if not alone:

@@ -10,6 +10,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.settings import FixedRun as RunSettings
 from tipcal.config.study import Experiment
+from tipcal.dynamics.fluctuations import NEUTRAL
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.signals import BLOCKS, Signals, lengthen, power_of_two
 from tipcal.model.rest import Rest, steps_to_recover
@@ -34,10 +35,6 @@ _SURVEY, _DECAYED = 100, 25  # timescales in a run, and e-foldings that no rando
 _COARSE = (
     "the model's rounding hides its recovery from any noise that it answers linearly. Compute in "
     "double precision (in JAX, set jax_enable_x64), or take a longer dt"
-)
-_NEUTRAL = (
-    "some combination of the observables does not recover at all. If the model conserves a total, "
-    "make the noise conserve it too, or leave it out of `observables`"
 )
 
 
@@ -83,7 +80,7 @@ def measure(
         def is_enough(stability: Stability) -> bool:
             gap = abs(1 - stability.eigenvalue) + 10 * stability.scatter
             if gap < 0.1 / settings.max_steps:
-                raise ModelFailure(_NEUTRAL)
+                raise ModelFailure(NEUTRAL)
             span = stability.samples * abs(1 - stability.eigenvalue)
             if rounding.any() and span < _WHOLE_RANGE:
                 return False

@@ -1,27 +1,30 @@
 """The measurement of one point by noisy runs that record the state and the noise."""
 
 import math
+from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
+from tipcal.config.settings import FixedRun
+from tipcal.config.study import Experiment, Study
+from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.fit import describe_run
 from tipcal.methods.noisy.measure import measure, watch
 from tipcal.methods.noisy.records import NoisyRun
 from tipcal.methods.noisy.replicates import check_with_noise
-from tipcal.methods.noisy.signals import BLOCKS, Signals, noise_of
+from tipcal.methods.noisy.signals import BLOCKS, Signals, least_steps, noise_of
 from tipcal.methods.observables import require_digits
-from tipcal.methods.protocol import Checked, Method
-from tipcal.model.rest import Rest, slowness
+from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Checked, Figures, Method, Preview
+from tipcal.model.rest import Rest, slowness, steps_to_recover
 from tipcal.records.iteration import Place, Point, VarModel
 from tipcal.search.context import Context
-from tipcal.simulation.random import search_noise
+from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import Degenerate
 
-TYPICAL_ITERATIONS = 8
 _CLEAR = 0.01  # of slowness: a smaller change is judged from runs of equal length
 
 
@@ -52,9 +55,45 @@ class NoisyMethod(Method):
     def check(self, study: Study, simulator: Simulator, point: Point) -> Checked:
         return check_with_noise(study, simulator, point)
 
+    def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
+        """How far the model will slow down is not known in advance."""
+        settings = study.settings
+        figures, length, exact = glance(study, simulator, rest, settings.fixed_run)
+        slowdown = TYPICAL_SLOWDOWN if settings.goal == "destabilize" and settings.iterations else 1
+        timescale, run = slowdown * steps_to_recover(figures.eigenvalue), slowdown * length
+        settling = settings.equilibration.steps + (3 if study.model.state else 40) * timescale
+        check = 2 * settings.check.replicates * (settings.check.steps or run * (1 if exact else 3))
+        search = self.typical_steps(study, timescale, run, settling)
+        return Preview(figures, settings.starts * search + check)
+
+    @abstractmethod
+    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
+        """Of a whole search, roughly, from the steps of one measurement and of one settling."""
+
     def parts(self, stage: str, study: Study) -> list[str]:
         members = study.settings.members
         return [f"member_{member + 1:03d}" for member in range(members)] if members > 1 else []
+
+
+def glance(
+    study: Experiment[Any], simulator: Simulator, rest: Rest, given: FixedRun
+) -> tuple[Figures, int, bool]:
+    """From one short run: the figures, its length, and whether its fit was exact."""
+    brief, signals = (
+        FixedRun(linearise=given.linearise, max_steps=given.max_steps),
+        Signals.of(study),
+    )
+    least = least_steps(stable_mode(simulator, rest))
+    measured = measure(
+        signals, simulator, rest, Stream(study.settings.seed, "check"), brief, least, 2000
+    )
+    require_digits(study, measured.run.series)
+    found = measured.stability
+    if found.eigenvalue >= 1:
+        raise ModelFailure("this equilibrium is not stable; start the model elsewhere")
+    brink = watch(study, signals, measured)
+    figures = Figures(found.eigenvalue, found.error, found.matrix, found.stds[0], brink)
+    return figures, measured.run.length, signals.is_exact(found)
 
 
 def wanted_precision(context: Context) -> float:
@@ -73,7 +112,10 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
         least, stream = int(base.lengths[context.part]), noise_of(base, seed, context.part)
     changes = {"steps": steps, "precision": wanted_precision(context)}
     wanted = study.settings.fixed_run.model_copy(update=changes)
-    measured = measure(signals, context.simulator, rest, stream, wanted, least, window)
+    mode = stable_mode(context.simulator, rest) if context.part == 0 else None
+    measured = measure(
+        signals, context.simulator, rest, stream, wanted, max(least, least_steps(mode)), window
+    )
     if window and context.previous is None:
         require_digits(study, measured.run.series)
     comparable = next(s for s in measured.estimates if s.samples >= least)
@@ -85,6 +127,7 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
         series=measured.run.series if window else None,
         notice=study.window_notice(len(study.tracked), measured.run.length) if window else "",
         near_brink=watch(study, signals, measured),
+        mode=mode,
     )
 
 
@@ -110,5 +153,6 @@ def measure_with_state(context: Context, observed: Array | None) -> tuple[Point,
         noise_factors=run.noise_factor,
         member_eigenvalue=float(np.mean([each.eigenvalue for each in own])),
         near_brink=run.near_brink,
+        mode=run.mode,
     )
     return point, var

@@ -5,9 +5,9 @@ import numpy as np
 from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure, watch
-from tipcal.methods.noisy.signals import Signals
-from tipcal.methods.protocol import Checked
-from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.methods.noisy.signals import Signals, least_steps
+from tipcal.methods.protocol import Checked, Figures
+from tipcal.model.rest import steps_to_recover
 from tipcal.records.iteration import Point
 from tipcal.search.guards import require_return
 from tipcal.simulation.random import Stream
@@ -20,21 +20,23 @@ _SHOWN_RUNS, _SHOWN_STEPS = 8, 2**17
 def check_with_noise(study: Study, simulator: Simulator, point: Point) -> Checked:
     """If a replicate tips, try once more with noise as weak as the search needed, and weaker."""
     try:
-        return _replicate(study, simulator, point.rest, 1.0)
+        return _replicate(study, simulator, point, 1.0)
     except ModelFailure:
-        return _replicate(study, simulator, point.rest, point.noise_factors.min() / 10)
+        return _replicate(study, simulator, point, point.noise_factors.min() / 10)
 
 
-def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) -> Checked:
+def _replicate(study: Study, simulator: Simulator, point: Point, factor: float) -> Checked:
     """The first replicate settles the length and the noise of all."""
-    settings, signals = study.settings, Signals.of(study)
+    settings, signals, rest = study.settings, Signals.of(study), point.rest
     count, tracked = settings.check.replicates, len(study.tracked)
     wanted = settings.fixed_run.model_copy(
         update={"steps": settings.check.steps, "precision": settings.check.precision * count**0.5}
     )
     try:
         stream = Stream(settings.seed, "check", 0, amplitude=factor)
-        first = measure(signals, simulator, rest, stream, wanted, window=_SHOWN_STEPS)
+        first = measure(
+            signals, simulator, rest, stream, wanted, least_steps(point.mode), _SHOWN_STEPS
+        )
         near_brink, own, length = watch(study, signals, first), first.stability, first.run.length
         moments, series = [first.blocks.sum(axis=0)], [first.run.series[:, 0]]
         for replicate in range(1, count if own.eigenvalue < 1 else 0):
@@ -52,13 +54,7 @@ def _replicate(study: Study, simulator: Simulator, rest: Rest, factor: float) ->
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium was not stable")
     means = rest.outputs[study.columns] + pooled[:, 0, 1 : 1 + tracked] / length
-    return Checked(
-        stability.eigenvalue,
-        stability.scatter,
-        stability.matrix,
-        stability.stds[0],
-        means,
-        np.array(series),
-        first.noise_factor,
-        near_brink,
+    figures = Figures(
+        stability.eigenvalue, stability.scatter, stability.matrix, stability.stds[0], near_brink
     )
+    return Checked(figures, means, np.array(series), first.noise_factor)

@@ -10,11 +10,11 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Experiment
 from tipcal.model.rest import Rest, steps_to_recover
-from tipcal.records.iteration import Point
+from tipcal.records.iteration import Mode, Point
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.stability import LINEAR, Layout, Stability, measure_stability
+from tipcal.statistics.stability import HORIZON, LINEAR, Layout, Stability, measure_stability
 from tipcal.statistics.var import Degenerate
 
 BLOCKS = 16  # of a run, for the jackknife: errors are then good to a fifth
@@ -23,6 +23,7 @@ MAX_SIGNALS = 128
 
 _PATIENCE = 2**16  # steps for noise to reach an observable
 _AVERAGED = 50  # timescales in a run whose fit is not exact; fewer bias it towards quick recovery
+_SUMMED = 10  # decay times, after which a mode has its variance to nine digits
 
 E = TypeVar("E")
 
@@ -37,7 +38,9 @@ class Signals:
     @staticmethod
     def of(study: Experiment[Any]) -> "Signals":
         model, columns, state = study.model, study.columns.tolist(), None
-        extra = range(len(model.observables) if model.state else 0, len(model.outputs))
+        extra = range(
+            len(model.outputs) - len(model.state) if model.state else 0, len(model.outputs)
+        )
         if len(extra) <= MAX_SIGNALS:
             columns += [column for column in extra if column not in columns]
             if model.state:
@@ -66,7 +69,7 @@ class Signals:
     def is_enough(self, stability: Stability, precision: float) -> bool:
         exact = self.is_exact(stability)
         if stability.eigenvalue >= 1:
-            return exact and stability.eigenvalue - 1 > 10 * stability.error
+            return exact and min(stability.eigenvalue, stability.radius) - 1 > 10 * stability.error
         timescale = steps_to_recover(stability.eigenvalue)
         long = stability.samples >= (1 if exact else _AVERAGED) * timescale
         return long and stability.error * timescale <= precision
@@ -76,6 +79,11 @@ class Signals:
         tracked = np.arange(self.layout.tracked)
         terms = np.concatenate([[0], 1 + tracked, blocks.shape[-1] - self.layout.signals + tracked])
         return blocks[..., terms[:, None], terms]
+
+
+def least_steps(mode: Mode | None) -> int:
+    """The run that a slow mode needs for its whole variance to count, though it barely shows."""
+    return int(_SUMMED / HORIZON / mode.rate) if mode else 0
 
 
 def noise_of(point: Point, seed: int, member: int) -> Stream:

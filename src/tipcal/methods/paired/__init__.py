@@ -10,6 +10,7 @@ from tipcal.methods.paired.fit import fit_pairs
 from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
 from tipcal.methods.paired.records import OffsetRuns, Offsets, PairedFit
 from tipcal.methods.paired.settings import PairedSettings
+from tipcal.methods.protocol import TYPICAL_ITERATIONS
 from tipcal.records.iteration import FixedRunRecord, Point, VarFit, VarModel
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes
@@ -39,8 +40,11 @@ class Paired(noisy.NoisyMethod):
         return run_with_offset(context, *divmod(context.part, context.study.settings.members))
 
     def fit(self, context: Context) -> PairedFit:
-        runs, count = context.records["varied_run"], len(context.study.free)
-        return fit_pairs(runs, context.progress.point, count)
+        study, point = context.study, context.progress.point
+        eigenvalue = point.mode.factor if study.tunes_mode and point.mode else point.eigenvalue
+        return fit_pairs(
+            context.records["varied_run"], eigenvalue, len(study.free), study.tunes_mode
+        )
 
     def slopes(self, context: Context, rules: Rules) -> Slopes:
         fit = context.records["second_order_fit"]
@@ -58,7 +62,7 @@ class Paired(noisy.NoisyMethod):
     def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
         settings, count = study.settings, len(study.free)
         each = (count + 1) * (settings.fixed_run.steps or run) + (count + 5) * settling
-        return min(settings.iterations, noisy.TYPICAL_ITERATIONS) * each
+        return min(settings.iterations, TYPICAL_ITERATIONS) * each
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
         sentence, ratio, clear = hidden_state(study, fits)

@@ -5,14 +5,13 @@ from scipy import special
 
 from tipcal.arrays import Array, ratio
 from tipcal.methods.paired.records import OffsetRuns, PairedFit
-from tipcal.records.iteration import Point
 from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.var import mode_slopes
 
 _TIE = 0.05  # of log(1 − λ): an offset can swap modes that are this close
 
 
-def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:
+def fit_pairs(runs: OffsetRuns, eigenvalue: float, count: int, of_mode: bool) -> PairedFit:
     """Average each of `count` parameters' differences over its members."""
     weights = (runs.varied == np.arange(count)[:, None]) * runs.length * (runs.offset != 0)
     weights = ratio(weights, weights.sum(axis=1, keepdims=True))
@@ -21,13 +20,13 @@ def fit_pairs(runs: OffsetRuns, point: Point, count: int) -> PairedFit:
         return (weights @ ratio(change, step[:, None])).T
 
     def log_gap(eigenvalues: Array) -> Array:
-        return np.log(np.maximum(1 - eigenvalues, 1e-3 * (1 - point.eigenvalue)))
+        return np.log(np.maximum(1 - eigenvalues, 1e-3 * (1 - eigenvalue)))
 
     difference = log_gap(runs.eigenvalue) - log_gap(runs.base_eigenvalue)
     slopes = per(runs.offset, difference)
-    sensitivities = -(1 - point.eigenvalue) * per(runs.change, difference)
+    sensitivities = -(1 - eigenvalue) * per(runs.change, difference)
     leads = by_mode = None
-    if runs.matrix.shape[1] > 1:
+    if runs.matrix.shape[1] > 1 and not of_mode:
         changes = per(runs.offset, runs.matrix_change.reshape(len(runs.offset), -1))
         matrix = np.average(runs.matrix, axis=0, weights=runs.length)
         leads, by_mode = mode_slopes(matrix, changes.reshape(*matrix.shape, count))

@@ -1,10 +1,12 @@
 """Choosing each parameter's offset, and running with it."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.signals import BLOCKS, Signals, noise_of
 from tipcal.methods.paired.records import OffsetRuns
@@ -42,6 +44,8 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
     study, simulator, point = context.study, context.simulator, context.progress.point
     settings, base, space, signals = study.settings, point.rest, context.space, Signals.of(study)
     reference = signals.estimate(context.records["fixed_run"].state_moments[member], base)
+    if study.tunes_mode and point.mode is not None:
+        reference = replace(reference, eigenvalues=np.full(BLOCKS + 1, point.mode.factor))
     offset = context.records["noise"].offset[index]
     response = context.last_proposal.response if context.last_proposal else RESPONSE
     window = study.window(len(study.tracked)) if index == member == 0 else 0
@@ -68,6 +72,11 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
                 require_same_basin(study, simulator, point, rest)
             run = signals.start(simulator, rest, noise_of(point, settings.seed, member), window)
             varied = signals.estimate(run.extend(reference.samples, BLOCKS), rest)
+            if study.tunes_mode:
+                mode = stable_mode(simulator, rest)
+                if mode is None:
+                    raise ModelFailure("its slowest mode could not be found")
+                varied = replace(varied, eigenvalues=np.full(BLOCKS + 1, mode.factor))
             if varied.eigenvalue >= 1:
                 raise ModelFailure("the model became unstable")
             if (varied.stds[0] > 2 * reference.stds[0]).any():

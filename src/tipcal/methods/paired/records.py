@@ -2,7 +2,7 @@
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, optional, variable
-from tipcal.records.iteration import NoiseRecord, RunRecord, Sensitivities
+from tipcal.records.iteration import NoiseRecord, RunRecord, SampledSensitivities
 
 
 class Offsets(NoiseRecord, stored_as="NoiseRecord"):
@@ -33,7 +33,7 @@ class OffsetRuns(RunRecord):
         return "" if self.offset.any() else self.problems.splitlines()[0]
 
 
-class PairedFit(Sensitivities):
+class PairedFit(SampledSensitivities):
     """Stage 6, paired: differences between the offset runs and the fixed run."""
 
     mean_sensitivity: Array = variable("d mean / d parameter", "observable parameter", MIXED)

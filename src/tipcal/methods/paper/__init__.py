@@ -14,6 +14,7 @@ from tipcal.methods.paper.records import Amplitudes, BothRuns, SecondOrderFit, W
 from tipcal.methods.paper.settings import PaperSettings, settings_of
 from tipcal.methods.paper.update import paper_step
 from tipcal.methods.paper.wander import HIDDEN_SPAN, choose_amplitudes, wander
+from tipcal.methods.protocol import TYPICAL_ITERATIONS
 from tipcal.records.iteration import FixedRunRecord, Point, Progress, VarFit, VarModel
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes, Step
@@ -36,7 +37,7 @@ class Paper(noisy.NoisyMethod):
         if not settings_of(context.study).safeguards:
             return run_observed(context, None)
         judged = noisy.run_with_state(context, None, 0)
-        return BothRuns(**judged.contents | run_observed(context, judged).contents)
+        return BothRuns(**vars(judged) | vars(run_observed(context, judged)))
 
     def measure(self, context: Context) -> tuple[Point, VarModel | None]:
         run = context.records["fixed_run"]
@@ -87,6 +88,10 @@ class Paper(noisy.NoisyMethod):
         study.check_run(
             "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free)
         )
+        if study.tunes_mode:
+            raise study.error(
+                "stability", "the paper's regression is of the autocorrelation alone."
+            )
         if not settings.safeguards and any(held_name(key)[1] for key in study.holds):
             raise study.error("hold", "holding a standard deviation needs `safeguards: true`.")
         given = settings.update.model_dump(exclude_defaults=True)
@@ -102,9 +107,7 @@ class Paper(noisy.NoisyMethod):
         varied = settings.varied_run.steps or max(fixed, HIDDEN_SPAN * timescale * hidden)
         rungs = (15 if noise.start else 5) * (1 if noise.mode == "joint" else len(study.free))
         ladder = rungs * (noise.steps or 3 * timescale) / noise.every
-        count = min(
-            settings.iterations, noisy.TYPICAL_ITERATIONS if settings.safeguards else math.inf
-        )
+        count = min(settings.iterations, TYPICAL_ITERATIONS if settings.safeguards else math.inf)
         return count * (fixed + 2 * (varied + ladder) + settling)
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:

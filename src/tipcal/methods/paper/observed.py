@@ -49,6 +49,7 @@ def run_observed(context: Context, judged: NoisyRun | None) -> ObservedRun:
         series=run.series if window else None,
         notice=study.window_notice(len(study.tracked), run.length) if window else "",
         near_brink=judged is not None and judged.near_brink,
+        mode=judged.mode if judged else None,
     )
 
 

@@ -3,7 +3,7 @@
 from tipcal.arrays import Array
 from tipcal.methods.noisy.records import NoisyRun
 from tipcal.records.base import MIXED, optional, variable
-from tipcal.records.iteration import FixedRunRecord, NoiseRecord, RunRecord, Sensitivities
+from tipcal.records.iteration import FixedRunRecord, NoiseRecord, RunRecord, SampledSensitivities
 
 
 class ObservedRun(FixedRunRecord, stored_as="FixedRunRecord"):
@@ -58,7 +58,7 @@ class WanderingRun(RunRecord):
     parameter_series: Array | None = optional("and its parameters", "step parameter", "@parameter")
 
 
-class SecondOrderFit(Sensitivities):
+class SecondOrderFit(SampledSensitivities):
     """Stage 6, paper: o' = mu + A_o o + A_p p + A_op (o x p), by the difference regression."""
 
     mean_sensitivity: Array = variable("d mean / d parameter", "response parameter", MIXED)

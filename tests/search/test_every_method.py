@@ -4,7 +4,7 @@ import toys
 
 import tipcal
 
-pytestmark = pytest.mark.parametrize("method", ["paired", "paper"])
+pytestmark = pytest.mark.parametrize("method", ["paired", "paper", "direct"])
 
 
 @pytest.mark.parametrize(("size", "timescale"), [(1e-6, 5), (1e6, 5), (1e-6, 1e4), (1e6, 300)])
@@ -36,6 +36,7 @@ def test_a_target_is_hit(method, goal, target):
 
 
 def test_members_are_pooled(method):
+    method = method.replace("direct", "auto")
     settings = {"method": method, "fixed_run": {"steps": 6000}}
     whole, _ = toys.calibrate(toys.relaxation(), toys.RELAXATION_BOUNDS, **settings)
     split, _ = toys.calibrate(toys.relaxation(), toys.RELAXATION_BOUNDS, **settings, members=3)
@@ -79,7 +80,7 @@ def test_a_model_that_fails_at_its_start_is_reported_with_its_own_line(method):
     _, summary = toys.calibrate(model, ["rate"], method=method)
     assert summary["status"] == "failed"
     assert (
-        f"test_both_methods.py, line {_raises_below.__code__.co_firstlineno + 2}"
+        f"test_every_method.py, line {_raises_below.__code__.co_firstlineno + 2}"
         in summary["reason"]
     )
     assert summary["parameters"] == {"rate": 0.01}
@@ -164,6 +165,8 @@ def test_a_tuned_parameter_that_changes_nothing_is_warned_of(method):
 
 
 def test_a_series_that_would_not_fit_its_file_is_cut_and_that_is_said(method, monkeypatch):
+    if method == "direct":
+        pytest.skip("it stores no series")
     monkeypatch.setattr("tipcal.config.study.MAX_SERIES_BYTES", 800)
     settings = {"method": method, "fixed_run": {"window": "all"}, "iterations": 1}
     _, summary = toys.calibrate(toys.relaxation(), ["rate"], **settings)

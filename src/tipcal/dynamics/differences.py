@@ -1,0 +1,183 @@
+"""A model's Jacobian, by central differences whose steps suit its scales and its precision."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tipcal.arrays import Array, ratio, uneven
+from tipcal.errors import ModelFailure, Untrusted
+from tipcal.model.rest import Rest
+from tipcal.model.sparsity import Pattern, Vectorial
+from tipcal.simulation.python import PythonSimulator
+from tipcal.simulation.rounding import SINGLE
+
+MAX_STATE = 20_000
+EPSILON = float(np.finfo(float).eps)
+
+_STEP, _COARSE_STEP = 1e-5, 5e-3  # of a variable's scale: the cube root of each precision
+_COARSE_REPEATS = 64  # differences to average, if each is rounded
+_LONGER = 2.3  # the factor between two steps whose results are compared
+_RESCALINGS = (1, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
+_SLIGHT = 1e-3  # of a scale: what noise is, and how far off a scale may be without harm
+_PASSES = 5
+# The share by which a column's two estimates differ, in double precision and in single:
+_AGREED = 1e-6, 0.02  # no other step would do much better
+_HOPELESS = 3e-4, 0.15  # if no step does better, there is a kink or a jump
+
+
+def change_of(simulator: PythonSimulator, values: Array) -> Vectorial:
+    """The state's change over a step: dt times the right-hand side, if the model has one.
+
+    That is sparser than a step, and its modes are the equations' own whatever dt is.
+    """
+    flows, dt = simulator.model.rhs is not None, simulator.model.dt
+    function = simulator.function("rhs" if flows else "step", values)
+    return lambda x: dt * function(x) if flows else function(x) - x
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Where to call a model, to take its Jacobian."""
+
+    pattern: Pattern
+    scale: Array
+    """The size of a large change of each variable."""
+    coarse: bool
+    """The model computes in less than double precision."""
+
+    @staticmethod
+    def around(simulator: PythonSimulator, rest: Rest, scale: Array, coarse: bool) -> "Stencil":
+        flows = simulator.model.rhs is not None
+        function = simulator.function("rhs" if flows else "step", rest.values)
+        return Stencil(Pattern.of(function, rest.state, _COARSE_STEP * scale), scale, coarse)
+
+    @property
+    def fraction(self) -> float:
+        return _COARSE_STEP if self.coarse else _STEP
+
+    @property
+    def steps(self) -> Array:
+        return self.fraction * self.scale
+
+    def forward(self, change: Vectorial, x: Array, here: Array) -> Array:
+        """The entries, with half the calls and half the digits. `here` is `change(x)`."""
+        moves = self.steps / 30
+        above = self.pattern.responses(change, x, moves)
+        return (above - here[self.pattern.rows]) / moves[self.pattern.columns]
+
+    def central(self, change: Vectorial, x: Array) -> tuple[Array, Array]:
+        """The entries, and for each the mean of the two values behind it."""
+        slopes, middles = [], []
+        for share in uneven(_COARSE_REPEATS) if self.coarse else [1.0]:
+            moves = (x + share * self.steps) - x
+            above, below = (self.pattern.responses(change, x, s * moves) for s in (1, -1))
+            slopes.append((above - below) / (2 * moves[self.pattern.columns]))
+            middles.append((above + below) / 2)
+        return np.mean(slopes, axis=0), np.mean(middles, axis=0)
+
+    def smoothed(self, change: Vectorial, x: Array) -> Array:
+        """`change(x)`; for a coarse model, averaged over points that round differently."""
+        if not self.coarse:
+            return change(x)
+        shares = np.random.default_rng(0).uniform(-1, 1, (2 * _COARSE_REPEATS, len(x)))
+        return np.mean([change(x + s * move) for move in shares * self.steps for s in (1, -1)], 0)
+
+
+@dataclass(frozen=True)
+class Differences:
+    stencil: Stencil
+    entries: Array
+    others: Array
+    """The same from longer steps."""
+    errors: Array
+    """How far each entry may be off."""
+
+
+def difference(simulator: PythonSimulator, rest: Rest, coarse: bool | None = None) -> Differences:
+    """The Jacobian at `rest`. A model that is known not to be `coarse` is spared that test."""
+    x, model = rest.state, simulator.model
+    if len(x) > MAX_STATE:
+        raise Untrusted(f"its {len(x)} state variables are past the limit of {MAX_STATE}")
+    rounding = np.zeros(len(x))
+    if coarse is not False:
+        rounding = simulator.rounding(x, rest.values)[-len(x) :]
+    # A variable at zero has no size of its own. Its noise, rounding or start may tell of one ...
+    start = np.abs(list(model.state.values()))
+    guess = np.max(
+        [np.abs(x), simulator.kicks / _SLIGHT, 4 * rounding / SINGLE, _SLIGHT * start], 0
+    )
+    stencil = Stencil.around(simulator, rest, np.where(guess, guess, 1.0), bool(rounding.any()))
+    change, (rows, columns) = change_of(simulator, rest.values), stencil.pattern.places
+    for _ in range(_PASSES):
+        fitted, entries, others, misfit = _fit_steps(stencil, change, x)
+        # ... and so does what the other variables can do to it.
+        diagonal = np.abs(entries[rows == columns])
+        driven = np.bincount(rows, np.abs(entries) * fitted.scale[columns]) / np.maximum(
+            diagonal, 1
+        )
+        if not (too_small := stencil.scale < _SLIGHT * driven).any():
+            break
+        stencil = replace(stencil, scale=np.where(too_small, driven, stencil.scale))
+    if not (misfit < _HOPELESS[stencil.coarse]).all():
+        name = list(model.state)[int(misfit.argmax())]
+        raise Untrusted(f"it is not smooth in {name} at its equilibrium")
+    terms = np.bincount(rows, np.abs(entries * x[columns])) + np.abs(x) * (model.rhs is None)
+    blur = np.maximum(EPSILON * terms, rounding / np.sqrt(_COARSE_REPEATS))
+    errors = blur[rows] / fitted.steps[columns] * ((entries != 0) | (rows == columns))
+    return Differences(fitted, entries, others, np.maximum(errors, np.abs(entries - others) / 4))
+
+
+def _fit_steps(
+    stencil: Stencil, change: Vectorial, x: Array
+) -> tuple[Stencil, Array, Array, Array]:
+    """Rescale each variable's step until two sizes of step, and both sides, agree.
+
+    Returns the entries from both sizes, and by what share each column still disagrees.
+    """
+    (rows, columns), here, guess = (
+        stencil.pattern.places,
+        stencil.smoothed(change, x),
+        stencil.scale,
+    )
+
+    def size(entries: Array) -> Array:
+        return np.sqrt(np.bincount(columns, (entries / guess[rows]) ** 2))
+
+    scale, least, kept = guess.copy(), np.full(len(x), np.inf), np.zeros((2, len(rows)))
+    for factor in _RESCALINGS:
+        if (agreed := least < _AGREED[stencil.coarse]).all():
+            break
+        trial = replace(stencil, scale=np.where(agreed, scale, factor * guess))
+        try:
+            with np.errstate(all="ignore"):
+                entries, middles = trial.central(change, x)
+                others = replace(trial, scale=_LONGER * trial.scale).central(change, x)[0]
+                bend = ratio(size((middles - here[rows]) / trial.steps[columns]), size(entries))
+                error = (
+                    ratio(size(entries - others), size(abs(entries) + abs(others)) / 2) + bend**2
+                )
+        except ModelFailure:
+            continue
+        # Steps too short for the model to notice would agree perfectly.
+        better = (error < least) & ((size(entries) > 0) | (size(kept[0]) == 0))
+        kept[:, better[columns]] = np.array([entries, others])[:, better[columns]]
+        scale[better], least[better] = trial.scale[better], error[better]
+    return replace(stencil, scale=scale), kept[0], kept[1], least
+
+
+def readout(simulator: PythonSimulator, rest: Rest, stencil: Stencil, columns: Array) -> Array:
+    """The derivatives of the outputs `columns` by the state, as (output, variable)."""
+    x, derived = rest.state, simulator.model.derived
+    rows = (columns[:, None] - derived == np.arange(len(x))).astype(float)
+    if (own := columns < derived).any():
+        observe, moved = simulator.function("observe", rest.values), x.copy()
+        # Both sides for a small or coarse model; a large one cannot spare the time.
+        sides, here = (1, -1) if len(x) <= 500 or stencil.coarse else (1, 0), observe(x)
+        for j, step in enumerate(stencil.steps):
+            ends = []
+            for side in sides:
+                moved[j] = x[j] + side * step
+                ends.append(observe(moved) if side else here)
+            rows[own, j] = (ends[0] - ends[1])[columns[own]] / (step * (sides[0] - sides[1]))
+            moved[j] = x[j]
+    return rows

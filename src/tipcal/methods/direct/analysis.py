@@ -1,0 +1,99 @@
+"""One equilibrium's stability, from its Jacobian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.study import Study
+from tipcal.dynamics.differences import Differences, change_of, difference, readout
+from tipcal.dynamics.fluctuations import Fluctuations, fluctuations
+from tipcal.dynamics.linear import Linear
+from tipcal.dynamics.modes import Modes
+from tipcal.dynamics.newton import converge
+from tipcal.dynamics.spectrum import LEAST_ERROR
+from tipcal.errors import ModelFailure, Untrusted
+from tipcal.methods.protocol import Figures
+from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.search.guards import PUSH, is_near_brink
+from tipcal.simulation.python import PythonSimulator
+
+_NEARLY_LINEAR = 0.2  # of the restoring force: at a fold's barrier, curvature cancels all of it
+
+
+def fluctuations_at(
+    study: Study, simulator: PythonSimulator, rest: Rest, linear: Linear, rows: Array | None = None
+) -> Fluctuations:
+    simulator.fit_noise(rest)
+    rows = readout(simulator, rest, linear.stencil, study.columns) if rows is None else rows
+    return fluctuations(
+        linear, simulator.noise, rows, len(study.observables), rest.outputs[study.columns]
+    )
+
+
+@dataclass(frozen=True)
+class Analysis:
+    rest: Rest
+    found: Differences
+    modes: Modes
+    rows: Array
+    """The tracked observables' derivatives by the state."""
+    fluctuations: Fluctuations
+    blur: float
+    """The relative error of 1 − λ, but for what is the same at any nearby point."""
+
+    @staticmethod
+    def of(study: Study, simulator: PythonSimulator, rest: Rest, coarse: bool | None) -> "Analysis":
+        """Whether the model is `coarse` may be unknown; then `rest` is known only from stepping."""
+        simulator.begin()
+        found = difference(simulator, rest, coarse)
+        linear = Linear.of(simulator.model, found)
+        if coarse is None and not found.stencil.coarse:
+            change = change_of(simulator, rest.values)
+            x = converge(linear, change, rest.state, change(rest.state))
+            if x is None:
+                raise Untrusted("Newton's method does not converge where stepping comes to rest")
+            far = (np.abs(x - rest.state) > found.stencil.steps / 100).any()
+            rest = Rest(rest.values, x, simulator.outputs(x, rest.values))
+            if far:
+                return Analysis.of(study, simulator, rest, False)
+        modes = Modes.of(linear)
+        modes.require_stable()
+        rows = readout(simulator, rest, found.stencil, study.columns)
+        other = Linear(simulator.model, found.stencil, found.others, linear.conserved)
+        own, second = (
+            fluctuations_at(study, simulator, rest, each, rows) for each in (linear, other)
+        )
+        blur = abs((1 - second.eigenvalue) / (1 - own.eigenvalue) - 1)
+        if found.stencil.coarse:  # Two estimates can agree by chance.
+            blur = max(blur, modes.error(found) / modes.rates[0] / 3)
+        return Analysis(rest, found, modes, rows, own, blur)
+
+    @property
+    def linear(self) -> Linear:
+        return self.modes.linear
+
+    def figures(self, near_brink: bool) -> Figures:
+        own = self.fluctuations
+        error = max(self.blur, LEAST_ERROR) * (1 - own.eigenvalue)
+        return Figures(
+            own.eigenvalue, error, np.eye(len(own.change)) + own.change, own.stds, near_brink
+        )
+
+    def is_near_brink(self, study: Study, simulator: PythonSimulator) -> bool:
+        """Only where a rare fluctuation is not answered linearly need the model be stepped."""
+        x, own, stencil = self.rest.state, self.fluctuations, self.found.stencil
+        change, push = change_of(simulator, self.rest.values), PUSH * own.pattern
+        size = np.abs(push / stencil.scale).max()
+        if size < stencil.fraction:
+            return False
+        try:
+            bend = self.linear.balance((change(x + push) + change(x - push)) / 2)
+            if np.abs(bend / stencil.scale).max() < _NEARLY_LINEAR * size:
+                return False
+        except ModelFailure:
+            pass
+        settings, timescale = study.settings.equilibration, steps_to_recover(own.eigenvalue)
+        return is_near_brink(
+            simulator, self.rest, own.pattern, study.columns, own.stds, settings, timescale
+        )

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from tipcal.errors import Untrusted
+from tipcal.model.sparsity import Pattern
+
+
+@pytest.mark.parametrize("size", [65, 90, 91, 110, 1000, 3000])
+def test_any_sparse_jacobian_is_found_in_few_calls(size):
+    matrix = sparse.random_array((size, size), density=3 / size, rng=size).tocsr()
+    calls, x, steps = [], np.ones(size), np.full(size, 1e-3)
+
+    def function(x):
+        calls.append(1)
+        return matrix @ x
+
+    pattern = Pattern.of(function, x, steps)
+    found = pattern.matrix(pattern.responses(function, x, steps) - function(x)[pattern.rows])
+    assert abs(found / 1e-3 - matrix).max() < 1e-10
+    assert len(calls) < 3 * size**0.5 + 70
+
+
+def test_a_large_dense_jacobian_is_refused():
+    with pytest.raises(Untrusted, match="more entries than the limit"):
+        Pattern.of(lambda x: x + x.sum(), np.ones(5000), np.full(5000, 1e-3))
