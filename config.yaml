@@ -2,11 +2,11 @@
 results: results
 
 studies:
-  # Make the Atlantic overturning as slow to recover as the observations allow.
-  amoc:
+  # At how much fresh water does the Atlantic overturning tip, for all that is observed?
+  amoc_range: &amoc
     model: five_box          # a built-in model, or the path of your own .py file
-    method: auto             # the cheapest that suits the model
     preset: famous_a         # one of the model's named sets of values
+    method: auto             # the cheapest that suits the model
     parameters:              # those that may change: here by a factor of ten either way
       gamma: {min: 0.058, max: 1}
       eta: {min: 6.6061, max: 660.61}
@@ -20,13 +20,18 @@ studies:
       S_S: 0.1
       S_IP: 0.1
       S_B: 0.1
-    # Ramp the hosing H from 0 to 2, to -4 and back, at 5e-4 Sv a year, before and after.
-    # The circulation has collapsed when q crosses 0.
-    sweep: {parameter: H, turns: [2, -4, 0], rate: 5e-4, level: 0}
+    threshold: {parameter: H, limit: 2}    # follow the hosing H from its own value up to 2 Sv
+    goal: range              # the earliest threshold, and the latest
     # You could also say:
-    # target: {timescale: 100}   # stop once recovery takes 100 years
-    # goal: stabilize
-    # starts: 4                  # search from several points
+    # starts: 4              # search from several points
+
+  # The paper's question: make the same overturning as slow to recover as it can be.
+  amoc:
+    <<: *amoc
+    goal: destabilize
+    # Also ramp H from 0 to 2, to -4 and back, at 5e-4 Sv a year, and see where q crosses 0.
+    sweep: {parameter: H, turns: [2, -4, 0], rate: 5e-4, level: 0}
+    # target: {timescale: 100}   # stop at an autocorrelation time of 100 years
 
   # A model and its parameters are enough. This one uses the paper's own method.
   double_well:

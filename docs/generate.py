@@ -15,6 +15,7 @@ MARK = "<!-- The rest is written by docs/generate.py. -->\n"
 FILES = {
     "history.nc": results.History,
     "check.nc": results.FinalCheck,
+    "threshold.nc": results.ThresholdRecord,
     "sweep.nc": results.SweepRecord,
     "cost.nc": results.Cost,
     "var_fit.nc": iteration.VarFit,

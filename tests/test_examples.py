@@ -68,3 +68,14 @@ def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, fo
         found, after = summary["parameters"], summary["after"]
         np.testing.assert_allclose([found["mixing"], found["advection"]], best.x, rtol=5e-3)
         assert abs(1 - 0.02 * best.fun - after["eigenvalue"]) < 3 * after["eigenvalue_error"] + 2e-5
+
+
+def test_a_programs_threshold_is_bracketed(fortran_example):
+    along = {"parameter": "freshwater", "limit": 1.5}
+    model, free = str(fortran_example / "model.py"), ["mixing"]
+    found = toys.calibrate(model, free, iterations=0, threshold=along)[1]["before"]
+    y = np.linspace(0, 0.6, 6001)
+    fold, (low, high) = (y * (1 + 6.2 * (1 - y) ** 2)).max(), found["threshold_bracket"]
+    assert found["threshold_kind"] == "jump" and low <= fold <= high < low + 0.01
+    with pytest.raises(tipcal.TipcalError, match="no slopes"):
+        toys.calibrate(model, free, goal="range", threshold=along)

@@ -74,7 +74,7 @@ def test_an_installed_package_runs_in_an_empty_folder(root, tmp_path, source):
     if source == "wheel":
         run(python.with_name("tipcal"), "init", "--model", cwd=empty)
         run(python, "-m", "snakemake", "--cores", "2", cwd=empty)
-        assert "it tips at monsoon" in (empty / "results" / "report.html").read_text("utf-8")
+        assert "The model tips at monsoon" in (empty / "results" / "report.html").read_text("utf-8")
     else:
         run(python.with_name("tipcal"), "init", cwd=empty)
         history = "results/studies/amoc/iterations/0001/update.nc"

@@ -43,7 +43,7 @@ def calibrate(
         **settings: any other key of a study, such as `hold`, `target` or `seed`.
 
     Returns:
-        What history.nc would hold, and the variables of sweep.nc if there is a sweep. The
+        What history.nc would hold, and the variables of any sweep.nc and threshold.nc. The
         attributes `status` and `reason` say how the study ended, and `summary` holds the text of
         calibrated.yaml.
 
@@ -54,15 +54,17 @@ def calibrate(
     if isinstance(study.model, Model):
         forget_if_changed(study.model)
     graph = StudyGraph(study)
-    results = _walk(graph, progress)
+    results = _walk(StudyGraph(study.companion), {}, progress) if study.companion else {}
+    results = _walk(graph, results, progress)
     history, summary = results[graph.job("history")], results[graph.job("summary")]
     failed = history.status in (Status.FAILED, Status.INFEASIBLE)
     for text in [f"{history.status}: {history.reason}"] * failed + summary["warnings"]:
         warnings.warn(text, stacklevel=2)
-    described = study.describe(settings_keys(study, "sweep"))
+    described = study.describe(settings_keys(study, "summary"))
     dataset = label(history, study, "history", 0, described)
-    if swept := results.get(graph.job("sweep")):
-        dataset = dataset.assign(label(swept, study, "sweep", 0, described).data_vars)
+    for stage in ("sweep", "threshold"):
+        if record := results.get(graph.job(stage)):
+            dataset = dataset.assign(label(record, study, stage, 0, described).data_vars)
     return dataset.assign_attrs(
         summary=yaml.safe_dump(summary, sort_keys=False, allow_unicode=True)
     )
@@ -80,9 +82,9 @@ def make_study(
     return study
 
 
-def _walk(graph: StudyGraph, progress: bool) -> dict[Job, Any]:
+def _walk(graph: StudyGraph, results: dict[Job, Any], progress: bool) -> dict[Job, Any]:
     """Do the graph's jobs in turn, and keep the results that later ones need."""
-    study, results = graph.study, dict[Job, Any]()
+    study = graph.study
     total = study.settings.starts * (study.settings.iterations + 1)
     with (
         threadpool_limits(1),  # The order of BLAS's sums must not depend on the cores.

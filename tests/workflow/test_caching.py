@@ -94,7 +94,7 @@ def test_raising_iterations_runs_only_the_new_ones_and_lowering_them_none(projec
 def test_changing_the_sweep_or_adding_a_study_reruns_no_iteration(project):
     studies = changed("paired", sweep={"parameter": "h", "turns": [-2], "rate": 0.01})
     project.configure({"another": COMMON, **studies})
-    assert project.remade(*TARGETS) == {"studies/paired/sweep.nc"}
+    assert project.remade(*TARGETS) == {"studies/paired/sweep.nc", "studies/paired/threshold.nc"}
 
 
 def test_changing_a_stages_setting_reruns_it_and_what_follows(project):

@@ -47,6 +47,13 @@ STUDIES = {
         "iterations": 1,
         "sweep": {"parameter": "H", "turns": [1], "rate": 0.01, "level": 0},
     },
+    "span": {
+        **WELL,
+        "parameters": {"p1": {"min": -2, "max": -0.5}, "p3": {"min": 0.5, "max": 2}},
+        "method": "direct",
+        "goal": "range",
+        "threshold": {"parameter": "p4", "limit": -2},
+    },
     "broken": {**WELL, "set": {"p1": 1, "x": 2}, "iterations": 2},
 }
 COST = {
@@ -68,7 +75,7 @@ def run(new_workspace):
     return workspace
 
 
-@pytest.mark.parametrize("name", ["well", "well.paper", "plain", "box"])
+@pytest.mark.parametrize("name", ["well", "well.paper", "plain", "box", "span"])
 def test_calibrate_gives_the_same_numbers(run, name, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     shutil.copy(run.folder / "plain.py", tmp_path)
@@ -145,7 +152,7 @@ def test_the_shares_of_the_gain_add_up(run):
     assert sum(run.summary("box")["influence"].values()) == pytest.approx(1, abs=1e-3)
     page = (run.folder / "results/report.html").read_text("utf-8")
     columns = [re.findall(r"<td>(-?\d+) %", part) for part in page.split("<section")]
-    assert [sum(map(int, column)) for column in columns if column] == [100] * 4
+    assert [sum(map(int, column)) for column in columns if column] == [100] * 5
 
 
 def test_snakemakes_own_report_can_be_made(run):
@@ -178,12 +185,14 @@ def test_the_report_is_one_file_in_which_users_text_stays_text(run):
     page = (run.folder / "results/report.html").read_text("utf-8")
     parser.feed(page)
     pictures = [attrs["src"] for tag, attrs in tags if tag == "img"]
-    assert len(pictures) == len(list((run.folder / "results").rglob("*.png"))) > 10
+    drawn = [f for f in (run.folder / "results").rglob("*.png") if "latest" not in f.parts]
+    assert len(pictures) == len(drawn) > 10
     assert len(pictures) == len(list((run.folder / "results").rglob("*.pdf")))
     assert all(base64.b64decode(src.split(",")[1]).startswith(b"\x89PNG") for src in pictures)
     assert all(attrs.get("href", "#").startswith("#") for _, attrs in tags)
     assert not {"b", "script", "link"} & {tag for tag, _ in tags}
-    assert "so the model is less stable; x ended within its tolerance; it tips at p4 =" in page
+    assert "The model tips at p4 =" in page
+    assert "so the model is less stable; x ended within its tolerance." in page
     assert "raise ValueError(&#34;too slow&#34;)" in page
 
 
@@ -249,3 +258,13 @@ def test_a_dry_run_compiles_nothing(workspace):
     done = subprocess.run(command, cwd=workspace.folder, capture_output=True, text=True, check=True)
     assert "run_varied" in done.stdout and "COMPILED" not in done.stdout
     assert done.stdout.endswith("False\n")
+
+
+def test_a_range_leads_its_report(run):
+    """With x held at 1, the fold is at p4 = −2 p3 / √27."""
+    expected = -2 * np.array([0.5, 2]) / 27**0.5
+    assert run.summary("span")["threshold_range"] == pytest.approx(expected, 5e-3)
+    assert "&id" not in run.study("span", "calibrated.yaml").read_text("utf-8")
+    page = (run.folder / "results" / "report.html").read_text("utf-8")
+    assert "x tips between p4 = -0.77 and -0.192; the model as given tips at -0.385." in page
+    assert "inner bound" in page and run.study("span", "figures/threshold.png").exists()

@@ -62,6 +62,20 @@ rule sweep:
         pipeline.run("sweep", wildcards)
 
 
+rule find_threshold:
+    """Follow the equilibrium along one parameter, before and after."""
+    input:
+        pipeline.inputs("threshold"),
+    output:
+        layout.study("threshold.nc"),
+    resources:
+        **SIMULATING,
+    params:
+        settings=pipeline.params("threshold"),
+    run:
+        pipeline.run("threshold", wildcards)
+
+
 rule summarise:
     """Write the calibrated parameters and the verdict."""
     input:

@@ -22,6 +22,7 @@ from tipcal.methods.protocol import Preview
 from tipcal.methods.registry import cheaper, method_of
 from tipcal.model.rest import Rest, recovery_time, steps_to_recover
 from tipcal.outcome.idle import describe_idle, idle_parameters
+from tipcal.search.threshold import find_tipping
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
@@ -29,6 +30,7 @@ from tipcal.workflow.startup import open_pipeline
 
 _SHOWN = 8
 _TIMED = 0.05  # seconds
+_CONTINUATIONS = 15  # in a typical search on the threshold, with its diagrams
 _SECONDS_PER_JOB = 0.06
 _SECONDS_PER_STUDY = 12  # compiling and drawing
 
@@ -98,6 +100,16 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
             yield f"warning:     {describe_idle(study, idle)}"
 
     steps, word = settling + preview.steps, "roughly" if isinstance(study, Study) else "at least"
+    if isinstance(study, Study) and study.tunes_threshold and study.threshold is not None:
+        before, name = simulator.steps, study.threshold.parameter
+        tipping = find_tipping(study, simulator, rest)
+        at = f"{name} = {_with_unit(tipping.forcing, study.unit(name), 4)}"
+        yield "threshold:   " + (
+            f"none up to {at}" if tipping.kind == "none" else f"{at} ({tipping.kind})"
+        )
+        searches = 2 if study.companion else 1
+        steps = searches * (steps + _CONTINUATIONS * (simulator.steps - before))
+        jobs *= searches
     seconds = steps * _pace(simulator, rest) + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
     duration = f"{_duration(seconds)} on one core"
     yield f"estimate:    {word} {steps:.0e} model steps in up to {jobs} jobs; {duration}"

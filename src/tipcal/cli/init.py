@@ -34,7 +34,8 @@ studies:
       dry_rain: {min: 0, max: 500}
     # Optional:
     hold: {cover: 0.005}               # keep these means; by default those of the observables
-    sweep: {parameter: monsoon, turns: [-400, 300], rate: 0.01}   # find the tipping point
+    threshold: {parameter: monsoon, limit: -400}   # find the tipping point
+    # goal: range                      # the earliest and the latest that it can be
     # target: {timescale: 20}          # stop at this autocorrelation time
 """
 

@@ -20,6 +20,11 @@ class Project:
     def everything(self) -> list[Experiment[Any]]:
         return [*self.studies.values(), *self.costs.values()]
 
+    @property
+    def searches(self) -> list[Study]:
+        """The studies, each after its companion."""
+        return [s for study in self.studies.values() for s in (study.companion, study) if s]
+
 
 def resolve(config: BaseConfig, vet: Callable[[Study], None]) -> Project:
     """Load each model once, and gather the mistakes of all studies into one error."""

@@ -132,11 +132,21 @@ class Target(Section):
     timescale: Positive | None = None
     """Or stop at this timescale, −dt / ln(eigenvalue), in the model's time unit."""
 
+    threshold: Number | None = None
+    """Or make the model tip at this value of `threshold.parameter`."""
+
     @model_validator(mode="after")
     def _one(self) -> Self:
-        if (self.eigenvalue is None) == (self.timescale is None):
-            raise ValueError("give either eigenvalue or timescale")
+        if [self.eigenvalue, self.timescale, self.threshold].count(None) != 2:
+            raise ValueError("give either eigenvalue, timescale or threshold")
         return self
+
+
+class Threshold(Section):
+    parameter: str
+    """The forcing; any of the model's parameters."""
+    limit: Number
+    """How far to follow it, from its own value."""
 
 
 class Sweep(Section):
@@ -147,8 +157,8 @@ class Sweep(Section):
     rate: Positive
     """Its change per unit of model time."""
     level: Number | None = None
-    """Collapse and recovery are where the first observable crosses this. By default, where it
-    jumps."""
+    """The ramp's collapse and recovery are where the first observable crosses this. By default,
+    where it jumps."""
 
 
 class Equilibration(Section):
@@ -226,8 +236,8 @@ class StudySettings(ModelChoice):
     stability: Literal["autocorrelation", "slowest_mode"] = "autocorrelation"
     """What is tuned: the eigenvalue of the observables' VAR(1) model, as in the paper, or that of
     the model's slowest mode. `target` refers to it."""
-    goal: Literal["destabilize", "stabilize"] = "destabilize"
-    """Raise the eigenvalue, or lower it."""
+    goal: Literal["destabilize", "stabilize", "earliest", "latest", "range"] = "destabilize"
+    """Raise the eigenvalue, or lower it; or bring the threshold nearest, furthest, or both."""
     target: Target | None = None
     """Where to stop. By default, at the optimum."""
     hold: Annotated[dict[str, Hold], BeforeValidator(_named_parameters)] | None = None
@@ -239,6 +249,9 @@ class StudySettings(ModelChoice):
     """Search from this many points: the model's own, and a Latin hypercube within the bounds."""
     members: Annotated[Whole, Field(ge=1, le=MAX_MEMBERS)] = 1
     """Split each fixed and varied run into this many independent jobs."""
+    threshold: Threshold | None = None
+    """Where the equilibrium stops being stable, before and after. For a Python model of up to 500
+    variables it is by default sought along a sweep's first leg."""
     sweep: Sweep | None = None
     """A ramp of one parameter, before and after."""
     fixed_run: FixedRun = FixedRun()

@@ -10,13 +10,14 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
-from tipcal.config.settings import CostSettings, Hold, StudySettings
+from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.executable import Executable
 from tipcal.model.python import BaseModel, Model
 
 MAX_SWEEP_STEPS = 10**10
 MAX_OBSERVABLES = 200
+_CHEAP_STATE = 500  # variables, up to which a threshold costs less than a ramp
 MAX_SERIES_BYTES = 2**31 - 2**27
 """Classic netCDF holds 2 GiB, of which the cross-products need a little."""
 
@@ -42,8 +43,9 @@ def _respelled(settings: S, model: BaseModel) -> S:
             changes[key] = {spell(name): value for name, value in named.items()}
     if settings.observables:
         changes["observables"] = list(map(spell, settings.observables))
-    if sweep := getattr(settings, "sweep", None):
-        changes["sweep"] = sweep.model_copy(update={"parameter": spell(sweep.parameter)})
+    for key in ("sweep", "threshold"):
+        if along := getattr(settings, key, None):
+            changes[key] = along.model_copy(update={"parameter": spell(along.parameter)})
     return cast(S, settings.model_copy(update=changes))
 
 
@@ -171,8 +173,21 @@ class Study(Experiment[StudySettings]):
             raise self.error("target", f"it cannot be resolved with dt = {self.model.dt:g}.")
         self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
         self._check_sweep()
+        self.threshold = self._threshold()
+        self.tunes_threshold = self._check_threshold_goal()
+        self.companion = None
+        """For a range, the study of its far end. This one finds the near end."""
+        if settings.goal == "range":
+            latest = self.settings.model_copy(
+                update={"goal": "latest", "threshold": self.threshold, "sweep": None}
+            )
+            self.companion = Study(f"{name}/latest", latest, source, where)
         if self.tunes_mode and not self.model.state:
             raise self.error("stability", "a program does not show its state, nor so its modes.")
+
+    @property
+    def tunes_autocorrelation(self) -> bool:
+        return not (self.tunes_mode or self.tunes_threshold)
 
     @property
     def tunes_mode(self) -> bool:
@@ -233,6 +248,57 @@ class Study(Experiment[StudySettings]):
             raise self.error("fixed_run.window", "the series would pass the limit of 2 GiB.")
         if steps is not None and steps < 50 * self.settings.members:
             raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
+
+    @property
+    def forcing(self) -> int:
+        """Where the threshold's parameter stands among the model's."""
+        assert self.threshold is not None
+        return list(self.model.parameters).index(self.threshold.parameter)
+
+    @property
+    def sign(self) -> int:
+        """1 if the goal is a model that is nearer to tipping, -1 if it is one further from it."""
+        return -1 if self.settings.goal in ("stabilize", "latest") else 1
+
+    def _threshold(self) -> Threshold | None:
+        given, sweep = self.settings.threshold, self.settings.sweep
+        if given is not None:
+            self._ramped.append(given.parameter)
+            if given.limit == self.values[self._parameter("threshold.parameter", given.parameter)]:
+                raise self.error("threshold.limit", f"{given.parameter} starts there already.")
+        elif sweep is not None and 0 < len(self.model.state) <= _CHEAP_STATE:
+            start = self.values[list(self.model.parameters).index(sweep.parameter)]
+            return Threshold(
+                parameter=sweep.parameter, limit=next(t for t in sweep.turns if t != start)
+            )
+        return given
+
+    def _check_threshold_goal(self) -> bool:
+        """Whether the search is on the threshold."""
+        settings, target = self.settings, self.settings.target
+        by_goal = settings.goal in ("earliest", "latest", "range")
+        wanted = target.threshold if target else None
+        if not by_goal and wanted is None:
+            return False
+        key = "goal" if by_goal else "target"
+        if not self.model.state:
+            raise self.error(
+                key,
+                "a program's threshold has no slopes to search by. Use `goal: destabilize` or "
+                "`stabilize`, with `threshold` to see where that takes it.",
+            )
+        if self.threshold is None:
+            raise self.error(key, "say along what: `threshold: {parameter: ..., limit: ...}`.")
+        if self.threshold.parameter in self.parameters:
+            raise self.error("threshold.parameter", "it cannot be one of `parameters` as well.")
+        if target is not None and (wanted is None or settings.goal == "range"):
+            raise self.error("target", f"it does not go with `goal: {settings.goal}`.")
+        if self.tunes_mode:
+            raise self.error("stability", "it has no part in a search on the threshold.")
+        start = self.values[self.forcing]
+        if wanted is not None and not 0 < (wanted - start) / (self.threshold.limit - start) < 1:
+            raise self.error("target.threshold", f"it must lie between {start:g} and the limit.")
+        return True
 
     def _check_sweep(self) -> None:
         sweep = self.settings.sweep

@@ -48,11 +48,16 @@ class Modes:
         """Of decay, per step."""
         return -_growth(self.linear, self.values)
 
+    @property
+    def angle(self) -> float:
+        """By which the slowest turns in a step."""
+        return float(
+            abs(self.values[0].imag if self.linear.flows else np.angle(1 + self.values[0]))
+        )
+
     def turn(self, found: Differences) -> float:
-        """Of the slowest, in radians per step. Errors can split two equal modes into a pair."""
-        value = self.values[0]
-        turn = abs(value.imag if self.linear.flows else np.angle(1 + value))
-        return float(turn) if turn > max(self.error(found), 1e-3 * self.rates[0]) else 0.0
+        """`angle`, unless errors may have split two equal modes into a pair."""
+        return self.angle if self.angle > max(self.error(found), 1e-3 * self.rates[0]) else 0.0
 
     def error(self, found: Differences) -> float:
         """Of the slowest's rate. Two modes that meet err by about the root of one's error."""

@@ -13,7 +13,7 @@ from tipcal.outcome.idle import describe_idle
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import VERSIONS, FinalCheck, Measurement
 from tipcal.search.holds import Holds
-from tipcal.search.rules import HIDDEN_MODE, NO_GAIN
+from tipcal.search.rules import HIDDEN_MODE, NO_GAIN, NO_SHIFT
 
 _SEVERAL = 3  # the factor by which two timescales must differ to be worth a warning
 
@@ -30,7 +30,7 @@ def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
     kinds: dict[str, list[str]] = {}
     for fit in fits:
         for cause in fit.rejections.splitlines():
-            if cause not in (NO_GAIN, HIDDEN_MODE) and not cause.startswith(
+            if cause not in (NO_GAIN, NO_SHIFT, HIDDEN_MODE) and not cause.startswith(
                 ("the holds", "a hold")
             ):  # routine
                 kinds.setdefault(re.sub(r"[(:].*|\d", "", cause), []).append(cause)
@@ -64,7 +64,7 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
         )
     moved = (point.rest.values != checked.initial.parameters).any()
     change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
-    if moved and not study.tunes_mode and change < 2 * np.hypot(*checked.eigenvalue_error):
+    if moved and study.tunes_autocorrelation and change < 2 * np.hypot(*checked.eigenvalue_error):
         yield "In the final check, the change of the eigenvalue is within its error."
     yield from _modes(study, checked)
     if checked.idle is not None:
@@ -105,7 +105,7 @@ def _modes(study: Study, checked: Measurement) -> Iterator[str]:
     assert checked.period is not None
     apart = np.abs(np.log(checked.decay_time.clip(model.dt) / checked.timescale.clip(model.dt)))
     i = 1 if apart[1] > np.log(_SEVERAL) else 0
-    if apart[i] > np.log(_SEVERAL) and not study.tunes_mode:
+    if apart[i] > np.log(_SEVERAL) and study.tunes_autocorrelation:
         rings = f", ringing with a period of {checked.period[i]:.3g}" * bool(checked.period[i] > 0)
         yield (
             f"The {VERSIONS[i]} model's slowest mode decays in {checked.decay_time[i]:.3g}{rings}, "

@@ -130,6 +130,13 @@ def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progres
         progress = progress.stop(Status.ITERATION_LIMIT, reason)
     if goal.target is None or progress.status in (Status.FAILED, Status.INFEASIBLE):
         return progress
+    if progress.point.tipping is not None and study.settings.target is not None:
+        tipping = progress.point.tipping
+        wanted = f"the target is {study.settings.target.threshold:g}"
+        at = f"The threshold is {'none' if tipping.kind == 'none' else f'{tipping.forcing:.5g}'}"
+        if progress.status is Status.TARGET_REACHED:
+            return progress.replace(reason=f"{at}; {wanted}.")
+        return progress.replace(reason=f"{at}, but {wanted}. {progress.reason}")
     eigenvalue, error = checked.eigenvalue[1], checked.eigenvalue_error[1]
     timescale, name = checked.timescale[1], "autocorrelation time"
     if study.tunes_mode and checked.decay_time is not None and checked.decay_time_error is not None:

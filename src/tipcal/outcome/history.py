@@ -44,6 +44,14 @@ def compile_history(
         ),
         timescale=np.array([recovery_time(value, study.model.dt) for value in eigenvalues]),
         decay_time=study.model.dt / rates if np.isfinite(rates).any() else None,
+        search_threshold=np.array(
+            [
+                p.tipping.forcing if p and p.tipping and p.tipping.kind != "none" else np.nan
+                for p in points
+            ]
+        )
+        if study.tunes_threshold
+        else None,
         observable_mean=np.array([p.rest.outputs[study.columns] if p else blank for p in points]),
         observable_std=np.array([point.std if point else blank for point in points]),
         run_mean=np.array(means),

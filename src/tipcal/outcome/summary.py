@@ -1,14 +1,22 @@
 """The contents of calibrated.yaml."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
-from tipcal.records.iteration import Progress
+from tipcal.outcome.threshold import describe_threshold, or_none, threshold_cautions
+from tipcal.records.iteration import Narrowing, Progress, Status
 from tipcal.records.netcdf import FORMAT_VERSION
-from tipcal.records.results import VERSIONS, FinalCheck, History, Measurement, SweepRecord
+from tipcal.records.results import (
+    FinalCheck,
+    History,
+    Measurement,
+    SweepRecord,
+    ThresholdRecord,
+)
 from tipcal.search.holds import Holds
 from tipcal.search.space import Space
 from tipcal.version import __version__
@@ -17,7 +25,11 @@ _MATTERS = 0.05  # of all contributions by size; if there are many, the largest 
 
 
 def summarise(
-    study: Study, check: FinalCheck, history: History, sweep: SweepRecord | None
+    study: Study,
+    check: FinalCheck,
+    history: History,
+    sweep: SweepRecord | None,
+    threshold: ThresholdRecord | None,
 ) -> dict[str, Any]:
     progress, checked = check.progress, check.measurement
     summary: dict[str, Any] = {
@@ -38,11 +50,10 @@ def summarise(
                 "std": _named(study.tracked, checked.std[row]),
             }
         if checked and checked.decay_time is not None and checked.period is not None:
-            decay, period = (
-                None if np.isnan(v) else float(v)
-                for v in (checked.decay_time[row], checked.period[row])
-            )
+            decay, period = or_none(checked.decay_time[row]), or_none(checked.period[row])
             summary[name]["slowest_mode"] = {"decay_time": decay, "period": period}
+        if threshold is not None:
+            summary[name] |= describe_threshold(threshold, row)
     warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
     if checked is not None:
         summary["holds"] = _holds(study, progress, checked)
@@ -51,14 +62,18 @@ def summarise(
         for row, name in enumerate(("before", "after")):
             summary[name]["collapse"] = float(sweep.collapse[row])
             summary[name]["recovery"] = float(sweep.recovery[row])
-        warnings += [*sweep.problems.splitlines(), *_wrong_way(study, sweep)]
+        warnings += sweep.problems.splitlines()
+    warnings += threshold_cautions(study, threshold, sweep)
+    if progress.narrowing is not None and progress.status is Status.CONVERGED:
+        summary |= _narrowing(study, progress.narrowing)
     if study.settings.starts > 1:
         summary["starts"] = _starts(study, check)
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
         "iterations": len(history.iteration) - 1,
-        "model_steps": int(history.model_steps[-1]),
+        "model_steps": int(history.model_steps[-1])
+        + (threshold.threshold_steps if threshold else 0),
         "warnings": warnings,
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
@@ -104,17 +119,51 @@ def _roles(study: Study, progress: Progress) -> dict[str, Any]:
     }
 
 
-def _wrong_way(study: Study, sweep: SweepRecord) -> list[str]:
-    assert study.settings.sweep is not None
-    reach = np.abs(sweep.collapse - sweep.forcing[:, 0])
-    change = (reach[1] - reach[0]) * (1 if study.settings.goal == "destabilize" else -1)
-    if not change > 0.01 * reach[0]:
-        return []
-    return [
-        f"The {VERSIONS[1]} model tips {'later' if reach[1] > reach[0] else 'earlier'} in "
-        f"{study.settings.sweep.parameter}, against the goal. The mode that was tuned may not be "
-        "the one that tips; try other observables."
+def _narrowing(study: Study, found: Narrowing) -> dict[str, Any]:
+    """How far the threshold would move, for each hold and bound that matters; largest first."""
+    holds = zip(study.holds, () if found.by_hold is None else found.by_hold, strict=True)
+    rows: list[dict[str, Any]] = [{"hold": name, "shift": shift} for name, shift in holds]
+    for name, shift, bound in zip(study.parameters, found.by_bound, found.bound, strict=True):
+        rows.append({"parameter": name, "bound": float(bound), "shift": shift})
+    least = 1e-6 * max(np.nan_to_num([abs(row["shift"]) for row in rows]))
+    rows = [
+        row | {"shift": or_none(row["shift"])} for row in rows if not abs(row["shift"]) <= least
     ]
+    return {"narrowing": sorted(rows, key=lambda row: -abs(row["shift"] or np.inf))}
+
+
+def with_far_end(summary: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
+    """The summary of a range, from those of its two searches."""
+    ends = {
+        name: {
+            "parameters": own["parameters"],
+            **{key: value for key, value in own["after"].items() if "threshold" in key},
+            **{key: own[key] for key in ("holds", "status", "reason", "narrowing") if key in own},
+        }
+        # A copy, or YAML would write references in place of the values.
+        for name, own in (("earliest", copy.deepcopy(summary)), ("latest", latest))
+    }
+    found = all(
+        "threshold" in end and all(hold["met"] for hold in end["holds"].values())
+        for end in ends.values()
+    )
+    span = {"threshold_range": [end["threshold"] for end in ends.values()]} if found else {}
+    warnings = [
+        f"For the latest: {text}" for text in latest["warnings"] if text not in summary["warnings"]
+    ]
+    if latest["status"] != Status.CONVERGED:
+        warnings.append(
+            f"The search for the latest ended as {latest['status']}. {latest['reason']}"
+        )
+    steps = summary["model_steps"] + latest["model_steps"]
+    head = {key: summary[key] for key in ("status", "reason")}
+    return (
+        head
+        | span
+        | ends
+        | summary
+        | {"warnings": summary["warnings"] + warnings, "model_steps": steps}
+    )
 
 
 def _starts(study: Study, check: FinalCheck) -> dict[str, Any]:

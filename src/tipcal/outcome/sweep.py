@@ -1,16 +1,15 @@
-"""A slow ramp of one parameter, which shows where the model tips and where it comes back."""
+"""A slow ramp of one parameter, which tips later than the threshold, as the model lags."""
 
 import contextlib
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.settle import roughly, settle
+from tipcal.dynamics.jumps import GRID, Station, Walker
 from tipcal.errors import ModelFailure
 from tipcal.model.rest import Rest, steps_to_recover
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
@@ -18,7 +17,6 @@ from tipcal.simulation.simulator import Simulator
 
 _SAMPLES = 6000
 _STAIRS = 400  # per leg, for a model that cannot change a parameter as it runs
-_GRID = 40  # equilibria per leg, in the search for jumps
 
 
 def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
@@ -42,12 +40,6 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
         response=response,
         problems="\n".join(problems),
     )
-
-
-@dataclass(frozen=True)
-class _Station:
-    step: float
-    rest: Rest
 
 
 class _Ramp:
@@ -98,10 +90,7 @@ class _Ramp:
                 yield np.arange(first, min(first + size, end)) + 1
 
     def jumps(self, steps: Array, values: Array) -> list[float]:
-        """The steps at which the ramp is half way through its first jump, and the first back.
-
-        A steep response is no jump. Only a gap between neighbouring equilibria counts.
-        """
+        """The steps at which the ramp is half way through its first jump, and the first back."""
         found: list[float] = []
         direction = 0.0
         for step, before, after in self._gaps():
@@ -115,42 +104,25 @@ class _Ramp:
                 direction = after - before
         return found
 
-    def _gaps(self) -> list[tuple[float, float, float]]:
-        grid = np.unique([np.linspace(a, b, _GRID + 1) for a, b in itertools.pairwise(self.times)])
-        stations = [_Station(0, self.start)]
+    def _gaps(self) -> Iterator[tuple[float, float, float]]:
+        settings = self.study.settings.equilibration
+        walker = Walker(
+            self.simulator,
+            self.start,
+            self.which,
+            lambda step: float(self.forcing(np.array(step))),
+            self.column,
+            settings,
+            self.timescale,
+        )
+        grid = np.unique([np.linspace(a, b, GRID + 1) for a, b in itertools.pairwise(self.times)])
+        stations = [Station(0, self.start)]
         for step in grid[1:]:
             with contextlib.suppress(ModelFailure):
-                stations.append(self._settle(stations[-1], step))
-        heights = np.array([self._height(station) for station in stations])
-        changes, gaps = np.abs(np.diff(heights)), []
-        for i in np.sort(np.argsort(-changes)[: 3 * len(self.times)]):
-            left, right = stations[i], stations[i + 1]
-            with contextlib.suppress(ModelFailure):  # Settling can stall at the very fold.
-                for _ in range(8):
-                    middle = self._settle(left, (left.step + right.step) / 2)
-                    first, second = np.abs(
-                        np.diff([self._height(s) for s in (left, middle, right)])
-                    )
-                    left, right = (left, middle) if first > second else (middle, right)
-                    if max(first, second) < changes[i] / 4:
-                        break
-            before, after = self._height(left), self._height(right)
-            noise = 1e-9 * np.abs(heights).max()
-            if abs(after - before) > max(changes[i] / 4, 0.01 * np.ptp(heights), noise):
-                gaps.append((left.step, before, after))
-        return gaps
-
-    def _height(self, station: _Station) -> float:
-        return float(station.rest.outputs[self.column])
-
-    def _settle(self, origin: _Station, step: float) -> _Station:
-        values = self.start.values.copy()
-        values[self.which] = self.forcing(np.array(step))
-        state = origin.rest.state
-        if self.simulator.sees_state:  # Or it could stay on an equilibrium that is now unstable.
-            state = state + 1e-3 * (self.start.state - state)
-        settings = roughly(self.study.settings.equilibration)
-        return _Station(step, settle(self.simulator, state, values, settings, self.timescale))
+                stations.append(walker.settle(stations[-1], step))
+        for left, right in walker.gaps(stations, 3 * len(self.times), 8):
+            before, after = walker.heights(left, right)
+            yield left.position, before, after
 
 
 def _crossings(steps: Array, values: Array, level: float) -> Array:

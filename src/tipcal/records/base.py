@@ -44,13 +44,13 @@ class Record:
     """Text fields become attributes; a nested record's names are prefixed by its field's."""
 
     kinds: ClassVar[dict[str, list[type["Record"]]]] = {}
-    kind: ClassVar[str]
+    stored_as: ClassVar[str]
 
     def __init_subclass__(cls, stored_as: str = "") -> None:
         """Classes that are `stored_as` one kind are told apart by the variables that they need."""
         dataclass(frozen=True, kw_only=True)(cls)
-        cls.kind = stored_as or cls.__name__
-        Record.kinds.setdefault(cls.kind, []).insert(0, cls)
+        cls.stored_as = stored_as or cls.__name__
+        Record.kinds.setdefault(cls.stored_as, []).insert(0, cls)
 
     @property
     def contents(self) -> dict[str, Any]:
@@ -62,7 +62,7 @@ class Record:
 
     def to_dataset(self, axes: Mapping[str, Axis]) -> xr.Dataset:
         variables: dict[str, Any] = {}
-        attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": self.kind}
+        attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": self.stored_as}
         for name, value, about in self._flatten(""):
             if isinstance(value, str):
                 attrs[name] = value

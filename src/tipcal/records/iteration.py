@@ -83,6 +83,38 @@ class Differencing(Record):
     conserved: int = variable("number of conserved totals")
 
 
+class Tipping(Record):
+    """Where an equilibrium stops being stable, for a search on that."""
+
+    kind: str
+    forcing: float = variable(
+        "the threshold; the limit, if there is none before it", units="@threshold"
+    )
+    distance: float = variable("how far that is from the parameter's own value", units="@threshold")
+    spare: float = variable("if there is none, the slowest mode's decay in a step at the limit")
+    near: Place = nested("near_")
+    differencing: Differencing = nested("difference_")
+
+
+class TippingSlopes(Record):
+    """For each mode that is heading for instability, first the one that gets there first."""
+
+    lead: Array = variable("log of the distance to its threshold, less the first's", "crossing")
+    slope: Array = variable("d log(distance) per e-folding", "crossing parameter")
+
+
+class Narrowing(Record):
+    """What a search on the threshold would lose, by its linear programme."""
+
+    by_hold: Array | None = optional(
+        "shift of the threshold if a tolerance is cut by a tenth", "hold", "@threshold"
+    )
+    by_bound: Array = variable(
+        "the same, if the bound that it sits on moves in", "parameter", "@threshold"
+    )
+    bound: Array = variable("to this value", "parameter", "@parameter")
+
+
 class Point(Record):
     """An equilibrium and its measured stability."""
 
@@ -96,6 +128,7 @@ class Point(Record):
     near_brink: bool = variable("a push of six standard deviations tips it")
     mode: Mode | None = nested("mode_", None)
     differencing: Differencing | None = nested("difference_", None)
+    tipping: Tipping | None = nested("tipping_", None)
 
     @property
     def is_sampled(self) -> bool:
@@ -133,6 +166,10 @@ class Progress(Record):
     best: Point | None = nested("accepted_", None)
     start_eigenvalue: float = variable("eigenvalue of the starting model", default=np.nan)
     start_mode: Mode | None = nested("start_mode_", None)
+    start_objective: float | None = optional(
+        "its -log(distance to the threshold), if that is tuned"
+    )
+    narrowing: Narrowing | None = nested("narrowing_", None)
     start_mean: Array | None = optional("mean of the starting model", "observable", "@observable")
     start_std: Array | None = optional("its standard deviation", "observable", "@observable")
     contribution: Array | None = optional("change of log(1 - eigenvalue) owed to it", "parameter")
@@ -179,6 +216,8 @@ class RunRecord(Record):
     failure: str = ""
     notice: str = ""
     problems: str = ""
+    tipping: Tipping | None = nested("tipping_", None)
+    tipping_slopes: TippingSlopes | None = nested("threshold_", None)
 
     @property
     def dead_end(self) -> str:

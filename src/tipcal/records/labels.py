@@ -39,6 +39,8 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
         axes["hold"] = axis("held quantity", list(study.holds))
         if study.settings.sweep is not None:
             axes["forcing"] = axis("forcing", [study.settings.sweep.parameter])
+        if study.threshold is not None:
+            axes["threshold"] = axis("forcing", [study.threshold.parameter])
     if isinstance(study, CostStudy):
         axes["subset"] = Axis("subset of the parameters", list(choose_subsets(study)))
     return axes

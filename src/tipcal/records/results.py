@@ -64,6 +64,9 @@ class History(Record):
     eigenvalue_error: Array = variable("its standard error", "iteration")
     timescale: Array = variable("autocorrelation time, -dt / ln(eigenvalue)", "iteration", "@time")
     decay_time: Array | None = optional("e-folding time of the slowest mode", "iteration", "@time")
+    search_threshold: Array | None = optional(
+        "the threshold, if it is tuned; missing if there is none", "iteration", "@threshold"
+    )
     observable_mean: Array = variable(
         "mean state: the noise-free equilibrium", "iteration observable", "@observable"
     )
@@ -87,10 +90,39 @@ class History(Record):
 class SweepRecord(Record):
     """A noise-free ramp of one parameter, before and after calibration."""
 
-    collapse: Array = variable("forcing at the first transition", "version", "@forcing")
-    recovery: Array = variable("forcing at the transition back", "version", "@forcing")
+    collapse: Array = variable("forcing at the ramp's first transition", "version", "@forcing")
+    recovery: Array = variable("forcing at its transition back", "version", "@forcing")
     forcing: Array = variable("the parameter that is ramped", "version sample", "@forcing")
     response: Array = variable("the first observable", "version sample", "@signal")
+    problems: str = ""
+
+
+class ThresholdRecord(Record):
+    """Where the equilibrium stops being stable along one parameter, before and after."""
+
+    threshold: Array = variable(
+        "forcing at which it does; missing if it does not", "version", "@threshold"
+    )
+    threshold_bracket: Array = variable("which lies between these", "version end", "@threshold")
+    threshold_sought_to: Array = variable(
+        "the limit; or where the model fails, if it does so first", "version", "@threshold"
+    )
+    threshold_period: Array = variable("of the oscillation that sets in there", "version", "@time")
+    return_threshold: Array = variable(
+        "forcing at which the other state ends, on the way back", "version", "@threshold"
+    )
+    branch_forcing: Array = variable(
+        "forcing along the curves of equilibria", "version branch_point", "@threshold"
+    )
+    branch_response: Array = variable(
+        "the first observable there", "version branch_point", "@signal"
+    )
+    branch_stable: Array = variable(
+        "1 if that equilibrium is stable, 0 if not", "version branch_point"
+    )
+    threshold_steps: int = variable("model steps of this job", units="steps")
+    initial_kind: str
+    calibrated_kind: str
     problems: str = ""
 
 

@@ -17,7 +17,8 @@ from tipcal.report.sentences import describe_outcome
 from tipcal.version import __version__
 
 _CAPTIONS = {
-    "sweep": "The noise-free ramp, before and after calibration.",
+    "threshold": "The equilibria along the forcing. Unstable ones are dashed, thresholds marked.",
+    "sweep": "The noise-free ramp, before and after calibration. It lags behind the threshold.",
     "stability": "Stability at each iteration, as the search measured it.",
     "parameters": "The parameters at each iteration.",
     "all_parameters": "How far every parameter moved.",

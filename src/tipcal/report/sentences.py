@@ -6,6 +6,13 @@ from typing import Any
 
 from tipcal.config.study import Study
 
+_KINDS = {
+    "fold": " (a fold)",
+    "hopf": " (a Hopf point)",
+    "flip": " (a flip)",
+    "branch": " (a branch point)",
+    "jump": " (a jump)",
+}
 _ENDINGS = {
     "target_reached": "The target was reached.",
     "converged": "The search converged.",
@@ -19,8 +26,32 @@ def describe_outcome(study: Study, summary: Mapping[str, Any]) -> str:
     ending = f"{_ENDINGS[summary['status']]} {summary['reason']}".strip()
     if "eigenvalue" not in summary["after"]:
         return ending
-    clauses = [_stability(study, summary), _holds(summary), _threshold(study, summary)]
-    return f"{'; '.join(filter(None, clauses))}. {ending}"
+    if "threshold_range" in summary:
+        return (
+            f"{describe_range(study, summary)} The search is local, so this is an inner bound: "
+            "the true range may be wider, and `starts` looks for that."
+        ) + f" For the earliest: {ending}" * (summary["status"] != "converged")
+    clauses = "; ".join(filter(None, [_stability(study, summary), _holds(summary)]))
+    return " ".join(filter(None, [_threshold(study, summary), f"{clauses}.", ending]))
+
+
+def describe_range(study: Study, summary: Mapping[str, Any]) -> str:
+    assert study.threshold is not None
+    name, (earliest, latest) = study.threshold.parameter, summary["threshold_range"]
+    unit, own = study.unit(name), summary["before"]["threshold"]
+    limit = f"the limit, {_amount(study.threshold.limit, unit)}"
+    span = f"does not tip as {name} goes to {limit}"
+    if earliest is not None and latest is None:
+        span = f"tips at {name} = {_amount(earliest, unit)} at the earliest, "
+        span += f"and need not tip up to {limit}"
+    elif earliest is not None:
+        low, high = sorted([earliest, latest])
+        span = f"tips between {name} = {_amount(low, '1')} and {_amount(high, unit)}"
+    given = "does not tip" if own is None else f"tips at {_amount(own, '1')}"
+    return (
+        f"Within these bounds and observations, {study.observables[0]} {span}; "
+        f"the model as given {given}."
+    )
 
 
 def _amount(value: float, unit: str) -> str:
@@ -61,15 +92,23 @@ def _holds(summary: Mapping[str, Any]) -> str:
 
 
 def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
-    if study.settings.sweep is None:
+    """If only a ramp was run, that is said."""
+    before, after, sweep = summary["before"], summary["after"], study.settings.sweep
+    if "threshold" in after and study.threshold is not None:
+        name, first, last = study.threshold.parameter, before["threshold"], after["threshold"]
+        reach = (before | after).get("threshold_sought_to", study.threshold.limit)
+        subject, within = "The model", f"up to {name} = {_amount(reach, study.unit(name))}"
+    elif sweep is not None:
+        name, subject, within = sweep.parameter, "On the ramp, which lags, the model", "within it"
+        first, last = (
+            None if math.isnan(side["collapse"]) else side["collapse"] for side in (before, after)
+        )
+    else:
         return ""
-    name = study.settings.sweep.parameter
-    first, last = (summary[side]["collapse"] for side in ("before", "after"))
-    if math.isnan(first) and math.isnan(last):
-        return f"neither version tips within the sweep of {name}"
-    now, then = (_amount(value, study.unit(name)) for value in (last, first))
-    if math.isnan(last):
-        return f"it no longer tips within the sweep, where it did at {name} = {then}"
-    if math.isnan(first):
-        return f"it now tips at {name} = {now}, where before it did not within the sweep"
-    return f"it tips at {name} = {now}" + ("" if now == then else f" instead of {then}")
+    then, now = (value is not None and _amount(value, study.unit(name)) for value in (first, last))
+    if not now:
+        formerly = f", where it tipped at {then}" if then else ""
+        return f"{subject} has no threshold {within}{formerly}."
+    kind = _KINDS.get(after.get("threshold_kind", ""), "")
+    change = f" instead of {then}" if then else f", where it had no threshold {within}"
+    return f"{subject} tips at {name} = {now}{kind}{change * (now != then)}."

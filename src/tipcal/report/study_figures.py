@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tipcal.config.study import Study
+from tipcal.report.diagram_figure import draw_diagrams
 from tipcal.report.style import (
     BLUE,
     GREEN,
@@ -42,6 +43,8 @@ def draw_study(
         _tendency(study, check, folder)
     if "sweep" in results and np.isfinite(results["sweep"].response).any():
         _sweep(study, results["sweep"], folder)
+    if "threshold" in results and np.isfinite(results["threshold"].branch_response).any():
+        draw_diagrams(study, results["threshold"], results.get("latest"), folder)
     if check.sizes["start"] > 1:
         _starts(study, summary, check, folder)
 
@@ -50,7 +53,11 @@ def _stability(study: Study, history: xr.Dataset, folder: Path) -> None:
     rows, value, error = history.iteration, history.eigenvalue, 2 * history.eigenvalue_error
     band = [(value - error).clip(1e-12, None), (value + error).clip(None, 1 - (1 - value) / 20)]
     style, dt = marker_for(len(rows)), study.model.dt
-    with figure(folder, "stability", 2) as (left, right):
+    with figure(folder, "stability", 2 + study.tunes_threshold) as (left, right, *more):
+        for panel in more:
+            assert study.threshold is not None
+            panel.plot(rows, history.search_threshold, color=BLUE, **style)
+            by_iteration(panel, with_unit("threshold", study.unit(study.threshold.parameter)))
         left.fill_between(rows, *band, color=BLUE, alpha=0.25, lw=0, label="± 2 standard errors")
         left.plot(rows, value, color=BLUE, **style)
         right.fill_between(
@@ -231,7 +238,7 @@ def _close_up(panel: Any, sweep: xr.Dataset) -> None:
             float(sweep.collapse.sel(version=version)), color=style["color"], ls=":", lw=0.9
         )
     points = " → ".join("none" if np.isnan(v) else f"{v:.3g}" for v in sweep.collapse.values)
-    panel.set_title(f"collapse: {points}", fontsize="medium")
+    panel.set_title(f"the ramp's collapse: {points}", fontsize="medium")
 
 
 def _starts(study: Study, summary: Mapping[str, Any], check: xr.Dataset, folder: Path) -> None:

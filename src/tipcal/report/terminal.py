@@ -20,6 +20,13 @@ def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
         + "  ".join(f"{observable} {mean:.6g}" for observable, mean in means)
         + f"  steps {fit.progress.model_steps:.2e}"
     )
+    if point.tipping is not None:
+        at = (
+            "none"
+            if point.tipping.kind == "none"
+            else f"{point.tipping.forcing:.6g} ({point.tipping.kind})"
+        )
+        text = text.replace("  eigenvalue", f"  threshold {at}  eigenvalue", 1)
     if fit.rejections:
         verdict = f"step cut to {fit.fraction:.2g}" if fit.accepted else "step rejected"
         text += f"  ({verdict}: {fit.rejections.splitlines()[-1]})"

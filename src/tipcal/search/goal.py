@@ -1,6 +1,10 @@
-"""Where a study is heading. Its objective is the slowness −log(1 − λ) of an eigenvalue."""
+"""Where a study is heading. Each objective rises as the model comes nearer to tipping.
+
+For an eigenvalue λ it is the slowness, −log(1 − λ); for a threshold, −log of the distance to it.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from tipcal.config.study import Study
@@ -8,45 +12,67 @@ from tipcal.model.rest import slowness
 from tipcal.records.iteration import Point, Progress, Status
 
 CLOSE = 0.02
-"""A search stops this near its target, having measured as precisely."""
+"""A search stops this near its target eigenvalue, having measured as precisely."""
+_CLOSE_THRESHOLD = 1e-3  # which has no sampling error
 _NEAR = 0.05  # as near as an imprecise measurement may count as there
+
+
+def _of_observables(point: Point, progress: Progress) -> tuple[float, float]:
+    return slowness(point.eigenvalue), point.precision
+
+
+def _of_mode(point: Point, progress: Progress) -> tuple[float, float]:
+    assert point.mode is not None
+    return slowness(point.mode.factor), point.mode.rate_error / point.mode.rate
+
+
+def of_threshold(point: Point, progress: Progress) -> tuple[float, float]:
+    """If there is none before the limit, the decay that is left there tells how far it is."""
+    assert point.tipping is not None and progress.start_mode is not None
+    beyond = math.log1p(point.tipping.spare / progress.start_mode.rate)
+    return -math.log(point.tipping.distance) - beyond, 0.0
 
 
 @dataclass(frozen=True)
 class Goal:
+    objective: Callable[[Point], tuple[float, float]]
+    """Its value and its error."""
     sign: float
-    """1 to raise the objective, -1 to lower it."""
+    """1 to raise it, -1 to lower it."""
     start: float
     target: float | None
     ceiling: float
     """The value at which a search without a target is cut off."""
-    of_mode: bool
-    """Whether the eigenvalue is the slowest mode's, and not the observables'."""
+    close: float = CLOSE
 
     @staticmethod
     def of(study: Study, progress: Progress, max_slowdown: float | None) -> "Goal":
-        settings, start, ceiling = study.settings, slowness(progress.start_eigenvalue), math.inf
-        if study.tunes_mode and progress.start_mode is not None:
-            start = slowness(progress.start_mode.factor)
+        settings, sign, close, longest = study.settings, study.sign, CLOSE, math.inf
+        measure, start = _of_observables, slowness(progress.start_eigenvalue)
         target = None if study.target is None else slowness(study.target)
-        if target is None and max_slowdown:  # A run must still span four timescales.
-            longest = settings.fixed_run.max_steps / 4 if progress.point.is_sampled else math.inf
+        if progress.start_objective is not None:
+            measure, start, close = of_threshold, progress.start_objective, _CLOSE_THRESHOLD
+            if settings.target is not None and settings.target.threshold is not None:
+                target = -math.log(abs(settings.target.threshold - study.values[study.forcing]))
+                sign = 1 if target > start else -1
+        elif study.tunes_mode and progress.start_mode is not None:
+            measure, start = _of_mode, slowness(progress.start_mode.factor)
+        elif progress.point.is_sampled:  # A run must still span four timescales.
+            longest = settings.fixed_run.max_steps / 4
+        ceiling = math.inf
+        if target is None and max_slowdown:
             ceiling = min(start + math.log(max_slowdown), math.log(longest))
-        return Goal(
-            1 if settings.goal == "destabilize" else -1, start, target, ceiling, study.tunes_mode
-        )
+        return Goal(lambda point: measure(point, progress), sign, start, target, ceiling, close)
 
     def value(self, point: Point) -> float:
-        return slowness(point.mode.factor if self.of_mode and point.mode else point.eigenvalue)
+        return self.objective(point)[0]
 
     def doubt(self, point: Point) -> float:
-        """The error of `value`."""
-        mode = point.mode
-        return mode.rate_error / mode.rate if self.of_mode and mode else point.precision
+        return self.objective(point)[1]
 
     @property
     def starts_beyond(self) -> bool:
-        return self.target is not None and self.sign * (self.target - self.start) < -CLOSE
+        return self.target is not None and self.sign * (self.target - self.start) < -self.close
 
     def remaining(self, point: Point) -> float:
         """The change of the objective that is still wanted."""
@@ -60,23 +86,29 @@ class Goal:
         return abs(self.remaining(base) - change) < abs(self.remaining(base))
 
     def is_at_target(self, point: Point) -> bool:
-        near = max(CLOSE, min(self.doubt(point), _NEAR))
+        near = max(self.close, min(self.doubt(point), _NEAR))
         return self.target is not None and abs(self.remaining(point)) <= near
 
     def needs_precision(self, point: Point, gain: float) -> bool:
         """Whether the next measurement may have to decide that the target is reached."""
         near = abs(self.remaining(point)) - gain < 2 * (_NEAR + self.doubt(point))
-        return self.target is not None and near
+        return self.target is not None and near and point.tipping is None
 
     def stop_if_reached(self, progress: Progress, can_refine: bool) -> Progress:
         point = progress.point
         if self.target is None and self.sign > 0 and self.remaining(point) < _NEAR:
+            what = (
+                "The threshold is {} times as near"
+                if point.tipping
+                else "Recovery is {} times as slow"
+            )
             return progress.stop(
                 Status.CONVERGED,
-                f"Recovery is {math.exp(self.value(point) - self.start):.0f} times as slow as at "
-                "the start. To go on, raise update.max_slowdown (and fixed_run.max_steps), or set "
-                "a target.",
+                f"{what.format(round(math.exp(self.value(point) - self.start)))} as at the start. "
+                "To go on, raise update.max_slowdown (and fixed_run.max_steps), or set a target.",
             )
+        if self.target is None and self.sign < 0 and point.tipping and point.tipping.kind == "none":
+            return progress.stop(Status.CONVERGED, "There is no threshold up to the limit.")
         if self.starts_beyond and self.sign * self.remaining(point) <= 0:
             return progress.stop(Status.TARGET_REACHED, "The model starts beyond the target.")
         if self.is_at_target(point) and (self.doubt(point) <= 1.5 * CLOSE or not can_refine):

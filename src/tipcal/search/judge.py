@@ -2,6 +2,7 @@
 
 from tipcal.records.iteration import Point, Progress
 from tipcal.search.context import Context
+from tipcal.search.goal import of_threshold
 from tipcal.search.space import Space
 
 
@@ -12,13 +13,13 @@ def objection_to(context: Context, point: Point) -> str:
             f"the equilibrium is not measurably stable (eigenvalue {point.eigenvalue:.8f} "
             f"± {point.eigenvalue_error:.1e})"
         )
-    if context.study.tunes_mode and point.mode is None:
+    if not context.study.tunes_autocorrelation and point.mode is None:
         return "the model has no Jacobian to be trusted, and so no slowest mode"
     if context.previous is None:
         return ""
     base, rules = context.progress.point, context.method.rules(context.study, context.progress)
     change = rules.goal.value(point) - rules.goal.value(base)
-    if not context.study.tunes_mode:
+    if context.study.tunes_autocorrelation:
         change = context.method.change(context, base, point)
     return rules.objection(context.previous.plan.move, point, change)
 
@@ -26,10 +27,11 @@ def objection_to(context: Context, point: Point) -> str:
 def accept(context: Context, progress: Progress, point: Point) -> Progress:
     study, method = context.study, context.method
     if context.previous is None:
+        progress = progress.replace(start_mode=point.mode)
         return progress.replace(
             best=point,
             start_eigenvalue=point.eigenvalue,
-            start_mode=point.mode,
+            start_objective=of_threshold(point, progress)[0] if point.tipping else None,
             start_mean=point.rest.outputs[study.columns],
             start_std=point.std,
         )
@@ -37,6 +39,6 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
     taken = space.position(point.rest.values) - space.position(progress.point.rest.values)
     before = 0.0 if progress.contribution is None else progress.contribution
     progress = progress.replace(
-        best=point, contribution=before + context.previous.plan.slope * taken
+        best=point, narrowing=None, contribution=before + context.previous.plan.slope * taken
     )
     return method.rules(study, progress).goal.stop_if_reached(progress, method.can_refine(study))

@@ -32,6 +32,17 @@ class Slopes:
     margins: tuple[Array, Array] | None = None
     """Slopes of quantities that must not fall too far, and how far each may."""
 
+    def gains(self, direction: float) -> tuple[Array, Array]:
+        """Rows of gain per e-folding, of which the least counts, and the head start of each.
+
+        `direction` is 1 to bring the model nearer to tipping and -1 to take it away. For that,
+        every mode must recede that would otherwise become the first.
+        """
+        gains = -direction * self.objective[None]
+        if direction < 0 and self.modes is not None and self.leads is not None:
+            return np.vstack([gains, self.modes[1:]]), self.leads
+        return gains, np.zeros(1)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -45,14 +56,8 @@ class Step:
 def choose_step(
     slopes: Slopes, direction: float, holds: Holds, residual: Array, room: tuple[Array, Array]
 ) -> Step:
-    """The step that gains most, and moves no parameter on a slope that may be noise.
-
-    `direction` is 1 to slow the model's recovery and -1 to quicken it. To quicken it, every mode
-    must be quickened that would otherwise become the slowest.
-    """
-    gains, leads = -direction * slopes.objective[None], np.zeros(1)
-    if direction < 0 and slopes.modes is not None and slopes.leads is not None:
-        gains, leads = np.vstack([gains, slopes.modes[1:]]), slopes.leads
+    """The step that gains most, and moves no parameter on a slope that may be noise."""
+    gains, leads = slopes.gains(direction)
     count = len(slopes.objective)
     held = np.zeros((0, count)) if slopes.holds is None else slopes.holds
     jacobian, band = held / holds.tolerance[:, None], np.maximum(holds.aim, np.abs(residual))

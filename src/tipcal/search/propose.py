@@ -8,7 +8,8 @@ from tipcal.arrays import Array
 from tipcal.records.iteration import Move, Progress, Proposal, Status, Update
 from tipcal.search.context import Context
 from tipcal.search.goal import CLOSE
-from tipcal.search.programme import Step, choose_step
+from tipcal.search.narrowing import narrowing
+from tipcal.search.programme import Slopes, Step, choose_step
 from tipcal.search.rules import NEAR_BRINK, NO_GAIN
 from tipcal.search.space import Space
 from tipcal.search.trust_region import adapt
@@ -55,6 +56,14 @@ def advance(context: Context, progress: Progress) -> Update:
     )
     rules = method.rules(study, progress)
     goal, holds, slopes = rules.goal, rules.holds, method.slopes(context, rules)
+    if point.tipping is not None:
+        own = context.records["varied_run"].tipping_slopes
+        slopes = Slopes(own.slope[0], slopes.holds, None, own.slope, own.lead, None, slopes.margins)
+        if goal.target is None and point.tipping.kind != "none":
+            way = point.tipping.forcing - study.values[study.forcing]
+            progress = progress.replace(
+                narrowing=narrowing(slopes, goal.sign, holds, context.space, point, way)
+            )
     progress = _with_better_contribution(context, progress, slopes.objective)
     limits, last_step, reach = adapt(context, goal)
     proposal = Proposal(

@@ -13,6 +13,7 @@ from tipcal.search.holds import Holds
 from tipcal.search.space import Space
 
 NO_GAIN = "the eigenvalue did not improve"
+NO_SHIFT = "the threshold did not improve"
 NEAR_BRINK = "the model would be so near its tipping point that its own noise could tip it"
 HIDDEN_MODE = "a mode that the autocorrelation does not show would be all but unstable"
 
@@ -54,7 +55,7 @@ class Rules:
     def least_rate(self, point: Point) -> float:
         """The slowest that a mode may decay which the objective does not show."""
         start = self.progress.start_mode
-        own = math.exp(-self.goal.value(point))
+        own = point.mode.rate if self.study.tunes_mode and point.mode else 1 - point.eigenvalue
         return min(start.rate / _HIDDEN_SLOWDOWN, own / _UNSEEN) if start else 0.0
 
     def obstacles(self, said: str = "") -> str:
@@ -114,4 +115,4 @@ class Safeguarded(Rules):
             return HIDDEN_MODE
         if move is Move.SCATTER or (point.rest.values == base.rest.values).all():
             return ""
-        return "" if self.goal.is_gain(base, change) else NO_GAIN
+        return "" if self.goal.is_gain(base, change) else NO_SHIFT if point.tipping else NO_GAIN

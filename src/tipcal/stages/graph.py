@@ -93,15 +93,16 @@ class StudyGraph(Graph):
         method, self._last = method_of(study), study.settings.iterations
         self.parts = {stage: method.parts(stage, study) for stage in ("fixed_run", "varied_run")}
         self._starts = range(1, (study.settings.starts if self._last else 1) + 1)
-        self._simulating = method.simulating(study) | {"check", "sweep"}
+        self._simulating = method.simulating(study) | {"check", "sweep", "threshold"}
+        extras = {"sweep": study.settings.sweep, "threshold": study.threshold}
+        self._closers = ["check", "history", *(name for name in extras if extras[name]), "summary"]
         self._finds_scales = bool(lacks_scale(study.values[study.free], study.bounds).any())
 
     def all_jobs(self) -> Iterator[Job]:
         for start in self._starts:
             for number in range(1, self._last + 2):
                 yield from self.iteration(start, number, closing=number > self._last)
-        closers = ["check", "history", *["sweep"] * bool(self.study.settings.sweep), "summary"]
-        yield from map(self.job, [*closers, "figures"])
+        yield from map(self.job, [*self._closers, "figures"])
 
     def iteration(self, start: int, number: int, closing: bool = False) -> Iterator[Job]:
         if start > 1 and number == 1:
@@ -141,9 +142,13 @@ class StudyGraph(Graph):
             numbers = range(1, self._last + 2)
             chains = {f"fits_{s}": [self._fit(s, n) for n in numbers] for s in self._starts}
             return {**chains, "ends": self._ends(), "check": [self.job("check")]}
-        before = ["check", "history", *["sweep"] * bool(self.study.settings.sweep), "summary"]
-        stages = ["check"] if job.stage == "sweep" else [s for s in before if s != job.stage]
-        return {stage: [self.job(stage)] for stage in stages}
+        if job.stage in ("sweep", "threshold"):
+            return {"check": [self.job("check")]}
+        needs = {stage: [self.job(stage)] for stage in self._closers if stage != job.stage}
+        if self.study.companion is not None:
+            stage = "summary" if job.stage == "summary" else "threshold"
+            needs["latest"] = [Job(self.study.companion.folder, stage)]
+        return needs
 
     def _fit(self, start: int, number: int) -> Job:
         return self.at("var_fit", start, number, closing=number > self._last)

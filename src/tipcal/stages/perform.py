@@ -8,8 +8,9 @@ from tipcal.costs.analysis import measure_baseline, measure_subset, summarise_co
 from tipcal.methods.registry import method_of
 from tipcal.outcome.check import check
 from tipcal.outcome.history import compile_history
-from tipcal.outcome.summary import summarise
+from tipcal.outcome.summary import summarise, with_far_end
 from tipcal.outcome.sweep import sweep
+from tipcal.outcome.threshold import find_thresholds
 from tipcal.records.iteration import RunRecord, Skipped, Update
 from tipcal.search.context import Context
 from tipcal.search.scatter import scatter
@@ -44,7 +45,8 @@ def perform(
         "check": lambda: check(view, new_simulator(), one["first"].progress, ends),
         "history": lambda: compile_history(view, chains, ends, one["check"]),
         "sweep": lambda: sweep(view, new_simulator(), one["check"]),
-        "summary": lambda: summarise(study, one["check"], one["history"], one.get("sweep")),
+        "threshold": lambda: find_thresholds(view, new_simulator(), one["check"]),
+        "summary": lambda: _summary(study, one),
         "baseline": lambda: measure_baseline(view, new_simulator()),
         "subset": lambda: measure_subset(
             view, new_simulator(), one["baseline"], choose_subsets(study)[job.part]
@@ -52,3 +54,8 @@ def perform(
         "cost": lambda: summarise_cost(view, one["baseline"], given["subsets"]),
     }
     return others[job.stage]()
+
+
+def _summary(study: Any, one: dict[str, Any]) -> dict[str, Any]:
+    summary = summarise(study, one["check"], one["history"], one.get("sweep"), one.get("threshold"))
+    return with_far_end(summary, one["latest"]) if "latest" in one else summary

@@ -14,6 +14,7 @@ from tipcal.records.iteration import (
     NoiseRecord,
     Place,
     Progress,
+    RunRecord,
     Status,
     Update,
     VarFit,
@@ -24,6 +25,7 @@ from tipcal.search.judge import accept, objection_to
 from tipcal.search.propose import advance, halve
 from tipcal.search.scales import find_scales, lacks_scale
 from tipcal.search.space import Space
+from tipcal.search.threshold import find_tipping, tipping_slopes
 from tipcal.statistics.var import Degenerate
 
 
@@ -40,9 +42,15 @@ def equilibrate(context: Context) -> Equilibrium:
 
 
 def run_fixed(context: Context) -> FixedRunRecord:
-    with refusing_degenerate(context.study):
+    study = context.study
+    with refusing_degenerate(study):
         try:
-            return context.method.run_fixed(context)
+            run = context.method.run_fixed(context)
+            if study.tunes_threshold and context.part == 0:
+                run = run.replace(
+                    tipping=find_tipping(study, context.simulator, context.equilibrium.rest)
+                )
+            return run
         except Untrusted as doubt:
             return FixedRunRecord(
                 steps=0, failure=f"the model's Jacobian cannot be trusted: {doubt}"
@@ -72,6 +80,7 @@ def fit_var(context: Context) -> VarFit:
     elif not objection:
         with refusing_degenerate(context.study):
             point, var = context.method.measure(context)
+        point = point.replace(tipping=run.tipping)
         fit = fit.replace(
             eigenvalue=point.eigenvalue, eigenvalue_error=point.eigenvalue_error, var=var
         )
@@ -99,6 +108,14 @@ def calibrate_noise(context: Context) -> NoiseRecord:
     return context.method.calibrate(context, Space.of(study, scale, progress.edges))
 
 
+def run_varied(context: Context) -> RunRecord:
+    run = context.method.run_varied(context)
+    if context.study.tunes_threshold and context.part == 0:
+        slopes = tipping_slopes(context.study, context.simulator, context.space, context.progress)
+        run = run.replace(tipping_slopes=slopes)
+    return run
+
+
 def update(context: Context) -> Update:
     progress = context.progress
     if progress.status is not Status.RUNNING:
@@ -119,7 +136,7 @@ STAGES: dict[str, Callable[[Context], Any]] = {
     "fixed_run": run_fixed,
     "var_fit": fit_var,
     "noise": calibrate_noise,
-    "varied_run": lambda context: context.method.run_varied(context),
+    "varied_run": run_varied,
     "second_order_fit": lambda context: context.method.fit(context),
     "update": update,
 }

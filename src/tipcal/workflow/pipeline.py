@@ -23,6 +23,7 @@ from tipcal.records.iteration import VarFit
 from tipcal.records.labels import label
 from tipcal.records.results import Cost
 from tipcal.report.page import write_report
+from tipcal.report.sentences import describe_range
 from tipcal.report.terminal import describe_iteration
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.interrupt import Interrupted
@@ -123,7 +124,9 @@ class Pipeline(Plan):
         netcdf.write(dataset, Path(self.path(job)))
         self._keep(job, dataset)
 
-    def _read(self, job: Job) -> Record:
+    def _read(self, job: Job) -> Any:
+        if job.stage == "summary":
+            return yaml.safe_load(Path(self.path(job)).read_text("utf-8"))
         return self._kept.get(job) or self._keep(job, netcdf.open_result(self.path(job)))
 
     def _keep(self, job: Job, dataset: Any) -> Record:
@@ -156,9 +159,11 @@ class Pipeline(Plan):
             if math.isfinite(result.exponent):
                 found = f"exponent {result.exponent:.2f} ({low:.2f} to {high:.2f})"
                 logger.info(f"cost {study.name}: {found}")
-        elif job.stage == "summary":
+        elif job.stage == "summary" and study.name in self.project.studies:
             say = logger.warning if result["status"] in ("failed", "infeasible") else logger.info
             say(f"{study.name}: {result['status']}. {result['reason']}")
+            if "threshold_range" in result:
+                logger.info(f"{study.name}: {describe_range(study, result)}")
             warnings = [text for text in result["warnings"] if text not in self._noticed]
         for text in warnings:
             logger.warning(

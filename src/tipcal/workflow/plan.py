@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 from tipcal.config.project import Project
+from tipcal.config.study import Experiment
 from tipcal.errors import TipcalError
 from tipcal.model.executable import Executable
 from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of
@@ -23,8 +24,10 @@ class Plan:
 
     def __init__(self, project: Project) -> None:
         self.project = project
-        self.layout = Layout(project.config.results, project.studies, project.costs)
-        self.graphs = {study.folder: graph_of(study) for study in project.everything}
+        names = [study.name for study in project.searches]
+        self.layout = Layout(project.config.results, names, project.costs)
+        everything: list[Experiment[Any]] = [*project.searches, *project.costs.values()]
+        self.graphs = {study.folder: graph_of(study) for study in everything}
         self.root = self.layout.root
         """Where the results really are: a Snakemake module may have a prefix."""
         self.is_forced: Callable[[str], bool] = lambda path: False
@@ -61,11 +64,14 @@ class Plan:
                 self.is_stale(earlier)
         return job
 
-    def survey(self, *owners: str) -> None:
-        """Assess each job of these studies, or of all, after those that it needs."""
-        for owner in set(owners or self.graphs) - self._surveyed:
+    def survey(self, owner: str = "") -> None:
+        """Assess each job of one study, or of all, after those that it needs."""
+        if owner not in self._surveyed:
             self._surveyed.add(owner)
-            for job in self.graphs[owner].jobs():
+            for other in self.graphs:
+                if not owner or other.startswith(f"{owner}/"):  # its companion
+                    self.survey(other)
+            for job in self.graphs[owner].jobs() if owner else ():
                 self.is_stale(job)
 
     def needs(self, job: Job) -> Needs:

@@ -59,7 +59,7 @@ class NoisyMethod(Method):
         """How far the model will slow down is not known in advance."""
         settings = study.settings
         figures, length, exact = glance(study, simulator, rest, settings.fixed_run)
-        slowdown = TYPICAL_SLOWDOWN if settings.goal == "destabilize" and settings.iterations else 1
+        slowdown = TYPICAL_SLOWDOWN if study.sign > 0 and settings.iterations else 1
         timescale, run = slowdown * steps_to_recover(figures.eigenvalue), slowdown * length
         settling = settings.equilibration.steps + (3 if study.model.state else 40) * timescale
         check = 2 * settings.check.replicates * (settings.check.steps or run * (1 if exact else 3))

@@ -88,10 +88,9 @@ class Paper(noisy.NoisyMethod):
         study.check_run(
             "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free)
         )
-        if study.tunes_mode:
-            raise study.error(
-                "stability", "the paper's regression is of the autocorrelation alone."
-            )
+        if not study.tunes_autocorrelation:
+            key = "stability" if study.tunes_mode else "method"
+            raise study.error(key, "the paper's regression is of the autocorrelation alone.")
         if not settings.safeguards and any(held_name(key)[1] for key in study.holds):
             raise study.error("hold", "holding a standard deviation needs `safeguards: true`.")
         given = settings.update.model_dump(exclude_defaults=True)
