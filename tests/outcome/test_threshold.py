@@ -144,13 +144,14 @@ def _switch(x, p):
     return (x[0] + 0.2 * (p.H + (p.feedback if x[0] > 0.3 else 0.0) - x[0]),)
 
 
-def test_a_switch_is_bracketed():
-    parameters = {"feedback": 0.4, "H": 0.5}
+@pytest.mark.parametrize("feedback", [0.4, 0.015])
+def test_a_switch_is_bracketed(feedback):
+    parameters = {"feedback": feedback, "H": 0.5}
     model = tipcal.Model(_switch, dt=1, state=[1.0], parameters=parameters, noise=1e-5)
     found = thresholds(model, "H", -0.52)[1]
     low, high = found["threshold_bracket"]
-    assert found["threshold_kind"] == "jump" and low <= -0.1 <= high < low + 1e-3
-    assert found["return_threshold"] == pytest.approx(0.3, abs=1e-3)
+    assert found["threshold_kind"] == "jump" and low <= 0.3 - feedback <= high < low + 1e-3
+    assert feedback < 0.1 or found["return_threshold"] == pytest.approx(0.3, abs=1e-3)
 
 
 def _three_boxes(x, p):

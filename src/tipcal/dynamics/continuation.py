@@ -22,9 +22,10 @@ from tipcal.simulation.python import PythonSimulator
 WAY_BACK = 3
 """How far back past the start another state is followed, in ways to the limit."""
 
-_LONGEST, _SHORTEST = 0.03, 1e-5  # steps: a loop narrower than the first can be missed
+_LONGEST, _SHORTEST = 0.03, 1e-5  # steps
 _CORNER = 30 * _SHORTEST  # far enough past a kink for differences not to straddle it
 _STRAIGHT = 0.95  # the cosine of the sharpest turn in one step
+_ASKEW = 0.03  # radians
 _CONVERGED = 1e-8, 2e-4  # corrections, in double precision and in single
 _MAX_NODES = 1000
 _NEAR = 1e-3  # of the starting decay: a mode this near to zero is at its bifurcation
@@ -116,9 +117,18 @@ class Curve:
         self.ended = True
 
     def _is_resolved(self, node: Node, new: Node) -> bool:
-        """A mode whose decay changes greatly within a step could have grown on the way."""
-        low, high = sorted((node.rate, new.rate))
+        """Whether the step can have passed over no jump, no loop, and no mode that grew."""
+        chord, (low, high) = new.y - node.y, sorted((node.rate, new.rate))
+        length, middle = np.linalg.norm(chord), (node.tangent + new.tangent) / 2
+        # On an unbroken arc the chord lies between the two tangents.
+        leeway = np.linalg.norm(new.tangent - middle) + _ASKEW
+        if np.linalg.norm(chord - length * middle) > leeway * length + self._tolerance:
+            return False
         return high <= 0 or high - low <= 0.7 * max(high, self.start.rate / 2)
+
+    @property
+    def _tolerance(self) -> float:
+        return _CONVERGED[self.stencil.coarse]
 
     def _linearise(self, y: Array) -> tuple[Linear, Array]:
         (x, values), stencil = self.place(y), self.stencil
@@ -148,7 +158,7 @@ class Curve:
         """None if the curve turns too sharply for a step of this length."""
         y, tangent, last = node.y + length * node.tangent, node.tangent, length
         try:
-            (linear, response), tolerance = self._linearise(y), _CONVERGED[self.stencil.coarse]
+            (linear, response), tolerance = self._linearise(y), self._tolerance
             along = np.append(response, 1)
             while last > tolerance:
                 correction = np.append(linear.balance(self._change(y)) / self.unit, 0)
