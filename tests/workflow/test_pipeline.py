@@ -187,7 +187,7 @@ def test_the_report_is_one_file_in_which_users_text_stays_text(run):
     pictures = [attrs["src"] for tag, attrs in tags if tag == "img"]
     drawn = [f for f in (run.folder / "results").rglob("*.png") if "latest" not in f.parts]
     assert len(pictures) == len(drawn) > 10
-    assert len(pictures) == len(list((run.folder / "results").rglob("*.pdf")))
+    assert all(figure.with_suffix(".pdf").exists() for figure in drawn)
     assert all(base64.b64decode(src.split(",")[1]).startswith(b"\x89PNG") for src in pictures)
     assert all(attrs.get("href", "#").startswith("#") for _, attrs in tags)
     assert not {"b", "script", "link"} & {tag for tag, _ in tags}
