@@ -35,8 +35,6 @@ _NEAR = 1e-3  # of the starting decay: a mode this near to zero is at its bifurc
 class Node:
     y: Array
     linear: Linear
-    response: Array
-    """The shift of the state for a unit of forcing."""
     tangent: Array
 
     @cached_property
@@ -131,6 +129,7 @@ class Curve:
         return _CONVERGED[self.stencil.coarse]
 
     def _linearise(self, y: Array) -> tuple[Linear, Array]:
+        """The Jacobian, and the shift of the state for a unit of forcing."""
         (x, values), stencil = self.place(y), self.stencil
         change, nudge = change_of(self.simulator, values), np.zeros(len(y))
         here = stencil.smoothed(change, x)
@@ -152,7 +151,7 @@ class Curve:
     def _node(self, y: Array, heading: Array) -> Node:
         linear, response = self._linearise(y)
         tangent = np.append(response, 1) / np.hypot(np.linalg.norm(response), 1)
-        return Node(y, linear, response, tangent * np.copysign(1, tangent @ heading))
+        return Node(y, linear, tangent * np.copysign(1, tangent @ heading))
 
     def _step(self, node: Node, length: float) -> Node | None:
         """None if the curve turns too sharply for a step of this length."""
@@ -181,7 +180,7 @@ class Curve:
         if beyond.tangent @ node.tangent > 1 - 1e-4:
             return None
         for sign in (1, -1):
-            turned = Node(node.y, beyond.linear, beyond.response, sign * beyond.tangent)
+            turned = Node(node.y, beyond.linear, sign * beyond.tangent)
             new = self._step(turned, 10 * _CORNER)
             if new is not None and new.tangent @ turned.tangent > abs(new.tangent @ node.tangent):
                 return new

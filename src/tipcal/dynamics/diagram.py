@@ -122,13 +122,7 @@ class Surveyor:
     def _by_settling(self, rest: Rest) -> Diagram:
         origin, diagram = rest.values[self.which], Diagram()
         walker = Walker(
-            self.simulator,
-            rest,
-            self.which,
-            float,
-            self.column,
-            roughly(self.settings),
-            self.timescale,
+            self.simulator, rest, self.which, float, self.column, self.settings, self.timescale
         )
         found = self._first_jump(walker, Station(origin, rest), self.limit, diagram)
         if found is not None:

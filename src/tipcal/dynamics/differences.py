@@ -100,7 +100,7 @@ def difference(simulator: PythonSimulator, rest: Rest, coarse: bool | None = Non
         raise Untrusted(f"its {len(x)} state variables are past the limit of {MAX_STATE}")
     rounding = np.zeros(len(x))
     if coarse is not False:
-        rounding = simulator.rounding(x, rest.values)[-len(x) :]
+        rounding = simulator.state_rounding(x, rest.values)
     # A variable at zero has no size of its own. Its noise, rounding or start may tell of one ...
     start = np.abs(list(model.state.values()))
     guess = np.max(

@@ -12,6 +12,7 @@ import numpy as np
 from tipcal.arrays import Array, ratio, uneven
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Experiment
+from tipcal.dynamics.differences import EPSILON
 from tipcal.dynamics.extrapolation import Trail, size
 from tipcal.dynamics.modes import SHORTEN_DT
 from tipcal.dynamics.spectrum import modes_amid
@@ -20,7 +21,6 @@ from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
-_EPSILON = float(np.finfo(float).eps)
 _EPOCH = 10  # snapshots without a jump before the stride doubles
 _SLOWEST = 1e4  # steps: the timescale to allow for when it is not known
 _HORIZON = 10  # timescales for which the present speed must keep within the tolerance
@@ -43,7 +43,7 @@ def settle(
     simulator.begin()
     state, outputs = simulator.advance(state, values, max(1, settings.steps))
     rest = _Settling(simulator, values, settings, timescale).run(state, outputs)
-    if simulator.sees_state and simulator.rounding(rest.state, values)[-len(state) :].any():
+    if simulator.sees_state and simulator.state_rounding(rest.state, values).any():
         return _centred(simulator, rest, settings, timescale)
     return rest
 
@@ -70,9 +70,7 @@ def _centred(
     """
     assert isinstance(simulator, PythonSimulator)
     plainly = settings.model_copy(update={"extrapolate": False})
-    stall = (timescale or _SLOWEST / 5) * simulator.rounding(rest.state, rest.values)[
-        -len(rest.state) :
-    ]
+    stall = (timescale or _SLOWEST / 5) * simulator.state_rounding(rest.state, rest.values)
     push = np.maximum(1e-3 * np.abs(rest.state), 20 * stall)
     push *= uneven(len(push))  # so that it excites every mode
     for _ in range(3):
@@ -167,7 +165,7 @@ class _Settling:
         self.trail.add(before, self.here, self.stride)
         self.moves.append(self.trail.move)
         self.reach = np.maximum(self.reach, np.abs(self.here - self.origin))
-        self.rounding = 4 * _EPSILON * np.abs(self.here) * np.sqrt(self.stride)
+        self.rounding = 4 * EPSILON * np.abs(self.here) * np.sqrt(self.stride)
         self.scale = self.reach + self.noise + self.rounding / self.tolerance
         return True
 
@@ -230,7 +228,7 @@ class _Settling:
         raise self._oscillation()
 
     def _own_rounding(self, here: Array) -> Array:
-        return self.simulator.rounding(here, self.values)[-len(here) :]
+        return self.simulator.state_rounding(here, self.values)
 
     def _mover(self, moves: list[Array]) -> str:
         names = self.simulator.model.outputs[-len(self.here) :]

@@ -28,10 +28,7 @@ def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Rest
     def distance(rest: Rest) -> float:
         if simulator.sees_state:
             start, end, noise = old.rest.state, rest.state, fluctuation(simulator, old.timescale)
-            noise = (
-                noise
-                + old.timescale / _SAME * simulator.rounding(start, old.rest.values)[-len(start) :]
-            )
+            noise = noise + old.timescale / _SAME * simulator.state_rounding(start, old.rest.values)
         else:
             start, end, noise = old.rest.outputs[columns], rest.outputs[columns], old.std
         return float(np.abs(ratio(end - start, noise + 1e-6 * np.abs(start))).max())

@@ -55,8 +55,10 @@ class Holds:
     def values(self, outputs: Array, stds: Array) -> Array:
         return np.where(self.is_std, stds[self.tracked], outputs[self.outputs])
 
-    def slopes(self, of_means: Array, of_stds: Array) -> Array:
-        """The held quantities' rows, from those of the tracked observables."""
+    def slopes(self, of_means: Array, of_stds: Array) -> Array | None:
+        """The held quantities' rows, if any are held, from those of the tracked observables."""
+        if not self.names:
+            return None
         return np.where(self.is_std[:, None], of_stds[self.tracked], of_means[self.tracked])
 
     def residual(self, values: Array) -> Array:

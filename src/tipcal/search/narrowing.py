@@ -23,9 +23,8 @@ def narrowing(
     """`way` leads from the forcing's own value to the threshold."""
     gains, leads = slopes.gains(sign)
     values, count = point.rest.values, len(space.free)
-    held = np.zeros((0, count)) if slopes.holds is None else slopes.holds
-    jacobian, residual = held / holds.tolerance[:, None], holds.residual_at(point)
-    band, (down, up) = np.maximum(holds.aim, np.abs(residual)), space.room(values)
+    residual, (down, up) = holds.residual_at(point), space.room(values)
+    jacobian, band = slopes.bands(holds, residual)
 
     def best(band: Array, moved: Array) -> float:
         """From where a bound has `moved` the parameters; NaN if the holds cannot be met."""

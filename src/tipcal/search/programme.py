@@ -43,6 +43,11 @@ class Slopes:
             return np.vstack([gains, self.modes[1:]]), self.leads
         return gains, np.zeros(1)
 
+    def bands(self, holds: Holds, residual: Array) -> tuple[Array, Array]:
+        """The holds' slopes, and how far off each may end, both in tolerances."""
+        held = np.zeros((0, len(self.objective))) if self.holds is None else self.holds
+        return held / holds.tolerance[:, None], np.maximum(holds.aim, np.abs(residual))
+
 
 @dataclass(frozen=True)
 class Step:
@@ -59,8 +64,7 @@ def choose_step(
     """The step that gains most, and moves no parameter on a slope that may be noise."""
     gains, leads = slopes.gains(direction)
     count = len(slopes.objective)
-    held = np.zeros((0, count)) if slopes.holds is None else slopes.holds
-    jacobian, band = held / holds.tolerance[:, None], np.maximum(holds.aim, np.abs(residual))
+    jacobian, band = slopes.bands(holds, residual)
     if slopes.margins is not None:  # A band whose upper side is out of reach.
         rows, allowed = slopes.margins
         wide = allowed + np.abs(rows) @ (room[1] - room[0])

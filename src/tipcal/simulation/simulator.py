@@ -85,6 +85,10 @@ class Simulator(ABC):
         """The error of one step in each output, near a state of rest. Zero in double precision."""
         return np.zeros(len(self.model.outputs))
 
+    def state_rounding(self, state: Array, values: Array) -> Array:
+        """The same for the state alone, with which the outputs end."""
+        return self.rounding(state, values)[-len(state) :]
+
     def fit_noise(self, rest: Rest) -> None:  # noqa: B027 (most noise is constant)
         """Make the noise that of small fluctuations about `rest`."""
 

@@ -59,7 +59,7 @@ class Direct(Method):
 
     def slopes(self, context: Context, rules: Rules) -> Slopes:
         fit, rates = context.records["second_order_fit"], context.records["varied_run"].rates
-        held = rules.holds.slopes(fit.mean_slope, fit.std_slope) if rules.holds.names else None
+        held = rules.holds.slopes(fit.mean_slope, fit.std_slope)
         spare = 1 - 2 * rules.least_rate(context.progress.point) / rates
         margins = fit.rate_slope, np.clip(spare, 0, _MOST_LOST)
         return Slopes(

@@ -48,7 +48,7 @@ class Paired(noisy.NoisyMethod):
 
     def slopes(self, context: Context, rules: Rules) -> Slopes:
         fit = context.records["second_order_fit"]
-        held = rules.holds.slopes(fit.mean_slope, fit.std_slope) if rules.holds.names else None
+        held = rules.holds.slopes(fit.mean_slope, fit.std_slope)
         return Slopes(fit.slope, held, fit.slope_replicates, fit.mode_slope, fit.mode_lead)
 
     def parts(self, stage: str, study: Study) -> list[str]:
