@@ -7,7 +7,7 @@ min_version("9.27")
 # Reads config.yaml, unless --configfile or a `module` statement gives other studies.
 pipeline = start(workflow, config)
 layout = pipeline.layout
-SIMULATING = {"mem_mb": 2000, "runtime": 240}
+SIMULATING = pipeline.resources()
 LIGHT = {"mem_mb": 1000, "runtime": 10}
 
 

@@ -78,10 +78,19 @@ def root():
 
 @pytest.fixture(scope="session")
 def fortran_example(tmp_path_factory):
-    """A folder with examples/fortran, built."""
+    return built("fortran", "five_box", tmp_path_factory.mktemp("f"))
+
+
+@pytest.fixture(scope="session")
+def noisy_fortran(tmp_path_factory):
+    return built("noisy_fortran", "stommel", tmp_path_factory.mktemp("f"))
+
+
+def built(example, program, parent):
+    """A copy of an example's folder, with its program compiled."""
     if shutil.which("gfortran") is None:
         assert not os.environ.get("CI"), "CI must install gfortran"
         pytest.skip("gfortran is not installed")
-    folder = shutil.copytree(ROOT / "examples" / "fortran", tmp_path_factory.mktemp("f") / "a b")
-    subprocess.run(["gfortran", "-O2", "-o", "stommel", "stommel.f90"], cwd=folder, check=True)
+    folder = shutil.copytree(ROOT / "examples" / example, parent / "a b")
+    subprocess.run(["gfortran", "-O2", "-o", program, f"{program}.f90"], cwd=folder, check=True)
     return folder

@@ -163,3 +163,25 @@ def klausmeier_exact(size, dt=0.05, **p):
     step = sum(np.linalg.matrix_power(dt * local, k) / math.factorial(k) for k in range(5))
     eigenvalue = lag_one(step, np.eye(2), np.array([[0.0, 1.0]]))[0][0, 0]
     return SimpleNamespace(growth=growth, eigenvalue=eigenvalue, plants=v)
+
+
+def five_box_kicked(steps=1, **changes):
+    """Under noise in H that is white from one row of `steps` to the next: q's autocorrelation time,
+    and the slowest mode's decay time, in years."""
+    exact, v = five_box_exact(**changes), volumes(five_box_values())
+    total, s = v @ exact.salinities, exact.salinities[:4]
+
+    def row(z):
+        p, x = five_box_values(**{**changes, "H": z[4]}), np.append(z[:4], (total - v[:4] @ z[:4]) / v[4])
+        for _ in range(steps):
+            x = five_box_step(x, p)
+        return x[:4]
+
+    both = jacobian(row, np.append(s, 0))
+    readout = jacobian(lambda s: np.array([overturning(s, five_box_values())]), s)
+    factors = [
+        lag_one(both[:, :4], both[:, 4:], readout)[0][0, 0],
+        np.abs(np.linalg.eigvals(both[:, :4])).max(),
+    ]
+    timescale, decay_time = -0.1 * steps / np.log(factors)
+    return SimpleNamespace(timescale=timescale, decay_time=decay_time, q=exact.q)

@@ -50,7 +50,7 @@ def _stommel(x, p):
     return (x[0] + 0.02 * (p.freshwater - x[0] * (p.mixing + p.advection * (1 - x[0]) ** 2)),)
 
 
-def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, fortran_example):
+def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, noisy_fortran):
     start = {"freshwater": 0.9, "mixing": 1.0, "advection": 6.2}
     y = optimize.brentq(lambda y: 0.9 - y * (1 + 6.2 * (1 - y) ** 2), 0, 0.3)
     # With y held, the rate and the freshwater are both linear in the other two parameters.
@@ -62,17 +62,17 @@ def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, fo
         tipcal.Model(step, dt=0.02, state={"y": 0.2}, parameters=start, noise=1e-4)
         for step in (_stommel, toys.uncompilable(_stommel))
     ]
-    for model in [*python, str(fortran_example / "model.py")]:
-        summary = example("fortran", model=model)
+    for model in [*python, str(noisy_fortran / "model.py")]:
+        summary = example("noisy_fortran", model=model)
         assert summary["method"] == ("direct" if model in python else "paired")
         found, after = summary["parameters"], summary["after"]
         np.testing.assert_allclose([found["mixing"], found["advection"]], best.x, rtol=5e-3)
         assert abs(1 - 0.02 * best.fun - after["eigenvalue"]) < 3 * after["eigenvalue_error"] + 2e-5
 
 
-def test_a_programs_threshold_is_bracketed(fortran_example):
+def test_a_programs_threshold_is_bracketed(noisy_fortran):
     along = {"parameter": "freshwater", "limit": 1.5}
-    model, free = str(fortran_example / "model.py"), ["mixing"]
+    model, free = str(noisy_fortran / "model.py"), ["mixing"]
     found = toys.calibrate(model, free, iterations=0, threshold=along)[1]["before"]
     y = np.linspace(0, 0.6, 6001)
     fold, (low, high) = (y * (1 + 6.2 * (1 - y) ** 2)).max(), found["threshold_bracket"]

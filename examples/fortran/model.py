@@ -1,12 +1,15 @@
-"""A Fortran program with a namelist. Build it first: gfortran -O2 -o stommel stommel.f90"""
+"""A Fortran program without noise. Build it first: gfortran -O2 -o five_box five_box.f90"""
 
 import tipcal
 
 model = tipcal.Executable(
-    ["./stommel", "stommel.nml"],  # found beside this file; run without a shell
-    template="stommel.nml.in",  # written to stommel.nml in each run's folder
-    dt=0.02,
-    parameters={"freshwater": 0.9, "mixing": 1.0, "advection": 6.2},
-    observables=["y"],  # a column of output.csv
+    ["./five_box"],  # found beside this file; run without a shell
+    template="five_box.nml.in",  # written to five_box.nml in each run's folder
+    dt=1,  # between rows of output, whatever the program's own time step
+    sampling="mean",
+    parameters={"gamma": 0.58, "eta": 66.061, "K_N": 5.439, "K_S": 1.88, "K_IP": 89.778, "H": 0},
+    observables=["q"],  # a column of output.csv
+    units=dict.fromkeys(["q", "eta", "K_N", "K_S", "K_IP", "H"], "Sv"),
+    time_unit="year",
     timeout=60,
 )

@@ -231,13 +231,13 @@ def test_the_workflow_can_be_imported_as_a_module(workspace, root):
     assert "status: iteration_limit" in (workspace.folder / "copy.yaml").read_text()
 
 
-def test_a_program_that_failed_at_its_start_is_tried_again(workspace, fortran_example):
+def test_a_program_that_failed_at_its_start_is_tried_again(workspace, noisy_fortran):
     (workspace.folder / "wrapper").write_text(
-        f'#!/bin/sh\ntest -e ../../../../../licence && exec "{fortran_example}/stommel" "$@"\n'
+        f'#!/bin/sh\ntest -e "{workspace.folder}/licence" && exec "{noisy_fortran}/stommel" "$@"\n'
     )
     (workspace.folder / "wrapper").chmod(0o755)
-    shutil.copy(fortran_example / "stommel.nml.in", workspace.folder)
-    model = (fortran_example / "model.py").read_text().replace("./stommel", "./wrapper")
+    shutil.copy(noisy_fortran / "stommel.nml.in", workspace.folder)
+    model = (noisy_fortran / "model.py").read_text().replace("./stommel", "./wrapper")
     (workspace.folder / "model.py").write_text(model)
     workspace.configure({"a": {"model": "model.py", "parameters": ["mixing"], "iterations": 1}})
     for status in ("failed", "converged|iteration_limit"):

@@ -7,6 +7,7 @@ rule measure_baseline:
         pipeline.inputs("baseline"),
     output:
         layout.cost("baseline.nc"),
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:
@@ -21,6 +22,7 @@ rule measure_subset:
         pipeline.inputs("subset"),
     output:
         layout.subset(),
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:

@@ -9,6 +9,7 @@ rule equilibrate:
     output:
         layout.stage("equilibrium"),
     priority: 1
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:
@@ -24,6 +25,7 @@ rule run_fixed:
     output:
         layout.run("fixed_run"),
     priority: 1
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:
@@ -56,6 +58,7 @@ rule calibrate_noise:
         layout.stage("noise"),
     priority: 1
     localrule: not pipeline.noise_calibration_simulates()
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:
@@ -71,6 +74,7 @@ rule run_varied:
     output:
         layout.run("varied_run"),
     priority: 1
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:

@@ -25,6 +25,7 @@ rule check:
         pipeline.inputs("check"),
     output:
         layout.study("check.nc"),
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:
@@ -54,6 +55,7 @@ rule sweep:
         pipeline.inputs("sweep"),
     output:
         layout.study("sweep.nc"),
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:
@@ -68,6 +70,7 @@ rule find_threshold:
         pipeline.inputs("threshold"),
     output:
         layout.study("threshold.nc"),
+    threads: pipeline.threads()
     resources:
         **SIMULATING,
     params:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
 from tipcal.config.reading import read_config
@@ -18,11 +19,12 @@ from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import TipcalError
 from tipcal.methods.noisy.method import glance
 from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenerate
-from tipcal.methods.protocol import Preview
+from tipcal.methods.protocol import Cost, Preview
 from tipcal.methods.registry import cheaper, method_of
 from tipcal.model.rest import Rest, recovery_time, steps_to_recover
 from tipcal.outcome.idle import describe_idle, idle_parameters
 from tipcal.search.threshold import find_tipping
+from tipcal.simulation.external import ExternalSimulator
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
@@ -32,6 +34,7 @@ _SHOWN = 8
 _TIMED = 0.05  # seconds
 _CONTINUATIONS = 15  # in a typical search on the threshold, with its diagrams
 _SECONDS_PER_JOB = 0.06
+_SECONDS_TO_DRAW = 6
 _SECONDS_PER_STUDY = 12  # compiling and drawing
 
 
@@ -57,13 +60,16 @@ def check_config(path: Path) -> bool:
 def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     if study.source.watched:
         yield f"watching:    {', '.join(map(_shortened, study.source.watched))}"
-    simulator = simulator_for(study)
+    simulator, began = simulator_for(study), time.perf_counter()
     try:
-        rest = settle_start(study, simulator)
+        if isinstance(study, Study):
+            rest = method_of(study).start(study, simulator)
+        else:
+            rest = settle_start(study, simulator)
     finally:
         if simulator.notice:
             yield f"note:        {simulator.notice.strip()}"
-    settling, unit, dt = simulator.steps, study.model.time_unit, study.model.dt
+    settling, unit, dt = Cost.of(simulator), study.model.time_unit, study.model.dt
     outputs = dict(zip(study.model.outputs, rest.outputs, strict=True))
     names = list(dict.fromkeys([*study.tracked, *outputs]))
     listed = [
@@ -75,6 +81,7 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     with refusing_degenerate(study):
         preview = _preview(study, simulator, rest)
     figures, eigenvalue = preview.figures, preview.figures.eigenvalue
+    mode = figures.mode or mode
     timescale = _with_unit(recovery_time(eigenvalue, dt), unit, 4)
     yield f"eigenvalue:  {eigenvalue:.8g} ± {figures.error:.1g}"
     in_steps = recovery_time(eigenvalue, 1)
@@ -87,42 +94,81 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
         )
         yield f"slowest mode: decays in {_with_unit(dt / mode.rate, unit, 4)}{period}"
     stds = zip(study.observables[:_SHOWN], figures.stds, strict=False)
-    yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
+    if np.isfinite(figures.stds).all():
+        yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
     if preview.note:
         yield f"method:      {preview.note}"
+    yield from (f"warning:     {line}" for line in figures.notice.splitlines())
     if alternates(figures.matrix):
         yield f"warning:     {ALTERNATES}"
     if figures.near_brink:
         yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
     if isinstance(study, Study):
+        before = Cost.of(simulator)
         idle = idle_parameters(study, simulator, [rest], steps_to_recover(eigenvalue))
+        settling += Cost.of(simulator) - before  # The final check does the same.
         if idle.any():
             yield f"warning:     {describe_idle(study, idle)}"
 
-    steps, word = settling + preview.steps, "roughly" if isinstance(study, Study) else "at least"
+    if isinstance(simulator, ExternalSimulator):
+        yield from _estimate_launches(
+            study, simulator, settling + preview.whole, preview.each, jobs, began
+        )
+        return
+    steps = (settling + preview.whole).steps
+    word = "roughly" if isinstance(study, Study) else "at least"
     if isinstance(study, Study) and study.tunes_threshold and study.threshold is not None:
-        before, name = simulator.steps, study.threshold.parameter
+        so_far, name = simulator.steps, study.threshold.parameter
         tipping = find_tipping(study, simulator, rest)
         at = f"{name} = {_with_unit(tipping.forcing, study.unit(name), 4)}"
         yield "threshold:   " + (
             f"none up to {at}" if tipping.kind == "none" else f"{at} ({tipping.kind})"
         )
         searches = 2 if study.companion else 1
-        steps = searches * (steps + _CONTINUATIONS * (simulator.steps - before))
+        steps = searches * (steps + _CONTINUATIONS * (simulator.steps - so_far))
         jobs *= searches
     seconds = steps * _pace(simulator, rest) + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
     duration = f"{_duration(seconds)} on one core"
     yield f"estimate:    {word} {steps:.0e} model steps in up to {jobs} jobs; {duration}"
     if isinstance(study, Study) and (other := cheaper(study, simulator, rest, preview)):
-        saving = f"roughly {settling + other.steps:.0e} steps ({other.note})"
+        saving = f"roughly {(settling + other.whole).steps:.0e} steps ({other.note})"
         yield f"tip:         `method: auto` would take {saving}."
+
+
+def _estimate_launches(
+    study: Experiment[Any],
+    simulator: ExternalSimulator,
+    whole: Cost,
+    each: Cost,
+    jobs: int,
+    began: float,
+) -> Iterator[str]:
+    """From the launches that were made anyway: their start-up, and their time for each step."""
+    assert isinstance(study, Study)
+    steps, seconds = np.transpose(simulator.timings)
+    startup, pace = nnls(np.transpose([np.ones(len(steps)), steps]), seconds)[0]
+    own = (time.perf_counter() - began - seconds.sum()) / len(steps)
+    per_job = _SECONDS_PER_JOB * jobs / max(1, study.settings.iterations * study.settings.starts)
+
+    def described(cost: Cost, besides: float) -> str:
+        took = cost.launches * (startup + own) + cost.steps * pace + besides
+        return f"{cost.launches:.0f} launches and {cost.steps:.0e} model steps; {_duration(took)}"
+
+    yield f"launches:    {simulator.launches} so far, of {startup:.2g} s and {pace:.2g} s a step"
+    if study.settings.iterations:
+        yield f"iteration:   roughly {described(each, per_job)} on one core"
+    count = method_of(study).typical_iterations(study)
+    total = described(whole, count * per_job + _SECONDS_TO_DRAW)
+    yield f"estimate:    roughly {total} on one core, for {count} iteration{'s' * (count != 1)}"
+    if study.threshold or study.settings.sweep:
+        yield "             A threshold takes some 100 launches more, and a sweep 2,000."
 
 
 def _preview(study: Experiment[Any], simulator: Simulator, rest: Rest) -> Preview:
     if isinstance(study, Study):
         return method_of(study).preview(study, simulator, rest)
     assert isinstance(study, CostStudy)
-    return Preview(glance(study, simulator, rest, FixedRun())[0], _cost_steps(study))
+    return Preview(glance(study, simulator, rest, FixedRun())[0], Cost(_cost_steps(study)))
 
 
 def _pace(simulator: Simulator, rest: Rest) -> float:

@@ -10,6 +10,8 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
+    TypeAdapter,
     model_validator,
 )
 
@@ -39,6 +41,27 @@ def _number(value: Any) -> Any:
         except ValueError:
             raise ValueError(f"expected a number such as 0.5 or 1e-4, got {value!r}") from None
     return value
+
+
+def _number_or_logical(value: Any) -> float | bool:
+    return value if isinstance(value, bool) else TypeAdapter(Number).validate_python(value)
+
+
+def _in_units(value: Any, units: dict[str, float], example: str) -> Any:
+    match = re.fullmatch(r"\s*(\d[\d.]*)\s*([a-z]+)\s*", str(value).lower())
+    if match and match[2] not in units:
+        raise ValueError(f"expected a number, or one with a unit such as {example}, got {value!r}")
+    return math.ceil(_number(match[1]) * units[match[2]]) if match else value
+
+
+def _megabytes(value: Any) -> Any:
+    sizes = {"m": 1, "g": 1e3, "t": 1e6}
+    units = {prefix + rest: size for prefix, size in sizes.items() for rest in ("", "b")}
+    return _in_units(value, units | {"mib": 2**20 / 1e6, "gib": 2**30 / 1e6}, "500MB or 8GB")
+
+
+def _minutes(value: Any) -> Any:
+    return _in_units(value, {"s": 1 / 60, "m": 1, "min": 1, "h": 60, "d": 1440}, "30min or 12h")
 
 
 def _folder_name(name: Any) -> str:
@@ -209,18 +232,31 @@ class Check(Section):
     """Or the length of each."""
 
 
+class Resources(Section):
+    cores: Annotated[Whole, Field(ge=1, le=10**6)] = 1
+    """For each job that runs the model; `${cores}` in a program's command and templates."""
+    mpi: bool | None = None
+    """Whether those are MPI tasks, and not threads. By default they are if the command starts
+    with mpirun, mpiexec or srun."""
+    memory: Annotated[Whole, BeforeValidator(_megabytes), Field(ge=1)] = 2000
+    """In MB, or with a unit, as in `8GB`."""
+    runtime: Annotated[Whole, BeforeValidator(_minutes), Field(ge=1)] = 240
+    """In minutes, or with a unit, as in `12h`."""
+
+
 class ModelChoice(Section):
     model: str
     """A built-in model's name, or the path of a `.py` file from the working directory."""
     preset: str | None = None
     """One of the model's named sets of values."""
-    set: dict[str, Number] = {}
+    set: dict[str, Annotated[Number | bool, PlainValidator(_number_or_logical)]] = {}
     """Parameters or starting values to change first."""
     observables: Names | None = None
     """Whose stability is measured. By default the model's own observables, else its state."""
     seed: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
     """All noise derives from it."""
     equilibration: Equilibration = Equilibration()
+    resources: Resources = Resources()
 
 
 class StudySettings(ModelChoice):

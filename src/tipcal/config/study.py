@@ -13,11 +13,14 @@ from tipcal.config.loading import ModelSource
 from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.executable import Executable
-from tipcal.model.python import BaseModel, Model
+from tipcal.model.python import BaseModel
 
 MAX_SWEEP_STEPS = 10**10
 MAX_OBSERVABLES = 200
 _CHEAP_STATE = 500  # variables, up to which a threshold costs less than a ramp
+# Of a value, as a template's format rounds it:
+_ROUNDED = 1e-4  # if it is tuned; an offset of one per cent is then good to one per cent
+_ROUNDED_FIXED = 1e-6  # if it is not; about what single precision does
 MAX_SERIES_BYTES = 2**31 - 2**27
 """Classic netCDF holds 2 GiB, of which the cross-products need a little."""
 
@@ -28,6 +31,11 @@ def held_name(key: str) -> tuple[str, bool]:
     """The observable that a key of `hold` names, and whether its standard deviation is meant."""
     match = re.fullmatch(r"std\(\s*(.+?)\s*\)", key)
     return (match[1], True) if match else (key, False)
+
+
+def _forcings(settings: StudySettings | CostSettings) -> dict[str, Any]:
+    """The sections, such as `sweep`, that move a `parameter` of their own."""
+    return {key: section for key, section in settings if hasattr(section, "parameter")}
 
 
 def _respelled(settings: S, model: BaseModel) -> S:
@@ -43,9 +51,8 @@ def _respelled(settings: S, model: BaseModel) -> S:
             changes[key] = {spell(name): value for name, value in named.items()}
     if settings.observables:
         changes["observables"] = list(map(spell, settings.observables))
-    for key in ("sweep", "threshold"):
-        if along := getattr(settings, key, None):
-            changes[key] = along.model_copy(update={"parameter": spell(along.parameter)})
+    for key, along in _forcings(settings).items():
+        changes[key] = along.model_copy(update={"parameter": spell(along.parameter)})
     return cast(S, settings.model_copy(update=changes))
 
 
@@ -60,6 +67,8 @@ class Experiment(Generic[S]):
             self._require("preset", "preset", settings.preset, model.presets)
         for key in settings.set:
             self._require(f"set.{key}", "parameter", key, [*model.parameters, *model.state])
+            if isinstance(settings.set[key], bool) and key not in model.logical:
+                raise self.error(f"set.{key}", "expected a number, as the model gives it one.")
         changed = {**model.presets.get(settings.preset or "", {}), **settings.set}
         self.values = np.array([changed.get(k, v) for k, v in model.parameters.items()], float)
         self.state = np.array([changed.get(k, v) for k, v in model.state.items()], float)
@@ -75,9 +84,16 @@ class Experiment(Generic[S]):
                 f"{len(self.observables)} are past the limit of {MAX_OBSERVABLES}. "
                 "Name the few whose stability matters.",
             )
-        self._ramped: list[str] = []
         self.tracked = list(self.observables)
         """The observables, followed by any others that are held."""
+        self.resources = settings.resources
+        self.varied = list(self.parameters)
+        """The parameters to vary, and any forcings."""
+        for key, section in _forcings(settings).items():
+            self._parameter(f"{key}.parameter", section.parameter)
+            self.varied.append(section.parameter)
+        if isinstance(model, Executable):
+            self._check_formats(model)
 
     @property
     def model(self) -> BaseModel:
@@ -97,10 +113,13 @@ class Experiment(Generic[S]):
     @property
     def whole(self) -> tuple[int, ...]:
         """Where the parameters stand that were given as integers, and may be passed as such."""
-        given = self.model.whole if isinstance(self.model, Model) else []
-        kept = set(given) - {*self.parameters, *self._ramped}
-        names = self.model.parameters
+        kept, names = set(self.model.whole) - set(self.varied), self.model.parameters
         return tuple(i for i, name in enumerate(names) if name in kept and self.values[i] % 1 == 0)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Of the parameters to vary."""
+        return np.full(len(self.free), -np.inf), np.full(len(self.free), np.inf)
 
     def unit(self, name: str) -> str:
         return self.model.units.get(name, "1")
@@ -143,9 +162,22 @@ class Experiment(Generic[S]):
 
     def _parameter(self, key: str, name: str) -> int:
         self._require(key, "parameter", name, self.model.parameters)
-        if isinstance(self.model, Executable) and name not in self.model.placeholders:
+        if isinstance(self.model, Executable) and name not in self.model.fields:
             raise self.error(key, f"the template has no ${{{name}}}, so it could have no effect.")
         return list(self.model.parameters).index(name)
+
+    def _check_formats(self, model: Executable) -> None:
+        values = dict(zip(model.parameters, self.values.tolist(), strict=True))
+        bounds = dict(zip(self.parameters, np.transpose(self.bounds).tolist(), strict=True))
+        for each in (each for each in model.placeholders if each.name in values):
+            value = values[each.name]
+            faults = [each.fault(value, _ROUNDED_FIXED * abs(value))]
+            if each.name in self.varied and each.takes_integers:
+                faults.append(f"{each} writes whole numbers, but {each.name} is varied")
+            elif each.name in bounds:
+                faults += [each.fault_near(near, _ROUNDED) for near in (value, *bounds[each.name])]
+            for fault in filter(None, faults):
+                raise self.error("model", f"{fault}. Give it a format with more digits or room.")
 
     def refuse_executable(self, key: str, what: str, advice: str) -> None:
         if isinstance(self.model, Executable):
@@ -182,8 +214,6 @@ class Study(Experiment[StudySettings]):
                 update={"goal": "latest", "threshold": self.threshold, "sweep": None}
             )
             self.companion = Study(f"{name}/latest", latest, source, where)
-        if self.tunes_mode and not self.model.state:
-            raise self.error("stability", "a program does not show its state, nor so its modes.")
 
     @property
     def tunes_autocorrelation(self) -> bool:
@@ -263,7 +293,6 @@ class Study(Experiment[StudySettings]):
     def _threshold(self) -> Threshold | None:
         given, sweep = self.settings.threshold, self.settings.sweep
         if given is not None:
-            self._ramped.append(given.parameter)
             if given.limit == self.values[self._parameter("threshold.parameter", given.parameter)]:
                 raise self.error("threshold.limit", f"{given.parameter} starts there already.")
         elif sweep is not None and 0 < len(self.model.state) <= _CHEAP_STATE:
@@ -304,7 +333,6 @@ class Study(Experiment[StudySettings]):
         sweep = self.settings.sweep
         if sweep is None:
             return
-        self._ramped = [sweep.parameter]
         start = self.values[self._parameter("sweep.parameter", sweep.parameter)]
         steps = np.abs(np.diff([start, *sweep.turns])).sum() / sweep.rate / self.model.dt
         if not 2 <= steps <= MAX_SWEEP_STEPS:

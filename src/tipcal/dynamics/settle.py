@@ -12,6 +12,7 @@ import numpy as np
 from tipcal.arrays import Array, ratio, uneven
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Experiment
+from tipcal.dynamics.approach import come_to_rest
 from tipcal.dynamics.differences import EPSILON
 from tipcal.dynamics.extrapolation import Trail, size
 from tipcal.dynamics.modes import SHORTEN_DT
@@ -21,6 +22,8 @@ from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
+_PLAIN_TOLERANCE = 1e-6  # without jumps, each further digit costs 2.3 timescales
+_GUESS = 16  # steps: the timescale to try first in a program
 _EPOCH = 10  # snapshots without a jump before the stride doubles
 _SLOWEST = 1e4  # steps: the timescale to allow for when it is not known
 _HORIZON = 10  # timescales for which the present speed must keep within the tolerance
@@ -41,9 +44,13 @@ def settle(
 ) -> Rest:
     """The equilibrium that `state` runs to. `timescale` is in steps, if it is known."""
     simulator.begin()
+    if not simulator.sees_state:
+        tolerance = settings.tolerance or _PLAIN_TOLERANCE
+        first = settings.steps + 1.3 * np.log(1 / tolerance) * (timescale or _GUESS)
+        return come_to_rest(simulator, state, values, tolerance, first, cap_of(settings, timescale))
     state, outputs = simulator.advance(state, values, max(1, settings.steps))
     rest = _Settling(simulator, values, settings, timescale).run(state, outputs)
-    if simulator.sees_state and simulator.state_rounding(rest.state, values).any():
+    if simulator.state_rounding(rest.state, values).any():
         return _centred(simulator, rest, settings, timescale)
     return rest
 
@@ -88,6 +95,11 @@ def _centred(
     return rest
 
 
+def cap_of(settings: Equilibration, timescale: float | None) -> float:
+    """The steps after which to give up."""
+    return settings.max_steps or (max(1e6, 3000 * timescale) if timescale else 1e7)
+
+
 def roughly(settings: Equilibration) -> Equilibration:
     """Settings that are good enough to tell one equilibrium from another."""
     return settings.model_copy(update={"steps": 0, "tolerance": 1e-3})
@@ -99,22 +111,17 @@ def fluctuation(simulator: Simulator, timescale: float | None) -> Array:
 
 
 class _Settling:
-    """One run to rest. It watches the state if it can, and else the outputs."""
+    """One run to rest, of a model whose state can be seen."""
 
     def __init__(
         self, simulator: Simulator, values: Array, settings: Equilibration, timescale: float | None
     ) -> None:
         self.simulator, self.values, self.timescale = simulator, values, timescale
-        self.visible = simulator.sees_state
-        self.may_jump = settings.extrapolate and self.visible
-        self.tolerance = settings.tolerance or (1e-8 if self.may_jump else 1e-6)
-        self.given_cap = settings.max_steps
-        self.cap = self.given_cap or (max(1e6, 3000 * timescale) if timescale else 1e7)
-        self.noise = fluctuation(simulator, timescale) if self.visible else 0.0
-        if self.visible:
-            self.stride = max(1, round((timescale or 0) / (8 if self.may_jump else 2)))
-        else:  # Each snapshot starts a process.
-            self.stride = max(16, round(2 * (timescale or 32)))
+        self.may_jump = settings.extrapolate
+        self.tolerance = settings.tolerance or (1e-8 if self.may_jump else _PLAIN_TOLERANCE)
+        self.given_cap, self.cap = settings.max_steps, cap_of(settings, timescale)
+        self.noise = fluctuation(simulator, timescale)
+        self.stride = max(1, round((timescale or 0) / (8 if self.may_jump else 2)))
         self.elapsed, self.trail = 0, Trail()
         self.fallback: Array | None = None
         """Where the first jump began."""
@@ -122,7 +129,7 @@ class _Settling:
 
     def run(self, state: Array, outputs: Array) -> Rest:
         self.state, self.outputs = state, outputs
-        self.origin, self.reach = self.here, np.zeros(len(self.here))
+        self.origin, self.reach = self.state, np.zeros(len(self.state))
         self._begin_epoch()
         while self.elapsed < self.cap:
             if not self._take_snapshot():
@@ -131,7 +138,7 @@ class _Settling:
             if self._at_rest(limit):
                 return self._confirm_rest()
             self._consider_jump(limit)
-            if len(self.moves) >= (_EPOCH if self.visible else _EPOCH // 2):
+            if len(self.moves) >= _EPOCH:
                 if self._only_jitters():
                     return Rest(self.values, self.state, self.outputs)
                 self.stride *= 2
@@ -142,10 +149,6 @@ class _Settling:
             "equilibration.max_steps"
         )
 
-    @property
-    def here(self) -> Array:
-        return self.state if self.visible else self.outputs
-
     def _begin_epoch(self) -> None:
         self.moves: list[Array] = []
         self.jumps = 0
@@ -153,7 +156,7 @@ class _Settling:
 
     def _take_snapshot(self) -> bool:
         """Go one stride. If that fails after a jump, take back all jumps and make no more."""
-        before = self.here
+        before = self.state
         self.elapsed += self.stride
         try:
             self.state, self.outputs = self.simulator.advance(self.state, self.values, self.stride)
@@ -162,10 +165,10 @@ class _Settling:
                 raise
             self.state, self.fallback, self.may_jump = self.fallback, None, False
             return False
-        self.trail.add(before, self.here, self.stride)
+        self.trail.add(before, self.state, self.stride)
         self.moves.append(self.trail.move)
-        self.reach = np.maximum(self.reach, np.abs(self.here - self.origin))
-        self.rounding = 4 * EPSILON * np.abs(self.here) * np.sqrt(self.stride)
+        self.reach = np.maximum(self.reach, np.abs(self.state - self.origin))
+        self.rounding = 4 * EPSILON * np.abs(self.state) * np.sqrt(self.stride)
         self.scale = self.reach + self.noise + self.rounding / self.tolerance
         return True
 
@@ -177,22 +180,22 @@ class _Settling:
         horizon = _HORIZON * (self.timescale or _SLOWEST)
         if limit is None:
             horizon = max(horizon, _HORIZON * self.elapsed)
-        elif size(limit - self.here, self.scale) > self.tolerance:
+        elif size(limit - self.state, self.scale) > self.tolerance:
             return False
         return size(excess, self.scale) * max(1, horizon / self.stride) <= self.tolerance
 
     def _confirm_rest(self) -> Rest:
         """A cycle whose period divides the stride would look like rest, so take a single step."""
-        before = self.here
+        before = self.state
         self.state, self.outputs = self.simulator.advance(self.state, self.values, 1)
         allowed = self.tolerance * self.scale + self._own_rounding(before)
-        if (np.abs(self.here - before) > 10 * allowed).any():
+        if (np.abs(self.state - before) > 10 * allowed).any():
             raise self._oscillation()
         return Rest(self.values, self.state, self.outputs)
 
     def _consider_jump(self, limit: Array | None) -> None:
         """Jump if two estimates of the limit agree, and it is further than another stride."""
-        last, here = self.last_guess, self.here
+        last, here = self.last_guess, self.state
         self.last_guess = None if limit is None else (here, limit)
         if not self.may_jump or limit is None or last is None:
             return
@@ -231,7 +234,7 @@ class _Settling:
         return self.simulator.state_rounding(here, self.values)
 
     def _mover(self, moves: list[Array]) -> str:
-        names = self.simulator.model.outputs[-len(self.here) :]
+        names = self.simulator.model.outputs[-len(self.state) :]
         return names[int(np.argmax(ratio(np.abs(moves).max(axis=0), self.scale)))]
 
     def _oscillation(self) -> Unsettled:

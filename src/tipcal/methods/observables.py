@@ -8,6 +8,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Experiment
+from tipcal.model.rest import recovery_time
 from tipcal.statistics.var import Degenerate
 
 ALTERNATES = (
@@ -59,3 +60,12 @@ def refusing_degenerate(study: Experiment[Any]) -> Iterator[None]:
         yield
     except Degenerate as problem:
         raise study.error("observables", f"{explain(study, problem)}.") from None
+
+
+def describe_means(study: Experiment[Any], eigenvalue: float, if_means: float) -> str:
+    times = [recovery_time(value, study.model.dt) for value in (if_means, eigenvalue)]
+    return (
+        f"{study.observables[0]} behaves as if each row were a mean over dt. If so, the timescale "
+        f"is {times[0]:.3g} and not {times[1]:.3g}: give the Executable "
+        '`sampling="mean"`. If not, say `sampling="snapshot"`.'
+    )

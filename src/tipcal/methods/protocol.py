@@ -8,10 +8,11 @@ from typing import ClassVar
 from tipcal.arrays import Array
 from tipcal.config.settings import StudySettings
 from tipcal.config.study import Study
-from tipcal.dynamics.settle import settle
+from tipcal.dynamics.settle import settle, settle_start
 from tipcal.model.rest import Rest, slowness
 from tipcal.records.iteration import (
     FixedRunRecord,
+    Mode,
     NoiseRecord,
     Point,
     Progress,
@@ -40,6 +41,9 @@ class Figures:
     """Of the observables' VAR(1) model."""
     stds: Array
     near_brink: bool
+    mode: Mode | None = None
+    """The slowest that the observables show, if the method measures that."""
+    notice: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,27 @@ class Checked:
     series: Array
     """The first observable, as (run, step)."""
     noise_factor: float
+    mean_error: Array | None = None
+    """Of the point's means, if they were extrapolated."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    steps: float = 0.0
+    launches: float = 0.0
+
+    @staticmethod
+    def of(simulator: Simulator) -> "Cost":
+        return Cost(simulator.steps, simulator.launches or 0)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.steps + other.steps, self.launches + other.launches)
+
+    def __sub__(self, other: "Cost") -> "Cost":
+        return self + other * -1
+
+    def __mul__(self, times: float) -> "Cost":
+        return Cost(times * self.steps, times * self.launches)
 
 
 @dataclass(frozen=True)
@@ -59,9 +84,16 @@ class Preview:
     """A brief look at the starting model."""
 
     figures: Figures
-    steps: float
-    """That the whole study will take, roughly."""
+    whole: Cost
+    """What the study will take from here, roughly."""
+    each: Cost = Cost()
+    """And one of its iterations."""
     note: str = ""
+
+
+def one_for_each_parameter(study: Study) -> list[str]:
+    """Names of jobs. They are numbered, because `k` and `K` would be one file on some systems."""
+    return [f"{i + 1:03d}_{name}" for i, name in enumerate(study.parameters)]
 
 
 class Method(ABC):
@@ -72,6 +104,12 @@ class Method(ABC):
     """The keys that `settings` adds to a study, each with the first stage that depends on it."""
     overpromises = False
     """Its slopes give the direction, but may overstate the gain."""
+    finds_modes = False
+    """It finds the slowest mode from the observables alone."""
+
+    def chosen_for(self, study: Study) -> "Method":
+        """The method that does the work."""
+        return self
 
     def rules(self, study: Study, progress: Progress) -> Rules:
         return Safeguarded(study, progress)
@@ -79,6 +117,10 @@ class Method(ABC):
     def can_refine(self, study: Study) -> bool:
         """Whether a measurement can be made more precise on request."""
         return False
+
+    def start(self, study: Study, simulator: Simulator) -> Rest:
+        """Try the model, and run it from its own starting state to its equilibrium."""
+        return settle_start(study, simulator)
 
     def settle(self, context: Context, start: Rest, values: Array) -> Rest:
         """The equilibrium that the model reaches from `start` at other parameters."""
@@ -132,6 +174,10 @@ class Method(ABC):
     @abstractmethod
     def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
         """For `tipcal check`."""
+
+    def typical_iterations(self, study: Study) -> int:
+        """Of all its starts."""
+        return study.settings.starts * min(study.settings.iterations, TYPICAL_ITERATIONS)
 
     def vet(self, study: Study) -> None:  # noqa: B027 (most take any study)
         """Raise a ConfigError if the study is not one for this method."""

@@ -12,20 +12,23 @@ from tipcal.methods.direct import Direct
 from tipcal.methods.paired import Paired
 from tipcal.methods.paper import Paper
 from tipcal.methods.protocol import Method, Preview
+from tipcal.methods.pulse import Pulse
 from tipcal.model.rest import Rest
 from tipcal.simulation.simulator import Simulator
+from tipcal.simulation.trial import KICK_INSTEAD
 from tipcal.statistics.var import Degenerate
 
 METHODS: dict[str, Method] = {
     "paired": Paired(),
     "paper": Paper(),
     "direct": Direct(),
+    "pulse": Pulse(),
     "auto": Auto(),
 }
 
 
 def method_of(study: Study) -> Method:
-    return METHODS[study.settings.method]
+    return METHODS[study.settings.method].chosen_for(study)
 
 
 def cheaper(study: Study, simulator: Simulator, rest: Rest, than: Preview) -> Preview | None:
@@ -36,7 +39,7 @@ def cheaper(study: Study, simulator: Simulator, rest: Rest, than: Preview) -> Pr
         other = METHODS["auto"].preview(study, simulator, rest)
     except (TipcalError, Degenerate):
         return None
-    return other if other.steps < than.steps / 2 else None
+    return other if other.whole.steps < than.whole.steps / 2 else None
 
 
 def _joined(kinds: list[Any], **fields: Any) -> Any:
@@ -78,4 +81,8 @@ def vet(study: Study) -> None:
         for key in [f"{name}.{inner}" for inner in value] if isinstance(value, dict) else [name]:
             if study.settings.method not in (users := users_of(key)):
                 raise study.error(key, f"only `method: {'` or `'.join(users)}` uses this.")
+    if study.tunes_mode and not study.model.state and not method_of(study).finds_modes:
+        raise study.error(
+            "stability", f"a program's modes show only in its recovery from a kick. {KICK_INSTEAD}"
+        )
     method_of(study).vet(study)

@@ -69,6 +69,11 @@ class BaseModel:
             if twin != name:
                 raise ConfigError(f"Python reads {twin!a} and {name!a} as one name; rename one.")
         self.parameters = {name: _number(name, value) for name, value in parameters.items()}
+        self.whole = [
+            k for k, v in parameters.items() if isinstance(v, int | np.integer | np.bool_)
+        ]
+        """The parameters that were given as integers, or as `logical` ones."""
+        self.logical = [k for k, v in parameters.items() if isinstance(v, bool | np.bool_)]
         self.units = dict(units or {})
         self.time_unit = time_unit
         self.presets = {name: dict(values) for name, values in (presets or {}).items()}
@@ -76,6 +81,8 @@ class BaseModel:
         """Besides Python's own, the files whose contents decide the model's results."""
         self.state: dict[str, float] = {}
         self.observables: list[str] = []
+        self.sampling: str | None = "snapshot"
+        """Or "mean", if each row is one over its step; None if that was not said."""
         self.known_sources = 0
         """How many normal numbers tipcal supplies for each step."""
 
@@ -173,10 +180,6 @@ class Model(BaseModel):
         self.observables = (
             [observables] if isinstance(observables, str) else list(observables or [])
         )
-        self.whole = [
-            k for k, v in parameters.items() if isinstance(v, int | np.integer | np.bool_)
-        ]
-        """The parameters that were given as integers."""
         self.noise, self.scheme, self._own_dt = noise, SCHEMES[scheme], self.dt
         self._noise_arguments = _required(noise) if callable(noise) else 0
         start = as_array(list(self.state.values()))

@@ -41,7 +41,7 @@ def expand(
             files += [file] * (file.is_file() and "__pycache__" not in file.parts)
             if len(files) > MAX_WATCHED:
                 raise ConfigError(
-                    f"watch: {path} holds more than the limit of {MAX_WATCHED} files."
+                    f"{path} holds more than the limit of {MAX_WATCHED} files to watch."
                 )
     return sorted(files)
 

@@ -69,17 +69,21 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
     yield from _modes(study, checked)
     if checked.idle is not None:
         yield describe_idle(study, checked.idle)
-    if checked.mean_rounding is not None:
-        blur = checked.mean_rounding[holds.tracked]
+    yield from checked.notice.splitlines()
+    for blur, cause, remedy in (
+        (checked.mean_rounding, "The model's rounding", "Use double precision"),
+        (checked.mean_error, "Extrapolation", "Raise equilibration.steps, or write more digits,"),
+    ):
+        blur = 0 * holds.tolerance if blur is None else blur[holds.tracked]
         for i in np.flatnonzero(~holds.is_std & (blur > holds.tolerance)):
             yield (
-                f"The model's rounding leaves the mean of {holds.names[i]} uncertain by about "
-                f"{blur[i]:.1g}, more than its tolerance. Use double precision if that matters."
+                f"{cause} leaves the mean of {holds.names[i]} uncertain by about "
+                f"{blur[i]:.1g}, more than its tolerance. {remedy} if that matters."
             )
     if checked.alternates.any():
         yield ALTERNATES
     vast = holds.tolerance >= 0.9 * np.abs(holds.centre)
-    for i in np.flatnonzero(vast & (np.abs(holds.centre) > 100 * point.std[holds.tracked])):
+    for i in np.flatnonzero(vast & (np.abs(holds.centre) > 100 * point.spread[holds.tracked])):
         yield (
             f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
             "To hold it at a value, write {value: ..., tolerance: ...}."
@@ -96,7 +100,9 @@ def _modes(study: Study, checked: Measurement) -> Iterator[str]:
             "whatever recovers within a cycle."
         )
     if checked.decay_time is None or np.isnan(checked.decay_time).any():
-        if model.state:
+        if method_of(study).finds_modes:
+            yield "The slowest mode could not be told from the others, or from rounding."
+        elif model.state:
             yield (
                 "The model has no Jacobian to be trusted, so modes that the observables do not "
                 "show were not checked."

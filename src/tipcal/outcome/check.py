@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from tipcal.config.study import Study
 from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.observables import alternates
+from tipcal.methods.protocol import Checked
 from tipcal.methods.registry import method_of
 from tipcal.model.rest import recovery_time, slowness
 from tipcal.outcome.idle import idle_parameters
@@ -55,7 +56,7 @@ def check(
     best = int(np.lexsort((running, distance > distance.min() + _EQUAL))[0])
     progress, measurement = ends[best], None
     try:
-        measurement = _measure_both(study, simulator, first.point, progress.point)
+        measurement = _measure_both(study, simulator, first.point, progress)
         progress = _conclude(study, progress, measurement)
     except ModelFailure as failure:
         progress = progress.stop(
@@ -65,6 +66,7 @@ def check(
     return FinalCheck(
         progress=progress,
         steps=simulator.steps,
+        check_launches=simulator.launches,
         measurement=measurement,
         best_start=best + 1,
         final_eigenvalue=eigenvalues,
@@ -73,12 +75,19 @@ def check(
     )
 
 
-def _measure_both(study: Study, simulator: Simulator, before: Point, after: Point) -> Measurement:
-    measure = partial(method_of(study).check, study, simulator)
-    first, first_mode = measure(before), stable_mode(simulator, before.rest)
-    moved = (after.rest.values != before.rest.values).any()
+def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progress) -> Measurement:
+    method, after = method_of(study), end.point
+
+    def measure(point: Point) -> Checked:
+        checked = method.check(study, simulator, point)
+        if method.finds_modes:
+            return checked
+        figures = replace(checked.figures, mode=stable_mode(simulator, point.rest))
+        return replace(checked, figures=figures)
+
+    first, moved = measure(before), (after.rest.values != before.rest.values).any()
     results = [first, measure(after) if moved else first]
-    modes = [first_mode, stable_mode(simulator, after.rest) if moved else first_mode]
+    modes = [result.figures.mode for result in results]
     known = np.array(
         [(m.rate, m.rate_error, m.turn or np.nan) if m else [np.nan] * 3 for m in modes]
     )
@@ -94,7 +103,9 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
     # Centring leaves about a quarter of the distance at which such a model stalls.
     rounding = simulator.rounding(after.rest.state, after.rest.values)[study.columns]
     blur = rounding * after.timescale / 4
-    idle = idle_parameters(study, simulator, [before.rest, after.rest], after.timescale)
+    felt = None if end.contribution is None else np.abs(end.contribution) > _EQUAL
+    rests = [before.rest, after.rest][: 1 + moved]
+    idle = idle_parameters(study, simulator, rests, after.timescale, felt)
     return Measurement(
         initial=Place.at(before.rest),
         eigenvalue=eigenvalues,
@@ -114,6 +125,8 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, after: Poin
         decay_time_error=dt * rate_errors / rates**2 if any(modes) else None,
         period=2 * np.pi * dt / turns if any(modes) else None,
         mean_rounding=blur if blur.any() else None,
+        mean_error=results[1].mean_error,
+        notice=results[0].figures.notice or results[1].figures.notice,
         idle=idle if idle.any() else None,
         position=position,
         tendency=tendency,

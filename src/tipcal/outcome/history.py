@@ -1,9 +1,10 @@
 """Gathering a study's iterations into one table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.model.rest import recovery_time
 from tipcal.outcome.cautions import cautions
@@ -21,12 +22,15 @@ def compile_history(
     eigenvalues = np.array([point.eigenvalue if point else np.nan for point in points])
     rates = np.array([point.mode.rate if point and point.mode else np.nan for point in points])
 
-    steps = np.zeros(rows)
-    for start, (chain, end) in enumerate(zip(chains, ends, strict=True)):
-        own = [fit.progress.model_steps for fit in chain] + [end.model_steps] * rows
-        steps += [own[0] if start == 0 else 0, *own[1:rows]]
-    steps[-1] = sum(end.model_steps for end in ends) + check.steps
+    def so_far(cost: Callable[[Progress], int], of_check: int) -> Array:
+        total = np.zeros(rows)
+        for start, (chain, end) in enumerate(zip(chains, ends, strict=True)):
+            own = [cost(fit.progress) for fit in chain] + [cost(end)] * rows
+            total += [own[0] if start == 0 else 0, *own[1:rows]]
+        total[-1] = sum(map(cost, ends)) + of_check
+        return total
 
+    launches = so_far(lambda progress: progress.launches or 0, check.check_launches or 0)
     means, errors = [], []
     for fit in fits:
         measured = fit.var if fit.accepted else None
@@ -56,7 +60,8 @@ def compile_history(
         observable_std=np.array([point.std if point else blank for point in points]),
         run_mean=np.array(means),
         run_mean_error=np.array(errors),
-        model_steps=steps,
+        model_steps=so_far(lambda progress: progress.model_steps, check.steps),
+        launches=launches if launches.any() else None,
         accepted=accepted,
         step_fraction=np.array([fit.fraction for fit in fits]) * accepted,
         rejected_trials=np.array([fit.rejected_trials for fit in fits]),

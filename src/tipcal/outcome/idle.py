@@ -17,9 +17,16 @@ _CHANGE = 0.1  # e-foldings: far above any rounding
 
 
 def idle_parameters(
-    study: Study, simulator: Simulator, rests: Sequence[Rest], timescale: float
+    study: Study,
+    simulator: Simulator,
+    rests: Sequence[Rest],
+    timescale: float,
+    felt: Array | None = None,
 ) -> Array:
-    """Which parameters change no bit of any output within a timescale, at any of `rests`."""
+    """Which parameters change no bit of any output within a timescale, at any of `rests`.
+
+    Those that are known to be `felt` are not tried.
+    """
     count, outputs = len(study.free), np.arange(len(study.model.outputs))
     space = Space.of(study, np.where(study.values[study.free], np.abs(study.values[study.free]), 1))
     lengths = [_BRIEF] * simulator.sees_state + [int(np.clip(timescale, 32, simulator.chunk))]
@@ -31,7 +38,7 @@ def idle_parameters(
         except ModelFailure:
             return None
 
-    idle = np.ones(count, bool)
+    idle = np.ones(count, bool) if felt is None else ~felt
     for steps in lengths:
         for rest in rests:
             base = series(rest, rest.values, steps) if idle.any() else None

@@ -47,11 +47,17 @@ def summarise(
                 "timescale": float(checked.timescale[row]),
                 "timescale_interval": checked.timescale_interval[row].tolist(),
                 "mean": _named(study.tracked, history.observable_mean[row]),
-                "std": _named(study.tracked, checked.std[row]),
             }
+            if np.isfinite(checked.std[row]).all():
+                summary[name]["std"] = _named(study.tracked, checked.std[row])
         if checked and checked.decay_time is not None and checked.period is not None:
             decay, period = or_none(checked.decay_time[row]), or_none(checked.period[row])
-            summary[name]["slowest_mode"] = {"decay_time": decay, "period": period}
+            assert checked.decay_time_error is not None
+            summary[name]["slowest_mode"] = {
+                "decay_time": decay,
+                "decay_time_error": or_none(checked.decay_time_error[row]),
+                "period": period,
+            }
         if threshold is not None:
             summary[name] |= describe_threshold(threshold, row)
     warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
@@ -68,12 +74,18 @@ def summarise(
         summary |= _narrowing(study, progress.narrowing)
     if study.settings.starts > 1:
         summary["starts"] = _starts(study, check)
+    launches = (
+        None if history.launches is None else history.launches[-1],
+        sweep.sweep_launches if sweep else None,
+        threshold.threshold_launches if threshold else None,
+    )
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
         "iterations": len(history.iteration) - 1,
         "model_steps": int(history.model_steps[-1])
         + (threshold.threshold_steps if threshold else 0),
+        "launches": int(sum(filter(None, launches))),
         "warnings": warnings,
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,

@@ -38,6 +38,7 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
         recovery=crossings[:, 1],
         forcing=forcing,
         response=response,
+        sweep_launches=simulator.launches,
         problems="\n".join(problems),
     )
 

@@ -55,6 +55,7 @@ def find_thresholds(study: Study, simulator: Simulator, check: FinalCheck) -> Th
         branch_response=curves[..., 1],
         branch_stable=curves[..., 2],
         threshold_steps=simulator.steps,
+        threshold_launches=simulator.launches,
         initial_kind=diagrams[0].kind,
         calibrated_kind=diagrams[1].kind,
         problems="\n".join(

@@ -65,7 +65,7 @@ class Record:
         attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": self.stored_as}
         for name, value, about in self._flatten(""):
             if isinstance(value, str):
-                attrs[name] = value
+                attrs[name] = str(value)
                 continue
             data = np.asarray(value)
             if data.dtype.kind in "iu" and data.dtype != np.int8:

@@ -42,21 +42,38 @@ class Skipped(Record):
     reason: str
 
 
+class Work(Record):
+    """A record of a job that may run the model."""
+
+    steps: int = variable("model steps of this stage", units="steps")
+    launches: int | None = optional("launches of the program in this stage", units="steps")
+
+
+def count_launches(*records: Any) -> int | None:
+    counts = [each.launches for each in records if each and each.launches is not None]
+    return sum(counts) if counts else None
+
+
 class Place(Record):
     """Parameters and their equilibrium."""
 
     parameters: Array = variable(
         "all of the model's parameters", "model_parameter", "@model_parameter"
     )
-    state: Array = variable("state at equilibrium", "state_variable", "@state_variable")
+    state: Array | None = optional("state at equilibrium", "state_variable", "@state_variable")
+    restart: str = ""
+    """In place of `state`, the name of a restart on disk."""
     outputs: Array = variable("outputs at equilibrium", "output", "@output")
 
     @property
     def rest(self) -> Rest:
-        return Rest(self.parameters, self.state, self.outputs)
+        state = np.array([self.restart], object) if self.state is None else self.state
+        return Rest(self.parameters, state, self.outputs)
 
     @staticmethod
     def at(rest: Rest) -> "Place":
+        if rest.state.dtype == object:
+            return Place(parameters=rest.values, restart=rest.state[0], outputs=rest.outputs)
         return Place(parameters=rest.values, state=rest.state, outputs=rest.outputs)
 
 
@@ -81,6 +98,20 @@ class Differencing(Record):
     )
     coarse: bool = variable("the model computes in less than double precision")
     conserved: int = variable("number of conserved totals")
+
+
+class Kick(Record):
+    """How the model was kicked, and is to be kicked nearby."""
+
+    size: float = variable("change of the parameter that kicks the model", units=MIXED)
+    side: int = variable("0 if it is kicked both ways; else the one way that it answers linearly")
+    length: int = variable("steps in each run", units="steps")
+    wait: int = variable("and in the run before them", units="steps")
+    swing: Array = variable("how far the kick moves each observable", "observable", "@observable")
+    mean_error: Array = variable("error of the extrapolated mean", "observable", "@observable")
+    scatter: Array = variable(
+        "error of log(1 - eigenvalue) from rounding: the autocorrelation's, the mode's", "measure"
+    )
 
 
 class Tipping(Record):
@@ -128,12 +159,18 @@ class Point(Record):
     near_brink: bool = variable("a push of six standard deviations tips it")
     mode: Mode | None = nested("mode_", None)
     differencing: Differencing | None = nested("difference_", None)
+    kick: Kick | None = nested("kick_", None)
     tipping: Tipping | None = nested("tipping_", None)
 
     @property
     def is_sampled(self) -> bool:
-        """Whether its figures come from noisy runs, and not from a Jacobian."""
+        """Whether its figures come from runs, and not from a Jacobian."""
         return self.differencing is None
+
+    @property
+    def spread(self) -> Array:
+        """A small change of each observable: what its noise makes, or else what a kick does."""
+        return self.std if self.kick is None else self.kick.swing
 
     @property
     def rest(self) -> Rest:
@@ -163,6 +200,7 @@ class Progress(Record):
     status: Status
     reason: str = ""
     model_steps: int = variable("model steps of the search so far", units="steps")
+    launches: int | None = optional("launches of the program so far", units="steps")
     best: Point | None = nested("accepted_", None)
     start_eigenvalue: float = variable("eigenvalue of the starting model", default=np.nan)
     start_mode: Mode | None = nested("start_mode_", None)
@@ -171,7 +209,9 @@ class Progress(Record):
     )
     narrowing: Narrowing | None = nested("narrowing_", None)
     start_mean: Array | None = optional("mean of the starting model", "observable", "@observable")
-    start_std: Array | None = optional("its standard deviation", "observable", "@observable")
+    start_std: Array | None = optional(
+        "its standard deviation, or its swing if kicked", "observable", "@observable"
+    )
     contribution: Array | None = optional("change of log(1 - eigenvalue) owed to it", "parameter")
     scale: Array | None = optional("size of a large change", "parameter", "@parameter")
     edges: Edges | None = nested("edge_", None)
@@ -185,14 +225,20 @@ class Progress(Record):
         assert self.best is not None
         return self.best
 
+    def after(self, *work: Work) -> "Progress":
+        """With the cost of these stages added."""
+        return self.replace(
+            model_steps=self.model_steps + sum(each.steps for each in work),
+            launches=count_launches(self, *work),
+        )
+
     def stop(self, status: Status, reason: str) -> "Progress":
         return self.replace(status=status, reason=reason)
 
 
-class Equilibrium(Record):
+class Equilibrium(Work):
     """Stage 1: the equilibrium at the proposed parameters, with the holds restored."""
 
-    steps: int = variable("model steps of this stage", units="steps")
     place: Place | None = nested("equilibrium_", None)
     fraction: float = variable("fraction of the proposed step that was taken", default=1.0)
     rejected_fraction: Array | None = optional("fractions that were tried in vain", "trial")
@@ -209,10 +255,9 @@ class Equilibrium(Record):
         return self.place.rest
 
 
-class RunRecord(Record):
+class RunRecord(Work):
     """A run that may come in parts."""
 
-    steps: int = variable("model steps of this stage", units="steps")
     failure: str = ""
     notice: str = ""
     problems: str = ""
@@ -227,11 +272,13 @@ class RunRecord(Record):
     @staticmethod
     def pool(parts: list["RunRecord"]) -> "RunRecord":
         """Join the parts: stack what belongs to each, and take the rest from the first."""
-        steps = sum(part.steps for part in parts)
+        joined: dict[str, object] = {
+            "steps": sum(part.steps for part in parts),
+            "launches": count_launches(*parts),
+        }
         for part in parts:
             if part.failure:
-                return part.replace(steps=steps)
-        joined: dict[str, object] = {"steps": steps}
+                return part.replace(**joined)
         for item, kind in fields_of(cast(type, type(parts[0]))):
             values = [getattr(part, item.name) for part in parts]
             if kind is str:
@@ -294,10 +341,9 @@ class VarFit(Record):
     progress: Progress = nested()
 
 
-class NoiseRecord(Record):
+class NoiseRecord(Work):
     """Stage 4: how far to vary each parameter."""
 
-    steps: int = variable("model steps of this stage", units="steps")
     scale: Array = variable("size of a large change", "parameter", "@parameter")
 
     @property

@@ -23,7 +23,7 @@ from tipcal.errors import FormatError, NewerFormat, suggest
 FORMAT_VERSION = 1
 
 _AS_NUMBERS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-_NETCDF_C = threading.Lock()
+NETCDF_C = threading.RLock()
 
 
 @contextmanager
@@ -88,8 +88,13 @@ def read_series(path: Path, names: Sequence[str]) -> Array:
             known = map(str, dataset.variables)
             raise FormatError(f"{path.name} has no variable {name!r}. {suggest(name, known)}")
     series = [np.atleast_1d(_decoded(dataset[name].variable).squeeze()) for name in names]
-    if any(values.shape != (len(series[0]),) for values in series):
-        raise FormatError(f"the observables in {path.name} must each have one value for each step")
+    for name, values in zip(names, series, strict=True):
+        if values.shape != (len(series[0]),):
+            shape = ", ".join(f"{dim}: {size}" for dim, size in dataset[name].sizes.items())
+            raise FormatError(
+                f"{name} in {path.name} has the shape ({shape}), and not one value for each step. "
+                "Reduce it, as by a mean over the field, in a function given as `read=`"
+            )
     return np.array(series, dtype=np.float64)
 
 
@@ -118,7 +123,7 @@ def _load(path: Path, decode: bool = True) -> xr.Dataset:
                 file.seek(0)
                 store: Any = xr.backends.ScipyDataStore(file)
             else:
-                stack.enter_context(_NETCDF_C)
+                stack.enter_context(NETCDF_C)
                 store = xr.backends.NetCDF4DataStore.open(path)
         except (OSError, ValueError, TypeError, IndexError) as error:
             raise FormatError(f"{path} cannot be read as netCDF: {error}") from None

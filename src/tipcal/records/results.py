@@ -8,7 +8,7 @@ VERSIONS = ("initial", "calibrated")
 
 
 class Measurement(Record):
-    """Stability under noise that the search never saw."""
+    """Stability from noise, or kicks, that the search never saw."""
 
     initial: Place = nested("initial_")
     eigenvalue: Array = variable("leading eigenvalue of the observables' VAR(1) model", "version")
@@ -36,6 +36,10 @@ class Measurement(Record):
         "observable",
         "@observable",
     )
+    mean_error: Array | None = optional(
+        "how far its extrapolation may put it off", "observable", "@observable"
+    )
+    notice: str = ""
     idle: Array | None = optional("changing the parameter changes no output", "parameter")
     position: Array | None = optional("the only state variable", "point", "@state_variable")
     tendency: Array | None = optional("its rate of change", "version point", "@tendency")
@@ -46,6 +50,7 @@ class FinalCheck(Record):
 
     progress: Progress = nested()
     steps: int = variable("model steps of the check", units="steps")
+    check_launches: int | None = optional("launches of the program for it", units="steps")
     measurement: Measurement | None = nested("checked_", None)
     best_start: int = variable("the start that is reported, from 1")
     final_eigenvalue: Array = variable("eigenvalue at which each start ended", "start")
@@ -76,6 +81,7 @@ class History(Record):
     run_mean: Array = variable("mean over the noisy run", "iteration observable", "@observable")
     run_mean_error: Array = variable("its standard error", "iteration observable", "@observable")
     model_steps: Array = variable("calls of the model's step so far", "iteration", "steps")
+    launches: Array | None = optional("launches of the program so far", "iteration", "steps")
     accepted: Array = variable("the update was accepted", "iteration")
     step_fraction: Array = variable("fraction of the proposed step that was taken", "iteration")
     rejected_trials: Array = variable("trial steps that were rejected and halved", "iteration")
@@ -94,6 +100,7 @@ class SweepRecord(Record):
     recovery: Array = variable("forcing at its transition back", "version", "@forcing")
     forcing: Array = variable("the parameter that is ramped", "version sample", "@forcing")
     response: Array = variable("the first observable", "version sample", "@signal")
+    sweep_launches: int | None = optional("launches of the program in this job", units="steps")
     problems: str = ""
 
 
@@ -121,6 +128,7 @@ class ThresholdRecord(Record):
         "1 if that equilibrium is stable, 0 if not", "version branch_point"
     )
     threshold_steps: int = variable("model steps of this job", units="steps")
+    threshold_launches: int | None = optional("and launches of the program", units="steps")
     initial_kind: str
     calibrated_kind: str
     problems: str = ""

@@ -41,9 +41,11 @@ class Context:
         return simulator
 
     @property
-    def steps(self) -> int:
-        """The model steps that this job has taken."""
-        return self.simulator.steps if "simulator" in vars(self) else 0
+    def costs(self) -> dict[str, int | None]:
+        """The model steps that this job has taken, and its launches."""
+        if "simulator" not in vars(self):
+            return {"steps": 0}
+        return {"steps": self.simulator.steps, "launches": self.simulator.launches}
 
     @property
     def previous(self) -> Update | None:

@@ -9,6 +9,8 @@ from tipcal.config.settings import Hold
 from tipcal.config.study import Study, held_name
 from tipcal.records.iteration import Point, Progress
 
+_EXTRAPOLATED = 0.97  # of the tolerance: what a mean may use that is known to a hundredth of it
+
 
 @dataclass(frozen=True)
 class Holds:
@@ -29,6 +31,7 @@ class Holds:
         assert progress.start_mean is not None and progress.start_std is not None
         exact = progress.point.differencing
         sampled = exact is None or exact.coarse
+        of_means = 0.995 if progress.point.kick is None else _EXTRAPOLATED
         tracked, is_std, centres, tolerances, aims = [], [], [], [], []
         for key, hold in chosen.items():
             name, std = held_name(key)
@@ -44,7 +47,7 @@ class Holds:
             tolerances.append(hold.tolerance or (0.05 * size if std else default) or 1e-12)
             # A tolerance that the user chose is there to be used, but for what the next
             # measurement may differ by; a default one is not.
-            usable = (0.9 if std else 0.995) if sampled else 0.9995
+            usable = (0.9 if std else of_means) if sampled else 0.9995
             aims.append(0.1 if hold.tolerance is None else usable)
         index = np.array(tracked, dtype=int)
         columns = (np.array(values, dtype=float) for values in (centres, tolerances, aims))

@@ -14,7 +14,7 @@ def objection_to(context: Context, point: Point) -> str:
             f"± {point.eigenvalue_error:.1e})"
         )
     if not context.study.tunes_autocorrelation and point.mode is None:
-        return "the model has no Jacobian to be trusted, and so no slowest mode"
+        return "the model's slowest mode could not be measured"
     if context.previous is None:
         return ""
     base, rules = context.progress.point, context.method.rules(context.study, context.progress)
@@ -33,7 +33,7 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
             start_eigenvalue=point.eigenvalue,
             start_objective=of_threshold(point, progress)[0] if point.tipping else None,
             start_mean=point.rest.outputs[study.columns],
-            start_std=point.std,
+            start_std=point.spread,
         )
     space = Space.during(study, progress)
     taken = space.position(point.rest.values) - space.position(progress.point.rest.values)

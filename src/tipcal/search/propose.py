@@ -99,7 +99,8 @@ def advance(context: Context, progress: Progress) -> Update:
     step, remaining = method.step(context, rules, limits), goal.remaining(point)
     if step is None:
         down, up = context.space.room(point.rest.values)
-        room = np.maximum(down, -limits), np.minimum(up, limits)
+        lowest, highest = rules.reach(limits, last_step)
+        room = np.maximum(down, lowest), np.minimum(up, highest)
         step = choose_step(
             slopes, math.copysign(1, remaining), holds, holds.residual_at(point), room
         )

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.records.iteration import Move, Point, Progress
 from tipcal.search.goal import Goal
@@ -47,6 +48,10 @@ class Rules:
     def least_gain(self) -> float:
         """What a step must promise to be worth an iteration."""
         return -math.inf
+
+    def reach(self, limits: Array, last_step: Array) -> tuple[Array, Array]:
+        """How far each parameter may step, down and up."""
+        return -limits, limits
 
     def objection(self, move: Move, point: Point, change: float) -> str:
         """Why the move from the accepted point to `point` cannot stand, or nothing."""

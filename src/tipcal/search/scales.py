@@ -7,6 +7,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Experiment
 from tipcal.errors import ModelFailure
+from tipcal.model.executable import Executable
 from tipcal.model.rest import Rest
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
@@ -23,6 +24,7 @@ def find_scales(
     """The size of a large change: a parameter's own, unless it starts at or very near zero."""
     scales = np.abs(rest.values[which])
     (lower, upper), columns, seed = bounds, study.columns, study.settings.seed
+    noisy = not (isinstance(study.model, Executable) and study.model.why_noiseless)
     steps = int(min(simulator.chunk, max(32, timescale)))
 
     def response(values: Array) -> Array:
@@ -35,7 +37,11 @@ def find_scales(
         sign = 1.0 if upper[i] >= -lower[i] else -1.0
         largest = min(upper[i] if sign > 0 else -lower[i], 1e30) - scales[i]
         found, effect = 0.0, False
+        unseen = 0.0  # Sizes below this would show nothing, to judge by a smaller one.
         for size in largest / 2 * 10.0 ** np.arange(-60 if largest > 1e29 else -8, 1):
+            if size < unseen:
+                found = 3 * size
+                continue
             values = rest.values.copy()
             values[which[i]] += sign * size
             try:
@@ -45,8 +51,10 @@ def find_scales(
                 break
             # A shift may be as large as the mean; the fluctuations about it must stay alike.
             shift = np.abs(seen - base).max(axis=1)
-            effect = bool((shift > np.maximum(np.abs(base).max(axis=1), 3 * spread) / 2).any())
-            if not effect and (shift > 1e-3 * spread).any():
+            large = np.maximum(np.abs(base).max(axis=1), 3 * spread) / 2
+            effect, felt = bool((shift > large).any()), 1e-3 * (spread if noisy else large)
+            unseen = 500 * size * (shift <= 1e-3 * felt).all()
+            if not effect and noisy and (shift > felt).any():
                 quiet = simulator.run(rest.state, values, steps, columns).seen
                 effect = bool((np.abs((seen - quiet - base).std(axis=1)) > 0.3 * spread).any())
             if effect:

@@ -12,7 +12,7 @@ def scatter(study: Study, first: Update, start: int) -> Update:
     """Start number `start` (2 or more), from the first start's first update."""
     from scipy.stats import qmc  # Takes half a second to import.
 
-    progress = first.progress.replace(model_steps=0)
+    progress = first.progress.replace(model_steps=0, launches=None)
     if first.proposal is None or progress.status is Status.TARGET_REACHED:
         return Update(progress=progress)
     generator = np.random.default_rng(seed_sequence(study.settings.seed, "starts"))

@@ -1,44 +1,59 @@
 """Running an executable: one folder and one process for each stretch of time."""
 
-import contextlib
-import re
 import shutil
-import signal
-import subprocess
 import tempfile
 import time
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
 from tipcal.arrays import Array
-from tipcal.errors import ConfigError, FormatError, ModelFailure, TipcalError
-from tipcal.model.executable import PLACEHOLDER, Executable
-from tipcal.records import netcdf
-from tipcal.simulation import interrupt
+from tipcal.config.study import Experiment
+from tipcal.errors import FormatError, ModelFailure, TipcalError
+from tipcal.model.executable import Executable
+from tipcal.model.templates import fill
+from tipcal.simulation import folders, restarts
+from tipcal.simulation.launch import execute, last_words
+from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
-from tipcal.simulation.screening import find_fault
 from tipcal.simulation.simulator import Simulator, Stretch
-from tipcal.simulation.tables import read_table
-from tipcal.text import read_text
+from tipcal.simulation.trial import Trial
 
-MAX_RESTART_BYTES = 2**28
-LOG = "run.log"
-_TRIAL_STEPS = 32
+_COARSE = 1e-3  # of a tuned value, or of a hundredth of its start: rounded more, it is another
+
+
+class Site(NamedTuple):
+    """Where a program works. Without one it uses temporary folders, and nothing lasts."""
+
+    scratch: Path
+    store: restarts.Store
+
+
+class _Run(NamedTuple):
+    state: Array
+    values: Array
+    steps: int
+    seed: int = 1
+    noise: float = 0.0
+    normals: Array | None = None
 
 
 class ExternalSimulator(Simulator):
     model: Executable
+    launches: int
 
-    def __init__(self, model: Executable, scratch: Path | None) -> None:
+    def __init__(self, study: Experiment[Any], site: Site | None) -> None:
         super().__init__()
-        self.model, self.scratch = model, scratch
-        self.chunk = model.max_steps
-        self.sources = model.known_sources
-        self._all = np.arange(len(model.outputs))
-        self._whole_output = np.empty((0, 0))
-        """Every row of the last run."""
+        assert isinstance(study.model, Executable)
+        self.study, self.model, self.site = study, study.model, site
+        self.chunk, self.sources = self.model.max_steps, self.model.known_sources
+        self.launches = 0
+        self.timings: list[tuple[int, float]] = []
+        """The steps and the seconds of each launch that worked."""
+        self.last_rows = np.empty((0, 0))
+        """Every row of the last launch."""
+        self._all = np.arange(len(self.model.outputs))
 
     def run(
         self,
@@ -49,27 +64,14 @@ class ExternalSimulator(Simulator):
         stream: Stream | None = None,
         denoise: bool = False,
     ) -> Stretch:
-        if stream is None:
-            state, seen = self._launch(
-                state, values, steps, 1, 0.0, np.zeros((steps, self.sources))
-            )
-            return Stretch(state, seen[columns])
-        normals = stream.normals(steps, self.sources)
-        pieces, done = [], 0
-        while done < steps:
-            # Seeds change at the same steps in every run (256, 512, 1024, ...), so that runs of
-            # any length share their noise.
-            edge = min(max(256, 1 << stream.position.bit_length()), self._next_chunk(stream))
-            count = steps if self.sources else min(steps - done, edge - stream.position)
-            noise = normals[done : done + count] * stream.amplitude
-            state, seen = self._launch(state, values, count, stream.seed(), stream.amplitude, noise)
-            pieces.append(seen[columns])
-            stream.position += count
-            done += count
-        return Stretch(state, np.hstack(pieces), normals=normals if self.sources else None)
-
-    def _next_chunk(self, stream: Stream) -> int:
-        return (stream.position // self.chunk + 1) * self.chunk
+        """Runs share their noise if they are cut into the same stretches, or end sooner."""
+        run = _Run(state, values, steps)
+        if stream is not None:
+            normals = stream.normals(steps, self.sources)
+            run = _Run(state, values, steps, stream.seed(), stream.amplitude, normals)
+            stream.position += steps
+        state, seen = self._launch(run)
+        return Stretch(state, seen[columns], normals=run.normals if self.sources else None)
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         for done in range(0, steps, self.chunk):
@@ -83,65 +85,23 @@ class ExternalSimulator(Simulator):
         values[which] = path.mean()
         return self.run(state, values, len(path), np.array([column]))
 
-    def verify(self, state: Array, values: Array) -> None:
-        def series(start: Array, steps: int, seed: int | None) -> Stretch:
-            stream = None if seed is None else Stream(seed, "verify")
-            return self.run(start, values, steps, self._all, stream)
+    def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
+        trial = Trial(self, values)
+        trial.without_noise(trial.with_noise(state) if noisy else state)
 
-        trials = [(series(state, _TRIAL_STEPS, seed), self._whole_output) for seed in (0, 0, 1)]
-        (first, rows), (again, _), (other, other_rows) = trials
-        what = "noise file" if self.sources else "seed"
-        if not np.array_equal(first.seen, again.seen):
-            raise ConfigError(
-                f"two runs of {self.model.command[0]} with the same {what} gave different series. "
-                "The paired method compares runs that share their noise, so the program must "
-                f"take all its randomness from the {what}."
-            )
-        if np.array_equal(first.seen, other.seen):
-            raise ConfigError(
-                f"another {what} did not change the output of {self.model.command[0]}. The "
-                "program must use it, and write enough digits for the noise to show."
-            )
-        self._require_extra_row_is_start(rows, other_rows)
-        whole = series(first.state, 2 * _TRIAL_STEPS, None).seen
-        second = series(series(first.state, _TRIAL_STEPS, None).state, _TRIAL_STEPS, None).seen
-        mismatch = np.abs(whole[:, _TRIAL_STEPS:] - second).max(axis=1)
-        if (mismatch > 0.1 * np.ptp(whole, axis=1) + 1e-7 * np.abs(whole).max(axis=1)).any():
-            raise ConfigError(
-                f"without noise, two runs of {self.model.command[0]} in a row differ from one of "
-                f"twice the length. It must write its whole state to {self.model.restart_out}, "
-                f"continue from {self.model.restart_in}, and add no noise when ${{noise}} is 0."
-            )
+    def as_read(self, which: int, value: float) -> float:
+        return self.model.as_read(list(self.model.parameters)[which], value)
 
-    def _require_extra_row_is_start(self, rows: Array, other: Array) -> None:
-        """Any other extra row shifts the series against its noise. The two runs differ in that."""
-        if rows.shape[1] == _TRIAL_STEPS:
-            return
-        both = np.vstack([rows, other])
-        repeats = (both[:, 1:] == both[:, :-1]).all(axis=0)
-        if repeats[-1] and not repeats[-2]:
-            fault = f"row {_TRIAL_STEPS + 1} repeats the one before it"
-        elif not np.array_equal(rows[:, 0], other[:, 0], equal_nan=True):
-            fault = "row 1 is not the starting state, as it depends on the noise"
-        else:
-            return
-        raise ConfigError(
-            f"{self.model.output} has {_TRIAL_STEPS + 1} rows for {_TRIAL_STEPS} steps, and "
-            f"{fault}. Write one row after each step; only the starting state may be added, as "
-            "the first."
-        )
-
-    def _launch(
-        self, state: Array, values: Array, steps: int, seed: int, noise: float, normals: Array
-    ) -> tuple[Array, Array]:
+    def _launch(self, run: _Run) -> tuple[Array, Array]:
         """A failure counts against the parameters only if those that worked before still do."""
+        fields = self._fields(run)
         try:
-            return self._attempt(state, values, steps, seed, noise, normals)
+            return self._attempt(run, fields)
         except ModelFailure:
             good = self.known_good
             if good is not None:
                 try:
-                    self._attempt(good.state, good.values, 2, 1, 0.0, np.zeros((2, self.sources)))
+                    self._attempt(brief := _Run(good.state, good.values, 2), self._fields(brief))
                 except ModelFailure as failure:
                     raise TipcalError(
                         f"{failure}. It worked before at these very parameters, so the cause lies "
@@ -149,105 +109,100 @@ class ExternalSimulator(Simulator):
                     ) from None
             raise
 
-    def _attempt(
-        self, state: Array, values: Array, steps: int, seed: int, noise: float, normals: Array
-    ) -> tuple[Array, Array]:
-        model = self.model
-        fields = dict(zip(model.parameters, values.tolist(), strict=True))
-        fields |= {"steps": steps, "seed": seed, "noise": noise, "restart": int(state.size > 0)}
+    def _fields(self, run: _Run) -> dict[str, float]:
+        """What each placeholder stands for."""
+        model, study = self.model, self.study
+        fields: dict[str, float] = dict(zip(model.parameters, run.values.tolist(), strict=True))
+        names, allowed = list(fields), dict[str, float]()
+        for name in (names[i] for i in study.whole):
+            fields[name] = bool(fields[name]) if name in model.logical else int(fields[name])
+        for i in study.free[study.values[study.free] != 0]:
+            allowed[names[i]] = _COARSE * max(abs(run.values[i]), abs(study.values[i]) / 100)
+        restart = int(bool(run.state.size or model.initial_restart))
+        fields |= {"steps": run.steps, "seed": run.seed, "noise": run.noise, "restart": restart}
+        fields.setdefault("cores", study.resources.cores)
+        for each in model.placeholders:
+            if fault := each.fault(fields[each.name], allowed.get(each.name, np.inf)):
+                raise ModelFailure(fault)
+        return fields
 
-        def fill(text: str) -> str:
-            return PLACEHOLDER.sub(lambda match: repr(fields[match[1]]), text)
-
-        if self.scratch is not None:
-            self.scratch.mkdir(parents=True, exist_ok=True)
-        for attempt in range(model.retries + 1):
-            folder = Path(tempfile.mkdtemp(prefix="run_", dir=self.scratch))
-            for file in model.files:
-                shutil.copy(file, folder)
-            (folder / model.parameter_file).write_text(fill(model.template), "utf-8")
-            if state.size:
-                (folder / model.restart_in).write_bytes(state.tobytes())
-            if model.noise_file:
-                np.savetxt(folder / model.noise_file, normals, fmt="%.17g")
-            self.steps += steps
+    def _attempt(self, run: _Run, fields: dict[str, float]) -> tuple[Array, Array]:
+        model, parts = self.model, self._parts(run.state)
+        scratch = self.site and self.site.scratch
+        if scratch:
+            scratch.mkdir(parents=True, exist_ok=True)
+        for retries in range(model.retries, -1, -1):
+            folder, began = Path(tempfile.mkdtemp(prefix="run_", dir=scratch)), time.perf_counter()
+            links = self._prepare(folder, run, fields, parts)
+            self.steps, self.launches = self.steps + run.steps, self.launches + 1
             try:
-                _execute([fill(word) for word in model.command], folder, model.timeout)
-                result = self._collect(folder, steps, noise != 0)
+                try:
+                    execute([fill(word, fields) for word in model.command], folder, model.timeout)
+                finally:
+                    folders.require_unchanged(links)
+                self.last_rows = read_output(self.study.source, folder, run.steps, run.noise != 0)
+                self.require_finite(seen := self.last_rows[:, -run.steps :], self._all)
+                made_by = [run.values.tolist(), *run[2:5], self.study.source.fingerprint]
+                state = restarts.take_over(model, folder, run.state, made_by, not run.noise)
             except (ModelFailure, FormatError) as failure:
-                if attempt == model.retries:
-                    text = str(failure).rstrip(".")
-                    raise ModelFailure(f"{text} (the run's files are kept in {folder})") from None
+                if not retries:
+                    raise self._failure(str(failure), folder, bool(parts)) from None
                 shutil.rmtree(folder)
             else:
                 shutil.rmtree(folder)
+                self.timings.append((run.steps, time.perf_counter() - began))
                 break
-        return result
+        return state, seen
 
-    def _collect(self, folder: Path, steps: int, noisy: bool) -> tuple[Array, Array]:
-        model = self.model
-        output, restart = folder / model.output, folder / model.restart_out
-        for file in (output, restart):
-            if not file.is_file() or file.stat().st_size == 0:
-                raise ModelFailure(f"the program wrote no {file.relative_to(folder)}")
-        if restart.stat().st_size > MAX_RESTART_BYTES:
-            raise ConfigError(f"{restart} is past the limit of {MAX_RESTART_BYTES // 2**20} MiB.")
-        state = np.frombuffer(restart.read_bytes(), np.int8)
-        return state, self._read(output, steps, noisy)
+    def _prepare(
+        self, folder: Path, run: _Run, fields: dict[str, float], parts: list[Path]
+    ) -> dict[Path, int]:
+        """Fill a run's folder. Returns the inputs that were linked, and when they last changed."""
+        model, links = self.model, dict[Path, int]()
+        for place, source in model.files.items():
+            folders.lay(source, folder / place, links)
+        for name in (model.output, *model.restart_out):
+            if name not in model.restart_in:  # The user's own runs may have left it.
+                folders.clear(folder / name)
+            if name.endswith("/"):
+                (folder / name).mkdir(exist_ok=True)
+        restarts.hand_over(run.state, parts, model, folder)
+        for name, text in model.templates.items():
+            folders.clear(folder / name).write_text(fill(text, fields), "utf-8")
+        if model.noise_file:
+            normals = np.zeros((run.steps, self.sources)) if run.normals is None else run.normals
+            np.savetxt(folders.clear(folder / model.noise_file), run.noise * normals, fmt="%.17g")
+        return links
 
-    def _read(self, output: Path, steps: int, noisy: bool) -> Array:
-        """The observables after each step."""
-        names, lines = self.model.observables, list[int]()
-        if output.suffix == ".nc":
-            seen = netcdf.read_series(output, names)
-        else:
-            seen = read_table(output, names, lines)
-        extra = seen.shape[1] - steps
-        if extra not in (0, 1):  # Some programs write their start too, which `verify` checks.
-            raise ModelFailure(f"{self.model.output} has {seen.shape[1]} rows for {steps} steps")
-        self._whole_output = seen
-        for name, values in zip(names, seen[:, extra:], strict=True):
-            if fault := find_fault(values, noisy):
-                row = extra + fault[0]
-                where = f"row {row + 1}" + (f" (line {lines[row]})" if lines else "")
-                raise ModelFailure(f"{self.model.output} has {fault[1]} for {name} in {where}")
-        self.require_finite(seen[:, extra:], self._all)
-        return seen[:, extra:]
+    def _parts(self, state: Array) -> list[Path]:
+        """The files and folders of a state that is on disk. One that was pruned is made again."""
+        if state.dtype != object:
+            return [] if state.size else self.model.initial_restart
+        if isinstance(state[0], restarts.Restart):
+            return restarts.parts_in(state[0].folder, self.model)
+        assert self.site is not None
+        store = self.site.store
+        if not (store.folder / state[0]).is_dir():
+            store.keep((made := self._remade(state[0]))[0], replace=False)
+            return self._parts(made)
+        return restarts.parts_in(store.folder / state[0], self.model)
 
+    def _remade(self, name: str) -> Array:
+        assert self.site is not None
+        if not name or (self.site.store.folder / name).is_dir():
+            return np.array([name], object) if name else np.empty(0)
+        recipe = self.site.store.recipe(name)
+        state = self._remade(recipe["from"])
+        for values, steps in recipe["runs"]:
+            state = self.run(state, np.array(values), steps, self._all).state
+        return state
 
-def _wait(process: psutil.Popen, timeout: float) -> int:
-    deadline = time.monotonic() + timeout
-    while (left := deadline - time.monotonic()) > 0:
-        try:
-            return process.wait(min(left, interrupt.PATIENCE))
-        except psutil.TimeoutExpired:
-            pass
-        finally:
-            interrupt.check()  # However a program ends on Ctrl-C, it is not the model's failure.
-    raise ModelFailure(f"the program ran past its timeout of {timeout:g} s")
-
-
-def _execute(command: list[str], folder: Path, timeout: float) -> None:
-    with (folder / LOG).open("wb") as log:
-        try:
-            process = psutil.Popen(
-                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=subprocess.STDOUT
-            )
-        except OSError as error:
-            raise ConfigError(f"{command[0]} could not be started: {error.strerror}.") from None
-        try:
-            code = _wait(process, timeout)
-        finally:
-            if process.poll() is None:
-                for member in (*process.children(recursive=True), process):
-                    with contextlib.suppress(psutil.NoSuchProcess):
-                        member.kill()
-                process.wait()
-    if -code in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
-        # Someone stopped it. That says nothing of the parameters, and must not be stored as if.
-        raise TipcalError(f"{command[0]} was stopped by signal {-code}; see {folder}.")
-    if code != 0:
-        lines = [line.strip() for line in read_text(folder / LOG).splitlines() if line.strip()]
-        telling = [line for line in lines if re.search(r"error:|stop ", line, re.I)] or lines
-        said = f", saying {telling[-1][:200]!r}" if lines else ""
-        raise ModelFailure(f"the program ended with exit status {int(code)}{said}")
+    def _failure(self, cause: str, folder: Path, has_large_restart: bool) -> ModelFailure:
+        """A search may fail many times, so large restarts are not left lying about."""
+        for name in (*self.model.restart_in, *self.model.restart_out) * has_large_restart:
+            if folders.size_of(folder / name) > folders.LINKED_BYTES:
+                folders.remove(folder / name)
+        said = f", saying {words!r}" if (words := last_words(folder)) else ""
+        if said and not cause.startswith("the program"):
+            said = f"; the program ended{said}"
+        return ModelFailure(f"{cause.rstrip('.')}{said} (the run's files are kept in {folder})")

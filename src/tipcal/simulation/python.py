@@ -176,7 +176,7 @@ class PythonSimulator(Simulator):
                 )
         return self._rounding
 
-    def verify(self, state: Array, values: Array) -> None:
+    def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
         pristine = None
         if not self.compiled and self.source.path is None:
             with contextlib.suppress(Exception):  # What cannot be copied is used as it is.

@@ -10,6 +10,7 @@ from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.means import unaveraged
 
 
 class Run(ABC):
@@ -92,11 +93,14 @@ class FixedRun(Run):
             self.state, self.rest.values, rows.shape[1], self.columns, self.stream, self._denoise
         )
         self.state, size = stretch.state, len(self.columns)
-        after = stretch.seen if stretch.reference is None else stretch.reference
+        seen = stretch.seen
+        if self.simulator.model.sampling == "mean":
+            seen = unaveraged(seen, self._last)
+        after = seen if stretch.reference is None else stretch.reference
         rows[0] = 1
         rows[-size:, :1] = after[:, :1] - self._last
-        np.subtract(after[:, 1:], stretch.seen[:, :-1], out=rows[-size:, 1:])
-        self._lagged(stretch.seen, rows[1 : 1 + size])
+        np.subtract(after[:, 1:], seen[:, :-1], out=rows[-size:, 1:])
+        self._lagged(seen, rows[1 : 1 + size])
         if self.sources and stretch.normals is not None:
             rows[1 + size : -size] = stretch.normals.T
         return stretch.seen[: self._shown]

@@ -29,7 +29,7 @@ class Stretch:
 
 
 class Simulator(ABC):
-    """Runs one model. A state is an array: the variables, or the bytes of a restart file."""
+    """Runs one model. A state is an array: the variables, or a restart's bytes or name."""
 
     model: BaseModel
     noise: Array | None = None
@@ -38,6 +38,8 @@ class Simulator(ABC):
     """How many known normal numbers drive each step."""
     chunk: int
     """The most steps in one call of `run`; a power of two."""
+    launches: int | None = None
+    """How often a program was started; None for a model that is not one."""
     known_good: Rest | None = None
     """An equilibrium at which the model has worked."""
     notice: str = ""
@@ -69,6 +71,17 @@ class Simulator(ABC):
     ) -> Stretch:
         """Take up to `chunk` steps at fixed parameters; without noise if there is no `stream`."""
 
+    def trace(
+        self, state: Array, values: Array, steps: int, columns: Array, stream: Stream | None = None
+    ) -> Stretch:
+        """The same for any number of steps."""
+        pieces = []
+        for done in range(0, steps, self.chunk):
+            stretch = self.run(state, values, min(self.chunk, steps - done), columns, stream)
+            state = stretch.state
+            pieces.append(stretch.seen)
+        return Stretch(state, np.hstack(pieces))
+
     @abstractmethod
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         """Take any number of noise-free steps. Returns the last state and all its outputs."""
@@ -78,8 +91,12 @@ class Simulator(ABC):
         """Take a noise-free step at each value of one parameter."""
 
     @abstractmethod
-    def verify(self, state: Array, values: Array) -> None:
+    def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
         """Try the model briefly, and raise a ConfigError if its definition is at fault."""
+
+    def as_read(self, which: int, value: float) -> float:
+        """What the model takes a parameter's value to be."""
+        return value
 
     def rounding(self, state: Array, values: Array) -> Array:
         """The error of one step in each output, near a state of rest. Zero in double precision."""

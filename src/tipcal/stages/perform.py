@@ -11,7 +11,7 @@ from tipcal.outcome.history import compile_history
 from tipcal.outcome.summary import summarise, with_far_end
 from tipcal.outcome.sweep import sweep
 from tipcal.outcome.threshold import find_thresholds
-from tipcal.records.iteration import RunRecord, Skipped, Update
+from tipcal.records.iteration import RunRecord, Skipped, Update, Work
 from tipcal.search.context import Context
 from tipcal.search.scatter import scatter
 from tipcal.simulation.simulator import Simulator
@@ -37,7 +37,7 @@ def perform(
         part = method.parts(job.stage, study).index(job.part) if job.part else 0
         context = Context(view, method, job.start, job.number, part, one, new_simulator)
         record = STAGES[job.stage](context)
-        return record.replace(steps=context.steps) if hasattr(record, "steps") else record
+        return record.replace(**context.costs) if isinstance(record, Work) else record
     ends = [record.progress for record in given.get("ends", ())]
     chains = [fits for name, fits in given.items() if name.startswith("fits_")]
     others: dict[str, Callable[[], Any]] = {

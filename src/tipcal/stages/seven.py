@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.dynamics.settle import settle_start
 from tipcal.errors import ModelFailure, Untrusted
 from tipcal.methods.observables import explain, refusing_degenerate
 from tipcal.records.iteration import (
@@ -33,7 +32,7 @@ def equilibrate(context: Context) -> Equilibrium:
     if context.previous is not None:
         return follow(context, context.previous.plan)
     try:
-        place = Place.at(settle_start(context.study, context.simulator))
+        place = Place.at(context.method.start(context.study, context.simulator))
         result = Equilibrium(steps=0, place=place)
     except ModelFailure as failure:
         reason = f"At its starting parameters {failure}."
@@ -70,8 +69,7 @@ def fit_var(context: Context) -> VarFit:
         not context.previous,
     )
     progress = Progress(status=Status.RUNNING, model_steps=0) if first else context.progress
-    steps = progress.model_steps + equilibrium.steps + (run.steps if run else 0)
-    progress = progress.replace(model_steps=steps, edges=equilibrium.edges)
+    progress = progress.after(*filter(None, [equilibrium, run])).replace(edges=equilibrium.edges)
     notice = "\n".join(filter(None, [equilibrium.notice, run and run.notice]))
     fit = VarFit(accepted=False, progress=progress, fraction=equilibrium.fraction, notice=notice)
     causes, objection = equilibrium.rejections.splitlines(), run and run.failure
@@ -123,8 +121,7 @@ def update(context: Context) -> Update:
     if not context.var_fit.accepted:
         return halve(context)
     noise, run = context.records["noise"], context.records["varied_run"]
-    steps = progress.model_steps + noise.steps + run.steps
-    progress = progress.replace(model_steps=steps, scale=noise.scale, problems="")
+    progress = progress.after(noise, run).replace(scale=noise.scale, problems="")
     if run.dead_end:
         return Update(progress=progress.stop(Status.FAILED, run.dead_end))
     problems = "\n".join(filter(None, [run.problems, run.notice]))

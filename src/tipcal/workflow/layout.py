@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from tipcal.stages.graph import Job
 
@@ -27,6 +27,10 @@ def path_of(job: Job) -> str:
         folders.append("subsets" if job.stage == "subset" else job.stage)
     file = _FILES.get(job.stage, f"{job.part or job.stage}.nc")
     return "/".join(filter(None, [*folders, file]))
+
+
+def owner_of(wildcards: Mapping[str, str]) -> str:
+    return f"costs/{wildcards['cost']}" if "cost" in wildcards else f"studies/{wildcards['study']}"
 
 
 def parse_folder(folder: str, iterations: int) -> tuple[int, int, bool]:

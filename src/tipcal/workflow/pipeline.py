@@ -29,9 +29,10 @@ from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.interrupt import Interrupted
 from tipcal.stages.graph import Job, Needs, StudyGraph
 from tipcal.stages.perform import perform
-from tipcal.workflow.layout import path_of
+from tipcal.workflow.layout import owner_of, path_of
 from tipcal.workflow.plan import REPORT, Plan
 from tipcal.workflow.processes import in_new_process, prepare_server, simulate
+from tipcal.workflow.sites import allocation, keep_restarts, prune_restarts, store_of, working
 from tipcal.workflow.stamps import FIGURES_STAMP, digest_of
 
 _KEPT_FILES, _KEPT_BYTES = 64, 2**22  # Several jobs need each file, so the latest small ones stay.
@@ -72,6 +73,19 @@ class Pipeline(Plan):
 
         return input_function
 
+    def threads(self) -> Callable[[Any], int]:
+        return lambda wildcards: self._study(wildcards).resources.cores
+
+    def resources(self) -> dict[str, Callable[[Any], Any]]:
+        """Of a job that runs the model."""
+        return {
+            key: lambda wildcards, key=key: allocation(self._study(wildcards)).get(key)  # type: ignore[misc]
+            for key in ("mem_mb", "runtime", "mpi", "tasks", "cpus_per_task")
+        }
+
+    def _study(self, wildcards: Any) -> Any:
+        return self.graphs[owner_of(dict(wildcards.items()))].study
+
     def params(self, stage: str) -> Callable[[Any], str]:
         """A job's settings, for Snakemake's own report."""
         return lambda wildcards: json.dumps(self.settings(self.job(stage, dict(wildcards.items()))))
@@ -97,8 +111,9 @@ class Pipeline(Plan):
         given = {name: list(map(self._read, jobs)) for name, jobs in self.needs(job).items()}
         study, task = graph.study, partial(perform, job, given)
         if graph.simulates(job):
-            scratch = Path(self.root, job.owner, "runs").absolute()
-            result = simulate(task, study, scratch, self._alone)
+            with working(self.root, job) as site:
+                result = simulate(task, study, site, self._alone)
+                keep_restarts(site, result)
         else:
             result = task(study, partial(simulator_for, study))
         if job.stage == "summary":
@@ -108,6 +123,10 @@ class Pipeline(Plan):
                 temporary.write_text(text, "utf-8")
         else:
             self._write(job, result)
+        store = store_of(self.root, job)
+        if job.stage in ("update", "history") and store.folder.exists():
+            first = (graph.job(stage, number=1) for stage in ("equilibrium", "var_fit"))
+            prune_restarts(store, job, given, result, map(self._read, filter(self.stamp, first)))
         if job.stage == "history":
             for leftover in self.leftovers(job.owner):
                 os.remove(leftover)

@@ -10,7 +10,7 @@ from tipcal.errors import TipcalError
 from tipcal.model.executable import Executable
 from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of
 from tipcal.stages.wiring import settings_keys
-from tipcal.workflow.layout import Layout, parse_folder, path_of
+from tipcal.workflow.layout import Layout, owner_of, parse_folder, path_of
 from tipcal.workflow.stamps import Lineage, Stamp, digest_of, read_stamp
 
 REPORT = Job("", "report")
@@ -46,9 +46,7 @@ class Plan:
         if stage == "report":
             self.survey()
             return REPORT
-        owner = (
-            f"costs/{wildcards['cost']}" if "cost" in wildcards else f"studies/{wildcards['study']}"
-        )
+        owner = owner_of(wildcards)
         self.survey(owner)
         graph = self.graphs[owner]
         if "folder" not in wildcards:

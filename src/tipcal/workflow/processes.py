@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from multiprocessing.connection import Connection
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -28,6 +27,7 @@ from tipcal.methods.registry import AnySettings
 from tipcal.model.python import Model
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
+from tipcal.simulation.external import Site
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
 
@@ -56,17 +56,17 @@ def _without_main() -> Iterator[None]:
             sys.modules["__main__"] = main
 
 
-def simulate(task: Task, study: Experiment[Any], scratch: Path, alone: bool) -> Any:
+def simulate(task: Task, study: Experiment[Any], site: Site, alone: bool) -> Any:
     """Run `task`. A job that is `alone` in its process, as on a cluster, needs no other."""
     loops = compiled_loops(study.source) if isinstance(study.model, Model) else None
     if isinstance(loops, str) and study.whole:
         loops = compiled_loops(study.source, study.whole)
     if not isinstance(loops, str):
-        return task(study, partial(simulator_for, study, scratch))
+        return task(study, partial(simulator_for, study, site))
     if not alone:
         return in_new_process(task, study, loops)
     with study.source.local_imports():
-        return task(study, partial(simulator_for, study, scratch))
+        return task(study, partial(simulator_for, study, site))
 
 
 def in_new_process(task: Task, study: Experiment[Any], why_plain: str = "") -> Any:

@@ -1,8 +1,11 @@
-"""The cheapest method that suits the model: direct while it can be trusted, and else paired."""
+"""The cheapest method that suits the model.
+
+That is direct while it can be trusted, pulse for a program that can be kicked, and else paired.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
@@ -11,7 +14,10 @@ from tipcal.methods.direct import Direct, require_size, unsuited
 from tipcal.methods.direct.records import JacobianRun
 from tipcal.methods.paired import Paired
 from tipcal.methods.paired.offsets import run_with_offset
+from tipcal.methods.paired.settings import PairedSettings
 from tipcal.methods.protocol import Checked, Method, Preview
+from tipcal.methods.pulse import Pulse
+from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import (
     FixedRunRecord,
@@ -29,6 +35,7 @@ from tipcal.search.space import Space
 from tipcal.simulation.simulator import Simulator
 
 _DIRECT, _PAIRED = Direct(strict=True), Paired()
+_PULSE = Pulse("the model is a program, and `pulse` is given")
 _SUITS = "the model shows its state and is smooth"
 
 
@@ -36,9 +43,18 @@ def _of(point: Point) -> Method:
     return _PAIRED if point.is_sampled else _DIRECT
 
 
+class AutoSettings(PairedSettings, PulseSettings):
+    pass
+
+
 class Auto(Method):
-    settings = _PAIRED.settings
+    settings = AutoSettings
     keys: ClassVar = _PAIRED.keys | _DIRECT.keys
+
+    def chosen_for(self, study: Study) -> Method:
+        return (
+            _PULSE if not study.model.state and cast(AutoSettings, study.settings).pulse else self
+        )
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
         if context.previous is not None and context.progress.point.is_sampled:
@@ -74,6 +90,7 @@ class Auto(Method):
 
     def vet(self, study: Study) -> None:
         require_size(study)
+        _PAIRED.vet(study)
 
     def can_refine(self, study: Study) -> bool:
         return _PAIRED.can_refine(study)

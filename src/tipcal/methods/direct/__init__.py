@@ -17,7 +17,7 @@ from tipcal.methods.direct.confirm import confirm, steps_to_confirm
 from tipcal.methods.direct.records import DirectFit, JacobianRun, Nudges, Shifts
 from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, shift_each
 from tipcal.methods.direct.smoothness import find_kink
-from tipcal.methods.protocol import TYPICAL_ITERATIONS, TYPICAL_SLOWDOWN, Checked, Method, Preview
+from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Checked, Cost, Method, Preview
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Differencing, Place, Point, VarFit
 from tipcal.search.context import Context
@@ -124,13 +124,14 @@ class Direct(Method):
         return Checked(at.figures(point.near_brink), means, paths, 0.0)
 
     def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
-        python, settings, before = _python(simulator), study.settings, simulator.steps
+        python, before = _python(simulator), simulator.steps
         at = Analysis.of(study, python, rest, None)
         each = (simulator.steps - before) * (2 + len(study.free) / 2)
-        search = settings.starts * min(settings.iterations, TYPICAL_ITERATIONS) * each
+        search = self.typical_iterations(study) * each
         check = 2 * (1 + TYPICAL_SLOWDOWN * bool(search)) * steps_to_confirm(study, at)
         figures = at.figures(at.is_near_brink(study, python))
-        return Preview(figures, search + check * python.calls, self._doubt(study, python, at))
+        whole = Cost(search + check * python.calls)
+        return Preview(figures, whole, Cost(each), self._doubt(study, python, at))
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
         point = fits[-1].progress.best
@@ -140,7 +141,7 @@ class Direct(Method):
     def vet(self, study: Study) -> None:
         if obstacle := unsuited(study):
             raise study.error(
-                "method", f"the direct method will not do: {obstacle}. Use `method: paired`."
+                "method", f"the direct method will not do: {obstacle}. Use `method: auto`."
             )
         require_size(study)
 

@@ -12,7 +12,7 @@ from tipcal.config.settings import FixedRun as RunSettings
 from tipcal.config.study import Experiment
 from tipcal.dynamics.fluctuations import NEUTRAL
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.signals import BLOCKS, Signals, lengthen, power_of_two
+from tipcal.methods.noisy.signals import BLOCKS, Signals, lengthen, power_of_two, relaunch
 from tipcal.model.rest import Rest, steps_to_recover
 from tipcal.search.guards import is_near_brink, require_return
 from tipcal.simulation.random import Stream
@@ -88,10 +88,16 @@ def measure(
                 return True
             return stability.samples >= least and signals.is_enough(stability, settings.precision)
 
-        run = signals.start(simulator, rest, stream.scaled(factor), window)
-        return Measured(
-            run, *lengthen(run, first, cap, partial(signals.estimate, rest=rest), is_enough)
-        )
+        def start() -> FixedRun:
+            return signals.start(simulator, rest, stream.scaled(factor), window)
+
+        estimate = partial(signals.estimate, rest=rest)
+        if simulator.sees_state:
+            run = start()
+            return Measured(run, *lengthen(run, first, cap, estimate, is_enough))
+        likely = partial(signals.likely_enough, precision=settings.precision)
+        length = min(max(first, least), cap)
+        return Measured(*relaunch(start, length, cap, estimate, is_enough, likely))
 
     adjustable = settings.linearise and signals.layout.state is not None
     if not rounding.any():

@@ -17,7 +17,7 @@ from tipcal.methods.noisy.records import NoisyRun
 from tipcal.methods.noisy.replicates import check_with_noise
 from tipcal.methods.noisy.signals import BLOCKS, Signals, least_steps, noise_of
 from tipcal.methods.observables import require_digits
-from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Checked, Figures, Method, Preview
+from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Checked, Cost, Figures, Method, Preview
 from tipcal.model.rest import Rest, slowness, steps_to_recover
 from tipcal.records.iteration import Place, Point, VarModel
 from tipcal.search.context import Context
@@ -25,6 +25,7 @@ from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import Degenerate
 
+_FIRST_LAUNCHES, _CHECK_LAUNCHES = 3, 5  # typical, to measure a program and to check one point
 _CLEAR = 0.01  # of slowness: a smaller change is judged from runs of equal length
 
 
@@ -61,14 +62,17 @@ class NoisyMethod(Method):
         figures, length, exact = glance(study, simulator, rest, settings.fixed_run)
         slowdown = TYPICAL_SLOWDOWN if study.sign > 0 and settings.iterations else 1
         timescale, run = slowdown * steps_to_recover(figures.eigenvalue), slowdown * length
-        settling = settings.equilibration.steps + (3 if study.model.state else 40) * timescale
+        settling = settings.equilibration.steps + (3 if study.model.state else 30) * timescale
         check = 2 * settings.check.replicates * (settings.check.steps or run * (1 if exact else 3))
-        search = self.typical_steps(study, timescale, run, settling)
-        return Preview(figures, settings.starts * search + check)
+        once = Cost(check, _CHECK_LAUNCHES * (2 if settings.iterations else 1) + _FIRST_LAUNCHES)
+        each = self.typical_iteration(study, timescale, run, settling)
+        return Preview(figures, once + each * self.typical_iterations(study), each)
 
     @abstractmethod
-    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
-        """Of a whole search, roughly, from the steps of one measurement and of one settling."""
+    def typical_iteration(
+        self, study: Study, timescale: float, run: float, settling: float
+    ) -> Cost:
+        """Its cost, roughly, from the steps of one measurement and of one settling."""
 
     def parts(self, stage: str, study: Study) -> list[str]:
         members = study.settings.members

@@ -6,12 +6,14 @@ from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure, watch
 from tipcal.methods.noisy.signals import Signals, least_steps
+from tipcal.methods.observables import describe_means
 from tipcal.methods.protocol import Checked, Figures
 from tipcal.model.rest import steps_to_recover
 from tipcal.records.iteration import Point
 from tipcal.search.guards import require_return
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.means import eigenvalues_if_means
 from tipcal.statistics.var import Degenerate
 
 _SHOWN_RUNS, _SHOWN_STEPS = 8, 2**17
@@ -39,11 +41,13 @@ def _replicate(study: Study, simulator: Simulator, point: Point, factor: float) 
         )
         near_brink, own, length = watch(study, signals, first), first.stability, first.run.length
         moments, series = [first.blocks.sum(axis=0)], [first.run.series[:, 0]]
-        for replicate in range(1, count if own.eigenvalue < 1 else 0):
+        together = 1 if simulator.sees_state else count - 1  # A program does them in one launch.
+        for replicate in range(1, count if own.eigenvalue < 1 else 0, together):
             stream = Stream(settings.seed, "check", replicate, amplitude=first.noise_factor)
             run = signals.start(simulator, rest, stream, _SHOWN_STEPS * (replicate < _SHOWN_RUNS))
-            moments.append(run.extend(length)[0])
-            series += [run.series[:, 0]] * (replicate < _SHOWN_RUNS)
+            moments += list(run.extend(together * length, together))
+            shown, each = run.series[:, 0], len(series[0])
+            series += list(shown[: len(shown) // each * each].reshape(-1, each))
             if not signals.is_exact(own):
                 timescale = steps_to_recover(own.eigenvalue)
                 require_return(run, own.stds[0], settings.equilibration, timescale)
@@ -54,7 +58,14 @@ def _replicate(study: Study, simulator: Simulator, point: Point, factor: float) 
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium was not stable")
     means = rest.outputs[study.columns] + pooled[:, 0, 1 : 1 + tracked] / length
+    shown = np.array(series[:_SHOWN_RUNS])
+    doubt = study.model.sampling is None and eigenvalues_if_means(shown)
     figures = Figures(
-        stability.eigenvalue, stability.scatter, stability.matrix, stability.stds[0], near_brink
+        stability.eigenvalue,
+        stability.scatter,
+        stability.matrix,
+        stability.stds[0],
+        near_brink,
+        notice=describe_means(study, *doubt) if doubt else "",
     )
-    return Checked(figures, means, np.array(series), first.noise_factor)
+    return Checked(figures, means, shown, first.noise_factor)

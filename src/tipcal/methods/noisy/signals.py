@@ -14,6 +14,7 @@ from tipcal.records.iteration import Mode, Point
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.means import as_of_snapshots
 from tipcal.statistics.stability import HORIZON, LINEAR, Layout, Stability, measure_stability
 from tipcal.statistics.var import Degenerate
 
@@ -23,6 +24,7 @@ MAX_SIGNALS = 128
 
 _PATIENCE = 2**16  # steps for noise to reach an observable
 _AVERAGED = 50  # timescales in a run whose fit is not exact; fewer bias it towards quick recovery
+_SPARE = 1.3  # for the error of a short run's estimate
 _SUMMED = 10  # decay times, after which a mode has its variance to nine digits
 
 E = TypeVar("E")
@@ -34,6 +36,7 @@ class Signals:
 
     columns: Array
     layout: Layout
+    are_means: bool
 
     @staticmethod
     def of(study: Experiment[Any]) -> "Signals":
@@ -47,7 +50,7 @@ class Signals:
                 state = np.array([columns.index(column) for column in extra])
         sources = model.known_sources if model.known_sources <= MAX_SIGNALS else 0
         sizes = len(study.observables), len(study.tracked), len(columns), sources
-        return Signals(np.array(columns), Layout(*sizes, state))
+        return Signals(np.array(columns), Layout(*sizes, state), model.sampling == "mean")
 
     @property
     def shortest(self) -> int:
@@ -60,7 +63,8 @@ class Signals:
         return FixedRun(simulator, rest, self.columns, stream, window, sources, shown=shown)
 
     def estimate(self, blocks: Array, rest: Rest) -> Stability:
-        return measure_stability(blocks, self.layout, rest.outputs[self.columns])
+        stability = measure_stability(blocks, self.layout, rest.outputs[self.columns])
+        return as_of_snapshots(stability) if self.are_means else stability
 
     def is_exact(self, stability: Stability) -> bool:
         """Whether the fit has caught the model's whole, linear dynamics."""
@@ -73,6 +77,12 @@ class Signals:
         timescale = steps_to_recover(stability.eigenvalue)
         long = stability.samples >= (1 if exact else _AVERAGED) * timescale
         return long and stability.error * timescale <= precision
+
+    def likely_enough(self, stability: Stability, precision: float) -> float:
+        """The length at which a run that is not exact should be enough, with some to spare."""
+        timescale = steps_to_recover(min(stability.eigenvalue, 1 - 1 / stability.samples))
+        precise = stability.samples * (stability.error * timescale / precision) ** 2
+        return _SPARE * max(_AVERAGED * timescale, precise)
 
     def of_observables(self, blocks: Array) -> Array:
         """The part of the moments that holds the tracked observables and their change."""
@@ -120,3 +130,31 @@ def lengthen(
                 return moments, estimates
         merged = moments[::2] + moments[1::2]
         moments = np.concatenate([merged, run.extend(run.length, blocks // 2)])
+
+
+def relaunch(
+    start: Callable[[], FixedRun],
+    length: int,
+    cap: int,
+    estimate: Callable[[Array], E],
+    is_enough: Callable[[E], bool],
+    likely_enough: Callable[[E], float],
+) -> tuple[FixedRun, Array, list[E]]:
+    """The same for a program. Its run is begun again, at the length that should do.
+
+    That takes fewer launches than doubling, and a single one then repeats the run and its noise.
+    """
+    estimates: list[E] = []
+    while True:
+        run, done = start(), 2 * length > cap
+        moments, wanted = run.extend(length, BLOCKS), 16.0 * length
+        try:
+            estimates.append(estimate(moments))
+        except Degenerate:
+            if done or length >= _PATIENCE:
+                raise
+        else:
+            if done or is_enough(estimates[-1]):
+                return run, moments, estimates
+            wanted = likely_enough(estimates[-1])
+        length = int(min(max(wanted, 2 * length), cap))

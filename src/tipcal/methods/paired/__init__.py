@@ -10,12 +10,16 @@ from tipcal.methods.paired.fit import fit_pairs
 from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
 from tipcal.methods.paired.records import OffsetRuns, Offsets, PairedFit
 from tipcal.methods.paired.settings import PairedSettings
-from tipcal.methods.protocol import TYPICAL_ITERATIONS
+from tipcal.methods.protocol import Cost, one_for_each_parameter
+from tipcal.model.executable import Executable
 from tipcal.records.iteration import FixedRunRecord, Point, VarFit, VarModel
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes
 from tipcal.search.rules import Rules
 from tipcal.search.space import Space
+from tipcal.simulation.trial import KICK_INSTEAD
+
+_SETTLINGS = 7  # in a typical iteration, besides the offsets': the step, corrections and guards
 
 
 class Paired(noisy.NoisyMethod):
@@ -55,14 +59,24 @@ class Paired(noisy.NoisyMethod):
         members = super().parts(stage, study)
         if stage == "fixed_run":
             return members
-        # Numbered, because `k` and `K` would be one file on some systems.
-        names = [f"{i + 1:03d}_{name}" for i, name in enumerate(study.parameters)]
+        names = one_for_each_parameter(study)
         return [f"{name}_{member}" for name in names for member in members] or names
 
-    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
+    def typical_iteration(
+        self, study: Study, timescale: float, run: float, settling: float
+    ) -> Cost:
         settings, count = study.settings, len(study.free)
-        each = (count + 1) * (settings.fixed_run.steps or run) + (count + 5) * settling
-        return min(settings.iterations, TYPICAL_ITERATIONS) * each
+        runs = Cost(settings.fixed_run.steps or run, settings.members) * (count + 1)
+        return runs + Cost(settling, 1) * (count * settings.members + _SETTLINGS)
+
+    def vet(self, study: Study) -> None:
+        if isinstance(study.model, Executable) and study.model.why_noiseless:
+            raise study.error(
+                "method",
+                "the paired method must seed the program's noise and switch it off, but "
+                f"{study.model.why_noiseless}. Add that, or see that it runs without noise. "
+                + KICK_INSTEAD,
+            )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
         sentence, ratio, clear = hidden_state(study, fits)

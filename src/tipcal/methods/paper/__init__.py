@@ -1,6 +1,5 @@
 """The method of Pals et al.: parameters wander during one run."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
@@ -14,7 +13,7 @@ from tipcal.methods.paper.records import Amplitudes, BothRuns, SecondOrderFit, W
 from tipcal.methods.paper.settings import PaperSettings, settings_of
 from tipcal.methods.paper.update import paper_step
 from tipcal.methods.paper.wander import HIDDEN_SPAN, choose_amplitudes, wander
-from tipcal.methods.protocol import TYPICAL_ITERATIONS
+from tipcal.methods.protocol import Cost
 from tipcal.records.iteration import FixedRunRecord, Point, Progress, VarFit, VarModel
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes, Step
@@ -84,7 +83,7 @@ class Paper(noisy.NoisyMethod):
 
     def vet(self, study: Study) -> None:
         settings = settings_of(study)
-        study.refuse_executable("method", "the paper's method", "Use `method: paired`.")
+        study.refuse_executable("method", "the paper's method", "Use `method: auto`.")
         study.check_run(
             "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free)
         )
@@ -99,15 +98,21 @@ class Paper(noisy.NoisyMethod):
             if key in given and settings.update.rule != rule:
                 raise study.error(f"update.{key}", f"only `rule: {rule}` uses this.")
 
-    def typical_steps(self, study: Study, timescale: float, run: float, settling: float) -> float:
+    def typical_iteration(
+        self, study: Study, timescale: float, run: float, settling: float
+    ) -> Cost:
         settings, hidden = settings_of(study), len(study.model.state) > len(study.observables)
         noise = settings.noise
         fixed = settings.fixed_run.steps or (200 if hidden else 15) * timescale
         varied = settings.varied_run.steps or max(fixed, HIDDEN_SPAN * timescale * hidden)
         rungs = (15 if noise.start else 5) * (1 if noise.mode == "joint" else len(study.free))
         ladder = rungs * (noise.steps or 3 * timescale) / noise.every
-        count = min(settings.iterations, TYPICAL_ITERATIONS if settings.safeguards else math.inf)
-        return count * (fixed + 2 * (varied + ladder) + settling)
+        return Cost(fixed + 2 * (varied + ladder) + settling)
+
+    def typical_iterations(self, study: Study) -> int:
+        if settings_of(study).safeguards:
+            return super().typical_iterations(study)
+        return study.settings.starts * study.settings.iterations
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
         sentence, _, clear = hidden_state(study, fits)

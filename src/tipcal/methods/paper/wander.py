@@ -67,6 +67,7 @@ def choose_amplitudes(context: Context, space: Space) -> Amplitudes:
     amplitude = np.where(amplitude > 1e-13 * space.scale, amplitude, 0.0)
     return Amplitudes(
         steps=0,
+        launches=None,
         scale=space.scale,
         persistence=persistence,
         amplitude=amplitude,

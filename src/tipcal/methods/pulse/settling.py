@@ -1,0 +1,80 @@
+"""Settling no further than it takes to tell where the means will end."""
+
+import numpy as np
+
+from tipcal.arrays import Array, ratio
+from tipcal.config.study import Study
+from tipcal.dynamics.approach import SHORTEST, Arrival, approach
+from tipcal.dynamics.settle import cap_of
+from tipcal.errors import Escaped, ModelFailure
+from tipcal.model.rest import Rest
+from tipcal.records.iteration import Point
+from tipcal.search.context import Context
+from tipcal.search.holds import Holds
+from tipcal.simulation.simulator import Simulator
+
+_SPUN_UP = 1e-3  # of the way come, and of a tenth of each output: the kicks' own wait does the rest
+_KNOWN = 0.01  # of a tolerance: how well a held mean is known
+_OF_MISS = 0.05  # or of how far it is off, as long as it is still to be corrected
+_NEAR = 0.2  # of the way come: further from its limit, a model may yet tip
+_CORRECTION = 0.05  # of a parameter: after a smaller change, settling is linear and soon foreseen
+_BACK = 0.3  # of the way gone: a model that stays further off has not come back
+
+
+def spin_up(study: Study, simulator: Simulator) -> Rest:
+    settings = study.settings.equilibration
+    share, columns = settings.tolerance or _SPUN_UP, np.arange(len(study.model.outputs))
+
+    def excess(arrival: Arrival) -> Array:
+        scale = arrival.reach + np.abs(arrival.decay.limit) / 10
+        return ratio(arrival.left, share * scale + 3 * np.minimum(arrival.decay.noise, scale / 100))
+
+    first, cap = settings.steps + SHORTEST, cap_of(settings, None)
+    arrival = approach(simulator, study.state, study.values, columns, first, cap, excess)
+    return arrival.rest(study.values, columns)
+
+
+def extrapolate(context: Context, start: Rest, values: Array, holds: Holds | None) -> Rest:
+    """The means' limits, as precisely as `holds` need them; with the state not yet quite there."""
+    study, point = context.study, context.progress.point
+    settings, columns = study.settings.equilibration, study.columns
+    assert point.kick is not None
+
+    def excess(arrival: Arrival) -> Array:
+        near = _NEAR * np.maximum(arrival.reach, point.spread) + 5 * arrival.decay.noise
+        allowed = near.copy()
+        if holds is not None:
+            misses = np.abs(holds.residual(arrival.decay.limit[holds.tracked])) - 1
+            share = max(_KNOWN, _OF_MISS * misses.max(initial=0))
+            allowed[holds.tracked] = share * holds.tolerance
+        floor = 3 * np.minimum(arrival.decay.noise, _NEAR * point.spread)
+        error = ratio(
+            arrival.fitter.limit_error, np.maximum(allowed, floor) + 1e-3 * arrival.jitter
+        )
+        return np.maximum(error, ratio(arrival.left, near + arrival.jitter))
+
+    context.simulator.begin()
+    is_correction = np.allclose(values, start.values, _CORRECTION, 0)
+    first = settings.steps + (point.kick.length if is_correction else point.kick.wait)
+    cap = cap_of(settings, point.kick.length / 30)
+    return approach(context.simulator, start.state, values, columns, first, cap, excess).rest(
+        values, columns
+    )
+
+
+def require_way_back(context: Context, old: Point, new: Rest) -> None:
+    """A model has tipped if taking the change back does not bring it back."""
+    columns, spread = context.study.columns, old.spread
+
+    def distance(rest: Rest) -> float:
+        scale = spread + 1e-6 * np.abs(old.rest.outputs[columns])
+        return float(np.abs(ratio((rest.outputs - old.rest.outputs)[columns], scale)).max())
+
+    if (moved := distance(new)) <= 1:  # A kick moves it as far.
+        return
+    try:
+        back = extrapolate(context, new, old.rest.values, None)
+    except ModelFailure:
+        back = new
+    if distance(back) > max(_BACK * moved, 1):
+        raise Escaped("the model left its starting basin")
