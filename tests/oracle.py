@@ -172,7 +172,10 @@ def five_box_kicked(steps=1, **changes):
     total, s = v @ exact.salinities, exact.salinities[:4]
 
     def row(z):
-        p, x = five_box_values(**{**changes, "H": z[4]}), np.append(z[:4], (total - v[:4] @ z[:4]) / v[4])
+        p, x = (
+            five_box_values(**{**changes, "H": z[4]}),
+            np.append(z[:4], (total - v[:4] @ z[:4]) / v[4]),
+        )
         for _ in range(steps):
             x = five_box_step(x, p)
         return x[:4]

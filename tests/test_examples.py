@@ -1,4 +1,5 @@
 import numpy as np
+import oracle
 import pytest
 import toys
 import yaml
@@ -70,12 +71,17 @@ def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, no
         assert abs(1 - 0.02 * best.fun - after["eigenvalue"]) < 3 * after["eigenvalue_error"] + 2e-5
 
 
-def test_a_programs_threshold_is_bracketed(noisy_fortran):
-    along = {"parameter": "freshwater", "limit": 1.5}
-    model, free = str(noisy_fortran / "model.py"), ["mixing"]
-    found = toys.calibrate(model, free, iterations=0, threshold=along)[1]["before"]
-    y = np.linspace(0, 0.6, 6001)
-    fold, (low, high) = (y * (1 + 6.2 * (1 - y) ** 2)).max(), found["threshold_bracket"]
-    assert found["threshold_kind"] == "jump" and low <= fold <= high < low + 0.01
+def test_the_five_box_program_is_calibrated_without_noise(example, fortran_example):
+    summary = example("fortran", model=str(fortran_example / "model.py"), threshold=None)
+    before, after = (oracle.five_box_kicked(40_000, **p) for p in ({}, summary["parameters"]))
+    assert (summary["method"], summary["status"]) == ("pulse", "converged")
+    assert summary["launches"] <= 250 and summary["model_steps"] <= 2e5
+
+
+def test_the_five_box_programs_threshold_is_bracketed(example, fortran_example):
+    model = str(fortran_example / "model.py")
+    found = example("fortran", model=model, iterations=0)["before"]
+    low, high = found["threshold_bracket"]
+    assert found["threshold_kind"] == "hopf" and low < 0.3657 < high < 1.02 * low
     with pytest.raises(tipcal.TipcalError, match="no slopes"):
-        toys.calibrate(model, free, goal="range", threshold=along)
+        example("fortran", model=model, goal="range")

@@ -25,6 +25,12 @@ EXPECTED = [[1.5, -0.025], [1e-100, 300.0]]
         b"Run 1\na,b\nK,m\n1.5,1e-100\nRun 1\na,b\nK,m\n-0.025,300\n",
         b"i,j,a,b\n 2*1, 1.5, 1e-100\n 2, 1*3, -0.025, 300\n",
         b"step, a, b\n   1   1.5   1e-100\n   2  -0.025   300\n",
+        b"i,j,a,b\n 1 1 1.5\n 1e-100\n 2 1 -0.025\n 300\n",
+        b"i,j,k,a,b\n1,1,\n1,1.5,\n1e-100\n2,1,\n1,-0.025,\n300\n",
+        b"time a b\n2001-01-01 00:00:00 1.5 1e-100\n2001-01-02 00:00:00 -0.025 300\n",
+        b"date time a b\n2001-01-01 0:00 1.5 1e-100\n2001-01-02 0:00 -0.025 300\n",
+        b"a time b\n1.5 01/01/2001 00:00 1e-100\n-0.025 02/01/2001 00:00 300\n",
+        b"  b  a\n1.0-100 1.500\n300.000-0.025\n",
     ],
 )
 def test_tables_read_alike_however_they_are_written(tmp_path, data):
@@ -48,6 +54,9 @@ def test_tables_read_alike_however_they_are_written(tmp_path, data):
         ("i,a,b\n1,0.5-0.6\n2,3,4\n", "line 2 has 2"),
         ("a,b\n1,2\nb,a\n3,4\n", "line 3 .* 'b'"),
         ("1,2,3\n", "no header"),
+        ("i a b\n1 0.5100.6\n", "run into each other; write"),
+        ("i a b\n1 0.5 99.6\n2 0.5100.6\n", "line 3 .* run into each other; write"),
+        ("i a b\n1 0.5\n0.6\n2\n0.5 0.6\n", "wrap unevenly"),
     ],
 )
 def test_a_bad_table_names_its_fault(tmp_path, text, message):

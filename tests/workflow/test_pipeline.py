@@ -244,7 +244,7 @@ def test_a_program_that_failed_at_its_start_is_tried_again(workspace, noisy_fort
         workspace.run("results/studies/a/calibrated.yaml")
         assert re.fullmatch(status, workspace.summary("a")["status"])
         (workspace.folder / "licence").touch()
-    assert len(list(workspace.study("a", "runs").glob("*/run.log"))) == 1
+        assert len(list(workspace.study("a", "runs").rglob("run.log"))) == (status == "failed")
 
 
 def test_a_dry_run_compiles_nothing(workspace):

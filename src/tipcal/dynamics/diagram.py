@@ -10,11 +10,12 @@ from scipy.integrate import LSODA
 
 from tipcal.arrays import Array, uneven
 from tipcal.config.settings import Equilibration
+from tipcal.dynamics.bracket import Bracket, March, Stop
 from tipcal.dynamics.continuation import WAY_BACK, Crossing, Curve, Node
 from tipcal.dynamics.differences import change_of
 from tipcal.dynamics.jumps import GRID, Station, Walker
 from tipcal.dynamics.newton import Follower
-from tipcal.dynamics.settle import roughly, settle
+from tipcal.dynamics.settle import cap_of, roughly, settle
 from tipcal.errors import BlowUp, ModelFailure, Unsettled, Untrusted
 from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
@@ -53,10 +54,34 @@ class Surveyor:
     timescale: float
 
     def survey(self, rest: Rest) -> Diagram:
-        if isinstance(self.simulator, PythonSimulator):
-            with contextlib.suppress(ModelFailure):
-                return self._by_continuation(self.simulator, rest)
+        if not isinstance(self.simulator, PythonSimulator):
+            return self._by_marching(rest)
+        with contextlib.suppress(ModelFailure):
+            return self._by_continuation(self.simulator, rest)
         return self._by_settling(rest)
+
+    def _by_marching(self, rest: Rest) -> Diagram:
+        origin, diagram = rest.values[self.which], Diagram()
+
+        def march(start: Stop, end: float, fine: float = 0.0) -> tuple[Bracket | None, March]:
+            cap = cap_of(self.settings, self.timescale)
+            way = March(self.simulator, self.which, [start], end, self.timescale, cap, fine)
+            found = way.find()
+            diagram.points += [(s.forcing, s.rest.outputs[self.column], 1.0) for s in way.stops]
+            diagram.lift_pen()
+            return found, way
+
+        found, way = march(Stop(origin, rest, 0 * rest.outputs, math.nan, 0.0), self.limit)
+        diagram.problem = way.problem
+        if found is None:
+            diagram.stable_to = way.stops[-1].forcing
+            return diagram
+        diagram.bracket, diagram.kind, diagram.turn = found.ends, found.kind, found.turn
+        if found.beyond is not None:
+            far, width = origin - WAY_BACK * (self.limit - origin), np.ptp(found.ends)
+            back = march(found.beyond, far, width)[0]
+            diagram.way_back = float(np.mean(back.ends)) if back and back.beyond else math.nan
+        return diagram
 
     def _by_continuation(self, simulator: PythonSimulator, rest: Rest) -> Diagram:
         curve, diagram = Curve(simulator, rest, self.which, self.limit), Diagram()

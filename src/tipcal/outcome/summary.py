@@ -53,11 +53,8 @@ def summarise(
         if checked and checked.decay_time is not None and checked.period is not None:
             decay, period = or_none(checked.decay_time[row]), or_none(checked.period[row])
             assert checked.decay_time_error is not None
-            summary[name]["slowest_mode"] = {
-                "decay_time": decay,
-                "decay_time_error": or_none(checked.decay_time_error[row]),
-                "period": period,
-            }
+            summary[name]["slowest_mode"] = {"decay_time": decay, "period": period}
+            summary[name]["decay_time_error"] = or_none(checked.decay_time_error[row])
         if threshold is not None:
             summary[name] |= describe_threshold(threshold, row)
     warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]

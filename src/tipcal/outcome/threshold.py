@@ -105,11 +105,11 @@ def threshold_cautions(
         return
     later, earlier = reach[1] > (1 + _MOVED) * reach[0], reach[1] < (1 - _MOVED) * reach[0]
     if (later if study.sign > 0 else earlier) and not study.tunes_threshold:
-        better = "earliest" if study.sign > 0 else "latest"
+        goal = f"`goal: {'earliest' if study.sign > 0 else 'latest'}`"
         yield (
             f"The {VERSIONS[1]} model tips {'later' if later else 'earlier'} in {name}, against "
             "the goal. The mode that was tuned may not be the one that tips; try "
-            f"`goal: {better}`, or other observables."
+            f"{goal if study.model.state else '`stability: slowest_mode`'}, or other observables."
         )
 
 

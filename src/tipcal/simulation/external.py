@@ -1,5 +1,6 @@
 """Running an executable: one folder and one process for each stretch of time."""
 
+import re
 import shutil
 import tempfile
 import time
@@ -20,6 +21,7 @@ from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator, Stretch
 from tipcal.simulation.trial import Trial
 
+_MISREAD = re.compile("repeat count|logical value|namelist", re.I)  # as Fortran puts it
 _COARSE = 1e-3  # of a tuned value, or of a hundredth of its start: rounded more, it is another
 
 
@@ -205,4 +207,6 @@ class ExternalSimulator(Simulator):
         said = f", saying {words!r}" if (words := last_words(folder)) else ""
         if said and not cause.startswith("the program"):
             said = f"; the program ended{said}"
+        if _MISREAD.search(words):
+            said += "; where it wants .true. or .false., write it like ${restart:logical}"
         return ModelFailure(f"{cause.rstrip('.')}{said} (the run's files are kept in {folder})")

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from tipcal.text import read_text
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed]?[-+]?\d+)?|nan|inf(inity)?)|\*+", re.I)
 _MISSING = re.compile(r"n/?a|null|none|missing|\?+", re.I)
 _REPEAT = re.compile(r"(?<![^\s,;])([1-9]\d{0,3})\*([-+.\d][^\s,;]*)")
+_FUSED = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")  # No exponent has a decimal point.
+_BEFORE_CLOCK = re.compile(r"(?<=[-/.]\d\d)\s+(?=\d\d?:\d\d)|(?<=[-/.]\d{4})\s+(?=\d\d?:\d\d)")
 _QUOTES = " \t\"'\u00a0"
 _MAX_PREAMBLE = 200  # lines above the header
 
@@ -25,30 +28,33 @@ def read_table(path: Path, names: Sequence[str], line_numbers: list[int] | None 
 
     Fields are parted by commas, semicolons, tabs or spaces. Titles, comments, empty lines, a row
     of units and repeats of these are passed over, but never a row of data. Without a header, the
-    table must have exactly these columns.
+    table must have exactly these columns. Under a header, a row may wrap over several lines.
     """
     lines = list(enumerate(_expand_repeats(read_text(path)).split("\n"), 1))
     below, header = _find_header(path, lines[:_MAX_PREAMBLE], names)
-    rows = [row for row in lines[below:] if _has_content(row[1])]
+    rows = _refitted([row for row in lines[below:] if _has_content(row[1])], len(header or names))
     first = next((i for i, (_, line) in enumerate(rows) if _is_data(line, header, names)), None)
     if first is None:
         raise FormatError(f"{path.name} holds no rows of numbers")
-    separator = _separator(rows[first][1])
-    width = len(_fields(rows[first][1], separator))
-    if header is None:
-        _require_no_header(path, names, _fields(rows[first - 1][1]) if first else [], width)
-        header = list(names)
-    if len(header) != width:
-        raise FormatError(
-            f"the header of {path.name} has {len(header)} columns and line {rows[first][0]} has "
-            f"{width}. Are there decimal commas?"
-        )
+    above = _fields(rows[first - 1][1]) if first else []
     preamble = {
         tuple(line.split())
         for _, line in lines[: rows[first][0] - 1]
         if not all(map(_is_value, _fields(line)))
     }
     rows = [row for row in rows[first:] if tuple(row[1].split()) not in preamble]
+    if header is not None:
+        rows = _unwrapped(rows, len(header))
+    separator = _separator(rows[0][1])
+    width = len(_fields(rows[0][1], separator))
+    if header is None:
+        _require_no_header(path, names, above, width)
+        header = list(names)
+    if len(header) != width:
+        raise FormatError(
+            f"the header of {path.name} has {len(header)} columns and line {rows[0][0]} has "
+            f"{width}. {_why_unlike(rows[0][1], len(header))}"
+        )
     columns = [header.index(name) for name in names]
     try:
         body = "\n".join(line for _, line in rows).replace("D", "E").replace("d", "e")
@@ -69,6 +75,42 @@ def _expand_repeats(text: str) -> str:
         return _REPEAT.sub(lambda match: mark.join([match[2]] * int(match[1])), line)
 
     return "\n".join(map(expand, text.split("\n"))) if "*" in text else text
+
+
+def _refitted(rows: list[Line], width: int) -> list[Line]:
+    """Where spaces part the fields, a minus sign can fill the gap, and a date can hold one."""
+
+    def refit(line: str) -> str:
+        if len(line.split()) == width or _separator(line):
+            return line
+        line = _FUSED.sub(" ", line)
+        return _BEFORE_CLOCK.sub("T", line) if len(line.split()) > width else line
+
+    return [(number, refit(line)) for number, line in rows]
+
+
+def _unwrapped(rows: list[Line], width: int) -> list[Line]:
+    """Join lines, if every row is cut in the same places."""
+    counts = np.cumsum([len(_fields(line)) for _, line in rows[:width]])
+    size = 1 + int(np.argmax(counts == width))
+    if size == 1 or len(rows) % size:
+        return rows
+    fields = [_fields(line) for _, line in rows]
+    if any(len(each) != len(fields[i % size]) for i, each in enumerate(fields)):
+        return rows
+    return [
+        (rows[i][0], ";".join(chain.from_iterable(fields[i : i + size])))
+        for i in range(0, len(rows), size)
+    ]
+
+
+def _why_unlike(line: str, width: int) -> str:
+    fields = _fields(line)
+    if len(fields) > width:
+        return "Are there decimal commas?" if "," in line else "Does a field hold a space?"
+    if any(field.count(".") > 1 for field in fields):
+        return "Two columns run into each other; write them wider."
+    return "Do columns run into each other, does a name hold a space, or do rows wrap unevenly?"
 
 
 def _separator(line: str) -> str | None:
@@ -142,7 +184,9 @@ def _row(
 ) -> list[float]:
     where, fields = f"line {row[0]} of {path.name}", _fields(row[1], separator)
     if len(fields) != width:
-        raise FormatError(f"{where} has {len(fields)} fields, not {width}")
+        raise FormatError(
+            f"{where} has {len(fields)} fields, not {width}. {_why_unlike(row[1], width)}"
+        )
     values = []
     for column in columns:
         field = _as_number(fields[column])

@@ -49,7 +49,7 @@ class AutoSettings(PairedSettings, PulseSettings):
 
 class Auto(Method):
     settings = AutoSettings
-    keys: ClassVar = _PAIRED.keys | _DIRECT.keys
+    keys: ClassVar = _PAIRED.keys | _DIRECT.keys | _PULSE.keys
 
     def chosen_for(self, study: Study) -> Method:
         return (
