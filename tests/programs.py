@@ -43,9 +43,10 @@ def program(folder, rhs, start, parameters, *, seen=None, dt=1.0, substeps=1, **
         **{key: options.pop(key, "") for key in ("digits", "before", "after")},
     )
     folder.mkdir(exist_ok=True)
-    (folder / "program.py").write_text(source)
     lines = (f"{name} = ${{{name}{formats.get(name, '')}}}\n" for name in names)
-    (folder / "run.txt.in").write_text("".join(lines))
+    for name, text in (("program.py", source), ("run.txt.in", "".join(lines))):
+        if not (folder / name).exists():  # Other jobs may be reading it.
+            (folder / name).write_text(text)
     return tipcal.Executable(
         [sys.executable, "-I", "-S", folder / "program.py"],
         template=folder / "run.txt.in",

@@ -73,7 +73,14 @@ def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, no
 
 def test_the_five_box_program_is_calibrated_without_noise(example, fortran_example):
     summary = example("fortran", model=str(fortran_example / "model.py"), threshold=None)
-    before, after = (oracle.five_box_kicked(40_000, **p) for p in ({}, summary["parameters"]))
+    before, after = (oracle.five_box_kicked(10, **p) for p in ({}, summary["parameters"]))
+    # For a step of 0.1 years, the eigenvalue is 0.999609 at the start and 0.999789 at the optimum.
+    gain = np.log(oracle.five_box_kicked(**summary["parameters"]).timescale / 0.1 * (1 - 0.999609))
+    assert gain > 0.99 * np.log((1 - 0.999609) / (1 - 0.999789))
+    assert abs(after.q - before.q) <= 0.005
+    for name, exact in (("before", before), ("after", after)):
+        low, high = summary[name]["timescale_interval"]
+        assert low < exact.timescale < high < 1.05 * low
     assert (summary["method"], summary["status"]) == ("pulse", "converged")
     assert summary["launches"] <= 250 and summary["model_steps"] <= 2e5
 

@@ -161,7 +161,7 @@ def _estimate_launches(
     total = described(whole, count * per_job + _SECONDS_TO_DRAW)
     yield f"estimate:    roughly {total} on one core, for {count} iteration{'s' * (count != 1)}"
     if study.threshold or study.settings.sweep:
-        yield "             A threshold takes some 100 launches more, and a sweep 2,000."
+        yield "             Each threshold takes some 40 launches more, and each ramp 1,000."
 
 
 def _preview(study: Experiment[Any], simulator: Simulator, rest: Rest) -> Preview:

@@ -21,6 +21,7 @@ _MOST = 16  # modes, of which one that rings counts twice
 _RELOCATIONS = 12
 _STILL = 1e-7  # of a factor's distance from 1: if it moves less, the fit has converged
 _BETTER = 0.9  # further modes must cut the misfit to this; noise alone cuts it by a per cent
+_LUCK = 15  # and the logarithm of the misfit by so much for each spare row, which short series need
 _PATIENCE = 3  # further modes that are tried in vain
 _EXACT = 1e-8  # of the series' swing: a misfit that is not worth another mode
 _BLOCKS, _GRADED = 200, 24  # A block of rows spans 1/200 of the series, or 1/24 of those before it.
@@ -97,7 +98,9 @@ class Fitter:
         while least > self._exact and idle < _PATIENCE and _order(factors) < most:
             factors = self._with_another(factors)
             misfit, idle = self._misfit(factors), idle + 1
-            if misfit < _BETTER * least:
+            spare = max(self._blocks.shape[1] - 2 * _order(factors), 1)
+            chance = np.exp(-_LUCK * max(_order(factors) - _order(best), 0) / spare)
+            if misfit < min(_BETTER, chance) * least:
                 best, least, idle = factors, misfit, 0
         return self.with_modes(best)
 

@@ -24,6 +24,7 @@ from tipcal.simulation.simulator import Simulator
 
 _PLAIN_TOLERANCE = 1e-6  # without jumps, each further digit costs 2.3 timescales
 _GUESS = 16  # steps: the timescale to try first in a program
+_HIDDEN = 4  # times as slow as the observables, a mode still settles in a program's first launch
 _EPOCH = 10  # snapshots without a jump before the stride doubles
 _SLOWEST = 1e4  # steps: the timescale to allow for when it is not known
 _HORIZON = 10  # timescales for which the present speed must keep within the tolerance
@@ -46,7 +47,7 @@ def settle(
     simulator.begin()
     if not simulator.sees_state:
         tolerance = settings.tolerance or _PLAIN_TOLERANCE
-        first = settings.steps + 1.3 * np.log(1 / tolerance) * (timescale or _GUESS)
+        first = settings.steps + _HIDDEN * np.log(1 / tolerance) * (timescale or _GUESS)
         return come_to_rest(simulator, state, values, tolerance, first, cap_of(settings, timescale))
     state, outputs = simulator.advance(state, values, max(1, settings.steps))
     rest = _Settling(simulator, values, settings, timescale).run(state, outputs)

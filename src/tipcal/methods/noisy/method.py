@@ -25,7 +25,7 @@ from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import Degenerate
 
-_FIRST_LAUNCHES, _CHECK_LAUNCHES = 3, 5  # typical, to measure a program and to check one point
+_FIRST_LAUNCHES, _CHECK_LAUNCHES = 3, 6  # typical, to measure a program and to check one point
 _CLEAR = 0.01  # of slowness: a smaller change is judged from runs of equal length
 
 
@@ -62,7 +62,7 @@ class NoisyMethod(Method):
         figures, length, exact = glance(study, simulator, rest, settings.fixed_run)
         slowdown = TYPICAL_SLOWDOWN if study.sign > 0 and settings.iterations else 1
         timescale, run = slowdown * steps_to_recover(figures.eigenvalue), slowdown * length
-        settling = settings.equilibration.steps + (3 if study.model.state else 30) * timescale
+        settling = settings.equilibration.steps + (3 if study.model.state else 50) * timescale
         check = 2 * settings.check.replicates * (settings.check.steps or run * (1 if exact else 3))
         once = Cost(check, _CHECK_LAUNCHES * (2 if settings.iterations else 1) + _FIRST_LAUNCHES)
         each = self.typical_iteration(study, timescale, run, settling)

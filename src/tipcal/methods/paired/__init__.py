@@ -19,7 +19,7 @@ from tipcal.search.rules import Rules
 from tipcal.search.space import Space
 from tipcal.simulation.trial import KICK_INSTEAD
 
-_SETTLINGS = 7  # in a typical iteration, besides the offsets': the step, corrections and guards
+_SETTLINGS = 12  # launches besides the offsets': for the step, corrections, guards and longer runs
 
 
 class Paired(noisy.NoisyMethod):

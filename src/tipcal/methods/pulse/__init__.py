@@ -161,8 +161,10 @@ class Pulse(Method):
             raise study.error("members", "the pulse method uses no noise, so all would be alike.")
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
-        point = fits[-1].progress.best
-        if point and point.precision > _BLURRED and len(fits) > 1:
+        progress = fits[-1].progress
+        if progress.best is None or not study.settings.iterations:
+            return
+        if self.rules(study, progress).goal.doubt(progress.best) > _BLURRED:
             yield (
                 "Rounding or nonlinearity blurs the response to a kick, so the search may have "
                 "stopped short. More digits in the output may help."

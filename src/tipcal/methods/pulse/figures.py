@@ -7,31 +7,60 @@ import numpy as np
 from tipcal.arrays import Array, ratio
 from tipcal.methods.observables import describe_means
 from tipcal.methods.pulse.kicks import Trial
+from tipcal.methods.pulse.response import Response
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Kick, Mode, Place, Point
 
 _BENDING = 3, 6  # how much further than the response itself it bends 1 − λ, and a mode's rate
-_LEAST_ERROR = 1e-5
+_LEAST_ERROR = 5e-4  # what extrapolating past the runs may hide from every test of the fit
 _RESOLVED = 0.3  # the relative error beyond which a mode is not given
 _WORTH_SAYING = 1.1  # a factor on the timescale
 
 
-def errors_of(trial: Trial) -> Array:
-    """Of log(1 − λ), for the autocorrelation and for the slowest mode."""
-    response, tuned = trial.response, len(trial.study.observables)
-    # A state that is still this many swings from rest has a response bent as by such a kick.
+def _unrest(trial: Trial) -> float:
+    """How many swings the model is still from rest, which bends the response as a kick would."""
+    tuned = len(trial.study.observables)
     still = trial.unkicked.series[:tuned, trial.waiting.shape[1] :]
     away = np.abs(still - trial.unkicked.decay.limit[:tuned, None]).max(axis=1)
-    curvature = trial.bend if trial.plan.side else math.sqrt(trial.bend)
-    bend = trial.bend + curvature * ratio(away, response.best.swing).max()
+    return float(ratio(away, trial.response.best.swing).max())
+
+
+def errors_of(trial: Trial) -> Array:
+    """Of log(1 − λ), for the autocorrelation and for the slowest mode."""
+    response, curvature = trial.response, trial.bend if trial.plan.side else math.sqrt(trial.bend)
+    bend = trial.bend + curvature * _unrest(trial)
     parts = [response.scatter, response.doubt, bend * np.array(_BENDING), np.full(2, _LEAST_ERROR)]
     return np.linalg.norm(parts, axis=0)
+
+
+def _mode_at_no_kick(trial: Trial) -> tuple[float, float, float]:
+    """The slowest mode's rate, its turn, and the rate's relative error.
+
+    A held kick moves the equilibrium, and so the rates. In the difference of two runs one mode
+    may then show as two, so each run is fitted by itself, and the rates are interpolated.
+    """
+    tuned, moved = len(trial.study.observables), trial.kicks != 0
+    runs = (trial.kicked[moved] - trial.kicked[~moved])[:, :tuned]
+    responses = [Response(run, trial.response.best.of_means) for run in runs]
+    modes = np.array([each.best.mode for each in responses])
+    shares = trial.kicks[moved] / trial.plan.size
+    slopes, weights = np.linalg.inv(np.vander(shares[[0, -1]]))
+    rate, turn = weights @ modes[[0, -1]]
+    if not rate > 0:
+        return math.nan, math.nan, math.inf
+    slope = abs(slopes @ modes[[0, -1], 0]) / rate
+    curved = np.linalg.solve(np.vander(shares), modes[:, 0])[-1] / rate - 1
+    own = [np.hypot(each.scatter[1], each.doubt[1]) for each in (responses[0], responses[-1])]
+    parts = [*(weights * own), curved, slope**2, 2 * slope * _unrest(trial), _LEAST_ERROR]
+    return rate, max(turn, 0), math.hypot(*parts)
 
 
 def point_of(trial: Trial, rest: Rest) -> Point:
     trial.response.require_independent()
     best, (error, mode_error), plan = trial.response.best, errors_of(trial), trial.better
     rate, turn = best.mode
+    if trial.kicker.for_mode:
+        rate, turn, mode_error = _mode_at_no_kick(trial)
     outputs = rest.outputs.copy()
     outputs[trial.study.columns] = trial.unkicked.decay.limit
     # A turn that is lost in the error of the rate is two modes that lie close, and no ringing.

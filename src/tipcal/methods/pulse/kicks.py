@@ -28,7 +28,7 @@ _FADED = 4  # decay times of the slowest mode before a kick: an offset may stir 
 _ENOUGH = 0.5  # of a length: a shorter run is repeated
 _LONGER = 8  # times: a run cannot tell that more than this is needed
 _TRIALS = 14
-_GOOD = 1e-3  # a relative error that is not worth another trial
+_GOOD, _POOR = 1e-3, 0.1  # relative errors: one is not worth another trial, the other always
 _BENT, _BLURRED = 0.1, 0.03  # shares of the response: with more, a trial is of no use
 _BLURRING = 500  # how much more noise does to the slopes than to one row; bending cancels in them
 _LEAP = 30  # the factor on a kick that failed, or its square on one that did not show
@@ -153,7 +153,8 @@ class Trial:
         if self.error > _GOOD:
             power = 1 if plan.side else 2
             factors = np.geomspace(1 / _LEAP, _LEAP, 61)
-            errors = 3 * self.bend * factors**power + _BLURRING * self.blur / factors
+            bend = max(self.bend, self.blur / 10)  # So much could hide in the noise.
+            errors = 3 * bend * factors**power + _BLURRING * self.blur / factors
             good = np.flatnonzero(errors <= max(_GOOD / 2, 1.2 * errors.min()))
             factor = factors[good[np.abs(np.log(factors[good])).argmin()]]
         length = self.study.settings.fixed_run.steps or max(SHORTEST, round(self._duration))
@@ -213,7 +214,7 @@ def measure(kicker: Kicker, rest: Rest, plan: Plan, exploring: bool) -> Trial:
             return min(trial, best, key=lambda each: each.error)
         if trial.blur < _BLURRED:
             best = trial
-            near = 3 if exploring else 10
+            near = 1.5 if trial.error > _POOR else 3 if exploring else 10
             if 1 / near < plan.size / trial.plan.size < near:
                 return trial
     if best is None:

@@ -1,0 +1,57 @@
+import programs
+import pytest
+import toys
+
+FOLD = 2 / 27**0.5
+
+
+def threshold(folder, rhs, start, limit, **options):
+    options = {"dt": 0.2, "digits": ".7g"} | options
+    model = programs.program(folder, rhs, start, {"a": 1.0, "F": 0.0}, **options)
+    along, kick = {"parameter": "F", "limit": limit}, {"parameter": "F"}
+    return toys.calibrate(model, ["a"], method="auto", pulse=kick, iterations=0, threshold=along)[1]
+
+
+@pytest.fixture(autouse=True)
+def failed_runs_stay_here(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("rhs", "start", "limit", "kind", "exact", "back"),
+    [
+        ({"x": "a * x - x**3 + F"}, [-1.2], 1, "fold", FOLD, -FOLD),
+        ({"x": "a * x - x**3 + F"}, [1.2], -30, "fold", -FOLD, FOLD),
+        ({"x": "F + x * x - a"}, [-0.8], 3, "fold", 1, None),
+        ({"x": "F + a * (x > 0.6) - x"}, [0.2], 2, "jump", 0.6, -0.4),
+        ({"x": "x * (a - F - x)"}, [1.2], 2, "jump", 1, None),
+    ],
+)
+def test_the_bracket_holds_the_threshold(tmp_path, rhs, start, limit, kind, exact, back):
+    summary = threshold(tmp_path, rhs, start, limit)
+    found = summary["before"]
+    low, high = found["threshold_bracket"]
+    assert found["threshold_kind"] == kind and low < exact < high < low + 0.015 * abs(exact)
+    assert found["return_threshold"] == (back and pytest.approx(back, abs=0.01))
+    assert summary["launches"] < 75
+
+
+def test_an_oscillation_that_grows_is_a_threshold(tmp_path):
+    rhs = {"x": "(F - a) * (x - F) - y - (x - F) ** 3", "y": "(F - a) * y + x - F"}
+    found = threshold(tmp_path, rhs, [0.1, 0], 2, dt=0.5, substeps=10, seen={"x": "x"})["before"]
+    low, high = found["threshold_bracket"]
+    exact = 1 + ((1 - 0.05**2) ** 0.5 - 1) / 0.05  # where an Euler step of 0.05 keeps the radius
+    assert found["threshold_kind"] == "hopf" and low < exact < high
+    assert found["threshold_period"] == pytest.approx(6.283, rel=0.01)
+
+
+def test_a_steep_response_is_no_threshold(tmp_path):
+    found = threshold(tmp_path, {"x": "a + tanh(4 * (F - 0.5)) - x"}, [1.2], 1)["before"]
+    assert (found["threshold_kind"], found["threshold_sought_to"]) == ("none", 1)
+
+
+def test_a_program_that_refuses_to_go_on_has_not_tipped(tmp_path):
+    summary = threshold(tmp_path, {"x": "a + F - x"}, [0], 1, before="assert F < 0.5, 'too wet'")
+    assert summary["before"]["threshold"] is None
+    assert 0.49 < summary["before"]["threshold_sought_to"] < 0.5
+    assert "too wet" in summary["warnings"][0]
