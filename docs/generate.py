@@ -7,6 +7,7 @@ from tipcal.config.reading import sections_in
 from tipcal.config.settings import CostSettings, ModelChoice, StudySettings
 from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paper.records import SecondOrderFit
+from tipcal.methods.pulse.records import KickedRun
 from tipcal.methods.registry import METHODS, AnySettings, Config, users_of
 from tipcal.records import iteration, results
 from tipcal.records.base import Record, fields_of
@@ -19,6 +20,7 @@ FILES = {
     "sweep.nc": results.SweepRecord,
     "cost.nc": results.Cost,
     "var_fit.nc": iteration.VarFit,
+    "fixed_run.nc, pulse": KickedRun,
     "second_order_fit.nc, paired": PairedFit,
     "second_order_fit.nc, paper": SecondOrderFit,
 }
@@ -78,7 +80,7 @@ def configuration():
 
 def _variables(record, prefix=""):
     for field, kind in fields_of(record):
-        if kind is iteration.Progress:
+        if kind in (iteration.Progress, iteration.Point):
             continue  # Bookkeeping, which the page describes in a sentence.
         if issubclass(kind, Record):
             yield from _variables(kind, prefix + field.metadata["prefix"])
