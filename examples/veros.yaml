@@ -9,6 +9,6 @@ studies:
     observables: [temperature]
     hold: {temperature: 0.05}
     parameters:
-      kappa_v: {min: 1.5, max: 6}
-      restoring: {min: 30, max: 120}
+      kappa_v: {min: 2.5, max: 6}
+      restoring: {min: 45, max: 120}
     iterations: 1
