@@ -8,7 +8,7 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, signal
 
 from tipcal.models.ocean_boxes import PRESETS
 
@@ -105,6 +105,7 @@ def _solve(p, guess=None):
         q=overturning(s, p),
         std=np.sqrt(abs(variance[0, 0])),
         salinities=whole(s),
+        form=(dynamics, np.diag(1e-4 * 0.1**0.5 / v[:4]), readout),
         stable=np.abs(np.linalg.eigvals(dynamics)).max() < 1 and np.abs(step(s) - s).max() < 1e-12,
     )
 
@@ -188,3 +189,22 @@ def five_box_kicked(steps=1, **changes):
     ]
     timescale, decay_time = -0.1 * steps / np.log(factors)
     return SimpleNamespace(timescale=timescale, decay_time=decay_time, q=exact.q)
+
+
+FRAGILE = {"gamma": 0.058, "eta": 33.10, "K_N": 0.544, "K_S": 5.552, "K_IP": 43.43}
+"""The slowest within a factor of ten that keeps q and the salinities."""
+
+
+def linear_record(form, count, steps, generator, mean=False):
+    """The anomaly of `readout @ x`, every so many steps, where x' = matrix x + noise ξ."""
+    matrix, noise, readout = form
+    values, vectors = np.linalg.eig(matrix)
+    early = round(10 / (1 - np.abs(values).max()))
+    kicks = np.linalg.solve(vectors, noise) @ generator.normal(
+        size=(noise.shape[1], early + count * steps)
+    )
+    modes = [
+        signal.lfilter([1], [1, -value], own) for value, own in zip(values, kicks, strict=True)
+    ]
+    fine = (readout[0] @ vectors @ modes).real[early:].reshape(count, steps)
+    return fine.mean(axis=1) if mean else fine[:, -1]

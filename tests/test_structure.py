@@ -10,7 +10,8 @@ from tipcal.methods import registry
 from tipcal.methods.paired import Paired
 
 LAYERS = """errors arrays text version resources model models config records statistics simulation
-dynamics search methods costs outcome stages report workflow api cli __main__ __init__"""
+observations dynamics search methods costs outcome stages report workflow api cli
+__main__ __init__"""
 
 
 @pytest.fixture(scope="module")

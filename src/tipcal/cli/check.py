@@ -22,6 +22,9 @@ from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenera
 from tipcal.methods.protocol import Cost, Preview
 from tipcal.methods.registry import cheaper, method_of
 from tipcal.model.rest import Rest, recovery_time, steps_to_recover
+from tipcal.observations.evidence import weigh
+from tipcal.observations.reading import series_of
+from tipcal.observations.words import describe_reading, describe_verdict
 from tipcal.outcome.idle import describe_idle, idle_parameters
 from tipcal.search.threshold import find_tipping
 from tipcal.simulation.external import ExternalSimulator
@@ -60,6 +63,10 @@ def check_config(path: Path) -> bool:
 def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     if study.source.watched:
         yield f"watching:    {', '.join(map(_shortened, study.source.watched))}"
+    records = series_of(study) if isinstance(study, Study) else []
+    for series in records:
+        yield f"read:        {describe_reading(study, series)}"
+        yield from (f"warning:     {text}" for text in series.cautions)
     simulator, began = simulator_for(study), time.perf_counter()
     try:
         if isinstance(study, Study):
@@ -96,6 +103,12 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     stds = zip(study.observables[:_SHOWN], figures.stds, strict=False)
     if np.isfinite(figures.stds).all():
         yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
+    if isinstance(study, Study) and figures.covariance is not None:
+        evidence = weigh(records, figures.covariance, dt)
+        for i, name in enumerate(study.observed):
+            tolerance = _with_unit(evidence.mean_tolerance[i], study.unit(name), 2)
+            mean = f"{evidence.mean[i]:.7g} ± {tolerance}"
+            yield f"observed:    {name} = {mean}. {describe_verdict(study, evidence, i)}"
     if preview.note:
         yield f"method:      {preview.note}"
     yield from (f"warning:     {line}" for line in figures.notice.splitlines())

@@ -16,7 +16,7 @@ MAX_BYTES = 2**21
 MAX_NODES = 10**6
 
 _TEXT = "tag:yaml.org,2002:str"
-_TEXT_KEYS = {"results", "model", "preset", "observables", "parameter"}
+_TEXT_KEYS = {"results", "model", "preset", "observables", "parameter", "file", "time"}
 """Their values are names, even if they look like something else: `on`, `NO`, `2020`."""
 
 S = TypeVar("S", bound=BaseModel)
@@ -133,7 +133,7 @@ def _keys_at(kind: type[BaseModel], path: Sequence[Any]) -> list[str]:
     for part in parts:
         annotation = kind.model_fields[part].annotation
         kind = sections_in(annotation)[0]
-        if "dict[" in str(annotation):
+        if re.search(r"(dict|list)\[", str(annotation)):
             next(parts, None)
     return list(kind.model_fields)
 

@@ -5,111 +5,42 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    PlainValidator,
-    TypeAdapter,
     model_validator,
 )
 
-from tipcal.text import has_stray_underscore
+from tipcal.config.observations import Observation
+from tipcal.config.values import (
+    MAX_STEPS,
+    Limit,
+    Megabytes,
+    Minutes,
+    Name,
+    Names,
+    Number,
+    NumberOrLogical,
+    Positive,
+    Section,
+    Steps,
+    Whole,
+    named,
+)
 
 MAX_ITERATIONS = 5000
 MAX_PARAMETERS = 500
 MAX_SUBSETS = 5000
 MAX_STARTS = 200
 MAX_MEMBERS = 200
-MAX_STEPS = 10**11
 MAX_JOBS = 200_000
 
 
-def _number(value: Any) -> Any:
-    """YAML reads `1e-4` as text and `yes` as true; only the first is a number."""
-    if isinstance(value, bool):
-        raise ValueError(f"expected a number, got {str(value).lower()}")
-    if isinstance(value, str):
-        if has_stray_underscore(value) and re.match(r"[-+]?\.?\d", value):
-            raise ValueError(
-                f"{value!r} is ambiguous. Leave out a Fortran kind suffix; an underscore may only "
-                "group digits in threes, as in 1_000_000"
-            )
-        try:
-            return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", value).replace("\u2212", "-"))
-        except ValueError:
-            raise ValueError(f"expected a number such as 0.5 or 1e-4, got {value!r}") from None
-    return value
+def _is_observed(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "observed"
 
 
-def _number_or_logical(value: Any) -> float | bool:
-    return value if isinstance(value, bool) else TypeAdapter(Number).validate_python(value)
-
-
-def _in_units(value: Any, units: dict[str, float], example: str) -> Any:
-    match = re.fullmatch(r"\s*(\d[\d.]*)\s*([a-z]+)\s*", str(value).lower())
-    if match and match[2] not in units:
-        raise ValueError(f"expected a number, or one with a unit such as {example}, got {value!r}")
-    return math.ceil(_number(match[1]) * units[match[2]]) if match else value
-
-
-def _megabytes(value: Any) -> Any:
-    sizes = {"m": 1, "g": 1e3, "t": 1e6}
-    units = {prefix + rest: size for prefix, size in sizes.items() for rest in ("", "b")}
-    return _in_units(value, units | {"mib": 2**20 / 1e6, "gib": 2**30 / 1e6}, "500MB or 8GB")
-
-
-def _minutes(value: Any) -> Any:
-    return _in_units(value, {"s": 1 / 60, "m": 1, "min": 1, "h": 60, "d": 1440}, "30min or 12h")
-
-
-def _folder_name(name: Any) -> str:
-    name = str(name)
-    if not re.fullmatch(r"\w([\w.-]{0,78}\w)?", name):
-        safe = re.sub(r"[^\w-]+", "_", name).strip("_-")[:80] or "study"
-        raise ValueError(
-            f"{name!r} is not a safe folder name: use up to 80 letters, digits, '_', '-' and '.', "
-            f"for example {safe!r}"
-        )
-    return name
-
-
-def _distinct(names: list[str]) -> list[str]:
-    for name in names:
-        if names.count(name) > 1:
-            raise ValueError(f"{name!r} is listed twice")
-    return names
-
-
-def _named_parameters(value: Any) -> Any:
-    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
-        return dict.fromkeys(_distinct(list(value)))
-    return value
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
-Limit = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[Number, Field(gt=0)]
-Whole = Annotated[int, BeforeValidator(_number)]
-Steps = Annotated[Whole, Field(ge=50, le=MAX_STEPS)]
-Name = Annotated[str, BeforeValidator(_folder_name)]
-Names = Annotated[
-    list[str], BeforeValidator(_listed), Field(min_length=1), AfterValidator(_distinct)
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _empty_is_default(cls, value: Any) -> Any:
-        return {} if value is None else value
+def _several(value: Any) -> Any:
+    return [] if value is None else [value] if isinstance(value, dict) else value
 
 
 class Bounds(Section):
@@ -142,11 +73,21 @@ class Hold(Section):
     """How near. A bare number in place of this section is the tolerance. By default a mean is
     held to one standard deviation of its noise or 0.1 % of itself, whichever is less, and a
     standard deviation to 5 %."""
+    observed: bool = False
+    """Take both from a record in `observations`. The word `observed` may stand for the section."""
 
     @model_validator(mode="before")
     @classmethod
     def _bare_tolerance(cls, value: Any) -> Any:
+        if _is_observed(value):
+            return {"observed": True}
         return {"tolerance": value} if isinstance(value, int | float | str) else value
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.observed and (self.value, self.tolerance) != (None, None):
+            raise ValueError("the record gives the value and the tolerance; leave them out")
+        return self
 
 
 class Target(Section):
@@ -157,11 +98,20 @@ class Target(Section):
 
     threshold: Number | None = None
     """Or make the model tip at this value of `threshold.parameter`."""
+    observed: bool = False
+    """Or match the recovery time of a record. The word `observed` may stand for the section."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_word(cls, value: Any) -> Any:
+        return {"observed": True} if _is_observed(value) else value
 
     @model_validator(mode="after")
     def _one(self) -> Self:
-        if [self.eigenvalue, self.timescale, self.threshold].count(None) != 2:
-            raise ValueError("give either eigenvalue, timescale or threshold")
+        if [self.eigenvalue, self.timescale, self.threshold].count(None) != 2 + self.observed:
+            raise ValueError(
+                "give either eigenvalue, timescale or threshold, or the word `observed`"
+            )
         return self
 
 
@@ -238,9 +188,9 @@ class Resources(Section):
     mpi: bool | None = None
     """Whether those are MPI tasks, and not threads. By default they are if the command starts
     with mpirun, mpiexec or srun."""
-    memory: Annotated[Whole, BeforeValidator(_megabytes), Field(ge=1)] = 2000
+    memory: Megabytes = 2000
     """In MB, or with a unit, as in `8GB`."""
-    runtime: Annotated[Whole, BeforeValidator(_minutes), Field(ge=1)] = 240
+    runtime: Minutes = 240
     """In minutes, or with a unit, as in `12h`."""
 
 
@@ -249,7 +199,7 @@ class ModelChoice(Section):
     """A built-in model's name, or the path of a `.py` file from the working directory."""
     preset: str | None = None
     """One of the model's named sets of values."""
-    set: dict[str, Annotated[Number | bool, PlainValidator(_number_or_logical)]] = {}
+    set: dict[str, NumberOrLogical] = {}
     """Parameters or starting values to change first."""
     observables: Names | None = None
     """Whose stability is measured. By default the model's own observables, else its state."""
@@ -264,7 +214,7 @@ class StudySettings(ModelChoice):
 
     parameters: Annotated[
         dict[str, Bounds],
-        BeforeValidator(_named_parameters),
+        BeforeValidator(named),
         Field(min_length=1, max_length=MAX_PARAMETERS),
     ]
     """Those that may change, each with optional bounds; or a list of names."""
@@ -276,9 +226,11 @@ class StudySettings(ModelChoice):
     """Raise the eigenvalue, or lower it; or bring the threshold nearest, furthest, or both."""
     target: Target | None = None
     """Where to stop. By default, at the optimum."""
-    hold: Annotated[dict[str, Hold], BeforeValidator(_named_parameters)] | None = None
-    """What to keep: `q` is the mean of q and `std(q)` its standard deviation. By default the
-    means of `observables`; `{}` holds nothing."""
+    observations: Annotated[list[Observation], BeforeValidator(_several)] = []
+    """[Records](observations.md) to compare the model with."""
+    hold: Annotated[dict[str, Hold], BeforeValidator(named)] | None = None
+    """What to keep: `q` is the mean of q and `std(q)` its standard deviation; and with a record,
+    `autocorrelation(q)`. By default the means of `observables`; `{}` holds nothing."""
     iterations: Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)] = 25
     """At most this many updates; 0 only measures the model."""
     starts: Annotated[Whole, Field(ge=1, le=MAX_STARTS)] = 1
@@ -298,7 +250,7 @@ class StudySettings(ModelChoice):
 class CostSettings(ModelChoice):
     parameters: Annotated[
         dict[str, Positive | None],
-        BeforeValidator(_named_parameters),
+        BeforeValidator(named),
         Field(min_length=2, max_length=MAX_PARAMETERS),
     ]
     """Each with the standard deviation of its series; or a list of names. By default a

@@ -4,12 +4,14 @@ import copy
 import math
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
+from tipcal.config.observations import MAX_BYTES
 from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.executable import Executable
@@ -17,6 +19,7 @@ from tipcal.model.python import BaseModel
 
 MAX_SWEEP_STEPS = 10**10
 MAX_OBSERVABLES = 200
+_THRESHOLD_GOALS = "earliest", "latest", "range"
 _CHEAP_STATE = 500  # variables, up to which a threshold costs less than a ramp
 # Of a value, as a template's format rounds it:
 _ROUNDED = 1e-4  # if it is tuned; an offset of one per cent is then good to one per cent
@@ -27,10 +30,10 @@ MAX_SERIES_BYTES = 2**31 - 2**27
 S = TypeVar("S", bound=StudySettings | CostSettings)
 
 
-def held_name(key: str) -> tuple[str, bool]:
-    """The observable that a key of `hold` names, and whether its standard deviation is meant."""
-    match = re.fullmatch(r"std\(\s*(.+?)\s*\)", key)
-    return (match[1], True) if match else (key, False)
+def held_name(key: str) -> tuple[str, str]:
+    """The observable that a key of `hold` names; and `std`, `autocorrelation`, or nothing."""
+    match = re.fullmatch(r"(std|autocorrelation)\(\s*(.+?)\s*\)", key)
+    return (match[2], match[1]) if match else (key, "")
 
 
 def _forcings(settings: StudySettings | CostSettings) -> dict[str, Any]:
@@ -43,7 +46,7 @@ def _respelled(settings: S, model: BaseModel) -> S:
 
     def spell(key: str) -> str:
         name = held_name(key)[0]
-        return key.replace(name, model.spelling(name))
+        return model.spelling(name).join(key.rsplit(name, 1)) if name else key
 
     changes: dict[str, Any] = {}
     for key in ("parameters", "set", "hold"):
@@ -51,6 +54,12 @@ def _respelled(settings: S, model: BaseModel) -> S:
             changes[key] = {spell(name): value for name, value in named.items()}
     if settings.observables:
         changes["observables"] = list(map(spell, settings.observables))
+    if records := getattr(settings, "observations", None):
+        spelled = ({spell(name): column for name, column in r.columns.items()} for r in records)
+        changes["observations"] = [
+            record.model_copy(update={"columns": columns})
+            for record, columns in zip(records, spelled, strict=True)
+        ]
     for key, along in _forcings(settings).items():
         changes[key] = along.model_copy(update={"parameter": spell(along.parameter)})
     return cast(S, settings.model_copy(update=changes))
@@ -86,6 +95,8 @@ class Experiment(Generic[S]):
             )
         self.tracked = list(self.observables)
         """The observables, followed by any others that are held."""
+        self.observed: list[str] = []
+        """Those of which there is a record."""
         self.resources = settings.resources
         self.varied = list(self.parameters)
         """The parameters to vary, and any forcings."""
@@ -195,7 +206,12 @@ class Study(Experiment[StudySettings]):
         self, name: str, settings: StudySettings, source: ModelSource, where: str = ""
     ) -> None:
         super().__init__(name, settings, source, where)
-        for key in self.holds:
+        self.observations = self.settings.observations
+        self.observed = check_observations(self)
+        self._digests = [record.digest() for record in self.observations]
+        self.series: list[Any] = []
+        """The records, once `observations.reading` has read them."""
+        for key in [*self.holds, *self.observed]:
             observable = held_name(key)[0]
             self._require(f"hold.{key}", "observable", observable, self.model.outputs)
             if observable not in self.tracked:
@@ -214,6 +230,25 @@ class Study(Experiment[StudySettings]):
                 update={"goal": "latest", "threshold": self.threshold, "sweep": None}
             )
             self.companion = Study(f"{name}/latest", latest, source, where)
+            self.companion.series = self.series
+
+    def describe(self, keys: Sequence[str]) -> dict[str, Any]:
+        described = super().describe(keys)
+        if self.observed and "observables" in keys:
+            described["observed"] = self.observed
+        if "observations" in described:
+            described["observations_hash"] = self._digests
+        return described
+
+    @property
+    def matched(self) -> int:
+        """The record that stands for the model's stability: a tuned observable's, if any."""
+        return next((self.observed.index(n) for n in self.observables if n in self.observed), 0)
+
+    @property
+    def tunes_record(self) -> bool:
+        target = self.settings.target
+        return target is not None and target.observed and not self.tunes_threshold
 
     @property
     def tunes_autocorrelation(self) -> bool:
@@ -226,7 +261,11 @@ class Study(Experiment[StudySettings]):
     @property
     def holds(self) -> dict[str, Hold]:
         hold = self.settings.hold
-        return dict.fromkeys(self.observables, Hold()) if hold is None else hold
+        hold = dict.fromkeys(self.observables, Hold()) if hold is None else hold
+        target = self.settings.target
+        if target is not None and target.observed and self.settings.goal in _THRESHOLD_GOALS:
+            return hold | {f"autocorrelation({self.observed[self.matched]})": Hold(observed=True)}
+        return hold
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -305,7 +344,7 @@ class Study(Experiment[StudySettings]):
     def _check_threshold_goal(self) -> bool:
         """Whether the search is on the threshold."""
         settings, target = self.settings, self.settings.target
-        by_goal = settings.goal in ("earliest", "latest", "range")
+        by_goal = settings.goal in _THRESHOLD_GOALS
         wanted = target.threshold if target else None
         if not by_goal and wanted is None:
             return False
@@ -320,7 +359,7 @@ class Study(Experiment[StudySettings]):
             raise self.error(key, "say along what: `threshold: {parameter: ..., limit: ...}`.")
         if self.threshold.parameter in self.parameters:
             raise self.error("threshold.parameter", "it cannot be one of `parameters` as well.")
-        if target is not None and (wanted is None or settings.goal == "range"):
+        if target and not target.observed and (wanted is None or settings.goal == "range"):
             raise self.error("target", f"it does not go with `goal: {settings.goal}`.")
         if self.tunes_mode:
             raise self.error("stability", "it has no part in a search on the threshold.")
@@ -341,6 +380,37 @@ class Study(Experiment[StudySettings]):
                 f"the ramp would take {steps:.3g} steps; the limits are 2 and "
                 f"{MAX_SWEEP_STEPS:.0e}. Change its rate or its turns.",
             )
+
+
+def check_observations(study: Study) -> list[str]:
+    """The observables that have records. Whatever says `observed` must be among them."""
+    names: list[str] = []
+    for i, record in enumerate(study.observations):
+        if not record.path.is_file():
+            problem = f"there is no file {record.file} (looking from {Path.cwd()})."
+            raise study.error(f"observations.{i}.file", problem)
+        if record.path.stat().st_size > MAX_BYTES:
+            problem = (
+                f"{record.file} is past the limit of {MAX_BYTES >> 20} MiB. Extract the series."
+            )
+            raise study.error(f"observations.{i}.file", problem)
+        for name in record.columns:
+            study._require(f"observations.{i}.columns", "observable", name, study.model.outputs)
+            if name in names:
+                raise study.error(f"observations.{i}.columns", f"{name} has a record already.")
+            names.append(name)
+    for key, hold in (study.settings.hold or {}).items():
+        name, statistic = held_name(key)
+        if hold.observed and name not in names:
+            known = f" {suggest(name, names)}" * bool(names)
+            raise study.error(f"hold.{key}", f"`observations` has no record of {name}.{known}")
+        if statistic == "autocorrelation" and not hold.observed:
+            raise study.error(
+                f"hold.{key}", "this can only be `observed`. For a number, use `target`."
+            )
+    if study.settings.target is not None and study.settings.target.observed and not names:
+        raise study.error("target", "`observed` needs a record in `observations`.")
+    return names
 
 
 class CostStudy(Experiment[CostSettings]):

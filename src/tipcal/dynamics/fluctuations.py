@@ -30,6 +30,8 @@ class Fluctuations:
     stds: Array
     pattern: Array
     """The state's mean anomaly when the first observable is one standard deviation high."""
+    form: tuple[Array, Array, Array]
+    """D, Γ and C, in some basis."""
 
     @property
     def eigenvalue(self) -> float:
@@ -77,7 +79,7 @@ def fluctuations(
         lag_one = (seen @ change @ shared)[:tuned, :tuned] / stds[:tuned]
         fitted = lag_one @ np.linalg.inv(lag_zero / stds[:tuned])
         pattern = scale * linear.project(basis @ shared[:, 0]) / stds[0]
-        return Fluctuations(fitted, stds, pattern)
+        return Fluctuations(fitted, stds, pattern, (change, covariance, seen))
 
     if linear.is_dense:
         whole = within(

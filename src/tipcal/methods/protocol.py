@@ -21,6 +21,7 @@ from tipcal.records.iteration import (
     VarFit,
     VarModel,
 )
+from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.search.guards import require_same_basin
 from tipcal.search.programme import Slopes, Step
@@ -44,6 +45,8 @@ class Figures:
     mode: Mode | None = None
     """The slowest that the observables show, if the method measures that."""
     notice: str = ""
+    covariance: Covariance | None = None
+    """Of the observables that have records."""
 
 
 @dataclass(frozen=True)
@@ -132,8 +135,8 @@ class Method(ABC):
         require_same_basin(context.study, context.simulator, old, new)
 
     @abstractmethod
-    def stds(self, context: Context, rest: Rest) -> Array:
-        """The tracked observables' standard deviations, comparable to the accepted point's."""
+    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
+        """As a `Point` has them, and comparable to the accepted one's."""
 
     def change(self, context: Context, base: Point, point: Point) -> float:
         """Of the eigenvalue's slowness, from `base` to `point`, which was just measured."""

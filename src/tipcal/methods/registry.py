@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model
 
-from tipcal.config.settings import BaseConfig, Name, Section, or_empty
+from tipcal.config.settings import BaseConfig, or_empty
 from tipcal.config.study import Study
+from tipcal.config.values import Name, Section
 from tipcal.errors import TipcalError
 from tipcal.methods.auto import Auto
 from tipcal.methods.direct import Direct
@@ -14,6 +15,7 @@ from tipcal.methods.paper import Paper
 from tipcal.methods.protocol import Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.model.rest import Rest
+from tipcal.observations.reading import series_of
 from tipcal.simulation.simulator import Simulator
 from tipcal.simulation.trial import KICK_INSTEAD
 from tipcal.statistics.var import Degenerate
@@ -86,3 +88,4 @@ def vet(study: Study) -> None:
             "stability", f"a program's modes show only in its recovery from a kick. {KICK_INSTEAD}"
         )
     method_of(study).vet(study)
+    series_of(study)

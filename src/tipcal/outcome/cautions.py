@@ -10,6 +10,7 @@ from tipcal.methods.observables import ALTERNATES
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
 from tipcal.outcome.idle import describe_idle
+from tipcal.outcome.observed import observed_cautions
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import VERSIONS, FinalCheck, Measurement
 from tipcal.search.holds import Holds
@@ -42,7 +43,9 @@ def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
 def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[str]:
     progress = check.progress
     point, holds = progress.point, Holds.of(study, progress)
-    misses = holds.describe_misses(holds.residual(holds.values(point.rest.outputs, checked.std[1])))
+    misses = holds.describe_misses(
+        holds.residual(holds.values(point.rest.outputs, checked.std[1], checked.figures))
+    )
     if misses:
         yield f"Not every hold is met: {misses}."
     if checked.near_brink[0]:
@@ -57,32 +60,39 @@ def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[
         )
     shift = np.abs(checked.run_mean[1] - point.rest.outputs[study.columns])
     clear = shift - 5 * checked.run_mean_error[1]
-    for i in np.flatnonzero(~holds.is_std & (clear[holds.tracked] > holds.tolerance)):
+    for i in np.flatnonzero(holds.is_mean & (clear[holds.tracked] > holds.tolerance)):
         yield (
             f"Noise moves the mean of {holds.names[i]} {shift[holds.tracked[i]]:.2g} from its "
             "equilibrium, which is what was held. Use less noise if that matters."
         )
     moved = (point.rest.values != checked.initial.parameters).any()
     change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
-    if moved and study.tunes_autocorrelation and change < 2 * np.hypot(*checked.eigenvalue_error):
+    if (
+        moved
+        and study.tunes_autocorrelation
+        and not study.observed
+        and change < 2 * np.hypot(*checked.eigenvalue_error)
+    ):
         yield "In the final check, the change of the eigenvalue is within its error."
     yield from _modes(study, checked)
     if checked.idle is not None:
         yield describe_idle(study, checked.idle)
+    yield from observed_cautions(study, progress, checked)
     yield from checked.notice.splitlines()
     for blur, cause, remedy in (
         (checked.mean_rounding, "The model's rounding", "Use double precision"),
         (checked.mean_error, "Extrapolation", "Raise equilibration.steps, or write more digits,"),
     ):
         blur = 0 * holds.tolerance if blur is None else blur[holds.tracked]
-        for i in np.flatnonzero(~holds.is_std & (blur > holds.tolerance)):
+        for i in np.flatnonzero(holds.is_mean & (blur > holds.tolerance)):
             yield (
                 f"{cause} leaves the mean of {holds.names[i]} uncertain by about "
                 f"{blur[i]:.1g}, more than its tolerance. {remedy} if that matters."
             )
     if checked.alternates.any():
         yield ALTERNATES
-    vast = holds.tolerance >= 0.9 * np.abs(holds.centre)
+    typed = np.array([not hold.observed for hold in study.holds.values()], bool)
+    vast = typed & (holds.tolerance >= 0.9 * np.abs(holds.centre))
     for i in np.flatnonzero(vast & (np.abs(holds.centre) > 100 * point.spread[holds.tracked])):
         yield (
             f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
@@ -111,7 +121,7 @@ def _modes(study: Study, checked: Measurement) -> Iterator[str]:
     assert checked.period is not None
     apart = np.abs(np.log(checked.decay_time.clip(model.dt) / checked.timescale.clip(model.dt)))
     i = 1 if apart[1] > np.log(_SEVERAL) else 0
-    if apart[i] > np.log(_SEVERAL) and study.tunes_autocorrelation:
+    if apart[i] > np.log(_SEVERAL) and study.tunes_autocorrelation and not study.tunes_record:
         rings = f", ringing with a period of {checked.period[i]:.3g}" * bool(checked.period[i] > 0)
         yield (
             f"The {VERSIONS[i]} model's slowest mode decays in {checked.decay_time[i]:.3g}{rings}, "

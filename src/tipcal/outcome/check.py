@@ -14,7 +14,10 @@ from tipcal.methods.observables import alternates
 from tipcal.methods.protocol import Checked
 from tipcal.methods.registry import method_of
 from tipcal.model.rest import recovery_time, slowness
+from tipcal.observations.comparison import compare
+from tipcal.observations.reading import series_of
 from tipcal.outcome.idle import idle_parameters
+from tipcal.outcome.observed import conclude_match
 from tipcal.outcome.tendency import tendencies
 from tipcal.records.iteration import Place, Point, Progress, Status
 from tipcal.records.results import FinalCheck, Measurement
@@ -106,7 +109,9 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progre
     felt = None if end.contribution is None else np.abs(end.contribution) > _EQUAL
     rests = [before.rest, after.rest][: 1 + moved]
     idle = idle_parameters(study, simulator, rests, after.timescale, felt)
+    versions = [each.figures.covariance for each in results if each.figures.covariance]
     return Measurement(
+        comparison=compare(series_of(study), end.evidence, versions, dt) if end.evidence else None,
         initial=Place.at(before.rest),
         eigenvalue=eigenvalues,
         eigenvalue_error=errors,
@@ -143,6 +148,8 @@ def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progres
         progress = progress.stop(Status.ITERATION_LIMIT, reason)
     if goal.target is None or progress.status in (Status.FAILED, Status.INFEASIBLE):
         return progress
+    if study.tunes_record:
+        return conclude_match(study, progress, checked)
     if progress.point.tipping is not None and study.settings.target is not None:
         tipping = progress.point.tipping
         wanted = f"the target is {study.settings.target.threshold:g}"
@@ -157,7 +164,9 @@ def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progres
         eigenvalue = math.exp(-study.model.dt / timescale)
         error = (1 - eigenvalue) * checked.decay_time_error[1] / timescale
     remaining, doubt = goal.target - slowness(eigenvalue), error / (1 - eigenvalue)
-    residual = holds.residual(holds.values(progress.point.rest.outputs, checked.std[1]))
+    residual = holds.residual(
+        holds.values(progress.point.rest.outputs, checked.std[1], checked.figures)
+    )
     misses = holds.describe_misses(residual)
     found = f"In the final check the eigenvalue is {eigenvalue:.8g} ± {error:.1g}"
     wanted = f"an eigenvalue of {study.target:.8g}"

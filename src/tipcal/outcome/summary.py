@@ -7,6 +7,7 @@ import numpy as np
 
 from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
+from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.threshold import describe_threshold, or_none, threshold_cautions
 from tipcal.records.iteration import Narrowing, Progress, Status
 from tipcal.records.netcdf import FORMAT_VERSION
@@ -61,6 +62,8 @@ def summarise(
     if checked is not None:
         summary["holds"] = _holds(study, progress, checked)
         summary |= _roles(study, progress)
+        if checked.comparison is not None:
+            summary["observed"] = describe_observed(study, progress, checked)
     if sweep is not None:
         for row, name in enumerate(("before", "after")):
             summary[name]["collapse"] = float(sweep.collapse[row])
@@ -99,7 +102,7 @@ def _named(names: list[str], values: Array) -> dict[str, float]:
 
 def _holds(study: Study, progress: Progress, checked: Measurement) -> dict[str, Any]:
     holds = Holds.of(study, progress)
-    values = holds.values(progress.point.rest.outputs, checked.std[1])
+    values = holds.values(progress.point.rest.outputs, checked.std[1], checked.figures)
     margins = holds.tolerance - np.abs(values - holds.centre)
     return {
         name: {
@@ -147,7 +150,11 @@ def with_far_end(summary: dict[str, Any], latest: dict[str, Any]) -> dict[str, A
         name: {
             "parameters": own["parameters"],
             **{key: value for key, value in own["after"].items() if "threshold" in key},
-            **{key: own[key] for key in ("holds", "status", "reason", "narrowing") if key in own},
+            **{
+                key: own[key]
+                for key in ("holds", "observed", "status", "reason", "narrowing")
+                if key in own
+            },
         }
         # A copy, or YAML would write references in place of the values.
         for name, own in (("earliest", copy.deepcopy(summary)), ("latest", latest))

@@ -10,6 +10,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.model.rest import Rest, steps_to_recover
 from tipcal.records.base import MIXED, Record, fields_of, nested, optional, variable
+from tipcal.records.observed import Covariance, Evidence
 
 
 class Status(StrEnum):
@@ -161,6 +162,7 @@ class Point(Record):
     differencing: Differencing | None = nested("difference_", None)
     kick: Kick | None = nested("kick_", None)
     tipping: Tipping | None = nested("tipping_", None)
+    covariance: Covariance | None = nested("covariance_", None)
 
     @property
     def is_sampled(self) -> bool:
@@ -208,6 +210,7 @@ class Progress(Record):
         "its -log(distance to the threshold), if that is tuned"
     )
     narrowing: Narrowing | None = nested("narrowing_", None)
+    evidence: Evidence | None = nested("evidence_", None)
     start_mean: Array | None = optional("mean of the starting model", "observable", "@observable")
     start_std: Array | None = optional(
         "its standard deviation, or its swing if kicked", "observable", "@observable"
@@ -263,6 +266,9 @@ class RunRecord(Work):
     problems: str = ""
     tipping: Tipping | None = nested("tipping_", None)
     tipping_slopes: TippingSlopes | None = nested("threshold_", None)
+    observed_slope: Array | None = optional(
+        "d log(recovery time, std) per e-folding, as a record shows them", "part figure observed"
+    )
 
     @property
     def dead_end(self) -> str:

@@ -37,6 +37,9 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
     }
     if isinstance(study, Study):
         axes["hold"] = axis("held quantity", list(study.holds))
+        axes["observed"] = axis("observable that has a record", study.observed)
+        axes["figure"] = Axis("what is compared with a record", ("recovery_time", "std"))
+        axes["complex"] = Axis("part of a complex number", ("real", "imaginary"))
         if study.settings.sweep is not None:
             axes["forcing"] = axis("forcing", [study.settings.sweep.parameter])
         if study.threshold is not None:

@@ -98,6 +98,31 @@ def read_series(path: Path, names: Sequence[str]) -> Array:
     return np.array(series, dtype=np.float64)
 
 
+def read_record(path: Path, time: str | None, names: Sequence[str]) -> list[xr.DataArray]:
+    """An observed series' time, then its variables. By default the time is their own dimension."""
+    dataset, found = _load(path, decode=False), []
+    for name in filter(None, [*names, time]):
+        if name not in dataset.variables:
+            raise FormatError(
+                f"it has no variable {name!r}. {suggest(name, map(str, dataset.variables))}"
+            )
+    along = dataset[time or names[0]].squeeze().dims
+    for name in [*names, time or str(along[0] if along else "")]:
+        if name not in dataset.variables:
+            raise FormatError(f"it has no coordinate {name!r}. Say which variable is the `time`")
+        variable = dataset[name].variable.squeeze()
+        if variable.dims != along or len(along) != 1 or variable.dtype.kind not in "fiu":
+            shape = ", ".join(f"{dim}: {size}" for dim, size in dataset[name].sizes.items())
+            raise FormatError(
+                f"{name} has the shape ({shape}), and not one number for each time. Select a "
+                "point or take a mean first"
+            )
+        found.append(
+            xr.DataArray(_decoded(variable).astype(float), name=name, attrs=variable.attrs)
+        )
+    return [found[-1], *found[:-1]]
+
+
 def _decoded(stored: xr.Variable) -> Array:
     """xarray masks only what is declared: not values never written, nor those out of range."""
     from netCDF4 import default_fillvals  # Takes a tenth of a second to import.

@@ -3,6 +3,7 @@
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, Record, nested, optional, variable
 from tipcal.records.iteration import Place, Progress
+from tipcal.records.observed import Comparison
 
 VERSIONS = ("initial", "calibrated")
 
@@ -39,10 +40,16 @@ class Measurement(Record):
     mean_error: Array | None = optional(
         "how far its extrapolation may put it off", "observable", "@observable"
     )
+    comparison: Comparison | None = nested("record_", None)
     notice: str = ""
     idle: Array | None = optional("changing the parameter changes no output", "parameter")
     position: Array | None = optional("the only state variable", "point", "@state_variable")
     tendency: Array | None = optional("its rate of change", "version point", "@tendency")
+
+    @property
+    def figures(self) -> Array | None:
+        """The calibrated model's counterpart to the records."""
+        return None if self.comparison is None else self.comparison.figures[1]
 
 
 class FinalCheck(Record):

@@ -18,6 +18,8 @@ from tipcal.version import __version__
 
 _CAPTIONS = {
     "threshold": "The equilibria along the forcing. Unstable ones are dashed, thresholds marked.",
+    "observed": "Each record, and the autocorrelation of its block means beside that of records "
+    "from the model with the same length, gaps, averaging, fast noise and detrending.",
     "sweep": "The noise-free ramp, before and after calibration. It lags behind the threshold.",
     "stability": "Stability at each iteration, as the search measured it.",
     "parameters": "The parameters at each iteration.",
@@ -72,7 +74,11 @@ def write_report(project: Project, files: Mapping[str, Path], lineage: str, outp
 def _figures(folder: Path) -> list[dict[str, str]]:
     paths = {caption: folder / f"{name}.png" for name, caption in _CAPTIONS.items()}
     return [
-        {"caption": caption, "data": base64.b64encode(path.read_bytes()).decode()}
+        {
+            "name": path.stem,
+            "caption": caption,
+            "data": base64.b64encode(path.read_bytes()).decode(),
+        }
         for caption, path in paths.items()
         if path.is_file()
     ]

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tipcal.config.study import Study
+from tipcal.text import amount
 
 _KINDS = {
     "fold": " (a fold)",
@@ -39,29 +40,23 @@ def describe_range(study: Study, summary: Mapping[str, Any]) -> str:
     assert study.threshold is not None
     name, (earliest, latest) = study.threshold.parameter, summary["threshold_range"]
     unit, own = study.unit(name), summary["before"]["threshold"]
-    limit = f"the limit, {_amount(study.threshold.limit, unit)}"
+    limit = f"the limit, {amount(study.threshold.limit, unit)}"
     span = f"does not tip as {name} goes to {limit}"
     if earliest is not None and latest is None:
-        span = f"tips at {name} = {_amount(earliest, unit)} at the earliest, "
+        span = f"tips at {name} = {amount(earliest, unit)} at the earliest, "
         span += f"and need not tip up to {limit}"
     elif earliest is not None:
         low, high = sorted([earliest, latest])
-        span = f"tips between {name} = {_amount(low, '1')} and {_amount(high, unit)}"
-    given = "does not tip" if own is None else f"tips at {_amount(own, '1')}"
+        span = f"tips between {name} = {amount(low, '1')} and {amount(high, unit)}"
+    given = "does not tip" if own is None else f"tips at {amount(own, '1')}"
     return (
         f"Within these bounds and observations, {study.observables[0]} {span}; "
         f"the model as given {given}."
     )
 
 
-def _amount(value: float, unit: str) -> str:
-    number = f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
-    return number if unit == "1" else f"{number} {unit}"
-
-
 def _stability(study: Study, summary: Mapping[str, Any]) -> str:
     before, after, unit = summary["before"], summary["after"], summary["time_unit"]
-    unit = f"{unit}s" if unit in ("year", "day", "hour", "second") else unit
     names = ", ".join(study.observables[:3]) + " and others" * (len(study.observables) > 3)
     subject, times = (
         f"The autocorrelation time of {names}",
@@ -72,7 +67,7 @@ def _stability(study: Study, summary: Mapping[str, Any]) -> str:
     if study.tunes_mode:
         subject, clear = "The slowest mode's decay time", True
         times = [side["slowest_mode"]["decay_time"] for side in (before, after)]
-    first, last = (_amount(time, unit) for time in times)
+    first, last = (amount(time, unit) for time in times)
     if before["parameters"] == after["parameters"]:
         return f"{subject} is {first}, and no parameter was changed"
     if not clear:
@@ -97,7 +92,7 @@ def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
     if "threshold" in after and study.threshold is not None:
         name, first, last = study.threshold.parameter, before["threshold"], after["threshold"]
         reach = (before | after).get("threshold_sought_to", study.threshold.limit)
-        subject, within = "The model", f"up to {name} = {_amount(reach, study.unit(name))}"
+        subject, within = "The model", f"up to {name} = {amount(reach, study.unit(name))}"
     elif sweep is not None:
         name, subject, within = sweep.parameter, "On the ramp, which lags, the model", "within it"
         first, last = (
@@ -105,7 +100,7 @@ def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
         )
     else:
         return ""
-    then, now = (value is not None and _amount(value, study.unit(name)) for value in (first, last))
+    then, now = (value is not None and amount(value, study.unit(name)) for value in (first, last))
     if not now:
         formerly = f", where it tipped at {then}" if then else ""
         return f"{subject} has no threshold {within}{formerly}."

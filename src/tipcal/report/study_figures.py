@@ -9,6 +9,7 @@ import xarray as xr
 
 from tipcal.config.study import Study
 from tipcal.report.diagram_figure import draw_diagrams
+from tipcal.report.record_figure import draw_records
 from tipcal.report.style import (
     BLUE,
     GREEN,
@@ -39,6 +40,8 @@ def draw_study(
         _all_parameters(history, folder)
     if "checked_series" in check:
         _series(study, check, folder)
+    if "checked_record_band" in check:
+        draw_records(study, check, folder)
     if "checked_tendency" in check:
         _tendency(study, check, folder)
     if "sweep" in results and np.isfinite(results["sweep"].response).any():
@@ -169,7 +172,7 @@ def _series(study: Study, check: xr.Dataset, folder: Path) -> None:
                 own.checked_series_time, values if several else values[:, 0], lw=0.7, **look
             )
             lines[0].set_label(
-                {0.0: f"{version}: recovery from two pushes", 1.0: version}.get(
+                {0.0: f"{version}: response to two pushes", 1.0: version}.get(
                     factor, f"{version} (scaled from {factor:.1g} times the noise)"
                 )
             )

@@ -5,8 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
+from tipcal.observations.counterpart import figures_of
 from tipcal.records.iteration import Equilibrium, Progress, Proposal, Update, VarFit
+from tipcal.records.observed import Covariance
 from tipcal.search.space import Space
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
@@ -71,6 +76,18 @@ class Context:
     @property
     def space(self) -> Space:
         return Space.of(self.study, self.records["noise"].scale, self.progress.edges)
+
+    def observed_slope(
+        self, before: Covariance | None, after: Covariance | None, offset: float
+    ) -> Array | None:
+        """As one part of a varied run stores it. Zero if there is no `offset`."""
+        evidence, dt = self.progress.evidence, self.study.model.dt
+        first, second = (figures_of(each, evidence, dt) for each in (before, after))
+        return (
+            None
+            if first is None or second is None
+            else ratio(second - first, np.array(offset))[None]
+        )
 
     def stream(self, stage: str) -> Stream:
         """Noise that is this job's alone."""

@@ -82,7 +82,7 @@ def _try(context: Context, plan: Proposal, space: Space, holds: Holds, step: Arr
         return restorer.seek(rest, None)
     if holds.names:
         # Do not restore from another basin: a mean then moves more than all slopes explain.
-        shift = holds.values(rest.outputs, base.std) - holds.values(base.rest.outputs, base.std)
+        shift = (rest.outputs - base.rest.outputs)[holds.outputs] * holds.is_mean
         explained = -np.inf if plan.jacobian is None else np.abs(plan.jacobian) @ np.abs(step)
         if (np.abs(shift) > explained + holds.tolerance).any():
             context.method.require_same_basin(context, base, rest)

@@ -1,6 +1,7 @@
 """Where a study is heading. Each objective rises as the model comes nearer to tipping.
 
-For an eigenvalue λ it is the slowness, −log(1 − λ); for a threshold, −log of the distance to it.
+For an eigenvalue λ it is the slowness, −log(1 − λ); for a threshold, −log of the distance to it;
+and for a record, the logarithm of the recovery time that it would show.
 """
 
 import math
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 
 from tipcal.config.study import Study
 from tipcal.model.rest import slowness
+from tipcal.observations.counterpart import figures_of
 from tipcal.records.iteration import Point, Progress, Status
 
 CLOSE = 0.02
@@ -55,6 +57,8 @@ class Goal:
             if settings.target is not None and settings.target.threshold is not None:
                 target = -math.log(abs(settings.target.threshold - study.values[study.forcing]))
                 sign = 1 if target > start else -1
+        elif study.tunes_record:
+            return _towards_record(study, progress)
         elif study.tunes_mode and progress.start_mode is not None:
             measure, start = _of_mode, slowness(progress.start_mode.factor)
         elif progress.point.is_sampled:  # A run must still span four timescales.
@@ -114,3 +118,22 @@ class Goal:
         if self.is_at_target(point) and (self.doubt(point) <= 1.5 * CLOSE or not can_refine):
             return progress.stop(Status.TARGET_REACHED, "The target was reached.")
         return progress
+
+
+def _towards_record(study: Study, progress: Progress) -> Goal:
+    """The logarithm of a recovery time. If the record leaves it open, the model moves no further
+    than it must."""
+    evidence, i = progress.evidence, study.matched
+    assert evidence is not None
+    start, (low, high) = evidence.start[0, i], evidence.recovery_time_interval[i]
+    wanted = evidence.recovery_time[i]
+    if math.isnan(wanted):
+        wanted = min(max(math.exp(start), low * (1 + _NEAR)), high / (1 + _NEAR))
+
+    def objective(point: Point) -> tuple[float, float]:
+        figures = figures_of(point.covariance, evidence, study.model.dt)
+        assert figures is not None
+        return figures[0, i], point.precision
+
+    target = math.log(wanted)
+    return Goal(objective, 1 if target > start else -1, start, target, math.inf)

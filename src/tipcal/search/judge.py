@@ -1,5 +1,7 @@
 """Whether the step that led to a newly measured point stands."""
 
+from tipcal.observations.evidence import weigh
+from tipcal.observations.reading import series_of
 from tipcal.records.iteration import Point, Progress
 from tipcal.search.context import Context
 from tipcal.search.goal import of_threshold
@@ -19,7 +21,7 @@ def objection_to(context: Context, point: Point) -> str:
         return ""
     base, rules = context.progress.point, context.method.rules(context.study, context.progress)
     change = rules.goal.value(point) - rules.goal.value(base)
-    if context.study.tunes_autocorrelation:
+    if context.study.tunes_autocorrelation and not context.study.tunes_record:
         change = context.method.change(context, base, point)
     return rules.objection(context.previous.plan.move, point, change)
 
@@ -28,6 +30,9 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
     study, method = context.study, context.method
     if context.previous is None:
         progress = progress.replace(start_mode=point.mode)
+        if point.covariance is not None:
+            evidence = weigh(series_of(study), point.covariance, study.model.dt)
+            progress = progress.replace(evidence=evidence)
         return progress.replace(
             best=point,
             start_eigenvalue=point.eigenvalue,

@@ -1,6 +1,7 @@
 """Proposing the next parameters (the paper's step 5), or stopping."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,6 +57,13 @@ def advance(context: Context, progress: Progress) -> Update:
     )
     rules = method.rules(study, progress)
     goal, holds, slopes = rules.goal, rules.holds, method.slopes(context, rules)
+    if (recorded := context.records["varied_run"].observed_slope) is not None:
+        recorded = recorded.reshape(len(study.free), -1, *recorded.shape[1:]).mean(
+            axis=1
+        )  # members
+        slopes = replace(slopes, holds=holds.with_recorded(slopes.holds, recorded, point))
+        if study.tunes_record:
+            slopes = Slopes(-recorded[:, 0, study.matched], slopes.holds, margins=slopes.margins)
     if point.tipping is not None:
         own = context.records["varied_run"].tipping_slopes
         slopes = Slopes(own.slope[0], slopes.holds, None, own.slope, own.lead, None, slopes.margins)

@@ -20,6 +20,7 @@ _LONGEST = 2.0  # e-foldings in one step
 _OFF_BOUND = 30.0  # the price of leaving a bound, where the search has just put a parameter
 _MISS_PRICE = 1e4  # so high that the holds come before the step's length
 _OFFSET = 1e-3  # e-foldings for a difference: small, yet far above settling errors
+_EXTRAPOLATED = 0.05  # the same where means are only extrapolated
 
 
 class Missed(ModelFailure):
@@ -123,16 +124,20 @@ class Restorer:
 
     def _assess(self, rest: Rest) -> _Trial:
         context, holds = self.context, self.holds
-        stds = (
-            context.method.stds(context, rest) if holds.is_std.any() else context.progress.point.std
-        )
-        return _Trial(rest, holds.residual(holds.values(rest.outputs, stds)))
+        stds, covariance = context.progress.point.std, None
+        if not holds.is_mean.all():
+            stds, covariance = context.method.variability(context, rest)
+        values = holds.values(rest.outputs, stds, holds.figures(covariance))
+        return _Trial(rest, holds.residual(values))
 
     def _differences(self, trial: _Trial) -> Array:
         count = len(self.space.free)
         slopes = np.zeros((len(trial.residual), count))
         down, up = self.space.room(trial.rest.values)
-        for i, size in enumerate(self.space.inward(trial.rest.values, np.full(count, _OFFSET))):
+        sizes = np.full(
+            count, _OFFSET if self.context.progress.point.kick is None else _EXTRAPOLATED
+        )
+        for i, size in enumerate(self.space.inward(trial.rest.values, sizes)):
             for offset in np.clip([size, -size, size / 100], down[i], up[i]):
                 try:
                     other = self._move(trial, self.space.unit(i, offset), guarded=True)

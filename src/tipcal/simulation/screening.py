@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tipcal.arrays import Array
 
 _NINES = [-(10.0**digits - last) for digits in range(2, 10) for last in (1, 0.1, 0.01)]
-_MARKERS = np.array(
+MARKERS = np.array(
     [*_NINES, -9.99e8, -32767, -32768, -2147483647, -2147483648]
     + [sign * size for sign in (1, -1) for size in (1e20, *10.0 ** np.arange(30, 39), 9.96921e36)]
 )
@@ -39,7 +39,7 @@ def find_fault(values: Array, noisy: bool) -> tuple[int, str] | None:
 
 def _first_marker(values: Array) -> int | None:
     """A series may pass through a marker's value, so it counts only if the rest keep away."""
-    for marker in _MARKERS[_near(_MARKERS, np.clip(_MARKERS, values.min(), values.max()))]:
+    for marker in MARKERS[_near(MARKERS, np.clip(MARKERS, values.min(), values.max()))]:
         marked = _near(marker, values)
         rest = values[~marked]
         if rest.size:

@@ -31,7 +31,7 @@ _MODEL = ("model", "preset", "set", "equilibration")
 _STUDY_KEYS = {
     "equilibrium": _MODEL,
     "fixed_run": ("observables", "seed", "method", "members", "fixed_run"),
-    "var_fit": ("stability",),
+    "var_fit": ("stability", "observations"),
     "noise": ("parameters",),
     "varied_run": (),
     "second_order_fit": (),

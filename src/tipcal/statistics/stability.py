@@ -62,6 +62,8 @@ class Stability:
     """The observables' VAR(1) matrix."""
     pattern: Array
     """The signals' mean anomaly when the first observable is one standard deviation high."""
+    form: tuple[Array, Array, Array]
+    """D, Γ, and the signals in terms of their basis."""
 
     @property
     def eigenvalue(self) -> float:
@@ -184,6 +186,7 @@ def _estimate(model: _Linear, layout: Layout, samples: int, centre: Array) -> St
         samples=samples,
         matrix=np.eye(layout.tuned) + change[0] * ratio(spread[:, None], spread),
         pattern=model.readout[0] @ stationary[0] @ tuned[0, 0],
+        form=(model.decay[0], stationary[0], model.readout[0]),
     )
 
 

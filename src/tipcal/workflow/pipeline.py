@@ -183,6 +183,9 @@ class Pipeline(Plan):
             say(f"{study.name}: {result['status']}. {result['reason']}")
             if "threshold_range" in result:
                 logger.info(f"{study.name}: {describe_range(study, result)}")
+            said = [e["in_words"] for e in result.get("observed", {}).values() if "in_words" in e]
+            for text in (text for text in said if text not in result["warnings"]):
+                logger.info(f"{study.name}: {text}")
             warnings = [text for text in result["warnings"] if text not in self._noticed]
         for text in warnings:
             logger.warning(

@@ -28,6 +28,7 @@ from tipcal.records.iteration import (
     VarFit,
     VarModel,
 )
+from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes
 from tipcal.search.rules import Rules
@@ -107,8 +108,8 @@ class Auto(Method):
     def require_same_basin(self, context: Context, old: Point, new: Rest) -> None:
         _of(context.progress.point).require_same_basin(context, old, new)
 
-    def stds(self, context: Context, rest: Rest) -> Array:
-        return _of(context.progress.point).stds(context, rest)
+    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
+        return _of(context.progress.point).variability(context, rest)
 
     def change(self, context: Context, base: Point, point: Point) -> float:
         return _of(base).change(context, base, point)

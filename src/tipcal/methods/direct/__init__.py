@@ -12,7 +12,7 @@ from tipcal.dynamics.linear import Linear
 from tipcal.dynamics.newton import Follower
 from tipcal.dynamics.spectrum import describe
 from tipcal.errors import ModelFailure, Untrusted
-from tipcal.methods.direct.analysis import Analysis, fluctuations_at
+from tipcal.methods.direct.analysis import Analysis, covariance_of, fluctuations_at
 from tipcal.methods.direct.confirm import confirm, steps_to_confirm
 from tipcal.methods.direct.records import DirectFit, JacobianRun, Nudges, Shifts
 from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, shift_each
@@ -20,6 +20,7 @@ from tipcal.methods.direct.smoothness import find_kink
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Checked, Cost, Method, Preview
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Differencing, Place, Point, VarFit
+from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes
 from tipcal.search.rules import Rules
@@ -48,14 +49,15 @@ class Direct(Method):
         if _how(context).coarse:
             super().require_same_basin(context, old, new)
 
-    def stds(self, context: Context, rest: Rest) -> Array:
+    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
         simulator, stencil = _python(context.simulator), _follower(context).stencil
         entries = stencil.central(change_of(simulator, rest.values), rest.state)[0]
         linear = Linear(simulator.model, stencil, entries, _how(context).conserved)
         try:
-            return fluctuations_at(context.study, simulator, rest, linear).stds
+            own = fluctuations_at(context.study, simulator, rest, linear)
         except Degenerate:
             raise ModelFailure("the observables stopped varying independently") from None
+        return own.stds, covariance_of(context.study, own)
 
     def slopes(self, context: Context, rules: Rules) -> Slopes:
         fit, rates = context.records["second_order_fit"], context.records["varied_run"].rates
@@ -76,7 +78,7 @@ class Direct(Method):
             study, simulator, context.equilibrium.rest, None if first else _how(context).coarse
         )
         notice = self._doubt(study, simulator, at) if first else ""
-        figures, stencil = at.figures(at.is_near_brink(study, simulator)), at.found.stencil
+        figures, stencil = at.figures(study, at.is_near_brink(study, simulator)), at.found.stencil
         point = Point(
             place=Place.at(at.rest),
             eigenvalue=figures.eigenvalue,
@@ -86,6 +88,7 @@ class Direct(Method):
             noise_factors=np.ones(1),
             member_eigenvalue=figures.eigenvalue,
             near_brink=figures.near_brink,
+            covariance=figures.covariance,
             mode=describe(at.modes, at.found),
             differencing=Differencing(
                 scale=stencil.scale, coarse=stencil.coarse, conserved=at.linear.conserved
@@ -121,7 +124,7 @@ class Direct(Method):
             confirm(study, _python(simulator), at),
             np.full((2, len(study.tracked)), np.nan),
         )
-        return Checked(at.figures(point.near_brink), means, paths, 0.0)
+        return Checked(at.figures(study, point.near_brink), means, paths, 0.0)
 
     def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
         python, before = _python(simulator), simulator.steps
@@ -129,7 +132,7 @@ class Direct(Method):
         each = (simulator.steps - before) * (2 + len(study.free) / 2)
         search = self.typical_iterations(study) * each
         check = 2 * (1 + TYPICAL_SLOWDOWN * bool(search)) * steps_to_confirm(study, at)
-        figures = at.figures(at.is_near_brink(study, python))
+        figures = at.figures(study, at.is_near_brink(study, python))
         whole = Cost(search + check * python.calls)
         return Preview(figures, whole, Cost(each), self._doubt(study, python, at))
 

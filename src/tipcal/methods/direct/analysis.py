@@ -15,6 +15,8 @@ from tipcal.dynamics.spectrum import LEAST_ERROR
 from tipcal.errors import ModelFailure, Untrusted
 from tipcal.methods.protocol import Figures
 from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.observations.counterpart import covariance_of_state
+from tipcal.records.observed import Covariance
 from tipcal.search.guards import PUSH, is_near_brink
 from tipcal.simulation.python import PythonSimulator
 
@@ -29,6 +31,10 @@ def fluctuations_at(
     return fluctuations(
         linear, simulator.noise, rows, len(study.observables), rest.outputs[study.columns]
     )
+
+
+def covariance_of(study: Study, own: Fluctuations) -> Covariance | None:
+    return covariance_of_state(study, own.stds, *own.form)
 
 
 @dataclass(frozen=True)
@@ -73,12 +79,11 @@ class Analysis:
     def linear(self) -> Linear:
         return self.modes.linear
 
-    def figures(self, near_brink: bool) -> Figures:
+    def figures(self, study: Study, near_brink: bool) -> Figures:
         own = self.fluctuations
         error = max(self.blur, LEAST_ERROR) * (1 - own.eigenvalue)
-        return Figures(
-            own.eigenvalue, error, np.eye(len(own.change)) + own.change, own.stds, near_brink
-        )
+        matrix, covariance = np.eye(len(own.change)) + own.change, covariance_of(study, own)
+        return Figures(own.eigenvalue, error, matrix, own.stds, near_brink, covariance=covariance)
 
     def is_near_brink(self, study: Study, simulator: PythonSimulator) -> bool:
         """Only where a rare fluctuation is not answered linearly need the model be stepped."""

@@ -1,5 +1,7 @@
 """Slopes by implicit differentiation: the equilibrium's shift follows from the Jacobian."""
 
+from typing import Any
+
 import numpy as np
 
 from tipcal.arrays import Array, ratio
@@ -7,10 +9,11 @@ from tipcal.dynamics.differences import Stencil, change_of
 from tipcal.dynamics.linear import Linear
 from tipcal.dynamics.modes import Modes
 from tipcal.errors import ModelFailure
-from tipcal.methods.direct.analysis import fluctuations_at
+from tipcal.methods.direct.analysis import covariance_of, fluctuations_at
 from tipcal.methods.direct.records import DirectFit, JacobianRun, Shifts
 from tipcal.model.rest import Rest
 from tipcal.model.sparsity import Pattern
+from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.search.space import Space
 from tipcal.simulation.python import PythonSimulator
@@ -42,7 +45,7 @@ def shift_each(context: Context, simulator: PythonSimulator) -> Shifts:
     modes = Modes.of(Linear(simulator.model, stencil, run.jacobian, how.conserved))
     here = stencil.smoothed(change_of(simulator, base.values), base.state)
 
-    def changes(values: Array) -> list[Array]:
+    def changes(values: Array) -> tuple[list[Array], Covariance | None]:
         change = change_of(simulator, values)
         there = stencil.smoothed(change, base.state)
         simulator.require_finite(there, np.arange(-len(there), 0))
@@ -59,17 +62,19 @@ def shift_each(context: Context, simulator: PythonSimulator) -> Shifts:
             means,
             own.stds - run.point.std,
             modes.rate_changes(entries),
-        ]
+        ], covariance_of(study, own)
 
     offsets, found, problems = np.zeros(len(study.free)), [], []
+    recorded: list[Any] = []
     down, up = space.room(base.values)
     for i, offset in enumerate(context.records["noise"].offset):
         offset *= max(1, _effect(run) / (_GREATEST_EFFECT if how.coarse else _LEAST_EFFECT))
         own, problem = [0 * run.change, 0 * run.point.std, 0 * run.point.std, 0 * modes.rates], ""
+        covariance = run.point.covariance
         for attempt in range(_ATTEMPTS):
             offset = np.clip(offset, down[i], up[i])
             try:
-                own = changes(space.moved(base.values, space.unit(i, offset)))
+                own, covariance = changes(space.moved(base.values, space.unit(i, offset)))
             except (ModelFailure, Degenerate) as failure:
                 name = study.parameters[i]
                 problem = f"{name} could not be varied, so its effect is unknown: {failure}."
@@ -82,6 +87,7 @@ def shift_each(context: Context, simulator: PythonSimulator) -> Shifts:
                 break
             offset /= excess
         found.append(own)
+        recorded.append(context.observed_slope(run.point.covariance, covariance, offsets[i]))
         problems += [problem] * (not offsets[i])
     matrices, means, stds, rates = map(np.array, zip(*found, strict=True))
     return Shifts(
@@ -92,6 +98,7 @@ def shift_each(context: Context, simulator: PythonSimulator) -> Shifts:
         std_change=stds,
         rates=modes.rates,
         rate_change=rates,
+        observed_slope=np.concatenate(recorded) if study.observed else None,
         problems="\n".join(problems),
     )
 

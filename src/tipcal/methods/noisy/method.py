@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from tipcal.methods.noisy.fit import describe_run
 from tipcal.methods.noisy.measure import measure, watch
 from tipcal.methods.noisy.records import NoisyRun
 from tipcal.methods.noisy.replicates import check_with_noise
-from tipcal.methods.noisy.signals import BLOCKS, Signals, least_steps, noise_of
+from tipcal.methods.noisy.signals import BLOCKS, Signals, covariance_of, least_steps, noise_of
 from tipcal.methods.observables import require_digits
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Checked, Cost, Figures, Method, Preview
 from tipcal.model.rest import Rest, slowness, steps_to_recover
 from tipcal.records.iteration import Place, Point, VarModel
+from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.simulator import Simulator
@@ -30,7 +32,7 @@ _CLEAR = 0.01  # of slowness: a smaller change is judged from runs of equal leng
 
 
 class NoisyMethod(Method):
-    def stds(self, context: Context, rest: Rest) -> Array:
+    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
         study, base, blocks = context.study, context.progress.point, []
         signals = Signals.of(study)
         for member, length in enumerate(base.lengths):
@@ -39,9 +41,10 @@ class NoisyMethod(Method):
                 signals.start(context.simulator, rest, stream).extend(int(length), BLOCKS)
             )
         try:
-            return signals.estimate(np.sum(blocks, axis=0), rest).stds[0]
+            found = signals.estimate(np.sum(blocks, axis=0), rest)
         except Degenerate:
             raise ModelFailure("the observables stopped varying independently") from None
+        return found.stds[0], covariance_of(study, found)
 
     def change(self, context: Context, base: Point, point: Point) -> float:
         """Runs of equal length under the same noise share their sampling error."""
@@ -97,6 +100,7 @@ def glance(
         raise ModelFailure("this equilibrium is not stable; start the model elsewhere")
     brink = watch(study, signals, measured)
     figures = Figures(found.eigenvalue, found.error, found.matrix, found.stds[0], brink)
+    figures = replace(figures, covariance=covariance_of(study, found))
     return figures, measured.run.length, signals.is_exact(found)
 
 
@@ -158,5 +162,6 @@ def measure_with_state(context: Context, observed: Array | None) -> tuple[Point,
         member_eigenvalue=float(np.mean([each.eigenvalue for each in own])),
         near_brink=run.near_brink,
         mode=run.mode,
+        covariance=covariance_of(context.study, stability),
     )
     return point, var

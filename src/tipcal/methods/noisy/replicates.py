@@ -5,7 +5,7 @@ import numpy as np
 from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure, watch
-from tipcal.methods.noisy.signals import Signals, least_steps
+from tipcal.methods.noisy.signals import Signals, covariance_of, least_steps
 from tipcal.methods.observables import describe_means
 from tipcal.methods.protocol import Checked, Figures
 from tipcal.model.rest import steps_to_recover
@@ -67,5 +67,6 @@ def _replicate(study: Study, simulator: Simulator, point: Point, factor: float) 
         stability.stds[0],
         near_brink,
         notice=describe_means(study, *doubt) if doubt else "",
+        covariance=covariance_of(study, stability),
     )
     return Checked(figures, means, shown, first.noise_factor)

@@ -10,7 +10,9 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Experiment
 from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.observations.counterpart import covariance_of_state
 from tipcal.records.iteration import Mode, Point
+from tipcal.records.observed import Covariance
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
@@ -89,6 +91,10 @@ class Signals:
         tracked = np.arange(self.layout.tracked)
         terms = np.concatenate([[0], 1 + tracked, blocks.shape[-1] - self.layout.signals + tracked])
         return blocks[..., terms[:, None], terms]
+
+
+def covariance_of(study: Experiment[Any], found: Stability) -> Covariance | None:
+    return covariance_of_state(study, found.stds[0], *found.form)
 
 
 def least_steps(mode: Mode | None) -> int:

@@ -6,6 +6,7 @@ from typing import ClassVar
 from tipcal.config.study import Study
 from tipcal.methods.noisy import method as noisy
 from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
+from tipcal.methods.noisy.signals import Signals
 from tipcal.methods.paired.fit import fit_pairs
 from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
 from tipcal.methods.paired.records import OffsetRuns, Offsets, PairedFit
@@ -79,6 +80,11 @@ class Paired(noisy.NoisyMethod):
             )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+        if study.observed and Signals.of(study).layout.state is None:
+            yield (
+                "The records were compared with a VAR(1) model of the outputs, which is right only "
+                "if these show all of the slow state. `method: pulse` does not assume that."
+            )
         sentence, ratio, clear = hidden_state(study, fits)
         if ratio > 1 and clear > SLOW_STATE:
             yield (

@@ -8,7 +8,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.signals import BLOCKS, Signals, noise_of
+from tipcal.methods.noisy.signals import BLOCKS, Signals, covariance_of, noise_of
 from tipcal.methods.paired.records import OffsetRuns
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.model.rest import slowness
@@ -50,6 +50,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
     response = context.last_proposal.response if context.last_proposal else RESPONSE
     window = study.window(len(study.tracked)) if index == member == 0 else 0
     down, up = (side[index] for side in space.room(base.values))
+    covariance = covariance_of(study, reference)
     result = OffsetRuns(
         steps=0,
         varied=np.array([index]),
@@ -62,6 +63,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
         matrix_change=0 * reference.matrix[None],
         mean_change=np.zeros((1, len(study.tracked))),
         std_change=np.zeros((1, len(study.tracked))),
+        observed_slope=context.observed_slope(covariance, covariance, 0),
     )
     for attempt in range(_ATTEMPTS):
         values = space.moved(base.values, space.unit(index, offset))
@@ -96,6 +98,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
             matrix_change=(varied.matrix - reference.matrix)[None],
             mean_change=shift[None],
             std_change=varied.stds[:1] - reference.stds[:1],
+            observed_slope=context.observed_slope(covariance, covariance_of(study, varied), offset),
             series=run.series if window else None,
             problems="",
         )

@@ -4,7 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from tipcal.config.settings import Positive, Section, StudySettings
+from tipcal.config.settings import StudySettings
+from tipcal.config.values import Positive, Section
 
 
 class Noise(Section):

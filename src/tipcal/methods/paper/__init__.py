@@ -65,7 +65,7 @@ class Paper(noisy.NoisyMethod):
 
     def slopes(self, context: Context, rules: Rules) -> Slopes:
         fit, means = context.records["second_order_fit"], context.records["varied_run"].mean_slope
-        known = rules.holds.names and means is not None and not rules.holds.is_std.any()
+        known = rules.holds.names and means is not None and rules.holds.is_mean.all()
         held = means[rules.holds.tracked] if known else None
         return Slopes(fit.slope, held, None, fit.mode_slope, fit.mode_lead)
 
@@ -87,6 +87,12 @@ class Paper(noisy.NoisyMethod):
         study.check_run(
             "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free)
         )
+        if study.observed:
+            raise study.error(
+                "observations",
+                "the paper's method does not give the model's whole autocorrelation, which a "
+                "record is compared with. Use `method: auto`.",
+            )
         if not study.tunes_autocorrelation:
             key = "stability" if study.tunes_mode else "method"
             raise study.error(key, "the paper's regression is of the autocorrelation alone.")

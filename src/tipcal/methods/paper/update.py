@@ -68,7 +68,7 @@ def _linear_model(context: Context, holds: Holds) -> Linearisation:
     assert var is not None
     fit = context.records["second_order_fit"]
     size, stretch = len(study.observables), context.space.stretch(point.rest.values)
-    own = ~holds.is_std & (holds.tracked < size)
+    own = holds.is_mean & (holds.tracked < size)
     tuned, wanted, drift = holds.tracked[own], np.zeros(size), np.zeros(size)
     if not settings_of(study).safeguards:  # Otherwise the means are already where they may be.
         wanted[tuned] = (holds.centre - point.rest.outputs[holds.outputs])[own]
@@ -84,7 +84,7 @@ def _linear_model(context: Context, holds: Holds) -> Linearisation:
     slopes = context.records["varied_run"].mean_slope
     if slopes is None:
         return model
-    binding = ~holds.is_std & (own | (np.abs(holds.residual_at(point)) > 0.5))
+    binding = holds.is_mean & (own | (np.abs(holds.residual_at(point)) > 0.5))
     binding &= np.abs(slopes[holds.tracked]).sum(axis=1) > _SLIGHT * holds.tolerance
     n = (1 - point.eigenvalue) * slopes[holds.tracked[binding]] / stretch
     return dataclasses.replace(model, n=n, u=np.zeros(len(n)), n_covariance=0 * model.v_covariance)

@@ -11,7 +11,7 @@ from tipcal.config.study import Study, held_name
 from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.protocol import Checked, Cost, Figures, Method, Preview, one_for_each_parameter
-from tipcal.methods.pulse.figures import notices, point_of
+from tipcal.methods.pulse.figures import covariance_of, notices, point_of
 from tipcal.methods.pulse.kicks import Kicker, Plan, Trial, measure
 from tipcal.methods.pulse.offsets import choose_offsets, fit_slopes, kick_with_offset
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit, PulseOffsets
@@ -19,6 +19,7 @@ from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.methods.pulse.settling import extrapolate, require_way_back, spin_up
 from tipcal.model.rest import Rest
 from tipcal.records.iteration import Point, Progress, VarFit
+from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.search.programme import Slopes
 from tipcal.search.rules import Rules, Safeguarded
@@ -72,8 +73,10 @@ class Pulse(Method):
     def require_same_basin(self, context: Context, old: Point, new: Rest) -> None:
         require_way_back(context, old, new)
 
-    def stds(self, context: Context, rest: Rest) -> Array:
-        return context.progress.point.std
+    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
+        study, point = context.study, context.progress.point
+        trial = measure(Kicker(study, context.simulator), rest, _plan(point), False)
+        return point.std, covariance_of(study, trial.response.best)
 
     def slopes(self, context: Context, rules: Rules) -> Slopes:
         fit = context.records["second_order_fit"]
@@ -151,12 +154,16 @@ class Pulse(Method):
         if cast(PulseSettings, study.settings).pulse is None:
             raise study.error("method", "say how to kick the model: `pulse: {parameter: NAME}`.")
         for key in study.holds:
-            if held_name(key)[1]:
+            if held_name(key)[1] == "std":
                 raise study.error(
                     f"hold.{key}",
                     "the pulse method uses no noise, and so measures no standard deviation. "
                     "Use `method: direct` or `paired`.",
                 )
+        for name in (name for name in study.observed if name not in study.observables):
+            raise study.error(
+                "observables", f"add {name}: the pulse method measures the recovery of these alone."
+            )
         if study.settings.members > 1:
             raise study.error("members", "the pulse method uses no noise, so all would be alike.")
 
@@ -186,4 +193,5 @@ def _figures(trial: Trial, point: Point) -> Figures:
         False,
         point.mode,
         notices(trial),
+        point.covariance,
     )

@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from tipcal.arrays import Array, ratio
+from tipcal.config.study import Study
 from tipcal.methods.observables import describe_means
 from tipcal.methods.pulse.kicks import Trial
-from tipcal.methods.pulse.response import Response
+from tipcal.methods.pulse.response import Recovery, Response
 from tipcal.model.rest import Rest
+from tipcal.observations.counterpart import covariance_of_modes
 from tipcal.records.iteration import Kick, Mode, Place, Point
+from tipcal.records.observed import Covariance
 
 _BENDING = 3, 6  # how much further than the response itself it bends 1 − λ, and a mode's rate
 _LEAST_ERROR = 5e-4  # what extrapolating past the runs may hide from every test of the fit
@@ -55,6 +58,13 @@ def _mode_at_no_kick(trial: Trial) -> tuple[float, float, float]:
     return rate, max(turn, 0), math.hypot(*parts)
 
 
+def covariance_of(study: Study, recovery: Recovery) -> Covariance | None:
+    if not study.observed:
+        return None
+    rates, weights = recovery.modes
+    return covariance_of_modes(rates, weights[[study.observables.index(n) for n in study.observed]])
+
+
 def point_of(trial: Trial, rest: Rest) -> Point:
     trial.response.require_independent()
     best, (error, mode_error), plan = trial.response.best, errors_of(trial), trial.better
@@ -79,6 +89,7 @@ def point_of(trial: Trial, rest: Rest) -> Point:
         )
         if mode_error < _RESOLVED
         else None,
+        covariance=covariance_of(trial.study, best),
         kick=Kick(
             size=plan.size,
             side=plan.side,

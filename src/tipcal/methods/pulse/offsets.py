@@ -8,6 +8,7 @@ from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
 from tipcal.dynamics.decay import Fitter
 from tipcal.errors import ModelFailure
+from tipcal.methods.pulse.figures import covariance_of
 from tipcal.methods.pulse.kicks import Kicker, are_means, chord
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.response import Recovery, Response
@@ -81,6 +82,7 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
         context.records["noise"].offset[index],
     )
     kicker, before = Kicker(study, context.simulator), _recovery(study, run)
+    covariance = covariance_of(study, before)
     down, up = (side[index] for side in space.room(base.values))
     result = OffsetKicks(
         steps=0,
@@ -89,6 +91,7 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
         gap_change=np.zeros(1),
         matrix_change=0 * before.matrix[None],
         mean_change=np.zeros((1, len(study.tracked))),
+        observed_slope=context.observed_slope(covariance, covariance, 0),
     )
     for attempt in range(_ATTEMPTS):
         values = space.moved(base.values, space.unit(index, offset))
@@ -110,6 +113,7 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
             gap_change=np.array([effect]),
             matrix_change=(after.matrix - before.matrix)[None],
             mean_change=shift[None],
+            observed_slope=context.observed_slope(covariance, covariance_of(study, after), offset),
             problems="",
         )
         if abs(effect) <= max(4 * _EFFECT, 20 * _scatter(context)):

@@ -52,6 +52,14 @@ class Recovery:
         change = np.diff(early) @ early[:, :-1].T + (late * (factors - 1) @ sums @ late.T).real
         return lag_zero, change
 
+    @property
+    def modes(self) -> tuple[Array, Array]:
+        """The rates, and each observable's weights in its autocovariance at a lag of k steps."""
+        fit = self.snapshots
+        factors = np.append(fit.factors, fit.factors.conj())
+        late = np.hstack([fit.amplitudes, fit.amplitudes.conj()]) / 2 * (1 - 1 / factors)
+        return -np.log(factors), late * (late @ (1 / (1 - np.outer(factors, factors))))
+
     @cached_property
     def matrix(self) -> Array:
         lag_zero, change = self.covariances

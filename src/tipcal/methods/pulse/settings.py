@@ -1,6 +1,7 @@
 """The keys that the pulse method adds to a study."""
 
-from tipcal.config.settings import Positive, Section, StudySettings
+from tipcal.config.settings import StudySettings
+from tipcal.config.values import Positive, Section
 
 
 class Kicking(Section):

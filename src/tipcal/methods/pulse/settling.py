@@ -44,9 +44,10 @@ def extrapolate(context: Context, start: Rest, values: Array, holds: Holds | Non
         near = _NEAR * np.maximum(arrival.reach, point.spread) + 5 * arrival.decay.noise
         allowed = near.copy()
         if holds is not None:
-            misses = np.abs(holds.residual(arrival.decay.limit[holds.tracked])) - 1
+            means = holds.is_mean
+            misses = np.abs(holds.residual(arrival.decay.limit[holds.tracked]))[means] - 1
             share = max(_KNOWN, _OF_MISS * misses.max(initial=0))
-            allowed[holds.tracked] = share * holds.tolerance
+            allowed[holds.tracked[means]] = share * holds.tolerance[means]
         floor = 3 * np.minimum(arrival.decay.noise, _NEAR * point.spread)
         error = ratio(
             arrival.fitter.limit_error, np.maximum(allowed, floor) + 1e-3 * arrival.jitter

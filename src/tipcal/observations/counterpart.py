@@ -1,0 +1,160 @@
+"""What a record from the model would show, if it were treated like the observed one.
+
+A model has many modes, and a record is fitted with one. So the same fit is made to the spectrum
+that the model's block means would have, under the record's fast noise and over the frequencies
+that its length allows. That is the fit to the average of many such records (Whittle's likelihood),
+and takes no model steps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from tipcal.arrays import Array
+from tipcal.config.study import Experiment
+from tipcal.errors import ModelFailure
+from tipcal.observations.blocks import neighbours
+from tipcal.records.observed import Covariance, Evidence
+
+_FREQUENCIES = 400
+_LOUDEST = 10  # times the signal's variance: more noise only makes the fit less certain
+_RATES = 1e-9, 10  # in a block
+_NUDGE = 1e-9  # of a matrix's entries: it parts equal eigenvalues, whose modes could not be told
+
+
+def covariance_of_modes(rates: Array, weights: Array) -> Covariance:
+    """From complex (series, term)."""
+    parts = [np.stack([each.real, each.imag], -1) for each in np.broadcast_arrays(rates, weights)]
+    return Covariance(rate=parts[0], weight=parts[1])
+
+
+def covariance_of_state(
+    study: Experiment[Any], stds: Array, change: Array, stationary: Array, readout: Array
+) -> Covariance | None:
+    """Of the observables with records. A step adds `change` x to x, which has the covariance
+    `stationary`; and the tracked observables are `readout` x."""
+    if not study.observed:
+        return None
+    recorded = [study.tracked.index(name) for name in study.observed]
+    for i in (i for i in recorded if not stds[i] > 0):
+        raise ModelFailure(f"no noise reaches {study.tracked[i]}, so it is unlike any record")
+    rows = readout[recorded]
+    sizes = np.sqrt(np.abs(np.diag(change)))
+    nudge = _NUDGE * np.outer(sizes, sizes) * np.random.default_rng(0).normal(size=change.shape)
+    values, vectors = np.linalg.eig(change + nudge)
+    weights = (rows @ vectors) * np.linalg.solve(vectors, stationary @ rows.T).T
+    rates = -np.log(values + (1 + 1e-100j))
+    return covariance_of_modes(np.abs(rates.real).clip(1e-14) + 1j * rates.imag, weights)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """One series' autocovariance, in the model's unit of time."""
+
+    rates: Array
+    weights: Array
+
+    @staticmethod
+    def of(covariance: Covariance, index: int, dt: float) -> "Modes":
+        return Modes(covariance.rate[index] @ [1, 1j] / dt, covariance.weight[index] @ [1, 1j])
+
+    @property
+    def variance(self) -> float:
+        return float(self.weights.sum().real)
+
+    @property
+    def memory(self) -> float:
+        """The time in which the autocorrelation first falls to 1/e."""
+        lags = np.geomspace(0.1 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
+        left = (np.exp(-np.outer(lags, self.rates)) @ self.weights).real
+        return float(lags[np.argmax(left < self.variance / np.e)])
+
+    def of_blocks(self, width: float, spacing: float, count: int) -> Array:
+        """The autocovariance of block means, up to `count` blocks apart, over the variance."""
+        own, next_one = neighbours(self.rates, width, spacing)
+        later = np.zeros(count)
+        for rate, weight in zip(self.rates, self.weights * next_one, strict=True):
+            later += (weight * np.exp(-rate * spacing * np.arange(count))).real
+        return np.append((self.weights @ own).real, later) / self.variance
+
+
+@dataclass(frozen=True)
+class Treatment:
+    width: float
+    spacing: float
+    lowest: float
+    noise: float
+    correlation: float
+    most_correlation: float
+
+    @staticmethod
+    def of(evidence: Evidence, index: int) -> "Treatment":
+        own = evidence.width, evidence.block, evidence.lowest, evidence.noise
+        return Treatment(
+            *(v[index] for v in (*own, evidence.noise_correlation, evidence.most_correlation))
+        )
+
+    @cached_property
+    def frequencies(self) -> Array:
+        return np.geomspace(self.lowest, np.pi, _FREQUENCIES)
+
+    def spectra(self, rates: Array) -> Array:
+        """Of the block means of modes with unit variance, as (frequency, mode)."""
+        own, next_one = neighbours(rates, self.width, self.spacing)
+        turn, decay = 1j * self.frequencies[:, None], rates * self.spacing
+        both = (-np.exp(sign * turn) / np.expm1(sign * turn - decay) for sign in (1, -1))
+        return own + next_one * sum(both)
+
+    def of_noise(self, correlation: float) -> Array:
+        return 1 + 2 * correlation * np.cos(self.frequencies)
+
+
+@dataclass(frozen=True)
+class Counterpart:
+    recovery_time: float
+    std: float
+    scatter: float
+    """The variance of log τ among the model's records, over that which the fit supposes."""
+
+
+def counterpart(modes: Modes, treatment: Treatment) -> Counterpart:
+    """By Fisher's scoring. The unknowns: the signal, its log rate, white and correlated noise."""
+    signal = (treatment.spectra(modes.rates) @ modes.weights).real / modes.variance
+    noise = min(treatment.noise, _LOUDEST) * treatment.of_noise(treatment.correlation)
+    wanted, spread = np.abs(signal) + noise, np.sqrt(np.gradient(treatment.frequencies))
+    noises = [treatment.of_noise(each) for each in {0.0, treatment.most_correlation}]
+    limits = np.log(_RATES) - np.log(treatment.spacing)
+    log_rate, fitted, pace, last = np.clip(-np.log(modes.memory), *limits), wanted, 1.0, 0.0
+    for _ in range(200):
+        low, own, high = treatment.spectra(np.exp(log_rate + np.array([-1e-3, 0, 1e-3]))).real.T
+        terms = np.transpose([(high - low) / 2e-3, (low - high) / 2e-3, own, *noises])
+        scaled = terms * (spread / fitted)[:, None]
+        sizes = np.linalg.norm(scaled, axis=0).clip(1e-300)
+        up, down, variance, *levels = nnls(scaled / sizes, spread * wanted / fitted)[0] / sizes
+        step = np.clip((up - down) / max(variance, 1e-6), -0.5, 0.5)
+        pace, last = pace * (0.7 if step * last < 0 else 1), step
+        log_rate = np.clip(log_rate + pace * step, *limits)
+        before, fitted = (
+            fitted,
+            fitted + pace * (terms[:, 2:] @ [max(variance, 1e-6), *levels] - fitted),
+        )
+        if abs(pace * step) < 1e-10 and np.allclose(fitted, before, 1e-8, 0):
+            break
+    scaled = np.delete(scaled / sizes, 1, axis=1)[:, [True, True, *(np.array(levels) > 0)]]
+    influence = np.linalg.pinv(scaled)[0]
+    scatter = np.sum((influence * wanted / fitted) ** 2) / max(np.sum(influence**2), 1e-300)
+    return Counterpart(np.exp(-log_rate), np.sqrt(max(variance, 1e-6) * modes.variance), scatter)
+
+
+def figures_of(covariance: Covariance | None, evidence: Evidence | None, dt: float) -> Array | None:
+    """The logarithms of the recovery time and of the std, as (figure, series)."""
+    if covariance is None or evidence is None:
+        return None
+    found = [
+        counterpart(Modes.of(covariance, i, dt), Treatment.of(evidence, i))
+        for i in range(len(evidence.mean))
+    ]
+    return np.log([(each.recovery_time, each.std) for each in found]).T

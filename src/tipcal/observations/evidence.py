@@ -1,0 +1,68 @@
+"""Weighing each record, at the resolution that suits the starting model.
+
+Whether a wiggle is the slow signal or weather cannot be told from a record alone. So whatever is
+far quicker than the model's own recovery counts as noise, and is mostly averaged out.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tipcal.observations.blocks import Blocks, neighbours
+from tipcal.observations.counterpart import Modes, Treatment, counterpart
+from tipcal.observations.likelihood import CUT, Likelihood
+from tipcal.observations.reading import Series
+from tipcal.records.observed import Covariance, Evidence
+
+_BLOCKS_IN_MEMORY, _FEWEST_BLOCKS = 8, 32  # at least; in the model's memory, and in the record
+_FAST = 20  # times as quick as the model's memory, or more: that is noise
+_MOST_CORRELATION = 0.45  # Noise that only neighbours share cannot have more than a half.
+
+
+def weigh(records: Sequence[Series], covariance: Covariance, dt: float) -> Evidence:
+    found = [_weigh(each, Modes.of(covariance, i, dt)) for i, each in enumerate(records)]
+    joined = {key: np.array([each[key] for each in found]) for key in found[0]}
+    return Evidence(**joined | {"start": joined["start"].T})
+
+
+def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
+    memory, count = modes.memory, len(series.times)
+    most = min(memory / _BLOCKS_IN_MEMORY / series.spacing, count / _FEWEST_BLOCKS)
+    blocks = Blocks.of(series, 2 ** int(np.log2(max(most, 1))))
+    width = float(np.median(blocks.widths))
+    own, shared = neighbours(np.array(_FAST / memory), width, blocks.spacing)
+    correlation = min(round(float(shared / own), 2), _MOST_CORRELATION)
+    likelihood = Likelihood(blocks, correlation)
+    best, (low, high) = likelihood.best, likelihood.times_allowed(CUT)
+    nearest = np.clip(np.log(np.clip(memory, low, high)), *likelihood.bounds[0])
+    like = likelihood.profile(nearest)
+    slowest = min(np.pi * (1 + series.is_detrended) / blocks.times[-1], 0.3 / memory)
+    treatment = Treatment(
+        width, blocks.spacing, slowest * blocks.spacing, like.noise, like.shape[2], correlation
+    )
+    model = counterpart(modes, treatment)
+    cut = CUT * max(1, model.scatter)
+    times, stds = likelihood.times_allowed(cut), likelihood.stds_allowed(cut)
+    if series.span < memory:  # All that it shows may be noise, on a signal that barely moved.
+        times, stds = (0, np.inf), (0, np.inf)
+    is_known, mean = times[0] > 0 and times[1] < np.inf, float(series.values.mean())
+    fitted = np.average(blocks.values, weights=blocks.counts)
+    tolerance = likelihood.mean_tolerance(fitted, series.span)
+    return {
+        "mean": mean,
+        "mean_tolerance": tolerance * np.sqrt(blocks.counts.sum() / count),
+        "recovery_time": np.exp(best.shape[0]) if is_known else np.nan,
+        "recovery_time_interval": np.array(times, float),
+        "std": np.sqrt(best.variance) if is_known else np.nan,
+        "std_interval": np.array(stds, float),
+        "spacing": series.spacing,
+        "span": series.span,
+        "block": blocks.spacing,
+        "width": width,
+        "lowest": treatment.lowest,
+        "noise": treatment.noise,
+        "noise_correlation": treatment.correlation,
+        "most_correlation": correlation,
+        "start": np.log([model.recovery_time, model.std]),
+    }

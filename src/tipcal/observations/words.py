@@ -1,0 +1,55 @@
+"""What a record says, in sentences."""
+
+import math
+from typing import Any
+
+from tipcal.config.study import Experiment, Study
+from tipcal.observations.reading import Series
+from tipcal.records.observed import Evidence
+from tipcal.text import amount
+
+
+def describe_interval(low: float, high: float, unit: str = "1") -> str:
+    if high == math.inf:
+        return f"{amount(low, unit)} or more" if low else "any"
+    return f"{amount(low, '1')} to {amount(high, unit)}" if low else f"up to {amount(high, unit)}"
+
+
+def describe_reading(study: Experiment[Any], series: Series) -> str:
+    unit, markers = study.model.time_unit, ", ".join(f"{each:g}" for each in series.markers)
+    gaps = f"; {series.missing} missing" * bool(series.missing) + f" (as {markers})" * bool(markers)
+    return (
+        f"{series.source}: {len(series.values):,} {'means' if series.is_mean else 'snapshots'}, "
+        f"{amount(series.spacing, unit)} apart, over {amount(series.span, unit)}{gaps}; from "
+        f"{series.values.min():.7g} to {series.values.max():.7g}, with a mean of "
+        f"{series.values.mean():.7g}"
+    )
+
+
+def verdict(evidence: Evidence, index: int, time: float) -> str:
+    """On a model with this recovery time."""
+    low, high = evidence.recovery_time_interval[index]
+    if not low and high == math.inf:
+        return "unconstrained"
+    return "too stable" if time < low else "too unstable" if time > high else "consistent"
+
+
+def describe_verdict(study: Study, evidence: Evidence, index: int) -> str:
+    name, unit, time = (
+        study.observed[index],
+        study.model.time_unit,
+        math.exp(evidence.start[0, index]),
+    )
+    (low, high), span = evidence.recovery_time_interval[index].tolist(), evidence.span[index]
+    own, said = amount(time, unit), verdict(evidence, index, time)
+    if said == "unconstrained":
+        cause = "is too short" if span < 5 * time else "shows no slow signal above its fast noise"
+        return (
+            f"The record of {name} cannot constrain a recovery time like the model's {own}: over "
+            f"its {amount(span, unit)}, it {cause}."
+        )
+    short = " It cannot constrain how slow recovery may be." * (high == math.inf)
+    return (
+        f"The record of {name} allows a recovery time of {describe_interval(low, high, unit)}. "
+        f"The model as given has {own}, and so is {said}.{short}"
+    )
