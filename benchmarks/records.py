@@ -1,15 +1,17 @@
 """Twin experiments: how often does the interval from a record cover the truth?
 
-python benchmarks/records.py [RECORDS=100]     about 15 minutes on two cores
+python benchmarks/records.py [RECORDS=100]     about 30 minutes on two cores
 """
 
 import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from common import calibrate, oracle, table
 from scipy.signal import lfilter
 
@@ -66,6 +68,49 @@ def rows(records):
             yield name, case, *cells
 
 
+def ranges():
+    """q is held to 0.005 Sv throughout, so the record adds only its autocorrelation."""
+    exact, along = truth("fragile"), {"parameter": "H", "limit": 2}
+    bounds, settings = oracle.five_box_bounds(0.1, 10), {"method": "direct", "threshold": along}
+    own = calibrate("five_box", ["eta"], set=oracle.FRAGILE, iterations=0, **settings)[1]
+    yield "the truth", "", f"{own['before']['threshold']:.3f}"
+    for count in (0, 150, 20_000, 200_000):
+        with tempfile.TemporaryDirectory() as folder:
+            file, hold, record = Path(folder, "q.txt"), {"q": 0.005}, None
+            if count:
+                q = oracle.linear_record(exact.form, count, 10, np.random.default_rng(0), True)
+                np.savetxt(file, np.c_[np.arange(count), q], header="year q")
+                hold["autocorrelation(q)"] = "observed"
+                record = {"file": file, "columns": ["q"], "sampling": "mean"}
+            more = {"goal": "range", "hold": hold, "observations": record}
+            found = calibrate("five_box", bounds, **settings, **more)[1]
+        allowed = found["observed"]["recovery_time(q)"]["interval"] if count else []
+        times = " to ".join(f"{each or np.inf:.0f}" for each in allowed)
+        yield count or "none", times, " to ".join(f"{end:.3f}" for end in found["threshold_range"])
+
+
+def reading():
+    values = np.c_[
+        np.arange(10**6) / 12,
+        lfilter([1], [1, -0.999], np.random.default_rng(0).normal(size=10**6)),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(file := Path(folder, "q.csv"), values, "%.10g", ",", header="year,q")
+        settings, times = {"method": "direct", "iterations": 0}, []
+        for record in (None, None, {"file": file, "columns": ["q"]}):
+            began = time.perf_counter()
+            calibrate("five_box", ["eta"], observations=record, **settings)
+            times.append(time.perf_counter() - began)
+        began = time.perf_counter()
+        pd.read_csv(file)
+        yield (
+            f"{times[2] - times[1]:.1f} s",
+            f"{(times[2] - times[1]) / (time.perf_counter() - began):.0f}",
+        )
+
+
 if __name__ == "__main__":
+    table(["a million rows, read and fitted", "over pandas.read_csv"], reading())
+    table(["years of record", "recovery time (years)", "threshold (Sv)"], ranges())
     columns = [text for count in ("150", "1,000", "20,000") for text in (count, "years")]
     table(["truth", "record", *columns], rows(int(sys.argv[1]) if sys.argv[1:] else 100))

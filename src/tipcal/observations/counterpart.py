@@ -1,9 +1,9 @@
 """What a record from the model would show, if it were treated like the observed one.
 
 A model has many modes, and a record is fitted with one. So the same fit is made to the spectrum
-that the model's block means would have, under the record's fast noise and over the frequencies
-that its length allows. That is the fit to the average of many such records (Whittle's likelihood),
-and takes no model steps.
+that the model's block means would have, under the record's fast noise, and without detail at
+frequencies too low for its length. That is the fit to the average of many such records (Whittle's
+likelihood), and takes no model steps.
 """
 
 from dataclasses import dataclass
@@ -99,12 +99,13 @@ class Treatment:
 
     @cached_property
     def frequencies(self) -> Array:
-        return np.geomspace(self.lowest, np.pi, _FREQUENCIES)
+        return np.geomspace(self.lowest / 100, np.pi, _FREQUENCIES)
 
-    def spectra(self, rates: Array) -> Array:
-        """Of the block means of modes with unit variance, as (frequency, mode)."""
+    def spectra(self, rates: Array, lowest: float = 0.0) -> Array:
+        """Of the block means of modes with unit variance, as (frequency, mode). They are flat
+        below the `lowest` frequency."""
         own, next_one = neighbours(rates, self.width, self.spacing)
-        turn, decay = 1j * self.frequencies[:, None], rates * self.spacing
+        turn, decay = 1j * self.frequencies.clip(lowest)[:, None], rates * self.spacing
         both = (-np.exp(sign * turn) / np.expm1(sign * turn - decay) for sign in (1, -1))
         return own + next_one * sum(both)
 
@@ -122,7 +123,9 @@ class Counterpart:
 
 def counterpart(modes: Modes, treatment: Treatment) -> Counterpart:
     """By Fisher's scoring. The unknowns: the signal, its log rate, white and correlated noise."""
-    signal = (treatment.spectra(modes.rates) @ modes.weights).real / modes.variance
+    signal = (
+        treatment.spectra(modes.rates, treatment.lowest) @ modes.weights
+    ).real / modes.variance
     noise = min(treatment.noise, _LOUDEST) * treatment.of_noise(treatment.correlation)
     wanted, spread = np.abs(signal) + noise, np.sqrt(np.gradient(treatment.frequencies))
     noises = [treatment.of_noise(each) for each in {0.0, treatment.most_correlation}]

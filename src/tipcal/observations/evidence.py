@@ -37,7 +37,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
     best, (low, high) = likelihood.best, likelihood.times_allowed(CUT)
     nearest = np.clip(np.log(np.clip(memory, low, high)), *likelihood.bounds[0])
     like = likelihood.profile(nearest)
-    slowest = min(np.pi * (1 + series.is_detrended) / blocks.times[-1], 0.3 / memory)
+    slowest = min(np.pi * (1 + series.is_detrended) / blocks.times[-1], 0.1 / memory)
     treatment = Treatment(
         width, blocks.spacing, slowest * blocks.spacing, like.noise, like.shape[2], correlation
     )

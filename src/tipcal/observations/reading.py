@@ -148,8 +148,9 @@ def _treated(
             f"Most of the variance of {source} is a trend, which counts as slow recovery. If it "
             "is forced, give `detrend: linear`."
         )
-    chance = 3 * waves.shape[1] / len(values)
-    if not given.deseasonalize and cycle.var() > (_SEASONS + chance) * (values - trend).var():
+    chance = 4 * waves.shape[1] / max(len(values) - waves.shape[1], 1)
+    is_seasonal = cycle.var() > (_SEASONS + chance) * (values - trend - cycle).var()
+    if is_seasonal and not given.deseasonalize:
         cautions.append(f"{source} has a seasonal cycle. To remove it, give `deseasonalize: true`.")
     units = udunits(column.unit or "?"), udunits(study.model.units.get(name, "?"))
     if None not in units and units[0] != units[1]:

@@ -26,7 +26,7 @@ class Evidence(Record):
     span: Array = variable("length of the record", "observed", "@time")
     block: Array = variable("time between the block means that were fitted", "observed", "@time")
     width: Array = variable("time over which one is a mean", "observed", "@time")
-    lowest: Array = variable("lowest frequency that counts, per block", "observed", "radian")
+    lowest: Array = variable("lowest frequency that it resolves, per block", "observed", "radian")
     noise: Array = variable("variance of a block's fast noise over the slow signal's", "observed")
     noise_correlation: Array = variable("that noise's correlation between blocks", "observed")
     most_correlation: Array = variable("the most that it was allowed", "observed")

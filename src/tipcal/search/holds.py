@@ -134,11 +134,11 @@ class Holds:
             return (
                 f"{name} is {value:.7g}, not within {self.tolerance[i]:.3g} of {self.centre[i]:.7g}"
             )
-        allowed = evidence.std_interval[record]
+        allowed, verb = evidence.std_interval[record], "is"
         if self.statistic[i] == "autocorrelation":
-            name, allowed = f"the recovery time of {name}", evidence.recovery_time_interval[record]
+            allowed, verb = evidence.recovery_time_interval[record], "has a recovery time of"
             value = -evidence.spacing[record] / np.log(max(value, 1e-300))
-        return f"{name} is {value:.3g}, and the record allows {describe_interval(*allowed)}"
+        return f"{name} {verb} {value:.3g}, and the record allows {describe_interval(*allowed)}"
 
 
 def _given(progress: Progress, hold: Hold, i: int, statistic: str) -> tuple[float, float]:

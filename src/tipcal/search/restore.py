@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
@@ -19,6 +20,7 @@ _STUCK = 1e-3  # of the miss: if fresh slopes promise less, this is as near as i
 _LONGEST = 2.0  # e-foldings in one step
 _OFF_BOUND = 30.0  # the price of leaving a bound, where the search has just put a parameter
 _MISS_PRICE = 1e4  # so high that the holds come before the step's length
+_RIDGE = 0.3  # tolerances that an e-folding must be worth, to take back what was not foreseen
 _OFFSET = 1e-3  # e-foldings for a difference: small, yet far above settling errors
 _EXTRAPOLATED = 0.05  # the same where means are only extrapolated
 
@@ -79,6 +81,7 @@ class Restorer:
             except ModelFailure:
                 radius = np.abs(step).max() / 2
                 continue
+            new, step = self._straightened(trial, new, step, slopes, miss - promised / 2)
             kept = (miss - self._miss(new.residual)) / promised
             trusted, fresh = fresh or kept >= 0.5, False
             slopes = _secant(slopes, step, new.residual - trial.residual) if trusted else None
@@ -88,12 +91,37 @@ class Restorer:
                 radius = np.abs(step).max() / 2
         return self._result(trial)
 
+    def _straightened(
+        self, origin: _Trial, trial: _Trial, step: Array, slopes: Array, wanted: float
+    ) -> tuple[_Trial, Array]:
+        """A long step leaves a tight hold that is curved, however well it serves the others. So
+        the unforeseen part of its effect is taken back, until the miss is as `wanted`."""
+        foreseen = origin.residual + slopes @ step
+        terms = np.vstack([slopes, _RIDGE * np.eye(len(step))])
+        for _ in range(_CORRECTIONS):
+            if self._miss(trial.residual) <= wanted:
+                break
+            (down, up), reach = self.space.room(trial.rest.values), np.abs(step).max() / 2
+            room = np.maximum(down, -reach), np.minimum(up, reach) + 1e-12
+            back = lsq_linear(terms, np.append(foreseen - trial.residual, 0 * step), room, "bvls").x
+            try:
+                new = self._move(trial, back, guarded=True)
+            except ModelFailure:
+                break
+            if np.linalg.norm(new.residual - foreseen) > 0.7 * np.linalg.norm(
+                trial.residual - foreseen
+            ):
+                break
+            trial, step = new, step + back
+        return trial, step
+
     def _scaled(self, jacobian: Array | None) -> Array | None:
         return None if jacobian is None else jacobian / self.holds.tolerance[:, None]
 
     def _result(self, trial: _Trial) -> Rest:
-        if (np.abs(trial.residual) > 1).any():
-            raise Missed(self.holds.describe_misses(trial.residual))
+        excess = np.abs(trial.residual) - 1
+        if (excess > 0).any():  # The search stops at once, so others may be a hair's breadth out.
+            raise Missed(self.holds.describe_misses(trial.residual * (excess > excess.max() / 100)))
         return trial.rest
 
     def _miss(self, residual: Array) -> float:

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+import toys
+import xarray as xr
+
+import tipcal
+from tipcal.api import make_study
+
+COUNT = 36
+Q = (17 + np.random.default_rng(0).normal(size=COUNT)).round(2)
+MONTHS = [(2001 + i // 12, 1 + i % 12) for i in range(COUNT)]
+NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
+
+
+def read(file, model="five_box", **options):
+    record = {"file": file, "columns": {"q" if model == "five_box" else "x": "q"}} | options
+    free = ["eta" if model == "five_box" else "rate"]
+    return make_study(model, free, observations=[record]).series[0]
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(head, row, foot="", encoding="utf-8", values=Q, order=1, **options):
+        lines = [
+            row.format(
+                y=y,
+                m=m,
+                name=NAMES.split()[m - 1],
+                t=y + (m - 0.5) / 12,
+                days=30.4375 * i,
+                q=q,
+                comma=str(q).replace(".", ","),
+                tc=f"{y + (m - 0.5) / 12:.4f}".replace(".", ","),
+            )
+            for i, ((y, m), q) in enumerate(zip(MONTHS, values, strict=True))
+        ]
+        text = "\n".join([head, *lines[::order], foot])
+        (tmp_path / "record.txt").write_bytes(text.encode(encoding))
+        return read(tmp_path / "record.txt", **options)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "options"),
+    [
+        ("year,q", "{t},{q}", {}),
+        ("", "{t:10.4f} {q:8.2f}", {"names": ["year", "q"]}),
+        ("36 monthly values\nat 26 N", "{t} 0 {q}", {"names": ["year", "flag", "q"]}),
+        ("# made 2020-01-01\n# Time (yr)   Q [Sv]", "{t}  {q}", {"order": -1}),
+        (
+            "Messung für 2001\nJahr;q;\n;Sv;",
+            "{tc};{comma};",
+            {"time": "Jahr", "encoding": "cp1252"},
+        ),
+        ("year q", "{tc} {comma}", {"encoding": "utf-16"}),
+        ('"year","q"', '"{tc}","{comma}"', {"foot": "Mean,17\nSource: a ship"}),
+        ("time (days)\tq", "{days}\t{q}", {}),
+        ("n,q", "{days},{q}", {"time": "n", "time_unit": "days"}),
+        ("date,q", "{y}-{m:02}-15T12:00:00Z,{q}", {}),
+        ("date q", "{y}-{m:02}-15 12:00 {q}", {}),
+        ("date,q", "{y}-{m:02},{q}", {}),
+        ("date,q", "{y}/{m}/15,{q}", {}),
+        ("date,q", "15.{m:02}.{y},{q}", {}),
+        ("date,q", "{m}/15/{y},{q}", {}),
+        ("date,q", "01/{m:02}/{y},{q}", {"date_format": "%d/%m/%Y"}),
+        ("date,q", "{name} {y},{q}", {}),
+        ("date,q", "{y}-{m:02}-30,{q}", {}),
+        ("time,q", "{y}{m:02}15,{q}", {}),
+        ("time,q", "{y}{m:02},{q}", {}),
+        ("year,q", "{y}.{m:02},{q}", {}),
+        ("yr mo q", "{y} {m} {q}", {"time": ["yr", "mo"]}),
+        ("year,T_°C", "{t},{q}", {"columns": {"q": "T_°C"}, "encoding": "latin-1"}),
+    ],
+)
+def test_a_record_reads_alike_however_it_is_written(table, head, row, options):
+    series = table(head, row, **options)
+    np.testing.assert_array_equal(series.values, Q)
+    np.testing.assert_allclose(series.times, np.arange(COUNT) / 12, atol=0.01)
+
+
+@pytest.mark.parametrize("marker", ["", "NA", "-", "-999", "-99.99", "9999", "1e20", "999.9"])
+def test_gaps_are_left_out(table, marker):
+    series = table("year,q", "{t},{q}", values=[*Q[:5], marker, marker, *Q[7:]])
+    assert series.missing == 2 and series.times[5] == pytest.approx(7 / 12)
+    np.testing.assert_array_equal(series.values, np.delete(Q, [5, 6]))
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "options", "said"),
+    [
+        ("", "{t},{q}", {}, "no header. List all of its columns in `names`"),
+        ("", "{t},0,{q}", {"names": ["year", "q"]}, "line 2 has 3 fields, and `names` 2"),
+        ("year,qq", "{t},{q}", {}, "no line names a column 'q'. Did you mean 'qq'"),
+        ("year,q,q", "{t},{q},1", {}, "2 of its columns are called 'q'"),
+        ("step,q", "{t},{q}", {}, "which column is the `time`"),
+        ("year,q", "{t},{comma}", {}, "decimal commas"),
+        ("year,q", '{y}{m:02},"17,{m:03}"', {}, "Give `decimal"),
+        ("date,q", "01/{m:02}/{y},{q}", {}, "could be read two ways"),
+        ("year,month,q", "{y},{m},{q}", {}, r"same time.*\[year, month\]"),
+        ("time (orbits),q", "{days},{q}", {}, "no known unit"),
+        ("year,q", "{t},{q}", {"values": [*Q[:-1], 555]}, r"missing: \[555\]"),
+        ("year,q", "{t},{q}", {"values": [*Q[:9], "ice", *Q[10:]]}, "'ice' in line 11"),
+        ("year q r", "{t} {q} 1", {"values": [*Q[:9], "", *Q[10:]]}, "line 11 has 2 fields"),
+        ("year,q", "{t},17", {}, "does not fluctuate"),
+        ("year,q", "{t},{q}", {"model": toys.relaxation()}, "cannot be converted"),
+    ],
+)
+def test_an_ambiguous_record_is_refused_with_the_cause(table, head, row, options, said):
+    with pytest.raises(tipcal.ConfigError, match=said):
+        table(head, row, **options)
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "month"),
+    [
+        ("days since 0001-01-01", "360_day", 30),
+        ("hours since 1850-1-1", "noleap", 730),
+        ("months since 2000-01", "standard", 1),
+        ("seconds since 1970-01-01", "proleptic_gregorian", 2629800),
+    ],
+)
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_netcdf_times_follow_their_calendar(tmp_path, units, calendar, month, form):
+    time = ("t", month * np.arange(COUNT, dtype=float), {"units": units, "calendar": calendar})
+    values = np.append(Q[:-1], np.nan)[:, None]
+    data = xr.Dataset({"q": (("t", "lat"), values, {"cell_methods": "t: mean"})}, {"t": time})
+    data.to_netcdf(tmp_path / "q.nc", format=form, encoding={"q": {"_FillValue": 1.5}})
+    series = read(tmp_path / "q.nc")
+    np.testing.assert_allclose([series.times, series.values], [np.arange(35) / 12, Q[:-1]])
+    assert series.is_mean and series.missing == 1
+
+
+def test_a_field_is_not_a_series(tmp_path):
+    xr.Dataset({"q": (("t", "lat"), np.ones((20, 2)))}).to_netcdf(tmp_path / "q.nc")
+    with pytest.raises(tipcal.ConfigError, match=r"shape \(t: 20, lat: 2\)"):
+        read(tmp_path / "q.nc")
+
+
+def test_seasons_and_trends_are_noticed_and_can_be_removed(table):
+    cycle = 8 * np.cos(np.arange(COUNT) * np.pi / 6) + 3 * np.sin(np.arange(COUNT) * np.pi / 3)
+    assert "deseasonalize" in table("year,q", "{t},{q}", values=Q + cycle).cautions[0]
+    plain, seasonal = (
+        table("year,q", "{t},{q}", values=values, deseasonalize=True) for values in (Q, Q + cycle)
+    )
+    np.testing.assert_allclose(seasonal.values, plain.values)
+    assert "detrend" in table("year,q", "{t},{q}", values=Q + np.arange(COUNT)).cautions[0]
