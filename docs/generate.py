@@ -29,7 +29,7 @@ FILES = {
 def _default(field):
     if field.is_required():
         return "required"
-    if field.default in (None, {}):
+    if field.default in (None, {}, []):
         return ""
     text = (
         f"{field.default:.3g}"

@@ -28,6 +28,7 @@ def test_links_lead_somewhere(root):
         ("README.md", "[0.5 "),
         ("docs/models.md", "target_reached"),
         ("docs/thresholds.md", "[0.048, 0.21]"),
+        ("docs/observations.md", "too stable"),
         ("docs/diagnostics.md", "p_value"),
     ],
 )

@@ -81,3 +81,13 @@ def test_the_counterpart_of_two_modes_is_what_their_records_show():
     found = weigh([series(np.arange(5e4), values)], modes, 1)
     low, high = found.recovery_time_interval[0]
     assert low < np.exp(found.start[0, 0]) < high < 1.6 * low
+
+
+def test_a_model_that_rings_is_consistent_with_its_own_noisy_record():
+    generator, rates = np.random.default_rng(4), np.array([[0.03 + 0.4j, 0.03 - 0.4j]])
+    kicks = generator.normal(size=(5000, 2)) @ [1, 1j]
+    slow = lfilter([1], [1, -np.exp(-rates[0, 0])], kicks).real
+    values = slow / slow.std() + generator.normal(size=5000)
+    found = weigh([series(np.arange(5e3), values)], covariance_of_modes(rates, np.ones((1, 2))), 1)
+    low, high = found.recovery_time_interval[0]
+    assert low < np.exp(found.start[0, 0]) < high

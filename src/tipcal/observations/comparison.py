@@ -25,11 +25,17 @@ def compare(
     shown = np.full((2, len(records), _SHOWN), np.nan)
     lags, own = np.empty((2, len(records), _LAGS))
     bands = np.empty((len(versions), len(records), 3, _LAGS))
+    cautions = [text for series in records for text in series.cautions]
     for i, series in enumerate(records):
         thinned = Blocks.of(series, -(-len(series.times) // _SHOWN))
         kept = np.unique(np.linspace(0, len(thinned.times) - 1, _SHOWN).round().astype(int))
         shown[:, i, : len(kept)] = thinned.times[kept], thinned.values[kept]
         treatment, models = Treatment.of(evidence, i), [Modes.of(v, i, dt) for v in versions]
+        if any(modes.rings for modes in models):
+            cautions.append(
+                f"The model's {series.name} rings, so its recovery time tells more of the period "
+                "than of the decay, and its interval is rough. Compare the curves in the report."
+            )
         blocks = Blocks.of(series, round(treatment.spacing / series.spacing))
         slots = np.round((blocks.times - blocks.times[0]) / blocks.spacing).astype(int)
         slots, first = np.unique(slots[slots < _SLOTS], return_index=True)
@@ -50,7 +56,7 @@ def compare(
         lag=lags,
         autocorrelation=own,
         band=bands,
-        cautions="\n".join(text for series in records for text in series.cautions),
+        cautions="\n".join(cautions),
     )
 
 

@@ -20,6 +20,7 @@ from tipcal.observations.blocks import neighbours
 from tipcal.records.observed import Covariance, Evidence
 
 _FREQUENCIES = 400
+_RINGS = -0.15  # an autocorrelation that swings below this
 _LOUDEST = 10  # times the signal's variance: more noise only makes the fit less certain
 _RATES = 1e-9, 10  # in a block
 _NUDGE = 1e-9  # of a matrix's entries: it parts equal eigenvalues, whose modes could not be told
@@ -65,12 +66,20 @@ class Modes:
     def variance(self) -> float:
         return float(self.weights.sum().real)
 
+    @cached_property
+    def _autocorrelation(self) -> tuple[Array, Array]:
+        lags = np.geomspace(0.1 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
+        return lags, (np.exp(-np.outer(lags, self.rates)) @ self.weights).real / self.variance
+
     @property
     def memory(self) -> float:
         """The time in which the autocorrelation first falls to 1/e."""
-        lags = np.geomspace(0.1 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
-        left = (np.exp(-np.outer(lags, self.rates)) @ self.weights).real
-        return float(lags[np.argmax(left < self.variance / np.e)])
+        lags, left = self._autocorrelation
+        return float(lags[np.argmax(left < 1 / np.e)])
+
+    @property
+    def rings(self) -> bool:
+        return bool(self._autocorrelation[1].min() < _RINGS)
 
     def of_blocks(self, width: float, spacing: float, count: int) -> Array:
         """The autocovariance of block means, up to `count` blocks apart, over the variance."""

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
 from tipcal.observations.blocks import Blocks, neighbours
 from tipcal.observations.counterpart import Modes, Treatment, counterpart
@@ -16,6 +17,7 @@ from tipcal.observations.reading import Series
 from tipcal.records.observed import Covariance, Evidence
 
 _BLOCKS_IN_MEMORY, _FEWEST_BLOCKS = 8, 32  # at least; in the model's memory, and in the record
+_FIRST_LAGS = 5
 _FAST = 20  # times as quick as the model's memory, or more: that is noise
 _MOST_CORRELATION = 0.45  # Noise that only neighbours share cannot have more than a half.
 
@@ -24,6 +26,20 @@ def weigh(records: Sequence[Series], covariance: Covariance, dt: float) -> Evide
     found = [_weigh(each, Modes.of(covariance, i, dt)) for i, each in enumerate(records)]
     joined = {key: np.array([each[key] for each in found]) for key in found[0]}
     return Evidence(**joined | {"start": joined["start"].T})
+
+
+def _noise_beside(modes: Modes, blocks: Blocks, width: float) -> float:
+    """Over the signal's variance. A signal that rings is smoother than any that merely relaxes, and
+    so hides noise from the fit. It shows in how the record's changes grow over the first lags."""
+    lags = np.arange(1, _FIRST_LAGS + 1)
+    own = modes.of_blocks(width, blocks.spacing, _FIRST_LAGS)
+    changes = []
+    for lag in lags:
+        times, values = (each[lag:] - each[:-lag] for each in (blocks.times, blocks.values))
+        changes.append(np.mean(values[times <= np.quantile(times, 0.1) + blocks.spacing / 2] ** 2))
+    terms = np.transpose([own[0] - own[1:], np.ones(_FIRST_LAGS)]) / np.c_[changes].clip(1e-300)
+    signal, noise = nnls(terms, np.ones(_FIRST_LAGS))[0]
+    return noise / max(signal, noise / 1e3, 1e-300)
 
 
 def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
@@ -38,8 +54,9 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
     nearest = np.clip(np.log(np.clip(memory, low, high)), *likelihood.bounds[0])
     like = likelihood.profile(nearest)
     slowest = min(np.pi * (1 + series.is_detrended) / blocks.times[-1], 0.1 / memory)
+    noise = like.noise if not modes.rings else max(like.noise, _noise_beside(modes, blocks, width))
     treatment = Treatment(
-        width, blocks.spacing, slowest * blocks.spacing, like.noise, like.shape[2], correlation
+        width, blocks.spacing, slowest * blocks.spacing, noise, like.shape[2], correlation
     )
     model = counterpart(modes, treatment)
     cut = CUT * max(1, model.scatter)
