@@ -117,8 +117,8 @@ def test_what_cannot_be_done_is_refused(record, settings, said):
 def test_a_fragile_record_narrows_the_range_about_the_true_threshold(tmp_path):
     """Without the record, the range is 0.074 to 0.728."""
     form = oracle.five_box_exact(**oracle.FRAGILE).form
-    q = oracle.linear_record(form, 5000, 10, np.random.default_rng(1), mean=True)
-    np.savetxt(tmp_path / "q.txt", np.c_[np.arange(5000), q], header="year q")
+    q = oracle.linear_record(form, 20_000, 10, np.random.default_rng(0), mean=True)
+    np.savetxt(tmp_path / "q.txt", np.c_[np.arange(len(q)), q], header="year q")
     summary = toys.calibrate(
         "five_box",
         oracle.five_box_bounds(0.1, 10),
@@ -129,4 +129,4 @@ def test_a_fragile_record_narrows_the_range_about_the_true_threshold(tmp_path):
         goal="range",
     )[1]
     earliest, latest = summary["threshold_range"]
-    assert earliest < 0.194 < latest < 0.4
+    assert earliest < 0.194 < latest < 0.3
