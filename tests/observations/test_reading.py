@@ -66,6 +66,7 @@ def table(tmp_path):
         ("date,q", "01/{m:02}/{y},{q}", {"date_format": "%d/%m/%Y"}),
         ("date,q", "{name} {y},{q}", {}),
         ("date,q", "{y}-{m:02}-30,{q}", {}),
+        ("date,q,site", "{name} 15 {y},{q},Western Boundary Array off Abaco", {}),
         ("time,q", "{y}{m:02}15,{q}", {}),
         ("time,q", "{y}{m:02},{q}", {}),
         ("year,q", "{y}.{m:02},{q}", {}),

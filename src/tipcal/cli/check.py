@@ -10,9 +10,10 @@ import numpy as np
 from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
+from tipcal.config.experiment import Experiment
 from tipcal.config.reading import read_config
 from tipcal.config.settings import FixedRun
-from tipcal.config.study import CostStudy, Experiment, Study
+from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.dynamics.settle import settle_start
 from tipcal.dynamics.spectrum import stable_mode

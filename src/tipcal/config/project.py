@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
 from tipcal.config.settings import BaseConfig
-from tipcal.config.study import CostStudy, Experiment, Study
+from tipcal.config.study import CostStudy, Study
 from tipcal.errors import ConfigError
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array, ratio, uneven
+from tipcal.config.experiment import Experiment
 from tipcal.config.settings import Equilibration
-from tipcal.config.study import Experiment
 from tipcal.dynamics.approach import come_to_rest
 from tipcal.dynamics.differences import EPSILON
 from tipcal.dynamics.extrapolation import Trail, size

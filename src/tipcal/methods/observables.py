@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.model.rest import recovery_time
 from tipcal.statistics.var import Degenerate
 

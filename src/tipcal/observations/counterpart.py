@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.arrays import Array
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.errors import ModelFailure
 from tipcal.observations.blocks import neighbours
 from tipcal.records.observed import Covariance, Evidence

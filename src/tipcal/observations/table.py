@@ -69,16 +69,16 @@ def unit_in(heading: str) -> str:
 
 def _separator(lines: list[str]) -> str | None:
     """The first that most lines of numbers have. None stands for spaces."""
-    numeric = [
-        line for line in lines if 2 * len(re.findall(r"\d", line)) > len(re.findall(r"\w", line))
-    ]
+    numeric = [line for line in lines if len(re.findall(r"(?<!\w)\d+", line)) > 1]
+    numeric = [line for line in numeric if not line.lstrip().startswith(_COMMENT)]
+    numeric = numeric[len(numeric) // 2 :]  # Titles hold numbers too.
     if not numeric:
         raise FormatError("it holds no rows of numbers")
     numeric = [re.sub(r'"[^"]*"', "0", line) for line in numeric]
     for mark in ";|\t,":
         if 2 * sum(mark in line.strip(" ") for line in numeric) > len(numeric):
             is_decimal = mark == "," and all(
-                re.search(r"\d +[-+−]?\d+(,\d|\s|$)", line) for line in numeric
+                re.search(r"\d +[-+−]?\d+(,\d+)?(\s|$)", line) for line in numeric
             )
             return None if is_decimal else mark
     return None

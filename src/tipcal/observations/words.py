@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from tipcal.config.study import Experiment, Study
+from tipcal.config.experiment import Experiment
+from tipcal.config.study import Study
 from tipcal.observations.reading import Series
 from tipcal.records.observed import Evidence
 from tipcal.text import amount

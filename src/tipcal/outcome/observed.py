@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study, held_name
+from tipcal.config.experiment import held_name
+from tipcal.config.study import Study
 from tipcal.observations.words import describe_interval, describe_verdict, verdict
 from tipcal.records.iteration import Progress, Status
 from tipcal.records.results import Measurement

@@ -24,6 +24,8 @@ def find_thresholds(study: Study, simulator: Simulator, check: FinalCheck) -> Th
     if checked is not None:
         before, after = checked.initial.rest, check.progress.point.rest
         simulator.known_good, timescale = before, steps_to_recover(checked.eigenvalue.max())
+        if not study.model.state and checked.decay_time is not None:  # It must be run that long.
+            timescale = np.nanmax([timescale, *checked.decay_time / study.model.dt])
         surveyor = Surveyor(
             simulator,
             study.forcing,

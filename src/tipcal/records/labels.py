@@ -6,7 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from tipcal.config.study import CostStudy, Experiment, Study, held_name
+from tipcal.config.experiment import Experiment, held_name
+from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.records.base import Axis, Record
 from tipcal.records.netcdf import FORMAT_VERSION

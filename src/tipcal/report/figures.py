@@ -6,7 +6,8 @@ from typing import Any
 
 import yaml
 
-from tipcal.config.study import Experiment, Study
+from tipcal.config.experiment import Experiment
+from tipcal.config.study import Study
 from tipcal.records.netcdf import open_result
 from tipcal.report.cost_figure import draw_cost
 from tipcal.report.study_figures import draw_study

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.config.experiment import held_name
 from tipcal.config.settings import Hold
-from tipcal.config.study import Study, held_name
+from tipcal.config.study import Study
 from tipcal.observations.counterpart import figures_of
 from tipcal.observations.words import describe_interval
 from tipcal.records.iteration import Point, Progress

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.errors import ModelFailure
 from tipcal.model.executable import Executable
 from tipcal.model.rest import Rest

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.errors import FormatError, ModelFailure, TipcalError
 from tipcal.model.executable import Executable
 from tipcal.model.templates import fill

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.model.executable import Executable
 from tipcal.simulation.external import ExternalSimulator, Site
 from tipcal.simulation.python import PythonSimulator

@@ -10,8 +10,8 @@ import cloudpickle
 import numpy as np
 
 from tipcal.arrays import Array, as_array
+from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
-from tipcal.config.study import Experiment
 from tipcal.errors import ConfigError, ModelFailure, TipcalError, blame
 from tipcal.model.python import Model, parameter_type
 from tipcal.model.rest import Rest

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from tipcal.config.study import CostStudy, Experiment, Study
+from tipcal.config.experiment import Experiment
+from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.methods.registry import method_of
 from tipcal.search.scales import lacks_scale

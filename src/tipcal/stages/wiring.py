@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from tipcal.config.study import Experiment, Study
+from tipcal.config.experiment import Experiment
+from tipcal.config.study import Study
 from tipcal.methods.registry import method_of
 
 NEEDS: dict[str, tuple[str, ...]] = {

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
+from tipcal.config.experiment import Experiment
 from tipcal.config.project import Project
-from tipcal.config.study import Experiment
 from tipcal.errors import TipcalError
 from tipcal.model.executable import Executable
 from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of

@@ -18,10 +18,11 @@ from multiprocessing.connection import Connection
 from types import ModuleType
 from typing import Any
 
+from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
 from tipcal.config.project import Project
 from tipcal.config.settings import CostSettings
-from tipcal.config.study import Experiment, Study
+from tipcal.config.study import Study
 from tipcal.errors import TipcalError
 from tipcal.methods.registry import AnySettings
 from tipcal.model.python import Model

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.model.executable import Executable
 from tipcal.records.base import Record
 from tipcal.simulation.external import Site

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.config.experiment import Experiment
 from tipcal.config.settings import FixedRun as RunSettings
-from tipcal.config.study import Experiment
 from tipcal.dynamics.fluctuations import NEUTRAL
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.signals import BLOCKS, Signals, lengthen, power_of_two, relaunch

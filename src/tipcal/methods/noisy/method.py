@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.config.experiment import Experiment
 from tipcal.config.settings import FixedRun
-from tipcal.config.study import Experiment, Study
+from tipcal.config.study import Study
 from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.fit import describe_run

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Experiment
+from tipcal.config.experiment import Experiment
 from tipcal.model.rest import Rest, steps_to_recover
 from tipcal.observations.counterpart import covariance_of_state
 from tipcal.records.iteration import Mode, Point

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study, held_name
+from tipcal.config.experiment import held_name
+from tipcal.config.study import Study
 from tipcal.methods.noisy import method as noisy
 from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
 from tipcal.methods.paper.fit import fit_second_order

@@ -7,7 +7,8 @@ from typing import ClassVar, cast
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study, held_name
+from tipcal.config.experiment import held_name
+from tipcal.config.study import Study
 from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.protocol import Checked, Cost, Figures, Method, Preview, one_for_each_parameter
