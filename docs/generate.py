@@ -80,13 +80,19 @@ def configuration():
 
 def _variables(record, prefix=""):
     for field, kind in fields_of(record):
-        if kind in (iteration.Progress, iteration.Point):
+        if kind in (
+            iteration.Progress,
+            iteration.Point,
+            iteration.Tipping,
+            iteration.TippingSlopes,
+        ):
             continue  # Bookkeeping, which the page describes in a sentence.
         if issubclass(kind, Record):
             yield from _variables(kind, prefix + field.metadata["prefix"])
         elif "long_name" in field.metadata:
             dims = ", ".join(field.metadata["dims"])
-            yield f"| `{prefix}{field.name}` | {dims} | {field.metadata['long_name']} |"
+            meaning = field.metadata["long_name"].replace("|", r"\|")
+            yield f"| `{prefix}{field.name}` | {dims} | {meaning} |"
 
 
 def outputs():

@@ -1,3 +1,4 @@
+import numpy as np
 import programs
 import pytest
 import toys
@@ -55,3 +56,11 @@ def test_a_program_that_refuses_to_go_on_has_not_tipped(tmp_path):
     assert summary["before"]["threshold"] is None
     assert 0.49 < summary["before"]["threshold_sought_to"] < 0.5
     assert "too wet" in summary["warnings"][0]
+
+
+def test_a_fold_that_comes_with_little_warning_is_not_stepped_over(tmp_path):
+    rhs = {"x": "0.043 + F - 0.2137 * x + a * x**4 / (1 + x**4)"}
+    found = threshold(tmp_path, rhs, [0.2], 1, dt=1, substeps=5)["before"]
+    x = np.linspace(1, 4, 3001)
+    exact = (0.2137 * x - 0.043 - x**4 / (1 + x**4)).min()
+    assert found["return_threshold"] == pytest.approx(exact, abs=0.01)

@@ -91,3 +91,17 @@ def test_a_model_that_rings_is_consistent_with_its_own_noisy_record():
     found = weigh([series(np.arange(5e3), values)], covariance_of_modes(rates, np.ones((1, 2))), 1)
     low, high = found.recovery_time_interval[0]
     assert low < np.exp(found.start[0, 0]) < high
+
+
+def test_an_interpolated_record_is_noticed():
+    times = np.arange(2000.0)
+    values = relaxing(np.random.default_rng(5), 2000, 5)
+    smooth = np.interp(times, times[::5], values[::5])
+    assert [weighed(series(times, each), 5).too_smooth[0] for each in (values, smooth)] == [0, 1]
+
+
+@pytest.mark.parametrize("timescale", [1e-3, 1e5])
+def test_a_model_beyond_a_records_reach_keeps_its_own_figures(timescale):
+    modes = Modes(np.array([1 / timescale + 0j]), np.array([4 + 0j]))
+    found = counterpart(modes, Treatment(0, 1, 0.01, 0.5, 0, 0))
+    assert (found.recovery_time, found.std) == pytest.approx((timescale, 2), rel=0.01)

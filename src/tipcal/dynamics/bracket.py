@@ -154,7 +154,8 @@ class March:
             outputs = np.array([each.rest.outputs for each in self.stops])
             steps = np.diff([each.forcing for each in self.stops])
             expected = np.diff(outputs, axis=0) * (step / steps)[:, None]
-            share = _SUDDEN + min(2 * abs(step) / self._to_stop(power=2), 1.5)
+            nearing = 2 * abs(step) / self._to_stop(power=2) * (not right.rate > left.rate)
+            share = _SUDDEN + min(nearing, 1.5)
             change, allowed = change - expected[-1], allowed + share * np.abs(expected).max(axis=0)
         return bool((np.abs(change) > allowed).any())
 

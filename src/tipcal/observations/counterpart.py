@@ -6,7 +6,7 @@ frequencies too low for its length. That is the fit to the average of many such 
 likelihood), and takes no model steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from tipcal.records.observed import Covariance, Evidence
 _FREQUENCIES = 400
 _RINGS = -0.15  # an autocorrelation that swings below this
 _LOUDEST = 10  # times the signal's variance: more noise only makes the fit less certain
+_WHOLE = 0.1  # of a mode's rate: below that frequency its spectrum is flat
 _RATES = 1e-9, 10  # in a block
 _NUDGE = 1e-9  # of a matrix's entries: it parts equal eigenvalues, whose modes could not be told
 
@@ -75,7 +76,8 @@ class Modes:
     def memory(self) -> float:
         """The time in which the autocorrelation first falls to 1/e."""
         lags, left = self._autocorrelation
-        return float(lags[np.argmax(left < 1 / np.e)])
+        after = max(int(np.argmax(left < 1 / np.e)), 1)
+        return float(np.interp(1 / np.e, left[[after, after - 1]], lags[[after, after - 1]]))
 
     @property
     def rings(self) -> bool:
@@ -106,6 +108,13 @@ class Treatment:
             *(v[index] for v in (*own, evidence.noise_correlation, evidence.most_correlation))
         )
 
+    def resolving(self, memory: float) -> "Treatment":
+        """Far outside the record's reach all models would look alike, and leave a search no slope.
+        So that reach is stretched to the model's `memory`."""
+        finer = min(1, memory / self.spacing)
+        lowest = min(self.lowest, _WHOLE * self.spacing / memory) * finer
+        return replace(self, width=self.width * finer, spacing=self.spacing * finer, lowest=lowest)
+
     @cached_property
     def frequencies(self) -> Array:
         return np.geomspace(self.lowest / 100, np.pi, _FREQUENCIES)
@@ -132,6 +141,7 @@ class Counterpart:
 
 def counterpart(modes: Modes, treatment: Treatment) -> Counterpart:
     """By Fisher's scoring. The unknowns: the signal, its log rate, white and correlated noise."""
+    treatment = treatment.resolving(modes.memory)
     signal = (
         treatment.spectra(modes.rates, treatment.lowest) @ modes.weights
     ).real / modes.variance

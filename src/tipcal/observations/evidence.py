@@ -18,6 +18,7 @@ from tipcal.records.observed import Covariance, Evidence
 
 _BLOCKS_IN_MEMORY, _FEWEST_BLOCKS = 8, 32  # at least; in the model's memory, and in the record
 _FIRST_LAGS = 5
+_SMOOTHER = 0.05  # of that correlation, beyond its error: less shifts a recovery time by a tenth
 _FAST = 20  # times as quick as the model's memory, or more: that is noise
 _MOST_CORRELATION = 0.45  # Noise that only neighbours share cannot have more than a half.
 
@@ -42,6 +43,18 @@ def _noise_beside(modes: Modes, blocks: Blocks, width: float) -> float:
     return noise / max(signal, noise / 1e3, 1e-300)
 
 
+def _is_smoother(modes: Modes, blocks: Blocks, width: float) -> bool:
+    """Whether one change foretells the next far better than in the model, or in a random walk."""
+    changes = np.diff(blocks.values)
+    changes -= changes.mean()
+    own = modes.of_blocks(width, blocks.spacing, 2)
+    expected = max(
+        (2 * own[1] - own[0] - own[2]) / (2 * (own[0] - own[1])), (width / blocks.spacing) ** 2 / 4
+    )
+    margin = _SMOOTHER + 3 / np.sqrt(len(changes))
+    return bool(changes[1:] @ changes[:-1] > (expected + margin) * (changes @ changes))
+
+
 def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
     memory, count = modes.memory, len(series.times)
     most = min(memory / _BLOCKS_IN_MEMORY / series.spacing, count / _FEWEST_BLOCKS)
@@ -53,7 +66,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
     best, (low, high) = likelihood.best, likelihood.times_allowed(CUT)
     nearest = np.clip(np.log(np.clip(memory, low, high)), *likelihood.bounds[0])
     like = likelihood.profile(nearest)
-    slowest = min(np.pi * (1 + series.is_detrended) / blocks.times[-1], 0.1 / memory)
+    slowest = np.pi * (1 + series.is_detrended) / blocks.times[-1]
     noise = like.noise if not modes.rings else max(like.noise, _noise_beside(modes, blocks, width))
     treatment = Treatment(
         width, blocks.spacing, slowest * blocks.spacing, noise, like.shape[2], correlation
@@ -81,5 +94,6 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
         "noise": treatment.noise,
         "noise_correlation": treatment.correlation,
         "most_correlation": correlation,
+        "too_smooth": _is_smoother(modes, blocks, width),
         "start": np.log([model.recovery_time, model.std]),
     }

@@ -14,6 +14,7 @@ _NOTHING = r"(?i)|#?n/?a!?|n\.a\.|-?nan|null|none|nil|missing|[-–—.?*]+"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(MARK\d{3})+"
 _MARKERS = np.unique([*MARKERS, *-MARKERS])
 _APART = 3  # times as far as the values spread: a marker that lies nearer may be one of them
+_LEVELS = 10  # distinct values, with fewer of which a wide step may be the last digit
 _WILD = 50  # times as far from the median as nine values in ten
 
 
@@ -79,11 +80,22 @@ def without_markers(
         met = met[beyond > np.where(abs(met) > 9000, 0.2, _APART) * np.ptp(others)]
     values = np.where(np.isin(values, met) | np.isinf(values), np.nan, values)
     if given is None and np.isfinite(values).any():
-        distance = np.abs(values - np.nanmedian(values))
-        if np.nanmax(distance) > _WILD * np.nanquantile(distance, 0.9) > 0:
-            wild = values[np.nanargmax(distance)]
+        for wild in _wild(values[np.isfinite(values)]):
             raise FormatError(
                 f"{name} has a value of {wild:g}, far from all others. If it marks a gap, give "
                 f"`missing: [{wild:g}]`; if it is real, `missing: []`"
             )
     return values, met.tolist()
+
+
+def _wild(values: Array) -> list[float]:
+    """Extremes that lie far out, or that recur beyond a gap as wide as half of all the others."""
+    distinct, counts = np.unique(values, return_counts=True)
+    middle = np.median(values)
+    usual, found = np.quantile(np.abs(values - middle), 0.9), []
+    for end, beside in ((0, 1), (-1, -2)) if len(distinct) > _LEVELS else ():
+        gap = abs(distinct[end] - distinct[beside])
+        is_apart = gap > (0.5 if counts[end] > 1 else 2) * (np.ptp(distinct) - gap)
+        if is_apart or abs(distinct[end] - middle) > _WILD * usual > 0:
+            found.append(distinct[end])
+    return found

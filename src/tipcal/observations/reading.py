@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,13 +14,14 @@ from tipcal.config.study import Study
 from tipcal.errors import FormatError
 from tipcal.observations.numbers import as_numbers, decimal_mark, without_markers
 from tipcal.observations.table import read_table, unit_in
-from tipcal.observations.times import Clock, clock_of_columns, clock_of_coordinate
+from tipcal.observations.times import Clock, clock_of_columns, clock_of_coordinate, unit_mentioned
 from tipcal.records import netcdf
 from tipcal.records.units import udunits
 
 FEWEST = 10
 _HARMONICS = 6  # of the year: as many as monthly values have
 _TREND, _SEASONS = 0.5, 0.1  # shares of the variance that are worth a warning
+_FILLED = 0.1  # of the values: if so many repeat the last, and it is not for want of digits
 _READING = threading.Lock()
 
 
@@ -89,7 +90,10 @@ def _of_table(path: Path, given: Observation) -> tuple[Clock, list[Column]]:
     mark = given.decimal or decimal_mark(table.sample, table.separator)
     words = [each for each in given.missing or () if isinstance(each, str)]
     columns = [table.columns[name] for name in wanted]
-    return clock_of_columns(table.times, mark, given.time_unit, given.date_format), [
+    clock = clock_of_columns(table.times, mark, given.time_unit, given.date_format)
+    if not clock.unit:
+        clock = replace(clock, hint=unit_mentioned(str(table.times[0].name), table.above))
+    return clock, [
         Column(as_numbers(text.mask(text.isin(words), ""), mark), unit_in(str(text.name)))
         for text in columns
     ]
@@ -143,6 +147,17 @@ def _treated(
     if np.std(values - trend - cycle) <= 1e-12 * np.abs(values).max():
         raise FormatError(f"{heading} does not fluctuate")
     source, cautions = f"{heading} in {given.file}", []
+    if not clock.unit and per_year:
+        cautions.append(
+            f"The times of {source} have no unit, and were taken for {study.model.time_unit}s. "
+            "Give `time_unit` to confirm or change that."
+        )
+    changes = np.count_nonzero(np.diff(values))
+    if changes < (1 - _FILLED) * len(values) and len(np.unique(values)) > 0.5 * changes:
+        cautions.append(
+            f"{source} often repeats its last value. If gaps were filled so, it seems to recover "
+            "too slowly: leave them empty."
+        )
     if given.detrend == "none" and trend.var() > _TREND * values.var():
         cautions.append(
             f"Most of the variance of {source} is a trend, which counts as slow recovery. If it "

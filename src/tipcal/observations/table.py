@@ -35,6 +35,8 @@ class Table:
     """By the names asked for. Each is indexed by line number, and named as in the header."""
     times: list[pd.Series]
     separator: str | None
+    above: list[str]
+    """The lines above the data, but for the header."""
     sample: list[str]
     """Fields from all of its columns, which may show how it writes numbers."""
 
@@ -57,9 +59,23 @@ def read_table(
     rows = [row for row in lines[below:] if not row[1].lstrip(_SPACES).startswith(_COMMENT)]
     rows = _data(rows, separator, at[time[0]], {line for _, line in lines[:below]})
     frame = _frame(rows, separator, header, "`names`" if names else "the header")
+    above = [line for i, (n, line) in enumerate(lines[:_HEAD], 1) if n < rows[0][0] and i != below]
+    units = _fields(above[-1].lstrip("#%! "), separator) if below and above else []
+    if (
+        lines[below][0] < rows[0][0]
+        and 0 < len(units) <= len(header)
+        and (separator or len(units) == len(header))
+    ):
+        units += [""] * (len(header) - len(units))
+        header = [
+            f"{name} ({unit.strip('()[]')})"
+            if re.search(r"[^\W\d]", unit) and not unit_in(name)
+            else name
+            for name, unit in zip(header, units, strict=True)
+        ]
     columns = {name: frame[i].str.strip(_SPACES).rename(header[i]) for name, i in at.items()}
     sample = [field for _, line in rows[:_HEAD] for field in _fields(line, separator)]
-    return Table(columns, [columns[name] for name in time], separator, sample)
+    return Table(columns, [columns[name] for name in time], separator, above, sample)
 
 
 def unit_in(heading: str) -> str:

@@ -43,6 +43,7 @@ _FORMATS = (
     "%d/%m/%y",
     "%m/%d/%y",
 )
+_HARMLESS = "time date age model decimal dec fractional elapsed cal calendar ad ce bp b2k ago in of"
 _ISO = r"^(\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[ T](\d\d?):(\d\d)[\d:.]*)?$"
 
 
@@ -53,6 +54,8 @@ class Clock:
     """Empty if the file does not say."""
     year: float = 365.25
     """In days."""
+    hint: str = ""
+    """A unit that only the text above a table mentions."""
 
     def per(self, unit: str) -> float | None:
         """How many of its own units make one `unit`; None if either is not known to be a time."""
@@ -68,6 +71,10 @@ class Clock:
         ):
             raise FormatError(
                 f"its times look like years, and the model's are in {unit}. Give `time_unit`"
+            )
+        if self.hint and _in_days(self.hint) != _in_days(unit):
+            raise FormatError(
+                f"its text suggests that its times are in {self.hint}s. Give `time_unit`"
             )
         if self.unit in ("", unit):
             return self.times
@@ -131,7 +138,7 @@ def clock_of_columns(
         return Clock(values, unit)
     own = unit_in(name)
     own = _named_unit(own) or own or _named_unit(name)
-    if own in ("", "year") and (packed := _packed(values)):
+    if (own in ("", "year") or "yy" in own.lower()) and (packed := _packed(values)):
         return packed
     if not own and "date" in name.lower() and not _within(values, 1, 2300):
         raise FormatError(f"{name} holds numbers, not dates. Give their `time_unit`")
@@ -139,20 +146,32 @@ def clock_of_columns(
 
 
 def _named_unit(text: str) -> str:
-    """The unit of time that a heading such as `decimal_year` or `age (ka BP)` names."""
-    words = re.findall(r"[a-z]+", text.lower())
+    """The unit of time that a heading such as `decimal_year` or `age (ka BP)` names. If more is
+    said, which may be a factor, all of the text is returned, and so is no known unit."""
+    words = re.findall(r"[^\W_]+", re.split(r"[ _]since[ _]", text.lower())[0])
     units = [word for word in words if _in_days(word) and (len(word) > 1 or word == text)]
-    return (
-        ""
-        if len(units) != 1
-        else "year"
-        if _in_days(units[0]) == 365.25
-        else units[0].removesuffix("s") or "s"
+    if not units:
+        return ""
+    if len(set(words) - set(_HARMLESS.split())) > 1:
+        return text
+    return "year" if _in_days(units[0]) == 365.25 else units[0].removesuffix("s") or "s"
+
+
+def unit_mentioned(name: str, lines: Sequence[str]) -> str:
+    """As in a title that says "time in days"."""
+    found = re.findall(
+        rf"(?i)\b{re.escape(name)}\b\W+(?:(?:is|in|units?)\W+)*(\w+)", "\n".join(lines)
     )
+    return next(filter(None, map(_named_unit, found)), "")
 
 
 def _packed(values: Array) -> Clock | None:
-    """Dates written as 20040131, 200401 or 2004.01, which leap at the end of each year."""
+    """Dates written as 20040131, 2004031, 200401 or 2004.01, which leap at the end of each year."""
+    year, day = np.divmod(values, 1000)
+    if _within(year, 1700, 2300) and _within(day, 1, 366) and np.ptp(year):
+        return Clock(
+            (year - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(float) + day, "day"
+        )
     for scale, digits in ((1, 2), (1, 1), (100, 1)):
         whole, part = np.divmod(np.round(values * scale, 6), 1)
         fields = [whole // 100**digits, *(whole // 100**i % 100 for i in reversed(range(digits)))]
@@ -210,7 +229,9 @@ def _of_dates(column: pd.Series, form: str | None) -> Clock:
                 f'could be read two ways. Give `date_format: "{form}"` or `"{other}"`',
             )
     if "%y" in form and not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
-        raise FormatError("its years have two digits, which leaves their century open")
+        raise FormatError(
+            "its years have two digits, which leaves their century open. Save them with four"
+        )
     return Clock(((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "day")
 
 

@@ -50,6 +50,11 @@ def describe_verdict(study: Study, evidence: Evidence, index: int) -> str:
             f"its {amount(span, unit)}, it {cause}."
         )
     short = " It cannot constrain how slow recovery may be." * (high == math.inf)
+    if evidence.too_smooth[index]:
+        short += (
+            " But the record is smoother than the model can be, so do not trust this. If it holds "
+            "means, say `sampling: mean`; if it was interpolated or smoothed, use the raw values."
+        )
     return (
         f"The record of {name} allows a recovery time of {describe_interval(low, high, unit)}. "
         f"The model as given has {own}, and so is {said}.{short}"

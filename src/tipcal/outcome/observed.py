@@ -12,6 +12,7 @@ from tipcal.config.study import Study
 from tipcal.observations.words import describe_interval, describe_verdict, verdict
 from tipcal.records.iteration import Progress, Status
 from tipcal.records.results import Measurement
+from tipcal.text import amount
 
 _SHORT = 3  # recovery times: a shorter record has not seen how far its mean can wander
 
@@ -72,7 +73,7 @@ def observed_cautions(study: Study, progress: Progress, checked: Measurement) ->
     held = {held_name(key) for key, hold in study.holds.items() if hold.observed}
     for i, name in enumerate(study.observed):
         is_used = (name, "autocorrelation") in held or (study.tunes_record and i == study.matched)
-        if is_used and np.isnan(evidence.recovery_time[i]):
+        if evidence.too_smooth[i] or (is_used and np.isnan(evidence.recovery_time[i])):
             yield describe_verdict(study, evidence, i)
         if (name, "") in held and evidence.span[i] < _SHORT * math.exp(evidence.start[0, i]):
             yield (
@@ -86,9 +87,12 @@ def conclude_match(study: Study, progress: Progress, checked: Measurement) -> Pr
     evidence, i = progress.evidence, study.matched
     assert evidence is not None and checked.figures is not None
     time, (low, high) = math.exp(checked.figures[0, i]), evidence.recovery_time_interval[i]
+    name, unit = study.observed[i], study.model.time_unit
+    if verdict(evidence, i, time) == "unconstrained":
+        return progress.stop(Status.CONVERGED, f"The record of {name} sets no target.")
     found = (
-        f"The recovery time of {study.observed[i]} is {time:.3g}, and its record allows "
-        f"{describe_interval(low, high)}."
+        f"The recovery time of {name} is {amount(time, unit)}, and its record allows "
+        f"{describe_interval(low, high, unit)}."
     )
     if progress.status is Status.TARGET_REACHED and low <= time <= high:
         return progress.replace(reason=found)
@@ -96,6 +100,6 @@ def conclude_match(study: Study, progress: Progress, checked: Measurement) -> Pr
         return progress.replace(reason=f"{found} {progress.reason}")
     outcome = "The best estimate was not reached."
     if not low <= time <= high:
-        outcome = f"So autocorrelation({study.observed[i]}) conflicts with the bounds and holds."
+        outcome = f"So autocorrelation({name}) conflicts with the bounds and holds."
     said = progress.reason * (progress.status is not Status.TARGET_REACHED)
     return progress.stop(Status.CONVERGED, f"{found} {outcome} {said}".strip())

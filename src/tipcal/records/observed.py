@@ -30,6 +30,7 @@ class Evidence(Record):
     noise: Array = variable("variance of a block's fast noise over the slow signal's", "observed")
     noise_correlation: Array = variable("that noise's correlation between blocks", "observed")
     most_correlation: Array = variable("the most that it was allowed", "observed")
+    too_smooth: Array = variable("it is smoother than the model, as if interpolated", "observed")
     start: Array = variable(
         "log recovery time and log std of the starting model", "figure observed"
     )

@@ -115,7 +115,7 @@ class ThresholdRecord(Record):
     """Where the equilibrium stops being stable along one parameter, before and after."""
 
     threshold: Array = variable(
-        "forcing at which it does; missing if it does not", "version", "@threshold"
+        "forcing at which stability is lost; missing if it is not", "version", "@threshold"
     )
     threshold_bracket: Array = variable("which lies between these", "version end", "@threshold")
     threshold_sought_to: Array = variable(

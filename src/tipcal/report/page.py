@@ -26,7 +26,7 @@ _CAPTIONS = {
     "all_parameters": "How far every parameter moved.",
     "means": "The mean state at each iteration.",
     "tendency": "The model's right-hand side, before and after.",
-    "series": "Runs of the final check, before and after.",
+    "series": "Runs of the final check, before and after. A push by the pulse method is held.",
     "starts": "Where each start ended. Dotted lines are the bounds.",
     "cost": "Length of the varied run against the number of parameters.",
 }

@@ -25,7 +25,10 @@ def draw_records(study: Study, check: xr.Dataset, folder: Path) -> None:
             left.plot(times[1:][alone], values[1:][alone], ".", color="black", markersize=1.5)
             values[1:][alone] = float("nan")
             left.plot(times, values, color="black", lw=0.7)
-            left.set(xlabel=with_unit("time", time), ylabel=with_unit(name, study.unit(name)))
+            left.set(
+                xlabel=with_unit("time since its start", time),
+                ylabel=with_unit(name, study.unit(name)),
+            )
             lags = own.checked_record_lag
             right.axhline(0, color=GREY, lw=0.7)
             for version, label in labels.items():
