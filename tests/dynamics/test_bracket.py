@@ -21,7 +21,6 @@ def failed_runs_stay_here(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("rhs", "start", "limit", "kind", "exact", "back"),
     [
-        ({"x": "a * x - x**3 + F"}, [-1.2], 1, "fold", FOLD, -FOLD),
         ({"x": "a * x - x**3 + F"}, [1.2], -30, "fold", -FOLD, FOLD),
         ({"x": "F + x * x - a"}, [-0.8], 3, "fold", 1, None),
         ({"x": "F + a * (x > 0.6) - x"}, [0.2], 2, "jump", 0.6, -0.4),

@@ -167,7 +167,7 @@ def test_further_starts_find_the_better_of_two_optima():
 def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
     slope, nothing = np.array([1.0, 0.3]), np.zeros(0)
     replicates = slope + np.outer(np.resize([1, -1], 16), [0.01, 0.1])
-    holds = Holds([], *[nothing.astype(int)] * 2, nothing.astype(bool), *[nothing] * 3)
+    holds = Holds([], *[nothing] * 7, evidence=None, dt=1)
     step = choose_step(
         Slopes(slope, None, replicates), 1, holds, nothing, (-np.ones(2), np.ones(2))
     )
