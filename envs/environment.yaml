@@ -13,6 +13,7 @@ dependencies:
   - netcdf4>=1.7
   - numba>=0.62
   - numpy>=2.0
+  - pandas>=2.2
   - psutil>=6
   - pydantic>=2.11
   - pygments>=2.15
