@@ -78,7 +78,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
         times, stds = (0, np.inf), (0, np.inf)
     is_known, mean = times[0] > 0 and times[1] < np.inf, float(series.values.mean())
     fitted = np.average(blocks.values, weights=blocks.counts)
-    tolerance = likelihood.mean_tolerance(fitted, series.span)
+    tolerance = likelihood.mean_tolerance(fitted)
     return {
         "mean": mean,
         "mean_tolerance": tolerance * np.sqrt(blocks.counts.sum() / count),

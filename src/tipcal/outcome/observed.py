@@ -77,8 +77,8 @@ def observed_cautions(study: Study, progress: Progress, checked: Measurement) ->
             yield describe_verdict(study, evidence, i)
         if (name, "") in held and evidence.span[i] < _SHORT * math.exp(evidence.start[0, i]):
             yield (
-                f"The tolerance of {name} leaves out variations that are slower than its record "
-                "is long, such as the model has."
+                f"The record of {name} is too short to show slow variations like the model's, so "
+                "the tolerance of its mean may be too narrow."
             )
 
 
