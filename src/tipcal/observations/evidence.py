@@ -19,6 +19,7 @@ from tipcal.records.observed import Covariance, Evidence
 _BLOCKS_IN_MEMORY, _FEWEST_BLOCKS = 8, 32  # at least; in the model's memory, and in the record
 _FIRST_LAGS = 5
 _SMOOTHER = 0.05  # of that correlation, beyond its error: less shifts a recovery time by a tenth
+_SLOWER = 5  # times the model's memory: a mean allows for so slow a recovery, or a record's length
 _FAST = 20  # times as quick as the model's memory, or more: that is noise
 _MOST_CORRELATION = 0.45  # Noise that only neighbours share cannot have more than a half.
 
@@ -78,7 +79,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
         times, stds = (0, np.inf), (0, np.inf)
     is_known, mean = times[0] > 0 and times[1] < np.inf, float(series.values.mean())
     fitted = np.average(blocks.values, weights=blocks.counts)
-    tolerance = likelihood.mean_tolerance(fitted)
+    tolerance = likelihood.mean_tolerance(fitted, max(series.span, _SLOWER * memory))
     return {
         "mean": mean,
         "mean_tolerance": tolerance * np.sqrt(blocks.counts.sum() / count),

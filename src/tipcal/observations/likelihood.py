@@ -166,9 +166,11 @@ class Likelihood:
 
         return furthest(-1), furthest(1)
 
-    def mean_tolerance(self, mean: float) -> float:
-        """The true mean is this near `mean` at 95 %, weighing each τ by how well it fits."""
-        least, tried = self.best.deviance, sorted(self.profiled)
+    def mean_tolerance(self, mean: float, longest: float) -> float:
+        """The true mean is this near `mean` at 95 %, weighing each τ up to `longest` by how well
+        it fits. Without that limit, a wander too slow to be seen could put it anywhere."""
+        least = self.best.deviance
+        tried = [each for each in sorted(self.profiled) if each <= np.log(longest)]
         fits = [self.profiled[each] for each in tried]
         deviances, means, errors = np.transpose([(f.deviance, f.mean, f.mean_error) for f in fits])
         weights = special.softmax((least - deviances) / 2 + np.log(np.gradient(tried)))
