@@ -17,8 +17,11 @@ from tipcal.simulation.simulator import Simulator
 
 SHORTEST = 32
 """Rows in a run: enough to fit a few modes."""
+JITTER = 1e-6
+"""Of a value: printed digits and iterative solvers flicker by this much."""
+BACK = 0.3
+"""Of the way gone: a model that stays further off has not come back."""
 
-_JITTER = 1e-6  # of an output: printed digits and iterative solvers flicker by this much
 _LONGER = 3  # times all that has been run: a shorter run cannot tell that more is needed
 _TURNS, _FADING = 200, 0.95  # An oscillation lasts if so many turns leave it so large.
 
@@ -54,7 +57,7 @@ class Arrival:
 
     @property
     def jitter(self) -> Array:
-        return _JITTER * (np.abs(self.series[:, -1]) + self.reach)
+        return JITTER * (np.abs(self.series[:, -1]) + self.reach)
 
     @property
     def left(self) -> Array:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array, ratio
-from tipcal.dynamics.approach import SHORTEST, Arrival, lengthening
-from tipcal.dynamics.decay import Decay, Fitter
+from tipcal.dynamics.approach import BACK, SHORTEST, Arrival, lengthening
+from tipcal.dynamics.decay import SHOWN, Decay, Fitter
 from tipcal.errors import BlowUp, ModelFailure, Unsettled
 from tipcal.model.rest import Rest
 from tipcal.simulation.simulator import Simulator
@@ -26,8 +26,6 @@ _GROWTH = 3  # of a step over the last, at most
 _TOWARDS = 0.7  # of the way to where recovery is expected to stop
 _SUDDEN = 0.5  # of the steepest response so far
 _SLOW = 0.2  # of the rate at the start
-_BACK = 0.3  # of the way gone: a model that stays further off has not come back
-_SHOWN = 3e-3  # of a run's move: a weaker mode may be the trace of a nonlinearity
 _DIGITS = 20  # of the last that is written: stairs feign weaker modes
 _QUICK = 2  # e-foldings in a row: such a rate cannot be read from the rows
 _TURNS = 4 * math.pi  # which a growing oscillation must have made
@@ -166,7 +164,7 @@ class March:
         except ModelFailure:
             return False
         gone, stayed = (np.abs(each.rest.outputs - left.rest.outputs) for each in (right, back))
-        return bool((stayed <= _BACK * gone + left.blur + back.blur).all())
+        return bool((stayed <= BACK * gone + left.blur + back.blur).all())
 
     def _settle(self, origin: Stop, forcing: float) -> Stop:
         values, columns = origin.rest.values.copy(), np.arange(len(origin.rest.outputs))
@@ -231,7 +229,7 @@ def _least(arrival: Arrival) -> Array:
     """The amplitude from which a mode counts. A series that stands still shows its last digit."""
     changes = np.abs(np.diff(arrival.series))
     digit = np.where(changes > 0, changes, np.inf).min(axis=1)
-    return np.maximum(_SHOWN * arrival.reach, np.where(changes.all(axis=1), 0, _DIGITS * digit))
+    return np.maximum(SHOWN * arrival.reach, np.where(changes.all(axis=1), 0, _DIGITS * digit))
 
 
 def _slowest(decay: Decay, least: Array) -> tuple[float, float]:

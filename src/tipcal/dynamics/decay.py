@@ -16,6 +16,8 @@ from tipcal.arrays import Array
 
 HORIZON = 10
 """A mode that lasts more than this many lengths of the series cannot be told from a drift."""
+SHOWN = 3e-3
+"""Of a series' swing: a weaker mode may be the trace of a nonlinearity."""
 
 _MOST = 16  # modes, of which one that rings counts twice
 _RELOCATIONS = 12

@@ -12,7 +12,7 @@ import numpy as np
 from tipcal.arrays import Array, ratio, uneven
 from tipcal.config.experiment import Experiment
 from tipcal.config.settings import Equilibration
-from tipcal.dynamics.approach import come_to_rest
+from tipcal.dynamics.approach import JITTER, come_to_rest
 from tipcal.dynamics.differences import EPSILON
 from tipcal.dynamics.extrapolation import Trail, size
 from tipcal.dynamics.modes import SHORTEN_DT
@@ -31,7 +31,6 @@ _HORIZON = 10  # timescales for which the present speed must keep within the tol
 _AGREED = 0.3  # of the way come between two estimates: nearer than that, they converge
 _ONE_WAY = 0.7  # of the way gone: a variable whose net move is less has turned round
 _FADING = 0.6  # an oscillation that shrinks this much in two epochs is dying out
-_JITTER = 1e-6  # of a variable: printed digits and iterative solvers flicker by this much
 _DECAYS = 60  # decay times of a stable focus: enough to reach it, if the model is going there
 _RINGING = 300  # timescales to wait before an oscillation is called lasting
 
@@ -217,7 +216,7 @@ class _Settling:
         if len(self.envelopes) < 4 or max(self.envelopes[2:]) < _FADING * min(self.envelopes[:2]):
             return False
         wander = 10 * self._own_rounding(here) * np.sqrt(self.timescale or self.stride)
-        if (sizes <= _JITTER * (np.abs(here) + self.scale) + 1e-3 * self.noise + wander).all():
+        if (sizes <= JITTER * (np.abs(here) + self.scale) + 1e-3 * self.noise + wander).all():
             return True
         if self.elapsed < (_RINGING * self.timescale if self.timescale else 20 * _SLOWEST):
             return False

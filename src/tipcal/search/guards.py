@@ -5,6 +5,7 @@ import numpy as np
 from tipcal.arrays import Array, ratio
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
+from tipcal.dynamics.approach import BACK
 from tipcal.dynamics.settle import fluctuation, roughly, settle
 from tipcal.errors import Escaped, ModelFailure
 from tipcal.model.rest import Rest
@@ -17,7 +18,6 @@ PUSH = 6
 """Standard deviations that a state must survive. The barrier is then about 6 kT high."""
 
 _SAME = 0.1  # of the noise's reach: states this near are one
-_BACK = 0.3  # of the way gone: a model that stays further off has not come back
 _EDGE = 2e-4  # e-foldings to which an edge is found: a tenth of what counts as sitting on it
 
 
@@ -40,7 +40,7 @@ def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Rest
         back = settle(simulator, new.state, old.rest.values, roughly(settings), old.timescale)
     except ModelFailure:
         back = new
-    if distance(back) > max(_BACK * moved, _SAME):
+    if distance(back) > max(BACK * moved, _SAME):
         raise Escaped("the model left its starting basin")
 
 

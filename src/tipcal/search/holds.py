@@ -14,8 +14,7 @@ from tipcal.records.iteration import Point, Progress
 from tipcal.records.observed import Covariance, Evidence
 
 _EXTRAPOLATED = 0.97  # of the tolerance: what a mean may use that is known to a hundredth of it
-FREE = 1e30
-"""The tolerance of what a record does not limit."""
+_FREE = 1e30  # the tolerance of what a record does not limit
 
 
 @dataclass(frozen=True)
@@ -163,5 +162,5 @@ def _allowed(evidence: Evidence | None, record: int, statistic: str) -> tuple[fl
         times = evidence.recovery_time_interval[record]
         low, high = np.exp(-evidence.spacing[record] / times.clip(1e-300))
         if times[1] == np.inf:
-            return 1.0, 1 - low if low else FREE
-    return ((low + high) / 2, (high - low) / 2) if low else (0.0, min(high, FREE))
+            return 1.0, 1 - low if low else _FREE
+    return ((low + high) / 2, (high - low) / 2) if low else (0.0, min(high, _FREE))

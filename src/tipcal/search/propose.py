@@ -58,9 +58,8 @@ def advance(context: Context, progress: Progress) -> Update:
     rules = method.rules(study, progress)
     goal, holds, slopes = rules.goal, rules.holds, method.slopes(context, rules)
     if (recorded := context.records["varied_run"].observed_slope) is not None:
-        recorded = recorded.reshape(len(study.free), -1, *recorded.shape[1:]).mean(
-            axis=1
-        )  # members
+        by_member = recorded.reshape(len(study.free), -1, *recorded.shape[1:])
+        recorded = by_member.mean(axis=1)
         slopes = replace(slopes, holds=holds.with_recorded(slopes.holds, recorded, point))
         if study.tunes_record:
             slopes = Slopes(-recorded[:, 0, study.matched], slopes.holds, margins=slopes.margins)

@@ -13,10 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array, ratio
-from tipcal.dynamics.decay import Decay, Fitter
+from tipcal.dynamics.decay import SHOWN, Decay, Fitter
 from tipcal.statistics.var import require_independent
 
-_SHOWN = 3e-3  # of an observable's swing: a weaker mode may be the trace of a nonlinearity
 _REAL = 6  # times the noise: a misfit so large is part of the response, such as a delay
 _EARLY = 0.25  # rows: a mean over the ends of two or more time steps is centred at most so late
 _DRAWS, _PIECES = 8, 32  # of the bootstrap, which flips the sign of the misfit piece by piece
@@ -77,7 +76,7 @@ class Recovery:
     @property
     def shown(self) -> Array:
         """The modes that stand out, slowest first."""
-        return self.fit.shown(_SHOWN * self.swing)
+        return self.fit.shown(SHOWN * self.swing)
 
     @property
     def mode(self) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import SHORTEST, Arrival, approach
+from tipcal.dynamics.approach import BACK, SHORTEST, Arrival, approach
 from tipcal.dynamics.settle import cap_of
 from tipcal.errors import Escaped, ModelFailure
 from tipcal.model.rest import Rest
@@ -18,7 +18,6 @@ _KNOWN = 0.01  # of a tolerance: how well a held mean is known
 _OF_MISS = 0.05  # or of how far it is off, as long as it is still to be corrected
 _NEAR = 0.2  # of the way come: further from its limit, a model may yet tip
 _CORRECTION = 0.05  # of a parameter: after a smaller change, settling is linear and soon foreseen
-_BACK = 0.3  # of the way gone: a model that stays further off has not come back
 
 
 def spin_up(study: Study, simulator: Simulator) -> Rest:
@@ -77,5 +76,5 @@ def require_way_back(context: Context, old: Point, new: Rest) -> None:
         back = extrapolate(context, new, old.rest.values, None)
     except ModelFailure:
         back = new
-    if distance(back) > max(_BACK * moved, 1):
+    if distance(back) > max(BACK * moved, 1):
         raise Escaped("the model left its starting basin")
