@@ -19,7 +19,7 @@ dependencies:
   - pygments>=2.15
   - pyyaml>=6.0
   - scipy>=1.15
-  - snakemake-minimal>=9.27,<10
+  - snakemake-minimal>=9.27,<9.28
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - xarray>=2025.1

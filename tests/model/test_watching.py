@@ -60,6 +60,25 @@ def test_just_the_files_that_decide_the_results_are_watched(load, tmp_path, comm
         last = now
 
 
+@pytest.mark.parametrize(
+    ("script", "line", "is_watched"),
+    [
+        ("go.sh", 'sed "s/A/$1/" "$here/grid.dat" > grid.dat', True),
+        ("go.sh", 'sed "s/A/$1/" <$here/grid.dat >./grid.dat', True),
+        ("go.sh", "echo 1 > grid.dat; cat grid.dat ./grid.dat", False),
+        ("go.sh", 'echo 1 > "$here/grid.dat"', False),
+        ("go.py", 'open("grid.dat", "w").write((HERE / "grid.dat").read_text())', True),
+        ("go.py", 'Path("grid.dat").write_text(open(join(HERE, "grid.dat")).read())', True),
+        ("go.py", 'open("grid.dat", "w").write("1")\nprint(open("grid.dat").read())', False),
+    ],
+)
+def test_an_input_is_watched_although_the_run_writes_a_namesake(
+    load, tmp_path, script, line, is_watched
+):
+    (tmp_path / script).write_text(f'#!/bin/sh\nhere=$(dirname "$0")\n{line}\n')
+    assert (tmp_path / "grid.dat" in load([f"./{script}"]).watched) == is_watched
+
+
 def test_check_lists_what_is_watched(load, tmp_path, capsys):
     load(["./go.sh"])
     (tmp_path / "config.yaml").write_text("studies: {a: {model: model.py, parameters: [a]}}")

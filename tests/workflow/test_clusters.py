@@ -154,3 +154,36 @@ def test_only_a_pbs_job_that_has_ended_is_said_to_have(
     script = root / "profiles" / "generic" / "pbs-status.sh"
     done = subprocess.run([script, "7.server"], env=replies, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, f"{verdict}\n")
+
+
+# It notes its cores and what Slurm gave it, and then fails, which ends the study at once.
+NOTING = """\
+import pathlib, tipcal
+notes = pathlib.Path(__file__).with_name("notes")
+line = f"(echo ${{cores}}; test -z $SLURM_JOB_ID || scontrol show job $SLURM_JOB_ID) >'{notes}'"
+command = ["sh", "-c", line + "; false ${steps} ${a}"]
+model = tipcal.Executable(command, dt=1, parameters={"a": 1.0}, observables=["x"], retries=0)
+"""
+
+
+def noted(workspace, resources, *arguments, **options):
+    (workspace.folder / "model.py").write_text(NOTING)
+    study = {"model": "model.py", "parameters": ["a"], "method": "pulse", "resources": resources}
+    workspace.configure({"a": study | {"pulse": {"parameter": "a"}}})
+    workspace.run("results/studies/a/iterations/0001/equilibrium.nc", *arguments, **options)
+    return (workspace.folder / "notes").read_text().split()
+
+
+def test_a_program_is_told_the_cores_that_it_was_granted(workspace):
+    assert noted(workspace, {"cores": 64, "mpi": True}, cores=3)[0] == "3"
+
+
+@needs_slurm
+@pytest.mark.parametrize(
+    ("memory", "granted"),
+    [({"memory": "3GB"}, "MinMemoryNode=3000M"), ({"memory_per_core": 700}, "MinMemoryCPU=700M")],
+)
+def test_an_mpi_job_gets_its_tasks_and_memory_by_node_or_by_core(workspace, root, memory, granted):
+    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *IMPATIENT]
+    found = noted(workspace, {"cores": 4, "mpi": True, **memory}, *profile, cores="all")
+    assert found[0] == "4" and {"NumTasks=4", granted} <= set(found), found

@@ -12,10 +12,14 @@ from snakemake.rules import Rule
 from snakemake.scheduling.job_scheduler import JobScheduler
 from snakemake.workflow import Workflow
 
+from tipcal.errors import TipcalError
+from tipcal.workflow import internals
+
 RELIED_ON = [
     (Workflow._build_dag, "self.dag.init()"),
     (Workflow.execute, "self._build_dag()"),
     (Workflow, "def is_main_process(", "def local_exec(", "def dryrun(", "def touch("),
+    (Workflow, "def remote_exec("),
     (Workflow, "def main_snakefile(", "def modifier(", "config_settings", "output_settings"),
     (PathModifier, "def replace_prefix(self, path"),
     (JobScheduler, "scheduling_settings.max_jobs_per_timespan", "await self.workflow.dag.finish("),
@@ -44,3 +48,16 @@ def test_snakemake_has_no_new_reason_to_rerun_a_job():
     silenced = "updated_input code_changed params_changed software_stack_changed input_changed"
     kept = "missing_output forced updated_input_run noio nooutput pipe service finished"
     assert reasons == {*silenced.split(), *kept.split(), "unfinished_queue_input"}, ADVICE
+
+
+@pytest.mark.parametrize("found", ["9.28.0", "9.2.7", "10.0.0"])
+def test_an_untested_snakemake_is_refused(monkeypatch, found):
+    monkeypatch.setattr(internals, "version", lambda name: found)
+    with pytest.raises(TipcalError, match=rf"Snakemake {found} is installed.*pip install"):
+        internals.require_tested_snakemake()
+
+
+@pytest.mark.parametrize("file", ["pyproject.toml", "envs/environment.yaml"])
+def test_only_the_tested_snakemake_can_be_installed(root, file):
+    major, minor = map(int, internals.TESTED_SNAKEMAKE.split("."))
+    assert f">={major}.{minor},<{major}.{minor + 1}" in (root / file).read_text()

@@ -15,7 +15,7 @@ rule equilibrate:
     params:
         settings=pipeline.params("equilibrium"),
     run:
-        pipeline.run("equilibrium", wildcards)
+        pipeline.run("equilibrium", wildcards, threads)
 
 
 rule run_fixed:
@@ -31,7 +31,7 @@ rule run_fixed:
     params:
         settings=pipeline.params("fixed_run"),
     run:
-        pipeline.run("fixed_run", wildcards)
+        pipeline.run("fixed_run", wildcards, threads)
 
 
 rule fit_var:
@@ -64,7 +64,7 @@ rule calibrate_noise:
     params:
         settings=pipeline.params("noise"),
     run:
-        pipeline.run("noise", wildcards)
+        pipeline.run("noise", wildcards, threads)
 
 
 rule run_varied:
@@ -80,7 +80,7 @@ rule run_varied:
     params:
         settings=pipeline.params("varied_run"),
     run:
-        pipeline.run("varied_run", wildcards)
+        pipeline.run("varied_run", wildcards, threads)
 
 
 rule fit_second_order:

@@ -31,7 +31,7 @@ rule check:
     params:
         settings=pipeline.params("check"),
     run:
-        pipeline.run("check", wildcards)
+        pipeline.run("check", wildcards, threads)
 
 
 rule gather_history:
@@ -61,7 +61,7 @@ rule sweep:
     params:
         settings=pipeline.params("sweep"),
     run:
-        pipeline.run("sweep", wildcards)
+        pipeline.run("sweep", wildcards, threads)
 
 
 rule find_threshold:
@@ -76,7 +76,7 @@ rule find_threshold:
     params:
         settings=pipeline.params("threshold"),
     run:
-        pipeline.run("threshold", wildcards)
+        pipeline.run("threshold", wildcards, threads)
 
 
 rule summarise:

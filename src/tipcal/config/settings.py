@@ -184,14 +184,23 @@ class Check(Section):
 
 class Resources(Section):
     cores: Annotated[Whole, Field(ge=1, le=10**6)] = 1
-    """For each job that runs the model; `${cores}` in a program's command and templates."""
+    """For each job that runs the model; `${cores}` in a program's command and templates.
+    On your own machine, a job gets at most Snakemake's `--cores`."""
     mpi: bool | None = None
     """Whether those are MPI tasks, and not threads. By default they are if the command starts
     with mpirun, mpiexec or srun."""
     memory: Megabytes = 2000
-    """In MB, or with a unit, as in `8GB`."""
+    """On each node of the job. In MB, or with a unit, as in `8GB`."""
+    memory_per_core: Megabytes | None = None
+    """Or for each core, which suits an MPI job whose nodes the scheduler chooses."""
     runtime: Minutes = 240
     """In minutes, or with a unit, as in `12h`."""
+
+    @model_validator(mode="after")
+    def _one_memory(self) -> Self:
+        if self.memory_per_core is not None and "memory" in self.model_fields_set:
+            raise ValueError("give either memory or memory_per_core")
+        return self
 
 
 class ModelChoice(Section):

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.python import MODEL_FOLDER, BaseModel, Paths
 from tipcal.model.templates import RUN_FIELDS, placeholders_in
-from tipcal.model.watching import expand, is_launcher, named_by
+from tipcal.model.watching import expand, is_code, is_launcher, named_by
 from tipcal.text import read_text
 
 File = str | os.PathLike[str]
@@ -27,7 +27,8 @@ class Executable(BaseModel):
 
     Args:
         command: the program and its arguments. No shell is involved. The program, and any
-            argument that names a file beside the model file, are found from that file's folder.
+            argument that names an existing file, are found from the model file's folder. Scripts
+            and binaries run where they are. Of any other such file, each run gets a copy.
         template: the template of a parameter file, a list of them, or a mapping from each file
             to write to its template. By default a file has its template's name, less a last
             suffix of `.in` or `.template`.
@@ -100,7 +101,8 @@ class Executable(BaseModel):
         self.restart_in = [_inside("restart_in", name) for name in _listed(restart_in)]
         self.restart_out = [_inside("restart_out", name) for name in _listed(restart_out)]
         self.initial_restart = [_existing(name) for name in _listed(initial_restart)]
-        self.noise_file, self.known_sources = noise_file, noise_sources if noise_file else 0
+        self.noise_file = noise_file and _inside("noise_file", noise_file)
+        self.known_sources = noise_sources if noise_file else 0
         self.files = _places(_listed(files))
         """Where each input comes from, by its place in a run's folder."""
         self.timeout, self.retries = timeout, retries
@@ -108,8 +110,12 @@ class Executable(BaseModel):
         inputs = [*map(_existing, _listed(files)), *self.initial_restart]
         self.sources = [*templates.values(), *(f for path in inputs for f in expand(path, path))]
         """The files that are named here: the templates, the inputs, and those of the command."""
-        self.command = self._locate([os.fspath(word) for word in command])
-        self.watched = self._to_watch()
+        words = [os.fspath(word) for word in command]
+        located = self._locate(words)
+        self.watched = self._to_watch(located)
+        self.code = [Path(located[0])]
+        """The program, and the scripts and binaries among its arguments."""
+        self.command = [located[0], *map(self._argument, words[1:], located[1:], words)]
         self.placeholders = placeholders_in([*self.templates.values(), *self.command])
         self.fields = {placeholder.name for placeholder in self.placeholders}
         if not self.observables:
@@ -137,6 +143,7 @@ class Executable(BaseModel):
         return max(read, key=lambda other: abs(other - value), default=value)
 
     def _locate(self, command: list[str]) -> list[str]:
+        """Return the command with an absolute path for the program and each existing file."""
         folder = MODEL_FOLDER.get()
         program = shutil.which(folder.absolute() / command[0]) or shutil.which(command[0])
         if program is None:
@@ -147,11 +154,34 @@ class Executable(BaseModel):
         located = [os.path.abspath(program)]
         self.sources.append(Path(program))
         for word in command[1:]:
-            if word not in self._made and os.path.isfile(folder / word):
+            if self._names_a_file(word):
                 self.sources.append(_existing(word))
                 word = str(self.sources[-1])
             located.append(word)
         return located
+
+    def _names_a_file(self, word: str) -> bool:
+        return word not in self._made and os.path.isfile(MODEL_FOLDER.get() / word)
+
+    def _argument(self, word: str, located: str, previous: str) -> str:
+        """Return an argument as the program gets it. A data file that it names joins `files`.
+
+        Whether the program reads or writes such a file cannot be known, so it gets a copy. Code
+        stays where it is, because it may find its modules and libraries from its own path.
+        """
+        if not self._names_a_file(word):
+            return word
+        source = Path(located)
+        if is_code(source) or is_launcher(Path(previous)):
+            self.code.append(source)
+            return located
+        place = _place(word)
+        if place in self._made and _is_inside(word):
+            return word
+        if place in self._made or not self.files.get(place, source).samefile(source):
+            place = os.path.join(f"argument_{len(self.files)}", source.name)
+        self.files[place] = source
+        return word if place == os.path.normpath(word) else place
 
     @property
     def _made(self) -> set[str]:
@@ -159,12 +189,12 @@ class Executable(BaseModel):
         names = *self.templates, self.output, *self.restart_in, *self.restart_out, self.noise_file
         return set(filter(None, names))
 
-    def _to_watch(self) -> list[Path]:
+    def _to_watch(self, command: list[str]) -> list[Path]:
         own = [file for file in self.sources if not is_launcher(file)]
-        if is_launcher(Path(self.command[0])):  # What it starts may be on the PATH.
-            started = (shutil.which(word) for word in self.command[1:] if os.sep not in word)
+        if is_launcher(Path(command[0])):  # What it starts may be on the PATH.
+            started = (shutil.which(word) for word in command[1:] if os.sep not in word)
             own += [Path(file) for file in started if file and not is_launcher(Path(file))][:1]
-        words = " ".join(word for word in self.command[1:] if not os.path.isfile(word))
+        words = " ".join(word for word in command[1:] if not os.path.isfile(word))
         made = {Path(name).name for name in self._made}
         return [*own, *named_by(words, own, MODEL_FOLDER.get().absolute(), made), *self.watched]
 
@@ -200,9 +230,15 @@ def _is_inside(name: str) -> bool:
 
 
 def _inside(what: str, name: File) -> str:
-    """A folder is written to and cleared, so it must be the run's own."""
-    if not _is_inside(os.fspath(name)) and os.path.isdir(name):
-        raise ConfigError(f"{what} must lie within the run's folder, and {name} does not.")
+    """Return the name of a file or folder that each run writes, if it is the run's own."""
+    if not _is_inside(os.fspath(name)):
+        advice = "Give a relative path, and have the program use it."
+        if what.startswith("restart"):
+            advice += " To start from a restart of your own, name it in `initial_restart`."
+        raise ConfigError(
+            f"{what} must lie within the run's folder, and {name} does not: every run would "
+            f"overwrite it. {advice}"
+        )
     return os.fspath(name)
 
 

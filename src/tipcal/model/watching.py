@@ -11,6 +11,7 @@ from tipcal.errors import ConfigError
 MAX_WATCHED = 10_000
 _SCRIPT_BYTES = 2**18  # A longer file is no wrapper.
 _SCRIPTS = {".sh", ".bash", ".csh", ".py", ".pl", ".rb", ".r", ".jl"}
+_CODE_MARKS = b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"  # script, ELF, Mach-O
 _LAUNCHER = re.compile(
     r"(python|pypy|perl|ruby|julia|Rscript|R|node|java|octave|matlab|(ba|da|z|k|t?c)?sh"
     r"|mpirun|mpiexec|orterun|srun|aprun|jsrun|ibrun|env|time|timeout|nice|taskset|numactl"
@@ -21,6 +22,17 @@ _WRITES = re.compile(
     r"""|^.*\bopen\(.*["'][wax][bt+]*["'].*$|^.*\.write_(text|bytes)\(.*$""",
     re.M,
 )
+_WRITES_IN_RUN_FOLDER = re.compile(
+    r"""(?:>+|\b(?:tee|touch)(?: -a)? )\s*["']?(?:\./)?([\w.+@-]+)(?=["'\s;|&)]|$)"""  # > input.nml
+    r"""|(?<![\w.])open\(\s*["']([^"'/\n]+)["'],\s*(?:mode=)?["'][wax][bt+]*["']"""
+    r"""|\bPath\(\s*["']([^"'/\n]+)["']\)\.write_(?:text|bytes)\("""
+)
+
+
+def is_code(file: Path) -> bool:
+    """Return whether a file is a script or a binary, as its suffix or its first bytes tell."""
+    with file.open("rb") as stream:
+        return file.suffix.lower() in _SCRIPTS or stream.read(4).startswith(_CODE_MARKS)
 
 
 def is_launcher(program: Path) -> bool:
@@ -56,8 +68,7 @@ def named_by(command: str, scripts: Iterable[Path], folder: Path, made: set[str]
     found = []
     while pending:
         text, home = pending.pop()
-        written = {name for match in _WRITES.finditer(text) for name in _paths(match[0])}
-        for name in set(_paths(text)) - written:
+        for name in _paths_read(text):
             for root in (home, folder):
                 file = Path(os.path.abspath(root / name))
                 foreign = os.path.isabs(name) and not file.is_relative_to(folder)
@@ -67,6 +78,20 @@ def named_by(command: str, scripts: Iterable[Path], folder: Path, made: set[str]
                     found.append(file)
                     pending.append((_script_text(file), file.parent))
     return sorted(found)
+
+
+def _paths_read(text: str) -> set[str]:
+    """Return the paths that a script names, less those that it only writes.
+
+    A bare file name is written in the run's folder. A file of the same name in another folder is
+    a different file, as in `sed ... "$here/input.nml" > input.nml`.
+    """
+    local = {match[match.lastindex or 0] for match in _WRITES_IN_RUN_FOLDER.finditer(text)}
+    rest = _WRITES_IN_RUN_FOLDER.sub(" ", text)
+    written = {name for match in _WRITES.finditer(rest) for name in _paths(match[0])}
+    after_a_folder = r"""([^.]/|[/,]\s*["']|with_name\(["'])"""
+    only_local = {name for name in local if not re.search(after_a_folder + re.escape(name), rest)}
+    return {name for name in _paths(rest) if name.removeprefix("./") not in only_local} - written
 
 
 def _script_text(file: Path) -> str:

@@ -27,11 +27,15 @@ NETCDF_C = threading.RLock()
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name that becomes `path` only when it is complete."""
+def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` only when it is complete.
+
+    What a killed job left half written is cleared away, unless the path is `shared`: such a file
+    may then belong to another job that is writing the same contents.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     prefix = f".{path.name}."
-    for leftover in path.parent.iterdir():  # of a job that was killed while writing
+    for leftover in () if shared else path.parent.iterdir():
         if leftover.name.startswith(prefix):
             leftover.unlink(missing_ok=True)
     temporary = path.with_name(f"{prefix}{uuid.uuid4().hex[:8]}.tmp")

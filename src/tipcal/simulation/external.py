@@ -30,6 +30,8 @@ class Site(NamedTuple):
 
     scratch: Path
     store: restarts.Store
+    cores: int | None = None
+    """Those that the job was granted, which may be fewer than the study asked for."""
 
 
 class _Run(NamedTuple):
@@ -56,6 +58,7 @@ class ExternalSimulator(Simulator):
         self.last_rows = np.empty((0, 0))
         """Every row of the last launch."""
         self._all = np.arange(len(self.model.outputs))
+        self._large_inputs = folders.LargeInputs(site.scratch if site else None)
 
     def run(
         self,
@@ -122,7 +125,7 @@ class ExternalSimulator(Simulator):
             allowed[names[i]] = _COARSE * max(abs(run.values[i]), abs(study.values[i]) / 100)
         restart = int(bool(run.state.size or model.initial_restart))
         fields |= {"steps": run.steps, "seed": run.seed, "noise": run.noise, "restart": restart}
-        fields.setdefault("cores", study.resources.cores)
+        fields.setdefault("cores", (self.site and self.site.cores) or study.resources.cores)
         for each in model.placeholders:
             if fault := each.fault(fields[each.name], allowed.get(each.name, np.inf)):
                 raise ModelFailure(fault)
@@ -135,13 +138,10 @@ class ExternalSimulator(Simulator):
             scratch.mkdir(parents=True, exist_ok=True)
         for retries in range(model.retries, -1, -1):
             folder, began = Path(tempfile.mkdtemp(prefix="run_", dir=scratch)), time.perf_counter()
-            links = self._prepare(folder, run, fields, parts)
+            self._prepare(folder, run, fields, parts)
             self.steps, self.launches = self.steps + run.steps, self.launches + 1
             try:
-                try:
-                    execute([fill(word, fields) for word in model.command], folder, model.timeout)
-                finally:
-                    folders.require_unchanged(links)
+                self._execute(folder, fields)
                 self.last_rows = read_output(self.study.source, folder, run.steps, run.noise != 0)
                 self.require_finite(seen := self.last_rows[:, -run.steps :], self._all)
                 made_by = [run.values.tolist(), *run[2:5], self.study.source.fingerprint]
@@ -156,13 +156,27 @@ class ExternalSimulator(Simulator):
                 break
         return state, seen
 
+    def _execute(self, folder: Path, fields: dict[str, float]) -> None:
+        """Run the command. Its scripts and binaries are not copied, so a change is an error."""
+        model = self.model
+        before = list(map(folders.signature_of, model.code))
+        try:
+            execute([fill(word, fields) for word in model.command], folder, model.timeout)
+        finally:
+            for file, signature in zip(model.code, before, strict=True):
+                if folders.signature_of(file) != signature:
+                    raise TipcalError(
+                        f"{file} changed during a run. The command's scripts and binaries must "
+                        "stay as they are while a study runs. Check the file, and start again."
+                    )
+
     def _prepare(
         self, folder: Path, run: _Run, fields: dict[str, float], parts: list[Path]
-    ) -> dict[Path, int]:
-        """Fill a run's folder. Returns the inputs that were linked, and when they last changed."""
-        model, links = self.model, dict[Path, int]()
+    ) -> None:
+        """Fill a run's folder with its inputs, its restart and its parameter files."""
+        model = self.model
         for place, source in model.files.items():
-            folders.lay(source, folder / place, links)
+            folders.lay(source, folder / place, self._large_inputs)
         for name in (model.output, *model.restart_out):
             if name not in model.restart_in:  # The user's own runs may have left it.
                 folders.clear(folder / name)
@@ -174,7 +188,6 @@ class ExternalSimulator(Simulator):
         if model.noise_file:
             normals = np.zeros((run.steps, self.sources)) if run.normals is None else run.normals
             np.savetxt(folders.clear(folder / model.noise_file), run.noise * normals, fmt="%.17g")
-        return links
 
     def _parts(self, state: Array) -> list[Path]:
         """The files and folders of a state that is on disk. One that was pruned is made again."""

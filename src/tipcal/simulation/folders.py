@@ -2,16 +2,49 @@
 
 import os
 import shutil
+import tempfile
+import time
+import weakref
 from pathlib import Path
 
-from tipcal.errors import ConfigError
-
 LINKED_BYTES = 2**22
-"""A larger input is linked. Smaller ones cost nothing to copy, and the program may change them."""
+"""A larger input is copied once and then linked. A smaller one is quickly copied for each run."""
+
+
+class LargeInputs:
+    """Private copies of large input files, to which the runs of one job link in turn.
+
+    A program that writes through such a link changes only the copy, which is then made anew.
+    """
+
+    def __init__(self, parent: Path | None) -> None:
+        self._parent = parent
+        self._copies: dict[Path, tuple[Path, tuple[int, int] | None]] = {}
+
+    def target_for(self, source: Path) -> Path:
+        """Return what a run may link to: the copy, or `source` itself if it is write-protected."""
+        if not os.access(source, os.W_OK):
+            return source
+        if source not in self._copies:
+            folder = Path(tempfile.mkdtemp(prefix="input_", dir=self._parent))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            self._copies[source] = folder / source.name, None
+        copy, signature = self._copies[source]
+        if signature is None or signature != signature_of(copy):
+            lay(source, copy)
+            # With the source's date, a write shows even where the file system's clock is coarse.
+            os.utime(copy, (source.stat().st_atime, min(source.stat().st_mtime, time.time() - 2)))
+            self._copies[source] = copy, signature_of(copy)
+        return copy
+
+
+def signature_of(file: Path) -> tuple[int, int] | None:
+    """Return a file's size and time of modification, or None if it is not there."""
+    return (file.stat().st_size, file.stat().st_mtime_ns) if file.exists() else None
 
 
 def clear(path: Path) -> Path:
-    """Make way for a new file. Writing through a link would change the user's own."""
+    """Make way for a new file. Writing through a link would change what it leads to."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if not path.is_dir():
         path.unlink(missing_ok=True)
@@ -31,25 +64,14 @@ def size_of(path: Path) -> int:
     return sum(file.stat().st_size for file in files if file.is_file())
 
 
-def lay(source: Path, target: Path, links: dict[Path, int] | None = None) -> None:
-    """Copy a file, or merge a folder. With `links`, large files are linked and noted there."""
+def lay(source: Path, target: Path, large: LargeInputs | None = None) -> None:
+    """Copy a file, or merge a folder. With `large`, large files are linked to its copies."""
     if source.is_dir():
         target.mkdir(parents=True, exist_ok=True)
         for inner in source.iterdir():
-            lay(inner, target / inner.name, links)
-    elif links is not None and source.stat().st_size > LINKED_BYTES:
-        links[source] = source.stat().st_mtime_ns
-        clear(target).symlink_to(source)
+            lay(inner, target / inner.name, large)
+    elif large is not None and source.stat().st_size > LINKED_BYTES:
+        clear(target).symlink_to(large.target_for(source))
     else:
         shutil.copy(source, clear(target))
         os.chmod(target, target.stat().st_mode | 0o200)  # An archive's files may be read-only.
-
-
-def require_unchanged(links: dict[Path, int]) -> None:
-    for source, modified in links.items():
-        if source.stat().st_mtime_ns != modified:
-            raise ConfigError(
-                f"{source} changed during a run. Inputs over {LINKED_BYTES >> 20} MiB are linked, "
-                "so the program must not write to them. Restore it; and if it is part of the "
-                "model's state, name it in `initial_restart` and not in `files`."
-            )

@@ -17,6 +17,14 @@ from tipcal.simulation import interrupt
 LOG = "run.log"
 _TAIL = 2**16  # bytes of the log in which to look for the cause
 
+_STOPPING = signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGKILL
+_SIGNAL_BY_STATUS = (
+    {-number: number for number in _STOPPING}
+    | {128 + number: number for number in _STOPPING}  # as a shell or an MPI launcher passes it on
+    | {256 - number: number for number in _STOPPING[2:]}  # as sys.exit(subprocess.call(...)) does
+)
+"""The exit statuses of a program that was stopped from outside, and of a wrapper around one."""
+
 
 def execute(command: list[str], folder: Path, timeout: float) -> None:
     with (folder / LOG).open("wb") as log:
@@ -35,9 +43,9 @@ def execute(command: list[str], folder: Path, timeout: float) -> None:
                     with contextlib.suppress(psutil.NoSuchProcess):
                         member.kill()
                 process.wait()
-    if -code in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+    if (number := _SIGNAL_BY_STATUS.get(code)) is not None:
         # Someone stopped it. That says nothing of the parameters, and must not be stored as if.
-        raise TipcalError(f"{command[0]} was stopped by signal {-code}; see {folder}.")
+        raise TipcalError(f"{command[0]} was stopped by signal {int(number)}; see {folder}.")
     if code != 0:
         raise ModelFailure(f"the program ended with exit status {int(code)}")
 

@@ -47,7 +47,7 @@ class Store:
             return
         self.folder.mkdir(parents=True, exist_ok=True)
         if restart.recipe is not None:
-            with replacing(self.folder / f"{restart}.json") as file:
+            with replacing(self.folder / f"{restart}.json", shared=True) as file:
                 file.write_text(json.dumps(restart.recipe))
         if replace:
             self._delete(restart)

@@ -8,25 +8,44 @@ tests/workflow/test_internals.py names each attribute that is relied on.
 
 import logging
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from snakemake.jobs import Reason
 from snakemake.logging import logger
 
+from tipcal.errors import TipcalError
 from tipcal.workflow.pipeline import Pipeline
 
+TESTED_SNAKEMAKE = "9.27"
+"""The one minor version that is admitted. pyproject.toml and envs/ say the same."""
+
 _BANNERS = {"job_info", "job_started", "job_finished", "progress", "resources_info"}
+
+
+def require_tested_snakemake() -> None:
+    """Refuse another version, in which stale results might silently pass for current ones."""
+    found = version("snakemake")
+    if found.split(".")[:2] != TESTED_SNAKEMAKE.split("."):
+        raise TipcalError(
+            f"Snakemake {found} is installed, but tipcal relies on the internals of "
+            f"{TESTED_SNAKEMAKE} and is tested with that alone. Install it with "
+            f"`pip install 'snakemake=={TESTED_SNAKEMAKE}.*'`. `tipcal.calibrate` needs no Snakemake."
+        )
 
 
 class Host:
     """The Snakemake that is reading the Snakefile."""
 
     def __init__(self, workflow: Any) -> None:
+        require_tested_snakemake()
         self._workflow, given = workflow, workflow.config_settings
         self.is_module = workflow.modifier.namespace is not None
         self.is_main = workflow.is_main_process
         """False in a process that was started for one job."""
+        self.is_remote = workflow.remote_exec
+        """Whether a cluster's scheduler started this process."""
         self.snakefile = Path(workflow.main_snakefile)
         self.config_files = [Path(file) for file in given.configfiles]
         self.config_options = given.config

@@ -32,19 +32,26 @@ from tipcal.stages.perform import perform
 from tipcal.workflow.layout import owner_of, path_of
 from tipcal.workflow.plan import REPORT, Plan
 from tipcal.workflow.processes import in_new_process, prepare_server, simulate
-from tipcal.workflow.sites import allocation, keep_restarts, prune_restarts, store_of, working
+from tipcal.workflow.sites import (
+    allocation,
+    keep_restarts,
+    prune_restarts,
+    store_of,
+    uses_mpi,
+    working,
+)
 from tipcal.workflow.stamps import FIGURES_STAMP, digest_of
 
 _KEPT_FILES, _KEPT_BYTES = 64, 2**22  # Several jobs need each file, so the latest small ones stay.
 
 
 class Pipeline(Plan):
-    def __init__(self, project: Project, alone: bool = False) -> None:
-        """A job that is `alone` has its process to itself, as on a cluster."""
+    def __init__(self, project: Project, alone: bool = False, remote: bool = False) -> None:
+        """A job that is `alone` has its process to itself. One that is `remote` is on a cluster."""
         super().__init__(project)
         self.jobs: dict[str, Job] = {}
         """Those that Snakemake has asked about, by their paths."""
-        self._alone, self._noticed = alone, set[str]()
+        self._alone, self._remote, self._noticed = alone, remote, set[str]()
         self._kept: dict[Job, Record] = {}
         self._lock = threading.Lock()
         self._studies = [graph for graph in self.graphs.values() if isinstance(graph, StudyGraph)]
@@ -80,7 +87,7 @@ class Pipeline(Plan):
         """Of a job that runs the model."""
         return {
             key: lambda wildcards, key=key: allocation(self._study(wildcards)).get(key)  # type: ignore[misc]
-            for key in ("mem_mb", "runtime", "mpi", "tasks", "cpus_per_task")
+            for key in ("mem_mb", "mem_mb_per_cpu", "runtime", "mpi", "tasks", "cpus_per_task")
         }
 
     def _study(self, wildcards: Any) -> Any:
@@ -90,7 +97,8 @@ class Pipeline(Plan):
         """A job's settings, for Snakemake's own report."""
         return lambda wildcards: json.dumps(self.settings(self.job(stage, dict(wildcards.items()))))
 
-    def run(self, stage: str, wildcards: Any) -> None:
+    def run(self, stage: str, wildcards: Any, threads: int | None = None) -> None:
+        """Do a rule's job, with the `threads` that Snakemake has granted it."""
         try:
             job = self.job(stage, dict(wildcards.items()))
             for need in (need for jobs in self.needs(job).values() for need in jobs):
@@ -99,19 +107,24 @@ class Pipeline(Plan):
                     raise FormatError(
                         f"{self.path(need)} is missing or stale. Run Snakemake again."
                     )
-            (self._present if stage.endswith(("figures", "report")) else self._compute)(job)
+            if stage.endswith(("figures", "report")):
+                self._present(job)
+            else:
+                self._compute(job, threads)
         except (TipcalError, Interrupted) as error:
             raise WorkflowError(str(error)) from None
 
     def _declared(self, job: Job) -> str:
         return f"{self.layout.root}/{path_of(job)}"
 
-    def _compute(self, job: Job) -> None:
+    def _compute(self, job: Job, threads: int | None) -> None:
         graph, path = self.graphs[job.owner], Path(self.path(job))
         given = {name: list(map(self._read, jobs)) for name, jobs in self.needs(job).items()}
         study, task = graph.study, partial(perform, job, given)
         if graph.simulates(job):
-            with working(self.root, job) as site:
+            # Snakemake counts only the threads of one node, and MPI tasks may lie on several.
+            cores = None if self._remote and uses_mpi(study) else threads
+            with working(self.root, job, cores) as site:
                 result = simulate(task, study, site, self._alone)
                 keep_restarts(site, result)
         else:

@@ -18,13 +18,23 @@ from tipcal.workflow.layout import path_of
 _MPI = re.compile("mpirun|mpiexec|orterun|srun|aprun|jsrun|ibrun")
 
 
-def allocation(study: Experiment[Any]) -> dict[str, Any]:
-    """What to ask of Snakemake for a job that runs the model. MPI needs tasks, not threads."""
+def uses_mpi(study: Experiment[Any]) -> bool:
+    """Return whether the study's cores are MPI tasks, which may lie on several nodes."""
     given, model = study.resources, study.model
     launcher = isinstance(model, Executable) and _MPI.match(Path(model.command[0]).name)
-    tasks = {"mpi": "srun", "tasks": given.cores, "cpus_per_task": 1}
-    is_mpi = given.cores > 1 and (bool(launcher) if given.mpi is None else given.mpi)
-    return {"mem_mb": given.memory, "runtime": given.runtime} | (tasks if is_mpi else {})
+    return given.cores > 1 and (bool(launcher) if given.mpi is None else given.mpi)
+
+
+def allocation(study: Experiment[Any]) -> dict[str, Any]:
+    """What to ask of Snakemake for a job that runs the model. MPI needs tasks, not threads."""
+    given = study.resources
+    wanted: dict[str, Any] = {"mem_mb": given.memory, "runtime": given.runtime}
+    if given.memory_per_core is not None:  # Slurm takes the second; other schedulers the first.
+        total = given.memory_per_core * given.cores
+        wanted |= {"mem_mb": total, "mem_mb_per_cpu": given.memory_per_core}
+    if uses_mpi(study):
+        wanted |= {"mpi": "srun", "tasks": given.cores, "cpus_per_task": 1}
+    return wanted
 
 
 def store_of(root: str, job: Job) -> Store:
@@ -32,13 +42,13 @@ def store_of(root: str, job: Job) -> Store:
 
 
 @contextlib.contextmanager
-def working(root: str, job: Job) -> Iterator[Site]:
+def working(root: str, job: Job, cores: int | None) -> Iterator[Site]:
     """Each job has a folder of its own, so it can clear away what it left when it was killed."""
     name = path_of(job).removeprefix(f"{job.owner}/").removesuffix(".nc").replace("/", "-")
     scratch = Path(root, job.owner, "runs", name).absolute()
     shutil.rmtree(scratch, ignore_errors=True)
-    yield Site(scratch, store_of(root, job))
-    for spent in scratch.glob("restart_*"):
+    yield Site(scratch, store_of(root, job), cores)
+    for spent in (*scratch.glob("restart_*"), *scratch.glob("input_*")):
         shutil.rmtree(spent, ignore_errors=True)
     with contextlib.suppress(OSError):  # The folder of a failed run stays.
         scratch.rmdir()

@@ -16,16 +16,16 @@ from tipcal.errors import ConfigError, TipcalError
 from tipcal.methods.registry import Config, vet
 from tipcal.resources import bundled
 from tipcal.simulation import interrupt
-from tipcal.workflow.internals import Host
+from tipcal.workflow.internals import Host, require_tested_snakemake
 from tipcal.workflow.pipeline import Pipeline
 
 
 def start(workflow: Any, config: Mapping[str, Any]) -> Pipeline:
     """Check the config and the models, and take charge of which jobs run."""
-    host = Host(workflow)
     with _refusing():
+        host = Host(workflow)
         raw = config if host.is_module and config else _gather(host, config)
-        pipeline = open_pipeline(raw, alone=not host.is_main)
+        pipeline = open_pipeline(raw, alone=not host.is_main, remote=host.is_remote)
     host.submit_to(pipeline, _refusing()(pipeline.survey))  # A newer format is refused there.
     host.hide_banners()
     interrupt.listen()
@@ -45,8 +45,9 @@ def _refusing() -> Iterator[None]:
         raise SystemExit(1) from None
 
 
-def open_pipeline(raw: Mapping[str, Any], alone: bool = False) -> Pipeline:
-    pipeline = Pipeline(resolve(validate(Config, raw), vet), alone)
+def open_pipeline(raw: Mapping[str, Any], alone: bool = False, remote: bool = False) -> Pipeline:
+    require_tested_snakemake()
+    pipeline = Pipeline(resolve(validate(Config, raw), vet), alone, remote)
     jobs = sum(graph.count() for graph in pipeline.graphs.values())
     if jobs > MAX_JOBS:
         raise ConfigError(
