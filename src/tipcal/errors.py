@@ -23,6 +23,10 @@ class NewerFormat(FormatError):
     """A stored result comes from a later release."""
 
 
+class SolverFailure(TipcalError):
+    """A numerical routine of the search failed. That says nothing of the model or the optimum."""
+
+
 class ModelFailure(TipcalError):
     """The model has no usable answer at these parameters. A study steps back from it."""
 

@@ -26,7 +26,7 @@ from tipcal.model.rest import Rest, recovery_time, steps_to_recover
 from tipcal.observations.evidence import weigh
 from tipcal.observations.reading import series_of
 from tipcal.observations.words import describe_reading, describe_verdict
-from tipcal.outcome.idle import describe_idle, idle_parameters
+from tipcal.outcome.idle import describe_idle, idle_parameters, idle_under_forcing
 from tipcal.search.threshold import find_tipping
 from tipcal.simulation.external import ExternalSimulator
 from tipcal.simulation.factory import simulator_for
@@ -113,13 +113,16 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     if preview.note:
         yield f"method:      {preview.note}"
     yield from (f"warning:     {line}" for line in figures.notice.splitlines())
-    if alternates(figures.matrix):
+    if alternates(study, figures.matrix):
         yield f"warning:     {ALTERNATES}"
     if figures.near_brink:
         yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
     if isinstance(study, Study):
         before = Cost.of(simulator)
-        idle = idle_parameters(study, simulator, [rest], steps_to_recover(eigenvalue))
+        steps = steps_to_recover(eigenvalue)
+        idle = idle_parameters(study, simulator, [rest], steps, forced=preview.disturbance)
+        if idle.any() and study.threshold is not None:
+            idle = idle_under_forcing(study, simulator, rest, steps, idle)
         settling += Cost.of(simulator) - before  # The final check does the same.
         if idle.any():
             yield f"warning:     {describe_idle(study, idle)}"
@@ -175,7 +178,7 @@ def _estimate_launches(
     total = described(whole, count * per_job + _SECONDS_TO_DRAW)
     yield f"estimate:    roughly {total} on one core, for {count} iteration{'s' * (count != 1)}"
     if study.threshold or study.settings.sweep:
-        yield "             Each threshold takes some 40 launches more, and each ramp 1,000."
+        yield "             Each threshold takes some 50 launches more, and each ramp 1,000."
 
 
 def _preview(study: Experiment[Any], simulator: Simulator, rest: Rest) -> Preview:

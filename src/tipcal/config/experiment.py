@@ -41,7 +41,7 @@ def _respelled(settings: S, model: BaseModel) -> S:
         return model.spelling(name).join(key.rsplit(name, 1)) if name else key
 
     changes: dict[str, Any] = {}
-    for key in ("parameters", "set", "hold"):
+    for key in ("parameters", "set", "hold", "collapse"):
         if named := getattr(settings, key, None):
             changes[key] = {spell(name): value for name, value in named.items()}
     if settings.observables:

@@ -120,6 +120,34 @@ class Threshold(Section):
     """The forcing; any of the model's parameters."""
     limit: Number
     """How far to follow it, from its own value."""
+    confirm: bool = True
+    """Check the answer by plain runs from disturbed states."""
+    confirm_steps: Steps | None = None
+    """The most model steps for checking one threshold. By default 1e7 for a compiled model and 1e6
+    for any other; beyond 100 state variables, that much less in proportion."""
+
+
+class Collapse(Section):
+    below: Number | None = None
+    """The model has collapsed if the observable is below this."""
+    above: Number | None = None
+    """Or if it is above this."""
+
+    @property
+    def lowest(self) -> float:
+        return -math.inf if self.below is None else self.below
+
+    @property
+    def highest(self) -> float:
+        return math.inf if self.above is None else self.above
+
+    @model_validator(mode="after")
+    def _some_level(self) -> Self:
+        if self.below is None and self.above is None:
+            raise ValueError("give a level, as in {below: 0} or {above: 1}")
+        if not self.lowest < self.highest:
+            raise ValueError("`below` must be less than `above`, or every value is a collapse")
+        return self
 
 
 class Sweep(Section):
@@ -249,6 +277,9 @@ class StudySettings(ModelChoice):
     threshold: Threshold | None = None
     """Where the equilibrium stops being stable, before and after. For a Python model of up to 500
     variables it is by default sought along a sweep's first leg."""
+    collapse: dict[str, Collapse] = {}
+    """What counts as tipped, as in `{q: {below: 0}}`. The threshold is then the first loss of
+    stability that takes one of these observables past its level. By default it is the first of all."""
     sweep: Sweep | None = None
     """A ramp of one parameter, before and after."""
     fixed_run: FixedRun = FixedRun()

@@ -44,6 +44,7 @@ class Study(Experiment[StudySettings]):
         self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
         self._check_sweep()
         self.threshold = self._threshold()
+        self._check_collapse()
         self.tunes_threshold = self._check_threshold_goal()
         self.companion = None
         """For a range, the study of its far end. This one finds the near end."""
@@ -58,6 +59,9 @@ class Study(Experiment[StudySettings]):
         described = super().describe(keys)
         if self.observed and "observables" in keys:
             described["observed"] = self.observed
+        if "threshold.confirm" not in keys:  # A search on the threshold does not depend on these.
+            for key in ("confirm", "confirm_steps"):
+                described.get("threshold", {}).pop(key, None)
         if "observations" in described:
             described["observations_hash"] = self._digests
         return described
@@ -162,6 +166,14 @@ class Study(Experiment[StudySettings]):
                 parameter=sweep.parameter, limit=next(t for t in sweep.turns if t != start)
             )
         return given
+
+    def _check_collapse(self) -> None:
+        for name in self.settings.collapse:
+            self.require(f"collapse.{name}", "observable", name, self.model.outputs)
+        if self.settings.collapse and self.threshold is None:
+            raise self.error(
+                "collapse", "say along what: `threshold: {parameter: ..., limit: ...}`."
+            )
 
     def _check_threshold_goal(self) -> bool:
         """Whether the search is on the threshold."""

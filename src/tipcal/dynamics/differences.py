@@ -8,14 +8,15 @@ from tipcal.arrays import Array, ratio, uneven
 from tipcal.errors import ModelFailure, Untrusted
 from tipcal.model.rest import Rest
 from tipcal.model.sparsity import Pattern, Vectorial
+from tipcal.records.iteration import Differencing
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rounding import SINGLE
 
 MAX_STATE = 20_000
 EPSILON = float(np.finfo(float).eps)
 
-_STEP, _COARSE_STEP = 1e-5, 5e-3  # of a variable's scale: the cube root of each precision
-_COARSE_REPEATS = 64  # differences to average, if each is rounded
+_STEP, _SINGLE_STEP = 1e-5, 5e-3  # of a variable's scale: the cube root of each precision
+_SINGLE_REPEATS = 64  # differences to average, if each is rounded
 _LONGER = 2.3  # the factor between two steps whose results are compared
 _RESCALINGS = (1, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 _SLIGHT = 1e-3  # of a scale: what noise is, and how far off a scale may be without harm
@@ -42,18 +43,30 @@ class Stencil:
     pattern: Pattern
     scale: Array
     """The size of a large change of each variable."""
-    coarse: bool
+    single_precision: bool
     """The model computes in less than double precision."""
 
     @staticmethod
-    def around(simulator: PythonSimulator, rest: Rest, scale: Array, coarse: bool) -> "Stencil":
+    def around(
+        simulator: PythonSimulator, rest: Rest, scale: Array, single_precision: bool
+    ) -> "Stencil":
+        """Return a stencil with the sparsity pattern that the model has at `rest`."""
         flows = simulator.model.rhs is not None
         function = simulator.function("rhs" if flows else "step", rest.values)
-        return Stencil(Pattern.of(function, rest.state, _COARSE_STEP * scale), scale, coarse)
+        pattern = Pattern.of(function, rest.state, _SINGLE_STEP * scale)
+        return Stencil(pattern, scale, single_precision)
+
+    def checked(self, change: Vectorial, x: Array, entries: Array) -> "Stencil":
+        """Return this stencil, or a wider one if its pattern has stopped holding at `x`."""
+        precision = SINGLE if self.single_precision else EPSILON
+        if self.pattern.explains(change, x, self.steps, entries, precision):
+            return self
+        pattern = self.pattern.union(Pattern.of(change, x, self.steps))
+        return self if pattern is self.pattern else replace(self, pattern=pattern)
 
     @property
     def fraction(self) -> float:
-        return _COARSE_STEP if self.coarse else _STEP
+        return _SINGLE_STEP if self.single_precision else _STEP
 
     @property
     def steps(self) -> Array:
@@ -68,7 +81,7 @@ class Stencil:
     def central(self, change: Vectorial, x: Array) -> tuple[Array, Array]:
         """The entries, and for each the mean of the two values behind it."""
         slopes, middles = [], []
-        for share in uneven(_COARSE_REPEATS) if self.coarse else [1.0]:
+        for share in uneven(_SINGLE_REPEATS) if self.single_precision else [1.0]:
             moves = (x + share * self.steps) - x
             above, below = (self.pattern.responses(change, x, s * moves) for s in (1, -1))
             slopes.append((above - below) / (2 * moves[self.pattern.columns]))
@@ -76,10 +89,10 @@ class Stencil:
         return np.mean(slopes, axis=0), np.mean(middles, axis=0)
 
     def smoothed(self, change: Vectorial, x: Array) -> Array:
-        """`change(x)`; for a coarse model, averaged over points that round differently."""
-        if not self.coarse:
+        """`change(x)`; in single precision, averaged over points that round differently."""
+        if not self.single_precision:
             return change(x)
-        shares = np.random.default_rng(0).uniform(-1, 1, (2 * _COARSE_REPEATS, len(x)))
+        shares = np.random.default_rng(0).uniform(-1, 1, (2 * _SINGLE_REPEATS, len(x)))
         return np.mean([change(x + s * move) for move in shares * self.steps for s in (1, -1)], 0)
 
 
@@ -93,19 +106,27 @@ class Differences:
     """How far each entry may be off."""
 
 
-def difference(simulator: PythonSimulator, rest: Rest, coarse: bool | None = None) -> Differences:
-    """The Jacobian at `rest`. A model that is known not to be `coarse` is spared that test."""
+def difference(
+    simulator: PythonSimulator, rest: Rest, nearby: Differencing | None = None
+) -> Differences:
+    """Return the Jacobian at `rest`, from steps that are fitted to the model there.
+
+    If it was found to be in double precision at a `nearby` point, that is not tested again.
+    """
     x, model = rest.state, simulator.model
     if len(x) > MAX_STATE:
         raise Untrusted(f"its {len(x)} state variables are past the limit of {MAX_STATE}")
-    rounding = np.zeros(len(x))
-    if coarse is not False:
-        rounding = simulator.state_rounding(x, rest.values)
+    if nearby is None or nearby.coarse:
+        measured, rounding = (
+            each[-len(x) :] for each in simulator.measure_rounding(x, rest.values)
+        )
+        from_rounding = np.where(rounding, 4 * rounding / SINGLE, _SLIGHT * measured / EPSILON)
+    else:
+        rounding, from_rounding = np.zeros(len(x)), _SLIGHT**2 * nearby.scale
+        from_rounding = np.where(np.abs(x) < from_rounding, nearby.scale, 0)
     # A variable at zero has no size of its own. Its noise, rounding or start may tell of one ...
     start = np.abs(list(model.state.values()))
-    guess = np.max(
-        [np.abs(x), simulator.kicks / _SLIGHT, 4 * rounding / SINGLE, _SLIGHT * start], 0
-    )
+    guess = np.max([np.abs(x), simulator.kicks / _SLIGHT, from_rounding, _SLIGHT * start], 0)
     stencil = Stencil.around(simulator, rest, np.where(guess, guess, 1.0), bool(rounding.any()))
     change, (rows, columns) = change_of(simulator, rest.values), stencil.pattern.places
     for _ in range(_PASSES):
@@ -118,11 +139,11 @@ def difference(simulator: PythonSimulator, rest: Rest, coarse: bool | None = Non
         if not (too_small := stencil.scale < _SLIGHT * driven).any():
             break
         stencil = replace(stencil, scale=np.where(too_small, driven, stencil.scale))
-    if not (misfit < _HOPELESS[stencil.coarse]).all():
+    if not (misfit < _HOPELESS[stencil.single_precision]).all():
         name = list(model.state)[int(misfit.argmax())]
         raise Untrusted(f"it is not smooth in {name} at its equilibrium")
     terms = np.bincount(rows, np.abs(entries * x[columns])) + np.abs(x) * (model.rhs is None)
-    blur = np.maximum(EPSILON * terms, rounding / np.sqrt(_COARSE_REPEATS))
+    blur = np.maximum(EPSILON * terms, rounding / np.sqrt(_SINGLE_REPEATS))
     errors = blur[rows] / fitted.steps[columns] * ((entries != 0) | (rows == columns))
     return Differences(fitted, entries, others, np.maximum(errors, np.abs(entries - others) / 4))
 
@@ -145,7 +166,7 @@ def _fit_steps(
 
     scale, least, kept = guess.copy(), np.full(len(x), np.inf), np.zeros((2, len(rows)))
     for factor in _RESCALINGS:
-        if (agreed := least < _AGREED[stencil.coarse]).all():
+        if (agreed := least < _AGREED[stencil.single_precision]).all():
             break
         trial = replace(stencil, scale=np.where(agreed, scale, factor * guess))
         try:
@@ -171,8 +192,8 @@ def readout(simulator: PythonSimulator, rest: Rest, stencil: Stencil, columns: A
     rows = (columns[:, None] - derived == np.arange(len(x))).astype(float)
     if (own := columns < derived).any():
         observe, moved = simulator.function("observe", rest.values), x.copy()
-        # Both sides for a small or coarse model; a large one cannot spare the time.
-        sides, here = (1, -1) if len(x) <= 500 or stencil.coarse else (1, 0), observe(x)
+        # Both sides for a small model or one in single precision; a large one cannot spare the time.
+        sides, here = (1, -1) if len(x) <= 500 or stencil.single_precision else (1, 0), observe(x)
         for j, step in enumerate(stencil.steps):
             ends = []
             for side in sides:

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from tipcal.arrays import Array, ratio
 from tipcal.dynamics.krylov import rational_bases
-from tipcal.dynamics.linear import Linear
+from tipcal.dynamics.linearisation import Linearisation
 from tipcal.errors import ModelFailure, Untrusted
 from tipcal.statistics.var import require_independent
 
@@ -39,7 +39,7 @@ class Fluctuations:
 
 
 def fluctuations(
-    linear: Linear, noise: Array, rows: Array, tuned: int, centre: Array
+    linear: Linearisation, noise: Array, rows: Array, tuned: int, centre: Array
 ) -> Fluctuations:
     """`rows` is C, whose first `tuned` make up the VAR(1) model. The equilibrium must be stable."""
     scale = linear.stencil.scale

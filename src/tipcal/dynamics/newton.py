@@ -4,8 +4,8 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.differences import Stencil, change_of
-from tipcal.dynamics.linear import Linear
-from tipcal.errors import Escaped, ModelFailure
+from tipcal.dynamics.linearisation import Linearisation
+from tipcal.errors import Escaped, ModelFailure, Untrusted
 from tipcal.model.rest import Rest
 from tipcal.model.sparsity import Vectorial
 from tipcal.simulation.python import PythonSimulator
@@ -24,7 +24,7 @@ class Follower:
 
     def __init__(self, simulator: PythonSimulator, stencil: Stencil, conserved: int) -> None:
         self.simulator, self.stencil, self.conserved = simulator, stencil, conserved
-        self.linear: Linear | None = None
+        self.linear: Linearisation | None = None
 
     def follow(self, start: Rest, values: Array) -> Rest:
         """In as many parts as it takes. Raises `Escaped` where the branch ends."""
@@ -32,7 +32,7 @@ class Follower:
         while done < 1:
             part = min(part, 1 - done)
             there = values - (1 - done - part) * (values - start.values)
-            found = self._solve(change_of(self.simulator, there), x)
+            found = self._solve(there, x)
             if found is not None:
                 x, done, part = found, done + part, part * (1.5 if failures else 1)
             elif (failures := failures + 1) > _FAILURES:
@@ -41,24 +41,31 @@ class Follower:
                 part /= 2
         return Rest(values, x, self.simulator.outputs(x, values))
 
-    def _solve(self, change: Vectorial, x: Array) -> Array | None:
+    def _solve(self, values: Array, x: Array) -> Array | None:
+        change = change_of(self.simulator, values)
         here = change(x)
         self.simulator.require_finite(here, np.arange(-len(x), 0))
         if self.linear is not None:
             found = converge(self.linear, change, x, here, _CONTRACTION / 10)
             if found is not None:
                 return found
-        entries = self.stencil.forward(change, x, here)
-        if not np.isfinite(entries).all():
+        try:
+            linear = Linearisation.taken(
+                self.simulator, values, x, self.stencil, self.conserved, here
+            )
+            self.stencil, found = linear.stencil, converge(linear, change, x, here)
+        except Untrusted:
             return None
-        self.linear = Linear(self.simulator.model, self.stencil, entries, self.conserved)
-        found = converge(self.linear, change, x, here)
-        self.linear = None if found is None else self.linear
+        self.linear = None if found is None else linear
         return found
 
 
 def converge(
-    linear: Linear, change: Vectorial, x: Array, here: Array, contraction: float = _CONTRACTION
+    linear: Linearisation,
+    change: Vectorial,
+    x: Array,
+    here: Array,
+    contraction: float = _CONTRACTION,
 ) -> Array | None:
     """The equilibrium near `x`, where the change is `here`; or None if it cannot be trusted.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
+from tipcal.model.python import Model
 from tipcal.model.rest import recovery_time
 from tipcal.statistics.var import Degenerate
 
@@ -34,8 +35,10 @@ def require_digits(study: Experiment[Any], series: Array) -> None:
             )
 
 
-def alternates(matrix: Array) -> bool:
-    """Whether the leading mode changes sign from step to step."""
+def alternates(study: Experiment[Any], matrix: Array) -> bool:
+    """Whether the leading mode changes sign from step to step. From season to season it may."""
+    if isinstance(study.model, Model) and study.model.seasons:
+        return False
     values = np.linalg.eigvals(matrix)
     return bool(values[np.abs(values).argmax()].real < -0.1)
 

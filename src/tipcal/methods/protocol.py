@@ -92,6 +92,8 @@ class Preview:
     each: Cost = Cost()
     """And one of its iterations."""
     note: str = ""
+    disturbance: Array | float = 0.0
+    """As `Method.disturbance` gives it."""
 
 
 def one_for_each_parameter(study: Study) -> list[str]:
@@ -177,6 +179,10 @@ class Method(ABC):
     @abstractmethod
     def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
         """For `tipcal check`."""
+
+    def disturbance(self, study: Study, point: Point) -> Array:
+        """Return a change of all parameters that is known to move the model a little; or zeros."""
+        return 0 * point.rest.values
 
     def typical_iterations(self, study: Study) -> int:
         """Of all its starts."""

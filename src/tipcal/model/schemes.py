@@ -109,9 +109,17 @@ class SparseInverse:
 
         if fresh or self.factors is None:
             moves = _DIFFERENCE * (np.abs(y) + 1e-3 * self.sizes)
-            pattern = self.pattern = self.pattern or Pattern.of(function, y, 100 * moves)
-            changes = pattern.responses(function, y, moves) - slope[pattern.rows]
-            jacobian = pattern.matrix(changes / moves[pattern.columns])
+
+            def entries_of(pattern: Pattern) -> Array:
+                changes = pattern.responses(function, y, moves) - slope[pattern.rows]
+                return changes / moves[pattern.columns]
+
+            self.pattern = self.pattern or Pattern.of(function, y, 100 * moves)
+            entries = entries_of(self.pattern)
+            if not self.pattern.explains(function, y, moves, entries, _DIFFERENCE**2):
+                self.pattern = self.pattern.union(Pattern.of(function, y, 100 * moves))
+                entries = entries_of(self.pattern)
+            jacobian = self.pattern.matrix(entries)
             self.factors = splu(sparse.csc_array(sparse.eye_array(len(y)) - self.h * jacobian))
         return self
 

@@ -57,6 +57,34 @@ class Pattern:
         return Pattern(size, np.repeat(index, list(map(len, found))), np.concatenate(found))
 
     @property
+    def is_full(self) -> bool:
+        return len(self.rows) == self.size**2
+
+    def union(self, other: "Pattern") -> "Pattern":
+        places = np.union1d(*(each.rows * self.size + each.columns for each in (self, other)))
+        if len(places) == len(self.rows):
+            return self
+        return Pattern(self.size, *np.divmod(places, self.size))
+
+    def explains(
+        self, function: Vectorial, x: Array, steps: Array, entries: Array, precision: float
+    ) -> bool:
+        """Return whether a Jacobian's `entries` predict a difference in one random direction.
+
+        They do not if a coupling has appeared that the pattern lacks, such as one that was
+        multiplied by zero. `precision` is the relative rounding error of the function's arguments.
+        """
+        if self.is_full:
+            return True
+        move = steps * uneven(self.size) * np.random.default_rng(0).choice([-1, 1], self.size)
+        above, here, below = function(x + move), function(x), function(x - move)
+        jacobian = self.matrix(entries)
+        curvature = np.abs(above + below - 2 * here)
+        rounding = 10 * precision * (abs(jacobian) @ np.abs(x) + np.abs(x) + steps)
+        allowed = precision ** (1 / 3) * (abs(jacobian) @ steps) + curvature + rounding
+        return not (np.abs((above - below) / 2 - jacobian @ move) > allowed).any()
+
+    @property
     def places(self) -> tuple[Array, Array]:
         return self.rows, self.columns
 

@@ -85,7 +85,7 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progre
         checked = method.check(study, simulator, point)
         if method.finds_modes:
             return checked
-        figures = replace(checked.figures, mode=stable_mode(simulator, point.rest))
+        figures = replace(checked.figures, mode=stable_mode(simulator, point.rest, exhaustive=True))
         return replace(checked, figures=figures)
 
     first, moved = measure(before), (after.rest.values != before.rest.values).any()
@@ -108,7 +108,8 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progre
     blur = rounding * after.timescale / 4
     felt = None if end.contribution is None else np.abs(end.contribution) > _EQUAL
     rests = [before.rest, after.rest][: 1 + moved]
-    idle = idle_parameters(study, simulator, rests, after.timescale, felt)
+    kick = method.disturbance(study, after)
+    idle = idle_parameters(study, simulator, rests, after.timescale, felt, kick)
     versions = [each.figures.covariance for each in results if each.figures.covariance]
     return Measurement(
         comparison=compare(series_of(study), end.evidence, versions, dt) if end.evidence else None,
@@ -122,7 +123,7 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progre
         run_mean=np.array([result.means.mean(axis=0) for result in results]),
         run_mean_error=np.array([r.means.std(axis=0, ddof=1) for r in results]) / replicates**0.5,
         noise_factor=np.array([result.noise_factor for result in results]),
-        alternates=np.array([alternates(result.figures.matrix) for result in results]),
+        alternates=np.array([alternates(study, result.figures.matrix) for result in results]),
         near_brink=np.array([result.figures.near_brink for result in results]),
         series=np.array([r.series[:runs, steps] for r, steps in zip(results, shown, strict=True)]),
         series_time=dt * (1 + np.array(shown)),

@@ -22,10 +22,12 @@ def idle_parameters(
     rests: Sequence[Rest],
     timescale: float,
     felt: Array | None = None,
+    forced: Array | float = 0.0,
 ) -> Array:
-    """Which parameters change no bit of any output within a timescale, at any of `rests`.
+    """Return which parameters change no bit of any output within a timescale, from any of `rests`.
 
-    Those that are known to be `felt` are not tried.
+    Those that are known to be `felt` are not tried. At rest, a parameter that only sets the
+    recovery has no effect. So the runs have noise, and their parameters are changed by `forced`.
     """
     count, outputs = len(study.free), np.arange(len(study.model.outputs))
     space = Space.of(study, np.where(study.values[study.free], np.abs(study.values[study.free]), 1))
@@ -34,7 +36,9 @@ def idle_parameters(
     def series(rest: Rest, values: Array, steps: int) -> Array | None:
         simulator.begin()
         try:
-            return simulator.run(rest.state, values, steps, outputs, Stream(0, "idle")).seen
+            return simulator.run(
+                rest.state, values + forced, steps, outputs, Stream(0, "idle")
+            ).seen
         except ModelFailure:
             return None
 
@@ -49,10 +53,19 @@ def idle_parameters(
     return idle
 
 
+def idle_under_forcing(
+    study: Study, simulator: Simulator, rest: Rest, timescale: float, idle: Array
+) -> Array:
+    """Return which of the `idle` parameters have no effect at the threshold's limit either."""
+    assert study.threshold is not None
+    forced = np.zeros(len(rest.values))
+    forced[study.forcing] = study.threshold.limit - rest.values[study.forcing]
+    return idle_parameters(study, simulator, [rest], timescale, ~idle, forced)
+
+
 def describe_idle(study: Study, idle: Array) -> str:
     names = ", ".join(study.parameters[i] for i in np.flatnonzero(idle))
     return (
-        f"Changing {names} changes nothing: near its equilibrium, the model's output stays the "
-        "same to the last digit. Check that the model reads the value, or leave it out of "
-        "`parameters`."
+        f"Changing {names} changes nothing in short runs from the equilibrium: the output stays the "
+        "same to the last digit. It may act only in other states, or the model may not read it."
     )

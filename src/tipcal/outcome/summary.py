@@ -7,6 +7,8 @@ import numpy as np
 
 from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
+from tipcal.dynamics.question import UNKNOWN
+from tipcal.outcome.idle import describe_idle
 from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.threshold import describe_threshold, or_none, threshold_cautions
 from tipcal.records.iteration import Narrowing, Progress, Status
@@ -57,8 +59,13 @@ def summarise(
             summary[name]["slowest_mode"] = {"decay_time": decay, "period": period}
             summary[name]["decay_time_error"] = or_none(checked.decay_time_error[row])
         if threshold is not None:
-            summary[name] |= describe_threshold(threshold, row)
+            summary[name] |= describe_threshold(study, threshold, row)
     warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
+    if checked and checked.idle is not None and threshold and threshold.threshold_idle is not None:
+        # The history was written before these parameters were tried under the forcing.
+        warnings = [text for text in warnings if text != describe_idle(study, checked.idle)]
+        if threshold.threshold_idle.any():
+            warnings.append(describe_idle(study, threshold.threshold_idle))
     if checked is not None:
         summary["holds"] = _holds(study, progress, checked)
         summary |= _roles(study, progress)
@@ -86,6 +93,8 @@ def summarise(
         "model_steps": int(history.model_steps[-1])
         + (threshold.threshold_steps if threshold else 0),
         "launches": int(sum(filter(None, launches))),
+        "confirmation_steps": (threshold and threshold.confirmation_steps) or 0,
+        "confirmation_launches": (threshold and threshold.confirmation_launches) or 0,
         "warnings": warnings,
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
@@ -160,7 +169,8 @@ def with_far_end(summary: dict[str, Any], latest: dict[str, Any]) -> dict[str, A
         for name, own in (("earliest", copy.deepcopy(summary)), ("latest", latest))
     }
     found = all(
-        "threshold" in end and all(hold["met"] for hold in end["holds"].values())
+        end.get("threshold_kind", UNKNOWN) != UNKNOWN
+        and all(hold["met"] for hold in end["holds"].values())
         for end in ends.values()
     )
     span = {"threshold_range": [end["threshold"] for end in ends.values()]} if found else {}
@@ -171,15 +181,11 @@ def with_far_end(summary: dict[str, Any], latest: dict[str, Any]) -> dict[str, A
         warnings.append(
             f"The search for the latest ended as {latest['status']}. {latest['reason']}"
         )
-    steps = summary["model_steps"] + latest["model_steps"]
+    costs = {
+        key: summary[key] + latest.get(key, 0) for key in ("model_steps", "confirmation_steps")
+    }
     head = {key: summary[key] for key in ("status", "reason")}
-    return (
-        head
-        | span
-        | ends
-        | summary
-        | {"warnings": summary["warnings"] + warnings, "model_steps": steps}
-    )
+    return head | span | ends | summary | {"warnings": summary["warnings"] + warnings} | costs
 
 
 def _starts(study: Study, check: FinalCheck) -> dict[str, Any]:

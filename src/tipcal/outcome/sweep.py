@@ -9,9 +9,11 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.jumps import GRID, Station, Walker
+from tipcal.dynamics.constant_runs import ConstantRuns
+from tipcal.dynamics.question import Question
+from tipcal.dynamics.stepping import SteppedContinuation, Stopped
 from tipcal.errors import ModelFailure
-from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.model.rest import Rest
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
 from tipcal.simulation.simulator import Simulator
 
@@ -24,9 +26,9 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
     crossings, problems = np.full((2, 2), np.nan), []
     if check.measurement is not None:
         simulator.known_good = check.measurement.initial.rest
-        timescale = steps_to_recover(check.measurement.eigenvalue.max())
+        timescales = check.measurement.slowest_steps(study.model.dt)
         for i, rest in enumerate((check.measurement.initial.rest, check.progress.point.rest)):
-            ramp = _Ramp(study, simulator, rest, timescale)
+            ramp = _Ramp(study, simulator, rest, timescales[i])
             steps, values, problem = ramp.run()
             forcing[i, : len(steps)], response[i, : len(steps)] = ramp.forcing(steps), values
             if problem:
@@ -51,6 +53,8 @@ class _Ramp:
         self.which = list(study.model.parameters).index(settings.parameter)
         self.column, self.level = int(study.columns[0]), settings.level
         self.corners = np.array([rest.values[self.which], *settings.turns])
+        self.rate = settings.rate * study.model.dt
+        """The forcing's change in a step."""
         lengths = np.ceil(np.abs(np.diff(self.corners)) / settings.rate / study.model.dt)
         self.times = np.concatenate([[0], np.cumsum(lengths)]).astype(int)
         self.crossings: list[float] = []
@@ -106,24 +110,20 @@ class _Ramp:
         return found
 
     def _gaps(self) -> Iterator[tuple[float, float, float]]:
-        settings = self.study.settings.equilibration
-        walker = Walker(
-            self.simulator,
-            self.start,
-            self.which,
-            lambda step: float(self.forcing(np.array(step))),
-            self.column,
-            settings,
-            self.timescale,
+        """Yield each jump of the equilibrium: the ramp's step there, and the levels on each side."""
+        settings = self.study.settings
+        question = Question(
+            self.which, self.corners[1], self.study.columns[:1], settings.equilibration
         )
-        grid = np.unique([np.linspace(a, b, GRID + 1) for a, b in itertools.pairwise(self.times)])
-        stations = [Station(0, self.start)]
-        for step in grid[1:]:
-            with contextlib.suppress(ModelFailure):
-                stations.append(walker.settle(stations[-1], step))
-        for left, right in walker.gaps(stations, 3 * len(self.times), 8):
-            before, after = walker.heights(left, right)
-            yield left.position, before, after
+        with contextlib.suppress(ModelFailure, Stopped):
+            runs = ConstantRuns(self.simulator, question, self.start, self.timescale)
+            last = runs.control
+            for first_step, end in zip(self.times, self.corners[1:], strict=False):
+                leg = SteppedContinuation(runs, last, end)
+                for loss in (loss for loss in leg.losses() if loss.has_landed):
+                    steps = abs(loss.before.forcing - leg.origin) / self.rate
+                    yield first_step + steps, loss.before.level[0], loss.after.level[0]
+                last = leg.branch[-1]
 
 
 def _crossings(steps: Array, values: Array, level: float) -> Array:

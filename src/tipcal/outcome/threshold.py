@@ -1,89 +1,160 @@
 """The bifurcation diagrams of the starting and the calibrated model, and what they say."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.diagram import Diagram, Surveyor
-from tipcal.model.rest import steps_to_recover
+from tipcal.dynamics.diagram import ThresholdFinder
+from tipcal.dynamics.question import NONE, UNKNOWN, Diagram, Question
+from tipcal.methods.registry import method_of
+from tipcal.outcome.idle import idle_under_forcing
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord, ThresholdRecord
 from tipcal.simulation.simulator import Simulator
 
-UNKNOWN = "unknown"
-"""The kind, where the study failed before there was an equilibrium to follow."""
+PATH_DEPENDENCE = (
+    "The bracket comes from runs that settled as far as the outputs show. A slow pool that they do "
+    "not show can make it depend on how quickly the forcing was changed."
+)
+
 _LAG = 0.1  # of the distance to the threshold: a ramp that is further off misleads
 _MOVED = 0.01  # of that distance: less is no move
 
 
 def find_thresholds(study: Study, simulator: Simulator, check: FinalCheck) -> ThresholdRecord:
     assert study.threshold is not None
-    diagrams, checked = [Diagram(kind=UNKNOWN)] * 2, check.measurement
-    if checked is not None:
-        before, after = checked.initial.rest, check.progress.point.rest
-        simulator.known_good, timescale = before, steps_to_recover(checked.eigenvalue.max())
-        if not study.model.state and checked.decay_time is not None:  # It must be run that long.
-            timescale = np.nanmax([timescale, *checked.decay_time / study.model.dt])
-        surveyor = Surveyor(
-            simulator,
-            study.forcing,
-            study.threshold.limit,
-            int(study.columns[0]),
-            study.settings.equilibration,
-            timescale,
-        )
-        first = surveyor.survey(before)
-        diagrams = [
-            first,
-            surveyor.survey(after) if (after.values != before.values).any() else first,
-        ]
-    curves = np.full((2, max(1, *(len(diagram.points) for diagram in diagrams)), 3), np.nan)
-    for curve, diagram in zip(curves, diagrams, strict=True):
-        curve[: len(diagram.points)] = np.reshape(diagram.points, (-1, 3))
-    brackets = np.sort([diagram.bracket for diagram in diagrams])
+    checked = check.measurement
+    if checked is None:  # The study failed before there was an equilibrium to follow.
+        return _record(study, [Diagram(kind=UNKNOWN)] * 2)
+    before, after = checked.initial.rest, check.progress.point.rest
+    simulator.known_good, timescales = before, checked.slowest_steps(study.model.dt)
+    kick = method_of(study).disturbance(study, check.progress.point)
+    finder = ThresholdFinder(simulator, Question.of(study), study.threshold, kick)
+    first = finder.find(before, timescales[0])
+    second = finder.find(after, timescales[1]) if (after.values != before.values).any() else first
+    idle = None
+    if checked.idle is not None:
+        idle = idle_under_forcing(study, simulator, after, timescales[1], checked.idle)
+    launches, confirms = simulator.launches, study.threshold.confirm
+    return _record(study, [first, second]).replace(
+        threshold_steps=simulator.steps - finder.confirmation_steps,
+        threshold_launches=launches and launches - finder.confirmation_launches,
+        confirmation_steps=finder.confirmation_steps if confirms else None,
+        confirmation_launches=finder.confirmation_launches if confirms and launches else None,
+        threshold_idle=idle,
+    )
+
+
+def _record(study: Study, diagrams: list[Diagram]) -> ThresholdRecord:
+    assert study.threshold is not None
+    curves, jumps = (
+        _padded([getattr(each, rows) for each in diagrams]) for rows in ("points", "jumps")
+    )
+    brackets, along = np.sort([each.bracket for each in diagrams]), study.threshold.parameter
+    frequencies = np.array([each.angular_frequency or math.nan for each in diagrams])
+    versions = VERSIONS[: 1 if diagrams[0] is diagrams[1] else 2]
     return ThresholdRecord(
         threshold=brackets.mean(axis=1),
         threshold_bracket=brackets,
+        threshold_response=np.array([each.response for each in diagrams]),
         threshold_sought_to=np.nan_to_num(
-            [diagram.stable_to for diagram in diagrams], nan=study.threshold.limit
+            [each.stable_to for each in diagrams], nan=study.threshold.limit
         ),
-        threshold_period=np.array(
-            [math.tau * study.model.dt / (d.turn or math.nan) for d in diagrams]
-        ),
-        return_threshold=np.array([diagram.way_back for diagram in diagrams]),
+        threshold_period=math.tau * study.model.dt / frequencies,
+        threshold_confirmed=np.array([each.confirmed for each in diagrams], float),
+        threshold_confirmed_between=np.sort([each.confirmed_between for each in diagrams]),
+        return_threshold=np.array([each.way_back for each in diagrams]),
         branch_forcing=curves[..., 0],
         branch_response=curves[..., 1],
         branch_stable=curves[..., 2],
-        threshold_steps=simulator.steps,
-        threshold_launches=simulator.launches,
+        jump_forcing=jumps[..., 0],
+        jump_from=jumps[..., 1],
+        jump_to=jumps[..., 2],
+        threshold_steps=0,
         initial_kind=diagrams[0].kind,
         calibrated_kind=diagrams[1].kind,
+        initial_reason=diagrams[0].reason,
+        calibrated_reason=diagrams[1].reason,
         problems="\n".join(
-            f"The {version} model could not be followed further in {study.threshold.parameter}. "
-            + diagram.problem
-            for version, diagram in zip(VERSIONS, diagrams, strict=True)
-            if diagram.problem
+            f"The {version} model's threshold in {along}{text}"
+            for version, diagram in zip(versions, diagrams, strict=False)
+            for text in _remarks(study, diagram)
         ),
     )
 
 
-def describe_threshold(found: ThresholdRecord, row: int) -> dict[str, Any]:
-    """The keys of `before` or `after`."""
+def _padded(tables: Sequence[Sequence[tuple[float, float, float]]]) -> Array:
+    """Return tables of three columns as one array (table, row, column), filled up with NaN."""
+    padded = np.full((len(tables), max(1, *map(len, tables)), 3), np.nan)
+    for own, table in zip(padded, tables, strict=True):
+        own[: len(table)] = np.reshape(table, (-1, 3))
+    return padded
+
+
+def _remarks(study: Study, diagram: Diagram) -> Iterator[str]:
+    """Yield the ends of sentences that begin by naming the threshold."""
+    if diagram.reason:
+        yield f" is unknown. {diagram.reason}"
+    yield from (f": {text[0].lower()}{text[1:]}" for text in diagram.cautions)
+    if study.settings.collapse or diagram.kind == UNKNOWN or len(diagram.jumps) < 2:
+        return
+    sizes = np.nan_to_num([abs(jump.after - jump.before) for jump in diagram.jumps], nan=-1)
+    if sizes.max() > 2 * sizes[0] >= 0:
+        name, largest = study.observables[0], diagram.jumps[int(sizes.argmax())]
+        yield (
+            f" is the first of {len(sizes)} jumps, and moves {name} by {sizes[0]:.3g}. The one at "
+            f"{largest.forcing:.5g} moves it by {sizes.max():.3g}. Say which counts with `collapse`."
+        )
+
+
+def describe_threshold(study: Study, found: ThresholdRecord, row: int) -> dict[str, Any]:
+    """Return the keys of `before` or `after`."""
     kind = (found.initial_kind, found.calibrated_kind)[row]
-    if kind == UNKNOWN:
+    reason = (found.initial_reason, found.calibrated_reason)[row]
+    if kind == UNKNOWN and not reason:  # The study failed.
         return {}
-    described = {
+    confirmed = math.nan if found.threshold_confirmed is None else found.threshold_confirmed[row]
+    described: dict[str, Any] = {
         "threshold": or_none(found.threshold[row]),
         "threshold_kind": kind,
+        "threshold_confirmed": None if math.isnan(confirmed) else bool(confirmed),
         "threshold_period": or_none(found.threshold_period[row]),
         "return_threshold": or_none(found.return_threshold[row]),
     }
-    if kind == "none":
+    if reason:
+        described["threshold_reason"] = reason
+    if kind in (NONE, UNKNOWN):
         described["threshold_sought_to"] = float(found.threshold_sought_to[row])
-    bracket = found.threshold_bracket[row]
-    return described | ({"threshold_bracket": bracket.tolist()} if bracket[1] > bracket[0] else {})
+    between, bracket = found.threshold_confirmed_between, found.threshold_bracket[row]
+    if between is not None and np.isfinite(between[row]).all():
+        described["threshold_confirmed_between"] = between[row].tolist()
+    if bracket[1] > bracket[0]:
+        described["threshold_bracket"] = bracket.tolist()
+        if not study.model.state:
+            described["threshold_note"] = PATH_DEPENDENCE
+    jumps = _jumps(found, row)
+    if len(jumps) > 1 or (jumps and kind == NONE):
+        described["threshold_jumps"] = jumps
+    return described
+
+
+def _jumps(found: ThresholdRecord, row: int) -> list[dict[str, float | None]]:
+    if found.jump_forcing is None or found.jump_from is None or found.jump_to is None:
+        return []
+    rows = zip(found.jump_forcing[row], found.jump_from[row], found.jump_to[row], strict=True)
+    return [
+        {
+            "at": float(at),
+            "from": float(before),
+            "to": or_none(after),
+            "size": or_none(after - before),
+        }
+        for at, before, after in rows
+        if not math.isnan(at)
+    ]
 
 
 def or_none(value: float) -> float | None:
@@ -95,10 +166,12 @@ def threshold_cautions(
 ) -> Iterator[str]:
     """Without thresholds, the ramp must tell which way the model has moved."""
     settings = study.settings
-    if found is not None and study.threshold is not None and found.initial_kind != UNKNOWN:
+    if found is not None and study.threshold is not None:
+        yield from found.problems.splitlines()
+        if UNKNOWN in (found.initial_kind, found.calibrated_kind):
+            return
         name, start = study.threshold.parameter, found.branch_forcing[:, 0]
         reach = np.nan_to_num(np.abs(found.threshold - start), nan=np.inf)
-        yield from found.problems.splitlines()
         if ramp is not None and settings.sweep is not None and settings.sweep.parameter == name:
             yield from _lag(name, found, ramp, start)
     elif ramp is not None and settings.sweep is not None:

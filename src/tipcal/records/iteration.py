@@ -29,6 +29,10 @@ class Move(StrEnum):
     MEET_HOLDS = "meet_holds"
     SCATTER = "scatter"
     REMEASURE = "remeasure"
+    REVERSE = "reverse"
+    """Step against the slopes, to see whether they are wrong."""
+    EXPLORE = "explore"
+    """Try distant parameters, at which another mode may lose stability sooner."""
 
 
 def halts(values: Mapping[str, Any]) -> bool:
@@ -219,6 +223,8 @@ class Progress(Record):
     scale: Array | None = optional("size of a large change", "parameter", "@parameter")
     edges: Edges | None = nested("edge_", None)
     problems: str = ""
+    unmeasured: str = ""
+    """Those of them that tell of a parameter whose slope is unknown."""
     method: str = ""
     """Which one is used, if that was left open, and `method_reason` why."""
     method_reason: str = ""
@@ -234,6 +240,13 @@ class Progress(Record):
             model_steps=self.model_steps + sum(each.steps for each in work),
             launches=count_launches(self, *work),
         )
+
+    def converge(self, reason: str) -> "Progress":
+        """End a search that finds no further gain. If a slope is unknown, that proves nothing."""
+        if not self.unmeasured:
+            return self.stop(Status.CONVERGED, reason)
+        unknown = self.unmeasured.splitlines()[0]
+        return self.stop(Status.FAILED, f"This need not be the optimum. {unknown} {reason}")
 
     def stop(self, status: Status, reason: str) -> "Progress":
         return self.replace(status=status, reason=reason)
@@ -256,6 +269,11 @@ class Equilibrium(Work):
     def rest(self) -> Rest:
         assert self.place is not None
         return self.place.rest
+
+
+def describe_unknown_slope(parameter: str, cause: object) -> str:
+    """Return a line for the `problems` of a varied run."""
+    return f"{parameter} could not be varied, so its effect is unknown: {cause}."
 
 
 class RunRecord(Work):
@@ -341,6 +359,7 @@ class VarFit(Record):
     eigenvalue_error: float = variable("its standard error", default=np.nan)
     fraction: float = variable("fraction of the proposed step that was tried", default=1.0)
     rejected_trials: int = variable("trial steps that were rejected", default=0)
+    gain: float | None = optional("change of the objective towards the goal, if it was measured")
     rejections: str = ""
     notice: str = ""
     var: VarModel | None = nested("var_", None)
@@ -391,6 +410,16 @@ class Proposal(Record):
     response: float = variable("change of log(1 - eigenvalue) that a variation may cause")
     precision: float = variable("relative error of 1 - eigenvalue to reach next")
     refinements: int = variable("times that the runs were lengthened to resolve a slope", default=0)
+    realised: float | None = optional(
+        "gain over the promised one, of a rejected step twice as long"
+    )
+    candidates: Array | None = optional(
+        "parameters at which another mode may cross first",
+        "candidate model_parameter",
+        "@model_parameter",
+    )
+    conclusion: str = ""
+    """Why the search has converged, should this last look find nothing."""
 
 
 class Update(Record):

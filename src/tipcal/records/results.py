@@ -1,6 +1,9 @@
 """The records that close a study or a cost study."""
 
+import numpy as np
+
 from tipcal.arrays import Array
+from tipcal.model.rest import steps_to_recover
 from tipcal.records.base import MIXED, Record, nested, optional, variable
 from tipcal.records.iteration import Place, Progress
 from tipcal.records.observed import Comparison
@@ -45,6 +48,11 @@ class Measurement(Record):
     idle: Array | None = optional("changing the parameter changes no output", "parameter")
     position: Array | None = optional("the only state variable", "point", "@state_variable")
     tendency: Array | None = optional("its rate of change", "version point", "@tendency")
+
+    def slowest_steps(self, dt: float) -> Array:
+        """Return each version's longest timescale by any measure, in steps of `dt`."""
+        decay_times = np.nan if self.decay_time is None else self.decay_time
+        return np.fmax([steps_to_recover(value) for value in self.eigenvalue], decay_times / dt)
 
     @property
     def figures(self) -> Array | None:
@@ -134,10 +142,33 @@ class ThresholdRecord(Record):
     branch_stable: Array = variable(
         "1 if that equilibrium is stable, 0 if not", "version branch_point"
     )
-    threshold_steps: int = variable("model steps of this job", units="steps")
+    threshold_steps: int = variable("model steps of the search for it", units="steps")
     threshold_launches: int | None = optional("and launches of the program", units="steps")
+    threshold_response: Array | None = optional(
+        "the first observable at the threshold", "version", "@signal"
+    )
+    threshold_confirmed: Array | None = optional(
+        "1 if plain runs agree, 0 if they could not show that; missing if it was not checked",
+        "version",
+    )
+    threshold_confirmed_between: Array | None = optional(
+        "forcings of the runs on either side", "version end", "@threshold"
+    )
+    confirmation_steps: int | None = optional("model steps of those runs, besides", units="steps")
+    confirmation_launches: int | None = optional("and their launches", units="steps")
+    jump_forcing: Array | None = optional(
+        "each loss of stability on the way to the limit", "version jump", "@threshold"
+    )
+    jump_from: Array | None = optional("the first observable before it", "version jump", "@signal")
+    jump_to: Array | None = optional("and at the next equilibrium", "version jump", "@signal")
+    threshold_idle: Array | None = optional(
+        "changing the parameter changes no output, under this forcing either", "parameter"
+    )
     initial_kind: str
     calibrated_kind: str
+    initial_reason: str = ""
+    """Why the kind is unknown."""
+    calibrated_reason: str = ""
     problems: str = ""
 
 

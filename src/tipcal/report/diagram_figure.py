@@ -24,13 +24,14 @@ def draw_diagrams(study: Study, own: xr.Dataset, latest: xr.Dataset | None, fold
             # The points at which stability changes are stable ones, and end both kinds of line.
             dashed = np.convolve(np.append(stable == 0, [0, 0]), [1, 1, 1], "same")[:-2] > 0
             last = max(int(np.argmin(np.append(stable == 1, False))) - 1, 0)
-            at = float(one.threshold)
-            text = f"{label}: " + ("no threshold" if np.isnan(at) else f"{at:.3g} ({kind})")
+            at, height = float(one.threshold), float(one.get("threshold_response", y[last]))
+            missing = "unknown" if kind == "unknown" else "no threshold"
+            text = f"{label}: " + (missing if np.isnan(at) else f"{at:.3g} ({kind})")
             for panel in (near, whole):
                 panel.plot(x, np.where(stable == 1, y, np.nan), color=colour)
                 panel.plot(x, np.where(dashed, y, np.nan), "--", color=colour, linewidth=1)
-                panel.plot(at, y[last], marker, color=colour, label=text)
-            ends += [(x[0], y[0]), (x[last], y[last])]
+                panel.plot(at, height, marker, color=colour, label=text)
+            ends += [(x[0], y[0]), (x[last], y[last]), (at, height)]
         for panel, title in ((near, "up to the thresholds"), (whole, "all equilibria found")):
             panel.set(
                 xlabel=with_unit(forcing, study.unit(forcing)),

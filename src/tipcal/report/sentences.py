@@ -28,8 +28,10 @@ def describe_outcome(study: Study, summary: Mapping[str, Any]) -> str:
     if "eigenvalue" not in summary["after"]:
         return ending
     if "threshold_range" in summary:
+        ends = (summary[name] for name in ("before", "earliest", "latest"))
         return (
-            f"{describe_range(study, summary)} The search is local, so this is an inner bound: "
+            f"{describe_range(study, summary)}{describe_confirmation(*ends)} "
+            "The search is local, so this is an inner bound: "
             "the true range may be wider, and `starts` looks for that."
         ) + f" For the earliest: {ending}" * (summary["status"] != "converged")
     clauses = "; ".join(filter(None, [_stability(study, summary), _holds(summary)]))
@@ -49,6 +51,8 @@ def describe_range(study: Study, summary: Mapping[str, Any]) -> str:
         low, high = sorted([earliest, latest])
         span = f"tips between {name} = {amount(low, '1')} and {amount(high, unit)}"
     given = "does not tip" if own is None else f"tips at {amount(own, '1')}"
+    if "threshold_reason" in summary["before"]:
+        given = "has an unknown threshold"
     return (
         f"Within these bounds and observations, {study.observables[0]} {span}; "
         f"the model as given {given}."
@@ -89,6 +93,10 @@ def _holds(summary: Mapping[str, Any]) -> str:
 def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
     """If only a ramp was run, that is said."""
     before, after, sweep = summary["before"], summary["after"], study.settings.sweep
+    if "threshold_reason" in after and study.threshold is not None:
+        return (
+            f"The threshold in {study.threshold.parameter} is unknown. {after['threshold_reason']}"
+        )
     if "threshold" in after and study.threshold is not None:
         name, first, last = study.threshold.parameter, before["threshold"], after["threshold"]
         reach = (before | after).get("threshold_sought_to", study.threshold.limit)
@@ -101,9 +109,23 @@ def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
     else:
         return ""
     then, now = (value is not None and amount(value, study.unit(name)) for value in (first, last))
+    doubt = describe_confirmation(before, after)
     if not now:
         formerly = f", where it tipped at {then}" if then else ""
-        return f"{subject} has no threshold {within}{formerly}."
+        return f"{subject} has no threshold {within}{formerly}.{doubt}"
     kind = _KINDS.get(after.get("threshold_kind", ""), "")
     change = f" instead of {then}" if then else f", where it had no threshold {within}"
-    return f"{subject} tips at {name} = {now}{kind}{change * (now != then)}."
+    if "threshold_reason" in before:
+        change = "; as given, its threshold is unknown"
+    return f"{subject} tips at {name} = {now}{kind}{change if now != then else ''}.{doubt}"
+
+
+def describe_confirmation(*versions: Mapping[str, Any]) -> str:
+    """Return a sentence, after a space, on whether plain runs agree with these thresholds."""
+    known = [each for each in versions if "threshold" in each and "threshold_reason" not in each]
+    verdicts = {each.get("threshold_confirmed") for each in known}
+    if False in verdicts:
+        return " Plain runs could not confirm this: see the warnings."
+    if None in verdicts:
+        return " This was not checked by plain runs."
+    return " Plain runs confirm this." if verdicts else ""

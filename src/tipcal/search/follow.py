@@ -11,8 +11,11 @@ from tipcal.search.guards import find_edges, recheck_edges
 from tipcal.search.holds import Holds
 from tipcal.search.restore import Missed, Restorer
 from tipcal.search.space import Space
+from tipcal.search.threshold import find_tipping
 
 _SHORTEST = 2**-12  # of a step: any gain from less would be within the search's tolerance
+_TRIED_FRACTIONS = 1, 0.8, 0.5  # of the way to a candidate, at which the model may have tipped
+_WORTH_MOVING = 1e-3  # of the distance to the threshold
 
 
 def follow(context: Context, plan: Proposal) -> Equilibrium:
@@ -32,6 +35,12 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
             reason = f"The holds could not be met within the bounds. At the nearest, {missed}."
             return result.replace(place=None, status=Status.INFEASIBLE, reason=reason)
         return result.replace(place=Place.at(rest))
+
+    if plan.move is Move.EXPLORE:
+        if (best := _best_candidate(context, plan, space, holds)) is not None:
+            return result.replace(place=Place.at(best))
+        end = progress.converge(plan.conclusion)
+        return result.replace(place=None, status=end.status, reason=end.reason)
 
     whole = space.position(plan.parameters) - space.position(base.rest.values)
     fraction, fractions, causes = 1.0, [], []
@@ -62,9 +71,12 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
         reason = (
             f"Every further step was rejected, down to 1/{1 / _SHORTEST:g} of it: {causes[-1]}."
         )
-        status = Status.CONVERGED if moved or missed_holds else Status.FAILED
-        status = status if holds.met_at(base) else Status.INFEASIBLE
-        result = result.replace(place=None, status=status, reason=reason)
+        end = progress.converge(plan.conclusion or reason)
+        if not holds.met_at(base):
+            end = progress.stop(Status.INFEASIBLE, reason)
+        elif not (moved or missed_holds or plan.conclusion):
+            end = progress.stop(Status.FAILED, reason)
+        result = result.replace(place=None, status=end.status, reason=end.reason)
     return result.replace(
         fraction=fraction,
         edges=edges,
@@ -73,11 +85,30 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
     )
 
 
+def _best_candidate(context: Context, plan: Proposal, space: Space, holds: Holds) -> Rest | None:
+    """Return the candidate that tips soonest once it meets the holds, if any beats the search."""
+    base, best = context.progress.point, None
+    assert plan.candidates is not None and base.tipping is not None
+    nearest = (1 - _WORTH_MOVING) * base.tipping.distance
+    for candidate in plan.candidates:
+        step = space.position(candidate) - space.position(base.rest.values)
+        for fraction in _TRIED_FRACTIONS:
+            try:
+                rest = _try(context, plan, space, holds, fraction * step)
+                distance = find_tipping(context.study, context.simulator, rest).distance
+            except ModelFailure:
+                continue
+            if distance < nearest:
+                best, nearest = rest, distance
+            break
+    return best
+
+
 def _try(context: Context, plan: Proposal, space: Space, holds: Holds, step: Array) -> Rest:
     base = context.progress.point
     rest = context.method.settle(context, base.rest, space.moved(base.rest.values, step))
     restorer = Restorer(context, space, holds)
-    if plan.move is Move.SCATTER:
+    if plan.move in (Move.SCATTER, Move.EXPLORE):
         context.method.require_same_basin(context, base, rest)
         return restorer.seek(rest, None)
     if holds.names:

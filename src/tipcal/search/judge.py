@@ -1,5 +1,7 @@
 """Whether the step that led to a newly measured point stands."""
 
+import math
+
 from tipcal.observations.evidence import weigh
 from tipcal.observations.reading import series_of
 from tipcal.records.iteration import Point, Progress
@@ -8,22 +10,23 @@ from tipcal.search.goal import of_threshold
 from tipcal.search.space import Space
 
 
-def objection_to(context: Context, point: Point) -> str:
-    """Why `point` cannot be accepted, or nothing."""
+def objection_to(context: Context, point: Point) -> tuple[str, float | None]:
+    """Return why `point` cannot be accepted, or nothing; and its gain, if that can be measured."""
     if not point.eigenvalue < 1:
         return (
             f"the equilibrium is not measurably stable (eigenvalue {point.eigenvalue:.8f} "
             f"± {point.eigenvalue_error:.1e})"
-        )
+        ), None
     if not context.study.tunes_autocorrelation and point.mode is None:
-        return "the model's slowest mode could not be measured"
+        return "the model's slowest mode could not be measured", None
     if context.previous is None:
-        return ""
+        return "", None
     base, rules = context.progress.point, context.method.rules(context.study, context.progress)
     change = rules.goal.value(point) - rules.goal.value(base)
     if context.study.tunes_autocorrelation and not context.study.tunes_record:
         change = context.method.change(context, base, point)
-    return rules.objection(context.previous.plan.move, point, change)
+    gain = change * math.copysign(1, rules.goal.remaining(base))
+    return rules.objection(context.previous.plan.move, point, change), gain
 
 
 def accept(context: Context, progress: Progress, point: Point) -> Progress:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from tipcal.arrays import Array
+from tipcal.errors import SolverFailure
 from tipcal.search.holds import Holds
 from tipcal.statistics.regression import jackknife_error
 
@@ -132,7 +133,9 @@ def best_step(
         np.concatenate([ahead, band - residual, band + residual]),
         bounds=[(0, 1)] * (2 * count) + [(None, None)] + [(0, None if price_of_miss else 0)] * rows,
     )
-    if result.x is None:
-        return np.zeros(count)
+    if not result.success:
+        raise SolverFailure(
+            f"The linear programme for a step could not be solved: {result.message}"
+        )
     parts = np.clip(result.x[: 2 * count], 0, 1) * reach
     return parts[:count] - parts[count:]

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.dynamics.modes import LEADING
 from tipcal.records.iteration import Move, Progress, Proposal, Status, Update
 from tipcal.search.context import Context
 from tipcal.search.goal import CLOSE
 from tipcal.search.narrowing import narrowing
 from tipcal.search.programme import Slopes, Step, choose_step
-from tipcal.search.rules import NEAR_BRINK, NO_GAIN
+from tipcal.search.rivals import rival_candidates
+from tipcal.search.rules import NEAR_BRINK, NO_GAIN, NO_SHIFT, Rules
 from tipcal.search.space import Space
 from tipcal.search.trust_region import adapt
 
@@ -22,6 +24,7 @@ _MAX_REFINEMENTS = 2  # Each makes the runs four times as long.
 _WORTH_REFINING = 20  # times the least gain
 _BRINK_GAIN = 0.4  # The brink is a matter of degree, and costly to approach: this is near enough.
 _TINY_STEP = 0.01  # e-foldings: if even this gains nothing, the slopes are wrong
+_REVERSED = 8  # times the first step that is too short to try: so long that its gain would show
 
 
 def halve(context: Context) -> Update:
@@ -33,18 +36,59 @@ def halve(context: Context) -> Update:
     if last.move is Move.MEET_HOLDS:
         reason = f"Where the holds ({', '.join(study.holds)}) are met, {cause}."
         return Update(progress=progress.stop(Status.INFEASIBLE, reason))
-    share, space = context.var_fit.fraction / 2, Space.during(study, progress, progress.edges)
+    if last.move is Move.REVERSE:
+        return _after_reversing(context, last, rules)
+    if last.move is Move.EXPLORE:
+        return Update(progress=progress.converge(last.conclusion))
+    fit, space = context.var_fit, Space.during(study, progress, progress.edges)
+    share, gained_nothing = fit.fraction / 2, cause in (NO_GAIN, NO_SHIFT)
     step = share * (space.position(last.parameters) - space.position(values))
     futile = last.gain * share < (_BRINK_GAIN if cause == NEAR_BRINK else rules.least_gain)
     futile |= context.method.overpromises and cause == NO_GAIN and np.abs(step).max() < _TINY_STEP
+    realised = None
+    if gained_nothing and fit.gain is not None and last.gain > 0:
+        realised = fit.gain / (last.gain * fit.fraction)
     if last.move is Move.REMEASURE or (last.move is Move.STEP and futile):
-        reason = f"No further step was accepted: {cause}. {rules.obstacles(cause)}"
-        return Update(progress=progress.stop(Status.CONVERGED, reason.strip()))
+        reason = f"No further step was accepted: {cause}. {rules.obstacles(cause)}".strip()
+        # Near an optimum, a shorter step realises more of its promise. Extrapolated to no step at
+        # all it must realise the whole, and if it would still lose, the slopes are suspect.
+        if realised is not None and last.realised is not None and 2 * realised < last.realised:
+            back = space.moved(values, -_REVERSED * step)
+            if (back != values).any() and not context.method.overpromises:
+                test = last.replace(move=Move.REVERSE, parameters=back, conclusion=reason)
+                return Update(progress=progress, proposal=test)
+        return _converge(progress, last, reason)
     shrink = min(np.abs(step / last.limits).max(), 0.5) if last.move is Move.STEP else 1
     proposal = last.replace(
-        parameters=space.moved(values, step), gain=last.gain * share, limits=last.limits * shrink
+        parameters=space.moved(values, step),
+        gain=last.gain * share,
+        limits=last.limits * shrink,
+        realised=realised,
     )
     return Update(progress=progress, proposal=proposal)
+
+
+def _after_reversing(context: Context, last: Proposal, rules: Rules) -> Update:
+    """If a step against the slopes gains, they are wrong, and the search has not converged."""
+    progress, gain = context.progress, context.var_fit.gain
+    if (
+        gain is None
+        or gain <= max(rules.least_gain, 0)
+        or not context.var_fit.rejections.endswith((NO_GAIN, NO_SHIFT))
+    ):
+        return _converge(progress, last, last.conclusion)
+    reason = (
+        f"{last.conclusion} But a step the opposite way does gain, so the measured slopes are wrong, "
+        "and this is not the optimum."
+    )
+    return Update(progress=progress.stop(Status.FAILED, reason))
+
+
+def _converge(progress: Progress, last: Proposal, reason: str) -> Update:
+    """End the search, unless there are distant parameters still to try."""
+    if last.candidates is None:
+        return Update(progress=progress.converge(reason), proposal=last)
+    return Update(progress=progress, proposal=last.replace(move=Move.EXPLORE, conclusion=reason))
 
 
 def advance(context: Context, progress: Progress) -> Update:
@@ -63,9 +107,13 @@ def advance(context: Context, progress: Progress) -> Update:
         slopes = replace(slopes, holds=holds.with_recorded(slopes.holds, recorded, point))
         if study.tunes_record:
             slopes = Slopes(-recorded[:, 0, study.matched], slopes.holds, margins=slopes.margins)
+    candidates = None
     if point.tipping is not None:
         own = context.records["varied_run"].tipping_slopes
-        slopes = Slopes(own.slope[0], slopes.holds, None, own.slope, own.lead, None, slopes.margins)
+        modes, leads = own.slope[:LEADING], own.lead[:LEADING]
+        slopes = Slopes(modes[0], slopes.holds, None, modes, leads, None, slopes.margins)
+        if goal.remaining(point) > 0:
+            candidates = rival_candidates(own, slopes, holds, context.space, point)
         if goal.target is None and point.tipping.kind != "none":
             way = point.tipping.forcing - study.values[study.forcing]
             progress = progress.replace(
@@ -85,6 +133,7 @@ def advance(context: Context, progress: Progress) -> Update:
         response=last.response if last else RESPONSE,
         precision=last.precision if last else study.settings.fixed_run.precision,
         refinements=last.refinements if last else 0,
+        candidates=candidates,
     )
 
     def conclude(status: Status, reason: str) -> Update:
@@ -126,7 +175,8 @@ def advance(context: Context, progress: Progress) -> Update:
             obstacles += f" A little further, {equilibrium.rejections.splitlines()[-1]}."
         if doubtful:
             obstacles += " Slopes that are too uncertain to follow may hide a better optimum."
-        return conclude(Status.CONVERGED, f"No step promises a further gain. {obstacles.strip()}")
+        reason = f"No step promises a further gain. {obstacles.strip()}".strip()
+        return _converge(progress, proposal, reason)
 
     allowed = min(abs(remaining), reach)
     share = allowed / step.gain if step.gain > allowed else 1.0

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.model.rest import Rest
-from tipcal.records.iteration import Place
+from tipcal.records.iteration import Place, describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
 from tipcal.search.programme import best_step
@@ -40,6 +40,8 @@ class Restorer:
 
     def __init__(self, context: Context, space: Space, holds: Holds) -> None:
         self.context, self.space, self.holds = context, space, holds
+        self._unmeasured: dict[str, str] = {}
+        """The parameters whose last differences failed, and why."""
         self.goal = np.minimum(3 * holds.aim, (1 + holds.aim) / 2)
 
     def correct(self, rest: Rest, jacobian: Array | None, radius: float) -> Rest:
@@ -121,7 +123,9 @@ class Restorer:
     def _result(self, trial: _Trial) -> Rest:
         excess = np.abs(trial.residual) - 1
         if (excess > 0).any():  # The search stops at once, so others may be a hair's breadth out.
-            raise Missed(self.holds.describe_misses(trial.residual * (excess > excess.max() / 100)))
+            misses = self.holds.describe_misses(trial.residual * (excess > excess.max() / 100))
+            unknown = [describe_unknown_slope(*item)[:-1] for item in self._unmeasured.items()]
+            raise Missed("; ".join([misses, *unknown]))
         return trial.rest
 
     def _miss(self, residual: Array) -> float:
@@ -169,9 +173,11 @@ class Restorer:
             for offset in np.clip([size, -size, size / 100], down[i], up[i]):
                 try:
                     other = self._move(trial, self.space.unit(i, offset), guarded=True)
-                except ModelFailure:
+                except ModelFailure as failure:
+                    self._unmeasured[self.context.study.parameters[i]] = str(failure)
                     continue
                 if offset:
+                    self._unmeasured.pop(self.context.study.parameters[i], None)
                     slopes[:, i] = (other.residual - trial.residual) / offset
                     break
         return slopes

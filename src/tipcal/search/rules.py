@@ -118,6 +118,8 @@ class Safeguarded(Rules):
             self.least_rate(point), base.mode.rate if base.mode else 0
         ):
             return HIDDEN_MODE
+        if move is Move.REVERSE:  # It is only a test.
+            return NO_SHIFT if point.tipping else NO_GAIN
         if move is Move.SCATTER or (point.rest.values == base.rest.values).all():
             return ""
         return "" if self.goal.is_gain(base, change) else NO_SHIFT if point.tipping else NO_GAIN

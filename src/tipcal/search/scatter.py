@@ -22,5 +22,7 @@ def scatter(study: Study, first: Update, start: int) -> Update:
     parameters = space.moved(values, down + cube[start - 2] * (up - down))
     return Update(
         progress=progress.stop(Status.RUNNING, ""),
-        proposal=first.plan.replace(move=Move.SCATTER, parameters=parameters, gain=0.0),
+        proposal=first.plan.replace(
+            move=Move.SCATTER, parameters=parameters, gain=0.0, conclusion=""
+        ),
     )

@@ -9,13 +9,12 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.continuation import Curve
-from tipcal.dynamics.differences import Stencil, change_of
-from tipcal.dynamics.linear import Linear
-from tipcal.dynamics.modes import Modes
-from tipcal.errors import ModelFailure
+from tipcal.dynamics.branches import BranchSearch
+from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.question import NONE, Question
+from tipcal.errors import ModelFailure, Untrusted
 from tipcal.model.rest import Rest
-from tipcal.records.iteration import Differencing, Place, Progress, Tipping, TippingSlopes
+from tipcal.records.iteration import Place, Progress, Tipping, TippingSlopes
 from tipcal.search.space import Space
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
@@ -24,59 +23,61 @@ _OFFSET = 10  # of the differences' own steps, so that a change of the Jacobian 
 
 
 def find_tipping(study: Study, simulator: Simulator, rest: Rest) -> Tipping:
+    """Return the threshold of the equilibrium `rest`."""
     assert isinstance(simulator, PythonSimulator) and study.threshold is not None
-    curve = Curve(simulator, rest, study.forcing, study.threshold.limit)
-    node, crossing = curve.start, None
-    for node, crossing in curve.walk():  # noqa: B007 (the last is wanted)
-        if crossing is not None:
-            break
-    if curve.ended or (crossing and crossing.kind == "jump"):
-        where = crossing.forcing if crossing else curve.forcing(node.y)
+    search, name = BranchSearch(simulator, Question.of(study), rest), study.threshold.parameter
+    if search.question.is_collapsed(rest.outputs):
+        raise ModelFailure("the model is past the level of `collapse` from the start")
+    try:
+        branch = search.find(whole_curve=False)
+    except Untrusted:
+        if not search.path:
+            raise
+        branch = None
+    if branch is None or (branch.end and branch.end.kind == "jump"):
+        last = search.path[-1]
         raise ModelFailure(
-            f"the model fails or is not smooth at {study.threshold.parameter} = {where:.4g}, which "
-            "leaves no slopes to search by; try a nearer limit, or `goal: destabilize`"
+            f"the model fails or is not smooth at {name} = {last.curve.forcing(last.nodes[-1].y):.4g}, "
+            "which leaves no slopes to search by; try a nearer limit, or `goal: destabilize`"
         )
-    forcing, stencil = crossing.forcing if crossing else study.threshold.limit, curve.stencil
+    end, node = branch.end, branch.nodes[-1]
+    forcing = end.forcing if end else study.threshold.limit
     return Tipping(
-        kind=crossing.kind if crossing else "none",
+        kind=end.kind if end else NONE,
         forcing=forcing,
-        distance=abs(forcing - curve.origin),
-        spare=0.0 if crossing else node.rate,
-        near=Place.at(curve.rest(crossing.stable if crossing else node)),
-        differencing=Differencing(
-            scale=stencil.scale, coarse=stencil.coarse, conserved=curve.conserved
-        ),
+        distance=abs(forcing - search.origin),
+        spare=0.0 if end else node.rate,
+        near=Place.at(branch.curve.rest(node)),
+        differencing=node.linear.differencing,
     )
 
 
 def tipping_slopes(
     study: Study, simulator: Simulator, space: Space, progress: Progress
-) -> TippingSlopes:
+) -> tuple[TippingSlopes, list[int]]:
+    """Return the slopes, and the parameters whose slopes could not be measured.
+
+    Raises `ModelFailure` if the forcing's own slope cannot be, on which all others rest.
+    """
     tipping, own = progress.point.tipping, progress.point.rest.values
     assert isinstance(simulator, PythonSimulator) and tipping and progress.start_mode
-    near, how = tipping.near.rest, tipping.differencing
+    near = tipping.near.rest
     simulator.begin()
-    stencil = Stencil.around(simulator, near, how.scale, how.coarse)
-    change, size = change_of(simulator, near.values), _OFFSET * stencil.fraction
-    entries, here = stencil.central(change, near.state)[0], stencil.smoothed(change, near.state)
-    modes = Modes.of(Linear(simulator.model, stencil, entries, how.conserved))
+    linear = Linearisation.stored(simulator, near, tipping.differencing)
+    modes, size = linear.modes, _OFFSET * linear.stencil.fraction
+    here = linear.change(near.values, near.state)
 
     def rate_slopes(move: Array, offset: float) -> Array:
-        """Of each mode, along a `move` of the parameters that is `offset` units long."""
+        """Of each mode, along a `move` of the parameters that is `offset` units long; or NaN."""
         for sign in (1, -1):
             try:
-                there = stencil.smoothed(
-                    change_of(simulator, near.values + sign * move), near.state
-                )
-                shift = modes.linear.balance(there - here)
-                share = 1 / max(1, np.abs(shift / how.scale).max() / size)
-                moved = change_of(simulator, near.values + sign * share * move)
-                changes = modes.rate_changes(stencil.central(moved, near.state + share * shift)[0])
+                shift = linear.balance(linear.change(near.values + sign * move, near.state) - here)
+                share = 1 / max(1, np.abs(shift / linear.stencil.scale).max() / size)
+                moved = linear.at(near.values + sign * share * move, near.state + share * shift)
             except ModelFailure:
                 continue
-            if np.isfinite(changes).all():
-                return changes / (sign * share * offset)
-        return 0 * modes.rates
+            return modes.rate_changes(moved) / (sign * share * offset)
+        return np.full(len(modes.rates), np.nan)
 
     offsets = space.inward(near.values, np.full(len(space.free), size))
     moves = (
@@ -84,15 +85,16 @@ def tipping_slopes(
         for i, offset in enumerate(offsets)
     )
     by_parameter = np.array(list(map(rate_slopes, moves, offsets))).T
-    if tipping.kind == "none":  # The goal then counts what decay is left at the limit.
-        return TippingSlopes(
-            lead=np.zeros(1), slope=by_parameter[:1] / (progress.start_mode.rate + tipping.spare)
-        )
+    unknown, by_parameter = np.flatnonzero(np.isnan(by_parameter[0])), np.nan_to_num(by_parameter)
     back = (own - near.values) * (np.arange(len(own)) == study.forcing)
     loss = rate_slopes(size * back, size)  # of decay, over the distance from the start
-    heading = loss > 0
-    heading[0] = True
-    leads = modes.rates[heading] / loss[heading]
-    return TippingSlopes(
-        lead=np.maximum(leads - leads[0], 0), slope=by_parameter[heading] / loss[heading, None]
-    )
+    if tipping.kind != NONE and not abs(loss[0]) > 0:
+        raise ModelFailure("the critical mode's dependence on the forcing could not be measured")
+    others = 1 + np.flatnonzero(loss[1:] > 0)  # the modes that are heading for instability too
+    leads, slopes = modes.rates[others] / loss[others], by_parameter[others] / loss[others, None]
+    if tipping.kind == NONE:  # The goal then counts what decay is left at the limit.
+        first = by_parameter[0] / (progress.start_mode.rate + tipping.spare)
+    else:
+        first, leads = by_parameter[0] / loss[0], leads - modes.rates[0] / loss[0]
+    found = TippingSlopes(lead=np.append(0, np.maximum(leads, 0)), slope=np.vstack([first, slopes]))
+    return found, unknown.tolist()

@@ -19,7 +19,7 @@ from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
 from tipcal.simulation.random import Stream
-from tipcal.simulation.rounding import find_rounding
+from tipcal.simulation.rounding import Rounding, find_rounding
 from tipcal.simulation.simulator import Simulator, Stretch
 from tipcal.text import as_identifier
 
@@ -44,7 +44,7 @@ class PythonSimulator(Simulator):
         self.calls = self.model.seasons.count if self.model.seasons else 1
         """Of the model's own function, in one step."""
         self._slice = 1
-        self._rounding: Array | None = None
+        self._rounding: Rounding | None = None
         self._noise_place: Rest | None = None
         # Blocks small enough for the cache, yet long enough that threads seldom need the GIL.
         self.chunk = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
@@ -167,12 +167,25 @@ class PythonSimulator(Simulator):
         self.require_finite(outputs, self._all)
         return outputs
 
+    def through_cycle(self, state: Array, values: Array) -> Array:
+        """Return a seasonal model's state before each step of one cycle, as (step, variable)."""
+        seasons, p, states = self.model.seasons, self.model.pack(values, self._whole), [state]
+        assert seasons is not None
+        for k in range(seasons.count - 1):
+            states.append(as_array(seasons.substep(states[-1].copy(), p, k * seasons.dt)))
+        self.steps += seasons.count - 1
+        return np.array(states)
+
     def rounding(self, state: Array, values: Array) -> Array:
+        return self.measure_rounding(state, values).harmful
+
+    def measure_rounding(self, state: Array, values: Array) -> Rounding:
         if self._rounding is None:  # It is a matter of sizes, which change little within a job.
-            self._rounding = super().rounding(state, values)
+            self._rounding = Rounding(*np.zeros((2, len(self._all))))
+            start = np.array(list(self.model.state.values()))
             with contextlib.suppress(ModelFailure):  # The model may end right beside this state.
                 self._rounding = find_rounding(
-                    lambda x: self.advance(x, values, 1)[1], state, self.kicks
+                    lambda x: self.advance(x, values, 1)[1], state, self.kicks, start
                 )
         return self._rounding
 

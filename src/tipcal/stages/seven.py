@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.errors import ModelFailure, Untrusted
+from tipcal.errors import ModelFailure, SolverFailure, Untrusted
 from tipcal.methods.observables import explain, refusing_degenerate
 from tipcal.records.iteration import (
     Equilibrium,
@@ -17,6 +17,7 @@ from tipcal.records.iteration import (
     Status,
     Update,
     VarFit,
+    describe_unknown_slope,
 )
 from tipcal.search.context import Context
 from tipcal.search.follow import follow
@@ -30,7 +31,10 @@ from tipcal.statistics.var import Degenerate
 
 def equilibrate(context: Context) -> Equilibrium:
     if context.previous is not None:
-        return follow(context, context.previous.plan)
+        try:
+            return follow(context, context.previous.plan)
+        except SolverFailure as failure:
+            return Equilibrium(steps=0, status=Status.FAILED, reason=str(failure))
     try:
         place = Place.at(context.method.start(context.study, context.simulator))
         result = Equilibrium(steps=0, place=place)
@@ -82,7 +86,9 @@ def fit_var(context: Context) -> VarFit:
         fit = fit.replace(
             eigenvalue=point.eigenvalue, eigenvalue_error=point.eigenvalue_error, var=var
         )
-        if not (objection := objection_to(context, point)):
+        objection, gain = objection_to(context, point)
+        fit = fit.replace(gain=gain)
+        if not objection:
             if run.method:
                 progress = progress.replace(method=run.method, method_reason=run.method_reason)
             fit = fit.replace(accepted=True, progress=accept(context, progress, point))
@@ -109,8 +115,17 @@ def calibrate_noise(context: Context) -> NoiseRecord:
 def run_varied(context: Context) -> RunRecord:
     run = context.method.run_varied(context)
     if context.study.tunes_threshold and context.part == 0:
-        slopes = tipping_slopes(context.study, context.simulator, context.space, context.progress)
-        run = run.replace(tipping_slopes=slopes)
+        study = context.study
+        try:
+            slopes, unknown = tipping_slopes(
+                study, context.simulator, context.space, context.progress
+            )
+        except ModelFailure as failure:
+            return run.replace(failure=str(failure))
+        cause = "the model fails on either side of it, near the threshold"
+        problems = [describe_unknown_slope(study.parameters[i], cause) for i in unknown]
+        problems = [*run.problems.splitlines(), *problems]
+        run = run.replace(tipping_slopes=slopes, problems="\n".join(problems))
     return run
 
 
@@ -125,7 +140,11 @@ def update(context: Context) -> Update:
     if run.dead_end:
         return Update(progress=progress.stop(Status.FAILED, run.dead_end))
     problems = "\n".join(filter(None, [run.problems, run.notice]))
-    return advance(context, progress.replace(problems=problems))
+    progress = progress.replace(problems=problems, unmeasured=run.problems)
+    try:
+        return advance(context, progress)
+    except SolverFailure as failure:
+        return Update(progress=progress.stop(Status.FAILED, str(failure)))
 
 
 STAGES: dict[str, Callable[[Context], Any]] = {

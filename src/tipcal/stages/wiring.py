@@ -41,7 +41,7 @@ _STUDY_KEYS = {
     "check": ("iterations", "check"),
     "history": (),
     "sweep": ("sweep",),
-    "threshold": ("threshold",),
+    "threshold": ("threshold", "threshold.confirm", "collapse"),
     "summary": (),
     "figures": (),
 }
@@ -66,7 +66,8 @@ def settings_keys(study: Experiment[Any], stage: str, number: int = 0) -> list[s
         (_STUDY_KEYS, method_of(study).keys) if isinstance(study, Study) else (_COST_KEYS, {})
     )
     if isinstance(study, Study) and study.tunes_threshold:
-        own = own | {"threshold" if study.settings.threshold else "sweep": "fixed_run"}
+        along = "threshold" if study.settings.threshold else "sweep"
+        own = own | {along: "fixed_run", "collapse": "fixed_run"}
     # From the first update on, everything that steers the search is upstream.
     upstream = list(table)[: list(table).index("update" if number > 1 else stage) + 1]
     return [key for name in upstream for key in table[name]] + [

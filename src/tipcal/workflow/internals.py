@@ -31,7 +31,7 @@ def require_tested_snakemake() -> None:
         raise TipcalError(
             f"Snakemake {found} is installed, but tipcal relies on the internals of "
             f"{TESTED_SNAKEMAKE} and is tested with that alone. Install it with "
-            f"`pip install 'snakemake=={TESTED_SNAKEMAKE}.*'`. `tipcal.calibrate` needs no Snakemake."
+            f"`pip install 'snakemake=={TESTED_SNAKEMAKE}.*'`."
         )
 
 

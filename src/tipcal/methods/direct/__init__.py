@@ -7,8 +7,8 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.differences import MAX_STATE, Stencil, change_of
-from tipcal.dynamics.linear import Linear
+from tipcal.dynamics.differences import MAX_STATE, Stencil
+from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import Follower
 from tipcal.dynamics.spectrum import describe
 from tipcal.errors import ModelFailure, Untrusted
@@ -51,8 +51,8 @@ class Direct(Method):
 
     def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
         simulator, stencil = _python(context.simulator), _follower(context).stencil
-        entries = stencil.central(change_of(simulator, rest.values), rest.state)[0]
-        linear = Linear(simulator.model, stencil, entries, _how(context).conserved)
+        conserved = _how(context).conserved
+        linear = Linearisation.taken(simulator, rest.values, rest.state, stencil, conserved)
         try:
             own = fluctuations_at(context.study, simulator, rest, linear)
         except Degenerate:
@@ -75,10 +75,10 @@ class Direct(Method):
             context.previous is None,
         )
         at = Analysis.of(
-            study, simulator, context.equilibrium.rest, None if first else _how(context).coarse
+            study, simulator, context.equilibrium.rest, None if first else _how(context)
         )
         notice = self._doubt(study, simulator, at) if first else ""
-        figures, stencil = at.figures(study, at.is_near_brink(study, simulator)), at.found.stencil
+        figures, stencil = at.figures(study, at.is_near_brink(study, simulator)), at.linear.stencil
         point = Point(
             place=Place.at(at.rest),
             eigenvalue=figures.eigenvalue,
@@ -89,15 +89,13 @@ class Direct(Method):
             member_eigenvalue=figures.eigenvalue,
             near_brink=figures.near_brink,
             covariance=figures.covariance,
-            mode=describe(at.modes, at.found),
-            differencing=Differencing(
-                scale=stencil.scale, coarse=stencil.coarse, conserved=at.linear.conserved
-            ),
+            mode=describe(at.linear),
+            differencing=at.linear.differencing,
         )
         return JacobianRun(
             steps=0,
             point=point,
-            jacobian=at.found.entries,
+            jacobian=at.linear.entries,
             jacobian_row=stencil.pattern.rows,
             jacobian_column=stencil.pattern.columns,
             change=at.fluctuations.change,
@@ -119,7 +117,7 @@ class Direct(Method):
 
     def check(self, study: Study, simulator: Simulator, point: Point) -> Checked:
         assert point.differencing is not None
-        at = Analysis.of(study, _python(simulator), point.rest, point.differencing.coarse)
+        at = Analysis.of(study, _python(simulator), point.rest, point.differencing)
         paths, means = (
             confirm(study, _python(simulator), at),
             np.full((2, len(study.tracked)), np.nan),

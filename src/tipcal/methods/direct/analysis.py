@@ -6,16 +6,16 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.differences import Differences, change_of, difference, readout
+from tipcal.dynamics.differences import change_of, readout
 from tipcal.dynamics.fluctuations import Fluctuations, fluctuations
-from tipcal.dynamics.linear import Linear
-from tipcal.dynamics.modes import Modes
+from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import converge
 from tipcal.dynamics.spectrum import LEAST_ERROR
 from tipcal.errors import ModelFailure, Untrusted
 from tipcal.methods.protocol import Figures
 from tipcal.model.rest import Rest, steps_to_recover
 from tipcal.observations.counterpart import covariance_of_state
+from tipcal.records.iteration import Differencing
 from tipcal.records.observed import Covariance
 from tipcal.search.guards import PUSH, is_near_brink
 from tipcal.simulation.python import PythonSimulator
@@ -24,7 +24,11 @@ _NEARLY_LINEAR = 0.2  # of the restoring force: at a fold's barrier, curvature c
 
 
 def fluctuations_at(
-    study: Study, simulator: PythonSimulator, rest: Rest, linear: Linear, rows: Array | None = None
+    study: Study,
+    simulator: PythonSimulator,
+    rest: Rest,
+    linear: Linearisation,
+    rows: Array | None = None,
 ) -> Fluctuations:
     simulator.fit_noise(rest)
     rows = readout(simulator, rest, linear.stencil, study.columns) if rows is None else rows
@@ -40,8 +44,7 @@ def covariance_of(study: Study, own: Fluctuations) -> Covariance | None:
 @dataclass(frozen=True)
 class Analysis:
     rest: Rest
-    found: Differences
-    modes: Modes
+    linear: Linearisation
     rows: Array
     """The tracked observables' derivatives by the state."""
     fluctuations: Fluctuations
@@ -49,35 +52,32 @@ class Analysis:
     """The relative error of 1 − λ, but for what is the same at any nearby point."""
 
     @staticmethod
-    def of(study: Study, simulator: PythonSimulator, rest: Rest, coarse: bool | None) -> "Analysis":
-        """Whether the model is `coarse` may be unknown; then `rest` is known only from stepping."""
+    def of(
+        study: Study, simulator: PythonSimulator, rest: Rest, nearby: Differencing | None
+    ) -> "Analysis":
+        """Without a `nearby` point that was analysed, `rest` is known only from stepping."""
         simulator.begin()
-        found = difference(simulator, rest, coarse)
-        linear = Linear.of(simulator.model, found)
-        if coarse is None and not found.stencil.coarse:
+        linear = Linearisation.fitted(simulator, rest, nearby)
+        stencil = linear.stencil
+        if nearby is None and not stencil.single_precision:
             change = change_of(simulator, rest.values)
             x = converge(linear, change, rest.state, change(rest.state))
             if x is None:
                 raise Untrusted("Newton's method does not converge where stepping comes to rest")
-            far = (np.abs(x - rest.state) > found.stencil.steps / 100).any()
+            far = (np.abs(x - rest.state) > stencil.steps / 100).any()
             rest = Rest(rest.values, x, simulator.outputs(x, rest.values))
             if far:
-                return Analysis.of(study, simulator, rest, False)
-        modes = Modes.of(linear)
-        modes.require_stable()
-        rows = readout(simulator, rest, found.stencil, study.columns)
-        other = Linear(simulator.model, found.stencil, found.others, linear.conserved)
+                return Analysis.of(study, simulator, rest, linear.differencing)
+        linear.modes.require_stable()
+        rows = readout(simulator, rest, stencil, study.columns)
         own, second = (
-            fluctuations_at(study, simulator, rest, each, rows) for each in (linear, other)
+            fluctuations_at(study, simulator, rest, each, rows)
+            for each in (linear, linear.with_entries(linear.second_estimate))
         )
         blur = abs((1 - second.eigenvalue) / (1 - own.eigenvalue) - 1)
-        if found.stencil.coarse:  # Two estimates can agree by chance.
-            blur = max(blur, modes.error(found) / modes.rates[0] / 3)
-        return Analysis(rest, found, modes, rows, own, blur)
-
-    @property
-    def linear(self) -> Linear:
-        return self.modes.linear
+        if stencil.single_precision:  # Two estimates can agree by chance.
+            blur = max(blur, linear.modes.error / linear.modes.rates[0] / 3)
+        return Analysis(rest, linear, rows, own, blur)
 
     def figures(self, study: Study, near_brink: bool) -> Figures:
         own = self.fluctuations
@@ -87,7 +87,7 @@ class Analysis:
 
     def is_near_brink(self, study: Study, simulator: PythonSimulator) -> bool:
         """Only where a rare fluctuation is not answered linearly need the model be stepped."""
-        x, own, stencil = self.rest.state, self.fluctuations, self.found.stencil
+        x, own, stencil = self.rest.state, self.fluctuations, self.linear.stencil
         change, push = change_of(simulator, self.rest.values), PUSH * own.pattern
         size = np.abs(push / stencil.scale).max()
         if size < stencil.fraction:

@@ -17,7 +17,9 @@ _DRIFT = 0.3  # of the push: what both runs may move together, by curvature
 
 def steps_to_confirm(study: Study, at: Analysis) -> int:
     timescale = (
-        1 / at.modes.rates[0] if study.tunes_mode else steps_to_recover(at.fluctuations.eigenvalue)
+        1 / at.linear.modes.rates[0]
+        if study.tunes_mode
+        else steps_to_recover(at.fluctuations.eigenvalue)
     )
     return int(np.clip(timescale, 4, max(_SHORTEST, _LONGEST // at.linear.size)))
 
@@ -27,16 +29,16 @@ def confirm(study: Study, simulator: PythonSimulator, at: Analysis) -> Array:
 
     The push is along the observable's own fluctuations and along the slowest mode.
     """
-    rest, stencil, steps = at.rest, at.found.stencil, steps_to_confirm(study, at)
+    rest, stencil, steps = at.rest, at.linear.stencil, steps_to_confirm(study, at)
 
     def size(shift: Array) -> float:
         return float(np.abs(shift / stencil.scale).max())
 
-    mode = at.modes.right[:, 0]
+    mode = at.linear.modes.right[:, 0]
     mode = stencil.scale * (mode / mode[np.abs(mode).argmax()]).real
     pattern = at.fluctuations.pattern / size(at.fluctuations.pattern)
     push = pattern + np.copysign(0.5, (pattern / stencil.scale) @ (mode / stencil.scale)) * mode
-    push *= stencil.fraction / (2 if stencil.coarse else 10) / size(push)
+    push *= stencil.fraction / (2 if stencil.single_precision else 10) / size(push)
     ends, paths = [], []
     for side in (1, -1):
         simulator.begin()
@@ -51,15 +53,15 @@ def confirm(study: Study, simulator: PythonSimulator, at: Analysis) -> Array:
         paths.append(np.concatenate(pieces))
     expected = at.linear.evolve(push, steps)
     # Rounding can be all one way, as it is when a model stalls.
-    rounding = steps * size(stencil.pattern.matrix(at.found.errors) @ stencil.steps)
-    rounding *= 10 if stencil.coarse else 1
+    rounding = steps * size(stencil.pattern.matrix(at.linear.errors) @ stencil.steps)
+    rounding *= 10 if stencil.single_precision else 1
     miss, recovery = (
         size((ends[0] - ends[1]) / 2 - expected),
         max(size(push - expected), size(push) / 100),
     )
     if size(ends[0] + ends[1]) / 2 > _DRIFT * size(push) + rounding:
         raise ModelFailure("when it was stepped, the model did not stay at its equilibrium")
-    if miss > _AGREED[stencil.coarse] * recovery + rounding:
+    if miss > _AGREED[stencil.single_precision] * recovery + rounding:
         raise ModelFailure(
             f"when it was stepped, the model's recovery differed from its Jacobian's by "
             f"{miss / recovery:.0%}; try `method: paired`"

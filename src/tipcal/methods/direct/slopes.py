@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array, ratio
-from tipcal.dynamics.differences import Stencil, change_of
-from tipcal.dynamics.linear import Linear
-from tipcal.dynamics.modes import Modes
+from tipcal.dynamics.differences import Stencil
+from tipcal.dynamics.linearisation import Linearisation
 from tipcal.errors import ModelFailure
 from tipcal.methods.direct.analysis import covariance_of, fluctuations_at
 from tipcal.methods.direct.records import DirectFit, JacobianRun, Shifts
 from tipcal.model.rest import Rest
 from tipcal.model.sparsity import Pattern
+from tipcal.records.iteration import describe_unknown_slope
 from tipcal.records.observed import Covariance
 from tipcal.search.context import Context
 from tipcal.search.space import Space
@@ -42,26 +42,21 @@ def shift_each(context: Context, simulator: PythonSimulator) -> Shifts:
     base, how = run.point.rest, run.point.differencing
     pattern = Pattern(len(base.state), run.jacobian_row, run.jacobian_column)
     stencil = Stencil(pattern, how.scale, how.coarse)
-    modes = Modes.of(Linear(simulator.model, stencil, run.jacobian, how.conserved))
-    here = stencil.smoothed(change_of(simulator, base.values), base.state)
+    linear = Linearisation(simulator, base.values, base.state, stencil, run.jacobian, how.conserved)
+    modes, here = linear.modes.leading, linear.change(base.values, base.state)
 
     def changes(values: Array) -> tuple[list[Array], Covariance | None]:
-        change = change_of(simulator, values)
-        there = stencil.smoothed(change, base.state)
+        there = linear.change(values, base.state)
         simulator.require_finite(there, np.arange(-len(there), 0))
-        x = base.state + modes.linear.balance(there - here)
-        rest, entries = Rest(values, x, simulator.outputs(x, values)), stencil.central(change, x)[0]
-        if not np.isfinite(entries).all():
-            raise ModelFailure("the model gave NaN beside its equilibrium")
-        own = fluctuations_at(
-            study, simulator, rest, Linear(simulator.model, stencil, entries, how.conserved)
-        )
+        x = base.state + linear.balance(there - here)
+        rest, moved = Rest(values, x, simulator.outputs(x, values)), linear.at(values, x)
+        own = fluctuations_at(study, simulator, rest, moved)
         means = (rest.outputs - base.outputs)[study.columns]
         return [
             own.change - run.change,
             means,
             own.stds - run.point.std,
-            modes.rate_changes(entries),
+            modes.rate_changes(moved),
         ], covariance_of(study, own)
 
     offsets, found, problems = np.zeros(len(study.free)), [], []
@@ -77,7 +72,7 @@ def shift_each(context: Context, simulator: PythonSimulator) -> Shifts:
                 own, covariance = changes(space.moved(base.values, space.unit(i, offset)))
             except (ModelFailure, Degenerate) as failure:
                 name = study.parameters[i]
-                problem = f"{name} could not be varied, so its effect is unknown: {failure}."
+                problem = describe_unknown_slope(name, failure)
                 offset = (
                     -offset if attempt % 2 == 0 and down[i] <= -offset <= up[i] else offset / 10
                 )

@@ -20,7 +20,7 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
     Over a spacing h, a smooth function's fourth difference falls as h⁴, and a kink's only as h.
     So zoom in on the largest until it fades, or does not.
     """
-    x, stencil, way = at.rest.state, at.found.stencil, _way(study, simulator, at)
+    x, stencil, way = at.rest.state, at.linear.stencil, _way(study, at)
     derived = study.columns < simulator.model.derived
     change, observe = (
         change_of(simulator, at.rest.values),
@@ -28,11 +28,12 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
     )
     names = [*study.model.state, *np.array(study.tracked)[derived]]
     slopes = np.append(
-        stencil.pattern.matrix(abs(at.found.entries)) @ abs(way), abs(at.rows[derived]) @ abs(way)
+        stencil.pattern.matrix(abs(at.linear.entries)) @ abs(way), abs(at.rows[derived]) @ abs(way)
     )
-    errors = stencil.pattern.matrix(at.found.errors) @ stencil.steps
+    errors = stencil.pattern.matrix(at.linear.errors) @ stencil.steps
     rounding = np.append(
-        errors, (EPSILON + stencil.coarse * 1e-7) * abs(at.rest.outputs[study.columns[derived]])
+        errors,
+        (EPSILON + stencil.single_precision * 1e-7) * abs(at.rest.outputs[study.columns[derived]]),
     )
     seen: dict[float, Array] = {}
 
@@ -58,17 +59,15 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
     return f"it has a switch or a look-up table near its equilibrium, which shows in {names[row]}"
 
 
-def _way(study: Study, simulator: PythonSimulator, at: Analysis) -> Array:
+def _way(study: Study, at: Analysis) -> Array:
     """The equilibrium's shifts under each parameter, added so that they do not cancel."""
-    rest, stencil, way = at.rest, at.found.stencil, np.zeros(len(at.rest.state))
-    here = stencil.smoothed(change_of(simulator, rest.values), rest.state)
+    rest, stencil, way = at.rest, at.linear.stencil, np.zeros(len(at.rest.state))
+    here = at.linear.change(rest.values, rest.state)
     for index, weight in zip(study.free, uneven(len(study.free)), strict=True):
         values = rest.values.copy()
         values[index] -= stencil.fraction * (values[index] or -1)
         try:
-            shift = at.linear.balance(
-                stencil.smoothed(change_of(simulator, values), rest.state) - here
-            )
+            shift = at.linear.balance(at.linear.change(values, rest.state) - here)
         except ModelFailure:
             continue
         if np.isfinite(shift).all():

@@ -12,6 +12,7 @@ from tipcal.methods.noisy.signals import BLOCKS, Signals, covariance_of, noise_o
 from tipcal.methods.paired.records import OffsetRuns
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.model.rest import slowness
+from tipcal.records.iteration import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.guards import require_return, require_same_basin
 from tipcal.search.propose import RESPONSE
@@ -86,7 +87,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
         except (ModelFailure, Degenerate) as failure:
             if not result.offset.any():
                 name = study.parameters[index]
-                problem = f"{name} could not be varied, so its effect is unknown: {failure}."
+                problem = describe_unknown_slope(name, failure)
                 result = result.replace(problems=problem)
             reverse = attempt % 2 == 0 and down <= -offset <= up
             offset = -offset if reverse else offset / 10

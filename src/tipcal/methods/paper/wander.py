@@ -9,6 +9,7 @@ from tipcal.errors import ModelFailure
 from tipcal.methods.paper.noise import NoiseCalibration, persistence_for
 from tipcal.methods.paper.records import Amplitudes, WanderingRun
 from tipcal.methods.paper.settings import settings_of
+from tipcal.records.iteration import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.guards import fails_at_once, require_return
 from tipcal.search.space import Space
@@ -125,7 +126,7 @@ def wander(context: Context) -> WanderingRun:
             direct_effect=direct,
             notice=study.window_notice(width, steps),
             problems="\n".join(
-                f"{study.parameters[i]} could not be varied, so its effect is unknown: {cause}."
+                describe_unknown_slope(study.parameters[i], cause)
                 for i in np.flatnonzero(bounds[0] == bounds[1])
             ),
             mean_slope=_mean_slopes(context)

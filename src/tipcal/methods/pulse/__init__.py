@@ -13,7 +13,7 @@ from tipcal.dynamics.spectrum import stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.protocol import Checked, Cost, Figures, Method, Preview, one_for_each_parameter
 from tipcal.methods.pulse.figures import covariance_of, notices, point_of
-from tipcal.methods.pulse.kicks import Kicker, Plan, Trial, measure
+from tipcal.methods.pulse.kicks import Kicker, Plan, Trial, kicking, measure
 from tipcal.methods.pulse.offsets import choose_offsets, fit_slopes, kick_with_offset
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit, PulseOffsets
 from tipcal.methods.pulse.settings import PulseSettings
@@ -146,7 +146,13 @@ class Pulse(Method):
         each = run * (_RESTORING + kicks + 2.2 * len(study.free))
         check = run * _CHECK_LENGTH * kicks * (2 if study.settings.iterations else 1)
         whole = start + replace(check, launches=check.launches / _CHECK_LENGTH)
-        return Preview(_figures(trial, point), whole + each * self.typical_iterations(study), each)
+        whole += each * self.typical_iterations(study)
+        return Preview(_figures(trial, point), whole, each, "", self.disturbance(study, point))
+
+    def disturbance(self, study: Study, point: Point) -> Array:
+        which = list(study.model.parameters).index(kicking(study).parameter)
+        plan = _plan(point)
+        return (plan.side or 1) * plan.size * np.eye(1, len(study.values), which)[0]
 
     def parts(self, stage: str, study: Study) -> list[str]:
         return one_for_each_parameter(study) if stage == "varied_run" else []

@@ -12,6 +12,7 @@ from tipcal.methods.pulse.figures import covariance_of
 from tipcal.methods.pulse.kicks import Kicker, are_means, chord
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.response import Recovery, Response
+from tipcal.records.iteration import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.space import Space
 from tipcal.statistics.var import mode_slopes
@@ -45,8 +46,8 @@ def _recovery(study: Study, run: KickedRun) -> Recovery:
 
 def _repeat(
     kicker: Kicker, run: KickedRun, values: Array, before: Recovery, scatter: float
-) -> tuple[Recovery, Array]:
-    """The recovery at other `values`, and the shift of the means.
+) -> tuple[Recovery, float, Array]:
+    """Return the recovery at other `values`, the change of log(1 − λ), and the shift of the means.
 
     One run waits for the offset's own effect to fade, and one is kicked. What is left of that
     effect is extrapolated; only if that is too uncertain does an unkicked run measure it.
@@ -61,16 +62,30 @@ def _repeat(
         response = chord(kicker.study, run.kicked) + share * (change - drift)[:tuned]
         return Recovery(Fitter(response).like(before.fit), before.of_means)
 
+    # A held kick moves the modes, so the difference of two kicked runs can show one mode as two.
+    # A mode is therefore followed in the response to a single kick.
+    single = (kicked - run.kicked[unkicked])[:tuned]
+    of_single = Response(single, before.of_means).best if kicker.study.tunes_mode else before
+
+    def effect(drift: Array) -> float:
+        if not kicker.study.tunes_mode:
+            return (recovery(drift).log_gaps - before.log_gaps)[0]
+        fit = Fitter(single + (change - drift)[:tuned]).like(of_single.fit)
+        own = run.point.mode.rate if run.point.mode else before.mode[0]
+        rate = own + Recovery(fit, before.of_means).mode[0] - of_single.mode[0]
+        return math.log(math.expm1(-rate) / math.expm1(-own)) if rate > 0 else math.nan
+
     fitter = Fitter((waited.seen - run.waiting)[:, waiting // 8 :])
     drift, *others = (
         fit.at(fitter.rows + np.arange(rows)) for fit in (fitter.best, *fitter.rivals)
     )
-    after, measure = recovery(drift), int(kicker.study.tunes_mode)
-    doubt = max(abs(recovery(other).log_gaps - after.log_gaps)[measure] for other in others)
-    if not doubt < 2 * scatter + _ROUGHLY * abs(after.log_gaps - before.log_gaps)[measure]:
+    found = effect(drift)
+    if not all(
+        abs(effect(other) - found) < 2 * scatter + _ROUGHLY * abs(found) for other in others
+    ):
         drift = kicker.run(waited.state, values, rows).seen - run.kicked[unkicked]
-        after = recovery(drift)
-    return after, Fitter(drift).with_modes(before.fit.factors[before.shown]).limit
+        found = effect(drift)
+    return recovery(drift), found, Fitter(drift).with_modes(before.fit.factors[before.shown]).limit
 
 
 def kick_with_offset(context: Context, index: int) -> OffsetKicks:
@@ -96,14 +111,13 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
     for attempt in range(_ATTEMPTS):
         values = space.moved(base.values, space.unit(index, offset))
         try:
-            after, shift = _repeat(kicker, run, values, before, _scatter(context))
-            effect = (after.log_gaps - before.log_gaps)[int(study.tunes_mode)]
+            after, effect, shift = _repeat(kicker, run, values, before, _scatter(context))
             if not np.isfinite(effect) or after.eigenvalue >= 1:
                 raise ModelFailure("the model's recovery could not be measured")
         except ModelFailure as failure:
             if not result.offset.any():
                 name = study.parameters[index]
-                problem = f"{name} could not be varied, so its effect is unknown: {failure}."
+                problem = describe_unknown_slope(name, failure)
                 result = result.replace(problems=problem)
             offset = -offset if attempt % 2 == 0 and down <= -offset <= up else offset / 10
             continue

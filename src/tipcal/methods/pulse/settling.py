@@ -5,6 +5,7 @@ import numpy as np
 from tipcal.arrays import Array, ratio
 from tipcal.config.study import Study
 from tipcal.dynamics.approach import BACK, SHORTEST, Arrival, approach
+from tipcal.dynamics.run_statistics import linear_trend
 from tipcal.dynamics.settle import cap_of
 from tipcal.errors import Escaped, ModelFailure
 from tipcal.model.rest import Rest
@@ -14,6 +15,9 @@ from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
 
 _SPUN_UP = 1e-3  # of the way come, and of a tenth of each output: the kicks' own wait does the rest
+# A drift is an approach so slow that a run of these rows shows no curvature. At this share of the
+# change, that means more than 40 lengths of the run.
+_DRIFT_ROWS, _STRAIGHT = 4096, 1e-3
 _KNOWN = 0.01  # of a tolerance: how well a held mean is known
 _OF_MISS = 0.05  # or of how far it is off, as long as it is still to be corrected
 _NEAR = 0.2  # of the way come: further from its limit, a model may yet tip
@@ -21,16 +25,41 @@ _CORRECTION = 0.05  # of a parameter: after a smaller change, settling is linear
 
 
 def spin_up(study: Study, simulator: Simulator) -> Rest:
+    """Run a program from its start until each output is at rest, or only drifts at a steady rate."""
     settings = study.settings.equilibration
     share, columns = settings.tolerance or _SPUN_UP, np.arange(len(study.model.outputs))
 
-    def excess(arrival: Arrival) -> Array:
+    def unsettled(arrival: Arrival) -> Array:
         scale = arrival.reach + np.abs(arrival.decay.limit) / 10
         return ratio(arrival.left, share * scale + 3 * np.minimum(arrival.decay.noise, scale / 100))
 
+    def excess(arrival: Arrival) -> Array:
+        return np.where(_drifts_steadily(arrival), 0, unsettled(arrival))
+
     first, cap = settings.steps + SHORTEST, cap_of(settings, None)
     arrival = approach(simulator, study.state, study.values, columns, first, cap, excess)
-    return arrival.rest(study.values, columns)
+    rest, late = arrival.rest(study.values, columns), arrival.series[:, arrival.rows // 2 :]
+    for i in np.flatnonzero(unsettled(arrival) > 1):
+        rest.outputs[i], rate = arrival.last[i], linear_trend(late)[0][i] / late.shape[1]
+        simulator.notice += (
+            f" After {arrival.rows} steps, {study.model.outputs[i]} still drifts steadily, by "
+            f"{rate:.2g} a step. Its mean is taken from there, and is no equilibrium. If that is a "
+            "very slow approach to one, raise equilibration.steps."
+        )
+    return rest
+
+
+def _drifts_steadily(arrival: Arrival) -> Array:
+    """Return which outputs follow a straight line through the last three quarters of a long run."""
+    if arrival.rows < _DRIFT_ROWS:
+        return np.zeros(len(arrival.series), bool)
+    change, residual = linear_trend(arrival.series[:, arrival.rows // 4 :])
+    curvature = np.ptp([part.mean(axis=1) for part in np.array_split(residual, 3, axis=1)], axis=0)
+    noise = np.min([part.std(axis=1) for part in np.array_split(residual, 8, axis=1)], axis=0)
+    is_straight = curvature <= _STRAIGHT * np.abs(change) + noise
+    return is_straight & (
+        residual.std(axis=1) <= np.minimum(2 * noise, np.abs(change)) + arrival.jitter
+    )
 
 
 def extrapolate(context: Context, start: Rest, values: Array, holds: Holds | None) -> Rest:

@@ -1,0 +1,56 @@
+"""Where another mode than the critical one might lose stability first.
+
+The earliest threshold is the least of several, one for each mode that is heading for instability.
+Slopes follow only the mode that crosses first now, and so miss a second tipping element whose own
+parameters could bring it further forward. A search that has converged therefore tries, for each
+such mode, the parameters that the linear programme finds best for it.
+"""
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.records.iteration import Point, TippingSlopes
+from tipcal.search.holds import Holds
+from tipcal.search.programme import Slopes, best_step
+from tipcal.search.space import ON_BOUND, Space
+
+MAX_CANDIDATES = 24
+"""Each costs one continuation."""
+
+_FURTHEST = 4.0  # e-foldings, for a parameter without a bound
+_UNUSED = 1e-4  # of the largest slope: a parameter with less has no part in the critical mode
+_HOPE = 2  # A mode is tried if this many times its predicted gain would do.
+
+
+def rival_candidates(
+    crossings: TippingSlopes, slopes: Slopes, holds: Holds, space: Space, point: Point
+) -> Array | None:
+    """Return parameter sets that are worth trying, as (candidate, parameter); None if none is."""
+    values, residual = point.rest.values, holds.residual_at(point)
+    down, up = space.room(values)
+    room = np.maximum(down, -_FURTHEST), np.minimum(up, _FURTHEST)
+    jacobian, band = slopes.bands(holds, residual)
+
+    def best_for(slope: Array) -> Array:
+        cost = np.full(len(slope), _UNUSED * np.abs(slope).max())
+        return best_step(-slope[None], cost, room, jacobian, residual, band)
+
+    promising = []
+    for lead, slope in zip(crossings.lead[1:], crossings.slope[1:], strict=True):
+        # At a fold the rate falls as a square root, so its zero is half as far as a line says.
+        needed = np.log1p(lead / 2) / _HOPE
+        if np.maximum(-slope * room[0], -slope * room[1]).sum() > needed:
+            step = best_for(slope)
+            if -slope @ step > needed:
+                promising.append((needed / (-slope @ step), step))
+    steps = [step for _, step in sorted(promising, key=lambda each: each[0])]
+    # A mode may be too quick, or not yet heading anywhere. Its parameters then show no slope at all.
+    unused = np.abs(crossings.slope[0]) <= _UNUSED * np.abs(crossings.slope[0]).max()
+    for i in np.flatnonzero(unused & ~np.any([0 * down, *steps], axis=0)):
+        steps += [best_for(space.unit(i, sign)) for sign in (1, -1)]
+    distinct: list[Array] = []
+    for step in steps:
+        if all(np.abs(step - other).max() > 10 * ON_BOUND for other in [0 * step, *distinct]):
+            distinct.append(step)
+    candidates = [space.moved(values, step) for step in distinct[:MAX_CANDIDATES]]
+    return np.array(candidates) if candidates else None
