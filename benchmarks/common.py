@@ -10,9 +10,21 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
 import oracle  # noqa: E402
+import random_models  # noqa: E402
+import random_programs  # noqa: E402
 from toys import at_rest, calibrate  # noqa: E402
 
-__all__ = ["ROOT", "at_rest", "calibrate", "exact_rows", "oracle", "snakemake", "table"]
+__all__ = [
+    "ROOT",
+    "at_rest",
+    "calibrate",
+    "exact_rows",
+    "oracle",
+    "random_models",
+    "random_programs",
+    "snakemake",
+    "table",
+]
 
 
 def exact_rows(history, preset="famous_a"):

@@ -108,12 +108,12 @@ def _mixing(random, size):
     return blocks[:, np.roll(np.arange(size), 1)]
 
 
-def random_case(seed, sizes=None):
+def random_case(seed, sizes=None, precision=np.float64):
     random = np.random.default_rng([18, seed])
     name = list(FORMS)[seed % len(FORMS)]
     kind, start, form = FORMS[name]
     core = len(start)
-    size = max(core, int(random.choice(sizes or (LARGE if random.random() < 0.15 else SMALL))))
+    size = max(core, int(random.choice(sizes or (LARGE if random.random() < 0.1 else SMALL))))
     is_map = form is None or (kind != "hopf" and random.random() < 0.4)
     shape, step, time = random.random(), random.uniform(0.1, 0.25), 10 ** random.uniform(-3, 3)
     distance = random.choice([-1, 1]) * 10 ** random.uniform(-3, 3)
@@ -139,7 +139,7 @@ def random_case(seed, sizes=None):
         return scales * (mixing @ np.concatenate([own, rest]))
 
     def advance(x, p):
-        return x + step * change(x, p)
+        return (x + step * change(x, p)).astype(precision)
 
     z = np.append(start, np.zeros(size - core)) + 0.02 * random.normal(size=size)
     model = tipcal.Model(

@@ -65,3 +65,4 @@ def test_the_search_serves_a_method_that_it_has_never_heard_of(monkeypatch):
     monkeypatch.setitem(registry.METHODS, "paired", Contrary())
     history, summary = toys.calibrate(toys.relaxation(), toys.RELAXATION_BOUNDS)
     assert "did not improve" in summary["reason"] and not history.accepted[1:].any()
+    assert summary["status"] == "failed" and "slopes are wrong" in summary["reason"]

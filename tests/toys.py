@@ -34,6 +34,21 @@ def uncompilable(function):
     return partial(function)
 
 
+def threshold_of(function, state, along, a=1.0, H=0.0, is_map=False, collapse=None, **options):
+    """The summary's `before`, with its warnings and costs, for a plain model of `a` and `H`.
+
+    `along` is the limit of H, or the keys of `threshold`.
+    """
+    given = {"step" if is_map else "rhs": uncompilable(function), "dt": 0.2, "noise": 1e-5}
+    model = tipcal.Model(state=state, parameters={"a": a, "H": H}, **given | options)
+    along = {"parameter": "H"} | (along if isinstance(along, dict) else {"limit": along})
+    settings = {"method": "auto", "observables": ["x0"], "collapse": collapse or {}}
+    summary = calibrate(model, ["a"], iterations=0, threshold=along, **settings)[1]
+    return summary["before"] | {
+        k: summary[k] for k in ("warnings", "model_steps", "confirmation_steps")
+    }
+
+
 def _relax(x, p):
     return (x[0] + p.source - p.rate * x[0],)
 

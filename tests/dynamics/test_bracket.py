@@ -34,6 +34,8 @@ def test_the_bracket_holds_the_threshold(tmp_path, rhs, start, limit, kind, exac
     assert found["threshold_kind"] == kind and low < exact < high < low + 0.015 * abs(exact)
     assert found["return_threshold"] == (back and pytest.approx(back, abs=0.01))
     assert summary["launches"] < 75
+    assert found["threshold_confirmed"] and 0 < summary["confirmation_launches"] < 12
+    assert "slow pool" in found["threshold_note"]
 
 
 def test_an_oscillation_that_grows_is_a_threshold(tmp_path):

@@ -16,6 +16,7 @@ def thresholds(model, parameter, limit, **settings):
     settings = {"method": "auto", "iterations": 0, **settings}
     along = {"parameter": parameter, "limit": limit}
     history, summary = toys.calibrate(model, free, threshold=along, **settings)
+    assert summary["before"]["threshold_confirmed"], summary["warnings"]
     return history.sel(version="initial"), summary["before"] | {"warnings": summary["warnings"]}
 
 

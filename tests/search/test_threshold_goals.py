@@ -1,5 +1,6 @@
 from functools import cache
 
+import numpy as np
 import oracle
 import pytest
 import toys
@@ -32,10 +33,11 @@ HELD = (0.1,) * 5
 def test_the_ranges_of_the_five_box_model(factor, salinities, ends, kinds):
     summary, start = five_box_range(factor, salinities), oracle.five_box_exact()
     assert summary["threshold_range"] == pytest.approx(ends, 5e-3)
-    assert summary["model_steps"] < 5e4
+    assert summary["model_steps"] < 2.5e4 < summary["confirmation_steps"]
     assert summary["parameters"] == summary["earliest"]["parameters"]
     for end, kind in zip((summary["earliest"], summary["latest"]), kinds, strict=True):
         assert (end["status"], end["threshold_kind"]) == ("converged", kind)
+        assert end["threshold_confirmed"] and summary["before"]["threshold_confirmed"]
         assert all(hold["met"] for hold in end["holds"].values())
         assert abs(oracle.five_box_exact(**end["parameters"]).q - start.q) <= 0.005
 
@@ -114,9 +116,35 @@ def test_a_range_can_be_open_and_begin_without_a_threshold():
         ({"goal": "earliest", "threshold": {"parameter": "k", "limit": 2}}, "one of `parameters`"),
         ({"target": {"threshold": -1}}, "between 0 and the limit"),
         ({"threshold": {"parameter": "H", "limit": 0}}, "starts there"),
+        ({"collapse": {"y": {"below": 0}}}, "collapse.y: the model has no observable 'y'"),
+        ({"collapse": {"x": {}}}, "give a level"),
+        ({"collapse": {"x": {"below": 2, "above": 1}}}, "every value is a collapse"),
+        ({"collapse": {"x": {"below": 0}}, "threshold": None}, "collapse: say along what"),
         ({"threshold": {"parameter": "h", "limit": 1}}, "threshold.parameter"),
     ],
 )
 def test_what_cannot_be_asked(settings, cause):
     with pytest.raises(tipcal.TipcalError, match=cause):
         search(**settings)
+
+
+@pytest.mark.parametrize(("count", "coupling"), [(2, 0.0), (2, -1e-3), (10, 0.0)])
+def test_the_earliest_of_several_tipping_elements_is_found_from_one_start(count, coupling):
+    """Each element alone folds exactly where the forcing equals its parameter."""
+    own, least = 2.5 + 1.5 * np.arange(count), np.linspace(2, 1.4, count)
+
+    def rhs(x, p):
+        return x - x**3 + 2 / 27**0.5 * p.H / np.array(p[:count]) + coupling * (x[::-1] + 1)
+
+    parameters = {f"T{i}": value for i, value in enumerate(own)} | {"H": 0.0}
+    model = tipcal.Model(
+        rhs=toys.uncompilable(rhs), dt=0.2, state=[-1] * count, parameters=parameters, noise=1e-5
+    )
+    bounds = {f"T{i}": {"min": value, "max": 20} for i, value in enumerate(least)}
+    along = {"parameter": "H", "limit": 4}
+    summary = toys.calibrate(
+        model, bounds, method="auto", hold={}, goal="earliest", threshold=along
+    )[1]
+    assert summary["status"] == "converged"
+    assert summary["after"]["threshold"] == pytest.approx(1.4, 2e-3)
+    assert not any("changes nothing" in text for text in summary["warnings"])

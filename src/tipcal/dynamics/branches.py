@@ -190,6 +190,13 @@ class BranchSearch:
         """Return the first observable of the new state, followed back to just past the jump."""
         assert branch.end is not None
         values, linear = landing.values.copy(), branch.end.stable.linear
+        distance = abs(branch.end.forcing - self.origin)
+        if (
+            branch.end.kind == "branch"
+            and abs(self.diagram.way_back - branch.end.forcing) < SAME_PLACE * distance
+        ):
+            landing = branch.curve.rest(branch.end.stable)  # The new state grows out of the old.
+            return float(landing.outputs[self.question.columns[0]])
         values[self.question.which] = branch.end.forcing + SAME_PLACE * (
             branch.end.forcing - self.origin
         )

@@ -62,6 +62,7 @@ class RunSearch:
             self._conclude_without_threshold(stop)
         else:
             self._conclude(self.loss)
+        if self.loss is not None:
             self.forward.only_jumps = True
             with contextlib.suppress(Stopped):
                 for loss in itertools.islice(losses, MAX_JUMPS - len(diagram.jumps)):

@@ -81,16 +81,20 @@ class BranchConfirmation:
 
     def confirm(self, path: list[Branch]) -> Verdict:
         """Return what plain runs say of the branches up to a threshold, or up to the limit."""
-        last = path[-1]
+        last, between = path[-1], (math.nan, math.nan)
         try:
-            for curve, node in self._points_on_the_way(path):
-                self._require_recovery(curve, node)
             if last.end is None:
                 self._require_recovery(last.curve, last.nodes[-1])
-                return Verdict(Finding.CONFIRMED)
-            return Verdict(Finding.CONFIRMED, "", self._both_sides(path[0].start, last, last.end))
+            else:
+                between = self._both_sides(path[0].start, last, last.end)
+            # A threshold's own sides matter most. The way to it gets what is left of the budget.
+            for curve, node in self._points_on_the_way(path):
+                cost = _MOST / self._stepping_rate(curve, node)
+                if last.end is None or cost < self.budget.left:
+                    self._require_recovery(curve, node)
         except NotConfirmed as stop:
             return stop.verdict
+        return Verdict(Finding.CONFIRMED, "", between)
 
     def _points_on_the_way(self, path: list[Branch]) -> list[tuple[Curve, Node]]:
         """Return one point from each of several equal stretches, none near a branch's end."""
@@ -115,7 +119,7 @@ class BranchConfirmation:
         neighbours = [branch.start, *(other.start for other in branch.following[:1])]
         gaps = np.abs(np.subtract(neighbours, end.forcing) / distance)
         room = gaps[gaps > SAME_PLACE].min(initial=1) / 2
-        for margin in MARGINS[curve.stencil.single_precision :]:
+        for margin in MARGINS[-1:] if curve.stencil.single_precision else MARGINS:
             forcing = end.forcing - min(margin, room) * distance
             earlier = [n for n in branch.nodes if (forcing - curve.forcing(n.y)) * distance > 0]
             short = curve.towards((earlier or branch.nodes[:1])[-1], forcing)
@@ -186,6 +190,8 @@ class BranchConfirmation:
         """The state must end far from where a smooth continuation of the branch would put it."""
         rate, linear = self._stepping_rate(curve, short), end.stable.linear
         last_move = (linear.state - short.linear.state) / curve.stencil.scale
+        last, earlier = (curve.forcing(node.y) for node in (end.stable, short))
+        smooth_move = last_move * (forcing - last) / (last - earlier)
         # In a large model the critical mode may be a small part of the move, so it is singled out.
         weights = linear.modes.left[:, 0].real * (end.kind in ("fold", "branch"))
         factor = 0.2 if end.kind == "branch" else 1.5  # A branch point leaves only a kink.
@@ -194,7 +200,7 @@ class BranchConfirmation:
         allowed_in_mode = factor * abs(weights @ last_move) + floor * np.linalg.norm(weights)
         run = _Run(self, curve, end.stable, forcing, rate)
         for steps, shift in run:
-            departure = shift - last_move
+            departure = shift - smooth_move
             departs = (np.abs(departure) > allowed).any()
             departs |= abs(weights @ departure) > allowed_in_mode
             if steps * rate >= _LEAST and departs:
@@ -259,6 +265,7 @@ class _Run:
         place = f"at {self.forcing:.5g}"
         if self.failure is not None and not isinstance(self.failure, BlowUp):
             return NotConfirmed(Finding.UNDECIDED, f"{place} {self.failure}")
-        if self.failure is None and self.rounding and self.recent_motion <= self.rounding:
+        may_stall = self.failure is None and self.curve.stencil.single_precision
+        if may_stall and self.recent_motion <= self.rounding:
             return NotConfirmed(Finding.UNDECIDED, f"{place} the model's rounding stalls it")
         return NotConfirmed(Finding.CONTRADICTED, f"in a plain run {place}, the model {what}")

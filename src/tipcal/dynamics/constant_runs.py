@@ -27,12 +27,13 @@ from tipcal.errors import ModelFailure
 from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
+from tipcal.simulation.rounding import SINGLE
 from tipcal.simulation.simulator import Simulator
 
 LONGEST_RUN = 3000
 """In timescales of the starting model, unless `equilibration.max_steps` is given."""
 
-_CONTROL = 48  # timescales
+_CONTROL, _SHORTEST_RUN = 48, 6  # timescales
 _E_FOLDINGS = 12  # of the last recovery: the first length to try
 _SETTLED = 0.03  # of a run's whole move: what its second half may still move
 _DISTURBANCE = 1e-4  # of each variable's size, where the state can be set
@@ -121,8 +122,10 @@ class ConstantRuns:
         """Return what the model does at `forcing` after `origin`, in `least` to `most` steps."""
         values, state = self._values_at(forcing), self._disturbed(origin.state)
         most = min(most, self.longest)
-        recovery = 1 / origin.rate if origin.rate > 0 else _PATIENT / _E_FOLDINGS * self.timescale
-        more = max(_E_FOLDINGS * max(recovery, self.timescale), least, SHORTEST)
+        # If weather hid the last recovery, only a long run can tell rest from a slow passage.
+        first = _E_FOLDINGS / origin.rate if origin.rate > 0 else math.inf
+        first = np.clip(first / self.timescale, _SHORTEST_RUN, _PATIENT) * self.timescale
+        more = max(first, least, SHORTEST)
         series = np.empty((len(origin.level), 0))
         self.simulator.begin()
         while True:
@@ -195,11 +198,13 @@ class ConstantRuns:
     def _resolution(self, rows: Array) -> Array:
         """Return the least change of each series that rounding cannot account for."""
         size = np.abs(rows[:, -1])
-        if not self.simulator.sees_state:
+        if not isinstance(self.simulator, PythonSimulator):
             return JITTER * size + 2 * decimal_resolution(rows, size)
         rounding = self.simulator.rounding(self.start.state, self.start.values)[self._columns]
         if self._weights is not None:
             rounding = np.abs(self._weights) @ rounding
+        if self.simulator.has_single_precision(self.start.state, self.start.values):
+            rounding = np.maximum(rounding, SINGLE * size)  # The state may have grown since.
         return 1e-10 * size + 1e-4 * self._felt + 2 * self.timescale * rounding
 
     def _run_control(self) -> ConstantRun:

@@ -32,14 +32,14 @@ WAY_BACK = 3
 _LONGEST, _SHORTEST = 0.03, 1e-5  # steps: a longer one saves calls, but may pass over a small loop
 _CORNER = 30 * _SHORTEST  # far enough past a kink for differences not to straddle it
 _STRAIGHT = 0.95  # the cosine of the sharpest turn in one step
-_ASKEW = 0.03  # radians by which a step's chord may leave the range of its tangents
 _MAX_NODES = 1000
 _ARNOLDI_STEPS = 20
 _APPROACH = 0.7  # of the distance to a predicted singular point: the longest step towards it
 # In double precision and in single:
 _CONVERGED = 1e-8, 2e-4  # Newton corrections that are small enough
+_ASKEW = 0.02, 0.1  # of a step: how far its chord may leave the range of its tangents
 _NEAR = 1e-3, 0.05  # of the starting rate: a mode this near to zero is at its bifurcation
-_ARRIVED = 1e-5, 1e-3  # of the forcing's change so far: a singular point this near is reached
+_ARRIVED = 1e-5, 0.04  # of the forcing's change so far: a singular point this near is reached
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,11 @@ class Curve:
         before, node, length = None, self._looking_ahead(self.start), _LONGEST / 2
         passed = [node]
         for _ in range(_MAX_NODES):
+            if self.stencil.single_precision:  # Nearer to a branch point, rounding would split it.
+                crossing = self._singular_point(passed)
+                if crossing and crossing.kind == "branch":
+                    yield node, crossing
+                    return
             speed = node.tangent[-1]
             to_limit = (1 - node.y[-1]) / speed if speed > 0 else np.inf
             if to_limit < _SHORTEST or node.y[-1] < -WAY_BACK:
@@ -133,7 +138,7 @@ class Curve:
                     continue
                 crossing = self._locate(node, new, length) if node.rate * new.rate <= 0 else None
                 before, length = node, min(2 * length, self._longest_step(new))
-            elif (new or length <= _SHORTEST) and (crossing := self._singular_point(passed)):
+            elif self._is_stuck(new, length) and (crossing := self._singular_point(passed)):
                 yield node, crossing
                 return
             elif length > _SHORTEST:
@@ -185,6 +190,10 @@ class Curve:
         passed = length > node.ahead * (1 + _APPROACH) / 2 and (node.closing_in or length > _CORNER)
         return passed or node.tangent[-1] * new.tangent[-1] < 0
 
+    def _is_stuck(self, rejected: Node | None, length: float) -> bool:
+        """Return whether a step has shown that the curve cannot be followed on as it is."""
+        return length <= _SHORTEST or (rejected is not None and not self.stencil.single_precision)
+
     def _singular_point(self, passed: list[Node]) -> Crossing | None:
         """Return the singular point that the last of the points `passed` has all but reached.
 
@@ -202,22 +211,31 @@ class Curve:
                 logarithms.append(own)
         if len(forcings) < 3:
             return None
-        sizes = np.exp(np.minimum(np.subtract(logarithms, logarithms[0]), 100))
+        sizes = np.exp(np.minimum(np.subtract(logarithms, logarithms[0]), [0, 20, 21]))
         slopes = {
             "branch": np.diff(forcings) / np.diff(sizes),
             "fold": np.diff(forcings) / np.diff(sizes**2),
         }
         kind = min(slopes, key=lambda kind: abs(np.diff(slopes[kind])[0] / slopes[kind].sum()))
-        return Crossing(float(forcings[0] - slopes[kind][0]), kind, node, None)
+        forcing = float(np.linalg.solve(np.vander(sizes), forcings)[-1])  # by a parabola
+        return (
+            Crossing(forcing, kind, node, None)
+            if (forcing - self.origin) / self.span <= 1
+            else None
+        )
 
     def _is_resolved(self, node: Node, new: Node) -> bool:
         """Whether the step can have passed over no jump, no loop, and no mode that grew."""
         chord, (low, high) = new.y - node.y, sorted((node.rate, new.rate))
         length, middle = np.linalg.norm(chord), (node.tangent + new.tangent) / 2
-        # On an unbroken arc the chord lies between the two tangents.
-        leeway = np.linalg.norm(new.tangent - middle) + _ASKEW
-        if np.linalg.norm(chord - length * middle) > leeway * length + self._tolerance:
-            return False
+        # On an unbroken arc the chord lies between the two tangents. That is asked of the state and
+        # of the forcing apart, since either may be a tiny part of the step.
+        askew = _ASKEW[self.stencil.single_precision]
+        for part in (slice(-1), slice(-1, None)):
+            leeway = np.linalg.norm((new.tangent - middle)[part])
+            leeway += askew * (np.linalg.norm(middle[part]) + askew**2)
+            if np.linalg.norm((chord - length * middle)[part]) > leeway * length + self._tolerance:
+                return False
         # A mode that is plainly unstable at one end needs no closer look: it will be located.
         return low <= 0 or high - low <= 0.7 * max(high, self.start.rate / 2)
 
@@ -281,7 +299,8 @@ class Curve:
         along, tangent = np.append(linear.balance(push) / self.unit, 1), origin.tangent
         allowed = float(np.linalg.norm(y - origin.y)) / 2
         while True:
-            correction = np.append(linear.balance(linear.change(*self.place(y))) / self.unit, 0)
+            residual = linear.change(*self.place(y), unbiased=True)
+            correction = np.append(linear.balance(residual) / self.unit, 0)
             correction -= along * (tangent @ correction) / (tangent @ along)
             size = float(np.linalg.norm(correction))
             if size <= self._tolerance:

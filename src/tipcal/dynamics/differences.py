@@ -88,12 +88,25 @@ class Stencil:
             middles.append((above + below) / 2)
         return np.mean(slopes, axis=0), np.mean(middles, axis=0)
 
-    def smoothed(self, change: Vectorial, x: Array) -> Array:
-        """`change(x)`; in single precision, averaged over points that round differently."""
+    def smoothed(self, change: Vectorial, x: Array, unbiased: bool = False) -> Array:
+        """Return `change(x)`; in single precision, averaged over points that round differently.
+
+        Curvature biases that average, enough to split a branch point. To be `unbiased` it is
+        extrapolated from two distances, which leaves more of the rounding.
+        """
         if not self.single_precision:
             return change(x)
-        shares = np.random.default_rng(0).uniform(-1, 1, (2 * _SINGLE_REPEATS, len(x)))
-        return np.mean([change(x + s * move) for move in shares * self.steps for s in (1, -1)], 0)
+        moves = np.random.default_rng(0).uniform(-1, 1, (2 * _SINGLE_REPEATS, len(x))) * self.steps
+
+        def mean(moves: Array) -> Array:
+            return np.mean([change(x + side * move) for move in moves for side in (1, -1)], axis=0)
+
+        if not unbiased:
+            return mean(moves)
+        # The far points have less weight, so fewer will do if they spread exactly twice as widely.
+        far, near = np.split(0.6 * moves, [len(moves) // 4])
+        far = 2 * far * np.sqrt((near**2).mean(axis=0) / (far**2).mean(axis=0))
+        return (4 * mean(near) - mean(far)) / 3
 
 
 @dataclass(frozen=True)

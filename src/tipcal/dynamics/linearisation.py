@@ -139,9 +139,9 @@ class Linearisation:
             scale=stencil.scale, coarse=stencil.single_precision, conserved=self.conserved
         )
 
-    def change(self, values: Array, state: Array) -> Array:
+    def change(self, values: Array, state: Array, unbiased: bool = False) -> Array:
         """Return the state's change over a step, in the model's units, with rounding averaged."""
-        return self.stencil.smoothed(change_of(self.simulator, values), state)
+        return self.stencil.smoothed(change_of(self.simulator, values), state, unbiased)
 
     @cached_property
     def modes(self) -> Modes:

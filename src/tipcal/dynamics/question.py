@@ -104,6 +104,7 @@ class Diagram:
     def give_up(self, reason: str) -> None:
         """Withdraw the threshold."""
         self.kind, self.reason, self.angular_frequency = UNKNOWN, reason, 0.0
+        self.jumps = [jump for jump in self.jumps if jump.forcing != np.mean(self.bracket)]
         self.bracket, self.response, self.way_back = (math.nan,) * 2, math.nan, math.nan
 
 

@@ -50,7 +50,8 @@ def settle(
         return come_to_rest(simulator, state, values, tolerance, first, cap_of(settings, timescale))
     state, outputs = simulator.advance(state, values, max(1, settings.steps))
     rest = _Settling(simulator, values, settings, timescale).run(state, outputs)
-    if simulator.state_rounding(rest.state, values).any():
+    assert isinstance(simulator, PythonSimulator)
+    if simulator.has_single_precision(rest.state, values):
         return _centred(simulator, rest, settings, timescale)
     return rest
 
@@ -68,14 +69,13 @@ def settle_start(study: Experiment[Any], simulator: Simulator) -> Rest:
 
 
 def _centred(
-    simulator: Simulator, rest: Rest, settings: Equilibration, timescale: float | None
+    simulator: PythonSimulator, rest: Rest, settings: Equilibration, timescale: float | None
 ) -> Rest:
     """The equilibrium of a model that rounds its state.
 
     Such a model stalls as soon as a step is less than half a rounding, which is a timescale's worth
     of roundings short of its equilibrium. Coming from opposite sides, it stalls equally far.
     """
-    assert isinstance(simulator, PythonSimulator)
     plainly = settings.model_copy(update={"extrapolate": False})
     stall = (timescale or _SLOWEST / 5) * simulator.state_rounding(rest.state, rest.values)
     push = np.maximum(1e-3 * np.abs(rest.state), 20 * stall)

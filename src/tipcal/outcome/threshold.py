@@ -99,6 +99,11 @@ def _remarks(study: Study, diagram: Diagram) -> Iterator[str]:
     if diagram.reason:
         yield f" is unknown. {diagram.reason}"
     yield from (f": {text[0].lower()}{text[1:]}" for text in diagram.cautions)
+    if diagram.kind == NONE and diagram.jumps:
+        yield (
+            f": it loses stability at {diagram.jumps[0].forcing:.5g}, but neither that nor any later "
+            "jump brings the `collapse`."
+        )
     if study.settings.collapse or diagram.kind == UNKNOWN or len(diagram.jumps) < 2:
         return
     sizes = np.nan_to_num([abs(jump.after - jump.before) for jump in diagram.jumps], nan=-1)

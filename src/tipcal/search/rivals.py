@@ -14,11 +14,12 @@ from tipcal.search.holds import Holds
 from tipcal.search.programme import Slopes, best_step
 from tipcal.search.space import ON_BOUND, Space
 
-MAX_CANDIDATES = 24
+MAX_CANDIDATES = 60
 """Each costs one continuation."""
 
 _FURTHEST = 4.0  # e-foldings, for a parameter without a bound
-_UNUSED = 1e-4  # of the largest slope: a parameter with less has no part in the critical mode
+_NEGLIGIBLE = 1e-4  # of the largest slope: a parameter with less is not worth moving
+_WEAK = 0.1  # likewise: a parameter with less may belong to another tipping element
 _HOPE = 2  # A mode is tried if this many times its predicted gain would do.
 
 
@@ -32,7 +33,7 @@ def rival_candidates(
     jacobian, band = slopes.bands(holds, residual)
 
     def best_for(slope: Array) -> Array:
-        cost = np.full(len(slope), _UNUSED * np.abs(slope).max())
+        cost = np.full(len(slope), _NEGLIGIBLE * np.abs(slope).max())
         return best_step(-slope[None], cost, room, jacobian, residual, band)
 
     promising = []
@@ -44,9 +45,10 @@ def rival_candidates(
             if -slope @ step > needed:
                 promising.append((needed / (-slope @ step), step))
     steps = [step for _, step in sorted(promising, key=lambda each: each[0])]
-    # A mode may be too quick, or not yet heading anywhere. Its parameters then show no slope at all.
-    unused = np.abs(crossings.slope[0]) <= _UNUSED * np.abs(crossings.slope[0]).max()
-    for i in np.flatnonzero(unused & ~np.any([0 * down, *steps], axis=0)):
+    # Another mode's slopes can be missing or swamped, so parameters that the critical mode hardly
+    # feels are also tried at their bounds.
+    is_weak = np.abs(crossings.slope[0]) <= _WEAK * np.abs(crossings.slope[0]).max()
+    for i in np.flatnonzero(is_weak & ~np.any([0 * down, *steps], axis=0)):
         steps += [best_for(space.unit(i, sign)) for sign in (1, -1)]
     distinct: list[Array] = []
     for step in steps:

@@ -5,6 +5,8 @@ dH/dp = −(dr/dp) / (dr/dH), where the equilibrium follows each. At a fold both
 without bound, but their ratio does not, so a point just short of it serves for every kind.
 """
 
+import math
+
 import numpy as np
 
 from tipcal.arrays import Array
@@ -40,6 +42,8 @@ def find_tipping(study: Study, simulator: Simulator, rest: Rest) -> Tipping:
             f"the model fails or is not smooth at {name} = {last.curve.forcing(last.nodes[-1].y):.4g}, "
             "which leaves no slopes to search by; try a nearer limit, or `goal: destabilize`"
         )
+    if not math.isnan(search.diagram.stable_to):
+        raise ModelFailure("the model passes the level of `collapse` gradually, at no threshold")
     end, node = branch.end, branch.nodes[-1]
     forcing = end.forcing if end else study.threshold.limit
     return Tipping(

@@ -177,7 +177,11 @@ class PythonSimulator(Simulator):
         return np.array(states)
 
     def rounding(self, state: Array, values: Array) -> Array:
-        return self.measure_rounding(state, values).harmful
+        return self.measure_rounding(state, values).measured
+
+    def has_single_precision(self, state: Array, values: Array) -> bool:
+        """Return whether the state is computed in less than double precision."""
+        return bool(self.measure_rounding(state, values).beyond_double[-len(state) :].any())
 
     def measure_rounding(self, state: Array, values: Array) -> Rounding:
         if self._rounding is None:  # It is a matter of sizes, which change little within a job.

@@ -32,8 +32,9 @@ class Rounding(NamedTuple):
     """The standard deviation of one step's error in each output."""
 
     measured: Array
-    harmful: Array
-    """The same, but zero wherever double precision accounts for it."""
+    """Zero where it is negligible beside that output."""
+    beyond_double: Array
+    """The same, but zero also where the rounding of larger numbers in double precision explains it."""
 
 
 def find_rounding(
@@ -56,10 +57,14 @@ def find_rounding(
         passed_on = np.abs(moves[:, -len(state) :] - np.diff(line, axis=0))
         unmoved[:, -len(state) :] |= passed_on <= 1e-15 * np.abs(line[-1])
         scatter = _scatter(outputs)
-        harmful = scatter * _exceeds_double_precision(scatter, outputs, noise, start)
-        return np.array([scatter, harmful]), unmoved.mean(axis=0) > 0.5
+        scatter *= scatter > _EXACT * np.abs(outputs).max(axis=0)
+        beyond_double = scatter * _exceeds_double_precision(scatter, outputs, noise, start)
+        return np.array([scatter, beyond_double]), unmoved.mean(axis=0) > 0.5
 
     rounding, blind = along(direction)
+    if rounding[1].any():  # Rounding stays along a shorter line, but a function's own bends do not.
+        shorter, unmoved = along(direction / 10)
+        rounding = np.where(unmoved | (shorter[0] > rounding[0] / 300), rounding, shorter)
     # A small anomaly that is added to a large number inside the step needs a longer line.
     with contextlib.suppress(ModelFailure):
         for length in (1e2, 1e4, 1e6):
@@ -78,7 +83,7 @@ def _exceeds_double_precision(scatter: Array, outputs: Array, noise: Array, star
     is_single &= scatter < 100 * SINGLE * sizes  # A remnant of a few bits fits a single too.
     is_inherited = scatter < _CANCELLED * max(sizes.max(), np.abs(start).max())
     sizes[-len(noise) :] += _ABOVE_NOISE * noise
-    return (scatter > _EXACT * sizes) & (is_single | ~is_inherited)
+    return is_single | ((scatter > _EXACT * sizes) & ~is_inherited)
 
 
 def _scatter(outputs: Array) -> Array:

@@ -1,0 +1,91 @@
+"""Thresholds of seeded random models and programs, against their exact values.
+
+python benchmarks/random_thresholds.py models [FIRST_SEED]      about 20 minutes on two cores
+python benchmarks/random_thresholds.py programs [FIRST_SEED]    about 2 minutes; needs a C compiler
+
+tests/random_models.py and tests/random_programs.py say what they are. Each case that is not right
+and confirmed is printed as it ends.
+"""
+
+import sys
+import tempfile
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import random_models, random_programs, table
+
+MODELS, PROGRAMS = 400, 60
+LEVELS = 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
+
+
+def try_model(seed):
+    case = random_models.random_case(seed)
+    summary = case.found()
+    found, size = summary["before"], len(case.model.state)
+    error = 0.0
+    if None not in (found.get("threshold"), case.threshold):
+        error = abs((found["threshold"] - case.threshold) / (case.threshold - case.start))
+    group = next(f"up to {most}" for most in (20, 64, 300, 600, 2000) if size <= most)
+    return scored(seed, case, summary, case.verdict(found)) | {"group": group, "error": error}
+
+
+def try_program(program, seed):
+    case = random_programs.random_case(program, seed, LEVELS[seed % len(LEVELS)])
+    summary, width = case.found(), np.nan
+    if "threshold_bracket" in summary["before"] and case.threshold is not None:
+        width = np.ptp(summary["before"]["threshold_bracket"]) / abs(case.threshold - case.start)
+    return scored(seed, case, summary, case.verdict(summary)) | {
+        "group": case.level,
+        "width": width,
+    }
+
+
+def scored(seed, case, summary, verdict):
+    confirmed = bool(summary["before"].get("threshold_confirmed"))
+    if verdict != "right" or not confirmed:
+        said = [text for text in summary["warnings"] if "threshold" in text] or summary["reason"]
+        print(f"seed {seed} ({case.name}) is {verdict}: {said}", flush=True)
+    return summary | {"verdict": verdict, "confirmed": confirmed}
+
+
+def rows(results, figures):
+    groups = defaultdict(list)
+    for result in results:
+        groups[result["group"]].append(result)
+    for name in sorted(groups, key=lambda name: float(str(name).split()[-1])):
+        own = groups[name]
+        verdicts = [each["verdict"] for each in own]
+        counts = [verdicts.count(verdict) for verdict in ("right", "wrong", "unknown")]
+        yield name, len(own), *counts, sum(each["confirmed"] for each in own), *figures(own)
+
+
+def median(results, key):
+    return np.nanmedian([each[key] for each in results])
+
+
+def model_figures(results):
+    steps = (f"{median(results, key):.0f}" for key in ("model_steps", "confirmation_steps"))
+    return f"{max(each['error'] for each in results):.0e}", *steps
+
+
+def program_figures(results):
+    launches = (f"{median(results, key):.0f}" for key in ("launches", "confirmation_launches"))
+    return f"{median(results, 'width'):.1%}", *launches
+
+
+if __name__ == "__main__":
+    first = int(sys.argv[2]) if len(sys.argv) > 2 else 0
+    counts = ["cases", "right", "wrong", "unknown", "confirmed"]
+    with ProcessPoolExecutor() as pool, tempfile.TemporaryDirectory() as folder:
+        if sys.argv[1] == "models":
+            results = list(pool.map(try_model, range(first, first + MODELS)))
+            header = ["variables", *counts, "largest error", "steps", "steps to confirm"]
+            table(header, rows(results, model_figures))
+        else:
+            attempt = partial(try_program, random_programs.build(Path(folder)))
+            results = list(pool.map(attempt, range(first, first + PROGRAMS)))
+            header = ["level", *counts, "width", "launches", "launches to confirm"]
+            table(header, rows(results, program_figures))

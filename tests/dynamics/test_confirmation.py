@@ -1,0 +1,91 @@
+"""The check by plain runs: it must catch a search that has gone wrong, and keep to its budget."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import toys
+
+from tipcal.dynamics import by_runs
+from tipcal.dynamics.continuation import Curve
+from tipcal.dynamics.linearisation import Linearisation
+
+FOLD = 2 / 27**0.5
+
+
+def fold(x, p):
+    return p.a * x - x**3 - p.H
+
+
+def hopf(x, p):
+    u, v = x[0] - p.H, x[1]
+    growth = p.H - p.a - u * u - v * v
+    return (growth * u - v, growth * v + u)
+
+
+def switch(x, p):
+    return p.a - p.H - 0.4 * (x < 0.5) - x
+
+
+def test_the_runs_lie_on_either_side_and_are_counted_apart():
+    checked, unchecked = (
+        toys.threshold_of(fold, [1], {"limit": 1, "confirm": c}) for c in (True, False)
+    )
+    assert checked["threshold_confirmed_between"] == pytest.approx([0.98 * FOLD, 1.02 * FOLD], 2e-3)
+    assert (checked["threshold_confirmed"], unchecked["threshold_confirmed"]) == (True, None)
+    assert checked["model_steps"] == unchecked["model_steps"]
+    assert checked["confirmation_steps"] > unchecked["confirmation_steps"] == 0
+
+
+@pytest.mark.parametrize("rhs", [fold, switch])
+def test_a_budget_that_runs_out_leaves_the_threshold_unconfirmed(rhs):
+    found = toys.threshold_of(rhs, [1], {"limit": 1, "confirm_steps": 60})
+    assert found["threshold"] and found["threshold_confirmed"] is False
+    assert "confirm_steps" in found["warnings"][-1] and found["confirmation_steps"] < 150
+
+
+@pytest.mark.parametrize("shift", [-0.03, 0.03, 1.0], ids=["early", "late", "never"])
+def test_wrong_eigenvalues_are_caught_and_runs_find_the_threshold(monkeypatch, shift):
+    true = Linearisation.eigenvalues.func
+    monkeypatch.setattr(Linearisation, "eigenvalues", property(lambda self: true(self) - shift))
+    found = toys.threshold_of(hopf, [0.1, 0], 1.5, dt=0.3)
+    low, high = found["threshold_bracket"]
+    assert low < 1 < high < low + 0.03 and found["threshold_kind"] == "hopf"
+    assert any("sought again" in text for text in found["warnings"])
+
+
+def test_a_fold_that_is_not_there_is_caught(monkeypatch):
+    walk = Curve.walk
+
+    def ending_early(curve):
+        from tipcal.dynamics.continuation import Crossing
+
+        for node, crossing in walk(curve):
+            forcing = curve.forcing(node.y)
+            yield node, Crossing(forcing, "fold", node, None) if forcing > 0.25 else crossing
+            if forcing > 0.25:
+                return
+
+    monkeypatch.setattr(Curve, "walk", ending_early)
+    low, high = toys.threshold_of(fold, [1], 1)["threshold_bracket"]
+    assert low < FOLD < high
+
+
+@pytest.mark.parametrize("shift", [-0.05, 0.05])
+def test_a_bracket_that_fresh_runs_contradict_is_withdrawn(monkeypatch, shift):
+    conclude = by_runs.RunSearch._conclude
+
+    def shifted(search, loss):
+        search.loss = replace(loss, bracket=tuple(np.add(loss.bracket, shift)))
+        conclude(search, search.loss)
+
+    monkeypatch.setattr(by_runs.RunSearch, "_conclude", shifted)
+    found = toys.threshold_of(switch, [1], 1)
+    assert (found["threshold"], found["threshold_kind"]) == (None, "unknown")
+    assert found["threshold_confirmed"] is False and "fresh run" in found["threshold_reason"]
+
+
+def test_a_dt_that_hides_the_instability_is_named():
+    found = toys.threshold_of(hopf, [0.1, 0], 1.5, dt=20, scheme="implicit")
+    assert found["threshold"] == pytest.approx(1, 1e-5) and found["threshold_confirmed"] is False
+    assert any("Shorten dt" in text for text in found["warnings"])
