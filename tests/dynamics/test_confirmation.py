@@ -7,7 +7,7 @@ import pytest
 import toys
 
 from tipcal.dynamics import by_runs
-from tipcal.dynamics.continuation import Curve
+from tipcal.dynamics.continuation import Crossing, Curve
 from tipcal.dynamics.linearisation import Linearisation
 
 FOLD = 2 / 27**0.5
@@ -58,8 +58,6 @@ def test_a_fold_that_is_not_there_is_caught(monkeypatch):
     walk = Curve.walk
 
     def ending_early(curve):
-        from tipcal.dynamics.continuation import Crossing
-
         for node, crossing in walk(curve):
             forcing = curve.forcing(node.y)
             yield node, Crossing(forcing, "fold", node, None) if forcing > 0.25 else crossing

@@ -3,6 +3,8 @@ import oracle
 import pytest
 import toys
 
+import tipcal
+
 
 def test_five_box_tips_at_the_published_hosing_before_and_after():
     sweep = {"parameter": "H", "turns": [2, -4, 0], "rate": "5e-4", "level": 0}
@@ -34,3 +36,16 @@ def test_a_continuous_bifurcation_is_no_collapse():
     sweep = {"parameter": "a", "turns": [-0.02, 0.03], "rate": 1e-6}
     history, _ = toys.calibrate(toys.cubic(1, 20), ["a", "b"], iterations=2, sweep=sweep)
     assert np.isnan(history.collapse).all()
+
+
+def test_a_collapse_beyond_an_oscillation_is_found():
+    def rhs(x, p):
+        growth = (p.H - 0.1) * (x[2] > 0) - (x[2] <= 0) - x[0] ** 2 - x[1] ** 2
+        swings = growth * x[0] - x[1] + 1e-3 * p.H, growth * x[1] + x[0]
+        return (*swings, p.a * x[2] - x[2] ** 3 - p.H)
+
+    parameters = {"a": 1.0, "H": 0.0}
+    model = tipcal.Model(rhs=rhs, dt=0.2, state=[0, 0, 1], parameters=parameters, noise=1e-5)
+    sweep = {"parameter": "H", "turns": [1], "rate": 2e-4}
+    history, _ = toys.calibrate(model, ["a"], observables=["x2"], iterations=0, sweep=sweep)
+    assert history.collapse[0] == pytest.approx(2 / 27**0.5, abs=0.01)

@@ -7,12 +7,11 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.search import programme
 
 
 @pytest.mark.parametrize("failing_call", [1, 5])
 def test_a_linear_programme_that_fails_is_no_optimum(monkeypatch, failing_call):
-    from tipcal.search import programme
-
     solve, calls = programme.linprog, []
 
     def linprog(*arguments, **options):
@@ -37,7 +36,7 @@ def test_an_unknown_slope_is_not_taken_for_zero(method, goal):
     model = tipcal.Model(
         rhs=toys.uncompilable(rhs), dt=0.2, state=[1.0], parameters=parameters, noise=1e-5
     )
-    bounds, along = dict.fromkeys("ab", {"min": 0.8, "max": 2}), {"parameter": "H", "limit": -1}
+    bounds, along = {name: {"min": 0.8, "max": 2} for name in "ab"}, {"parameter": "H", "limit": -1}
     summary = toys.calibrate(model, bounds, method=method, goal=goal, hold={}, threshold=along)[1]
     assert summary["status"] == "failed" and "b could not be varied" in summary["reason"]
     assert summary["parameters"] == {"a": 0.8, "b": 1}

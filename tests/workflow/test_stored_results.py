@@ -77,3 +77,18 @@ def test_a_whole_project_of_the_first_release_stays_current_and_extends(root, wo
     np.testing.assert_array_equal(extended.parameter_value[:2], stored.parameter_value)
     assert workspace.summary("box")["parameters"] == {"K_N": 1}
     assert "Nothing to be done" in workspace.run()
+
+
+def test_a_threshold_that_was_stored_before_they_were_checked_is_unconfirmed(root, workspace):
+    archive = root / "tests/data/format_1_threshold.tar.xz"
+    subprocess.run(["tar", "xf", archive], cwd=workspace.folder, check=True)
+    summary = workspace.study("well", "calibrated.yaml")
+    stored = workspace.summary("well")["before"]
+    assert not workspace.remade(str(summary.relative_to(workspace.folder)))
+    summary.unlink()
+    assert not workspace.remade()
+    assert workspace.summary("well")["before"] == stored | {"threshold_confirmed": None}
+    assert "not checked by plain runs" in (workspace.folder / "results/report.html").read_text()
+
+    workspace.run("--forcerun", "find_threshold")
+    assert workspace.summary("well")["before"]["threshold_confirmed"]

@@ -279,7 +279,8 @@ class StudySettings(ModelChoice):
     variables it is by default sought along a sweep's first leg."""
     collapse: dict[str, Collapse] = {}
     """What counts as tipped, as in `{q: {below: 0}}`. The threshold is then the first loss of
-    stability that takes one of these observables past its level. By default it is the first of all."""
+    stability that takes one of these observables past its level. By default it is the first of
+    all."""
     sweep: Sweep | None = None
     """A ramp of one parameter, before and after."""
     fixed_run: FixedRun = FixedRun()

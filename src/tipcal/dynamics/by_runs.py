@@ -1,4 +1,4 @@
-"""The threshold of a program, or of a model that is not smooth, and its check by fresh runs."""
+"""The threshold of a program, or of a model that is not smooth, from runs at constant forcings."""
 
 import contextlib
 import itertools
@@ -8,7 +8,6 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.approach import JITTER
-from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed, Verdict
 from tipcal.dynamics.constant_runs import ConstantRun, ConstantRuns, Outcome
 from tipcal.dynamics.continuation import WAY_BACK
 from tipcal.dynamics.losses import Loss, with_known_rates
@@ -20,17 +19,16 @@ from tipcal.dynamics.question import (
     describe_gradual_collapse,
 )
 from tipcal.dynamics.stepping import SteppedContinuation, Stopped, Undecided
-from tipcal.errors import ModelFailure
 from tipcal.model.rest import Rest
 from tipcal.simulation.simulator import Simulator
 
 _WIDEST = 0.5  # of the distance from the start: a wider bracket says too little to be given
 _BLIND = 0.25  # of the distance to the limit: so long a stretch must not hide the recovery
-_POINTS_ON_THE_WAY = 2  # at which the answer is checked. Each takes two launches.
-_CHECK_LENGTH = 100  # timescales, at least, of a run that checks
 
 
 class RunSearch:
+    """Picks the threshold among the losses of stability, and looks for the way back."""
+
     def __init__(
         self, simulator: Simulator, question: Question, rest: Rest, timescale: float
     ) -> None:
@@ -43,6 +41,7 @@ class RunSearch:
         """The settled runs before it."""
 
     def survey(self) -> Diagram:
+        """Return the stable branches, the threshold, and the jumps beyond it."""
         diagram, losses = self.diagram, self.forward.losses()
         try:
             self.loss = next(filter(self._counts, itertools.islice(losses, MAX_JUMPS)), None)
@@ -86,19 +85,19 @@ class RunSearch:
         return self.question.is_collapsed(*map(self.runs.outputs, levels))
 
     def _conclude(self, loss: Loss) -> None:
+        """Enter the threshold in the diagram, unless weather leaves it too uncertain."""
         diagram, (near, far) = self.diagram, loss.bracket
-        diagram.kind, diagram.bracket, diagram.response = (
-            loss.kind,
-            loss.bracket,
-            loss.before.level[0],
-        )
-        diagram.angular_frequency = loss.angular_frequency
+        diagram.kind, diagram.bracket = loss.kind, loss.bracket
+        diagram.response, diagram.angular_frequency = loss.before.level[0], loss.angular_frequency
         if not loss.is_clear:
-            reason = f"Its recovery slows towards {loss.forcing:.3g}, but its variability hides whether it stops."
+            reason = (
+                f"Its recovery slows towards {loss.forcing:.3g}, but its variability hides whether "
+                "it stops."
+            )
         elif abs(far - near) > _WIDEST * abs(loss.forcing - self.origin):
             reason = (
-                f"It leaves its state at about {loss.after.forcing:.3g}, but its variability or its "
-                "rounding is too large to tell where that state ends."
+                f"It leaves its state at about {loss.after.forcing:.3g}, but its variability or "
+                "its rounding is too large to tell where that state ends."
             )
         else:
             if loss.is_standstill:
@@ -118,8 +117,8 @@ class RunSearch:
             diagram.give_up(f"None of its first {MAX_JUMPS} jumps brings the collapse.")
         elif blind := self._blind_stretch():
             diagram.give_up(
-                f"No jump was seen. But from {blind[0]:.3g} to {blind[1]:.3g} its variability hides "
-                "how quickly it recovers, so it may lose stability there without one."
+                f"No jump was seen. But from {blind[0]:.3g} to {blind[1]:.3g} its variability "
+                "hides how quickly it recovers, so it may lose stability there without one."
             )
         elif stop is not None:
             diagram.cautions.append(str(stop))
@@ -149,103 +148,3 @@ class RunSearch:
         for branch in search.branches:
             self.diagram.points += [(run.forcing, run.level[0], 1.0) for run in branch]
             self.diagram.end_curve()
-
-
-class RunConfirmation:
-    """Longer runs than the search's, at other forcings, each after a random kick."""
-
-    def __init__(self, search: RunSearch, budget: Budget, kick: Array) -> None:
-        """`kick` is a change of the parameters that is known to move the model a little."""
-        self.search, self.runs, self.budget, self.kick = search, search.runs, budget, kick
-
-    def confirm(self) -> Verdict:
-        stable, loss, generator = self.search.stable, self.search.loss, self.runs.generator
-        distances = np.array([abs(run.forcing - self.search.origin) for run in stable])
-        shares = np.arange(_POINTS_ON_THE_WAY) + generator.uniform(size=_POINTS_ON_THE_WAY)
-        wanted = shares / _POINTS_ON_THE_WAY * 0.8 * distances[-1]
-        chosen = {
-            *np.abs(distances - wanted[:, None]).argmin(axis=1),
-            *[len(stable) - 1] * (not loss),
-        }
-        try:
-            for run in (stable[i] for i in sorted(chosen)):
-                again = self._settled(run, run.forcing, distances[-1] / 100)
-                allowed = (
-                    run.uncertainty + again.uncertainty + np.ptp([r.level for r in stable], 0) / 10
-                )
-                if (np.abs(again.level - run.level) > allowed).any():
-                    raise _contradicted(run.forcing, "did not return after a small disturbance")
-            return Verdict(
-                Finding.CONFIRMED, "", self._both_sides(loss) if loss else (math.nan,) * 2
-            )
-        except NotConfirmed as stop:
-            return stop.verdict
-
-    def _both_sides(self, loss: Loss) -> tuple[float, float]:
-        near, far = loss.bracket
-        width = far - near
-        short, beyond = self._readable(near - width / 2), self._readable(far + width / 2)
-        # Only a long kick shows the rate of a recovery above the weather.
-        kick = abs(near - self.search.origin) / 5 if loss.is_standstill else abs(width) / 2
-        recovered = self._settled(loss.before, short, kick)
-        jump = np.abs(loss.after.level - loss.before.level) - loss.before.uncertainty
-        clearest = int(np.argmax(jump / (loss.before.uncertainty + 1e-9 * np.abs(jump) + 1e-300)))
-
-        def has_jumped(run: ConstantRun) -> bool:
-            from_before, from_after = (
-                abs(run.level - end.level)[clearest] for end in (loss.before, loss.after)
-            )
-            return bool(from_after < from_before)
-
-        if loss.has_landed and has_jumped(recovered):
-            raise _contradicted(short, "tipped already")
-        tipped = self._run(recovered, beyond)
-        if loss.is_standstill:
-            if math.isnan(recovered.rate):
-                reason = f"its variability hid the recovery from a kick at {short:.5g}"
-                raise NotConfirmed(Finding.UNDECIDED, reason)
-            quickest = max(run.rate for run in with_known_rates(self.search.stable))
-            agrees = tipped.outcome is Outcome.SETTLED and recovered.rate < quickest / 4
-        elif tipped.outcome is Outcome.SETTLED:
-            agrees = has_jumped(tipped) if loss.has_landed else False
-        else:
-            agrees = True
-        if not agrees:
-            raise _contradicted(beyond, "did not do what the search had seen")
-        return short, beyond
-
-    def _readable(self, forcing: float) -> float:
-        return self.runs.simulator.as_read(self.search.question.which, forcing)
-
-    def _settled(self, origin: ConstantRun, forcing: float, kick_size: float) -> ConstantRun:
-        """Return a run at `forcing` after a kick, which takes the forcing back towards its start."""
-        question, changes = self.search.question, self.kick.copy()
-        back = math.copysign(kick_size, self.search.origin - question.limit)
-        room = abs(forcing - self.search.origin)  # The model may not be defined before its start.
-        changes[question.which] = back if room > kick_size else -back
-        changes *= self.runs.generator.uniform(0.5, 1, len(changes))
-        changes[question.which] += forcing - origin.forcing
-        try:
-            run = self._run(self.runs.kicked(origin, changes), forcing)
-        except ModelFailure as failure:
-            raise NotConfirmed(Finding.UNDECIDED, f"at {forcing:.5g} {failure}") from None
-        if run.outcome is not Outcome.SETTLED:
-            raise _contradicted(forcing, "did not recover from a small disturbance")
-        return run
-
-    def _run(self, origin: ConstantRun, forcing: float) -> ConstantRun:
-        least = _CHECK_LENGTH * self.runs.timescale
-        if least > self.budget.left:
-            raise self.budget.exhausted()
-        run = self.runs.run(origin, forcing, least, most := self.budget.left)
-        if run.outcome is Outcome.UNDECIDED and most < self.runs.longest:
-            raise self.budget.exhausted()
-        if run.outcome is Outcome.UNDECIDED:
-            raise NotConfirmed(
-                Finding.UNDECIDED, f"a run at {forcing:.5g} neither settled nor plainly tipped"
-            )
-        return run
-
-
-def _contradicted(forcing: float, what: str) -> NotConfirmed:
-    return NotConfirmed(Finding.CONTRADICTED, f"in a fresh run at {forcing:.5g}, the model {what}")

@@ -99,7 +99,7 @@ class ConstantRuns:
         self._stride = int(self.timescale / _ROWS_PER_TIMESCALE) | 1  # odd, so that a flip shows
         others = np.setdiff1d(np.arange(len(rest.outputs)), question.columns)
         self._columns = np.append(question.columns, others)
-        """The outputs that are read. Those of the question are the first series that are watched."""
+        """The outputs that are read. The question's are also the first series that are watched."""
         self._weights: Array | None = None
         self._disturbances = np.zeros((0, 0))
         self._felt = np.zeros(0)
@@ -144,7 +144,7 @@ class ConstantRuns:
             more = 2 * steps
 
     def kicked(self, origin: ConstantRun, changes: Array) -> ConstantRun:
-        """Return `origin` after one of its recovery times with these `changes` of the parameters."""
+        """Return `origin` after one recovery time with these `changes` of the parameters."""
         values = self._values_at(origin.forcing) + changes
         state, rows = self._trace(origin.state, values, np.fmax(self.timescale, 1 / origin.rate))
         return replace(origin, state=state, elapsed=origin.elapsed + rows.shape[1] * self._stride)

@@ -12,10 +12,11 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.settings import Threshold
 from tipcal.dynamics.branches import BranchSearch
-from tipcal.dynamics.by_runs import RunConfirmation, RunSearch
+from tipcal.dynamics.by_runs import RunSearch
 from tipcal.dynamics.confirmation import BranchConfirmation, Budget, Finding, Verdict
 from tipcal.dynamics.linearisation import EXHAUSTIVE
 from tipcal.dynamics.question import UNKNOWN, Diagram, Question
+from tipcal.dynamics.run_confirmation import RunConfirmation
 from tipcal.errors import ModelFailure
 from tipcal.model.rest import Rest
 from tipcal.simulation.python import PythonSimulator

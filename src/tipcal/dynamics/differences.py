@@ -205,7 +205,7 @@ def readout(simulator: PythonSimulator, rest: Rest, stencil: Stencil, columns: A
     rows = (columns[:, None] - derived == np.arange(len(x))).astype(float)
     if (own := columns < derived).any():
         observe, moved = simulator.function("observe", rest.values), x.copy()
-        # Both sides for a small model or one in single precision; a large one cannot spare the time.
+        # Both sides, unless the model is large and its precision allows one.
         sides, here = (1, -1) if len(x) <= 500 or stencil.single_precision else (1, 0), observe(x)
         for j, step in enumerate(stencil.steps):
             ends = []

@@ -48,6 +48,11 @@ class Loss:
         return self.after.outcome is Outcome.SETTLED and not self.is_standstill
 
 
+def clearest_series(change: Array, run: ConstantRun) -> int:
+    """Return the series in which a `change` stands highest above a run's uncertainty."""
+    return int(np.argmax(ratio(change, run.uncertainty + 1e-9 * np.abs(change))))
+
+
 def with_known_rates(branch: list[ConstantRun]) -> list[ConstantRun]:
     """The first run of a branch did not come from nearby, so its rate does not count."""
     return [run for run in branch[1:] if run.rate > 0]
@@ -66,11 +71,8 @@ def distance_to_zero_rate(branch: list[ConstantRun], may_fold: bool = False) -> 
     if power == 2 and len(known) == 3:
         forcings, rates = np.transpose([(run.forcing, run.rate) for run in known])
         linear, squared = (np.diff(rates**each) / np.diff(forcings) for each in (1, 2))
-        power = (
-            1
-            if np.ptp(linear) * abs(squared.sum()) < np.ptp(squared) * abs(linear.sum()) / 2
-            else 2
-        )
+        if np.ptp(linear) * abs(squared.sum()) < np.ptp(squared) * abs(linear.sum()) / 2:
+            power = 1
     past = abs(branch[-1].forcing - known[-1].forcing)
     return _distance_to_zero(known[-2], known[-1], power) - past
 
@@ -86,7 +88,7 @@ def loss_between(branch: list[ConstantRun], right: ConstantRun, origin: float) -
     size = np.abs(right.level - left.level) + right.variability - left.variability
     if right.outcome is Outcome.FAILS:
         size = np.abs(left.level - branch[0].level)
-    clearest = int(np.argmax(ratio(size, left.uncertainty + 1e-9 * size)))
+    clearest = clearest_series(size, left)
     step, distance = right.forcing - left.forcing, abs(right.forcing - origin)
     margin = _weather_margin(branch, left, distance, size[clearest], clearest)
     margin = _WIDENED * step + math.copysign(margin, step)
@@ -131,7 +133,7 @@ def standstill_in(branch: list[ConstantRun], origin: float, is_complete: bool) -
         if len(passed) < (1 if is_complete else 2):  # An oscillation or a jump may be yet to come.
             return None
         size = np.abs(last.level - branch[0].level)
-        clearest = int(np.argmax(ratio(size, last.uncertainty)))
+        clearest = clearest_series(size, last)
         error += _weather_margin(branch, last, distance, size[clearest], clearest)
         near, far = last.forcing + np.sign(last.forcing - origin) * (
             ahead + np.array([-error, error])

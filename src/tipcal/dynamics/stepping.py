@@ -51,17 +51,15 @@ class SteppedContinuation:
 
         An earlier search may give the `shortest` step, and how far it saw each series change.
         """
-        self.runs, self.origin, self.end, self._known_change = (
-            runs,
-            start.forcing,
-            end,
-            known_change,
-        )
+        self.runs, self.origin, self.end = runs, start.forcing, end
+        self._known_change = known_change
         self.branches = [[start]]
         """The accepted runs, with a new list after each jump."""
         self.only_jumps = False
         """Set this to spare runs: it then looks only for jumps to other equilibria."""
-        self._given_shortest, self._factor = shortest, 1.0
+        self._given_shortest = shortest
+        self._factor = 1.0
+        """On the shortest step: below 1 at a steep response, above 1 where nothing settles."""
         self._pending: list[ConstantRun] = []
         """Runs further on that did not fit the prediction, nearest first."""
         self._searched_from = 0
@@ -181,12 +179,12 @@ class SteppedContinuation:
             return False
         line, noise = _extrapolate(branch[-2:], run)
         parabola, parabola_noise = _extrapolate(branch[-3:], run)
-        allowed = noise + SMALLEST_JUMP * self.change_so_far(line)
+        allowed = noise + SMALLEST_JUMP * self._change_so_far(line)
         curvature = np.maximum(np.abs(parabola - line) - parabola_noise, 0)
         near_line = np.abs(run.level - line) <= allowed
         return bool((near_line | (np.abs(run.level - parabola) <= allowed + 2 * curvature)).all())
 
-    def change_so_far(self, *further: Array) -> Array:
+    def _change_so_far(self, *further: Array) -> Array:
         """Return the range of each series over the accepted runs, and any `further` levels."""
         levels = [*further, *(run.level for branch in self.branches for run in branch)]
         return np.maximum(np.ptp(levels, axis=0), self._known_change)
@@ -195,7 +193,7 @@ class SteppedContinuation:
         """After a shortest step: just short of a fold, the response may be thrice the predicted."""
         line, noise = _extrapolate(self.branch[-2:], run)
         allowed = 3 * np.abs(line - self.branch[-1].level) + noise
-        allowed += SMALLEST_JUMP / 2 * self.change_so_far(line)
+        allowed += SMALLEST_JUMP / 2 * self._change_so_far(line)
         return run.outcome is Outcome.SETTLED and bool((np.abs(run.level - line) <= allowed).all())
 
     def _examine(self, right: ConstantRun) -> Iterator[Loss]:
@@ -241,15 +239,12 @@ class SteppedContinuation:
 
 
 def _extrapolate(runs: list[ConstantRun], to: ConstantRun) -> tuple[Array, Array]:
-    """Return the level that a polynomial through `runs` predicts for `to`, and the noise in that."""
+    """Return the level that a polynomial through `runs` predicts for `to`, and its noise."""
     forcings = np.array([run.forcing for run in runs])
-    others = [np.delete(forcings, i) for i in range(len(runs))]
-    weights = np.array(
-        [
-            np.prod((to.forcing - rest) / (own - rest))
-            for own, rest in zip(forcings, others, strict=True)
-        ]
-    )
+    weights = np.ones(len(runs))  # Lagrange's
+    for i, own in enumerate(forcings):
+        others = np.delete(forcings, i)
+        weights[i] = np.prod((to.forcing - others) / (own - others))
     errors = weights[:, None] * [run.uncertainty for run in runs]
     noise = np.linalg.norm([*errors, to.uncertainty], axis=0)
     return weights @ [run.level for run in runs], noise

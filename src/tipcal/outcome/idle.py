@@ -66,6 +66,6 @@ def idle_under_forcing(
 def describe_idle(study: Study, idle: Array) -> str:
     names = ", ".join(study.parameters[i] for i in np.flatnonzero(idle))
     return (
-        f"Changing {names} changes nothing in short runs from the equilibrium: the output stays the "
-        "same to the last digit. It may act only in other states, or the model may not read it."
+        f"Changing {names} changes nothing in short runs from the equilibrium: the output stays "
+        "the same to the last digit. It may act only in other states, or the model may not read it."
     )

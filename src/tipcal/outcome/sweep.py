@@ -9,7 +9,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.constant_runs import ConstantRuns
+from tipcal.dynamics.constant_runs import ConstantRun, ConstantRuns, Outcome
 from tipcal.dynamics.question import Question
 from tipcal.dynamics.stepping import SteppedContinuation, Stopped
 from tipcal.errors import ModelFailure
@@ -18,6 +18,7 @@ from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
 from tipcal.simulation.simulator import Simulator
 
 _SAMPLES = 6000
+_STRIDES = 20  # per leg, in which a stretch without an equilibrium is passed
 _STAIRS = 400  # per leg, for a model that cannot change a parameter as it runs
 
 
@@ -110,20 +111,44 @@ class _Ramp:
         return found
 
     def _gaps(self) -> Iterator[tuple[float, float, float]]:
-        """Yield each jump of the equilibrium: the ramp's step there, and the levels on each side."""
-        settings = self.study.settings
-        question = Question(
-            self.which, self.corners[1], self.study.columns[:1], settings.equilibration
-        )
-        with contextlib.suppress(ModelFailure, Stopped):
+        """Yield each jump of the equilibrium: the ramp's step there, and the levels around it."""
+        settings, columns = self.study.settings.equilibration, self.study.columns[:1]
+        question = Question(self.which, self.corners[1], columns, settings)
+        with contextlib.suppress(ModelFailure):
             runs = ConstantRuns(self.simulator, question, self.start, self.timescale)
             last = runs.control
-            for first_step, end in zip(self.times, self.corners[1:], strict=False):
-                leg = SteppedContinuation(runs, last, end)
-                for loss in (loss for loss in leg.losses() if loss.has_landed):
-                    steps = abs(loss.before.forcing - leg.origin) / self.rate
-                    yield first_step + steps, loss.before.level[0], loss.after.level[0]
-                last = leg.branch[-1]
+            for first_step, begin, end in zip(
+                self.times, self.corners, self.corners[1:], strict=False
+            ):
+                jumps, last = _jumps_between(runs, last, end)
+                for before, after in jumps:
+                    step = first_step + abs(before.forcing - begin) / self.rate
+                    yield step, before.level[0], after.level[0]
+
+
+def _jumps_between(
+    runs: ConstantRuns, start: ConstantRun, end: float
+) -> tuple[list[tuple[ConstantRun, ConstantRun]], ConstantRun]:
+    """Return the runs on both sides of each jump up to the forcing `end`, and the last run.
+
+    Where the model does not settle, as when it oscillates, it is taken on until it does again.
+    """
+    jumps, stride = [], (end - start.forcing) / _STRIDES
+    while start.forcing != end:
+        leg = SteppedContinuation(runs, start, end)
+        with contextlib.suppress(Stopped):
+            for loss in (loss for loss in leg.losses() if loss.has_landed):
+                jumps.append((loss.before, loss.after))
+        start = leg.branch[-1]
+        count = math.ceil((end - start.forcing) / stride)
+        further = (runs.run(start, at) for at in np.linspace(start.forcing, end, count + 1)[1:])
+        landing = next((run for run in further if run.outcome is Outcome.SETTLED), None)
+        if landing is None:
+            break
+        if abs(landing.level[0] - start.level[0]) > np.ptp([run.level[0] for run in leg.branch]):
+            jumps.append((start, landing))
+        start = landing
+    return jumps, start
 
 
 def _crossings(steps: Array, values: Array, level: float) -> Array:

@@ -101,8 +101,8 @@ def _remarks(study: Study, diagram: Diagram) -> Iterator[str]:
     yield from (f": {text[0].lower()}{text[1:]}" for text in diagram.cautions)
     if diagram.kind == NONE and diagram.jumps:
         yield (
-            f": it loses stability at {diagram.jumps[0].forcing:.5g}, but neither that nor any later "
-            "jump brings the `collapse`."
+            f": it loses stability at {diagram.jumps[0].forcing:.5g}, but neither that nor any "
+            "later jump brings the `collapse`."
         )
     if study.settings.collapse or diagram.kind == UNKNOWN or len(diagram.jumps) < 2:
         return
@@ -111,7 +111,8 @@ def _remarks(study: Study, diagram: Diagram) -> Iterator[str]:
         name, largest = study.observables[0], diagram.jumps[int(sizes.argmax())]
         yield (
             f" is the first of {len(sizes)} jumps, and moves {name} by {sizes[0]:.3g}. The one at "
-            f"{largest.forcing:.5g} moves it by {sizes.max():.3g}. Say which counts with `collapse`."
+            f"{largest.forcing:.5g} moves it by {sizes.max():.3g}. Say which counts with "
+            "`collapse`."
         )
 
 

@@ -78,8 +78,8 @@ def _after_reversing(context: Context, last: Proposal, rules: Rules) -> Update:
     ):
         return _converge(progress, last, last.conclusion)
     reason = (
-        f"{last.conclusion} But a step the opposite way does gain, so the measured slopes are wrong, "
-        "and this is not the optimum."
+        f"{last.conclusion} But a step the opposite way does gain, so the measured slopes are "
+        "wrong, and this is not the optimum."
     )
     return Update(progress=progress.stop(Status.FAILED, reason))
 

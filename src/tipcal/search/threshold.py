@@ -27,7 +27,7 @@ _OFFSET = 10  # of the differences' own steps, so that a change of the Jacobian 
 def find_tipping(study: Study, simulator: Simulator, rest: Rest) -> Tipping:
     """Return the threshold of the equilibrium `rest`."""
     assert isinstance(simulator, PythonSimulator) and study.threshold is not None
-    search, name = BranchSearch(simulator, Question.of(study), rest), study.threshold.parameter
+    search = BranchSearch(simulator, Question.of(study), rest)
     if search.question.is_collapsed(rest.outputs):
         raise ModelFailure("the model is past the level of `collapse` from the start")
     try:
@@ -38,9 +38,10 @@ def find_tipping(study: Study, simulator: Simulator, rest: Rest) -> Tipping:
         branch = None
     if branch is None or (branch.end and branch.end.kind == "jump"):
         last = search.path[-1]
+        where = f"{study.threshold.parameter} = {last.curve.forcing(last.nodes[-1].y):.4g}"
         raise ModelFailure(
-            f"the model fails or is not smooth at {name} = {last.curve.forcing(last.nodes[-1].y):.4g}, "
-            "which leaves no slopes to search by; try a nearer limit, or `goal: destabilize`"
+            f"the model fails or is not smooth at {where}, which leaves no slopes to search by; "
+            "try a nearer limit, or `goal: destabilize`"
         )
     if not math.isnan(search.diagram.stable_to):
         raise ModelFailure("the model passes the level of `collapse` gradually, at no threshold")

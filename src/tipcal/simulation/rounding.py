@@ -34,7 +34,7 @@ class Rounding(NamedTuple):
     measured: Array
     """Zero where it is negligible beside that output."""
     beyond_double: Array
-    """The same, but zero also where the rounding of larger numbers in double precision explains it."""
+    """The same, but zero also where larger numbers in double precision explain it."""
 
 
 def find_rounding(

@@ -25,7 +25,7 @@ _CORRECTION = 0.05  # of a parameter: after a smaller change, settling is linear
 
 
 def spin_up(study: Study, simulator: Simulator) -> Rest:
-    """Run a program from its start until each output is at rest, or only drifts at a steady rate."""
+    """Return where a program's outputs come to rest from its start, or only drift steadily."""
     settings = study.settings.equilibration
     share, columns = settings.tolerance or _SPUN_UP, np.arange(len(study.model.outputs))
 
