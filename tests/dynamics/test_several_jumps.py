@@ -74,4 +74,5 @@ def test_and_for_a_smooth_model_and_its_search():
 def test_a_level_that_no_jump_passes(rhs, level, kind, said):
     found = toys.threshold_of(rhs, [0], 3, collapse={"x0": {"above": level}})
     assert (found["threshold"], found["threshold_kind"]) == (None, kind)
+    assert kind != "unknown" or found["threshold_sought_to"] == 0
     assert any(said in text for text in found["warnings"])

@@ -109,3 +109,27 @@ def test_two_jobs_may_store_the_same_restart_at_once(tmp_path):
             for job in [pool.submit(keep, store, gate, tmp_path / f"{trial}{k}") for k in "ab"]:
                 job.result()
             assert store.recipe("name") == {"from": "", "runs": []}
+
+
+@pytest.mark.parametrize(
+    ("command", "is_copied"),
+    [
+        ([sys.executable, "-u", "runner"], False),
+        (["env", "A=1", "sh", "-e", "runner"], False),
+        (["cat", "--against", "time", "runner"], True),
+        (["cat", "--language", "R", "runner"], True),
+        ([sys.executable, "-m", "package", "runner"], True),
+    ],
+)
+def test_only_what_an_interpreter_runs_stays_in_place(program, tmp_path, command, is_copied):
+    (tmp_path / "model" / "runner").write_text("1")
+    model = tipcal.Executable([*command, "${steps}"], dt=1, parameters={"a": 1}, observables=["x"])
+    assert ("runner" in model.files) == ("runner" in model.command) == is_copied
+
+
+def test_a_read_only_input_that_changes_after_all_is_noticed(program, tmp_path, monkeypatch):
+    (tmp_path / "model" / "mine.txt").write_text("21" + " " * LINKED_BYTES)
+    model = program("mine.txt")
+    monkeypatch.setattr("os.access", lambda path, mode, **_: mode != 2)  # Root may write anything.
+    with pytest.raises(tipcal.TipcalError, match=r"mine\.txt changed during a run"):
+        outputs_of_two_runs(model)

@@ -23,6 +23,7 @@ MARGINS = 0.02, 0.05, 0.1
 """How far from the threshold it is checked, as shares of its distance from the start. Recovery is
 slower the nearer that is, so the first margin is taken that the budget allows."""
 POINTS_ON_THE_WAY = 6
+_FEWEST_POINTS = 3  # of those, if the budget runs short before a threshold is confirmed
 
 _DISTURBANCE = 1e-5, 1e-3  # of each variable's scale, in double precision and in single
 _AT_REST = 0.05  # of that: a state that moves less over the last 40 % of a run has recovered
@@ -87,10 +88,9 @@ class BranchConfirmation:
                 self._require_recovery(last.curve, last.nodes[-1])
             else:
                 between = self._both_sides(path[0].start, last, last.end)
-            # A threshold's own sides matter most. The way to it gets what is left of the budget.
-            for curve, node in self._points_on_the_way(path):
-                cost = _MOST / self._stepping_rate(curve, node)
-                if last.end is None or cost < self.budget.left:
+            for i, (curve, node) in enumerate(self._points_on_the_way(path)):
+                is_affordable = _MOST / self._stepping_rate(curve, node) < self.budget.left
+                if last.end is None or i < _FEWEST_POINTS or is_affordable:
                     self._require_recovery(curve, node)
         except NotConfirmed as stop:
             return stop.verdict

@@ -39,6 +39,7 @@ _SETTLED = 0.03  # of a run's whole move: what its second half may still move
 _DISTURBANCE = 1e-4  # of each variable's size, where the state can be set
 _PROJECTIONS = 4  # random combinations of a large state that are watched
 _PATIENT = 100  # timescales after which a disturbance need no longer have died away altogether
+_LASTING = 0.97  # of its size a quarter of the run earlier: such an oscillation has not decayed
 _CYCLES = 16  # in half a run: fewer do not show whether an oscillation lasts
 _ROWS_PER_TIMESCALE = 500  # at most; a slower model's runs are thinned
 # Times the control run's variability. Noise is amplified as a threshold nears, about fivefold at
@@ -76,6 +77,8 @@ class ConstantRun:
     """Of its recovery, in e-foldings per step; NaN if that could not be seen."""
     angular_frequency: float = 0.0
     """Of its oscillation or its ringing, in radians per step."""
+    unseen_decay: float = 0.0
+    """An oscillation may still decay unseen at this share of the starting rate of recovery."""
     problem: str = ""
 
     @property
@@ -271,9 +274,10 @@ class ConstantRuns:
         is_large = ~has_settled & (scatter > _SELF_SUSTAINED * weather + 5 * resolution)
         most_growth = math.inf if steps >= self.longest else 1.2  # It may yet end in a jump.
         for i in np.flatnonzero(is_large) if steps >= self.longest / 10 else ():
-            if _lasts(residual[i], 0.97, most_growth):
+            if _lasts(residual[i], _LASTING, most_growth):
                 frequency = angular_frequency_of(residual[i], scatter[i] / 3) / self._stride
-                return replace(result, outcome=Outcome.OSCILLATES, angular_frequency=frequency)
+                result = replace(result, outcome=Outcome.OSCILLATES, angular_frequency=frequency)
+                return replace(result, unseen_decay=8 * (1 - _LASTING) * self.timescale / steps)
         return result
 
     def _with_recovery(self, run: ConstantRun, series: Array, floor: Array) -> ConstantRun:

@@ -41,7 +41,7 @@ class ThresholdFinder:
     def find(self, rest: Rest, timescale: float) -> Diagram:
         """Return the diagram from `rest`, whose slowest known recovery takes `timescale` steps."""
         if self.question.is_collapsed(rest.outputs):
-            return _unknown("It is past the level of `collapse` from the start.")
+            return self._unknown(rest, "It is past the level of `collapse` from the start.")
         objection = ""
         if isinstance(self.simulator, PythonSimulator):
             try:
@@ -53,10 +53,13 @@ class ThresholdFinder:
         try:
             diagram = self._by_runs(rest, timescale)
         except ModelFailure as failure:
-            diagram = _unknown(f"At its start {failure}.")
+            diagram = self._unknown(rest, f"At its start {failure}.")
         if objection:
             diagram.cautions.append(f"{objection} So it was sought again, by runs alone.")
         return diagram
+
+    def _unknown(self, rest: Rest, reason: str) -> Diagram:
+        return Diagram(kind=UNKNOWN, reason=reason, stable_to=rest.values[self.question.which])
 
     def _by_continuation(self, simulator: PythonSimulator, rest: Rest) -> tuple[Diagram, str]:
         """Return the diagram, and what plain runs have against it."""
@@ -109,7 +112,3 @@ class ThresholdFinder:
 def _claim(diagram: Diagram) -> str:
     threshold = np.mean(diagram.bracket)
     return "no threshold" if np.isnan(threshold) else f"a threshold at {threshold:.5g}"
-
-
-def _unknown(reason: str) -> Diagram:
-    return Diagram(kind=UNKNOWN, reason=reason)

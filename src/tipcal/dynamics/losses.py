@@ -92,7 +92,10 @@ def loss_between(branch: list[ConstantRun], right: ConstantRun, origin: float) -
     step, distance = right.forcing - left.forcing, abs(right.forcing - origin)
     margin = _weather_margin(branch, left, distance, size[clearest], clearest)
     margin = _WIDENED * step + math.copysign(margin, step)
-    bracket = left.forcing - margin, right.forcing + margin
+    bracket = (
+        left.forcing - margin,
+        right.forcing + margin + math.copysign(right.unseen_decay * distance, step),
+    )
     is_slow = bool(known) and known[-1].rate < _SLOW * max(run.rate for run in known)
     is_slow = is_slow and distance_to_zero_rate(branch) < 6 * abs(bracket[1] - bracket[0])
     frequency = known[-1].angular_frequency if is_slow else 0.0

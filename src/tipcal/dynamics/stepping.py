@@ -26,6 +26,7 @@ _FIRST, _LEAST = 1 / 32, 1e-5  # steps, as shares of the distance to the limit
 _LONGEST = 0.1  # likewise. A shorter stretch of instability can be missed.
 _GROWTH = 3  # of a step over the last, at most
 _APPROACH = 0.6  # of the distance to where recovery is expected to stop: the longest step
+_TOO_SLOW = 0.005  # of the starting rate: nearer to its zero nothing settles, so steps go across
 _FINEST, _WIDEST = 1 / 64, 16  # factors on the shortest step: for a steep response, a slow one
 _MAX_UNDECIDED, _MAX_RUNS = 8, 300  # between two losses of stability
 
@@ -125,6 +126,11 @@ class SteppedContinuation:
         resolution = _RESOLUTION[self.runs.simulator.sees_state]
         own = resolution * abs(self.branch[-1].forcing - self.origin)
         least = self._given_shortest or _LEAST * abs(self.end - self.origin)
+        if self.branch[-1].rate * self.runs.timescale < _TOO_SLOW:
+            ahead = distance_to_zero_rate(self.branch[self._searched_from :])
+            own = max(
+                own, min(2 * ahead, _RESOLUTION[0] * abs(self.branch[-1].forcing - self.origin))
+            )
         return self._factor * max(own, least)
 
     def _is_beyond(self, run: ConstantRun, forcing: float) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.python import MODEL_FOLDER, BaseModel, Paths
 from tipcal.model.templates import RUN_FIELDS, placeholders_in
-from tipcal.model.watching import expand, is_code, is_launcher, named_by
+from tipcal.model.watching import expand, is_code, is_launcher, named_by, script_position
 from tipcal.text import read_text
 
 File = str | os.PathLike[str]
@@ -115,7 +115,9 @@ class Executable(BaseModel):
         self.watched = self._to_watch(located)
         self.code = [Path(located[0])]
         """The program, and the scripts and binaries among its arguments."""
-        self.command = [located[0], *map(self._argument, words[1:], located[1:], words)]
+        self.command, script = located[:1], script_position(words)
+        for i in range(1, len(words)):
+            self.command.append(self._argument(words[i], located[i], i == script))
         self.placeholders = placeholders_in([*self.templates.values(), *self.command])
         self.fields = {placeholder.name for placeholder in self.placeholders}
         if not self.observables:
@@ -163,7 +165,7 @@ class Executable(BaseModel):
     def _names_a_file(self, word: str) -> bool:
         return word not in self._made and os.path.isfile(MODEL_FOLDER.get() / word)
 
-    def _argument(self, word: str, located: str, previous: str) -> str:
+    def _argument(self, word: str, located: str, is_script: bool) -> str:
         """Return an argument as the program gets it. A data file that it names joins `files`.
 
         Whether the program reads or writes such a file cannot be known, so it gets a copy. Code
@@ -172,7 +174,7 @@ class Executable(BaseModel):
         if not self._names_a_file(word):
             return word
         source = Path(located)
-        if is_code(source) or is_launcher(Path(previous)):
+        if is_script or is_code(source):
             self.code.append(source)
             return located
         place = _place(word)

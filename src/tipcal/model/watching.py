@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from tipcal.errors import ConfigError
@@ -12,8 +12,9 @@ MAX_WATCHED = 10_000
 _SCRIPT_BYTES = 2**18  # A longer file is no wrapper.
 _SCRIPTS = {".sh", ".bash", ".csh", ".py", ".pl", ".rb", ".r", ".jl"}
 _CODE_MARKS = b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"  # script, ELF, Mach-O
+_INTERPRETERS = "python|pypy|perl|ruby|julia|Rscript|R|node|java|octave|matlab|(ba|da|z|k|t?c)?sh"
 _LAUNCHER = re.compile(
-    r"(python|pypy|perl|ruby|julia|Rscript|R|node|java|octave|matlab|(ba|da|z|k|t?c)?sh"
+    rf"({_INTERPRETERS}"
     r"|mpirun|mpiexec|orterun|srun|aprun|jsrun|ibrun|env|time|timeout|nice|taskset|numactl"
     r"|singularity|apptainer|docker|podman|conda|uv)[\d.]*(\.(openmpi|mpich|hydra))?"
 )
@@ -33,6 +34,16 @@ def is_code(file: Path) -> bool:
     """Return whether a file is a script or a binary, as its suffix or its first bytes tell."""
     with file.open("rb") as stream:
         return file.suffix.lower() in _SCRIPTS or stream.read(4).startswith(_CODE_MARKS)
+
+
+def script_position(command: Sequence[str]) -> int | None:
+    """Return where a command names what its interpreter runs: the first word after any flags."""
+    for i, word in enumerate(command if is_launcher(Path(command[0])) else ()):
+        if re.fullmatch(rf"({_INTERPRETERS})[\d.]*", Path(word).name):
+            return next((j for j in range(i + 1, len(command)) if command[j][:1] != "-"), None)
+        if i and os.sep in word and not is_launcher(Path(word)):
+            break  # The launcher starts this program, and what follows is the program's own.
+    return None
 
 
 def is_launcher(program: Path) -> bool:

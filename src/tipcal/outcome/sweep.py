@@ -145,7 +145,9 @@ def _jumps_between(
         landing = next((run for run in further if run.outcome is Outcome.SETTLED), None)
         if landing is None:
             break
-        if abs(landing.level[0] - start.level[0]) > np.ptp([run.level[0] for run in leg.branch]):
+        back = runs.run(landing, start.forcing)
+        gone, stayed = (abs(run.level[0] - start.level[0]) for run in (landing, back))
+        if back.outcome is Outcome.SETTLED and stayed > gone / 2 + start.uncertainty[0]:
             jumps.append((start, landing))
         start = landing
     return jumps, start

@@ -37,10 +37,7 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
         return result.replace(place=Place.at(rest))
 
     if plan.move is Move.EXPLORE:
-        if (best := _best_candidate(context, plan, space, holds)) is not None:
-            return result.replace(place=Place.at(best))
-        end = progress.converge(plan.conclusion)
-        return result.replace(place=None, status=end.status, reason=end.reason)
+        return _conclude(context, plan, space, holds, result, plan.conclusion)
 
     whole = space.position(plan.parameters) - space.position(base.rest.values)
     fraction, fractions, causes = 1.0, [], []
@@ -71,12 +68,14 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
         reason = (
             f"Every further step was rejected, down to 1/{1 / _SHORTEST:g} of it: {causes[-1]}."
         )
-        end = progress.converge(plan.conclusion or reason)
         if not holds.met_at(base):
-            end = progress.stop(Status.INFEASIBLE, reason)
-        elif not (moved or missed_holds or plan.conclusion):
-            end = progress.stop(Status.FAILED, reason)
-        result = result.replace(place=None, status=end.status, reason=end.reason)
+            result = result.replace(place=None, status=Status.INFEASIBLE, reason=reason)
+        elif moved or missed_holds or plan.conclusion:
+            result = _conclude(context, plan, space, holds, result, plan.conclusion or reason)
+            if result.place is not None:  # The trust region starts afresh there.
+                fraction, result = 1.0, result.replace(at_new_edge=True)
+        else:
+            result = result.replace(place=None, status=Status.FAILED, reason=reason)
     return result.replace(
         fraction=fraction,
         edges=edges,
@@ -85,16 +84,27 @@ def follow(context: Context, plan: Proposal) -> Equilibrium:
     )
 
 
+def _conclude(
+    context: Context, plan: Proposal, space: Space, holds: Holds, result: Equilibrium, reason: str
+) -> Equilibrium:
+    """End the search for this `reason`, unless one of the plan's candidates does better."""
+    if (best := _best_candidate(context, plan, space, holds)) is not None:
+        return result.replace(place=Place.at(best))
+    end = context.progress.converge(reason)
+    return result.replace(place=None, status=end.status, reason=end.reason)
+
+
 def _best_candidate(context: Context, plan: Proposal, space: Space, holds: Holds) -> Rest | None:
     """Return the candidate that tips soonest once it meets the holds, if any beats the search."""
     base, best = context.progress.point, None
-    assert plan.candidates is not None and base.tipping is not None
+    if plan.candidates is None or base.tipping is None or plan.move is Move.SCATTER:
+        return None
     nearest = (1 - _WORTH_MOVING) * base.tipping.distance
     for candidate in plan.candidates:
         step = space.position(candidate) - space.position(base.rest.values)
         for fraction in _TRIED_FRACTIONS:
             try:
-                rest = _try(context, plan, space, holds, fraction * step)
+                rest = _try(context, plan.replace(move=Move.EXPLORE), space, holds, fraction * step)
                 distance = find_tipping(context.study, context.simulator, rest).distance
             except ModelFailure:
                 continue

@@ -48,7 +48,7 @@ def rival_candidates(
     # Another mode's slopes can be missing or swamped, so parameters that the critical mode hardly
     # feels are also tried at their bounds.
     is_weak = np.abs(crossings.slope[0]) <= _WEAK * np.abs(crossings.slope[0]).max()
-    for i in np.flatnonzero(is_weak & ~np.any([0 * down, *steps], axis=0)):
+    for i in np.flatnonzero(is_weak & ~np.any([np.zeros(len(down)), *steps], axis=0)):
         steps += [best_for(space.unit(i, sign)) for sign in (1, -1)]
     distinct: list[Array] = []
     for step in steps:

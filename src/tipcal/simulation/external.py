@@ -157,17 +157,17 @@ class ExternalSimulator(Simulator):
         return state, seen
 
     def _execute(self, folder: Path, fields: dict[str, float]) -> None:
-        """Run the command. Its scripts and binaries are not copied, so a change is an error."""
-        model = self.model
-        before = list(map(folders.signature_of, model.code))
+        """Run the command. It is an error if a file changes of which it has no copy."""
+        originals = [*self.model.code, *self._large_inputs.originals]
+        before = list(map(folders.signature_of, originals))
         try:
-            execute([fill(word, fields) for word in model.command], folder, model.timeout)
+            execute([fill(word, fields) for word in self.model.command], folder, self.model.timeout)
         finally:
-            for file, signature in zip(model.code, before, strict=True):
+            for file, signature in zip(originals, before, strict=True):
                 if folders.signature_of(file) != signature:
                     raise TipcalError(
-                        f"{file} changed during a run. The command's scripts and binaries must "
-                        "stay as they are while a study runs. Check the file, and start again."
+                        f"{file} changed during a run. Scripts, binaries and large read-only "
+                        "inputs must stay as they are during a study. Check it, and start again."
                     )
 
     def _prepare(

@@ -19,11 +19,14 @@ class LargeInputs:
 
     def __init__(self, parent: Path | None) -> None:
         self._parent = parent
+        self.originals: set[Path] = set()
+        """The write-protected inputs, which are linked directly."""
         self._copies: dict[Path, tuple[Path, tuple[int, int] | None]] = {}
 
     def target_for(self, source: Path) -> Path:
         """Return what a run may link to: the copy, or `source` itself if it is write-protected."""
         if not os.access(source, os.W_OK):
+            self.originals.add(source)
             return source
         if source not in self._copies:
             folder = Path(tempfile.mkdtemp(prefix="input_", dir=self._parent))
