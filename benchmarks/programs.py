@@ -27,7 +27,8 @@ def thresholds(model):
     history, found = calibrate(model, ["eta"], threshold={"parameter": "H", "limit": 1}, **settings)
     (low, high), kind = found["before"]["threshold_bracket"], found["before"]["threshold_kind"]
     launches, years = int(history.threshold_launches), int(history.threshold_steps)
-    yield f"{low:.4f} to {high:.4f}", kind, launches, f"{years:.2g}"
+    checking = found["confirmation_launches"], f"{found['confirmation_steps']:.2g}"
+    yield f"{low:.4f} to {high:.4f}", kind, launches, f"{years:.2g}", *checking
 
 
 with tempfile.TemporaryDirectory() as temporary:
@@ -35,4 +36,7 @@ with tempfile.TemporaryDirectory() as temporary:
     subprocess.run(["gfortran", "-O2", "-o", "five_box", "five_box.f90"], cwd=folder, check=True)
     header = ["first kick (Sv)", "gain", "shift of q (Sv)", "iterations", "launches", "years"]
     table(header, calibrations(folder / "model.py"))
-    table(["threshold (Sv)", "kind", "launches", "years"], thresholds(folder / "model.py"))
+    table(
+        ["threshold (Sv)", "kind", "launches", "years", "launches to confirm", "years"],
+        thresholds(folder / "model.py"),
+    )

@@ -50,6 +50,8 @@ def ranges():
             f"×{1 / factor:g} to ×{factor}" + ", salinities held" * (hold is EVERYTHING),
             *(f"{end['threshold']:.5f}, {end['threshold_kind']}" for end in ends),
             summary["model_steps"],
+            f"{summary['confirmation_steps']:.1e}",
+            all(each["threshold_confirmed"] for each in (summary["before"], *ends)),
         )
 
 
@@ -65,5 +67,15 @@ def comparison():
 
 
 if __name__ == "__main__":
-    table(["bounds and holds", "earliest (Sv)", "latest (Sv)", "steps"], ranges())
+    table(
+        [
+            "bounds and holds",
+            "earliest (Sv)",
+            "latest (Sv)",
+            "steps",
+            "steps to confirm",
+            "confirmed",
+        ],
+        ranges(),
+    )
     table(["q within", "method", "members kept", "share of our range", "steps"], comparison())
