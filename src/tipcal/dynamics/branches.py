@@ -107,7 +107,7 @@ class BranchSearch:
         if (end := branch.end) is None:
             return diagram
         diagram.kind, diagram.bracket = end.kind, (end.forcing,) * 2
-        diagram.response = branch.curve.rest(end.stable).outputs[self.question.columns[0]]
+        diagram.response = self._response(branch.curve, end.stable)
         if end.unstable is not None:
             diagram.angular_frequency = angular_frequency(end.unstable.linear, end.angle)
         with contextlib.suppress(ModelFailure):
@@ -141,7 +141,7 @@ class BranchSearch:
 
     def _drawn(self, curve: Curve) -> Iterator[tuple[Node, Crossing | None]]:
         def draw(node: Node) -> None:
-            height = curve.rest(node).outputs[self.question.columns[0]]
+            height = self._response(curve, node)
             self.diagram.points.append((curve.forcing(node.y), height, float(node.rate > 0)))
 
         draw(curve.start)
@@ -186,29 +186,26 @@ class BranchSearch:
                 return
             branch = self._follow(landing, limit)
 
+    def _response(self, curve: Curve, node: Node) -> float:
+        """Return the first observable at a point of a curve."""
+        return float(curve.rest(node).outputs[self.question.columns[0]])
+
     def _response_after(self, branch: Branch, landing: Rest) -> float:
         """Return the first observable of the new state, followed back to just past the jump."""
         assert branch.end is not None
-        values, linear = landing.values.copy(), branch.end.stable.linear
-        distance = abs(branch.end.forcing - self.origin)
-        if (
-            branch.end.kind == "branch"
-            and abs(self.diagram.way_back - branch.end.forcing) < SAME_PLACE * distance
-        ):
-            landing = branch.curve.rest(branch.end.stable)  # The new state grows out of the old.
-            return float(landing.outputs[self.question.columns[0]])
-        values[self.question.which] = branch.end.forcing + SAME_PLACE * (
-            branch.end.forcing - self.origin
-        )
+        end, values = branch.end, landing.values.copy()
+        just_past = SAME_PLACE * (end.forcing - self.origin)
+        if end.kind == "branch" and abs(self.diagram.way_back - end.forcing) < abs(just_past):
+            return self._response(branch.curve, end.stable)  # The new state grows out of the old.
+        values[self.question.which] = end.forcing + just_past
+        follower = Follower(self.simulator, end.stable.linear.stencil, end.stable.linear.conserved)
         with contextlib.suppress(ModelFailure):
-            landing = Follower(self.simulator, linear.stencil, linear.conserved).follow(
-                landing, values
-            )
+            landing = follower.follow(landing, values)
         return float(landing.outputs[self.question.columns[0]])
 
     def _note_jump(self, branch: Branch, after: float) -> None:
         assert branch.end is not None
-        before = branch.curve.rest(branch.end.stable).outputs[self.question.columns[0]]
+        before = self._response(branch.curve, branch.end.stable)
         self.diagram.jumps.append(Jump(branch.end.forcing, before, after))
 
     def _landing(self, branch: Branch) -> Rest | ModelFailure:

@@ -15,7 +15,6 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -56,7 +55,7 @@ class Node:
     closing_in: bool = False
     """Whether the point before this one predicted about the same place."""
 
-    @cached_property
+    @property
     def rate(self) -> float:
         """The decay of the least stable mode; negative if it grows."""
         return self.linear.rate
@@ -350,7 +349,7 @@ class Curve:
             between = second + (second - first) * (aim - other.rate) / (other.rate - one.rate or 1)
             if (between - here) * (there - between) <= 0 or widths[-1] > widths[-4] / 2:
                 between = (here + there) / 2
-            middle = self._step(node, between, None)
+            middle = self._step(node, between)
             if middle is None:
                 break
             tried.append((between, middle))

@@ -166,7 +166,10 @@ class Linearisation:
     @property
     def angle(self) -> float:
         """The angle by which the least stable mode turns in a step, in radians."""
-        value = self.eigenvalues[0]
+        return self.angle_of(self.eigenvalues[0])
+
+    def angle_of(self, value: complex) -> float:
+        """Return the radians by which the mode of an eigenvalue of G turns in a step."""
         return float(abs(value.imag if self.flows else np.angle(1 + value)))
 
     def growth(self, values: Array) -> Array:

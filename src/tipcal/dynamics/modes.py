@@ -61,8 +61,7 @@ class Modes:
     @property
     def angle(self) -> float:
         """By which the slowest turns in a step; 0 if errors may have split a double mode."""
-        value = self.values[0]
-        angle = float(abs(value.imag if self.linear.flows else np.angle(1 + value)))
+        angle = self.linear.angle_of(self.values[0])
         return angle if angle > max(self.error, 1e-3 * self.rates[0]) else 0.0
 
     @property
