@@ -48,15 +48,15 @@ class Problem:
         self.own = self.start.values[self.study.free]
         self.lower, self.upper = (np.log(side / self.own) for side in self.study.bounds)
         self.bounds, self.zero = optimize.Bounds(self.lower, self.upper), np.zeros(5)
-        self.seen, self.anchors = {}, [(self.start, 800)]
+        self.series, self.anchors = {}, [(self.start, 800)]
         self.places = self.zero[None]
 
     def evaluate(self, u):
         """log(1 − λ) and the shift of q, settling from the nearest state that has not collapsed."""
         u = np.clip(u, self.lower, self.upper)
-        if tuple(u) not in self.seen:
-            self.seen[tuple(u)] = self._run(u)
-        return self.seen[tuple(u)]
+        if tuple(u) not in self.series:
+            self.series[tuple(u)] = self._run(u)
+        return self.series[tuple(u)]
 
     def _run(self, u):
         if self.simulator.steps > CAP:
@@ -65,16 +65,20 @@ class Problem:
         values[self.study.free] = self.own * np.exp(u)
         near, timescale = self.anchors[np.linalg.norm(self.places - u, axis=1).argmin()]
         try:
-            rest = settle(self.simulator, near.state, values, settings.equilibration, timescale)
-            shift = rest.outputs[0] - START.q
-            if rest.outputs[0] < 0:  # Collapsed: no noisy run is charged.
+            equilibrium = settle(
+                self.simulator, near.state, values, settings.equilibration, timescale
+            )
+            shift = equilibrium.outputs[0] - START.q
+            if equilibrium.outputs[0] < 0:  # Collapsed: no noisy run is charged.
                 return np.log(1 - START.eigenvalue), shift
             noise = search_noise(self.seed, 0)
-            found = measure(self.signals, self.simulator, rest, noise, settings.fixed_run, 2048)
+            found = measure(
+                self.signals, self.simulator, equilibrium, noise, settings.fixed_run, 2048
+            )
         except ModelFailure:
             return np.log(1 - START.eigenvalue), -START.q
         gap = max(1 - found.stability.eigenvalue, 1e-6)
-        self.anchors.append((rest, 1 / gap))
+        self.anchors.append((equilibrium, 1 / gap))
         self.places = np.vstack([self.places, u])
         named = dict(zip(oracle.FREE, values[self.study.free], strict=True))
         promising = abs(shift) <= TOLERANCE and gap < 1.05 * (1 - NEEDED)

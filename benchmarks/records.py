@@ -28,7 +28,7 @@ def twin(name, case, count, seed):
     """From annual values of q: what is covered, and the timescale's interval."""
     exact, generator = truth(name), np.random.default_rng([seed, count, CASES.index(case)])
     years = np.arange(count)
-    q = exact.q + oracle.linear_record(exact.form, count, 10, generator, "means" in case)
+    q = exact.q + oracle.linear_record(exact.state_space, count, 10, generator, "means" in case)
     white = exact.std * generator.normal(size=count)
     q += white * ("noise" in case) + lfilter([0.8], [1, -0.6], white) * ("weather" in case)
     q += 5 * exact.std * (years / count - 0.5) * ("trend" in case)
@@ -78,7 +78,9 @@ def ranges():
         with tempfile.TemporaryDirectory() as folder:
             file, hold, record = Path(folder, "q.txt"), {"q": 0.005}, None
             if count:
-                q = oracle.linear_record(exact.form, count, 10, np.random.default_rng(0), True)
+                q = oracle.linear_record(
+                    exact.state_space, count, 10, np.random.default_rng(0), True
+                )
                 np.savetxt(file, np.c_[np.arange(count), q], header="year q")
                 hold["autocorrelation(q)"] = "observed"
                 record = {"file": file, "columns": ["q"], "sampling": "mean"}

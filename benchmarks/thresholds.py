@@ -34,9 +34,9 @@ def hypercube(seed, hold):
         values = start.values.copy()
         values[study.free] = np.exp(row)
         try:
-            rest = settle(simulator, start.state, values, study.settings.equilibration, 800)
-            if (np.abs(rest.outputs - start.outputs)[held] <= list(hold.values())).all():
-                found.append(find_tipping(study, simulator, rest).forcing)
+            equilibrium = settle(simulator, start.state, values, study.settings.equilibration, 800)
+            if (np.abs(equilibrium.outputs - start.outputs)[held] <= list(hold.values())).all():
+                found.append(find_tipping(study, simulator, equilibrium).forcing)
         except ModelFailure:
             continue
     return found, simulator.steps

@@ -10,7 +10,7 @@ from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.pulse.records import KickedRun
 from tipcal.methods.registry import METHODS, AnySettings, Config, users_of
 from tipcal.records import iteration, results
-from tipcal.records.base import Record, fields_of
+from tipcal.records.base import Record, fields_of, stored_name
 
 MARK = "<!-- The rest is written by docs/generate.py. -->\n"
 FILES = {
@@ -83,7 +83,7 @@ def _variables(record, prefix=""):
         if kind in (
             iteration.Progress,
             iteration.Point,
-            iteration.Tipping,
+            iteration.ThresholdPoint,
             iteration.TippingSlopes,
         ):
             continue  # Bookkeeping, which the page describes in a sentence.
@@ -92,7 +92,7 @@ def _variables(record, prefix=""):
         elif "long_name" in field.metadata:
             dims = ", ".join(field.metadata["dims"])
             meaning = field.metadata["long_name"].replace("|", r"\|")
-            yield f"| `{prefix}{field.name}` | {dims} | {meaning} |"
+            yield f"| `{prefix}{stored_name(field)}` | {dims} | {meaning} |"
 
 
 def outputs():

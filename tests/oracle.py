@@ -105,7 +105,7 @@ def _solve(p, guess=None):
         q=overturning(s, p),
         std=np.sqrt(abs(variance[0, 0])),
         salinities=whole(s),
-        form=(dynamics, np.diag(1e-4 * 0.1**0.5 / v[:4]), readout),
+        state_space=(dynamics, np.diag(1e-4 * 0.1**0.5 / v[:4]), readout),
         stable=np.abs(np.linalg.eigvals(dynamics)).max() < 1 and np.abs(step(s) - s).max() < 1e-12,
     )
 

@@ -135,8 +135,8 @@ def random_case(seed, sizes=None, precision=np.float64):
         z, s = unmixing @ (x / scales - offset), (p.H - first) / distance
         u = z[:core] - moving * s
         own = form(u, s, shape) if form else (-(1.5 + s / 2) * u + u**3) / step
-        rest = p.k * (matrix @ z[core:]) + pushed * s + fed * np.tanh(u[0])
-        return scales * (mixing @ np.concatenate([own, rest]))
+        equilibrium = p.k * (matrix @ z[core:]) + pushed * s + fed * np.tanh(u[0])
+        return scales * (mixing @ np.concatenate([own, equilibrium]))
 
     def advance(x, p):
         return (x + step * change(x, p)).astype(precision)

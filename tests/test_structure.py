@@ -21,9 +21,8 @@ def sources(root):
 
 
 def imports(text):
-    """Those that are made when the module runs, not only for the type checker."""
-    tree = ast.parse(re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", text))
-    for node in ast.walk(tree):
+    """All of a module's imports, with those that are only for the type checker."""
+    for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
@@ -58,8 +57,8 @@ def test_one_file_knows_snakemakes_internals(sources):
 
 def test_the_search_serves_a_method_that_it_has_never_heard_of(monkeypatch):
     class Contrary(Paired):
-        def slopes(self, context, rules):
-            slopes = super().slopes(context, rules)
+        def slopes(self, context, policy):
+            slopes = super().slopes(context, policy)
             return type(slopes)(-slopes.objective, slopes.holds)
 
     monkeypatch.setitem(registry.METHODS, "paired", Contrary())

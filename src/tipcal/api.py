@@ -15,7 +15,7 @@ from tipcal.config.loading import ModelSource
 from tipcal.config.reading import validate
 from tipcal.config.study import Study
 from tipcal.errors import ConfigError
-from tipcal.methods.registry import AnySettings, vet
+from tipcal.methods.registry import AnySettings, validate_study
 from tipcal.model.python import BaseModel, Model
 from tipcal.records.iteration import Status, halts
 from tipcal.records.labels import label
@@ -54,7 +54,7 @@ def calibrate(
     if isinstance(study.model, Model):
         forget_if_changed(study.model)
     graph = StudyGraph(study)
-    results = _walk(StudyGraph(study.companion), {}, progress) if study.companion else {}
+    results = _walk(StudyGraph(study.latest_study), {}, progress) if study.latest_study else {}
     results = _walk(graph, results, progress)
     history, summary = results[graph.job("history")], results[graph.job("summary")]
     failed = history.status in (Status.FAILED, Status.INFEASIBLE)
@@ -78,7 +78,7 @@ def make_study(
     source = ModelSource(model)
     given = {"model": source.name, "parameters": parameters, **settings}
     study = Study("study", validate(AnySettings, given), source)
-    vet(study)
+    validate_study(study)
     return study
 
 

@@ -12,12 +12,12 @@ def as_array(values: Any) -> Array:
     return np.array(values, dtype=np.float64, ndmin=1)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
+def divide_or_zero(top: Array, bottom: Array) -> Array:
     """`top / bottom`, with zero wherever `bottom` is zero."""
     top, bottom = np.broadcast_arrays(top, bottom)
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
 
 
-def uneven(count: int) -> Array:
+def irregular_weights(count: int) -> Array:
     """Fixed numbers from 0.5 to 1, in no order, for a direction that no symmetry cancels."""
     return 1 - np.modf(np.e * np.arange(count) ** 1.5)[0] / 2

@@ -4,7 +4,9 @@ import difflib
 import sysconfig
 import traceback
 from collections.abc import Iterable
+from enum import StrEnum
 from pathlib import Path
+from typing import ClassVar
 
 
 class TipcalError(Exception):
@@ -27,28 +29,68 @@ class SolverFailure(TipcalError):
     """A numerical routine of the search failed. That says nothing of the model or the optimum."""
 
 
+class Cause(StrEnum):
+    """Why a set of parameter values was rejected. Code tests this, and never the message."""
+
+    NO_GAIN = "no_gain"
+    """The objective did not move towards the goal."""
+    HOLDS_NOT_MET = "holds_not_met"
+    """A held quantity was outside its tolerance, and could not be brought back."""
+    NOISE_CAN_TIP = "noise_can_tip"
+    """A rare fluctuation of the model's own noise would tip it."""
+    HIDDEN_MODE = "hidden_mode"
+    """A mode that the objective does not measure would be almost unstable."""
+    NOT_MEASURED = "not_measured"
+    """The model ran, but its stability could not be measured."""
+    MODEL_ERROR = "model_error"
+    """The model raised an error, or gave output that cannot be used."""
+    BLOW_UP = "blow_up"
+    NOT_SETTLED = "not_settled"
+    LEFT_BASIN = "left_basin"
+    UNRELIABLE_JACOBIAN = "unreliable_jacobian"
+    UNSTABLE = "unstable"
+
+
 class ModelFailure(TipcalError):
     """The model has no usable answer at these parameters. A study steps back from it."""
 
+    cause: ClassVar[Cause] = Cause.MODEL_ERROR
 
-class Unsettled(ModelFailure):
-    """The noise-free model does not come to rest."""
+
+class NotSettled(ModelFailure):
+    """The noise-free model does not reach an equilibrium."""
+
+    cause = Cause.NOT_SETTLED
 
 
 class BlowUp(ModelFailure):
-    """The model's numbers are no longer finite."""
+    """The model's numbers have overflowed, or are no longer finite."""
+
+    cause = Cause.BLOW_UP
 
 
-class Escaped(ModelFailure):
-    """The model went over to another state."""
+class LeftBasin(ModelFailure):
+    """The model left the basin of attraction of the equilibrium that is being studied."""
+
+    cause = Cause.LEFT_BASIN
 
 
-class Untrusted(ModelFailure):
-    """The model's finite differences do not describe it."""
+class UnreliableJacobian(ModelFailure):
+    """Finite differences do not describe the model, as at a kink or a jump in its equations."""
+
+    cause = Cause.UNRELIABLE_JACOBIAN
 
 
 class Unstable(ModelFailure):
     """Some mode of the equilibrium grows."""
+
+    cause = Cause.UNSTABLE
+
+
+class HoldsNotMet(ModelFailure):
+    """No parameters were found that bring the held quantities within their tolerances."""
+
+    cause = Cause.HOLDS_NOT_MET
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
@@ -69,7 +111,7 @@ def is_library(file: str) -> bool:
     return bool(installed) or file.startswith((sysconfig.get_paths()["stdlib"], "<frozen"))
 
 
-def blame(error: BaseException) -> str:
+def describe_exception(error: BaseException) -> str:
     """Describe an exception by the innermost line that is the user's own."""
     if isinstance(error, SyntaxError):
         return f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno})"

@@ -40,7 +40,7 @@ def as_identifier(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def amount(value: float, unit: str) -> str:
+def format_quantity(value: float, unit: str) -> str:
     number = f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
     plural = "s" * (unit in ("year", "month", "day", "hour", "second") and number != "1")
     return number if unit == "1" else f"{number} {unit}{plural}"

@@ -10,7 +10,7 @@ from scipy import sparse
 import tipcal
 from tipcal.dynamics import linearisation
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 
 
 def _lorenz(x, p):
@@ -64,7 +64,9 @@ def test_one_growing_wave_is_found_among_many_and_beside_diffusion(seed, is_map)
     model = tipcal.Model(**given, dt=1, state=state, parameters={"a": 1.0}, noise=1e-4)
     simulator = toys.at_rest(model, observables=["x0"])[1]
     for exhaustive in (False, True):
-        linear = Linearisation.fitted(simulator, Rest(np.ones(1), state, state), None, exhaustive)
+        linear = Linearisation.fitted(
+            simulator, Equilibrium(np.ones(1), state, state), None, exhaustive
+        )
         assert linear.exhaustive == exhaustive
         assert [linear.rate, linear.modes.rates[0]] == pytest.approx([-1e-4] * 2, 1e-3)
         assert linear.angle == pytest.approx(frequency[0], 1e-4)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tipcal.dynamics.decay import Fitter
+from tipcal.dynamics.decay import VectorFitter
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -11,7 +11,7 @@ def test_modes_and_limit_are_found_in_a_rounded_series(seed):
     quick = slow * (generator.uniform(5, 20) + 1j * generator.uniform(10, 30))
     rows = np.arange(round(2.5 / slow))
     series = limit + np.exp(-slow * rows) + 0.7 * np.exp(-quick * rows).real
-    fit = Fitter(series.astype(np.float32).astype(float)[None]).best
+    fit = VectorFitter(series.astype(np.float32).astype(float)[None]).best
     first, second = fit.shown(np.array([0.01]))
     assert fit.rates[first] == pytest.approx(slow, rel=1e-3)
     assert (fit.rates[second], fit.turns[second]) == pytest.approx((quick.real, quick.imag), 1e-3)
@@ -21,11 +21,11 @@ def test_modes_and_limit_are_found_in_a_rounded_series(seed):
 def test_noise_in_a_short_series_is_not_taken_for_modes():
     generator = np.random.default_rng(0)
     runs = 0.9 ** np.arange(32) + 1e-4 * generator.normal(size=(20, 1, 32))
-    assert sum(len(Fitter(run).best.factors) == 1 for run in runs) >= 18
+    assert sum(len(VectorFitter(run).best.factors) == 1 for run in runs) >= 18
 
 
 def test_a_mode_grows_only_where_that_is_allowed():
     series = (1.01 * np.exp(0.3j)) ** np.arange(200)
-    fit = Fitter(series.real[None], may_grow=True).best
+    fit = VectorFitter(series.real[None], may_grow=True).best
     assert fit.rates[0] == pytest.approx(-np.log(1.01))
-    assert (Fitter(series.real[None]).best.rates > 0).all()
+    assert (VectorFitter(series.real[None]).best.rates > 0).all()

@@ -56,8 +56,8 @@ def test_the_slowest_mode_can_be_tuned_where_the_autocorrelation_saturates(metho
 
 @pytest.mark.parametrize("damping", [1e-3, 2e-5])
 def test_a_weakly_damped_focus_is_not_called_an_oscillation(damping):
-    _, _, rest = toys.at_rest(focus(0.01), set={"damping": damping, "x0": 2.001})
-    np.testing.assert_allclose(rest.state, [2, 0], atol=1e-7)
+    _, _, equilibrium = toys.at_rest(focus(0.01), set={"damping": damping, "x0": 2.001})
+    np.testing.assert_allclose(equilibrium.state, [2, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -4,8 +4,8 @@ import toys
 
 import tipcal
 from tipcal.dynamics.differences import difference
-from tipcal.dynamics.newton import Follower
-from tipcal.errors import Escaped
+from tipcal.dynamics.newton import NewtonContinuation
+from tipcal.errors import LeftBasin
 
 
 def _narrow_loop(x, p):
@@ -24,8 +24,8 @@ def test_newtons_method_ends_where_stepping_does_or_says_that_the_branch_ends(rh
     for values in np.random.default_rng(0).uniform(0, 4, (300, 1)):
         stepped = simulator.advance(start.state, values, 10**5)[0]
         try:
-            found = Follower(simulator, stencil, 0).follow(start, values)
-        except Escaped:
+            found = NewtonContinuation(simulator, stencil, 0).follow(start, values)
+        except LeftBasin:
             between = np.linspace(start.state, stepped, 1000)
             slopes = np.diff(rhs(between.T, model.pack(values))[0]) / np.diff(between[:, 0])
             assert slopes.max() > -0.3  # It was past a fold, or near one.

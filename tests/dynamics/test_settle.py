@@ -5,20 +5,22 @@ import toys
 import tipcal
 from tipcal.config.settings import Equilibration
 from tipcal.dynamics.settle import settle
-from tipcal.errors import Unsettled
+from tipcal.errors import NotSettled
 
 
 def test_extrapolation_ends_where_plain_stepping_does_for_a_fraction_of_the_steps():
-    study, simulator, rest = toys.at_rest("five_box", parameters=["gamma", "eta", "K_N", "K_S"])
+    study, simulator, equilibrium = toys.at_rest(
+        "five_box", parameters=["gamma", "eta", "K_N", "K_S"]
+    )
     generator, costs = np.random.default_rng(0), np.zeros(2)
     for _ in range(25):
-        values = rest.values.copy()
+        values = equilibrium.values.copy()
         values[study.free] *= np.exp(generator.uniform(-2, 0.5, 4))
-        truth = simulator.advance(rest.state, values, 3 * 10**6)[1]
+        truth = simulator.advance(equilibrium.state, values, 3 * 10**6)[1]
         for i, extrapolate in enumerate((True, False)):
             simulator.steps = 0
             found = settle(
-                simulator, rest.state, values, Equilibration(extrapolate=extrapolate), 815
+                simulator, equilibrium.state, values, Equilibration(extrapolate=extrapolate), 815
             )
             costs[i] += simulator.steps
             np.testing.assert_allclose(found.outputs, truth, atol=1e-4)
@@ -26,11 +28,11 @@ def test_extrapolation_ends_where_plain_stepping_does_for_a_fraction_of_the_step
 
 
 def test_a_jump_never_crosses_a_barrier():
-    _, simulator, rest = toys.at_rest("double_well")
+    _, simulator, equilibrium = toys.at_rest("double_well")
     for start in [-30, -2, -0.6, -1e-3, 1e-6, 0.3, 0.577, 5]:
         for timescale in (None, 500):
             end = settle(
-                simulator, np.array([float(start)]), rest.values, Equilibration(), timescale
+                simulator, np.array([float(start)]), equilibrium.values, Equilibration(), timescale
             )
             assert end.state[0] == pytest.approx(np.sign(start), abs=1e-6)
 
@@ -58,15 +60,15 @@ def _logistic(x, p):
 )
 def test_chaos_and_cycles_are_called_by_name(kind, state, a):
     model = tipcal.Model(**kind, dt=0.01, state=state, parameters={"a": a}, noise=1e-4)
-    with pytest.raises(Unsettled, match="oscillates or is chaotic"):
+    with pytest.raises(NotSettled, match="oscillates or is chaotic"):
         toys.at_rest(model)
 
 
 def test_a_weakly_damped_oscillation_is_waited_out():
-    _, _, rest = toys.at_rest(toys.spiral(), set={"radius": 0.9999})
-    np.testing.assert_allclose(rest.state, [3, 0], atol=1e-6)
+    _, _, equilibrium = toys.at_rest(toys.spiral(), set={"radius": 0.9999})
+    np.testing.assert_allclose(equilibrium.state, [3, 0], atol=1e-6)
 
 
 def test_a_drifting_variable_is_named():
-    with pytest.raises(Unsettled, match="x is still drifting"):
+    with pytest.raises(NotSettled, match="x is still drifting"):
         toys.at_rest(toys.relaxation(), set={"rate": 0})

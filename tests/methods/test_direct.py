@@ -49,11 +49,11 @@ def test_a_standard_deviation_is_held_from_several_starts_and_a_mean_is_moved():
 
 
 def test_totals_stay_as_stepping_keeps_them_when_their_weights_are_tuned():
-    study, simulator, rest = toys.at_rest("five_box")
+    study, simulator, equilibrium = toys.at_rest("five_box")
     history, _ = direct("five_box", {"V_N": {"min": 1, "max": 9}}, hold={"S_B": 9}, iterations=1)
-    values = rest.values.copy()
+    values = equilibrium.values.copy()
     values[study.parameters.index("V_N")] = history.parameter_value[1, 0]
-    stepped = simulator.advance(rest.state, values, 10**5)[1][[0, -1]]
+    stepped = simulator.advance(equilibrium.state, values, 10**5)[1][[0, -1]]
     np.testing.assert_allclose(history.observable_mean[1], stepped, rtol=1e-8)
 
 

@@ -5,7 +5,7 @@ import toys
 
 import tipcal
 from tipcal.search.holds import Holds
-from tipcal.search.programme import Slopes, choose_step
+from tipcal.search.linear_programme import Slopes, choose_step
 
 WIDE = oracle.five_box_bounds(0.1, 10)
 SALTY = {"q": 0.005, **dict.fromkeys(oracle.SALINITIES, 0.1)}

@@ -6,7 +6,7 @@ import yaml
 from scipy import optimize
 
 import tipcal
-from tipcal.methods.paper.fit import Linearisation, regress_differences, variance_of_sum
+from tipcal.methods.paper.fit import LinearisedUpdate, regress_differences, variance_of_sum
 from tipcal.methods.paper.step import penalise, project
 from tipcal.records.iteration import Record
 from tipcal.simulation.factory import simulator_for
@@ -46,13 +46,15 @@ def test_five_box_amplitudes_are_the_papers_within_one_doubling(root):
 
 
 def test_the_difference_regression_agrees_with_statsmodels():
-    study, simulator, rest = toys.at_rest(toys.two_pools(), observables=["quick"])
+    study, simulator, equilibrium = toys.at_rest(toys.two_pools(), observables=["quick"])
     which, amplitudes = np.arange(2), np.array([1e-3, 2e-3])
-    run = VariedRun(simulator, rest, study.columns, Stream(0), which, amplitudes, 0.8, None, np.inf)
+    run = VariedRun(
+        simulator, equilibrium, study.columns, Stream(0), which, amplitudes, 0.8, None, np.inf
+    )
     fit = regress_differences(run.extend(2000)[0], 1)
-    before = np.append(rest.outputs[0], run.series[:-1, 0])
-    change = run.series[:, 1:] - rest.values[:2]
-    design = np.hstack([change, (before - rest.outputs[0])[:, None] * change])
+    before = np.append(equilibrium.outputs[0], run.series[:-1, 0])
+    change = run.series[:, 1:] - equilibrium.values[:2]
+    design = np.hstack([change, (before - equilibrium.outputs[0])[:, None] * change])
     reference = sm.OLS(change[:, 0] - change[:, 1] * before, design).fit()
     np.testing.assert_allclose(
         fit.coefficients[0] / np.tile(amplitudes, 2), reference.params, atol=1e-7
@@ -111,7 +113,7 @@ def random_problem(seed):
     generator = np.random.default_rng(seed)
     first, second = generator.normal(size=(2, 4, 4))
     n, v = generator.normal(size=(1, 4)), generator.normal(size=4)
-    return Linearisation(n, np.array([0.01]), v, first @ first.T, second @ second.T)
+    return LinearisedUpdate(n, np.array([0.01]), v, first @ first.T, second @ second.T)
 
 
 @pytest.mark.parametrize("seed", range(5))

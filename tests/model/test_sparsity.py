@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from tipcal.errors import Untrusted
+from tipcal.errors import UnreliableJacobian
 from tipcal.model.sparsity import Pattern
 
 
@@ -22,5 +22,5 @@ def test_any_sparse_jacobian_is_found_in_few_calls(size):
 
 
 def test_a_large_dense_jacobian_is_refused():
-    with pytest.raises(Untrusted, match="more entries than the limit"):
+    with pytest.raises(UnreliableJacobian, match="more entries than the limit"):
         Pattern.of(lambda x: x + x.sum(), np.ones(5000), np.full(5000, 1e-3))

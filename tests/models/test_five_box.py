@@ -32,7 +32,7 @@ def test_noise_conserves_salt_with_the_volumes_of_the_preset():
 
 
 def test_famous_a_rests_at_the_published_state():
-    _, _, rest = toys.at_rest("five_box")
+    _, _, equilibrium = toys.at_rest("five_box")
     published = [17.1347, 35.0880, 35.6703, 34.4414, 34.6893, 34.5769]
-    np.testing.assert_allclose(rest.outputs, published, atol=6e-5)
+    np.testing.assert_allclose(equilibrium.outputs, published, atol=6e-5)
     assert oracle.five_box_exact().eigenvalue == pytest.approx(0.998773, abs=1e-6)

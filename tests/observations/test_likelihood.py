@@ -3,7 +3,12 @@ import pytest
 from scipy.signal import lfilter
 
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.counterpart import Modes, Treatment, counterpart, covariance_of_modes
+from tipcal.observations.counterpart import (
+    ModalAutocovariance,
+    Treatment,
+    autocovariance_of_modes,
+    counterpart,
+)
 from tipcal.observations.evidence import weigh
 from tipcal.observations.likelihood import Likelihood
 from tipcal.observations.reading import Series
@@ -20,7 +25,7 @@ def relaxing(generator, count, timescale):
 
 
 def weighed(record, timescale):
-    return weigh([record], covariance_of_modes(np.array([[1 / timescale]]), np.ones((1, 1))), 1)
+    return weigh([record], autocovariance_of_modes(np.array([[1 / timescale]]), np.ones((1, 1))), 1)
 
 
 def test_the_likelihood_is_that_of_the_full_covariance():
@@ -70,14 +75,14 @@ def test_weather_does_not_pass_for_quick_recovery():
 @pytest.mark.parametrize(("width", "noise"), [(0, 0), (1, 0), (1, 3)])
 def test_a_model_with_one_mode_is_its_own_counterpart(width, noise):
     treatment = Treatment(width, 1, 0.003, noise, 0.1, 0.2)
-    found = counterpart(Modes(np.array([0.1 + 0j]), np.array([4 + 0j])), treatment)
+    found = counterpart(ModalAutocovariance(np.array([0.1 + 0j]), np.array([4 + 0j])), treatment)
     assert (found.recovery_time, found.std, found.scatter) == pytest.approx((10, 2, 1), rel=1e-3)
 
 
 def test_the_counterpart_of_two_modes_is_what_their_records_show():
     generator = np.random.default_rng(3)
     values = relaxing(generator, 50_000, 8) + relaxing(generator, 50_000, 80)
-    modes = covariance_of_modes(1 / np.array([[8.0, 80]]), np.ones((1, 2)))
+    modes = autocovariance_of_modes(1 / np.array([[8.0, 80]]), np.ones((1, 2)))
     found = weigh([series(np.arange(5e4), values)], modes, 1)
     low, high = found.recovery_time_interval[0]
     assert low < np.exp(found.start[0, 0]) < high < 1.6 * low
@@ -88,7 +93,9 @@ def test_a_model_that_rings_is_consistent_with_its_own_noisy_record():
     kicks = generator.normal(size=(5000, 2)) @ [1, 1j]
     slow = lfilter([1], [1, -np.exp(-rates[0, 0])], kicks).real
     values = slow / slow.std() + generator.normal(size=5000)
-    found = weigh([series(np.arange(5e3), values)], covariance_of_modes(rates, np.ones((1, 2))), 1)
+    found = weigh(
+        [series(np.arange(5e3), values)], autocovariance_of_modes(rates, np.ones((1, 2))), 1
+    )
     low, high = found.recovery_time_interval[0]
     assert low < np.exp(found.start[0, 0]) < high
 
@@ -102,6 +109,6 @@ def test_an_interpolated_record_is_noticed():
 
 @pytest.mark.parametrize("timescale", [1e-3, 1e5])
 def test_a_model_beyond_a_records_reach_keeps_its_own_figures(timescale):
-    modes = Modes(np.array([1 / timescale + 0j]), np.array([4 + 0j]))
+    modes = ModalAutocovariance(np.array([1 / timescale + 0j]), np.array([4 + 0j]))
     found = counterpart(modes, Treatment(0, 1, 0.01, 0.5, 0, 0))
     assert (found.recovery_time, found.std) == pytest.approx((timescale, 2), rel=0.01)

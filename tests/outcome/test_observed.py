@@ -116,7 +116,7 @@ def test_what_cannot_be_done_is_refused(record, settings, said):
 
 def test_a_fragile_record_narrows_the_range_about_the_true_threshold(tmp_path):
     """Without the record, the range is 0.074 to 0.728."""
-    form = oracle.five_box_exact(**oracle.FRAGILE).form
+    form = oracle.five_box_exact(**oracle.FRAGILE).state_space
     q = oracle.linear_record(form, 20_000, 10, np.random.default_rng(0), mean=True)
     np.savetxt(tmp_path / "q.txt", np.c_[np.arange(len(q)), q], header="year q")
     summary = toys.calibrate(

@@ -9,8 +9,8 @@ from tipcal.outcome.tendency import tendencies
 def test_the_range_shows_both_wells_and_little_else(roots):
     cubic = -np.poly(roots) / np.ptp(roots) ** 2
     values = dict(zip(["p1", "p2", "p3", "p4"], cubic, strict=True))
-    study, simulator, rest = toys.at_rest("double_well", set={**values, "x": roots[0]})
-    positions, rates = tendencies(study, simulator, rest, rest)
+    study, simulator, equilibrium = toys.at_rest("double_well", set={**values, "x": roots[0]})
+    positions, rates = tendencies(study, simulator, equilibrium, equilibrium)
     assert positions[0] < min(roots) < max(roots) < positions[-1]
     assert np.ptp(positions) < 2 * np.ptp(roots)
     np.testing.assert_allclose(rates[0], np.polyval(cubic, positions), atol=1e-8)

@@ -55,7 +55,9 @@ def program(tmp_path, monkeypatch):
 
 def first_steps(model, steps=5, stream=None):
     study = make_study(model, ["rate"])
-    return simulator_for(study).run(study.state, study.values, steps, np.arange(1), stream).seen[0]
+    return (
+        simulator_for(study).run(study.state, study.values, steps, np.arange(1), stream).series[0]
+    )
 
 
 def test_a_program_with_a_noise_file_reaches_the_closed_form_optimum(program, tmp_path):

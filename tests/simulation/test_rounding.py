@@ -68,13 +68,13 @@ def _anomaly(x, p):
 
 @pytest.mark.parametrize("method", ["paired", "direct"])
 @pytest.mark.parametrize(("step", "rest"), [(_kelvin, 288), (_anomaly, 0)])
-def test_a_slow_model_is_not_left_where_it_stalls(step, rest, method):
+def test_a_slow_model_is_not_left_where_it_stalls(step, equilibrium, method):
     """It stalls 0.005 K short of its equilibrium, and its noise is far below one rounding."""
     parameters = {"sun": 1, "emissivity": 1}
-    model = tipcal.Model(step, dt=1, state=[rest - 8], parameters=parameters, noise=1e-6)
+    model = tipcal.Model(step, dt=1, state=[equilibrium - 8], parameters=parameters, noise=1e-6)
     bounds = {"sun": {"min": 0.5, "max": 2}, "emissivity": {"min": 0.25, "max": 2}}
     _, summary = toys.calibrate(model, bounds, hold={"x0": 0.01}, method=method)
-    assert summary["before"]["mean"]["x0"] == pytest.approx(rest, abs=5e-4)
+    assert summary["before"]["mean"]["x0"] == pytest.approx(equilibrium, abs=5e-4)
     assert summary["parameters"]["sun"] == 0.5
     for side, timescale in (("before", 299.5), ("after", 599.5)):
         low, high = summary[side]["timescale_interval"]
@@ -129,5 +129,5 @@ def _kinked(x, p):
 def test_double_precision_is_not_taken_for_coarse_even_at_a_kink():
     model = tipcal.Model(_kinked, dt=1, state=[1, 0], parameters={"rate": 0.1}, noise=1e-3)
     for each in (model, "five_box", toys.spiral(), toys.cubic(1e-6, 1e4)):
-        _, simulator, rest = toys.at_rest(each)
-        assert not simulator.rounding(rest.state, rest.values).any()
+        _, simulator, equilibrium = toys.at_rest(each)
+        assert not simulator.rounding(equilibrium.state, equilibrium.values).any()

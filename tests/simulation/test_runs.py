@@ -13,11 +13,11 @@ ONE = np.arange(1)
 
 
 def test_streamed_moments_are_those_of_the_whole_series():
-    _, simulator, rest = toys.at_rest(toys.spiral())
-    steps = 2 * simulator.chunk + 17
-    run = FixedRun(simulator, rest, np.arange(2), Stream(1), np.inf, sources=2)
+    _, simulator, equilibrium = toys.at_rest(toys.spiral())
+    steps = 2 * simulator.chunk_steps + 17
+    run = FixedRun(simulator, equilibrium, np.arange(2), Stream(1), np.inf, sources=2)
     moments = run.extend(1000, 3).sum(axis=0) + run.extend(steps - 1000, 7).sum(axis=0)
-    series = np.vstack([rest.outputs, run.series]) - rest.outputs
+    series = np.vstack([equilibrium.outputs, run.series]) - equilibrium.outputs
     terms = [np.ones(steps), series[:-1], Stream(1).normals(steps, 2), np.diff(series, axis=0)]
     rows = np.column_stack(terms)
     np.testing.assert_allclose(moments, rows.T @ rows, rtol=1e-8, atol=1e-12)
@@ -26,20 +26,24 @@ def test_streamed_moments_are_those_of_the_whole_series():
 def test_compiled_and_plain_runs_agree():
     results = []
     for plain in (False, True):
-        _, simulator, rest = toys.at_rest(toys.relaxation(plain))
+        _, simulator, equilibrium = toys.at_rest(toys.relaxation(plain))
         assert simulator.compiled != plain
-        varied = VariedRun(simulator, rest, ONE, Stream(2), np.arange(2), np.full(2, 1e-4), 0.9)
-        fixed = FixedRun(simulator, rest, ONE, Stream(2), denoise=True)
+        varied = VariedRun(
+            simulator, equilibrium, ONE, Stream(2), np.arange(2), np.full(2, 1e-4), 0.9
+        )
+        fixed = FixedRun(simulator, equilibrium, ONE, Stream(2), denoise=True)
         results.append([varied.extend(500), fixed.extend(500)])
     for compiled, plain in zip(*results, strict=True):
         np.testing.assert_allclose(compiled, plain, rtol=1e-7)
 
 
 def test_parameter_series_are_ar1_with_the_given_amplitude_and_stay_within_bounds():
-    _, simulator, rest = toys.at_rest(toys.relaxation())
+    _, simulator, equilibrium = toys.at_rest(toys.relaxation())
     bounds = np.array([-np.inf, 0.05]), np.full(2, np.inf)
     amplitudes = np.array([2e-3, 1e-3])
-    run = VariedRun(simulator, rest, ONE, Stream(0), np.arange(2), amplitudes, 0.9, bounds, np.inf)
+    run = VariedRun(
+        simulator, equilibrium, ONE, Stream(0), np.arange(2), amplitudes, 0.9, bounds, np.inf
+    )
     run.extend(200_000)
     source, rate = run.series[:, 1:].T
     assert source.std() == pytest.approx(2e-3, rel=0.02)
@@ -48,12 +52,12 @@ def test_parameter_series_are_ar1_with_the_given_amplitude_and_stay_within_bound
 
 
 def test_memory_does_not_grow_with_the_run():
-    _, simulator, rest = toys.at_rest(toys.relaxation())
-    FixedRun(simulator, rest, ONE, Stream(0)).extend(100)
+    _, simulator, equilibrium = toys.at_rest(toys.relaxation())
+    FixedRun(simulator, equilibrium, ONE, Stream(0)).extend(100)
     peaks = []
     for steps in (10**6, 10**7):
         tracemalloc.start()
-        FixedRun(simulator, rest, ONE, Stream(0), 2000).extend(steps, 32)
+        FixedRun(simulator, equilibrium, ONE, Stream(0), 2000).extend(steps, 32)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.1 * peaks[0]
@@ -76,9 +80,9 @@ def test_any_way_of_returning_the_state_is_compiled_and_gives_the_same_run(step)
     model = tipcal.Model(step, dt=1, state=own.state, parameters=own.parameters, noise=1e-4)
     moments = []
     for each in (model, own):
-        _, simulator, rest = toys.at_rest(each)
+        _, simulator, equilibrium = toys.at_rest(each)
         assert simulator.compiled
-        run = VariedRun(simulator, rest, ONE, Stream(2), ONE, np.array([1e-4]), 0.9)
+        run = VariedRun(simulator, equilibrium, ONE, Stream(2), ONE, np.array([1e-4]), 0.9)
         moments.append(run.extend(300))
     np.testing.assert_allclose(*moments, rtol=1e-5)
 

@@ -11,9 +11,9 @@ from tipcal.statistics.var import fit_var, spectral_radius
 
 
 def fitted(model, steps, seed=0, denoise=False, rested=None):
-    study, simulator, rest = rested or toys.at_rest(model)
-    run = FixedRun(simulator, rest, study.columns, Stream(seed), np.inf, denoise=denoise)
-    centre = rest.outputs[study.columns]
+    study, simulator, equilibrium = rested or toys.at_rest(model)
+    run = FixedRun(simulator, equilibrium, study.columns, Stream(seed), np.inf, denoise=denoise)
+    centre = equilibrium.outputs[study.columns]
     var = fit_var(run.extend(steps, 32), len(centre), centre)
     return var, np.vstack([centre, run.series]) - centre
 
@@ -55,18 +55,22 @@ def test_the_radius_has_the_derivative_that_differences_give():
 
 @pytest.mark.parametrize("preset", ["famous_a", "famous_b_2xco2", "hadgem2"])
 def test_a_short_run_with_known_state_and_noise_gives_the_exact_eigenvalue(preset):
-    study, simulator, rest = toys.at_rest("five_box", preset=preset)
+    study, simulator, equilibrium = toys.at_rest("five_box", preset=preset)
     signals, exact = Signals.of(study), oracle.five_box_exact(preset)
-    found = signals.estimate(signals.start(simulator, rest, Stream(0)).extend(1024, 16), rest)
+    found = signals.estimate(
+        signals.start(simulator, equilibrium, Stream(0)).extend(1024, 16), equilibrium
+    )
     assert 1 - found.eigenvalue == pytest.approx(1 - exact.eigenvalue, rel=2e-3)
     assert found.stds[0, 0] == pytest.approx(exact.std, rel=2e-3)
 
 
 def test_that_estimate_has_the_same_limit_when_the_state_is_not_recorded(monkeypatch):
     monkeypatch.setattr("tipcal.methods.noisy.signals.MAX_SIGNALS", 1)
-    study, simulator, rest = toys.at_rest(toys.two_pools(), observables=["quick"])
+    study, simulator, equilibrium = toys.at_rest(toys.two_pools(), observables=["quick"])
     signals = Signals.of(study)
-    found = signals.estimate(signals.start(simulator, rest, Stream(0)).extend(2**21, 16), rest)
+    found = signals.estimate(
+        signals.start(simulator, equilibrium, Stream(0)).extend(2**21, 16), equilibrium
+    )
     truth = oracle.lag_one(*toys.two_pools_matrices(), np.eye(2)[:1])[0].item()
     assert signals.layout.state is None
     assert abs(found.eigenvalue - truth) < 3 * found.error < 0.003

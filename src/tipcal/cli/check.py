@@ -16,16 +16,16 @@ from tipcal.config.settings import FixedRun
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.dynamics.settle import settle_start
-from tipcal.dynamics.spectrum import stable_mode
+from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import TipcalError
 from tipcal.methods.noisy.method import glance
 from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenerate
 from tipcal.methods.protocol import Cost, Preview
 from tipcal.methods.registry import cheaper, method_of
-from tipcal.model.rest import Rest, recovery_time, steps_to_recover
+from tipcal.model.equilibrium import Equilibrium, recovery_time, steps_to_recover
 from tipcal.observations.evidence import weigh
 from tipcal.observations.reading import series_of
-from tipcal.observations.words import describe_reading, describe_verdict
+from tipcal.observations.sentences import describe_reading, describe_verdict
 from tipcal.outcome.idle import describe_idle, idle_parameters, idle_under_forcing
 from tipcal.search.threshold import find_tipping
 from tipcal.simulation.external import ExternalSimulator
@@ -71,58 +71,58 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     simulator, began = simulator_for(study), time.perf_counter()
     try:
         if isinstance(study, Study):
-            rest = method_of(study).start(study, simulator)
+            equilibrium = method_of(study).start(study, simulator)
         else:
-            rest = settle_start(study, simulator)
+            equilibrium = settle_start(study, simulator)
     finally:
         if simulator.notice:
             yield f"note:        {simulator.notice.strip()}"
     settling, unit, dt = Cost.of(simulator), study.model.time_unit, study.model.dt
-    outputs = dict(zip(study.model.outputs, rest.outputs, strict=True))
+    outputs = dict(zip(study.model.outputs, equilibrium.outputs, strict=True))
     names = list(dict.fromkeys([*study.tracked, *outputs]))
     listed = [
         f"{name} = {_with_unit(outputs[name], study.unit(name), 7)}" for name in names[:_SHOWN]
     ]
     yield f"equilibrium: {', '.join(listed)}{', ...' * (len(names) > _SHOWN)}"
 
-    mode = stable_mode(simulator, rest)
+    mode = slowest_stable_mode(simulator, equilibrium)
     with refusing_degenerate(study):
-        preview = _preview(study, simulator, rest)
-    figures, eigenvalue = preview.figures, preview.figures.eigenvalue
-    mode = figures.mode or mode
+        preview = _preview(study, simulator, equilibrium)
+    stability, eigenvalue = preview.stability, preview.stability.eigenvalue
+    mode = stability.mode or mode
     timescale = _with_unit(recovery_time(eigenvalue, dt), unit, 4)
-    yield f"eigenvalue:  {eigenvalue:.8g} ± {figures.error:.1g}"
+    yield f"eigenvalue:  {eigenvalue:.8g} ± {stability.error:.1g}"
     in_steps = recovery_time(eigenvalue, 1)
     yield f"timescale:   {timescale} ({in_steps:.4g} steps), of the autocorrelation"
     if mode is not None:
         period = (
-            f", with a period of {_with_unit(math.tau * dt / mode.turn, unit, 4)}"
-            if mode.turn
+            f", with a period of {_with_unit(math.tau * dt / mode.angular_frequency, unit, 4)}"
+            if mode.angular_frequency
             else ""
         )
         yield f"slowest mode: decays in {_with_unit(dt / mode.rate, unit, 4)}{period}"
-    stds = zip(study.observables[:_SHOWN], figures.stds, strict=False)
-    if np.isfinite(figures.stds).all():
+    stds = zip(study.observables[:_SHOWN], stability.stds, strict=False)
+    if np.isfinite(stability.stds).all():
         yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
-    if isinstance(study, Study) and figures.covariance is not None:
-        evidence = weigh(records, figures.covariance, dt)
+    if isinstance(study, Study) and stability.covariance is not None:
+        evidence = weigh(records, stability.covariance, dt)
         for i, name in enumerate(study.observed):
             tolerance = _with_unit(evidence.mean_tolerance[i], study.unit(name), 2)
             mean = f"{evidence.mean[i]:.7g} ± {tolerance}"
             yield f"observed:    {name} = {mean}. {describe_verdict(study, evidence, i)}"
     if preview.note:
         yield f"method:      {preview.note}"
-    yield from (f"warning:     {line}" for line in figures.notice.splitlines())
-    if alternates(study, figures.matrix):
+    yield from (f"warning:     {line}" for line in stability.notice.splitlines())
+    if alternates(study, stability.matrix):
         yield f"warning:     {ALTERNATES}"
-    if figures.near_brink:
+    if stability.noise_can_tip:
         yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
     if isinstance(study, Study):
         before = Cost.of(simulator)
         steps = steps_to_recover(eigenvalue)
-        idle = idle_parameters(study, simulator, [rest], steps, forced=preview.disturbance)
+        idle = idle_parameters(study, simulator, [equilibrium], steps, forced=preview.disturbance)
         if idle.any() and study.threshold is not None:
-            idle = idle_under_forcing(study, simulator, rest, steps, idle)
+            idle = idle_under_forcing(study, simulator, equilibrium, steps, idle)
         settling += Cost.of(simulator) - before  # The final check does the same.
         if idle.any():
             yield f"warning:     {describe_idle(study, idle)}"
@@ -136,18 +136,18 @@ def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
     word = "roughly" if isinstance(study, Study) else "at least"
     if isinstance(study, Study) and study.tunes_threshold and study.threshold is not None:
         so_far, name = simulator.steps, study.threshold.parameter
-        tipping = find_tipping(study, simulator, rest)
+        tipping = find_tipping(study, simulator, equilibrium)
         at = f"{name} = {_with_unit(tipping.forcing, study.unit(name), 4)}"
         yield "threshold:   " + (
             f"none up to {at}" if tipping.kind == "none" else f"{at} ({tipping.kind})"
         )
-        searches = 2 if study.companion else 1
+        searches = 2 if study.latest_study else 1
         steps = searches * (steps + _CONTINUATIONS * (simulator.steps - so_far))
         jobs *= searches
-    seconds = steps * _pace(simulator, rest) + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
+    seconds = steps * _pace(simulator, equilibrium) + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
     duration = f"{_duration(seconds)} on one core"
     yield f"estimate:    {word} {steps:.0e} model steps in up to {jobs} jobs; {duration}"
-    if isinstance(study, Study) and (other := cheaper(study, simulator, rest, preview)):
+    if isinstance(study, Study) and (other := cheaper(study, simulator, equilibrium, preview)):
         saving = f"roughly {(settling + other.whole).steps:.0e} steps ({other.note})"
         yield f"tip:         `method: auto` would take {saving}."
 
@@ -181,23 +181,25 @@ def _estimate_launches(
         yield "             Each threshold takes some 50 launches more, and each ramp 1,000."
 
 
-def _preview(study: Experiment[Any], simulator: Simulator, rest: Rest) -> Preview:
+def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium) -> Preview:
     if isinstance(study, Study):
-        return method_of(study).preview(study, simulator, rest)
+        return method_of(study).preview(study, simulator, equilibrium)
     assert isinstance(study, CostStudy)
-    return Preview(glance(study, simulator, rest, FixedRun())[0], Cost(_cost_steps(study)))
+    return Preview(glance(study, simulator, equilibrium, FixedRun())[0], Cost(_cost_steps(study)))
 
 
-def _pace(simulator: Simulator, rest: Rest) -> float:
+def _pace(simulator: Simulator, equilibrium: Equilibrium) -> float:
     """Seconds for each step, from a run that is not mostly overhead."""
-    steps, columns = min(256, simulator.chunk), np.arange(1)
+    steps, columns = min(256, simulator.chunk_steps), np.arange(1)
     while True:
         began, before = time.perf_counter(), simulator.steps
-        simulator.run(rest.state, rest.values, steps, columns, Stream(0, amplitude=1e-3))
+        simulator.run(
+            equilibrium.state, equilibrium.values, steps, columns, Stream(0, amplitude=1e-3)
+        )
         took = time.perf_counter() - began
-        if took > _TIMED or steps == simulator.chunk:
+        if took > _TIMED or steps == simulator.chunk_steps:
             return took / (simulator.steps - before)
-        steps = min(16 * steps, simulator.chunk)
+        steps = min(16 * steps, simulator.chunk_steps)
 
 
 def _cost_steps(study: CostStudy) -> float:

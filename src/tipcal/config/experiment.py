@@ -22,7 +22,7 @@ _ROUNDED_FIXED = 1e-6  # if it is not; about what single precision does
 S = TypeVar("S", bound=StudySettings | CostSettings)
 
 
-def held_name(key: str) -> tuple[str, str]:
+def parse_hold_key(key: str) -> tuple[str, str]:
     """The observable that a key of `hold` names; and `std`, `autocorrelation`, or nothing."""
     match = re.fullmatch(r"(std|autocorrelation)\(\s*(.+?)\s*\)", key)
     return (match[2], match[1]) if match else (key, "")
@@ -37,7 +37,7 @@ def _respelled(settings: S, model: BaseModel) -> S:
     """The settings, with every name written as the model writes it."""
 
     def spell(key: str) -> str:
-        name = held_name(key)[0]
+        name = parse_hold_key(key)[0]
         return model.spelling(name).join(key.rsplit(name, 1)) if name else key
 
     changes: dict[str, Any] = {}

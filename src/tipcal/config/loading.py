@@ -15,7 +15,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from tipcal import models
-from tipcal.errors import ConfigError, blame, suggest
+from tipcal.errors import ConfigError, describe_exception, suggest
 from tipcal.model.executable import Executable
 from tipcal.model.python import MODEL_FOLDER, BaseModel
 from tipcal.model.watching import fingerprint
@@ -81,7 +81,9 @@ class ModelSource:
             try:
                 _UncachedLoader(module.__name__, str(self.path)).exec_module(module)
             except (Exception, SystemExit) as error:
-                raise ConfigError(f"{self.name} could not be loaded: {blame(error)}") from None
+                raise ConfigError(
+                    f"{self.name} could not be loaded: {describe_exception(error)}"
+                ) from None
             finally:
                 del sys.modules[module.__name__]
                 MODEL_FOLDER.reset(token)

@@ -24,10 +24,10 @@ class Project:
     @property
     def searches(self) -> list[Study]:
         """The studies, each after its companion."""
-        return [s for study in self.studies.values() for s in (study.companion, study) if s]
+        return [s for study in self.studies.values() for s in (study.latest_study, study) if s]
 
 
-def resolve(config: BaseConfig, vet: Callable[[Study], None]) -> Project:
+def resolve(config: BaseConfig, validate_study: Callable[[Study], None]) -> Project:
     """Load each model once, and gather the mistakes of all studies into one error."""
     sources: dict[str, ModelSource] = {}
     problems: list[str] = []
@@ -45,7 +45,7 @@ def resolve(config: BaseConfig, vet: Callable[[Study], None]) -> Project:
             try:
                 built[name] = kind(name, settings, sources[settings.model], where)
                 if kind is Study:
-                    vet(built[name])
+                    validate_study(built[name])
             except ConfigError as error:
                 problems.append(str(error))
         return built

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment, held_name
+from tipcal.config.experiment import Experiment, parse_hold_key
 from tipcal.config.loading import ModelSource
 from tipcal.config.observations import MAX_BYTES
 from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
@@ -34,7 +34,7 @@ class Study(Experiment[StudySettings]):
         self.series: list[Any] = []
         """The records, once `observations.reading` has read them."""
         for key in [*self.holds, *self.observed]:
-            observable = held_name(key)[0]
+            observable = parse_hold_key(key)[0]
             self.require(f"hold.{key}", "observable", observable, self.model.outputs)
             if observable not in self.tracked:
                 self.tracked.append(observable)
@@ -46,14 +46,14 @@ class Study(Experiment[StudySettings]):
         self.threshold = self._threshold()
         self._check_collapse()
         self.tunes_threshold = self._check_threshold_goal()
-        self.companion = None
+        self.latest_study = None
         """For a range, the study of its far end. This one finds the near end."""
         if settings.goal == "range":
             latest = self.settings.model_copy(
                 update={"goal": "latest", "threshold": self.threshold, "sweep": None}
             )
-            self.companion = Study(f"{name}/latest", latest, source, where)
-            self.companion.series = self.series
+            self.latest_study = Study(f"{name}/latest", latest, source, where)
+            self.latest_study.series = self.series
 
     def describe(self, keys: Sequence[str]) -> dict[str, Any]:
         described = super().describe(keys)
@@ -67,7 +67,7 @@ class Study(Experiment[StudySettings]):
         return described
 
     @property
-    def matched(self) -> int:
+    def matched_record(self) -> int:
         """The record that stands for the model's stability: a tuned observable's, if any."""
         return next((self.observed.index(n) for n in self.observables if n in self.observed), 0)
 
@@ -90,7 +90,9 @@ class Study(Experiment[StudySettings]):
         hold = dict.fromkeys(self.observables, Hold()) if hold is None else hold
         target = self.settings.target
         if target is not None and target.observed and self.settings.goal in _THRESHOLD_GOALS:
-            return hold | {f"autocorrelation({self.observed[self.matched]})": Hold(observed=True)}
+            return hold | {
+                f"autocorrelation({self.observed[self.matched_record]})": Hold(observed=True)
+            }
         return hold
 
     @property
@@ -145,13 +147,13 @@ class Study(Experiment[StudySettings]):
             raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
 
     @property
-    def forcing(self) -> int:
+    def forcing_index(self) -> int:
         """Where the threshold's parameter stands among the model's."""
         assert self.threshold is not None
         return list(self.model.parameters).index(self.threshold.parameter)
 
     @property
-    def sign(self) -> int:
+    def goal_sign(self) -> int:
         """1 if the goal is a model that is nearer to tipping, -1 if it is one further from it."""
         return -1 if self.settings.goal in ("stabilize", "latest") else 1
 
@@ -197,7 +199,7 @@ class Study(Experiment[StudySettings]):
             raise self.error("target", f"it does not go with `goal: {settings.goal}`.")
         if self.tunes_mode:
             raise self.error("stability", "it has no part in a search on the threshold.")
-        start = self.values[self.forcing]
+        start = self.values[self.forcing_index]
         if wanted is not None and not 0 < (wanted - start) / (self.threshold.limit - start) < 1:
             raise self.error("target.threshold", f"it must lie between {start:g} and the limit.")
         return True
@@ -234,7 +236,7 @@ def check_observations(study: Study) -> list[str]:
                 raise study.error(f"observations.{i}.columns", f"{name} has a record already.")
             names.append(name)
     for key, hold in (study.settings.hold or {}).items():
-        name, statistic = held_name(key)
+        name, statistic = parse_hold_key(key)
         if hold.observed and name not in names:
             known = f" {suggest(name, names)}" * bool(names)
             raise study.error(f"hold.{key}", f"`observations` has no record of {name}.{known}")

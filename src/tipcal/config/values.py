@@ -50,7 +50,9 @@ def _in_units(value: Any, units: dict[str, float], example: str) -> Any:
 
 def _megabytes(value: Any) -> Any:
     sizes = {"m": 1, "g": 1e3, "t": 1e6}
-    units = {prefix + rest: size for prefix, size in sizes.items() for rest in ("", "b")}
+    units = {
+        prefix + equilibrium: size for prefix, size in sizes.items() for equilibrium in ("", "b")
+    }
     return _in_units(value, units | {"mib": 2**20 / 1e6, "gib": 2**30 / 1e6}, "500MB or 8GB")
 
 

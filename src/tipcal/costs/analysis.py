@@ -17,8 +17,8 @@ from tipcal.methods.observables import refusing_degenerate
 from tipcal.methods.paper.fit import regress_differences, variance_of_sum
 from tipcal.methods.paper.noise import NoiseCalibration, persistence_for
 from tipcal.methods.paper.settings import Noise
-from tipcal.model.rest import Rest, steps_to_recover
-from tipcal.records.iteration import Place
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.records.iteration import StoredEquilibrium
 from tipcal.records.results import Baseline, Cost, SubsetCost
 from tipcal.search.guards import require_return
 from tipcal.search.scales import find_scales
@@ -36,24 +36,28 @@ def measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
 
 
 def _baseline(study: CostStudy, simulator: Simulator) -> Baseline:
-    settings, rest = study.settings, settle_start(study, simulator)
+    settings, equilibrium = study.settings, settle_start(study, simulator)
     signals = Signals.of(study)
     stream = Stream(settings.seed, "cost")
     with refusing_degenerate(study):
-        stability = measure(signals, simulator, rest, stream, FixedRun(precision=0.05)).stability
+        stability = measure(
+            signals, simulator, equilibrium, stream, FixedRun(precision=0.05)
+        ).stability
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium is not stable")
     persistence = persistence_for(stability.eigenvalue, stability.error)
-    amplitudes = _amplitudes(study, simulator, rest, stability.stds[0], persistence)
+    amplitudes = _amplitudes(study, simulator, equilibrium, stability.stds[0], persistence)
     variances = np.zeros((len(amplitudes), settings.baseline_repeats))
     for i, repeat in np.ndindex(variances.shape):
         stream = Stream(settings.seed, "baseline", study.parameters[i], repeat)
         which, amplitude = study.free[[i]], amplitudes[[i]]
-        varied = VariedRun(simulator, rest, study.columns, stream, which, amplitude, persistence)
+        varied = VariedRun(
+            simulator, equilibrium, study.columns, stream, which, amplitude, persistence
+        )
         fit = regress_differences(varied.extend(settings.baseline_steps)[0], len(study.columns))
         variances[i, repeat] = variance_of_sum(fit, amplitude)
     return Baseline(
-        place=Place.at(rest),
+        stored_equilibrium=StoredEquilibrium.of(equilibrium),
         eigenvalue=stability.eigenvalue,
         persistence=persistence,
         std=stability.stds[0],
@@ -64,18 +68,22 @@ def _baseline(study: CostStudy, simulator: Simulator) -> Baseline:
 
 
 def _amplitudes(
-    study: CostStudy, simulator: Simulator, rest: Rest, stds: Array, persistence: float
+    study: CostStudy,
+    simulator: Simulator,
+    equilibrium: Equilibrium,
+    stds: Array,
+    persistence: float,
 ) -> Array:
     given = np.array([value or np.nan for value in study.settings.parameters.values()])
     missing, seed = np.isnan(given), study.settings.seed
     if missing.any():
         which, timescale = study.free[missing], steps_to_recover(persistence)
         bounds = np.full(len(which), -np.inf), np.full(len(which), np.inf)
-        scales = find_scales(study, simulator, rest, which, bounds, timescale)
+        scales = find_scales(study, simulator, equilibrium, which, bounds, timescale)
         stream = Stream(seed, "cost", "noise")
         calibration = NoiseCalibration(
             simulator,
-            rest,
+            equilibrium,
             study.columns,
             stds,
             which,
@@ -110,7 +118,7 @@ def measure_subset(
     for repeat in range(settings.repeats):
         run = VariedRun(
             simulator,
-            baseline.place.rest,
+            baseline.stored_equilibrium.equilibrium,
             study.columns,
             Stream(settings.seed, "subset", name, repeat),
             study.free[chosen],

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
-from tipcal.dynamics.decay import Decay, Fitter
-from tipcal.errors import Unsettled
-from tipcal.model.rest import Rest
+from tipcal.arrays import Array, divide_or_zero
+from tipcal.dynamics.decay import ModalFit, VectorFitter
+from tipcal.errors import NotSettled
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
 
 SHORTEST = 32
@@ -27,7 +27,7 @@ _TURNS, _FADING = 200, 0.95  # An oscillation lasts if so many turns leave it so
 
 
 @dataclass(frozen=True)
-class Arrival:
+class SettlingRun:
     """A run so far."""
 
     state: Array
@@ -42,12 +42,12 @@ class Arrival:
         return self.series.shape[1]
 
     @cached_property
-    def fitter(self) -> Fitter:
+    def fitter(self) -> VectorFitter:
         """The first quarter is left out, as it is the furthest from linear."""
-        return Fitter(self.series[:, self.rows // 4 :], self.may_grow)
+        return VectorFitter(self.series[:, self.rows // 4 :], self.may_grow)
 
     @property
-    def decay(self) -> Decay:
+    def decay(self) -> ModalFit:
         return self.fitter.best
 
     @property
@@ -66,11 +66,11 @@ class Arrival:
             self.decay.misfit[:, -self.rows // 8 :]
         ).max(axis=1)
 
-    def rest(self, values: Array, columns: Array) -> Rest:
+    def equilibrium(self, values: Array, columns: Array) -> Equilibrium:
         """With the watched outputs at their limits."""
         outputs = self.last.copy()
         outputs[columns] = self.decay.limit
-        return Rest(values, self.state, outputs)
+        return Equilibrium(values, self.state, outputs)
 
 
 def approach(
@@ -80,8 +80,8 @@ def approach(
     columns: Array,
     first: float,
     cap: float,
-    excess: Callable[[Arrival], Array],
-) -> Arrival:
+    excess: Callable[[SettlingRun], Array],
+) -> SettlingRun:
     """Run until the `excess` of each output is at most 1. It should fall as the output settles."""
     runs = lengthening(simulator, state, values, columns, first, cap, excess)
     return next(arrival for arrival, over in runs if over <= 1)
@@ -94,20 +94,20 @@ def lengthening(
     columns: Array,
     first: float,
     cap: float,
-    excess: Callable[[Arrival], Array],
+    excess: Callable[[SettlingRun], Array],
     may_grow: bool = False,
-) -> Iterator[tuple[Arrival, float]]:
+) -> Iterator[tuple[SettlingRun, float]]:
     """Ever longer stretches of one run, each with its largest excess."""
     series, steps = np.empty((len(columns), 0)), max(SHORTEST, int(min(first, cap)))
     watched = np.append(columns, np.arange(len(simulator.model.observables)))
     last = np.zeros(len(simulator.model.outputs))
     while True:
-        stretch = simulator.trace(state, values, steps, watched)
-        state, series = stretch.state, np.hstack([series, stretch.seen[: len(columns)]])
-        last[watched] = stretch.seen[:, -1]
-        if simulator.sees_state:
+        segment = simulator.run_long(state, values, steps, watched)
+        state, series = segment.state, np.hstack([series, segment.series[: len(columns)]])
+        last[watched] = segment.series[:, -1]
+        if simulator.has_visible_state:
             last[-len(state) :] = state
-        arrival = Arrival(state, series, last.copy(), may_grow)
+        arrival = SettlingRun(state, series, last.copy(), may_grow)
         over = excess(arrival)
         yield arrival, float(over.max())
         worst, rows = int(over.argmax()), arrival.rows
@@ -116,7 +116,7 @@ def lengthening(
         decay = arrival.decay
         now, *later = (decay.left(decay.rows + more)[worst] for more in (0, *lengths))
         enough = (
-            ratio(np.array(later), now) * over[worst] < 0.5
+            divide_or_zero(np.array(later), now) * over[worst] < 0.5
             if now > decay.noise[worst]
             else lengths > rows
         )
@@ -127,17 +127,17 @@ def lengthening(
 
 def come_to_rest(
     simulator: Simulator, state: Array, values: Array, tolerance: float, first: float, cap: float
-) -> Rest:
+) -> Equilibrium:
     """Run until the way left is a `tolerance` of the way come, in every output."""
 
-    def excess(arrival: Arrival) -> Array:
+    def excess(arrival: SettlingRun) -> Array:
         flicker = np.minimum(10 * arrival.decay.noise, arrival.jitter)
         rounding = 1e-14 * np.abs(arrival.series[:, -1])
-        return ratio(arrival.left, tolerance * arrival.reach + flicker + rounding)
+        return divide_or_zero(arrival.left, tolerance * arrival.reach + flicker + rounding)
 
     columns = np.arange(len(simulator.model.outputs))
     arrival = approach(simulator, state, values, columns, first, cap, excess)
-    return Rest(values, arrival.state, arrival.last)
+    return Equilibrium(values, arrival.state, arrival.last)
 
 
 def _require_hope(values: Array, name: str, cap: float) -> None:
@@ -145,13 +145,13 @@ def _require_hope(values: Array, name: str, cap: float) -> None:
     turns = np.count_nonzero(np.diff(late > late.mean()))
     before, after = late.reshape(2, -1).std(axis=1)
     if turns > _TURNS and after > _FADING * before:
-        raise Unsettled(
+        raise NotSettled(
             f"the model oscillates or is chaotic: without noise, {name} keeps moving up and down. "
             "It reaches no fixed point, and so has no eigenvalue to tune. If that is a seasonal "
             "cycle, let each row span whole years"
         )
     if len(values) >= cap:
-        raise Unsettled(
+        raise NotSettled(
             f"the model did not settle to a fixed point in {len(values):.3g} noise-free steps: "
             f"{name} is still drifting. If it is merely slow, raise equilibration.max_steps"
         )

@@ -9,21 +9,22 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.integrate import LSODA
 
-from tipcal.arrays import Array, uneven
+from tipcal.arrays import Array, irregular_weights
 from tipcal.dynamics.continuation import WAY_BACK, Crossing, Curve, Node
 from tipcal.dynamics.differences import change_of
-from tipcal.dynamics.newton import Follower
-from tipcal.dynamics.question import (
+from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.newton import NewtonContinuation
+from tipcal.dynamics.settle import settle, with_loose_tolerance
+from tipcal.dynamics.spectrum import angular_frequency
+from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
     Diagram,
     Jump,
-    Question,
+    ThresholdProblem,
     describe_gradual_collapse,
 )
-from tipcal.dynamics.settle import roughly, settle
-from tipcal.dynamics.spectrum import angular_frequency
-from tipcal.errors import BlowUp, ModelFailure, Untrusted
-from tipcal.model.rest import Rest
+from tipcal.errors import BlowUp, ModelFailure, UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 
 # How far beyond a threshold the next state is looked for, as a share of its distance from the
@@ -45,7 +46,7 @@ class Branch:
     start: float
     end: Crossing | None = None
     """None if it lasts as far as the curve was followed."""
-    landing: Rest | ModelFailure | None = None
+    landing: Equilibrium | ModelFailure | None = None
     """Once it is known, the equilibrium that the model reaches past the end, or why none."""
     following: list["Branch"] = field(default_factory=list)
     """The further stable branches of the same curve, if it was followed to them."""
@@ -56,20 +57,27 @@ class Branch:
 
     def response_at(self, forcing: float, column: int) -> float:
         points = sorted(
-            (self.curve.forcing(node.y), self.curve.rest(node).outputs[column])
+            (self.curve.forcing(node.y), self.curve.equilibrium(node).outputs[column])
             for node in self.nodes
         )
         return float(np.interp(forcing, *np.transpose(points)))
 
 
 class BranchSearch:
-    """Raises `Untrusted` where continuation cannot give the answer."""
+    """Raises `UnreliableJacobian` where continuation cannot give the answer."""
 
     def __init__(
-        self, simulator: PythonSimulator, question: Question, rest: Rest, exhaustive: bool = False
+        self,
+        simulator: PythonSimulator,
+        question: ThresholdProblem,
+        equilibrium: Equilibrium,
+        exhaustive: bool = False,
+        linear: Linearisation | None = None,
     ) -> None:
+        """`linear` is the fitted linearisation at `equilibrium`, if the caller has it already."""
+        self._start_linearisation = linear
         self.simulator, self.question, self.exhaustive = simulator, question, exhaustive
-        self.rest, self.origin = rest, rest.values[question.which]
+        self.equilibrium, self.origin = equilibrium, equilibrium.values[question.which]
         self.diagram = Diagram()
         self.path: list[Branch] = []
         """The branches on which the model rests, up to the one that ends in the threshold."""
@@ -77,25 +85,25 @@ class BranchSearch:
     def find(self, whole_curve: bool) -> Branch:
         """Return the branch whose end is the threshold, or the last one if there is none."""
         question, diagram = self.question, self.diagram
-        branch = self._follow(self.rest, question.limit, whole_curve)
+        branch = self._follow(self.equilibrium, question.limit, whole_curve)
         while True:
             self.path.append(branch)
-            for i, rest in enumerate(
-                map(branch.curve.rest, branch.nodes if question.collapse else ())
+            for i, equilibrium in enumerate(
+                map(branch.curve.equilibrium, branch.nodes if question.collapse else ())
             ):
-                if question.is_collapsed(rest.outputs):
-                    diagram.stable_to = rest.values[question.which]
+                if question.is_collapsed(equilibrium.outputs):
+                    diagram.stable_to = equilibrium.values[question.which]
                     diagram.cautions.append(describe_gradual_collapse(diagram.stable_to))
                     branch.nodes, branch.end = branch.nodes[: i + 1], None
                     return branch
             if branch.end is None:
                 if branch.curve.broke_off:
-                    raise Untrusted("its curve of equilibria breaks off")
+                    raise UnreliableJacobian("its curve of equilibria breaks off")
                 return branch
             if not question.collapse or isinstance(landing := self._landing(branch), BlowUp):
                 return branch
             if isinstance(landing, ModelFailure) or len(self.path) > MAX_JUMPS:
-                raise Untrusted("it reaches no equilibrium beyond a loss of stability")
+                raise UnreliableJacobian("it reaches no equilibrium beyond a loss of stability")
             if question.is_collapsed(landing.outputs):
                 return branch
             self._note_jump(branch, self._response_after(branch, landing))
@@ -116,11 +124,14 @@ class BranchSearch:
             self._list_further_jumps(branch)
         return diagram
 
-    def _follow(self, rest: Rest, limit: float, whole_curve: bool = False) -> Branch:
-        """Draw the curve from `rest`, and return its first stable branch."""
-        curve = Curve(self.simulator, rest, self.question.which, limit, self.exhaustive)
+    def _follow(self, equilibrium: Equilibrium, limit: float, whole_curve: bool = False) -> Branch:
+        """Draw the curve from `equilibrium`, and return its first stable branch."""
+        linear = self._start_linearisation if equilibrium is self.equilibrium else None
+        curve = Curve(
+            self.simulator, equilibrium, self.question.which, limit, self.exhaustive, linear
+        )
         if curve.start.rate <= 0:
-            raise Untrusted("its Jacobian says that it is unstable where it comes to rest")
+            raise UnreliableJacobian("its Jacobian says that it is unstable where it comes to rest")
         first = branch = Branch(curve, [], curve.origin)
         try:
             for node, crossing in self._drawn(curve):
@@ -188,9 +199,9 @@ class BranchSearch:
 
     def _response(self, curve: Curve, node: Node) -> float:
         """Return the first observable at a point of a curve."""
-        return float(curve.rest(node).outputs[self.question.columns[0]])
+        return float(curve.equilibrium(node).outputs[self.question.columns[0]])
 
-    def _response_after(self, branch: Branch, landing: Rest) -> float:
+    def _response_after(self, branch: Branch, landing: Equilibrium) -> float:
         """Return the first observable of the new state, followed back to just past the jump."""
         assert branch.end is not None
         end, values = branch.end, landing.values.copy()
@@ -198,7 +209,9 @@ class BranchSearch:
         if end.kind == "branch" and abs(self.diagram.way_back - end.forcing) < abs(just_past):
             return self._response(branch.curve, end.stable)  # The new state grows out of the old.
         values[self.question.which] = end.forcing + just_past
-        follower = Follower(self.simulator, end.stable.linear.stencil, end.stable.linear.conserved)
+        follower = NewtonContinuation(
+            self.simulator, end.stable.linear.stencil, end.stable.linear.conserved
+        )
         with contextlib.suppress(ModelFailure):
             landing = follower.follow(landing, values)
         return float(landing.outputs[self.question.columns[0]])
@@ -208,7 +221,7 @@ class BranchSearch:
         before = self._response(branch.curve, branch.end.stable)
         self.diagram.jumps.append(Jump(branch.end.forcing, before, after))
 
-    def _landing(self, branch: Branch) -> Rest | ModelFailure:
+    def _landing(self, branch: Branch) -> Equilibrium | ModelFailure:
         if branch.landing is None:
             try:
                 branch.landing = self._run_past(branch)
@@ -216,20 +229,20 @@ class BranchSearch:
                 branch.landing = failure
         return branch.landing
 
-    def _run_past(self, branch: Branch) -> Rest:
+    def _run_past(self, branch: Branch) -> Equilibrium:
         assert branch.end is not None
         question, curve, linear = self.question, branch.curve, branch.end.stable.linear
-        values, x = curve.place(branch.end.stable.y)
+        values, x = curve.values_and_state(branch.end.stable.y)
         past = _JUST_PAST if question.collapse else _PAST
         values[question.which] = branch.end.forcing + past * (branch.end.forcing - self.origin)
-        push = 1e-3 * curve.stencil.scale * linear.project(uneven(len(x)))
+        push = 1e-3 * curve.stencil.scale * linear.project(irregular_weights(len(x)))
         timescale = 1 / self.path[0].curve.start.rate
         duration = 15 * timescale / past  # A mode grows by e in about timescale / past.
-        follower = Follower(self.simulator, linear.stencil, linear.conserved)
+        follower = NewtonContinuation(self.simulator, linear.stencil, linear.conserved)
         if len(x) <= _STIFF_SOLVER_UP_TO and question.equilibration.extrapolate:
             start, x = x, _integrate_stiffly(curve, x + push, values, duration)
             with contextlib.suppress(ModelFailure):  # If that has arrived, no steps are needed.
-                other = follower.follow(Rest(values, x, x), values)
+                other = follower.follow(Equilibrium(values, x, x), values)
                 left, gone = (
                     np.abs((other.state - y) / curve.stencil.scale).max() for y in (x, start)
                 )
@@ -240,7 +253,7 @@ class BranchSearch:
             min(max(least, duration), _WORK / len(x))
         )
         settings = question.equilibration.model_copy(update={"max_steps": patience})
-        other = settle(self.simulator, x + push, values, roughly(settings), timescale)
+        other = settle(self.simulator, x + push, values, with_loose_tolerance(settings), timescale)
         return other if curve.stencil.single_precision else follower.follow(other, values)
 
 

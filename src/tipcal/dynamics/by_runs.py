@@ -11,15 +11,15 @@ from tipcal.dynamics.approach import JITTER
 from tipcal.dynamics.constant_runs import ConstantRun, ConstantRuns, Outcome
 from tipcal.dynamics.continuation import WAY_BACK
 from tipcal.dynamics.losses import Loss, with_known_rates
-from tipcal.dynamics.question import (
+from tipcal.dynamics.stepping import SteppedContinuation, Stopped, Undecided
+from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
     Diagram,
     Jump,
-    Question,
+    ThresholdProblem,
     describe_gradual_collapse,
 )
-from tipcal.dynamics.stepping import SteppedContinuation, Stopped, Undecided
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
 
 _WIDEST = 0.5  # of the distance from the start: a wider bracket says too little to be given
@@ -30,9 +30,16 @@ class RunSearch:
     """Picks the threshold among the losses of stability, and looks for the way back."""
 
     def __init__(
-        self, simulator: Simulator, question: Question, rest: Rest, timescale: float
+        self,
+        simulator: Simulator,
+        question: ThresholdProblem,
+        equilibrium: Equilibrium,
+        timescale: float,
     ) -> None:
-        self.question, self.runs = question, ConstantRuns(simulator, question, rest, timescale)
+        self.question, self.runs = (
+            question,
+            ConstantRuns(simulator, question, equilibrium, timescale),
+        )
         self.forward = SteppedContinuation(self.runs, self.runs.control, question.limit)
         self.diagram, self.origin = Diagram(), self.runs.control.forcing
         self.loss: Loss | None = None

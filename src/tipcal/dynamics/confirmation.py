@@ -224,7 +224,7 @@ class _Run:
         self, check: BranchConfirmation, curve: Curve, node: Node, forcing: float, rate: float
     ) -> None:
         self.check, self.curve, self.forcing, self.rate = check, curve, forcing, rate
-        (self.values, self.centre), self.scale = curve.place(node.y), curve.stencil.scale
+        (self.values, self.centre), self.scale = curve.values_and_state(node.y), curve.stencil.scale
         self.values[curve.which], count = forcing, node.linear.size
         shift = _size(curve) * check.generator.standard_normal(count) * ~node.linear.frozen
         # A variable at zero may be unable to turn negative, and conserved totals must be kept.
@@ -239,7 +239,7 @@ class _Run:
     def __iter__(self) -> Iterator[tuple[int, Array]]:
         simulator, budget, steps = self.curve.simulator, self.check.budget, 0
         state = self.centre + self.scale * self.shift
-        simulator.begin()
+        simulator.start_run()
         while True:
             stride = max(0.25 / self.rate, steps / 30, 2) * self.check.generator.uniform(0.5, 1.5)
             if (stride := int(stride)) > budget.left:

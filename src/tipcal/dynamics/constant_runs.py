@@ -12,9 +12,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.approach import JITTER, SHORTEST
-from tipcal.dynamics.question import Question
 from tipcal.dynamics.run_statistics import (
     angular_frequency_of,
     crossing_times,
@@ -23,8 +22,9 @@ from tipcal.dynamics.run_statistics import (
     recovery_rate,
     recurrence,
 )
+from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.errors import ModelFailure
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.rounding import SINGLE
@@ -91,16 +91,20 @@ class ConstantRuns:
     """Makes the runs of one model along one forcing, beginning with the control run."""
 
     def __init__(
-        self, simulator: Simulator, question: Question, rest: Rest, timescale: float
+        self,
+        simulator: Simulator,
+        question: ThresholdProblem,
+        equilibrium: Equilibrium,
+        timescale: float,
     ) -> None:
-        """`timescale` is the slowest recovery that is known at `rest`, in steps."""
-        self.simulator, self.question, self.start = simulator, question, rest
+        """`timescale` is the slowest recovery that is known at `equilibrium`, in steps."""
+        self.simulator, self.question, self.start = simulator, question, equilibrium
         self.timescale = max(timescale, 1)
         self.longest = question.equilibration.max_steps or LONGEST_RUN * max(self.timescale, 3)
         """The steps after which a run is undecided."""
         self.generator = np.random.default_rng(seed_sequence(question.seed, "constant runs"))
         self._stride = int(self.timescale / _ROWS_PER_TIMESCALE) | 1  # odd, so that a flip shows
-        others = np.setdiff1d(np.arange(len(rest.outputs)), question.columns)
+        others = np.setdiff1d(np.arange(len(equilibrium.outputs)), question.columns)
         self._columns = np.append(question.columns, others)
         """The outputs that are read. The question's are also the first series that are watched."""
         self._weights: Array | None = None
@@ -130,7 +134,7 @@ class ConstantRuns:
         first = np.clip(first / self.timescale, _SHORTEST_RUN, _PATIENT) * self.timescale
         more = max(first, least, SHORTEST)
         series = np.empty((len(origin.level), 0))
-        self.simulator.begin()
+        self.simulator.start_run()
         while True:
             done = series.shape[1] * self._stride
             try:
@@ -164,7 +168,7 @@ class ConstantRuns:
         """
         (values, state, outputs), own = astuple(self.start), len(self.question.columns)
         given, steps = np.abs(list(simulator.model.state.values())), math.ceil(self.timescale)
-        sizes = np.max([np.abs(state), 1e3 * simulator.kicks, 1e-3 * given], axis=0)
+        sizes = np.max([np.abs(state), 1e3 * simulator.noise_std, 1e-3 * given], axis=0)
         stall = steps * simulator.state_rounding(state, values)
         shifts = self.generator.standard_normal((_PROJECTIONS, len(state)))
         shifts = _keeping_signs(state, shifts * np.maximum(_DISTURBANCE * sizes, 10 * stall))
@@ -173,7 +177,9 @@ class ConstantRuns:
         self._disturbances = np.clip(shifts - (ends - plain), -most, most)
         if len(outputs) > own + _PROJECTIONS:
             scale = np.append(np.abs(outputs[: -len(state)]), sizes)[self._columns]
-            mixed = ratio(self.generator.standard_normal((_PROJECTIONS, len(scale))), scale)
+            mixed = divide_or_zero(
+                self.generator.standard_normal((_PROJECTIONS, len(scale))), scale
+            )
             self._weights = np.vstack([np.eye(own, len(scale)), mixed])
         moved = [simulator.outputs(state + shift, values) - outputs for shift in self._disturbances]
         self._felt = np.abs(self._watched(np.transpose(moved)[self._columns])).mean(axis=1)
@@ -190,12 +196,12 @@ class ConstantRuns:
     def _trace(self, state: Array, values: Array, steps: float) -> tuple[Array, Array]:
         """Return the last state, and the watched series as (series, row)."""
         stride, pieces = self._stride, []
-        rows, per_piece = math.ceil(steps / stride), max(self.simulator.chunk // stride, 1)
+        rows, per_piece = math.ceil(steps / stride), max(self.simulator.chunk_steps // stride, 1)
         for done in range(0, rows, per_piece):
             count = stride * min(per_piece, rows - done)
-            stretch = self.simulator.trace(state, values, count, self._columns)
-            state = stretch.state
-            pieces.append(self._watched(stretch.seen[:, stride - 1 :: stride]))
+            segment = self.simulator.run_long(state, values, count, self._columns)
+            state = segment.state
+            pieces.append(self._watched(segment.series[:, stride - 1 :: stride]))
         return state, np.hstack(pieces)
 
     def _resolution(self, rows: Array) -> Array:
@@ -211,9 +217,11 @@ class ConstantRuns:
         return 1e-10 * size + 1e-4 * self._felt + 2 * self.timescale * rounding
 
     def _run_control(self) -> ConstantRun:
-        self.simulator.begin()
-        rest = self.start
-        state, rows = self._trace(rest.state, rest.values, max(_CONTROL * self.timescale, 100))
+        self.simulator.start_run()
+        equilibrium = self.start
+        state, rows = self._trace(
+            equilibrium.state, equilibrium.values, max(_CONTROL * self.timescale, 100)
+        )
         late = rows[:, rows.shape[1] // 4 :]
         steps, (trend, residual) = late.shape[1] * self._stride, linear_trend(late)
         variability = residual.std(axis=1)
@@ -223,7 +231,7 @@ class ConstantRuns:
         self._drift_error = (error + np.abs(trend) / 4) / steps
         level = late.mean(axis=1) + self._drift * steps / 2
         return ConstantRun(
-            forcing=rest.values[self.question.which],
+            forcing=equilibrium.values[self.question.which],
             outcome=Outcome.SETTLED,
             state=state,
             elapsed=0,

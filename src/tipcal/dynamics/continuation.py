@@ -18,11 +18,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tipcal.arrays import Array, uneven
+from tipcal.arrays import Array, irregular_weights
 from tipcal.dynamics.krylov import ritz_values
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.errors import ModelFailure, Untrusted
-from tipcal.model.rest import Rest
+from tipcal.errors import ModelFailure, UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 
 WAY_BACK = 3
@@ -79,25 +79,27 @@ class Curve:
     def __init__(
         self,
         simulator: PythonSimulator,
-        rest: Rest,
+        equilibrium: Equilibrium,
         which: int,
         limit: float,
         exhaustive: bool = False,
+        linear: Linearisation | None = None,
     ) -> None:
-        """It starts at `rest`, towards the `limit` of the parameter numbered `which`.
+        """It starts at `equilibrium`, towards the `limit` of the parameter numbered `which`.
 
         If `exhaustive`, all eigenvalues are computed at each point, even where that is slow.
+        `linear` is the fitted linearisation at `equilibrium`, if the caller has it already.
         """
-        simulator.begin()
-        linear = Linearisation.fitted(simulator, rest, exhaustive=exhaustive)
-        self.simulator, self.values, self.which = simulator, rest.values, which
-        self.origin, self.span = rest.values[which], limit - rest.values[which]
+        simulator.start_run()
+        linear = linear or Linearisation.fitted(simulator, equilibrium, exhaustive=exhaustive)
+        self.simulator, self.values, self.which = simulator, equilibrium.values, which
+        self.origin, self.span = equilibrium.values[which], limit - equilibrium.values[which]
         self.stencil, self.unit = linear.stencil, linear.stencil.scale
-        y = np.append(rest.state / self.unit, 0)
-        push = self._push(linear, y, linear.change(rest.values, rest.state))
-        moves = np.linalg.norm(linear.balance(push) / self.unit)
+        y = np.append(equilibrium.state / self.unit, 0)
+        push = self._push(linear, y, linear.change(equilibrium.values, equilibrium.state))
+        moves = np.linalg.norm(linear.newton_correction(push) / self.unit)
         self.unit = self.unit * np.clip(moves or 1, 1e-3, np.sqrt(len(self.unit)))
-        y = np.append(rest.state / self.unit, 0)
+        y = np.append(equilibrium.state / self.unit, 0)
         self.start = Node(y, linear, push, self._tangent(linear, push, _last(y)))
         self.broke_off = False
         """Whether the walk ended early, where the model fails or its equations jump."""
@@ -105,15 +107,15 @@ class Curve:
     def forcing(self, y: Array) -> float:
         return float(self.origin + y[-1] * self.span)
 
-    def place(self, y: Array) -> tuple[Array, Array]:
+    def values_and_state(self, y: Array) -> tuple[Array, Array]:
         """Return the parameters and the state."""
         values = self.values.copy()
         values[self.which] = self.forcing(y)
         return values, y[:-1] * self.unit
 
-    def rest(self, node: Node) -> Rest:
-        values, x = self.place(node.y)
-        return Rest(values, x, self.simulator.outputs(x, values))
+    def equilibrium(self, node: Node) -> Equilibrium:
+        values, x = self.values_and_state(node.y)
+        return Equilibrium(values, x, self.simulator.outputs(x, values))
 
     def walk(self) -> Iterator[tuple[Node, Crossing | None]]:
         """Yield each further point up to the limit, and any change of stability before it."""
@@ -245,19 +247,19 @@ class Curve:
     def _push(self, linear: Linearisation, y: Array, here: Array) -> Array:
         size = self.stencil.fraction / (1 if self.stencil.single_precision else 30)
         nudge = size if y[-1] < 0.5 else -size  # The model may fail beyond either end.
-        push = (linear.change(*self.place(y + nudge * _last(y))) - here) / nudge
+        push = (linear.change(*self.values_and_state(y + nudge * _last(y))) - here) / nudge
         if not np.isfinite(push).all():
-            raise Untrusted("it gives NaN beside its equilibrium")
+            raise UnreliableJacobian("it gives NaN beside its equilibrium")
         return push
 
     def _tangent(self, linear: Linearisation, push: Array, heading: Array) -> Array:
-        tangent = np.append(linear.balance(push) / self.unit, 1)
+        tangent = np.append(linear.newton_correction(push) / self.unit, 1)
         return tangent * np.copysign(1 / np.linalg.norm(tangent), tangent @ heading)
 
     def _node(self, y: Array, near: Node) -> Node:
         """Return the node at `y`, which need not lie on the curve."""
-        here = near.linear.change(*self.place(y))
-        linear = near.linear.at(*self.place(y), here)
+        here = near.linear.change(*self.values_and_state(y))
+        linear = near.linear.at(*self.values_and_state(y), here)
         push = self._push(linear, y, here)
         return Node(y, linear, push, self._tangent(linear, push, near.tangent))
 
@@ -274,7 +276,7 @@ class Curve:
                     node.linear.entries - before.linear.entries
                 )
                 push = node.push + share * (node.push - before.push)
-                with contextlib.suppress(Untrusted):
+                with contextlib.suppress(UnreliableJacobian):
                     y = self._corrected(guess, node, node.linear.with_entries(entries), push, 0.25)
             if y is None:
                 fresh = self._node(guess, node)
@@ -295,11 +297,11 @@ class Curve:
         self, y: Array, origin: Node, linear: Linearisation, push: Array, contraction: float
     ) -> Array | None:
         """Return the curve's point beside `y`, if each correction shrinks by `contraction`."""
-        along, tangent = np.append(linear.balance(push) / self.unit, 1), origin.tangent
+        along, tangent = np.append(linear.newton_correction(push) / self.unit, 1), origin.tangent
         allowed = float(np.linalg.norm(y - origin.y)) / 2
         while True:
-            residual = linear.change(*self.place(y), unbiased=True)
-            correction = np.append(linear.balance(residual) / self.unit, 0)
+            residual = linear.change(*self.values_and_state(y), unbiased=True)
+            correction = np.append(linear.newton_correction(residual) / self.unit, 0)
             correction -= along * (tangent @ correction) / (tangent @ along)
             size = float(np.linalg.norm(correction))
             if size <= self._tolerance:
@@ -362,7 +364,7 @@ class Curve:
             return Crossing(forcing, "jump", stable, unstable)
         angle, linear = unstable.linear.angle, unstable.linear
         if angle > min(10 * near, self.stencil.fraction * linear.norm):
-            kind = "flip" if np.isclose(angle, np.pi) and not linear.flows else "hopf"
+            kind = "flip" if np.isclose(angle, np.pi) and not linear.is_continuous_time else "hopf"
             return Crossing(forcing, kind, stable, unstable, angle)
         turns_back = stable.tangent[-1] * unstable.tangent[-1] < 0
         return Crossing(forcing, "fold" if turns_back else "branch", stable, unstable)
@@ -380,7 +382,7 @@ def _steps_to_singular(linear: Linearisation, other: Linearisation, sign: int = 
     def relative_change(vector: Array) -> Array:
         return linear.project(linear.solve(linear.project(change @ vector)))
 
-    start = linear.project(uneven(linear.size) - 0.7)
+    start = linear.project(irregular_weights(linear.size) - 0.7)
     values = ritz_values(relative_change, start, min(linear.size, _ARNOLDI_STEPS))
     falling = -values.real[np.abs(values.imag) < -values.real / 10]
     return 1 / falling.max() if len(falling) else math.inf

@@ -33,7 +33,7 @@ _QUICKEST = 1e-6  # factor: the mode is gone after its first row
 
 
 @dataclass(frozen=True)
-class Decay:
+class ModalFit:
     factors: Array
     """μ of each mode; of a pair that rings, the one that turns forwards."""
     amplitudes: Array
@@ -57,7 +57,7 @@ class Decay:
         return -np.log(np.abs(self.factors))
 
     @property
-    def turns(self) -> Array:
+    def angular_frequencies(self) -> Array:
         return np.angle(self.factors)
 
     def at(self, rows: Array) -> Array:
@@ -76,7 +76,7 @@ class Decay:
         return np.abs(self.at(rows) - self.limit[:, None]).max(axis=1)
 
 
-class Fitter:
+class VectorFitter:
     """Fits (observable, row). All observables share their modes."""
 
     def __init__(self, series: Array, may_grow: bool = False) -> None:
@@ -93,7 +93,7 @@ class Fitter:
         self._blocks = self._blocked(self._scaled)
 
     @cached_property
-    def best(self) -> Decay:
+    def best(self) -> ModalFit:
         """With as few modes as describe the series."""
         factors, least, idle = np.empty(0, complex), self._misfit(np.empty(0)), 0
         best, most = factors, min(_MOST, self.rows // 4)
@@ -106,19 +106,21 @@ class Fitter:
                 best, least, idle = factors, misfit, 0
         return self.with_modes(best)
 
-    def like(self, other: Decay) -> Decay:
+    def like(self, other: ModalFit) -> ModalFit:
         """With as many modes as `other`, and starting from its."""
         return self.with_modes(self._relocated(other.factors))
 
     @cached_property
-    def rivals(self) -> list[Decay]:
+    def alternative_fits(self) -> list[ModalFit]:
         """Other fits that the series allows: with one more mode, and without its last eighth."""
-        shorter = Fitter(self.series[:, : self.rows - self.rows // 8], self.may_grow)
+        shorter = VectorFitter(self.series[:, : self.rows - self.rows // 8], self.may_grow)
         return [self.with_modes(self._with_another(self.best.factors)), shorter.like(self.best)]
 
     @property
     def limit_error(self) -> Array:
-        apart = np.abs([rival.limit - self.best.limit for rival in self.rivals]).max(axis=0)
+        apart = np.abs([rival.limit - self.best.limit for rival in self.alternative_fits]).max(
+            axis=0
+        )
         return np.hypot(apart, self.best.noise)
 
     def _with_another(self, factors: Array) -> Array:
@@ -180,11 +182,11 @@ class Fitter:
     def _misfit(self, factors: Array) -> float:
         return float(np.sqrt(np.mean(self._beyond(factors, self._blocks) ** 2)))
 
-    def with_modes(self, factors: Array) -> Decay:
+    def with_modes(self, factors: Array) -> ModalFit:
         terms = iter(_fit(self._basis(factors), self._blocks.T) * self._scale.T)
         limit = self.series[:, -1] + next(terms)
         amplitudes = [next(terms) - (1j * next(terms) if q.imag else 0j) for q in factors]
-        fit = Decay(factors, np.reshape(amplitudes, (len(factors), len(limit))).T, limit, limit)
+        fit = ModalFit(factors, np.reshape(amplitudes, (len(factors), len(limit))).T, limit, limit)
         return replace(fit, misfit=self.series - fit.at(np.arange(self.rows)))
 
 

@@ -15,10 +15,10 @@ from tipcal.dynamics.branches import BranchSearch
 from tipcal.dynamics.by_runs import RunSearch
 from tipcal.dynamics.confirmation import BranchConfirmation, Budget, Finding, Verdict
 from tipcal.dynamics.linearisation import EXHAUSTIVE
-from tipcal.dynamics.question import UNKNOWN, Diagram, Question
 from tipcal.dynamics.run_confirmation import RunConfirmation
+from tipcal.dynamics.threshold_problem import UNKNOWN, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.simulator import Simulator
@@ -26,7 +26,7 @@ from tipcal.simulation.simulator import Simulator
 
 class ThresholdFinder:
     def __init__(
-        self, simulator: Simulator, question: Question, settings: Threshold, kick: Array
+        self, simulator: Simulator, question: ThresholdProblem, settings: Threshold, kick: Array
     ) -> None:
         """`kick` is a change of the parameters that disturbs a program a little; it may be zero."""
         self.simulator, self.question, self.settings, self.kick = (
@@ -38,32 +38,36 @@ class ThresholdFinder:
         self.confirmation_steps = self.confirmation_launches = 0
         """The share of the simulator's work that went into confirming."""
 
-    def find(self, rest: Rest, timescale: float) -> Diagram:
-        """Return the diagram from `rest`, whose slowest known recovery takes `timescale` steps."""
-        if self.question.is_collapsed(rest.outputs):
-            return self._unknown(rest, "It is past the level of `collapse` from the start.")
+    def find(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
+        """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps."""
+        if self.question.is_collapsed(equilibrium.outputs):
+            return self._unknown(equilibrium, "It is past the level of `collapse` from the start.")
         objection = ""
         if isinstance(self.simulator, PythonSimulator):
             try:
-                diagram, objection = self._by_continuation(self.simulator, rest)
+                diagram, objection = self._by_continuation(self.simulator, equilibrium)
                 if not objection:
                     return diagram
             except ModelFailure:
                 pass  # The model is not smooth, or it fails on the way. Runs will tell which.
         try:
-            diagram = self._by_runs(rest, timescale)
+            diagram = self._by_runs(equilibrium, timescale)
         except ModelFailure as failure:
-            diagram = self._unknown(rest, f"At its start {failure}.")
+            diagram = self._unknown(equilibrium, f"At its start {failure}.")
         if objection:
             diagram.cautions.append(f"{objection} So it was sought again, by runs alone.")
         return diagram
 
-    def _unknown(self, rest: Rest, reason: str) -> Diagram:
-        return Diagram(kind=UNKNOWN, reason=reason, stable_to=rest.values[self.question.which])
+    def _unknown(self, equilibrium: Equilibrium, reason: str) -> Diagram:
+        return Diagram(
+            kind=UNKNOWN, reason=reason, stable_to=equilibrium.values[self.question.which]
+        )
 
-    def _by_continuation(self, simulator: PythonSimulator, rest: Rest) -> tuple[Diagram, str]:
+    def _by_continuation(
+        self, simulator: PythonSimulator, equilibrium: Equilibrium
+    ) -> tuple[Diagram, str]:
         """Return the diagram, and what plain runs have against it."""
-        search = BranchSearch(simulator, self.question, rest)
+        search = BranchSearch(simulator, self.question, equilibrium)
         diagram = search.survey()
         last = search.path[-1].nodes[-1].linear
         if last.size > EXHAUSTIVE and not last.exhaustive:
@@ -72,7 +76,7 @@ class ThresholdFinder:
                 "its stability on the way is not certain."
             )
         elif not last.exhaustive and last.with_entries(last.entries, exhaustive=True).rate <= 0:
-            search = BranchSearch(simulator, self.question, rest, exhaustive=True)
+            search = BranchSearch(simulator, self.question, equilibrium, exhaustive=True)
             diagram = search.survey()
         generator = np.random.default_rng(seed_sequence(self.question.seed, "confirmation"))
         verdict = self._confirm(
@@ -82,8 +86,8 @@ class ThresholdFinder:
             return diagram, ""
         return diagram, f"Continuation found {_claim(diagram)}, but {verdict.reason}."
 
-    def _by_runs(self, rest: Rest, timescale: float) -> Diagram:
-        search = RunSearch(self.simulator, self.question, rest, timescale)
+    def _by_runs(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
+        search = RunSearch(self.simulator, self.question, equilibrium, timescale)
         diagram = search.survey()
         verdict = self._confirm(
             diagram, lambda budget: RunConfirmation(search, budget, self.kick).confirm()

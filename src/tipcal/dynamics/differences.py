@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio, uneven
-from tipcal.errors import ModelFailure, Untrusted
-from tipcal.model.rest import Rest
+from tipcal.arrays import Array, divide_or_zero, irregular_weights
+from tipcal.errors import ModelFailure, UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.sparsity import Pattern, Vectorial
-from tipcal.records.iteration import Differencing
+from tipcal.records.iteration import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rounding import SINGLE
 
@@ -31,9 +31,9 @@ def change_of(simulator: PythonSimulator, values: Array) -> Vectorial:
 
     That is sparser than a step, and its modes are the equations' own whatever dt is.
     """
-    flows, dt = simulator.model.rhs is not None, simulator.model.dt
-    function = simulator.function("rhs" if flows else "step", values)
-    return lambda x: dt * function(x) if flows else function(x) - x
+    is_continuous_time, dt = simulator.model.rhs is not None, simulator.model.dt
+    function = simulator.function("rhs" if is_continuous_time else "step", values)
+    return lambda x: dt * function(x) if is_continuous_time else function(x) - x
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,12 @@ class Stencil:
 
     @staticmethod
     def around(
-        simulator: PythonSimulator, rest: Rest, scale: Array, single_precision: bool
+        simulator: PythonSimulator, equilibrium: Equilibrium, scale: Array, single_precision: bool
     ) -> "Stencil":
-        """Return a stencil with the sparsity pattern that the model has at `rest`."""
-        flows = simulator.model.rhs is not None
-        function = simulator.function("rhs" if flows else "step", rest.values)
-        pattern = Pattern.of(function, rest.state, _SINGLE_STEP * scale)
+        """Return a stencil with the sparsity pattern that the model has at `equilibrium`."""
+        is_continuous_time = simulator.model.rhs is not None
+        function = simulator.function("rhs" if is_continuous_time else "step", equilibrium.values)
+        pattern = Pattern.of(function, equilibrium.state, _SINGLE_STEP * scale)
         return Stencil(pattern, scale, single_precision)
 
     def checked(self, change: Vectorial, x: Array, entries: Array) -> "Stencil":
@@ -81,7 +81,7 @@ class Stencil:
     def central(self, change: Vectorial, x: Array) -> tuple[Array, Array]:
         """The entries, and for each the mean of the two values behind it."""
         slopes, middles = [], []
-        for share in uneven(_SINGLE_REPEATS) if self.single_precision else [1.0]:
+        for share in irregular_weights(_SINGLE_REPEATS) if self.single_precision else [1.0]:
             moves = (x + share * self.steps) - x
             above, below = (self.pattern.responses(change, x, s * moves) for s in (1, -1))
             slopes.append((above - below) / (2 * moves[self.pattern.columns]))
@@ -120,18 +120,18 @@ class Differences:
 
 
 def difference(
-    simulator: PythonSimulator, rest: Rest, nearby: Differencing | None = None
+    simulator: PythonSimulator, equilibrium: Equilibrium, nearby: DifferenceSettings | None = None
 ) -> Differences:
-    """Return the Jacobian at `rest`, from steps that are fitted to the model there.
+    """Return the Jacobian at `equilibrium`, from steps that are fitted to the model there.
 
     If it was found to be in double precision at a `nearby` point, that is not tested again.
     """
-    x, model = rest.state, simulator.model
+    x, model = equilibrium.state, simulator.model
     if len(x) > MAX_STATE:
-        raise Untrusted(f"its {len(x)} state variables are past the limit of {MAX_STATE}")
-    if nearby is None or nearby.coarse:
+        raise UnreliableJacobian(f"its {len(x)} state variables are past the limit of {MAX_STATE}")
+    if nearby is None or nearby.single_precision:
         measured, rounding = (
-            each[-len(x) :] for each in simulator.measure_rounding(x, rest.values)
+            each[-len(x) :] for each in simulator.measure_rounding(x, equilibrium.values)
         )
         from_rounding = np.where(rounding, 4 * rounding / SINGLE, _SLIGHT * measured / EPSILON)
     else:
@@ -139,9 +139,11 @@ def difference(
         from_rounding = np.where(np.abs(x) < from_rounding, nearby.scale, 0)
     # A variable at zero has no size of its own. Its noise, rounding or start may tell of one ...
     start = np.abs(list(model.state.values()))
-    guess = np.max([np.abs(x), simulator.kicks / _SLIGHT, from_rounding, _SLIGHT * start], 0)
-    stencil = Stencil.around(simulator, rest, np.where(guess, guess, 1.0), bool(rounding.any()))
-    change, (rows, columns) = change_of(simulator, rest.values), stencil.pattern.places
+    guess = np.max([np.abs(x), simulator.noise_std / _SLIGHT, from_rounding, _SLIGHT * start], 0)
+    stencil = Stencil.around(
+        simulator, equilibrium, np.where(guess, guess, 1.0), bool(rounding.any())
+    )
+    change, (rows, columns) = change_of(simulator, equilibrium.values), stencil.pattern.places
     for _ in range(_PASSES):
         fitted, entries, others, misfit = _fit_steps(stencil, change, x)
         # ... and so does what the other variables can do to it.
@@ -154,7 +156,7 @@ def difference(
         stencil = replace(stencil, scale=np.where(too_small, driven, stencil.scale))
     if not (misfit < _HOPELESS[stencil.single_precision]).all():
         name = list(model.state)[int(misfit.argmax())]
-        raise Untrusted(f"it is not smooth in {name} at its equilibrium")
+        raise UnreliableJacobian(f"it is not smooth in {name} at its equilibrium")
     terms = np.bincount(rows, np.abs(entries * x[columns])) + np.abs(x) * (model.rhs is None)
     blur = np.maximum(EPSILON * terms, rounding / np.sqrt(_SINGLE_REPEATS))
     errors = blur[rows] / fitted.steps[columns] * ((entries != 0) | (rows == columns))
@@ -186,9 +188,12 @@ def _fit_steps(
             with np.errstate(all="ignore"):
                 entries, middles = trial.central(change, x)
                 others = replace(trial, scale=_LONGER * trial.scale).central(change, x)[0]
-                bend = ratio(size((middles - here[rows]) / trial.steps[columns]), size(entries))
+                nonlinearity = divide_or_zero(
+                    size((middles - here[rows]) / trial.steps[columns]), size(entries)
+                )
                 error = (
-                    ratio(size(entries - others), size(abs(entries) + abs(others)) / 2) + bend**2
+                    divide_or_zero(size(entries - others), size(abs(entries) + abs(others)) / 2)
+                    + nonlinearity**2
                 )
         except ModelFailure:
             continue
@@ -199,12 +204,14 @@ def _fit_steps(
     return replace(stencil, scale=scale), kept[0], kept[1], least
 
 
-def readout(simulator: PythonSimulator, rest: Rest, stencil: Stencil, columns: Array) -> Array:
+def observation_jacobian(
+    simulator: PythonSimulator, equilibrium: Equilibrium, stencil: Stencil, columns: Array
+) -> Array:
     """The derivatives of the outputs `columns` by the state, as (output, variable)."""
-    x, derived = rest.state, simulator.model.derived
+    x, derived = equilibrium.state, simulator.model.derived
     rows = (columns[:, None] - derived == np.arange(len(x))).astype(float)
     if (own := columns < derived).any():
-        observe, moved = simulator.function("observe", rest.values), x.copy()
+        observe, moved = simulator.function("observe", equilibrium.values), x.copy()
         # Both sides, unless the model is large and its precision allows one.
         sides, here = (1, -1) if len(x) <= 500 or stencil.single_precision else (1, 0), observe(x)
         for j, step in enumerate(stencil.steps):

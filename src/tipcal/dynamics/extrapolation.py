@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 
 _MEMORY = 16  # snapshots behind an estimate
 _INDEPENDENT = 1e-5  # of its length: a difference that adds less to the others adds only error
@@ -10,7 +10,7 @@ _DAMPED = 0.3  # e-foldings per radian: a mode that rings more could swing out o
 
 
 def size(vector: Array, scale: Array) -> float:
-    return float(np.abs(ratio(vector, scale)).max())
+    return float(np.abs(divide_or_zero(vector, scale)).max())
 
 
 class Trail:
@@ -33,7 +33,10 @@ class Trail:
         """None unless the snapshots decay without ringing."""
         if len(self.before) < 2:
             return None
-        before, after = ratio(np.array(self.before), scale), ratio(np.array(self.after), scale)
+        before, after = (
+            divide_or_zero(np.array(self.before), scale),
+            divide_or_zero(np.array(self.after), scale),
+        )
         basis, triangle = np.linalg.qr((before[:-1] - before[1:]).T)
         lengths = np.abs(np.diag(triangle))
         least = _INDEPENDENT * np.linalg.norm(triangle, axis=0)[: len(lengths)]

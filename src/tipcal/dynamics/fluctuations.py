@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.krylov import rational_bases
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.errors import ModelFailure, Untrusted
+from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.statistics.var import require_independent
 
 NEUTRAL = (
@@ -30,7 +30,7 @@ class Fluctuations:
     stds: Array
     pattern: Array
     """The state's mean anomaly when the first observable is one standard deviation high."""
-    form: tuple[Array, Array, Array]
+    state_space: tuple[Array, Array, Array]
     """D, Γ and C, in some basis."""
 
     @property
@@ -94,14 +94,14 @@ def fluctuations(
             return found
         last = found
         if basis.shape[1] > _MAX_BASIS:
-            raise Untrusted(
+            raise UnreliableJacobian(
                 f"its fluctuations need more than {_MAX_BASIS} modes; hold fewer observables"
             )
     if last is None:
-        raise Untrusted("its fluctuations could not be solved for")
+        raise UnreliableJacobian("its fluctuations could not be solved for")
     return last
 
 
 def _difference(one: Fluctuations, other: Fluctuations) -> float:
     gaps = abs((1 - one.eigenvalue) / (1 - other.eigenvalue) - 1)
-    return max(gaps, np.abs(ratio(one.stds - other.stds, one.stds)).max())
+    return max(gaps, np.abs(divide_or_zero(one.stds - other.stds, one.stds)).max())

@@ -36,7 +36,7 @@ def cayley_filtered(linear: "Linearisation", solvers: Solvers, vector: Array, sw
     """
     for _ in range(sweeps):
         for pole, solve in solvers.items():
-            zero = pole if linear.flows else pole / (1 + pole)
+            zero = pole if linear.is_continuous_time else pole / (1 + pole)
             vector = vector + (pole + zero) * solve(vector)
         vector = linear.project(vector)
         vector = vector / max(np.linalg.norm(vector), 1e-300)

@@ -22,11 +22,11 @@ from scipy.sparse.linalg import splu
 
 from tipcal.arrays import Array
 from tipcal.dynamics.differences import Stencil, change_of, difference
-from tipcal.dynamics.modes import Modes, all_eigenvalues, find_modes, least_stable_eigenvalues
-from tipcal.errors import Untrusted
-from tipcal.model.rest import Rest
+from tipcal.dynamics.modes import Eigenmodes, all_eigenvalues, find_modes, least_stable_eigenvalues
+from tipcal.errors import UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.schemes import SCHEMES
-from tipcal.records.iteration import Differencing
+from tipcal.records.iteration import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 
 DENSE = 300
@@ -54,8 +54,8 @@ class Linearisation:
         """`entries` are those of the stencil's pattern, and `conserved` counts the totals."""
         self.simulator, self.values, self.state = simulator, values, state
         self.stencil, self.entries, self.conserved = stencil, entries, conserved
-        self.flows, self.size = simulator.model.rhs is not None, len(stencil.scale)
-        self.scheme = simulator.model.scheme if self.flows else SCHEMES["euler"]
+        self.is_continuous_time, self.size = simulator.model.rhs is not None, len(stencil.scale)
+        self.scheme = simulator.model.scheme if self.is_continuous_time else SCHEMES["euler"]
         self.is_dense = self.size <= DENSE or int(np.count_nonzero(entries)) > _FULL * self.size**2
         self.is_small = self.is_dense or self.size <= ALWAYS_EXHAUSTIVE
         self.exhaustive = self.is_small or (exhaustive and self.size <= EXHAUSTIVE)
@@ -75,14 +75,20 @@ class Linearisation:
     @staticmethod
     def fitted(
         simulator: PythonSimulator,
-        rest: Rest,
-        nearby: Differencing | None = None,
+        equilibrium: Equilibrium,
+        nearby: DifferenceSettings | None = None,
         exhaustive: bool = False,
     ) -> "Linearisation":
-        """Return the one at `rest`, finding its steps, its errors and its conserved totals."""
-        found = difference(simulator, rest, nearby)
+        """Return the one at `equilibrium`, finding its steps, errors and conserved totals."""
+        found = difference(simulator, equilibrium, nearby)
         linear = Linearisation(
-            simulator, rest.values, rest.state, found.stencil, found.entries, 0, exhaustive
+            simulator,
+            equilibrium.values,
+            equilibrium.state,
+            found.stencil,
+            found.entries,
+            0,
+            exhaustive,
         )
         linear.errors, linear.second_estimate = found.errors, found.others
         linear.conserved = linear._count_totals()
@@ -113,14 +119,18 @@ class Linearisation:
         if (wider := stencil.checked(change, state, entries)) is not stencil:
             entries = entries_of(wider)
         if not np.isfinite(entries).all():
-            raise Untrusted("it gives NaN beside its equilibrium")
+            raise UnreliableJacobian("it gives NaN beside its equilibrium")
         return Linearisation(simulator, values, state, wider, entries, conserved, exhaustive)
 
     @staticmethod
-    def stored(simulator: PythonSimulator, rest: Rest, how: Differencing) -> "Linearisation":
-        """Return the one at `rest`, taken as a record says."""
-        stencil = Stencil.around(simulator, rest, how.scale, how.coarse)
-        return Linearisation.taken(simulator, rest.values, rest.state, stencil, how.conserved)
+    def stored(
+        simulator: PythonSimulator, equilibrium: Equilibrium, how: DifferenceSettings
+    ) -> "Linearisation":
+        """Return the one at `equilibrium`, taken as a record says."""
+        stencil = Stencil.around(simulator, equilibrium, how.scale, how.single_precision)
+        return Linearisation.taken(
+            simulator, equilibrium.values, equilibrium.state, stencil, how.conserved
+        )
 
     def at(self, values: Array, state: Array, here: Array | None = None) -> "Linearisation":
         """Return the one at a point nearby, as `taken` does."""
@@ -133,10 +143,10 @@ class Linearisation:
         return Linearisation(*same, entries, self.conserved, exhaustive)
 
     @property
-    def differencing(self) -> Differencing:
+    def difference_settings(self) -> DifferenceSettings:
         stencil = self.stencil
-        return Differencing(
-            scale=stencil.scale, coarse=stencil.single_precision, conserved=self.conserved
+        return DifferenceSettings(
+            scale=stencil.scale, single_precision=stencil.single_precision, conserved=self.conserved
         )
 
     def change(self, values: Array, state: Array, unbiased: bool = False) -> Array:
@@ -144,7 +154,7 @@ class Linearisation:
         return self.stencil.smoothed(change_of(self.simulator, values), state, unbiased)
 
     @cached_property
-    def modes(self) -> Modes:
+    def modes(self) -> Eigenmodes:
         return find_modes(self)
 
     @cached_property
@@ -170,11 +180,11 @@ class Linearisation:
 
     def angle_of(self, value: complex) -> float:
         """Return the radians by which the mode of an eigenvalue of G turns in a step."""
-        return float(abs(value.imag if self.flows else np.angle(1 + value)))
+        return float(abs(value.imag if self.is_continuous_time else np.angle(1 + value)))
 
     def growth(self, values: Array) -> Array:
         """Return the e-foldings in a step, by the model's equations, of eigenvalues of G."""
-        return values.real if self.flows else self.growth_in_a_step(values)
+        return values.real if self.is_continuous_time else self.growth_in_a_step(values)
 
     def _count_totals(self) -> int:
         """An eigenvalue is a conserved total's if the entries' errors could account for it."""
@@ -190,7 +200,7 @@ class Linearisation:
             values = np.linalg.eigvals(basis.T @ (self.matrix @ basis))
             if (count := int((np.abs(values) <= widest).sum())) < width:
                 return count
-        raise Untrusted(f"it conserves more totals than the limit of {_MAX_TOTALS - 1}")
+        raise UnreliableJacobian(f"it conserves more totals than the limit of {_MAX_TOTALS - 1}")
 
     def scaled(self, entries: Array) -> sparse.csc_array:
         pattern, scale = self.stencil.pattern, self.stencil.scale
@@ -210,7 +220,7 @@ class Linearisation:
             totals = self._dominant(lambda block: solve(block, "T"), self.conserved)
         overlap = totals.T @ shifts
         if np.linalg.svd(overlap, compute_uv=False).min() < 1e-8:
-            raise Untrusted("a change of one of its conserved totals sets it drifting")
+            raise UnreliableJacobian("a change of one of its conserved totals sets it drifting")
         return shifts @ np.linalg.inv(overlap), totals
 
     def project(self, vectors: Array, transposed: bool = False) -> Array:
@@ -237,16 +247,16 @@ class Linearisation:
             try:
                 return splu(sparse.csc_array(self.matrix - shift * sparse.eye_array(self.size)))
             except RuntimeError:
-                raise Untrusted("its Jacobian is singular") from None
+                raise UnreliableJacobian("its Jacobian is singular") from None
         shifts, totals = self.neutral
         matrix = self.matrix - shift * np.eye(self.size) - self.norm * shifts @ totals.T
         with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
             factors = scipy.linalg.lu_factor(matrix, check_finite=False)
         if not np.diag(factors[0]).all():
-            raise Untrusted("its Jacobian is singular")
+            raise UnreliableJacobian("its Jacobian is singular")
         return factors
 
-    def balance(self, change: Array) -> Array:
+    def newton_correction(self, change: Array) -> Array:
         """The shift of the state that cancels a constant `change`, both in the model's units."""
         scale = self.stencil.scale
         return -scale * self.project(self.solve(self.project(change / scale)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.constant_runs import ConstantRun, Outcome
 
 _WIDENED = 0.1  # of the step, on each side
@@ -50,7 +50,7 @@ class Loss:
 
 def clearest_series(change: Array, run: ConstantRun) -> int:
     """Return the series in which a `change` stands highest above a run's uncertainty."""
-    return int(np.argmax(ratio(change, run.uncertainty + 1e-9 * np.abs(change))))
+    return int(np.argmax(divide_or_zero(change, run.uncertainty + 1e-9 * np.abs(change))))
 
 
 def with_known_rates(branch: list[ConstantRun]) -> list[ConstantRun]:

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from tipcal.arrays import Array
 from tipcal.dynamics.krylov import Solvers, cayley_filtered, rational_bases, solvers_at_poles
-from tipcal.errors import Unstable, Untrusted
+from tipcal.errors import UnreliableJacobian, Unstable
 
 if TYPE_CHECKING:
     from tipcal.dynamics.linearisation import Linearisation
@@ -36,7 +36,7 @@ _CLOSER = 30  # how much nearer to its eigenvalue each shift comes
 
 
 @dataclass(frozen=True)
-class Modes:
+class Eigenmodes:
     """Least stable first, and one of each complex pair."""
 
     linear: "Linearisation"
@@ -47,7 +47,7 @@ class Modes:
     """Each column such that left' right = 1."""
 
     @property
-    def leading(self) -> "Modes":
+    def leading(self) -> "Eigenmodes":
         kept = slice(LEADING)
         return replace(
             self, values=self.values[kept], right=self.right[:, kept], left=self.left[:, kept]
@@ -76,11 +76,13 @@ class Modes:
         change = other.scaled(other.entries) - self.linear.scaled(self.linear.entries)
         moves = np.einsum("im,im->m", self.left, change @ self.right)
         factors = 1 + self.values
-        return -(moves if self.linear.flows else moves / np.where(factors, factors, np.inf)).real
+        return -(
+            moves if self.linear.is_continuous_time else moves / np.where(factors, factors, np.inf)
+        ).real
 
     def require_stable(self) -> None:
         if self.rates[0] <= 0:
-            swings = not self.linear.flows and self.values[0].real < -1
+            swings = not self.linear.is_continuous_time and self.values[0].real < -1
             raise Unstable(
                 f"the equilibrium is unstable: a mode grows by {-self.rates[0]:.2g} in a step"
                 + f", and changes sign (if time is continuous, {SHORTEN_DT})" * bool(swings)
@@ -90,13 +92,13 @@ class Modes:
 
 
 def all_eigenvalues(linear: "Linearisation") -> Array:
-    """Return G's eigenvalues as `Modes` orders them, less those of totals and frozen variables."""
+    """Return G's eigenvalues least stable first, less those of totals and frozen variables."""
     moving = ~linear.frozen
     values = np.linalg.eigvals(_dense(linear)[np.ix_(moving, moving)]).astype(complex)
     values = values[np.argsort(np.abs(values))[linear.conserved :]]
     values = values[values.imag >= 0]
     if not len(values):
-        raise Untrusted(_NO_MODE)
+        raise UnreliableJacobian(_NO_MODE)
     return values[np.argsort(-linear.growth(values), kind="stable")]
 
 
@@ -113,13 +115,13 @@ def least_stable_eigenvalues(linear: "Linearisation") -> Array:
     return np.array(sorted(values, key=lambda value: -_growth(linear, value)))
 
 
-def find_modes(linear: "Linearisation") -> Modes:
+def find_modes(linear: "Linearisation") -> Eigenmodes:
     """Return all modes of a small model, and the least stable few of a large one."""
     values, right, left = _all_modes(linear) if linear.is_small else _extreme_modes(linear)
     if not len(values):
-        raise Untrusted(_NO_MODE)
+        raise UnreliableJacobian(_NO_MODE)
     order = np.argsort(-linear.growth(values), kind="stable")
-    return Modes(linear, values[order], right[:, order], left[:, order])
+    return Eigenmodes(linear, values[order], right[:, order], left[:, order])
 
 
 def _dense(linear: "Linearisation") -> Any:
@@ -192,7 +194,7 @@ def _refined(
     Where eigenvalues crowd, as on a fine grid, this ends at the crowd's outermost.
     """
     growth = abs(_growth(linear, value))
-    outward = 1 if linear.flows else np.exp(1j * np.angle(1 + value))
+    outward = 1 if linear.is_continuous_time else np.exp(1j * np.angle(1 + value))
     distance, vector = max(min(residual, abs(value)), growth / _CLOSER), vector.astype(complex)
     while True:
         shift = complex(value + outward * distance)
@@ -201,7 +203,7 @@ def _refined(
         try:
             (largest,), vectors = eigs(inverse, 1, v0=vector, tol=0.1 / _CLOSER, maxiter=100)
         except ArpackError:
-            raise Untrusted("its slowest mode could not be found") from None
+            raise UnreliableJacobian("its slowest mode could not be found") from None
         value, vector = shift + 1 / largest, vectors[:, 0]
         if distance < max(share * abs(_growth(linear, value)), 1e-12 * linear.norm):
             break

@@ -5,8 +5,8 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.differences import Stencil, change_of
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.errors import Escaped, ModelFailure, Untrusted
-from tipcal.model.rest import Rest
+from tipcal.errors import LeftBasin, ModelFailure, UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.sparsity import Vectorial
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import HUGE
@@ -19,15 +19,15 @@ _MEMORY = 8
 _FAILURES = 8  # halvings of the way, in all
 
 
-class Follower:
+class NewtonContinuation:
     """It keeps its last Jacobian, which serves the small moves that come after a large one."""
 
     def __init__(self, simulator: PythonSimulator, stencil: Stencil, conserved: int) -> None:
         self.simulator, self.stencil, self.conserved = simulator, stencil, conserved
         self.linear: Linearisation | None = None
 
-    def follow(self, start: Rest, values: Array) -> Rest:
-        """In as many parts as it takes. Raises `Escaped` where the branch ends."""
+    def follow(self, start: Equilibrium, values: Array) -> Equilibrium:
+        """In as many parts as it takes. Raises `LeftBasin` where the branch ends."""
         x, done, part, failures = start.state, 0.0, 1.0, 0
         while done < 1:
             part = min(part, 1 - done)
@@ -36,10 +36,10 @@ class Follower:
             if found is not None:
                 x, done, part = found, done + part, part * (1.5 if failures else 1)
             elif (failures := failures + 1) > _FAILURES:
-                raise Escaped("the model left its starting basin")
+                raise LeftBasin("the model left its starting basin")
             else:
                 part /= 2
-        return Rest(values, x, self.simulator.outputs(x, values))
+        return Equilibrium(values, x, self.simulator.outputs(x, values))
 
     def _solve(self, values: Array, x: Array) -> Array | None:
         change = change_of(self.simulator, values)
@@ -54,7 +54,7 @@ class Follower:
                 self.simulator, values, x, self.stencil, self.conserved, here
             )
             self.stencil, found = linear.stencil, converge(linear, change, x, here)
-        except Untrusted:
+        except UnreliableJacobian:
             return None
         self.linear = None if found is None else linear
         return found
@@ -71,7 +71,7 @@ def converge(
 
     Every correction comes from the same Jacobian. After the second, Anderson's mixing speeds them.
     """
-    scale, points, corrections = linear.stencil.scale, [x], [linear.balance(here)]
+    scale, points, corrections = linear.stencil.scale, [x], [linear.newton_correction(here)]
     last = np.inf
     for turn in range(50):
         size = float(np.abs(corrections[-1] / scale).max())
@@ -91,6 +91,6 @@ def converge(
             return None
         if not np.abs(here).max() < HUGE:
             return None
-        corrections.append(linear.balance(here))
+        corrections.append(linear.newton_correction(here))
         points.append(x)
     return None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio, uneven
+from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.config.experiment import Experiment
 from tipcal.config.settings import Equilibration
 from tipcal.dynamics.approach import JITTER, come_to_rest
@@ -17,8 +17,8 @@ from tipcal.dynamics.differences import EPSILON
 from tipcal.dynamics.extrapolation import Trail, size
 from tipcal.dynamics.modes import SHORTEN_DT
 from tipcal.dynamics.spectrum import modes_amid
-from tipcal.errors import BlowUp, ModelFailure, Unsettled
-from tipcal.model.rest import Rest
+from tipcal.errors import BlowUp, ModelFailure, NotSettled
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
@@ -41,73 +41,80 @@ def settle(
     values: Array,
     settings: Equilibration,
     timescale: float | None,
-) -> Rest:
+) -> Equilibrium:
     """The equilibrium that `state` runs to. `timescale` is in steps, if it is known."""
-    simulator.begin()
-    if not simulator.sees_state:
+    simulator.start_run()
+    if not simulator.has_visible_state:
         tolerance = settings.tolerance or _PLAIN_TOLERANCE
         first = settings.steps + _HIDDEN * np.log(1 / tolerance) * (timescale or _GUESS)
-        return come_to_rest(simulator, state, values, tolerance, first, cap_of(settings, timescale))
+        return come_to_rest(
+            simulator, state, values, tolerance, first, step_limit(settings, timescale)
+        )
     state, outputs = simulator.advance(state, values, max(1, settings.steps))
-    rest = _Settling(simulator, values, settings, timescale).run(state, outputs)
+    equilibrium = _Settling(simulator, values, settings, timescale).run(state, outputs)
     assert isinstance(simulator, PythonSimulator)
-    if simulator.has_single_precision(rest.state, values):
-        return _centred(simulator, rest, settings, timescale)
-    return rest
+    if simulator.has_single_precision(equilibrium.state, values):
+        return _centred(simulator, equilibrium, settings, timescale)
+    return equilibrium
 
 
-def settle_start(study: Experiment[Any], simulator: Simulator) -> Rest:
+def settle_start(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
     """Try the model, and run it from its own starting state to its equilibrium."""
     simulator.verify(study.state, study.values)
     try:
         return settle(simulator, study.state, study.values, study.settings.equilibration, None)
-    except ModelFailure as failure:
-        if not isinstance(failure, BlowUp) and "OverflowError" not in str(failure):
-            raise
-        hint = f"; if it is stiff, {SHORTEN_DT}" if simulator.sees_state else ""
+    except BlowUp as failure:
+        hint = f"; if it is stiff, {SHORTEN_DT}" if simulator.has_visible_state else ""
         raise BlowUp(f"{failure}{hint}") from None
 
 
 def _centred(
-    simulator: PythonSimulator, rest: Rest, settings: Equilibration, timescale: float | None
-) -> Rest:
+    simulator: PythonSimulator,
+    equilibrium: Equilibrium,
+    settings: Equilibration,
+    timescale: float | None,
+) -> Equilibrium:
     """The equilibrium of a model that rounds its state.
 
     Such a model stalls as soon as a step is less than half a rounding, which is a timescale's worth
     of roundings short of its equilibrium. Coming from opposite sides, it stalls equally far.
     """
     plainly = settings.model_copy(update={"extrapolate": False})
-    stall = (timescale or _SLOWEST / 5) * simulator.state_rounding(rest.state, rest.values)
-    push = np.maximum(1e-3 * np.abs(rest.state), 20 * stall)
-    push *= uneven(len(push))  # so that it excites every mode
+    stall = (timescale or _SLOWEST / 5) * simulator.state_rounding(
+        equilibrium.state, equilibrium.values
+    )
+    push = np.maximum(1e-3 * np.abs(equilibrium.state), 20 * stall)
+    push *= irregular_weights(len(push))  # so that it excites every mode
     for _ in range(3):
         with contextlib.suppress(ModelFailure):
             low, high = (
-                _Settling(simulator, rest.values, plainly, timescale)
-                .run(rest.state + side * push, rest.outputs)
+                _Settling(simulator, equilibrium.values, plainly, timescale)
+                .run(equilibrium.state + side * push, equilibrium.outputs)
                 .state
                 for side in (-1, 1)
             )
             middle = (low + high) / 2
-            if size(middle - rest.state, push) < 1:  # Or one of them has tipped.
-                return Rest(rest.values, middle, simulator.outputs(middle, rest.values))
+            if size(middle - equilibrium.state, push) < 1:  # Or one of them has tipped.
+                return Equilibrium(
+                    equilibrium.values, middle, simulator.outputs(middle, equilibrium.values)
+                )
         push /= 10
-    return rest
+    return equilibrium
 
 
-def cap_of(settings: Equilibration, timescale: float | None) -> float:
+def step_limit(settings: Equilibration, timescale: float | None) -> float:
     """The steps after which to give up."""
     return settings.max_steps or (max(1e6, 3000 * timescale) if timescale else 1e7)
 
 
-def roughly(settings: Equilibration) -> Equilibration:
+def with_loose_tolerance(settings: Equilibration) -> Equilibration:
     """Settings that are good enough to tell one equilibrium from another."""
     return settings.model_copy(update={"steps": 0, "tolerance": 1e-3})
 
 
 def fluctuation(simulator: Simulator, timescale: float | None) -> Array:
     """How far the noise alone would carry each state variable within a timescale."""
-    return simulator.kicks * np.sqrt(timescale or 1.0)
+    return simulator.noise_std * np.sqrt(timescale or 1.0)
 
 
 class _Settling:
@@ -119,7 +126,7 @@ class _Settling:
         self.simulator, self.values, self.timescale = simulator, values, timescale
         self.may_jump = settings.extrapolate
         self.tolerance = settings.tolerance or (1e-8 if self.may_jump else _PLAIN_TOLERANCE)
-        self.given_cap, self.cap = settings.max_steps, cap_of(settings, timescale)
+        self.given_cap, self.cap = settings.max_steps, step_limit(settings, timescale)
         self.noise = fluctuation(simulator, timescale)
         self.stride = max(1, round((timescale or 0) / (8 if self.may_jump else 2)))
         self.elapsed, self.trail = 0, Trail()
@@ -127,7 +134,7 @@ class _Settling:
         """Where the first jump began."""
         self.envelopes: list[float] = []
 
-    def run(self, state: Array, outputs: Array) -> Rest:
+    def run(self, state: Array, outputs: Array) -> Equilibrium:
         self.state, self.outputs = state, outputs
         self.origin, self.reach = self.state, np.zeros(len(self.state))
         self._begin_epoch()
@@ -140,10 +147,10 @@ class _Settling:
             self._consider_jump(limit)
             if len(self.moves) >= _EPOCH:
                 if self._only_jitters():
-                    return Rest(self.values, self.state, self.outputs)
+                    return Equilibrium(self.values, self.state, self.outputs)
                 self.stride *= 2
                 self._begin_epoch()
-        raise Unsettled(
+        raise NotSettled(
             f"the model did not settle to a fixed point in {self.elapsed:.3g} noise-free steps: "
             f"{self._mover([self.trail.move])} is still drifting. If it is merely slow, raise "
             "equilibration.max_steps"
@@ -184,14 +191,14 @@ class _Settling:
             return False
         return size(excess, self.scale) * max(1, horizon / self.stride) <= self.tolerance
 
-    def _confirm_rest(self) -> Rest:
+    def _confirm_rest(self) -> Equilibrium:
         """A cycle whose period divides the stride would look like rest, so take a single step."""
         before = self.state
         self.state, self.outputs = self.simulator.advance(self.state, self.values, 1)
         allowed = self.tolerance * self.scale + self._own_rounding(before)
         if (np.abs(self.state - before) > 10 * allowed).any():
             raise self._oscillation()
-        return Rest(self.values, self.state, self.outputs)
+        return Equilibrium(self.values, self.state, self.outputs)
 
     def _consider_jump(self, limit: Array | None) -> None:
         """Jump if two estimates of the limit agree, and it is further than another stride."""
@@ -235,10 +242,10 @@ class _Settling:
 
     def _mover(self, moves: list[Array]) -> str:
         names = self.simulator.model.outputs[-len(self.state) :]
-        return names[int(np.argmax(ratio(np.abs(moves).max(axis=0), self.scale)))]
+        return names[int(np.argmax(divide_or_zero(np.abs(moves).max(axis=0), self.scale)))]
 
-    def _oscillation(self) -> Unsettled:
-        return Unsettled(
+    def _oscillation(self) -> NotSettled:
+        return NotSettled(
             f"the model oscillates or is chaotic: without noise, {self._mover(self.moves)} keeps "
             "moving up and down. It reaches no fixed point, and so has no eigenvalue to tune"
         )

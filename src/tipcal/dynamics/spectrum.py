@@ -6,9 +6,9 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.dynamics.modes import Modes
-from tipcal.errors import ModelFailure, Untrusted
-from tipcal.model.rest import Rest
+from tipcal.dynamics.modes import Eigenmodes
+from tipcal.errors import ModelFailure, UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import Mode
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
@@ -17,11 +17,13 @@ LEAST_ERROR = 1e-5  # relative: what the equilibrium's tolerance and one-sided d
 _NEWTON_STEPS = 8
 
 
-def describe(linear: Linearisation) -> Mode:
+def slowest_mode_record(linear: Linearisation) -> Mode:
     """Return the slowest mode of a fitted linearisation, as records hold it."""
     rate = float(linear.modes.rates[0])
     error = max(linear.modes.error, LEAST_ERROR * rate)
-    return Mode(rate=rate, rate_error=error, turn=angular_frequency(linear, linear.modes.angle))
+    return Mode(
+        rate=rate, rate_error=error, angular_frequency=angular_frequency(linear, linear.modes.angle)
+    )
 
 
 def angular_frequency(linear: Linearisation, angle: float) -> float:
@@ -47,29 +49,31 @@ def angular_frequency(linear: Linearisation, angle: float) -> float:
     return float(abs(exponent.imag + 2 * np.pi * turns))
 
 
-def stable_mode(simulator: Simulator, rest: Rest, exhaustive: bool = False) -> Mode | None:
+def slowest_stable_mode(
+    simulator: Simulator, equilibrium: Equilibrium, exhaustive: bool = False
+) -> Mode | None:
     """Raises `Unstable` if any mode grows. None if the model has no Jacobian to be trusted."""
     if not isinstance(simulator, PythonSimulator):
         return None
-    simulator.begin()
+    simulator.start_run()
     try:
-        linear = Linearisation.fitted(simulator, rest, exhaustive=exhaustive)
+        linear = Linearisation.fitted(simulator, equilibrium, exhaustive=exhaustive)
         modes = linear.modes
-    except Untrusted:
+    except UnreliableJacobian:
         return None
     modes.require_stable()
-    return describe(linear)
+    return slowest_mode_record(linear)
 
 
-def modes_amid(simulator: Simulator, values: Array, states: list[Array]) -> Modes | None:
+def modes_amid(simulator: Simulator, values: Array, states: list[Array]) -> Eigenmodes | None:
     """Those of the equilibrium about which `states` swing, if Newton's method finds one."""
     if not isinstance(simulator, PythonSimulator):
         return None
     x = np.mean(states, axis=0)
     with contextlib.suppress(ModelFailure):
         for _ in range(_NEWTON_STEPS):
-            linear = Linearisation.fitted(simulator, Rest(values, x, x))
-            shift = linear.balance(linear.change(values, x))
+            linear = Linearisation.fitted(simulator, Equilibrium(values, x, x))
+            shift = linear.newton_correction(linear.change(values, x))
             if (np.abs(shift) < linear.stencil.steps).all():
                 return linear.modes
             x = x + shift

@@ -123,7 +123,7 @@ class SteppedContinuation:
 
     @property
     def _shortest(self) -> float:
-        resolution = _RESOLUTION[self.runs.simulator.sees_state]
+        resolution = _RESOLUTION[self.runs.simulator.has_visible_state]
         own = resolution * abs(self.branch[-1].forcing - self.origin)
         least = self._given_shortest or _LEAST * abs(self.end - self.origin)
         if self.branch[-1].rate * self.runs.timescale < _TOO_SLOW:

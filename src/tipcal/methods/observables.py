@@ -8,9 +8,9 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
+from tipcal.model.equilibrium import recovery_time
 from tipcal.model.python import Model
-from tipcal.model.rest import recovery_time
-from tipcal.statistics.var import Degenerate
+from tipcal.statistics.var import DegenerateObservables
 
 ALTERNATES = (
     "The leading eigenvalue is negative, and its modulus is what is reported: the observables "
@@ -43,7 +43,7 @@ def alternates(study: Experiment[Any], matrix: Array) -> bool:
     return bool(values[np.abs(values).argmax()].real < -0.1)
 
 
-def explain(study: Experiment[Any], problem: Degenerate) -> str:
+def explain(study: Experiment[Any], problem: DegenerateObservables) -> str:
     names = ", ".join(study.observables[i] for i in problem.which)
     if problem.still:
         return (
@@ -61,7 +61,7 @@ def refusing_degenerate(study: Experiment[Any]) -> Iterator[None]:
     """At the start, observables without information are a mistake in the settings."""
     try:
         yield
-    except Degenerate as problem:
+    except DegenerateObservables as problem:
         raise study.error("observables", f"{explain(study, problem)}.") from None
 
 

@@ -1,6 +1,6 @@
 """What a method is. docs/development.md shows how to add one."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,32 +8,29 @@ from typing import ClassVar
 from tipcal.arrays import Array
 from tipcal.config.settings import StudySettings
 from tipcal.config.study import Study
-from tipcal.dynamics.settle import settle, settle_start
-from tipcal.model.rest import Rest, slowness
+from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.settle import settle_start
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import (
     FixedRunRecord,
     Mode,
     NoiseRecord,
     Point,
-    Progress,
     RunRecord,
     Sensitivities,
     VarFit,
     VarModel,
 )
-from tipcal.records.observed import Covariance
-from tipcal.search.context import Context
-from tipcal.search.guards import require_same_basin
-from tipcal.search.programme import Slopes, Step
-from tipcal.search.rules import Rules, Safeguarded
-from tipcal.search.space import Space
+from tipcal.records.observed import Autocovariance
+from tipcal.search.context import Context, SearchMethod
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.simulator import Simulator
 
 TYPICAL_ITERATIONS, TYPICAL_SLOWDOWN = 8, 3  # for estimates
 
 
 @dataclass(frozen=True)
-class Figures:
+class StabilityEstimate:
     """A point's stability."""
 
     eigenvalue: float
@@ -41,19 +38,19 @@ class Figures:
     matrix: Array
     """Of the observables' VAR(1) model."""
     stds: Array
-    near_brink: bool
+    noise_can_tip: bool
     mode: Mode | None = None
-    """The slowest that the observables show, if the method measures that."""
+    """The slowest mode, if the method measures that."""
     notice: str = ""
-    covariance: Covariance | None = None
+    covariance: Autocovariance | None = None
     """Of the observables that have records."""
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckResult:
     """A point, measured in a way that the search did not use."""
 
-    figures: Figures
+    stability: StabilityEstimate
     means: Array
     """Under noise, as (replicate, observable)."""
     series: Array
@@ -86,7 +83,7 @@ class Cost:
 class Preview:
     """A brief look at the starting model."""
 
-    figures: Figures
+    stability: StabilityEstimate
     whole: Cost
     """What the study will take from here, roughly."""
     each: Cost = Cost()
@@ -101,55 +98,28 @@ def one_for_each_parameter(study: Study) -> list[str]:
     return [f"{i + 1:03d}_{name}" for i, name in enumerate(study.parameters)]
 
 
-class Method(ABC):
-    """Gives values and slopes. The search calls only the functions down to `step`."""
+class Method(SearchMethod):
+    """A way to measure a model's stability, and how that depends on its parameters.
+
+    The stages call the functions below. Those that the search calls are in `SearchMethod`.
+    """
 
     settings: ClassVar[type[StudySettings]] = StudySettings
     keys: ClassVar[dict[str, str]] = {}
     """The keys that `settings` adds to a study, each with the first stage that depends on it."""
-    overpromises = False
-    """Its slopes give the direction, but may overstate the gain."""
     finds_modes = False
     """It finds the slowest mode from the observables alone."""
 
-    def chosen_for(self, study: Study) -> "Method":
-        """The method that does the work."""
+    def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> "Method":
+        """Return the method that does the work, given the `latest` measurement if there is one."""
         return self
 
-    def rules(self, study: Study, progress: Progress) -> Rules:
-        return Safeguarded(study, progress)
-
-    def can_refine(self, study: Study) -> bool:
-        """Whether a measurement can be made more precise on request."""
-        return False
-
-    def start(self, study: Study, simulator: Simulator) -> Rest:
-        """Try the model, and run it from its own starting state to its equilibrium."""
+    def start(self, study: Study, simulator: Simulator) -> Equilibrium:
+        """Try the model, and return the equilibrium that it reaches from its own starting state."""
         return settle_start(study, simulator)
 
-    def settle(self, context: Context, start: Rest, values: Array) -> Rest:
-        """The equilibrium that the model reaches from `start` at other parameters."""
-        settings, timescale = context.study.settings.equilibration, context.progress.point.timescale
-        return settle(context.simulator, start.state, values, settings, timescale)
-
-    def require_same_basin(self, context: Context, old: Point, new: Rest) -> None:
-        """Raise `Escaped` if the model tipped as it settled."""
-        require_same_basin(context.study, context.simulator, old, new)
-
-    @abstractmethod
-    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
-        """As a `Point` has them, and comparable to the accepted one's."""
-
-    def change(self, context: Context, base: Point, point: Point) -> float:
-        """Of the eigenvalue's slowness, from `base` to `point`, which was just measured."""
-        return slowness(point.eigenvalue) - slowness(base.eigenvalue)
-
-    @abstractmethod
-    def slopes(self, context: Context, rules: Rules) -> Slopes:
-        """Of the objective and the holds, from this iteration's records."""
-
-    def step(self, context: Context, rules: Rules, limits: Array) -> Step | None:
-        """A step by a rule of the method's own, in place of the linear programme's."""
+    def linearisation(self, context: Context) -> Linearisation | None:
+        """Return the linearisation at this iteration's equilibrium, if `run_fixed` has taken it."""
         return None
 
     @abstractmethod
@@ -161,7 +131,7 @@ class Method(ABC):
         """Stage 3: the stability at this iteration's equilibrium."""
 
     @abstractmethod
-    def calibrate(self, context: Context, space: Space) -> NoiseRecord:
+    def calibrate(self, context: Context, space: ParameterSpace) -> NoiseRecord:
         """Stage 4: how far to vary each parameter."""
 
     @abstractmethod
@@ -173,22 +143,22 @@ class Method(ABC):
         """Stage 6: how stability and the means depend on the parameters."""
 
     @abstractmethod
-    def check(self, study: Study, simulator: Simulator, point: Point) -> Checked:
+    def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
         """For the final check."""
 
     @abstractmethod
-    def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
+    def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
         """For `tipcal check`."""
 
     def disturbance(self, study: Study, point: Point) -> Array:
         """Return a change of all parameters that is known to move the model a little; or zeros."""
-        return 0 * point.rest.values
+        return 0 * point.equilibrium.values
 
     def typical_iterations(self, study: Study) -> int:
         """Of all its starts."""
         return study.settings.starts * min(study.settings.iterations, TYPICAL_ITERATIONS)
 
-    def vet(self, study: Study) -> None:  # noqa: B027 (most take any study)
+    def validate_study(self, study: Study) -> None:
         """Raise a ConfigError if the study is not one for this method."""
 
     def parts(self, stage: str, study: Study) -> list[str]:

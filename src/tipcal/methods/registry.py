@@ -14,11 +14,12 @@ from tipcal.methods.paired import Paired
 from tipcal.methods.paper import Paper
 from tipcal.methods.protocol import Method, Preview
 from tipcal.methods.pulse import Pulse
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.reading import series_of
+from tipcal.records.iteration import FixedRunRecord, Point
 from tipcal.simulation.simulator import Simulator
 from tipcal.simulation.trial import KICK_INSTEAD
-from tipcal.statistics.var import Degenerate
+from tipcal.statistics.var import DegenerateObservables
 
 METHODS: dict[str, Method] = {
     "paired": Paired(),
@@ -29,17 +30,20 @@ METHODS: dict[str, Method] = {
 }
 
 
-def method_of(study: Study) -> Method:
-    return METHODS[study.settings.method].chosen_for(study)
+def method_of(study: Study, latest: Point | FixedRunRecord | None = None) -> Method:
+    """Return a study's method. Under `auto` it may depend on the `latest` measurement."""
+    return METHODS[study.settings.method].chosen_for(study, latest)
 
 
-def cheaper(study: Study, simulator: Simulator, rest: Rest, than: Preview) -> Preview | None:
+def cheaper(
+    study: Study, simulator: Simulator, equilibrium: Equilibrium, than: Preview
+) -> Preview | None:
     """What `auto` would do, if that saves at least half the steps."""
-    if study.settings.method == "auto" or not simulator.sees_state:
+    if study.settings.method == "auto" or not simulator.has_visible_state:
         return None
     try:
-        other = METHODS["auto"].preview(study, simulator, rest)
-    except (TipcalError, Degenerate):
+        other = METHODS["auto"].chosen_for(study, None).preview(study, simulator, equilibrium)
+    except (TipcalError, DegenerateObservables):
         return None
     return other if other.whole.steps < than.whole.steps / 2 else None
 
@@ -77,7 +81,7 @@ def users_of(key: str) -> list[str]:
     ]
 
 
-def vet(study: Study) -> None:
+def validate_study(study: Study) -> None:
     """Refuse settings and models that the study's method cannot use."""
     for name, value in study.settings.model_dump(exclude_defaults=True).items():
         for key in [f"{name}.{inner}" for inner in value] if isinstance(value, dict) else [name]:
@@ -87,5 +91,5 @@ def vet(study: Study) -> None:
         raise study.error(
             "stability", f"a program's modes show only in its recovery from a kick. {KICK_INSTEAD}"
         )
-    method_of(study).vet(study)
+    method_of(study).validate_study(study)
     series_of(study)

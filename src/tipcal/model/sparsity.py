@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tipcal.arrays import Array, uneven
-from tipcal.errors import Untrusted
+from tipcal.arrays import Array, irregular_weights
+from tipcal.errors import UnreliableJacobian
 
 SMALL = 64
 """Up to this many variables, looking for sparsity would cost as many calls as it saves."""
@@ -38,14 +38,16 @@ class Pattern:
             return Pattern(size, *np.divmod(np.arange(size**2), size))
         index, first = np.arange(size), math.isqrt(size) | 1
         first += 2 * (first * (first + 1) < size)
-        x = x + steps * uneven(size)  # At the point itself, a derivative may happen to vanish.
-        base, moves, responses = function(x), steps * uneven(size)[::-1], []
+        x = x + steps * irregular_weights(
+            size
+        )  # At the point itself, a derivative may happen to vanish.
+        base, moves, responses = function(x), steps * irregular_weights(size)[::-1], []
         for divisor in (first, first + 1, first + 2):
             hits = [function(x + moves * (index % divisor == r)) != base for r in range(divisor)]
             responses.append(np.array(hits).T | (index[:, None] % divisor == np.arange(divisor)))
         one, two, three = responses
         if one.sum(axis=1) @ two.sum(axis=1) > 4 * MAX_ENTRIES:
-            raise Untrusted(_TOO_DENSE)
+            raise UnreliableJacobian(_TOO_DENSE)
         by_remainders = np.full((first, first + 1), -1)
         by_remainders[index % first, index % (first + 1)] = index
         found = []
@@ -53,7 +55,7 @@ class Pattern:
             columns = by_remainders[one[i]][:, two[i]].ravel()
             found.append(np.sort(columns[(columns >= 0) & three[i, columns % (first + 2)]]))
         if sum(map(len, found)) > MAX_ENTRIES:
-            raise Untrusted(_TOO_DENSE)
+            raise UnreliableJacobian(_TOO_DENSE)
         return Pattern(size, np.repeat(index, list(map(len, found))), np.concatenate(found))
 
     @property
@@ -76,7 +78,11 @@ class Pattern:
         """
         if self.is_full:
             return True
-        move = steps * uneven(self.size) * np.random.default_rng(0).choice([-1, 1], self.size)
+        move = (
+            steps
+            * irregular_weights(self.size)
+            * np.random.default_rng(0).choice([-1, 1], self.size)
+        )
         above, here, below = function(x + move), function(x), function(x - move)
         jacobian = self.matrix(entries)
         curvature = np.abs(above + below - 2 * here)

@@ -98,11 +98,15 @@ def _paths_read(text: str) -> set[str]:
     a different file, as in `sed ... "$here/input.nml" > input.nml`.
     """
     local = {match[match.lastindex or 0] for match in _WRITES_IN_RUN_FOLDER.finditer(text)}
-    rest = _WRITES_IN_RUN_FOLDER.sub(" ", text)
-    written = {name for match in _WRITES.finditer(rest) for name in _paths(match[0])}
+    equilibrium = _WRITES_IN_RUN_FOLDER.sub(" ", text)
+    written = {name for match in _WRITES.finditer(equilibrium) for name in _paths(match[0])}
     after_a_folder = r"""([^.]/|[/,]\s*["']|with_name\(["'])"""
-    only_local = {name for name in local if not re.search(after_a_folder + re.escape(name), rest)}
-    return {name for name in _paths(rest) if name.removeprefix("./") not in only_local} - written
+    only_local = {
+        name for name in local if not re.search(after_a_folder + re.escape(name), equilibrium)
+    }
+    return {
+        name for name in _paths(equilibrium) if name.removeprefix("./") not in only_local
+    } - written
 
 
 def _script_text(file: Path) -> str:

@@ -10,9 +10,9 @@ from scipy import fft
 
 from tipcal.arrays import Array
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.counterpart import Modes, Treatment, figures_of
+from tipcal.observations.counterpart import ModalAutocovariance, Treatment, record_statistics_of
 from tipcal.observations.reading import Series
-from tipcal.records.observed import Comparison, Covariance, Evidence
+from tipcal.records.observed import Autocovariance, Comparison, Evidence
 
 _DRAWS, _LAGS, _SHOWN = 200, 60, 1000
 _SLOTS = 20_000  # blocks, with the empty ones; the band of more would be too thin to see
@@ -20,7 +20,7 @@ _MEMORIES = 4  # how far the lags reach
 
 
 def compare(
-    records: Sequence[Series], evidence: Evidence, versions: Sequence[Covariance], dt: float
+    records: Sequence[Series], evidence: Evidence, versions: Sequence[Autocovariance], dt: float
 ) -> Comparison:
     shown = np.full((2, len(records), _SHOWN), np.nan)
     lags, own = np.empty((2, len(records), _LAGS))
@@ -30,7 +30,10 @@ def compare(
         thinned = Blocks.of(series, -(-len(series.times) // _SHOWN))
         kept = np.unique(np.linspace(0, len(thinned.times) - 1, _SHOWN).round().astype(int))
         shown[:, i, : len(kept)] = thinned.times[kept], thinned.values[kept]
-        treatment, models = Treatment.of(evidence, i), [Modes.of(v, i, dt) for v in versions]
+        treatment, models = (
+            Treatment.of(evidence, i),
+            [ModalAutocovariance.of(v, i, dt) for v in versions],
+        )
         if any(modes.rings for modes in models):
             cautions.append(
                 f"The model's {series.name} rings, so its recovery time tells more of the period "
@@ -50,7 +53,7 @@ def compare(
                 _autocorrelation(drawn, slots, line, chosen), [0.025, 0.5, 0.975], 0
             )
     return Comparison(
-        figures=np.array([figures_of(each, evidence, dt) for each in versions]),
+        record_statistics=np.array([record_statistics_of(each, evidence, dt) for each in versions]),
         time=shown[0],
         value=shown[1],
         lag=lags,
@@ -60,7 +63,7 @@ def compare(
     )
 
 
-def _draw(modes: Modes, treatment: Treatment, count: int) -> Array:
+def _draw(modes: ModalAutocovariance, treatment: Treatment, count: int) -> Array:
     """As (record, block), by embedding their covariance in a ring."""
     covariance = modes.of_blocks(treatment.width, treatment.spacing, fft.next_fast_len(2 * count))
     covariance[:2] += treatment.noise * np.array([1, treatment.correlation])

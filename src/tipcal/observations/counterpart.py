@@ -17,7 +17,7 @@ from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
 from tipcal.errors import ModelFailure
 from tipcal.observations.blocks import neighbours
-from tipcal.records.observed import Covariance, Evidence
+from tipcal.records.observed import Autocovariance, Evidence
 
 _FREQUENCIES = 400
 _RINGS = -0.15  # an autocorrelation that swings below this
@@ -27,15 +27,15 @@ _RATES = 1e-9, 10  # in a block
 _NUDGE = 1e-9  # of a matrix's entries: it parts equal eigenvalues, whose modes could not be told
 
 
-def covariance_of_modes(rates: Array, weights: Array) -> Covariance:
+def autocovariance_of_modes(rates: Array, weights: Array) -> Autocovariance:
     """From complex (series, term)."""
     parts = [np.stack([each.real, each.imag], -1) for each in np.broadcast_arrays(rates, weights)]
-    return Covariance(rate=parts[0], weight=parts[1])
+    return Autocovariance(rate=parts[0], weight=parts[1])
 
 
-def covariance_of_state(
+def autocovariance_of_state(
     study: Experiment[Any], stds: Array, change: Array, stationary: Array, readout: Array
-) -> Covariance | None:
+) -> Autocovariance | None:
     """Of the observables with records. A step adds `change` x to x, which has the covariance
     `stationary`; and the tracked observables are `readout` x."""
     if not study.observed:
@@ -49,19 +49,21 @@ def covariance_of_state(
     values, vectors = np.linalg.eig(change + nudge)
     weights = (rows @ vectors) * np.linalg.solve(vectors, stationary @ rows.T).T
     rates = -np.log(values + (1 + 1e-100j))
-    return covariance_of_modes(np.abs(rates.real).clip(1e-14) + 1j * rates.imag, weights)
+    return autocovariance_of_modes(np.abs(rates.real).clip(1e-14) + 1j * rates.imag, weights)
 
 
 @dataclass(frozen=True)
-class Modes:
+class ModalAutocovariance:
     """One series' autocovariance, in the model's unit of time."""
 
     rates: Array
     weights: Array
 
     @staticmethod
-    def of(covariance: Covariance, index: int, dt: float) -> "Modes":
-        return Modes(covariance.rate[index] @ [1, 1j] / dt, covariance.weight[index] @ [1, 1j])
+    def of(covariance: Autocovariance, index: int, dt: float) -> "ModalAutocovariance":
+        return ModalAutocovariance(
+            covariance.rate[index] @ [1, 1j] / dt, covariance.weight[index] @ [1, 1j]
+        )
 
     @property
     def variance(self) -> float:
@@ -96,28 +98,30 @@ class Modes:
 class Treatment:
     width: float
     spacing: float
-    lowest: float
+    lowest_frequency: float
     noise: float
     correlation: float
-    most_correlation: float
+    max_correlation: float
 
     @staticmethod
     def of(evidence: Evidence, index: int) -> "Treatment":
-        own = evidence.width, evidence.block, evidence.lowest, evidence.noise
+        own = evidence.width, evidence.block, evidence.lowest_frequency, evidence.noise
         return Treatment(
-            *(v[index] for v in (*own, evidence.noise_correlation, evidence.most_correlation))
+            *(v[index] for v in (*own, evidence.noise_correlation, evidence.max_correlation))
         )
 
     def resolving(self, memory: float) -> "Treatment":
         """Far outside the record's reach all models would look alike, and leave a search no slope.
         So that reach is stretched to the model's `memory`."""
         finer = min(1, memory / self.spacing)
-        lowest = min(self.lowest, _WHOLE * self.spacing / memory) * finer
-        return replace(self, width=self.width * finer, spacing=self.spacing * finer, lowest=lowest)
+        lowest = min(self.lowest_frequency, _WHOLE * self.spacing / memory) * finer
+        return replace(
+            self, width=self.width * finer, spacing=self.spacing * finer, lowest_frequency=lowest
+        )
 
     @cached_property
     def frequencies(self) -> Array:
-        return np.geomspace(self.lowest / 100, np.pi, _FREQUENCIES)
+        return np.geomspace(self.lowest_frequency / 100, np.pi, _FREQUENCIES)
 
     def spectra(self, rates: Array, lowest: float = 0.0) -> Array:
         """Of the block means of modes with unit variance, as (frequency, mode). They are flat
@@ -139,15 +143,15 @@ class Counterpart:
     """The variance of log τ among the model's records, over that which the fit supposes."""
 
 
-def counterpart(modes: Modes, treatment: Treatment) -> Counterpart:
+def counterpart(modes: ModalAutocovariance, treatment: Treatment) -> Counterpart:
     """By Fisher's scoring. The unknowns: the signal, its log rate, white and correlated noise."""
     treatment = treatment.resolving(modes.memory)
     signal = (
-        treatment.spectra(modes.rates, treatment.lowest) @ modes.weights
+        treatment.spectra(modes.rates, treatment.lowest_frequency) @ modes.weights
     ).real / modes.variance
     noise = min(treatment.noise, _LOUDEST) * treatment.of_noise(treatment.correlation)
     wanted, spread = np.abs(signal) + noise, np.sqrt(np.gradient(treatment.frequencies))
-    noises = [treatment.of_noise(each) for each in {0.0, treatment.most_correlation}]
+    noises = [treatment.of_noise(each) for each in {0.0, treatment.max_correlation}]
     limits = np.log(_RATES) - np.log(treatment.spacing)
     log_rate, fitted, pace, last = np.clip(-np.log(modes.memory), *limits), wanted, 1.0, 0.0
     for _ in range(200):
@@ -171,12 +175,14 @@ def counterpart(modes: Modes, treatment: Treatment) -> Counterpart:
     return Counterpart(np.exp(-log_rate), np.sqrt(max(variance, 1e-6) * modes.variance), scatter)
 
 
-def figures_of(covariance: Covariance | None, evidence: Evidence | None, dt: float) -> Array | None:
+def record_statistics_of(
+    covariance: Autocovariance | None, evidence: Evidence | None, dt: float
+) -> Array | None:
     """The logarithms of the recovery time and of the std, as (figure, series)."""
     if covariance is None or evidence is None:
         return None
     found = [
-        counterpart(Modes.of(covariance, i, dt), Treatment.of(evidence, i))
+        counterpart(ModalAutocovariance.of(covariance, i, dt), Treatment.of(evidence, i))
         for i in range(len(evidence.mean))
     ]
     return np.log([(each.recovery_time, each.std) for each in found]).T

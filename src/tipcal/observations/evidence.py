@@ -11,10 +11,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.observations.blocks import Blocks, neighbours
-from tipcal.observations.counterpart import Modes, Treatment, counterpart
-from tipcal.observations.likelihood import CUT, Likelihood
+from tipcal.observations.counterpart import ModalAutocovariance, Treatment, counterpart
+from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
 from tipcal.observations.reading import Series
-from tipcal.records.observed import Covariance, Evidence
+from tipcal.records.observed import Autocovariance, Evidence
 
 _BLOCKS_IN_MEMORY, _FEWEST_BLOCKS = 8, 32  # at least; in the model's memory, and in the record
 _FIRST_LAGS = 5
@@ -24,13 +24,15 @@ _FAST = 20  # times as quick as the model's memory, or more: that is noise
 _MOST_CORRELATION = 0.45  # Noise that only neighbours share cannot have more than a half.
 
 
-def weigh(records: Sequence[Series], covariance: Covariance, dt: float) -> Evidence:
-    found = [_weigh(each, Modes.of(covariance, i, dt)) for i, each in enumerate(records)]
+def weigh(records: Sequence[Series], covariance: Autocovariance, dt: float) -> Evidence:
+    found = [
+        _weigh(each, ModalAutocovariance.of(covariance, i, dt)) for i, each in enumerate(records)
+    ]
     joined = {key: np.array([each[key] for each in found]) for key in found[0]}
     return Evidence(**joined | {"start": joined["start"].T})
 
 
-def _noise_beside(modes: Modes, blocks: Blocks, width: float) -> float:
+def _noise_beside(modes: ModalAutocovariance, blocks: Blocks, width: float) -> float:
     """Over the signal's variance. A signal that rings is smoother than any that merely relaxes, and
     so hides noise from the fit. It shows in how the record's changes grow over the first lags."""
     lags = np.arange(1, _FIRST_LAGS + 1)
@@ -44,7 +46,7 @@ def _noise_beside(modes: Modes, blocks: Blocks, width: float) -> float:
     return noise / max(signal, noise / 1e3, 1e-300)
 
 
-def _is_smoother(modes: Modes, blocks: Blocks, width: float) -> bool:
+def _is_smoother(modes: ModalAutocovariance, blocks: Blocks, width: float) -> bool:
     """Whether one change foretells the next far better than in the model, or in a random walk."""
     changes = np.diff(blocks.values)
     changes -= changes.mean()
@@ -56,7 +58,7 @@ def _is_smoother(modes: Modes, blocks: Blocks, width: float) -> bool:
     return bool(changes[1:] @ changes[:-1] > (expected + margin) * (changes @ changes))
 
 
-def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
+def _weigh(series: Series, modes: ModalAutocovariance) -> dict[str, Any]:
     memory, count = modes.memory, len(series.times)
     most = min(memory / _BLOCKS_IN_MEMORY / series.spacing, count / _FEWEST_BLOCKS)
     blocks = Blocks.of(series, 2 ** int(np.log2(max(most, 1))))
@@ -64,7 +66,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
     own, shared = neighbours(np.array(_FAST / memory), width, blocks.spacing)
     correlation = min(round(float(shared / own), 2), _MOST_CORRELATION)
     likelihood = Likelihood(blocks, correlation)
-    best, (low, high) = likelihood.best, likelihood.times_allowed(CUT)
+    best, (low, high) = likelihood.best, likelihood.times_allowed(CHI_SQUARED_95)
     nearest = np.clip(np.log(np.clip(memory, low, high)), *likelihood.bounds[0])
     like = likelihood.profile(nearest)
     slowest = np.pi * (1 + series.is_detrended) / blocks.times[-1]
@@ -73,7 +75,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
         width, blocks.spacing, slowest * blocks.spacing, noise, like.shape[2], correlation
     )
     model = counterpart(modes, treatment)
-    cut = CUT * max(1, model.scatter)
+    cut = CHI_SQUARED_95 * max(1, model.scatter)
     times, stds = likelihood.times_allowed(cut), likelihood.stds_allowed(cut)
     if series.span < memory:  # All that it shows may be noise, on a signal that barely moved.
         times, stds = (0, np.inf), (0, np.inf)
@@ -91,7 +93,7 @@ def _weigh(series: Series, modes: Modes) -> dict[str, Any]:
         "span": series.span,
         "block": blocks.spacing,
         "width": width,
-        "lowest": treatment.lowest,
+        "lowest": treatment.lowest_frequency,
         "noise": treatment.noise,
         "noise_correlation": treatment.correlation,
         "most_correlation": correlation,

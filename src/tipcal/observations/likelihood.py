@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from tipcal.arrays import Array
 from tipcal.observations.blocks import Blocks, mean_of_decay, variance_kept
 
-CUT = 3.84
+CHI_SQUARED_95 = 3.84
 """Of twice the log-likelihood: χ² at 95 %."""
 _QUICKEST, _SLOWEST = 0.25, 100  # blocks, and lengths of the record: beyond, all τ look alike
 _STRIDE = 0.7  # e-foldings between the τ that are tried first
@@ -36,20 +36,20 @@ class Fit:
 
 
 class Likelihood:
-    def __init__(self, blocks: Blocks, most_correlation: float) -> None:
+    def __init__(self, blocks: Blocks, max_correlation: float) -> None:
         self.blocks, self._centre, self._size = (
             blocks,
             blocks.values.mean(),
             blocks.values.std() or 1,
         )
         self._data = np.column_stack([blocks.line, (blocks.values - self._centre) / self._size])
-        self.freedom = len(self._data) - blocks.line.shape[1]
+        self.degrees_of_freedom = len(self._data) - blocks.line.shape[1]
         self._gaps = np.diff(blocks.times, prepend=-np.inf)
         self._noise = np.median(blocks.counts) / blocks.counts
         adjacent = self._gaps < 1.5 * blocks.spacing
         self._shared = np.sqrt(self._noise * np.roll(self._noise, 1)) * adjacent
         times = np.log([_QUICKEST * blocks.spacing, _SLOWEST * blocks.times[-1]])
-        self.bounds = [tuple(times), (0, _LOUDEST), (0, most_correlation)]
+        self.bounds = [tuple(times), (0, _LOUDEST), (0, max_correlation)]
         self.profiled: dict[float, Fit] = {}
         self._signal = cache(self._signal_at)
 
@@ -65,9 +65,9 @@ class Likelihood:
         return kept, fresh, deficit, gain, np.asfortranarray(data)
 
     def at(self, shape: Array) -> Fit:
-        log_time, loudness, correlation = shape
+        log_time, noise_ratio, correlation = shape
         kept, fresh, deficit, gain, data = self._signal(log_time)
-        noise = np.sinh(loudness) * -np.expm1(-2 * self.blocks.spacing / np.exp(log_time))
+        noise = np.sinh(noise_ratio) * -np.expm1(-2 * self.blocks.spacing / np.exp(log_time))
         own = deficit + noise * self._noise / gain**2
         shared = noise * correlation * self._shared / (gain * np.roll(gain, 1))
         bands = np.zeros((3, len(own)), order="F")
@@ -81,10 +81,10 @@ class Likelihood:
         triangle = np.asarray(np.linalg.qr(white, "r"))
         *line, left = np.abs(np.diag(triangle)).clip(1e-150)
         volume = np.log(factor[0] * gain).sum() + np.log(line).sum()
-        variance = (self._size * left) ** 2 / self.freedom
+        variance = (self._size * left) ** 2 / self.degrees_of_freedom
         return Fit(
             np.array(shape),
-            2 * (volume + self.freedom * np.log(left)),
+            2 * (volume + self.degrees_of_freedom * np.log(left)),
             variance,
             noise,
             self._centre + self._size * triangle[-2, -1] / triangle[-2, -2],
@@ -94,7 +94,7 @@ class Likelihood:
     def profile(self, log_time: float) -> Fit:
         """The best fit with this τ."""
         if log_time not in self.profiled:
-            starts = [[loudness, self.bounds[2][1] / 2] for loudness in (0, 1, 3, 6, 10)]
+            starts = [[noise_ratio, self.bounds[2][1] / 2] for noise_ratio in (0, 1, 3, 6, 10)]
             start = min(starts, key=lambda rest: self.at(np.append(log_time, rest)).deviance)
             found = optimize.minimize(
                 lambda rest: self.at(np.append(log_time, rest)).deviance,
@@ -139,12 +139,14 @@ class Likelihood:
 
     def stds_allowed(self, cut: float) -> tuple[float, float]:
         """Of the slow signal. Its variance may be e^s times the one that fits a shape best."""
-        limit, scale = self.best.deviance + cut, self.freedom**-0.5
+        limit, scale = self.best.deviance + cut, self.degrees_of_freedom**-0.5
         allowed = [fit for fit in self.profiled.values() if fit.deviance < limit + 0.1]
 
         def slack(point: Array) -> float:
             s = scale * point[3]
-            return limit - self.at(point[:3]).deviance - self.freedom * (s + np.expm1(-s))
+            return (
+                limit - self.at(point[:3]).deviance - self.degrees_of_freedom * (s + np.expm1(-s))
+            )
 
         def furthest(side: int) -> float:
             def lack(point: Array) -> float:
@@ -176,7 +178,9 @@ class Likelihood:
         weights = special.softmax((least - deviances) / 2 + np.log(np.gradient(tried)))
 
         def missed(reach: float) -> float:
-            tails = special.stdtr(self.freedom, (np.outer([1, -1], means - mean) - reach) / errors)
+            tails = special.stdtr(
+                self.degrees_of_freedom, (np.outer([1, -1], means - mean) - reach) / errors
+            )
             return weights @ tails.sum(axis=0) - 0.05
 
         return optimize.brentq(missed, 0, (np.abs(means - mean) + 20 * errors).max())

@@ -1,11 +1,11 @@
 """What a reader of a study's result should be warned of. Each warning is given once."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from tipcal.config.study import Study
+from tipcal.errors import Cause
 from tipcal.methods.observables import ALTERNATES
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
@@ -14,58 +14,61 @@ from tipcal.outcome.observed import observed_cautions
 from tipcal.records.iteration import VarFit
 from tipcal.records.results import VERSIONS, FinalCheck, Measurement
 from tipcal.search.holds import Holds
-from tipcal.search.rules import HIDDEN_MODE, NO_GAIN, NO_SHIFT
 
+_ROUTINE = Cause.NO_GAIN, Cause.HIDDEN_MODE, Cause.HOLDS_NOT_MET
+"""Any search meets these near its optimum, so they are not worth a warning."""
 _SEVERAL = 3  # the factor by which two timescales must differ to be worth a warning
 
 
 def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterator[str]:
     yield from _rejections(fits)
     yield from check.progress.problems.splitlines()
-    yield from method_of(study).cautions(study, fits)
+    yield from method_of(study, check.progress.best).cautions(study, fits)
     if check.measurement is not None:
         yield from _checked(study, check, check.measurement)
 
 
 def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
-    kinds: dict[str, list[str]] = {}
-    for fit in fits:
-        for cause in fit.rejections.splitlines():
-            if cause not in (NO_GAIN, NO_SHIFT, HIDDEN_MODE) and not cause.startswith(
-                ("the holds", "a hold")
-            ):  # routine
-                kinds.setdefault(re.sub(r"[(:].*|\d", "", cause), []).append(cause)
-    for causes in kinds.values():
-        count = "1 trial step was" if len(causes) == 1 else f"{len(causes)} trial steps were"
-        yield f"{count} rejected and shortened because {causes[-1]}."
+    """Yield one warning for each unusual cause for which trial steps were rejected."""
+    by_cause: dict[Cause, list[str]] = {}
+    for rejection in (each for fit in fits for each in fit.rejections.as_list()):
+        if rejection.cause not in _ROUTINE:
+            by_cause.setdefault(rejection.cause, []).append(rejection.explanation)
+    for explanations in by_cause.values():
+        count = len(explanations)
+        subject = "1 trial step was" if count == 1 else f"{count} trial steps were"
+        which = "" if len(set(explanations)) == 1 else ", the last of them"
+        yield f"{subject} rejected and shortened{which} because {explanations[-1]}."
 
 
 def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[str]:
     progress = check.progress
     point, holds = progress.point, Holds.of(study, progress)
     misses = holds.describe_misses(
-        holds.residual(holds.values(point.rest.outputs, checked.std[1], checked.figures))
+        holds.residual(
+            holds.values(point.equilibrium.outputs, checked.std[1], checked.record_statistics)
+        )
     )
     if misses:
         yield f"Not every hold is met: {misses}."
-    if checked.near_brink[0]:
+    if checked.noise_can_tip[0]:
         yield (
             "A fluctuation of six standard deviations would tip even the starting model. The "
             "figures describe its recovery from small disturbances."
         )
-    elif checked.near_brink[1]:
+    elif checked.noise_can_tip[1]:
         yield (
             "A fluctuation of six standard deviations would tip the calibrated model, as a long "
             "noisy run may. Earlier rows of the history are further from the brink."
         )
-    shift = np.abs(checked.run_mean[1] - point.rest.outputs[study.columns])
+    shift = np.abs(checked.run_mean[1] - point.equilibrium.outputs[study.columns])
     clear = shift - 5 * checked.run_mean_error[1]
     for i in np.flatnonzero(holds.is_mean & (clear[holds.tracked] > holds.tolerance)):
         yield (
             f"Noise moves the mean of {holds.names[i]} {shift[holds.tracked[i]]:.2g} from its "
             "equilibrium, which is what was held. Use less noise if that matters."
         )
-    moved = (point.rest.values != checked.initial.parameters).any()
+    moved = (point.equilibrium.values != checked.initial.parameters).any()
     change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
     if (
         moved

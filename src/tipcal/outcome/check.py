@@ -8,18 +8,18 @@ import numpy as np
 from scipy import special
 
 from tipcal.config.study import Study
-from tipcal.dynamics.spectrum import stable_mode
+from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.observables import alternates
-from tipcal.methods.protocol import Checked
+from tipcal.methods.protocol import CheckResult
 from tipcal.methods.registry import method_of
-from tipcal.model.rest import recovery_time, slowness
+from tipcal.model.equilibrium import recovery_time, slowness
 from tipcal.observations.comparison import compare
 from tipcal.observations.reading import series_of
 from tipcal.outcome.idle import idle_parameters
 from tipcal.outcome.observed import conclude_match
 from tipcal.outcome.tendency import tendencies
-from tipcal.records.iteration import Place, Point, Progress, Status
+from tipcal.records.iteration import Point, Progress, Status, StoredEquilibrium
 from tipcal.records.results import FinalCheck, Measurement
 from tipcal.simulation.simulator import Simulator
 
@@ -41,18 +41,18 @@ def check(
             final_parameters=np.tile(study.values[study.free], (len(ends), 1)),
             final_feasible=np.zeros(len(ends), bool),
         )
-    simulator.known_good = first.point.rest
-    rules = method_of(study).rules(study, first)
-    goal = rules.goal
+    simulator.known_equilibrium = first.point.equilibrium
+    policy = method_of(study).policy(study, first)
+    goal = policy.goal
     eigenvalues = np.array([end.point.eigenvalue for end in ends])
-    feasible = np.array([rules.holds.met_at(end.point) for end in ends])
+    feasible = np.array([policy.holds.met_at(end.point) for end in ends])
     distances = [
         -goal.sign * goal.value(end.point)
         if goal.target is None
         else abs(goal.remaining(end.point))
         for end in ends
     ]
-    missing = np.array([not rules.enforced.met_at(end.point) for end in ends])
+    missing = np.array([not policy.enforced.met_at(end.point) for end in ends])
     distance = np.where(missing & ~missing.all(), np.inf, distances)
     # Among starts that are as good as equal, one that has finished is preferred, then the first.
     running = [end.status is Status.RUNNING for end in ends]
@@ -73,58 +73,65 @@ def check(
         measurement=measurement,
         best_start=best + 1,
         final_eigenvalue=eigenvalues,
-        final_parameters=np.array([end.point.rest.values[study.free] for end in ends]),
+        final_parameters=np.array([end.point.equilibrium.values[study.free] for end in ends]),
         final_feasible=feasible,
     )
 
 
 def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progress) -> Measurement:
-    method, after = method_of(study), end.point
+    after = end.point
 
-    def measure(point: Point) -> Checked:
+    def measure(point: Point) -> CheckResult:
+        method = method_of(study, point)
         checked = method.check(study, simulator, point)
-        if method.finds_modes:
+        if method.finds_modes or checked.stability.mode is not None:
             return checked
-        figures = replace(checked.figures, mode=stable_mode(simulator, point.rest, exhaustive=True))
-        return replace(checked, figures=figures)
+        stability = replace(
+            checked.stability,
+            mode=slowest_stable_mode(simulator, point.equilibrium, exhaustive=True),
+        )
+        return replace(checked, stability=stability)
 
-    first, moved = measure(before), (after.rest.values != before.rest.values).any()
+    first, moved = measure(before), (after.equilibrium.values != before.equilibrium.values).any()
     results = [first, measure(after) if moved else first]
-    modes = [result.figures.mode for result in results]
+    modes = [result.stability.mode for result in results]
     known = np.array(
-        [(m.rate, m.rate_error, m.turn or np.nan) if m else [np.nan] * 3 for m in modes]
+        [
+            (m.rate, m.rate_error, m.angular_frequency or np.nan) if m else [np.nan] * 3
+            for m in modes
+        ]
     )
     (rates, rate_errors, turns), runs = known.T, min(len(result.series) for result in results)
     replicates, dt = study.settings.check.replicates, study.model.dt
-    eigenvalues = np.array([result.figures.eigenvalue for result in results])
-    errors = np.array([result.figures.error for result in results])
+    eigenvalues = np.array([result.stability.eigenvalue for result in results])
+    errors = np.array([result.stability.error for result in results])
     # The error of 1 − λ is in proportion to it, so the interval is symmetric in its logarithm.
     width = special.stdtrit(replicates - 1, 0.975) * errors / (1 - eigenvalues)
     intervals = np.maximum(1 - (1 - eigenvalues)[:, None] * np.exp(np.outer(width, [1, -1])), 0)
     shown = [np.linspace(0, r.series.shape[1] - 1, _SHOWN_POINTS).astype(int) for r in results]
-    position, tendency = tendencies(study, simulator, before.rest, after.rest)
+    position, tendency = tendencies(study, simulator, before.equilibrium, after.equilibrium)
     # Centring leaves about a quarter of the distance at which such a model stalls.
-    rounding = simulator.rounding(after.rest.state, after.rest.values)[study.columns]
+    rounding = simulator.rounding(after.equilibrium.state, after.equilibrium.values)[study.columns]
     blur = rounding * after.timescale / 4
     felt = None if end.contribution is None else np.abs(end.contribution) > _EQUAL
-    rests = [before.rest, after.rest][: 1 + moved]
-    kick = method.disturbance(study, after)
-    idle = idle_parameters(study, simulator, rests, after.timescale, felt, kick)
-    versions = [each.figures.covariance for each in results if each.figures.covariance]
+    equilibria = [before.equilibrium, after.equilibrium][: 1 + moved]
+    kick = method_of(study, after).disturbance(study, after)
+    idle = idle_parameters(study, simulator, equilibria, after.timescale, felt, kick)
+    versions = [each.stability.covariance for each in results if each.stability.covariance]
     return Measurement(
         comparison=compare(series_of(study), end.evidence, versions, dt) if end.evidence else None,
-        initial=Place.at(before.rest),
+        initial=StoredEquilibrium.of(before.equilibrium),
         eigenvalue=eigenvalues,
         eigenvalue_error=errors,
         eigenvalue_interval=intervals,
         timescale=np.vectorize(recovery_time)(eigenvalues, dt),
         timescale_interval=np.vectorize(recovery_time)(intervals, dt),
-        std=np.array([result.figures.stds for result in results]),
+        std=np.array([result.stability.stds for result in results]),
         run_mean=np.array([result.means.mean(axis=0) for result in results]),
         run_mean_error=np.array([r.means.std(axis=0, ddof=1) for r in results]) / replicates**0.5,
         noise_factor=np.array([result.noise_factor for result in results]),
-        alternates=np.array([alternates(study, result.figures.matrix) for result in results]),
-        near_brink=np.array([result.figures.near_brink for result in results]),
+        alternates=np.array([alternates(study, result.stability.matrix) for result in results]),
+        noise_can_tip=np.array([result.stability.noise_can_tip for result in results]),
         series=np.array([r.series[:runs, steps] for r, steps in zip(results, shown, strict=True)]),
         series_time=dt * (1 + np.array(shown)),
         decay_time=dt / rates if any(modes) else None,
@@ -132,7 +139,7 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progre
         period=2 * np.pi * dt / turns if any(modes) else None,
         mean_rounding=blur if blur.any() else None,
         mean_error=results[1].mean_error,
-        notice=results[0].figures.notice or results[1].figures.notice,
+        notice=results[0].stability.notice or results[1].stability.notice,
         idle=idle if idle.any() else None,
         position=position,
         tendency=tendency,
@@ -140,8 +147,8 @@ def _measure_both(study: Study, simulator: Simulator, before: Point, end: Progre
 
 
 def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progress:
-    rules = method_of(study).rules(study, progress)
-    goal, holds = rules.goal, rules.enforced if study.settings.hold is None else rules.holds
+    policy = method_of(study).policy(study, progress)
+    goal, holds = policy.goal, policy.enforced if study.settings.hold is None else policy.holds
     if progress.status is Status.RUNNING:
         reason = f"The limit of {study.settings.iterations} iterations was reached."
         if study.settings.iterations == 0:
@@ -166,7 +173,7 @@ def _conclude(study: Study, progress: Progress, checked: Measurement) -> Progres
         error = (1 - eigenvalue) * checked.decay_time_error[1] / timescale
     remaining, doubt = goal.target - slowness(eigenvalue), error / (1 - eigenvalue)
     residual = holds.residual(
-        holds.values(progress.point.rest.outputs, checked.std[1], checked.figures)
+        holds.values(progress.point.equilibrium.outputs, checked.std[1], checked.record_statistics)
     )
     misses = holds.describe_misses(residual)
     found = f"In the final check the eigenvalue is {eigenvalue:.8g} ± {error:.1g}"

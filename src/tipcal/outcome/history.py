@@ -6,7 +6,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.model.rest import recovery_time
+from tipcal.model.equilibrium import recovery_time
 from tipcal.outcome.cautions import cautions
 from tipcal.records.iteration import Progress, VarFit
 from tipcal.records.results import FinalCheck, History
@@ -39,7 +39,7 @@ def compile_history(
     accepted = np.array([fit.accepted for fit in fits])
     return History(
         iteration=np.arange(rows),
-        parameter_value=np.array([p.rest.values if p else study.values for p in points])[
+        parameter_value=np.array([p.equilibrium.values if p else study.values for p in points])[
             :, study.free
         ],
         eigenvalue=eigenvalues,
@@ -56,7 +56,9 @@ def compile_history(
         )
         if study.tunes_threshold
         else None,
-        observable_mean=np.array([p.rest.outputs[study.columns] if p else blank for p in points]),
+        observable_mean=np.array(
+            [p.equilibrium.outputs[study.columns] if p else blank for p in points]
+        ),
         observable_std=np.array([point.std if point else blank for point in points]),
         run_mean=np.array(means),
         run_mean_error=np.array(errors),

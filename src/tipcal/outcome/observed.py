@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import held_name
+from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
-from tipcal.observations.words import describe_interval, describe_verdict, verdict
+from tipcal.observations.sentences import describe_interval, describe_verdict, verdict
 from tipcal.records.iteration import Progress, Status
 from tipcal.records.results import Measurement
-from tipcal.text import amount
+from tipcal.text import format_quantity
 
 _SHORT = 3  # recovery times: a shorter record has not seen how far its mean can wander
 
@@ -35,12 +35,12 @@ def _entry(value: float, interval: Array, model: Array) -> dict[str, Any]:
 def describe_observed(study: Study, progress: Progress, checked: Measurement) -> dict[str, Any]:
     evidence, comparison, found = progress.evidence, checked.comparison, {}
     assert evidence is not None and comparison is not None
-    outputs = np.array([checked.initial.outputs, progress.point.rest.outputs])
+    outputs = np.array([checked.initial.outputs, progress.point.equilibrium.outputs])
     for i, name in enumerate(study.observed):
         mean, lag = evidence.mean[i], evidence.spacing[i]
         around = mean + evidence.mean_tolerance[i] * np.array([-1, 1])
         found[name] = _entry(mean, around, outputs[:, study.model.outputs.index(name)])
-        times, stds = np.exp(comparison.figures[:, :, i]).T
+        times, stds = np.exp(comparison.record_statistics[:, :, i]).T
         time, allowed = evidence.recovery_time[i], evidence.recovery_time_interval[i]
         has_noise = np.isfinite(checked.std).all()
         found[f"std({name})"] = _entry(
@@ -54,13 +54,13 @@ def describe_observed(study: Study, progress: Progress, checked: Measurement) ->
             "in_words": describe_verdict(study, evidence, i),
         }
     # The model's own measure of stability, if all its modes were slowed alike to suit the record.
-    i = study.matched
+    i = study.matched_record
     own = (
         checked.decay_time
         if study.tunes_mode and checked.decay_time is not None
         else checked.timescale
     )
-    scale = own[0] / math.exp(comparison.figures[0, 0, i])
+    scale = own[0] / math.exp(comparison.record_statistics[0, 0, i])
     allowed = scale * evidence.recovery_time_interval[i] if scale else np.array([0, np.inf])
     return found | {"timescale": _entry(scale * evidence.recovery_time[i], allowed, own)}
 
@@ -70,9 +70,11 @@ def observed_cautions(study: Study, progress: Progress, checked: Measurement) ->
     if evidence is None or checked.comparison is None:
         return
     yield from checked.comparison.cautions.splitlines()
-    held = {held_name(key) for key, hold in study.holds.items() if hold.observed}
+    held = {parse_hold_key(key) for key, hold in study.holds.items() if hold.observed}
     for i, name in enumerate(study.observed):
-        is_used = (name, "autocorrelation") in held or (study.tunes_record and i == study.matched)
+        is_used = (name, "autocorrelation") in held or (
+            study.tunes_record and i == study.matched_record
+        )
         if evidence.too_smooth[i] or (is_used and np.isnan(evidence.recovery_time[i])):
             yield describe_verdict(study, evidence, i)
         if (name, "") in held and evidence.span[i] < _SHORT * math.exp(evidence.start[0, i]):
@@ -84,14 +86,17 @@ def observed_cautions(study: Study, progress: Progress, checked: Measurement) ->
 
 def conclude_match(study: Study, progress: Progress, checked: Measurement) -> Progress:
     """For `target: observed`."""
-    evidence, i = progress.evidence, study.matched
-    assert evidence is not None and checked.figures is not None
-    time, (low, high) = math.exp(checked.figures[0, i]), evidence.recovery_time_interval[i]
+    evidence, i = progress.evidence, study.matched_record
+    assert evidence is not None and checked.record_statistics is not None
+    time, (low, high) = (
+        math.exp(checked.record_statistics[0, i]),
+        evidence.recovery_time_interval[i],
+    )
     name, unit = study.observed[i], study.model.time_unit
     if verdict(evidence, i, time) == "unconstrained":
         return progress.stop(Status.CONVERGED, f"The record of {name} sets no target.")
     found = (
-        f"The recovery time of {name} is {amount(time, unit)}, and its record allows "
+        f"The recovery time of {name} is {format_quantity(time, unit)}, and its record allows "
         f"{describe_interval(low, high, unit)}."
     )
     if progress.status is Status.TARGET_REACHED and low <= time <= high:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.question import UNKNOWN
+from tipcal.dynamics.threshold_problem import UNKNOWN
 from tipcal.outcome.idle import describe_idle
 from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.threshold import describe_threshold, or_none, threshold_cautions
@@ -21,7 +21,7 @@ from tipcal.records.results import (
     ThresholdRecord,
 )
 from tipcal.search.holds import Holds
-from tipcal.search.space import Space
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.version import __version__
 
 _MATTERS = 0.05  # of all contributions by size; if there are many, the largest half matters
@@ -111,7 +111,9 @@ def _named(names: list[str], values: Array) -> dict[str, float]:
 
 def _holds(study: Study, progress: Progress, checked: Measurement) -> dict[str, Any]:
     holds = Holds.of(study, progress)
-    values = holds.values(progress.point.rest.outputs, checked.std[1], checked.figures)
+    values = holds.values(
+        progress.point.equilibrium.outputs, checked.std[1], checked.record_statistics
+    )
     margins = holds.tolerance - np.abs(values - holds.centre)
     return {
         name: {
@@ -127,11 +129,11 @@ def _holds(study: Study, progress: Progress, checked: Measurement) -> dict[str, 
 
 def _roles(study: Study, progress: Progress) -> dict[str, Any]:
     """Which parameters sit on a bound, and what each did for the change of stability."""
-    sides = Space.during(study, progress).bounds_met(progress.point.rest.values)
+    sides = ParameterSpace.during(study, progress).bounds_met(progress.point.equilibrium.values)
     owed = np.zeros(len(study.free)) if progress.contribution is None else progress.contribution
-    shares = ratio(owed, owed.sum())
+    shares = divide_or_zero(owed, owed.sum())
     order = np.argsort(-np.abs(owed), kind="stable")
-    sizes = ratio(np.abs(owed[order]), np.abs(owed).sum())
+    sizes = divide_or_zero(np.abs(owed[order]), np.abs(owed).sum())
     mattered = order[(sizes >= _MATTERS) | ((sizes.cumsum() - sizes < 0.5) & (sizes > 0))]
     return {
         "on_bounds": {study.parameters[i]: side for i, side in sides.items()},

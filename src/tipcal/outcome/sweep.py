@@ -10,10 +10,10 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.dynamics.constant_runs import ConstantRun, ConstantRuns, Outcome
-from tipcal.dynamics.question import Question
 from tipcal.dynamics.stepping import SteppedContinuation, Stopped
+from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.errors import ModelFailure
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
 from tipcal.simulation.simulator import Simulator
 
@@ -26,10 +26,12 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
     forcing, response = np.full((2, 2, _SAMPLES + 1), np.nan)
     crossings, problems = np.full((2, 2), np.nan), []
     if check.measurement is not None:
-        simulator.known_good = check.measurement.initial.rest
+        simulator.known_equilibrium = check.measurement.initial.equilibrium
         timescales = check.measurement.slowest_steps(study.model.dt)
-        for i, rest in enumerate((check.measurement.initial.rest, check.progress.point.rest)):
-            ramp = _Ramp(study, simulator, rest, timescales[i])
+        for i, equilibrium in enumerate(
+            (check.measurement.initial.equilibrium, check.progress.point.equilibrium)
+        ):
+            ramp = _Ramp(study, simulator, equilibrium, timescales[i])
             steps, values, problem = ramp.run()
             forcing[i, : len(steps)], response[i, : len(steps)] = ramp.forcing(steps), values
             if problem:
@@ -47,13 +49,20 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
 
 
 class _Ramp:
-    def __init__(self, study: Study, simulator: Simulator, rest: Rest, timescale: float) -> None:
+    def __init__(
+        self, study: Study, simulator: Simulator, equilibrium: Equilibrium, timescale: float
+    ) -> None:
         settings = study.settings.sweep
         assert settings is not None
-        self.study, self.simulator, self.start, self.timescale = study, simulator, rest, timescale
+        self.study, self.simulator, self.start, self.timescale = (
+            study,
+            simulator,
+            equilibrium,
+            timescale,
+        )
         self.which = list(study.model.parameters).index(settings.parameter)
         self.column, self.level = int(study.columns[0]), settings.level
-        self.corners = np.array([rest.values[self.which], *settings.turns])
+        self.corners = np.array([equilibrium.values[self.which], *settings.turns])
         self.rate = settings.rate * study.model.dt
         """The forcing's change in a step."""
         lengths = np.ceil(np.abs(np.diff(self.corners)) / settings.rate / study.model.dt)
@@ -66,32 +75,32 @@ class _Ramp:
 
     def run(self) -> tuple[Array, Array, str]:
         """The ramp's samples, as steps and values, and why it ended early if it did."""
-        self.simulator.begin()
+        self.simulator.start_run()
         stride = max(1, math.ceil(self.times[-1] / _SAMPLES))
         state, last, problem = self.start.state, self.start.outputs[self.column], ""
         kept_steps, kept = [np.zeros(1)], [np.array([last])]
         for steps in self._pieces():
             try:
-                stretch = self.simulator.ramp(
+                segment = self.simulator.ramp(
                     state, self.start.values, self.which, self.forcing(steps), self.column
                 )
             except ModelFailure as failure:
                 problem = f"{failure} near {self.forcing(steps[:1])[0]:.5g}"
                 break
-            seen = stretch.seen[0]
+            seen = segment.series[0]
             if self.level is not None:
                 found = _crossings(
                     np.append(steps[0] - 1, steps), np.append(last, seen), self.level
                 )
                 self.crossings = [*self.crossings, *found[:2]][:2]
-            state, last = stretch.state, seen[-1]
+            state, last = segment.state, seen[-1]
             kept_steps.append(steps[steps % stride == 0])
             kept.append(seen[steps % stride == 0])
         return np.concatenate(kept_steps), np.concatenate(kept), problem
 
     def _pieces(self) -> Iterator[Array]:
         for begin, end in itertools.pairwise(self.times):
-            size = min(self.simulator.chunk, max(1, math.ceil((end - begin) / _STAIRS)))
+            size = min(self.simulator.chunk_steps, max(1, math.ceil((end - begin) / _STAIRS)))
             for first in range(begin, end, size):
                 yield np.arange(first, min(first + size, end)) + 1
 
@@ -113,7 +122,7 @@ class _Ramp:
     def _gaps(self) -> Iterator[tuple[float, float, float]]:
         """Yield each jump of the equilibrium: the ramp's step there, and the levels around it."""
         settings, columns = self.study.settings.equilibration, self.study.columns[:1]
-        question = Question(self.which, self.corners[1], columns, settings)
+        question = ThresholdProblem(self.which, self.corners[1], columns, settings)
         with contextlib.suppress(ModelFailure):
             runs = ConstantRuns(self.simulator, question, self.start, self.timescale)
             last = runs.control

@@ -9,7 +9,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.dynamics.diagram import ThresholdFinder
-from tipcal.dynamics.question import NONE, UNKNOWN, Diagram, Question
+from tipcal.dynamics.threshold_problem import NONE, UNKNOWN, Diagram, Jump, ThresholdProblem
 from tipcal.methods.registry import method_of
 from tipcal.outcome.idle import idle_under_forcing
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord, ThresholdRecord
@@ -24,16 +24,23 @@ _LAG = 0.1  # of the distance to the threshold: a ramp that is further off misle
 _MOVED = 0.01  # of that distance: less is no move
 
 
-def find_thresholds(study: Study, simulator: Simulator, check: FinalCheck) -> ThresholdRecord:
+def find_thresholds(
+    study: Study, simulator: Simulator, check: FinalCheck, latest: ThresholdRecord | None = None
+) -> ThresholdRecord:
+    """Return the thresholds of the starting model and of the calibrated one.
+
+    Both searches of a range start from the same model. So its diagram is taken from the `latest`
+    search's record, if that is given.
+    """
     assert study.threshold is not None
     checked = check.measurement
     if checked is None:  # The study failed before there was an equilibrium to follow.
         return _record(study, [Diagram(kind=UNKNOWN)] * 2)
-    before, after = checked.initial.rest, check.progress.point.rest
-    simulator.known_good, timescales = before, checked.slowest_steps(study.model.dt)
+    before, after = checked.initial.equilibrium, check.progress.point.equilibrium
+    simulator.known_equilibrium, timescales = before, checked.slowest_steps(study.model.dt)
     kick = method_of(study).disturbance(study, check.progress.point)
-    finder = ThresholdFinder(simulator, Question.of(study), study.threshold, kick)
-    first = finder.find(before, timescales[0])
+    finder = ThresholdFinder(simulator, ThresholdProblem.of(study), study.threshold, kick)
+    first = _initial_diagram(study, latest) or finder.find(before, timescales[0])
     second = finder.find(after, timescales[1]) if (after.values != before.values).any() else first
     idle = None
     if checked.idle is not None:
@@ -76,6 +83,7 @@ def _record(study: Study, diagrams: list[Diagram]) -> ThresholdRecord:
         threshold_steps=0,
         initial_kind=diagrams[0].kind,
         calibrated_kind=diagrams[1].kind,
+        initial_cautions="\n".join(diagrams[0].cautions),
         initial_reason=diagrams[0].reason,
         calibrated_reason=diagrams[1].reason,
         problems="\n".join(
@@ -83,6 +91,31 @@ def _record(study: Study, diagrams: list[Diagram]) -> ThresholdRecord:
             for version, diagram in zip(versions, diagrams, strict=False)
             for text in _remarks(study, diagram)
         ),
+    )
+
+
+def _initial_diagram(study: Study, record: ThresholdRecord | None) -> Diagram | None:
+    """Return the starting model's diagram from a record, or None if that does not hold it whole."""
+    if record is None or record.initial_kind == UNKNOWN:
+        return None
+    confirmed, between = record.threshold_confirmed, record.threshold_confirmed_between
+    if confirmed is None or between is None or record.threshold_response is None:
+        return None  # It was stored by version 0.1, which did not confirm thresholds.
+    columns = record.branch_forcing, record.branch_response, record.branch_stable
+    points = np.transpose([column[0] for column in columns])
+    drawn = np.flatnonzero(np.isfinite(points[:, 0])).max(initial=-2) + 2
+    return Diagram(
+        points=list(map(tuple, points[:drawn])),
+        kind=record.initial_kind,
+        bracket=tuple(record.threshold_bracket[0]),
+        response=record.threshold_response[0],
+        angular_frequency=np.nan_to_num(math.tau * study.model.dt / record.threshold_period[0]),
+        way_back=record.return_threshold[0],
+        jumps=_stored_jumps(record, 0),
+        stable_to=record.threshold_sought_to[0],
+        cautions=record.initial_cautions.splitlines(),
+        confirmed=None if math.isnan(confirmed[0]) else bool(confirmed[0]),
+        confirmed_between=tuple(between[0]),
     )
 
 
@@ -141,26 +174,21 @@ def describe_threshold(study: Study, found: ThresholdRecord, row: int) -> dict[s
         described["threshold_bracket"] = bracket.tolist()
         if not study.model.state:
             described["threshold_note"] = PATH_DEPENDENCE
-    jumps = _jumps(found, row)
+    jumps = [
+        {"at": at, "from": before, "to": or_none(after), "size": or_none(after - before)}
+        for at, before, after in _stored_jumps(found, row)
+    ]
     if len(jumps) > 1 or (jumps and kind == NONE):
         described["threshold_jumps"] = jumps
     return described
 
 
-def _jumps(found: ThresholdRecord, row: int) -> list[dict[str, float | None]]:
+def _stored_jumps(found: ThresholdRecord, row: int) -> list[Jump]:
+    """Return the jumps of the starting model (`row` 0) or of the calibrated one (1 or -1)."""
     if found.jump_forcing is None or found.jump_from is None or found.jump_to is None:
         return []
-    rows = zip(found.jump_forcing[row], found.jump_from[row], found.jump_to[row], strict=True)
-    return [
-        {
-            "at": float(at),
-            "from": float(before),
-            "to": or_none(after),
-            "size": or_none(after - before),
-        }
-        for at, before, after in rows
-        if not math.isnan(at)
-    ]
+    rows = np.transpose([found.jump_forcing[row], found.jump_from[row], found.jump_to[row]])
+    return [Jump(*each) for each in rows.tolist() if not math.isnan(each[0])]
 
 
 def or_none(value: float) -> float | None:
@@ -185,8 +213,8 @@ def threshold_cautions(
     else:
         return
     later, earlier = reach[1] > (1 + _MOVED) * reach[0], reach[1] < (1 - _MOVED) * reach[0]
-    if (later if study.sign > 0 else earlier) and not study.tunes_threshold:
-        goal = f"`goal: {'earliest' if study.sign > 0 else 'latest'}`"
+    if (later if study.goal_sign > 0 else earlier) and not study.tunes_threshold:
+        goal = f"`goal: {'earliest' if study.goal_sign > 0 else 'latest'}`"
         yield (
             f"The {VERSIONS[1]} model tips {'later' if later else 'earlier'} in {name}, against "
             "the goal. The mode that was tuned may not be the one that tips; try "

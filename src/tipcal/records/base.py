@@ -19,14 +19,35 @@ MIXED = "mixed"
 _NO_DEFAULT: Any = dataclasses.MISSING
 
 
-def variable(long_name: str, dims: str = "", units: str = "1", default: Any = _NO_DEFAULT) -> Any:
-    """A field. `units` may be "@time", "@signal", "@forcing", or "@" and a labelled dimension."""
+def variable(
+    long_name: str,
+    dims: str = "",
+    units: str = "1",
+    default: Any = _NO_DEFAULT,
+    stored_as: str = "",
+) -> Any:
+    """Return a field that is stored as a netCDF variable, with the dimensions listed in `dims`.
+
+    `units` may be "@time", "@signal", "@forcing", or "@" and a labelled dimension. The names in
+    files are public and never change, so a field that is renamed keeps its old one in `stored_as`.
+    """
     metadata = {"long_name": long_name, "dims": tuple(dims.split()), "units": units}
-    return field(default=default, metadata=metadata)
+    return field(default=default, metadata=metadata | {"stored_as": stored_as})
 
 
-def optional(long_name: str, dims: str = "", units: str = "1") -> Any:
-    return variable(long_name, dims, units, default=None)
+def optional(long_name: str, dims: str = "", units: str = "1", stored_as: str = "") -> Any:
+    """Return a `variable` that may be None, and is then left out of the file."""
+    return variable(long_name, dims, units, None, stored_as)
+
+
+def text(stored_as: str) -> Any:
+    """Return a field that is stored as a netCDF attribute of that name, unless it is empty."""
+    return field(default="", metadata={"stored_as": stored_as})
+
+
+def stored_name(item: dataclasses.Field[Any]) -> str:
+    """Return the name that a field has in a file, without the prefix of any enclosing record."""
+    return item.metadata.get("stored_as") or item.name
 
 
 @dataclass(frozen=True)
@@ -46,11 +67,16 @@ class Record:
     kinds: ClassVar[dict[str, list[type["Record"]]]] = {}
     stored_as: ClassVar[str]
 
-    def __init_subclass__(cls, stored_as: str = "") -> None:
-        """Classes that are `stored_as` one kind are told apart by the variables that they need."""
+    def __init_subclass__(cls, stored_as: str = "", formerly: tuple[str, ...] = ()) -> None:
+        """Register the class under the name that its files give in their `record` attribute.
+
+        Classes that are `stored_as` one name are told apart by the variables that they need.
+        Files of earlier releases may give one of the names in `formerly`.
+        """
         dataclass(frozen=True, kw_only=True)(cls)
         cls.stored_as = stored_as or cls.__name__
-        Record.kinds.setdefault(cls.stored_as, []).insert(0, cls)
+        for name in (cls.stored_as, *formerly):
+            Record.kinds.setdefault(name, []).insert(0, cls)
 
     @property
     def contents(self) -> dict[str, Any]:
@@ -98,13 +124,13 @@ class Record:
             if isinstance(value, Record):
                 yield from value._flatten(f"{prefix}{item.metadata.get('prefix', '')}")
             elif value is not None and not (isinstance(value, str) and not value):
-                yield prefix + item.name, value, item.metadata
+                yield prefix + stored_name(item), value, item.metadata
 
     @classmethod
     def _build(cls, values: Mapping[str, Any], prefix: str) -> Self:
         given: dict[str, Any] = {}
         for item, kind in fields_of(cast(type, cls)):
-            name = prefix + item.name
+            name = prefix + stored_name(item)
             if issubclass(kind, Record):
                 inner = prefix + item.metadata.get("prefix", "")
                 if item.default is not None or any(key.startswith(inner) for key in values):

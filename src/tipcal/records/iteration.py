@@ -8,9 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.model.rest import Rest, steps_to_recover
+from tipcal.errors import Cause
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.records.base import MIXED, Record, fields_of, nested, optional, variable
-from tipcal.records.observed import Covariance, Evidence
+from tipcal.records.observed import Autocovariance, Evidence
+from tipcal.records.rejections import Rejections
 
 
 class Status(StrEnum):
@@ -59,7 +61,7 @@ def count_launches(*records: Any) -> int | None:
     return sum(counts) if counts else None
 
 
-class Place(Record):
+class StoredEquilibrium(Record):
     """Parameters and their equilibrium."""
 
     parameters: Array = variable(
@@ -71,15 +73,21 @@ class Place(Record):
     outputs: Array = variable("outputs at equilibrium", "output", "@output")
 
     @property
-    def rest(self) -> Rest:
+    def equilibrium(self) -> Equilibrium:
         state = np.array([self.restart], object) if self.state is None else self.state
-        return Rest(self.parameters, state, self.outputs)
+        return Equilibrium(self.parameters, state, self.outputs)
 
     @staticmethod
-    def at(rest: Rest) -> "Place":
-        if rest.state.dtype == object:
-            return Place(parameters=rest.values, restart=rest.state[0], outputs=rest.outputs)
-        return Place(parameters=rest.values, state=rest.state, outputs=rest.outputs)
+    def of(equilibrium: Equilibrium) -> "StoredEquilibrium":
+        if equilibrium.state.dtype == object:
+            return StoredEquilibrium(
+                parameters=equilibrium.values,
+                restart=equilibrium.state[0],
+                outputs=equilibrium.outputs,
+            )
+        return StoredEquilibrium(
+            parameters=equilibrium.values, state=equilibrium.state, outputs=equilibrium.outputs
+        )
 
 
 class Mode(Record):
@@ -87,7 +95,9 @@ class Mode(Record):
 
     rate: float = variable("decay of the slowest mode in a step, in e-foldings")
     rate_error: float = variable("how far that may be off")
-    turn: float = variable("its turn in a step; 0 if it does not ring", units="radian")
+    angular_frequency: float = variable(
+        "its turn in a step; 0 if it does not ring", units="radian", stored_as="turn"
+    )
 
     @property
     def factor(self) -> float:
@@ -95,13 +105,15 @@ class Mode(Record):
         return math.exp(-self.rate)
 
 
-class Differencing(Record):
+class DifferenceSettings(Record):
     """How a Jacobian was taken, and is to be taken nearby."""
 
     scale: Array = variable(
         "size of a large change of the state", "state_variable", "@state_variable"
     )
-    coarse: bool = variable("the model computes in less than double precision")
+    single_precision: bool = variable(
+        "the model computes in less than double precision", stored_as="coarse"
+    )
     conserved: int = variable("number of conserved totals")
 
 
@@ -112,14 +124,18 @@ class Kick(Record):
     side: int = variable("0 if it is kicked both ways; else the one way that it answers linearly")
     length: int = variable("steps in each run", units="steps")
     wait: int = variable("and in the run before them", units="steps")
-    swing: Array = variable("how far the kick moves each observable", "observable", "@observable")
+    response_size: Array = variable(
+        "how far the kick moves each observable", "observable", "@observable", stored_as="swing"
+    )
     mean_error: Array = variable("error of the extrapolated mean", "observable", "@observable")
-    scatter: Array = variable(
-        "error of log(1 - eigenvalue) from rounding: the autocorrelation's, the mode's", "measure"
+    rounding_error: Array = variable(
+        "error of log(1 - eigenvalue) from rounding: the autocorrelation's, the mode's",
+        "measure",
+        stored_as="scatter",
     )
 
 
-class Tipping(Record):
+class ThresholdPoint(Record):
     """Where an equilibrium stops being stable, for a search on that."""
 
     kind: str
@@ -127,9 +143,11 @@ class Tipping(Record):
         "the threshold; the limit, if there is none before it", units="@threshold"
     )
     distance: float = variable("how far that is from the parameter's own value", units="@threshold")
-    spare: float = variable("if there is none, the slowest mode's decay in a step at the limit")
-    near: Place = nested("near_")
-    differencing: Differencing = nested("difference_")
+    rate_at_limit: float = variable(
+        "if there is none, the slowest mode's decay in a step at the limit", stored_as="spare"
+    )
+    near: StoredEquilibrium = nested("near_")
+    difference_settings: DifferenceSettings = nested("difference_")
 
 
 class TippingSlopes(Record):
@@ -154,33 +172,35 @@ class Narrowing(Record):
 class Point(Record):
     """An equilibrium and its measured stability."""
 
-    place: Place = nested()
+    stored_equilibrium: StoredEquilibrium = nested()
     eigenvalue: float = variable("leading eigenvalue of the observables' VAR(1) model")
     eigenvalue_error: float = variable("standard error of the eigenvalue")
     std: Array = variable("standard deviation under noise", "observable", "@observable")
     lengths: Array = variable("steps behind each member's eigenvalue", "member", "steps")
     noise_factors: Array = variable("factor on the noise of each member", "member")
     member_eigenvalue: float = variable("mean of the members' own eigenvalues")
-    near_brink: bool = variable("a push of six standard deviations tips it")
+    noise_can_tip: bool = variable(
+        "a push of six standard deviations tips it", stored_as="near_brink"
+    )
     mode: Mode | None = nested("mode_", None)
-    differencing: Differencing | None = nested("difference_", None)
+    difference_settings: DifferenceSettings | None = nested("difference_", None)
     kick: Kick | None = nested("kick_", None)
-    tipping: Tipping | None = nested("tipping_", None)
-    covariance: Covariance | None = nested("covariance_", None)
+    tipping: ThresholdPoint | None = nested("tipping_", None)
+    covariance: Autocovariance | None = nested("covariance_", None)
 
     @property
     def is_sampled(self) -> bool:
         """Whether its figures come from runs, and not from a Jacobian."""
-        return self.differencing is None
+        return self.difference_settings is None
 
     @property
     def spread(self) -> Array:
         """A small change of each observable: what its noise makes, or else what a kick does."""
-        return self.std if self.kick is None else self.kick.swing
+        return self.std if self.kick is None else self.kick.response_size
 
     @property
-    def rest(self) -> Rest:
-        return self.place.rest
+    def equilibrium(self) -> Equilibrium:
+        return self.stored_equilibrium.equilibrium
 
     @property
     def timescale(self) -> float:
@@ -192,7 +212,7 @@ class Point(Record):
         return self.eigenvalue_error / (1 - self.eigenvalue)
 
 
-class Edges(Record):
+class FailureBounds(Record):
     """Where the model stops giving numbers. They act as further bounds."""
 
     lower: Array = variable("lowest value at which the model works", "parameter", "@parameter")
@@ -221,7 +241,7 @@ class Progress(Record):
     )
     contribution: Array | None = optional("change of log(1 - eigenvalue) owed to it", "parameter")
     scale: Array | None = optional("size of a large change", "parameter", "@parameter")
-    edges: Edges | None = nested("edge_", None)
+    failure_bounds: FailureBounds | None = nested("edge_", None)
     problems: str = ""
     unmeasured: str = ""
     """Those of them that tell of a parameter whose slope is unknown."""
@@ -252,23 +272,28 @@ class Progress(Record):
         return self.replace(status=status, reason=reason)
 
 
-class Equilibrium(Work):
+class EquilibriumRecord(Work, stored_as="Equilibrium"):
     """Stage 1: the equilibrium at the proposed parameters, with the holds restored."""
 
-    place: Place | None = nested("equilibrium_", None)
+    stored_equilibrium: StoredEquilibrium | None = nested("equilibrium_", None)
     fraction: float = variable("fraction of the proposed step that was taken", default=1.0)
     rejected_fraction: Array | None = optional("fractions that were tried in vain", "trial")
-    rejections: str = ""
-    edges: Edges | None = nested("edge_", None)
-    at_new_edge: bool = variable("the step ended at a newly found edge", default=False)
+    rejections: Rejections = nested(default=Rejections())
+    failure_bounds: FailureBounds | None = nested("edge_", None)
+    at_new_failure_bound: bool = variable(
+        "the step ended at a newly found edge", default=False, stored_as="at_new_edge"
+    )
+    at_candidate: bool = variable(
+        "the search went to a candidate at which another mode crosses first", default=False
+    )
     status: Status = Status.RUNNING
     reason: str = ""
     notice: str = ""
 
     @property
-    def rest(self) -> Rest:
-        assert self.place is not None
-        return self.place.rest
+    def equilibrium(self) -> Equilibrium:
+        assert self.stored_equilibrium is not None
+        return self.stored_equilibrium.equilibrium
 
 
 def describe_unknown_slope(parameter: str, cause: object) -> str:
@@ -280,9 +305,11 @@ class RunRecord(Work):
     """A run that may come in parts."""
 
     failure: str = ""
+    """How the run failed, if it did."""
+    failure_cause: Cause | None = None
     notice: str = ""
     problems: str = ""
-    tipping: Tipping | None = nested("tipping_", None)
+    tipping: ThresholdPoint | None = nested("tipping_", None)
     tipping_slopes: TippingSlopes | None = nested("threshold_", None)
     observed_slope: Array | None = optional(
         "d log(recovery time, std) per e-folding, as a record shows them", "part figure observed"
@@ -319,10 +346,17 @@ class FixedRunRecord(RunRecord):
     """Stage 2: a run at fixed parameters."""
 
     series: Array | None = optional("the run's first steps", "step observable", "@observable")
-    near_brink: bool = variable("a push of six standard deviations tips it", default=False)
+    noise_can_tip: bool = variable(
+        "a push of six standard deviations tips it", default=False, stored_as="near_brink"
+    )
     mode: Mode | None = nested("mode_", None)
     method: str = ""
     method_reason: str = ""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the stability is estimated from runs, and not from a Jacobian."""
+        return True
 
 
 class VarModel(Record):
@@ -360,7 +394,7 @@ class VarFit(Record):
     fraction: float = variable("fraction of the proposed step that was tried", default=1.0)
     rejected_trials: int = variable("trial steps that were rejected", default=0)
     gain: float | None = optional("change of the objective towards the goal, if it was measured")
-    rejections: str = ""
+    rejections: Rejections = nested(default=Rejections())
     notice: str = ""
     var: VarModel | None = nested("var_", None)
     progress: Progress = nested()
@@ -375,6 +409,24 @@ class NoiseRecord(Work):
     def carried(self) -> Array | None:
         """Variations from which the next iteration is to start."""
         return None
+
+
+class Offsets(NoiseRecord, stored_as="NoiseRecord", formerly=("Nudges", "PulseOffsets")):
+    """Stage 4: how far to offset each parameter."""
+
+    offset: Array = variable("offset, in e-foldings", "parameter")
+
+
+class OffsetRunRecord(RunRecord):
+    """What changes when the parameters are offset one at a time. Each offset is one part."""
+
+    offset: Array = variable("the offset in e-foldings; 0 if every offset failed", "part")
+    matrix_change: Array = variable("change of A", "part response predictor", MIXED)
+    mean_change: Array = variable("shift of the equilibrium", "part observable", "@observable")
+
+    @property
+    def dead_end(self) -> str:
+        return "" if self.offset.any() else self.problems.splitlines()[0]
 
 
 class Sensitivities(Record):
@@ -410,14 +462,16 @@ class Proposal(Record):
     response: float = variable("change of log(1 - eigenvalue) that a variation may cause")
     precision: float = variable("relative error of 1 - eigenvalue to reach next")
     refinements: int = variable("times that the runs were lengthened to resolve a slope", default=0)
-    realised: float | None = optional(
-        "gain over the promised one, of a rejected step twice as long"
+    gain_ratio: float | None = optional(
+        "gain over the promised one, of a rejected step twice as long", stored_as="realised"
     )
     candidates: Array | None = optional(
         "parameters at which another mode may cross first",
         "candidate model_parameter",
         "@model_parameter",
     )
+    crossings: TippingSlopes | None = nested("crossing_", None)
+    """The slopes from which the `candidates` are chosen, if the search comes to need them."""
     conclusion: str = ""
     """Why the search has converged, should this last look find nothing."""
 

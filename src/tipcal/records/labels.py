@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from tipcal.config.experiment import Experiment, held_name
+from tipcal.config.experiment import Experiment, parse_hold_key
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.records.base import Axis, Record
@@ -19,7 +19,7 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
     model = study.model
 
     def axis(long_name: str, names: Sequence[str]) -> Axis:
-        return Axis(long_name, names, [study.unit(held_name(name)[0]) for name in names])
+        return Axis(long_name, names, [study.unit(parse_hold_key(name)[0]) for name in names])
 
     state = list(model.state)
     axes = {

@@ -4,7 +4,7 @@ from tipcal.arrays import Array
 from tipcal.records.base import MIXED, Record, variable
 
 
-class Covariance(Record):
+class Autocovariance(Record):
     """A model's autocovariance at a lag of k steps, for each record: Re Σ weight exp(−rate k)."""
 
     rate: Array = variable("decay and turn of each mode in a step", "observed term complex")
@@ -26,10 +26,14 @@ class Evidence(Record):
     span: Array = variable("length of the record", "observed", "@time")
     block: Array = variable("time between the block means that were fitted", "observed", "@time")
     width: Array = variable("time over which one is a mean", "observed", "@time")
-    lowest: Array = variable("lowest frequency that it resolves, per block", "observed", "radian")
+    lowest_frequency: Array = variable(
+        "lowest frequency that it resolves, per block", "observed", "radian", stored_as="lowest"
+    )
     noise: Array = variable("variance of a block's fast noise over the slow signal's", "observed")
     noise_correlation: Array = variable("that noise's correlation between blocks", "observed")
-    most_correlation: Array = variable("the most that it was allowed", "observed")
+    max_correlation: Array = variable(
+        "the most that it was allowed", "observed", stored_as="most_correlation"
+    )
     too_smooth: Array = variable("it is smoother than the model, as if interpolated", "observed")
     start: Array = variable(
         "log recovery time and log std of the starting model", "figure observed"
@@ -39,7 +43,9 @@ class Evidence(Record):
 class Comparison(Record):
     """The records beside the model, before and after. Both are treated alike."""
 
-    figures: Array = variable("log of the model's recovery time and std", "version figure observed")
+    record_statistics: Array = variable(
+        "log of the model's recovery time and std", "version figure observed", stored_as="figures"
+    )
     time: Array = variable("time since the record began", "observed record_sample", "@time")
     value: Array = variable(
         "the record, in means if it is long", "observed record_sample", "@observed"

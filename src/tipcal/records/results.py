@@ -3,9 +3,9 @@
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.model.rest import steps_to_recover
+from tipcal.model.equilibrium import steps_to_recover
 from tipcal.records.base import MIXED, Record, nested, optional, variable
-from tipcal.records.iteration import Place, Progress
+from tipcal.records.iteration import Progress, StoredEquilibrium
 from tipcal.records.observed import Comparison
 
 VERSIONS = ("initial", "calibrated")
@@ -14,7 +14,7 @@ VERSIONS = ("initial", "calibrated")
 class Measurement(Record):
     """Stability from noise, or kicks, that the search never saw."""
 
-    initial: Place = nested("initial_")
+    initial: StoredEquilibrium = nested("initial_")
     eigenvalue: Array = variable("leading eigenvalue of the observables' VAR(1) model", "version")
     eigenvalue_error: Array = variable("its standard error", "version")
     eigenvalue_interval: Array = variable("its 95 % confidence interval", "version end")
@@ -27,7 +27,9 @@ class Measurement(Record):
         "factor on the noise, to keep the response linear; 0 for none", "version"
     )
     alternates: Array = variable("the leading eigenvalue is negative", "version")
-    near_brink: Array = variable("a push of six standard deviations tips it", "version")
+    noise_can_tip: Array = variable(
+        "a push of six standard deviations tips it", "version", stored_as="near_brink"
+    )
     series: Array = variable(
         "the first observable in some of the runs, thinned", "version run sample", "@signal"
     )
@@ -55,9 +57,9 @@ class Measurement(Record):
         return np.fmax([steps_to_recover(value) for value in self.eigenvalue], decay_times / dt)
 
     @property
-    def figures(self) -> Array | None:
+    def record_statistics(self) -> Array | None:
         """The calibrated model's counterpart to the records."""
-        return None if self.comparison is None else self.comparison.figures[1]
+        return None if self.comparison is None else self.comparison.record_statistics[1]
 
 
 class FinalCheck(Record):
@@ -166,6 +168,8 @@ class ThresholdRecord(Record):
     )
     initial_kind: str
     calibrated_kind: str
+    initial_cautions: str = ""
+    """Those of the starting model's diagram, for the other search of a range to take over."""
     initial_reason: str = ""
     """Why the kind is unknown."""
     calibrated_reason: str = ""
@@ -175,7 +179,7 @@ class ThresholdRecord(Record):
 class Baseline(Record):
     """The variance of A_op when each parameter varies alone."""
 
-    place: Place = nested("equilibrium_")
+    stored_equilibrium: StoredEquilibrium = nested("equilibrium_")
     eigenvalue: float = variable("leading eigenvalue")
     persistence: float = variable("lambda_p")
     std: Array = variable("standard deviation under noise", "observable", "@observable")

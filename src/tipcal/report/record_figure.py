@@ -13,7 +13,7 @@ _MOST = 6
 def draw_records(study: Study, check: xr.Dataset, folder: Path) -> None:
     names, time = study.observed[:_MOST], study.model.time_unit
     moved = (check.checked_initial_parameters != check.accepted_parameters).any()
-    after = "earliest" if study.companion else "calibrated"
+    after = "earliest" if study.latest_study else "calibrated"
     labels = {"initial": "model as given"} | ({"calibrated": after} if moved else {})
     with figure(folder, "observed", 2 * len(names), columns=2, height=2.7) as axes:
         for name, (left, right) in zip(names, axes.reshape(-1, 2), strict=True):

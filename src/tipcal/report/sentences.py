@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tipcal.config.study import Study
-from tipcal.text import amount
+from tipcal.text import format_quantity
 
 _KINDS = {
     "fold": " (a fold)",
@@ -42,15 +42,17 @@ def describe_range(study: Study, summary: Mapping[str, Any]) -> str:
     assert study.threshold is not None
     name, (earliest, latest) = study.threshold.parameter, summary["threshold_range"]
     unit, own = study.unit(name), summary["before"]["threshold"]
-    limit = f"the limit, {amount(study.threshold.limit, unit)}"
+    limit = f"the limit, {format_quantity(study.threshold.limit, unit)}"
     span = f"does not tip as {name} goes to {limit}"
     if earliest is not None and latest is None:
-        span = f"tips at {name} = {amount(earliest, unit)} at the earliest, "
+        span = f"tips at {name} = {format_quantity(earliest, unit)} at the earliest, "
         span += f"and need not tip up to {limit}"
     elif earliest is not None:
         low, high = sorted([earliest, latest])
-        span = f"tips between {name} = {amount(low, '1')} and {amount(high, unit)}"
-    given = "does not tip" if own is None else f"tips at {amount(own, '1')}"
+        span = (
+            f"tips between {name} = {format_quantity(low, '1')} and {format_quantity(high, unit)}"
+        )
+    given = "does not tip" if own is None else f"tips at {format_quantity(own, '1')}"
     if "threshold_reason" in summary["before"]:
         given = "has an unknown threshold"
     return (
@@ -71,7 +73,7 @@ def _stability(study: Study, summary: Mapping[str, Any]) -> str:
     if study.tunes_mode:
         subject, clear = "The slowest mode's decay time", True
         times = [side["slowest_mode"]["decay_time"] for side in (before, after)]
-    first, last = (amount(time, unit) for time in times)
+    first, last = (format_quantity(time, unit) for time in times)
     if before["parameters"] == after["parameters"]:
         return f"{subject} is {first}, and no parameter was changed"
     if not clear:
@@ -100,7 +102,7 @@ def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
     if "threshold" in after and study.threshold is not None:
         name, first, last = study.threshold.parameter, before["threshold"], after["threshold"]
         reach = (before | after).get("threshold_sought_to", study.threshold.limit)
-        subject, within = "The model", f"up to {name} = {amount(reach, study.unit(name))}"
+        subject, within = "The model", f"up to {name} = {format_quantity(reach, study.unit(name))}"
     elif sweep is not None:
         name, subject, within = sweep.parameter, "On the ramp, which lags, the model", "within it"
         first, last = (
@@ -108,7 +110,9 @@ def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
         )
     else:
         return ""
-    then, now = (value is not None and amount(value, study.unit(name)) for value in (first, last))
+    then, now = (
+        value is not None and format_quantity(value, study.unit(name)) for value in (first, last)
+    )
     doubt = describe_confirmation(before, after)
     if not now:
         formerly = f", where it tipped at {then}" if then else ""

@@ -14,7 +14,7 @@ def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
     point = fit.progress.best
     if point is None:
         return f"{head}  failed"
-    means = zip(study.tracked[:_SHOWN], point.rest.outputs[study.columns], strict=False)
+    means = zip(study.tracked[:_SHOWN], point.equilibrium.outputs[study.columns], strict=False)
     text = (
         f"{head}  eigenvalue {point.eigenvalue:.7f} ± {point.eigenvalue_error:.0e}  "
         + "  ".join(f"{observable} {mean:.6g}" for observable, mean in means)
@@ -27,7 +27,7 @@ def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
             else f"{point.tipping.forcing:.6g} ({point.tipping.kind})"
         )
         text = text.replace("  eigenvalue", f"  threshold {at}  eigenvalue", 1)
-    if fit.rejections:
+    if rejections := fit.rejections.as_list():
         verdict = f"step cut to {fit.fraction:.2g}" if fit.accepted else "step rejected"
-        text += f"  ({verdict}: {fit.rejections.splitlines()[-1]})"
+        text += f"  ({verdict}: {rejections[-1].explanation})"
     return text

@@ -1,29 +1,32 @@
-"""What a stage of an iteration is given."""
+"""What a stage of an iteration is given: the study, earlier records, and the method."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.observations.counterpart import figures_of
-from tipcal.records.iteration import Equilibrium, Progress, Proposal, Update, VarFit
-from tipcal.records.observed import Covariance
-from tipcal.search.space import Space
+from tipcal.dynamics.settle import settle
+from tipcal.model.equilibrium import Equilibrium, slowness
+from tipcal.observations.counterpart import record_statistics_of
+from tipcal.records.iteration import EquilibriumRecord, Point, Progress, Proposal, Update, VarFit
+from tipcal.records.observed import Autocovariance
+from tipcal.search.guards import require_same_basin
+from tipcal.search.linear_programme import Slopes, Step
+from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
-
-if TYPE_CHECKING:
-    from tipcal.methods.protocol import Method
 
 
 @dataclass(frozen=True)
 class Context:
     study: Study
-    method: "Method"
+    method: "SearchMethod"
     start: int
     """Which of the study's starts, from 1."""
     number: int
@@ -40,9 +43,9 @@ class Context:
     def simulator(self) -> Simulator:
         simulator = self.new_simulator()
         if "var_fit" in self.records or self.previous is not None:
-            simulator.known_good = self.progress.point.rest
+            simulator.known_equilibrium = self.progress.point.equilibrium
         elif "equilibrium" in self.records:
-            simulator.known_good = self.equilibrium.rest
+            simulator.known_equilibrium = self.equilibrium_record.equilibrium
         return simulator
 
     @property
@@ -61,8 +64,13 @@ class Context:
         return self.previous.proposal if self.previous else None
 
     @property
-    def equilibrium(self) -> Equilibrium:
+    def equilibrium_record(self) -> EquilibriumRecord:
         return self.records["equilibrium"]
+
+    @property
+    def equilibrium(self) -> Equilibrium:
+        """The equilibrium that this iteration measures."""
+        return self.equilibrium_record.equilibrium
 
     @property
     def var_fit(self) -> VarFit:
@@ -74,21 +82,68 @@ class Context:
         return self.records["var_fit" if "var_fit" in self.records else "update"].progress
 
     @property
-    def space(self) -> Space:
-        return Space.of(self.study, self.records["noise"].scale, self.progress.edges)
+    def space(self) -> ParameterSpace:
+        return ParameterSpace.of(
+            self.study, self.records["noise"].scale, self.progress.failure_bounds
+        )
 
     def observed_slope(
-        self, before: Covariance | None, after: Covariance | None, offset: float
+        self, before: Autocovariance | None, after: Autocovariance | None, offset: float
     ) -> Array | None:
         """As one part of a varied run stores it. Zero if there is no `offset`."""
         evidence, dt = self.progress.evidence, self.study.model.dt
-        first, second = (figures_of(each, evidence, dt) for each in (before, after))
+        first, second = (record_statistics_of(each, evidence, dt) for each in (before, after))
         return (
             None
             if first is None or second is None
-            else ratio(second - first, np.array(offset))[None]
+            else divide_or_zero(second - first, np.array(offset))[None]
         )
 
     def stream(self, stage: str) -> Stream:
         """Noise that is this job's alone."""
         return Stream(self.study.settings.seed, self.start, self.number, stage, self.part)
+
+
+class SearchMethod(ABC):
+    """What the search needs of a method. `methods.protocol.Method` adds what the stages need."""
+
+    overpromises = False
+    """Whether its slopes give only the direction, and may overstate the gain."""
+
+    def policy(self, study: Study, progress: Progress) -> SearchPolicy:
+        """Return the conditions under which a step stands, and the search stops."""
+        return SafeguardedPolicy(study, progress)
+
+    def can_refine(self, study: Study) -> bool:
+        """Return whether a measurement can be made more precise on request."""
+        return False
+
+    def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
+        """Return the equilibrium that the model reaches from `start` at the parameters `values`."""
+        settings, timescale = context.study.settings.equilibration, context.progress.point.timescale
+        return settle(context.simulator, start.state, values, settings, timescale)
+
+    def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
+        """Raise `LeftBasin` if the model tipped as it settled from `old` to `new`."""
+        require_same_basin(context.study, context.simulator, old, new)
+
+    @abstractmethod
+    def variability(
+        self, context: Context, equilibrium: Equilibrium
+    ) -> tuple[Array, Autocovariance | None]:
+        """Return the tracked observables' standard deviations, and the observed ones' covariance.
+
+        They must be measured as at the accepted point, so that the two can be compared.
+        """
+
+    def change(self, context: Context, base: Point, point: Point) -> float:
+        """Return the change of −log(1 − λ) from `base` to `point`, which was just measured."""
+        return slowness(point.eigenvalue) - slowness(base.eigenvalue)
+
+    @abstractmethod
+    def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
+        """Return the slopes of the objective and the holds, from this iteration's records."""
+
+    def step(self, context: Context, policy: SearchPolicy, limits: Array) -> Step | None:
+        """Return a step by the method's own rule, or None to leave it to the linear programme."""
+        return None

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from tipcal.config.study import Study
-from tipcal.model.rest import slowness
-from tipcal.observations.counterpart import figures_of
+from tipcal.model.equilibrium import slowness
+from tipcal.observations.counterpart import record_statistics_of
 from tipcal.records.iteration import Point, Progress, Status
 
 CLOSE = 0.02
@@ -31,7 +31,7 @@ def _of_mode(point: Point, progress: Progress) -> tuple[float, float]:
 def of_threshold(point: Point, progress: Progress) -> tuple[float, float]:
     """If there is none before the limit, the decay that is left there tells how far it is."""
     assert point.tipping is not None and progress.start_mode is not None
-    beyond = math.log1p(point.tipping.spare / progress.start_mode.rate)
+    beyond = math.log1p(point.tipping.rate_at_limit / progress.start_mode.rate)
     return -math.log(point.tipping.distance) - beyond, 0.0
 
 
@@ -49,13 +49,15 @@ class Goal:
 
     @staticmethod
     def of(study: Study, progress: Progress, max_slowdown: float | None) -> "Goal":
-        settings, sign, close, longest = study.settings, study.sign, CLOSE, math.inf
+        settings, sign, close, longest = study.settings, study.goal_sign, CLOSE, math.inf
         measure, start = _of_observables, slowness(progress.start_eigenvalue)
         target = None if study.target is None else slowness(study.target)
         if progress.start_objective is not None:
             measure, start, close = of_threshold, progress.start_objective, _CLOSE_THRESHOLD
             if settings.target is not None and settings.target.threshold is not None:
-                target = -math.log(abs(settings.target.threshold - study.values[study.forcing]))
+                target = -math.log(
+                    abs(settings.target.threshold - study.values[study.forcing_index])
+                )
                 sign = 1 if target > start else -1
         elif study.tunes_record:
             return _towards_record(study, progress)
@@ -71,7 +73,7 @@ class Goal:
     def value(self, point: Point) -> float:
         return self.objective(point)[0]
 
-    def doubt(self, point: Point) -> float:
+    def error(self, point: Point) -> float:
         return self.objective(point)[1]
 
     @property
@@ -90,12 +92,12 @@ class Goal:
         return abs(self.remaining(base) - change) < abs(self.remaining(base))
 
     def is_at_target(self, point: Point) -> bool:
-        near = max(self.close, min(self.doubt(point), _NEAR))
+        near = max(self.close, min(self.error(point), _NEAR))
         return self.target is not None and abs(self.remaining(point)) <= near
 
     def needs_precision(self, point: Point, gain: float) -> bool:
         """Whether the next measurement may have to decide that the target is reached."""
-        near = abs(self.remaining(point)) - gain < 2 * (_NEAR + self.doubt(point))
+        near = abs(self.remaining(point)) - gain < 2 * (_NEAR + self.error(point))
         return self.target is not None and near and point.tipping is None
 
     def stop_if_reached(self, progress: Progress, can_refine: bool) -> Progress:
@@ -115,7 +117,7 @@ class Goal:
             return progress.stop(Status.CONVERGED, "There is no threshold up to the limit.")
         if self.starts_beyond and self.sign * self.remaining(point) <= 0:
             return progress.stop(Status.TARGET_REACHED, "The model starts beyond the target.")
-        if self.is_at_target(point) and (self.doubt(point) <= 1.5 * CLOSE or not can_refine):
+        if self.is_at_target(point) and (self.error(point) <= 1.5 * CLOSE or not can_refine):
             return progress.stop(Status.TARGET_REACHED, "The target was reached.")
         return progress
 
@@ -123,7 +125,7 @@ class Goal:
 def _towards_record(study: Study, progress: Progress) -> Goal:
     """The logarithm of a recovery time. If the record leaves it open, the model moves no further
     than it must."""
-    evidence, i = progress.evidence, study.matched
+    evidence, i = progress.evidence, study.matched_record
     assert evidence is not None
     start, (low, high) = evidence.start[0, i], evidence.recovery_time_interval[i]
     wanted = evidence.recovery_time[i]
@@ -131,9 +133,9 @@ def _towards_record(study: Study, progress: Progress) -> Goal:
         wanted = min(max(math.exp(start), low * (1 + _NEAR)), high / (1 + _NEAR))
 
     def objective(point: Point) -> tuple[float, float]:
-        figures = figures_of(point.covariance, evidence, study.model.dt)
-        assert figures is not None
-        return figures[0, i], point.precision
+        record_statistics = record_statistics_of(point.covariance, evidence, study.model.dt)
+        assert record_statistics is not None
+        return record_statistics[0, i], point.precision
 
     target = math.log(wanted)
     return Goal(objective, 1 if target > start else -1, start, target, math.inf)

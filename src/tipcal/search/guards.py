@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
 from tipcal.dynamics.approach import BACK
-from tipcal.dynamics.settle import fluctuation, roughly, settle
-from tipcal.errors import Escaped, ModelFailure
-from tipcal.model.rest import Rest
-from tipcal.records.iteration import Edges, Point
-from tipcal.search.space import Space
+from tipcal.dynamics.settle import fluctuation, settle, with_loose_tolerance
+from tipcal.errors import LeftBasin, ModelFailure
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.iteration import FailureBounds, Point
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.runs import Run
 from tipcal.simulation.simulator import Simulator
 
@@ -21,38 +21,56 @@ _SAME = 0.1  # of the noise's reach: states this near are one
 _EDGE = 2e-4  # e-foldings to which an edge is found: a tenth of what counts as sitting on it
 
 
-def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Rest) -> None:
+def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Equilibrium) -> None:
     """A model has tipped if taking the change back does not bring it back."""
     columns, settings = study.columns, study.settings.equilibration
 
-    def distance(rest: Rest) -> float:
-        if simulator.sees_state:
-            start, end, noise = old.rest.state, rest.state, fluctuation(simulator, old.timescale)
-            noise = noise + old.timescale / _SAME * simulator.state_rounding(start, old.rest.values)
+    def distance(equilibrium: Equilibrium) -> float:
+        if simulator.has_visible_state:
+            start, end, noise = (
+                old.equilibrium.state,
+                equilibrium.state,
+                fluctuation(simulator, old.timescale),
+            )
+            noise = noise + old.timescale / _SAME * simulator.state_rounding(
+                start, old.equilibrium.values
+            )
         else:
-            start, end, noise = old.rest.outputs[columns], rest.outputs[columns], old.std
-        return float(np.abs(ratio(end - start, noise + 1e-6 * np.abs(start))).max())
+            start, end, noise = (
+                old.equilibrium.outputs[columns],
+                equilibrium.outputs[columns],
+                old.std,
+            )
+        return float(np.abs(divide_or_zero(end - start, noise + 1e-6 * np.abs(start))).max())
 
     moved = distance(new)
     if moved <= _SAME:
         return
     try:
-        back = settle(simulator, new.state, old.rest.values, roughly(settings), old.timescale)
+        back = settle(
+            simulator,
+            new.state,
+            old.equilibrium.values,
+            with_loose_tolerance(settings),
+            old.timescale,
+        )
     except ModelFailure:
         back = new
     if distance(back) > max(BACK * moved, _SAME):
-        raise Escaped("the model left its starting basin")
+        raise LeftBasin("the model left its starting basin")
 
 
 def require_return(run: Run, stds: Array, settings: Equilibration, timescale: float) -> None:
     """Fail unless a noisy run ended where it would relax back to its equilibrium."""
-    if not _returns(run.simulator, run.state, run.rest, run.columns, stds, settings, timescale):
-        raise Escaped("the noise carried the model out of its starting basin")
+    if not _returns(
+        run.simulator, run.state, run.equilibrium, run.columns, stds, settings, timescale
+    ):
+        raise LeftBasin("the noise carried the model out of its starting basin")
 
 
-def is_near_brink(
+def can_noise_tip(
     simulator: Simulator,
-    rest: Rest,
+    equilibrium: Equilibrium,
     pattern: Array,
     columns: Array,
     stds: Array,
@@ -61,7 +79,15 @@ def is_near_brink(
 ) -> bool:
     """Whether a rare fluctuation would tip the model. `pattern` is a typical one."""
     return not all(
-        _returns(simulator, rest.state + push * pattern, rest, columns, stds, settings, timescale)
+        _returns(
+            simulator,
+            equilibrium.state + push * pattern,
+            equilibrium,
+            columns,
+            stds,
+            settings,
+            timescale,
+        )
         for push in (PUSH, -PUSH)
     )
 
@@ -69,61 +95,84 @@ def is_near_brink(
 def _returns(
     simulator: Simulator,
     state: Array,
-    rest: Rest,
+    equilibrium: Equilibrium,
     columns: Array,
     stds: Array,
     settings: Equilibration,
     timescale: float,
 ) -> bool:
     try:
-        end = settle(simulator, state, rest.values, roughly(settings), timescale)
+        end = settle(
+            simulator, state, equilibrium.values, with_loose_tolerance(settings), timescale
+        )
     except ModelFailure:
         return False
-    shift = (end.outputs - rest.outputs)[columns[: len(stds)]]
-    blur = timescale * simulator.rounding(rest.state, rest.values)[columns[: len(stds)]]
-    return bool((np.abs(ratio(shift, stds + 4 * blur)) <= 0.5).all())
+    shift = (end.outputs - equilibrium.outputs)[columns[: len(stds)]]
+    blur = (
+        timescale * simulator.rounding(equilibrium.state, equilibrium.values)[columns[: len(stds)]]
+    )
+    return bool((np.abs(divide_or_zero(shift, stds + 4 * blur)) <= 0.5).all())
 
 
-def find_edges(
-    simulator: Simulator, space: Space, base: Rest, step: Array, known: Edges | None
-) -> Edges | None:
+def find_failure_bounds(
+    simulator: Simulator,
+    space: ParameterSpace,
+    base: Equilibrium,
+    step: Array,
+    known: FailureBounds | None,
+) -> FailureBounds | None:
     """Bisect for each parameter that, moved alone, makes the model fail at once."""
     unbounded = np.full(len(step), np.inf)
     lower, upper = (known.lower.copy(), known.upper.copy()) if known else (-unbounded, unbounded)
     cause = ""
     for i in np.flatnonzero(step):
-        failure = fails_at_once(simulator, base, space.moved(base.values, space.unit(i, step[i])))
+        failure = fails_at_once(
+            simulator, base, space.moved(base.values, space.single_step(i, step[i]))
+        )
         if not failure:
             continue
         cause, good, bad = failure, 0.0, step[i]
         while abs(bad - good) > _EDGE:
             middle = (good + bad) / 2
-            if fails_at_once(simulator, base, space.moved(base.values, space.unit(i, middle))):
+            if fails_at_once(
+                simulator, base, space.moved(base.values, space.single_step(i, middle))
+            ):
                 bad = middle
             else:
                 good = middle
-        edge = space.moved(base.values, space.unit(i, good))[space.free[i]]
+        edge = space.moved(base.values, space.single_step(i, good))[space.free[i]]
         (upper if step[i] > 0 else lower)[i] = edge
-    return Edges(lower=lower, upper=upper, cause=cause) if cause else None
+    return FailureBounds(lower=lower, upper=upper, cause=cause) if cause else None
 
 
-def recheck_edges(simulator: Simulator, whole: Space, rest: Rest, edges: Edges) -> Edges | None:
+def recheck_failure_bounds(
+    simulator: Simulator,
+    whole: ParameterSpace,
+    equilibrium: Equilibrium,
+    failure_bounds: FailureBounds,
+) -> FailureBounds | None:
     """Forget edges that have receded, as they do when they depend on other parameters."""
-    lower, upper = edges.lower.copy(), edges.upper.copy()
+    lower, upper = failure_bounds.lower.copy(), failure_bounds.upper.copy()
     for side, sign in ((lower, -1), (upper, 1)):
         for i in np.flatnonzero(np.isfinite(side)):
-            values = rest.values.copy()
+            values = equilibrium.values.copy()
             values[whole.free[i]] = side[i]
-            if not fails_at_once(simulator, rest, whole.moved(values, whole.unit(i, sign * 1e-3))):
+            if not fails_at_once(
+                simulator, equilibrium, whole.moved(values, whole.single_step(i, sign * 1e-3))
+            ):
                 side[i] = sign * np.inf
-    return edges.replace(lower=lower, upper=upper) if np.isfinite([lower, upper]).any() else None
+    return (
+        failure_bounds.replace(lower=lower, upper=upper)
+        if np.isfinite([lower, upper]).any()
+        else None
+    )
 
 
-def fails_at_once(simulator: Simulator, rest: Rest, values: Array) -> str:
+def fails_at_once(simulator: Simulator, equilibrium: Equilibrium, values: Array) -> str:
     """How the model fails in its first steps at `values`, if it does."""
     try:
-        simulator.begin()
-        simulator.advance(rest.state, values, 2)
+        simulator.start_run()
+        simulator.advance(equilibrium.state, values, 2)
     except ModelFailure as failure:
         return str(failure)
     return ""

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import held_name
+from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
 from tipcal.config.study import Study
-from tipcal.observations.counterpart import figures_of
-from tipcal.observations.words import describe_interval
+from tipcal.observations.counterpart import record_statistics_of
+from tipcal.observations.sentences import describe_interval
 from tipcal.records.iteration import Point, Progress
-from tipcal.records.observed import Covariance, Evidence
+from tipcal.records.observed import Autocovariance, Evidence
 
 _EXTRAPOLATED = 0.97  # of the tolerance: what a mean may use that is known to a hundredth of it
 _FREE = 1e30  # the tolerance of what a record does not limit
@@ -38,12 +38,12 @@ class Holds:
     @staticmethod
     def of(study: Study, progress: Progress, chosen: dict[str, Hold] | None = None) -> "Holds":
         chosen = study.holds if chosen is None else chosen
-        exact = progress.point.differencing
-        sampled = exact is None or exact.coarse
+        exact = progress.point.difference_settings
+        sampled = exact is None or exact.single_precision
         of_means = 0.995 if progress.point.kick is None else _EXTRAPOLATED
         tracked, statistics, records, bands = [], [], [], []
         for key, hold in chosen.items():
-            name, statistic = held_name(key)
+            name, statistic = parse_hold_key(key)
             record = study.observed.index(name) if hold.observed else -1
             # A tolerance that the user chose is there to be used, but for what the next
             # measurement may differ by; a default one is not.
@@ -75,21 +75,27 @@ class Holds:
     def is_mean(self) -> Array:
         return self.statistic == ""
 
-    def figures(self, covariance: Covariance | None) -> Array | None:
+    def record_statistics(self, covariance: Autocovariance | None) -> Array | None:
         """The model's counterpart to the records, if any is held."""
-        return figures_of(covariance, self.evidence, self.dt) if (self.record >= 0).any() else None
+        return (
+            record_statistics_of(covariance, self.evidence, self.dt)
+            if (self.record >= 0).any()
+            else None
+        )
 
-    def values(self, outputs: Array, stds: Array, figures: Array | None) -> Array:
+    def values(self, outputs: Array, stds: Array, record_statistics: Array | None) -> Array:
         values = np.where(self.is_mean, outputs[self.outputs], stds[self.tracked])
         for i, record in self._recorded:
-            assert figures is not None and self.evidence is not None
-            time, std = np.exp(figures[:, record])
+            assert record_statistics is not None and self.evidence is not None
+            time, std = np.exp(record_statistics[:, record])
             lag = self.evidence.spacing[record]
             values[i] = std if self.statistic[i] == "std" else np.exp(-lag / time)
         return values
 
     def values_at(self, point: Point) -> Array:
-        return self.values(point.place.outputs, point.std, self.figures(point.covariance))
+        return self.values(
+            point.stored_equilibrium.outputs, point.std, self.record_statistics(point.covariance)
+        )
 
     @property
     def _recorded(self) -> list[tuple[int, int]]:

@@ -8,8 +8,8 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.records.iteration import Narrowing, Point
 from tipcal.search.holds import Holds
-from tipcal.search.programme import Slopes, best_step
-from tipcal.search.space import Space
+from tipcal.search.linear_programme import Slopes, best_step
+from tipcal.search.parameter_space import ParameterSpace
 
 TIGHTER = 0.1
 """Of a tolerance; and for a bound, in e-foldings."""
@@ -18,12 +18,12 @@ _MISS_PRICE = 1e3  # so high that a hold is missed only if it cannot be met
 
 
 def narrowing(
-    slopes: Slopes, sign: float, holds: Holds, space: Space, point: Point, way: float
+    slopes: Slopes, sign: float, holds: Holds, space: ParameterSpace, point: Point, way: float
 ) -> Narrowing:
     """`way` leads from the forcing's own value to the threshold."""
     gains, leads = slopes.gains(sign)
-    values, count = point.rest.values, len(space.free)
-    residual, (down, up) = holds.residual_at(point), space.room(values)
+    values, count = point.equilibrium.values, len(space.free)
+    residual, (down, up) = holds.residual_at(point), space.step_bounds(values)
     jacobian, band = slopes.bands(holds, residual)
 
     def best(band: Array, moved: Array) -> float:
@@ -42,7 +42,9 @@ def narrowing(
         inward[i] = np.clip(TIGHTER if side == "min" else -TIGHTER, down[i], up[i])
     now = best(band, still)
     by_hold = [best(band * (1 - TIGHTER * row), still) for row in np.eye(len(band))]
-    by_bound = [best(band, space.unit(i, move)) if move else now for i, move in enumerate(inward)]
+    by_bound = [
+        best(band, space.single_step(i, move)) if move else now for i, move in enumerate(inward)
+    ]
     holds_shift, bounds_shift = (
         way * np.expm1(sign * (now - np.array(each))) for each in (by_hold, by_bound)
     )

@@ -7,14 +7,14 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.modes import LEADING
+from tipcal.dynamics.threshold_problem import NONE
 from tipcal.records.iteration import Move, Progress, Proposal, Status, Update
 from tipcal.search.context import Context
 from tipcal.search.goal import CLOSE
+from tipcal.search.linear_programme import Slopes, Step, choose_step
 from tipcal.search.narrowing import narrowing
-from tipcal.search.programme import Slopes, Step, choose_step
-from tipcal.search.rivals import rival_candidates
-from tipcal.search.rules import NEAR_BRINK, NO_GAIN, NO_SHIFT, Rules
-from tipcal.search.space import Space
+from tipcal.search.policy import SearchPolicy
+from tipcal.search.rivals import converge_or_explore
 from tipcal.search.trust_region import adapt
 
 RESPONSE = 0.03
@@ -22,108 +22,80 @@ RESPONSE = 0.03
 _SLOPE_ERROR = 0.05  # of the slope that is left along the holds: what a variation may cause
 _MAX_REFINEMENTS = 2  # Each makes the runs four times as long.
 _WORTH_REFINING = 20  # times the least gain
-_BRINK_GAIN = 0.4  # The brink is a matter of degree, and costly to approach: this is near enough.
-_TINY_STEP = 0.01  # e-foldings: if even this gains nothing, the slopes are wrong
-_REVERSED = 8  # times the first step that is too short to try: so long that its gain would show
 
 
-def halve(context: Context) -> Update:
-    """After a step was rejected."""
-    study, progress, last = context.study, context.progress, context.last_proposal
-    assert last is not None
-    rules = context.method.rules(study, progress)
-    cause, values = context.var_fit.rejections.splitlines()[-1], progress.point.rest.values
-    if last.move is Move.MEET_HOLDS:
-        reason = f"Where the holds ({', '.join(study.holds)}) are met, {cause}."
-        return Update(progress=progress.stop(Status.INFEASIBLE, reason))
-    if last.move is Move.REVERSE:
-        return _after_reversing(context, last, rules)
-    if last.move is Move.EXPLORE:
-        return Update(progress=progress.converge(last.conclusion))
-    fit, space = context.var_fit, Space.during(study, progress, progress.edges)
-    share, gained_nothing = fit.fraction / 2, cause in (NO_GAIN, NO_SHIFT)
-    step = share * (space.position(last.parameters) - space.position(values))
-    futile = last.gain * share < (_BRINK_GAIN if cause == NEAR_BRINK else rules.least_gain)
-    futile |= context.method.overpromises and cause == NO_GAIN and np.abs(step).max() < _TINY_STEP
-    realised = None
-    if gained_nothing and fit.gain is not None and last.gain > 0:
-        realised = fit.gain / (last.gain * fit.fraction)
-    if last.move is Move.REMEASURE or (last.move is Move.STEP and futile):
-        reason = f"No further step was accepted: {cause}. {rules.obstacles(cause)}".strip()
-        # Near an optimum, a shorter step realises more of its promise. Extrapolated to no step at
-        # all it must realise the whole, and if it would still lose, the slopes are suspect.
-        if realised is not None and last.realised is not None and 2 * realised < last.realised:
-            back = space.moved(values, -_REVERSED * step)
-            if (back != values).any() and not context.method.overpromises:
-                test = last.replace(move=Move.REVERSE, parameters=back, conclusion=reason)
-                return Update(progress=progress, proposal=test)
-        return _converge(progress, last, reason)
-    shrink = min(np.abs(step / last.limits).max(), 0.5) if last.move is Move.STEP else 1
-    proposal = last.replace(
-        parameters=space.moved(values, step),
-        gain=last.gain * share,
-        limits=last.limits * shrink,
-        realised=realised,
-    )
-    return Update(progress=progress, proposal=proposal)
-
-
-def _after_reversing(context: Context, last: Proposal, rules: Rules) -> Update:
-    """If a step against the slopes gains, they are wrong, and the search has not converged."""
-    progress, gain = context.progress, context.var_fit.gain
-    if (
-        gain is None
-        or gain <= max(rules.least_gain, 0)
-        or not context.var_fit.rejections.endswith((NO_GAIN, NO_SHIFT))
-    ):
-        return _converge(progress, last, last.conclusion)
-    reason = (
-        f"{last.conclusion} But a step the opposite way does gain, so the measured slopes are "
-        "wrong, and this is not the optimum."
-    )
-    return Update(progress=progress.stop(Status.FAILED, reason))
-
-
-def _converge(progress: Progress, last: Proposal, reason: str) -> Update:
-    """End the search, unless there are distant parameters still to try."""
-    if last.candidates is None:
-        return Update(progress=progress.converge(reason), proposal=last)
-    return Update(progress=progress, proposal=last.replace(move=Move.EXPLORE, conclusion=reason))
-
-
-def advance(context: Context, progress: Progress) -> Update:
-    """After a step was accepted, and the slopes at its end were measured."""
-    study, method, point, last = (
-        context.study,
-        context.method,
-        progress.point,
-        context.last_proposal,
-    )
-    rules = method.rules(study, progress)
-    goal, holds, slopes = rules.goal, rules.holds, method.slopes(context, rules)
-    if (recorded := context.records["varied_run"].observed_slope) is not None:
-        by_member = recorded.reshape(len(study.free), -1, *recorded.shape[1:])
-        recorded = by_member.mean(axis=1)
-        slopes = replace(slopes, holds=holds.with_recorded(slopes.holds, recorded, point))
-        if study.tunes_record:
-            slopes = Slopes(-recorded[:, 0, study.matched], slopes.holds, margins=slopes.margins)
-    candidates = None
-    if point.tipping is not None:
-        own = context.records["varied_run"].tipping_slopes
-        modes, leads = own.slope[:LEADING], own.lead[:LEADING]
-        slopes = Slopes(modes[0], slopes.holds, None, modes, leads, None, slopes.margins)
-        if goal.remaining(point) > 0:
-            candidates = rival_candidates(own, slopes, holds, context.space, point)
-        if goal.target is None and point.tipping.kind != "none":
-            way = point.tipping.forcing - study.values[study.forcing]
-            progress = progress.replace(
-                narrowing=narrowing(slopes, goal.sign, holds, context.space, point, way)
-            )
+def after_acceptance(context: Context, progress: Progress) -> Update:
+    """Return the update that follows an accepted point, whose slopes have been measured."""
+    study, method, point = context.study, context.method, progress.point
+    policy = method.policy(study, progress)
+    goal, slopes = policy.goal, _slopes_of_goal(context, policy)
+    if point.tipping is not None and point.tipping.kind != NONE and goal.target is None:
+        distance = point.tipping.forcing - study.values[study.forcing_index]
+        found = narrowing(slopes, goal.sign, policy.holds, context.space, point, distance)
+        progress = progress.replace(narrowing=found)
     progress = _with_better_contribution(context, progress, slopes.objective)
-    limits, last_step, reach = adapt(context, goal)
-    proposal = Proposal(
+    limits, last_step, max_gain = adapt(context, goal)
+    plan = _plan_without_step(context, slopes, limits, last_step)
+    if point.tipping is not None and goal.remaining(point) > 0:
+        plan = plan.replace(crossings=context.records["varied_run"].tipping_slopes)
+
+    if not policy.enforced.met_at(point):
+        return Update(progress=progress, proposal=plan.replace(move=Move.MEET_HOLDS))
+    progress = goal.stop_if_reached(progress, method.can_refine(study))
+    if progress.status is not Status.RUNNING:
+        return Update(progress=progress, proposal=plan)
+    if goal.is_at_target(point) and plan.precision > CLOSE:
+        return Update(
+            progress=progress, proposal=plan.replace(move=Move.REMEASURE, precision=CLOSE)
+        )
+    if goal.is_at_target(point):  # The runs are as long as they may be.
+        reached = progress.stop(Status.TARGET_REACHED, "The target was reached.")
+        return Update(progress=reached, proposal=plan)
+
+    step = method.step(context, policy, limits)
+    if step is None:
+        step = _step_within_trust_region(context, policy, slopes, plan)
+        max_gain = min(max_gain, abs(goal.remaining(point)))
+    else:
+        max_gain = math.inf  # A method's own step keeps to the target and to its own limits.
+    if not step.change.any() or step.gain < policy.least_gain:
+        return _without_further_gain(context, progress, policy, plan, step)
+    share = max_gain / step.gain if step.gain > max_gain else 1.0
+    needs_precision = goal.needs_precision(point, share * step.gain)
+    plan = plan.replace(
+        parameters=context.space.moved(point.equilibrium.values, share * step.change),
+        gain=share * step.gain,
+        response=_response(slopes.objective, step),
+        precision=min(plan.precision, CLOSE if needs_precision else 1),
+    )
+    return Update(progress=progress, proposal=plan)
+
+
+def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
+    """Return the method's slopes, with those of records or a threshold where the study has any."""
+    study, point, run = context.study, policy.progress.point, context.records["varied_run"]
+    slopes = context.method.slopes(context, policy)
+    if run.observed_slope is not None:
+        by_member = run.observed_slope.reshape(len(study.free), -1, *run.observed_slope.shape[1:])
+        of_records = by_member.mean(axis=1)
+        slopes = replace(slopes, holds=policy.holds.with_recorded(slopes.holds, of_records, point))
+        if study.tunes_record:
+            objective = -of_records[:, 0, study.matched_record]
+            slopes = Slopes(objective, slopes.holds, margins=slopes.margins)
+    if point.tipping is not None:
+        modes, leads = run.tipping_slopes.slope[:LEADING], run.tipping_slopes.lead[:LEADING]
+        slopes = Slopes(modes[0], slopes.holds, modes=modes, leads=leads, margins=slopes.margins)
+    return slopes
+
+
+def _plan_without_step(
+    context: Context, slopes: Slopes, limits: Array, last_step: Array
+) -> Proposal:
+    """Return a proposal to stay at the accepted point, with all that the next iteration needs."""
+    last = context.last_proposal
+    return Proposal(
         move=Move.STEP,
-        parameters=point.rest.values,
+        parameters=context.progress.point.equilibrium.values,
         gain=0.0,
         limits=limits,
         last_step=last_step,
@@ -131,62 +103,45 @@ def advance(context: Context, progress: Progress) -> Update:
         jacobian=slopes.holds,
         amplitude=context.records["noise"].carried,
         response=last.response if last else RESPONSE,
-        precision=last.precision if last else study.settings.fixed_run.precision,
+        precision=last.precision if last else context.study.settings.fixed_run.precision,
         refinements=last.refinements if last else 0,
-        candidates=candidates,
     )
 
-    def conclude(status: Status, reason: str) -> Update:
-        return Update(progress=progress.stop(status, reason.strip()), proposal=proposal)
 
-    def propose(**changes: object) -> Update:
-        return Update(progress=progress, proposal=proposal.replace(**changes))
+def _step_within_trust_region(
+    context: Context, policy: SearchPolicy, slopes: Slopes, plan: Proposal
+) -> Step:
+    """Return the linear programme's best step within the bounds and the trust region."""
+    point, holds = policy.progress.point, policy.holds
+    down, up = context.space.step_bounds(point.equilibrium.values)
+    lowest, highest = policy.reach(plan.limits, plan.last_step)
+    step_bounds = np.maximum(down, lowest), np.minimum(up, highest)
+    direction = math.copysign(1, policy.goal.remaining(point))
+    return choose_step(slopes, direction, holds, holds.residual_at(point), step_bounds)
 
-    if not rules.enforced.met_at(point):
-        return propose(move=Move.MEET_HOLDS)
-    reached = goal.stop_if_reached(progress, method.can_refine(study))
-    if reached.status is not Status.RUNNING:
-        return conclude(reached.status, reached.reason)
-    if goal.is_at_target(point):
-        if proposal.precision <= CLOSE:  # The runs are at their cap.
-            return conclude(Status.TARGET_REACHED, "The target was reached.")
-        return propose(move=Move.REMEASURE, precision=CLOSE)
 
-    step, remaining = method.step(context, rules, limits), goal.remaining(point)
-    if step is None:
-        down, up = context.space.room(point.rest.values)
-        lowest, highest = rules.reach(limits, last_step)
-        room = np.maximum(down, lowest), np.minimum(up, highest)
-        step = choose_step(
-            slopes, math.copysign(1, remaining), holds, holds.residual_at(point), room
+def _without_further_gain(
+    context: Context, progress: Progress, policy: SearchPolicy, plan: Proposal, step: Step
+) -> Update:
+    """Return the update if no step promises a gain: measure more precisely, or end the search."""
+    is_uncertain = step.doubtful_gain > _WORTH_REFINING * max(policy.least_gain, 0)
+    may_refine = plan.refinements < _MAX_REFINEMENTS and context.method.can_refine(context.study)
+    if is_uncertain and may_refine:
+        precision = min(plan.precision, progress.point.precision) / 2
+        plan = plan.replace(
+            move=Move.REMEASURE, precision=precision, refinements=plan.refinements + 1
         )
-    else:
-        reach = remaining = math.inf  # It has minded both itself.
-    if not step.change.any() or step.gain < rules.least_gain:
-        doubtful = step.doubtful_gain > _WORTH_REFINING * max(rules.least_gain, 0)
-        if doubtful and proposal.refinements < _MAX_REFINEMENTS and method.can_refine(study):
-            precision, count = (
-                min(proposal.precision, point.precision) / 2,
-                proposal.refinements + 1,
-            )
-            return propose(move=Move.REMEASURE, precision=precision, refinements=count)
-        obstacles, equilibrium = rules.obstacles(), context.equilibrium
-        if equilibrium.rejections and not equilibrium.at_new_edge:
-            obstacles += f" A little further, {equilibrium.rejections.splitlines()[-1]}."
-        if doubtful:
-            obstacles += " Slopes that are too uncertain to follow may hide a better optimum."
-        reason = f"No step promises a further gain. {obstacles.strip()}".strip()
-        return _converge(progress, proposal, reason)
-
-    allowed = min(abs(remaining), reach)
-    share = allowed / step.gain if step.gain > allowed else 1.0
-    precise = goal.needs_precision(point, share * step.gain)
-    return propose(
-        parameters=context.space.moved(point.rest.values, share * step.change),
-        gain=share * step.gain,
-        response=_response(slopes.objective, step),
-        precision=min(proposal.precision, CLOSE if precise else 1),
+        return Update(progress=progress, proposal=plan)
+    sentences, record = (
+        ["No step promises a further gain.", policy.obstacles()],
+        context.equilibrium_record,
     )
+    rejections = record.rejections.as_list()
+    if rejections and not (record.at_new_failure_bound or record.at_candidate):
+        sentences.append(f"A little further, {rejections[-1].explanation}.")
+    if is_uncertain:
+        sentences.append("Slopes that are too uncertain to follow may hide a better optimum.")
+    return converge_or_explore(context, progress, plan, " ".join(filter(None, sentences)))
 
 
 def _response(slope: Array, step: Step) -> float:
@@ -199,7 +154,10 @@ def _with_better_contribution(context: Context, progress: Progress, slope: Array
     """The last step was booked at its starting slope. Now the slope at its end is known too."""
     if context.previous is None or progress.contribution is None:
         return progress
-    here, before = progress.point.rest.values, context.previous.progress.point.rest.values
+    here, before = (
+        progress.point.equilibrium.values,
+        context.previous.progress.point.equilibrium.values,
+    )
     taken = context.space.position(here) - context.space.position(before)
     owed = (slope - context.previous.plan.slope) / 2 * taken
     return progress.replace(contribution=progress.contribution + owed)

@@ -1,18 +1,20 @@
 """Bringing the held quantities back within their tolerances, by secant corrections."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from tipcal.arrays import Array
-from tipcal.errors import ModelFailure
-from tipcal.model.rest import Rest
-from tipcal.records.iteration import Place, describe_unknown_slope
+from tipcal.errors import HoldsNotMet, ModelFailure
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.iteration import StoredEquilibrium, describe_unknown_slope
 from tipcal.search.context import Context
+from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.holds import Holds
-from tipcal.search.programme import best_step
-from tipcal.search.space import ON_BOUND, Space
+from tipcal.search.linear_programme import best_step
+from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
 
 _CORRECTIONS = 12  # Each at least halves the miss; if that is not enough, the step was too long.
 _SEEKING_STEPS = 100
@@ -25,28 +27,26 @@ _OFFSET = 1e-3  # e-foldings for a difference: small, yet far above settling err
 _EXTRAPOLATED = 0.05  # the same where means are only extrapolated
 
 
-class Missed(ModelFailure):
-    """The holds could not be met."""
-
-
 @dataclass(frozen=True)
 class _Trial:
-    rest: Rest
+    equilibrium: Equilibrium
     residual: Array
 
 
 class Restorer:
     """Searches for parameters that meet the holds. Slopes are in tolerances per e-folding."""
 
-    def __init__(self, context: Context, space: Space, holds: Holds) -> None:
+    def __init__(self, context: Context, space: ParameterSpace, holds: Holds) -> None:
         self.context, self.space, self.holds = context, space, holds
         self._unmeasured: dict[str, str] = {}
         """The parameters whose last differences failed, and why."""
         self.goal = np.minimum(3 * holds.aim, (1 + holds.aim) / 2)
 
-    def correct(self, rest: Rest, jacobian: Array | None, radius: float) -> Rest:
+    def correct(
+        self, equilibrium: Equilibrium, jacobian: Array | None, radius: float
+    ) -> Equilibrium:
         """After a step the way back is short, and takes a few secant corrections."""
-        trial, slopes = self._assess(rest), self._scaled(jacobian)
+        trial, slopes = self._assess(equilibrium), self._scaled(jacobian)
         for _ in range(_CORRECTIONS):
             if (miss := self._miss(trial.residual)) == 0:
                 break
@@ -63,9 +63,9 @@ class Restorer:
             trial = new if self._miss(new.residual) < miss else trial
         return self._result(trial)
 
-    def seek(self, rest: Rest, jacobian: Array | None) -> Rest:
+    def seek(self, equilibrium: Equilibrium, jacobian: Array | None) -> Equilibrium:
         """From afar it is a trust-region search, which measures its slopes again if they fail."""
-        trial, slopes, fresh, radius = self._assess(rest), self._scaled(jacobian), False, 1.0
+        trial, slopes, fresh, radius = self._assess(equilibrium), self._scaled(jacobian), False, 1.0
         for _ in range(_SEEKING_STEPS):
             if (miss := self._miss(trial.residual)) == 0:
                 break
@@ -103,7 +103,10 @@ class Restorer:
         for _ in range(_CORRECTIONS):
             if self._miss(trial.residual) <= wanted:
                 break
-            (down, up), reach = self.space.room(trial.rest.values), np.abs(step).max() / 2
+            (down, up), reach = (
+                self.space.step_bounds(trial.equilibrium.values),
+                np.abs(step).max() / 2,
+            )
             room = np.maximum(down, -reach), np.minimum(up, reach) + 1e-12
             back = lsq_linear(terms, np.append(foreseen - trial.residual, 0 * step), room, "bvls").x
             try:
@@ -120,20 +123,20 @@ class Restorer:
     def _scaled(self, jacobian: Array | None) -> Array | None:
         return None if jacobian is None else jacobian / self.holds.tolerance[:, None]
 
-    def _result(self, trial: _Trial) -> Rest:
+    def _result(self, trial: _Trial) -> Equilibrium:
         excess = np.abs(trial.residual) - 1
         if (excess > 0).any():  # The search stops at once, so others may be a hair's breadth out.
             misses = self.holds.describe_misses(trial.residual * (excess > excess.max() / 100))
             unknown = [describe_unknown_slope(*item)[:-1] for item in self._unmeasured.items()]
-            raise Missed("; ".join([misses, *unknown]))
-        return trial.rest
+            raise HoldsNotMet("; ".join([misses, *unknown]))
+        return trial.equilibrium
 
     def _miss(self, residual: Array) -> float:
         return float(np.maximum(np.abs(residual) - self.goal, 0).sum())
 
     def _correction(self, trial: _Trial, slopes: Array, radius: float) -> Array:
         """The smallest step that meets the holds, sparing parameters that sit on a bound."""
-        down, up = self.space.room(trial.rest.values)
+        down, up = self.space.step_bounds(trial.equilibrium.values)
         cost = np.where(np.minimum(-down, up) < ON_BOUND, _OFF_BOUND, 1.0)
         room = np.maximum(down, -radius), np.minimum(up, radius)
         excess = np.maximum(np.abs(trial.residual) - self.holds.aim, 0)
@@ -148,38 +151,41 @@ class Restorer:
 
     def _move(self, trial: _Trial, step: Array, guarded: bool = False) -> _Trial:
         context = self.context
-        rest = context.method.settle(context, trial.rest, self.space.moved(trial.rest.values, step))
+        equilibrium = context.method.settle(
+            context, trial.equilibrium, self.space.moved(trial.equilibrium.values, step)
+        )
         if guarded:
-            origin = context.progress.point.replace(place=Place.at(trial.rest))
-            context.method.require_same_basin(context, origin, rest)
-        return self._assess(rest)
+            origin = context.progress.point.replace(
+                stored_equilibrium=StoredEquilibrium.of(trial.equilibrium)
+            )
+            context.method.require_same_basin(context, origin, equilibrium)
+        return self._assess(equilibrium)
 
-    def _assess(self, rest: Rest) -> _Trial:
+    def _assess(self, equilibrium: Equilibrium) -> _Trial:
         context, holds = self.context, self.holds
         stds, covariance = context.progress.point.std, None
         if not holds.is_mean.all():
-            stds, covariance = context.method.variability(context, rest)
-        values = holds.values(rest.outputs, stds, holds.figures(covariance))
-        return _Trial(rest, holds.residual(values))
+            stds, covariance = context.method.variability(context, equilibrium)
+        values = holds.values(equilibrium.outputs, stds, holds.record_statistics(covariance))
+        return _Trial(equilibrium, holds.residual(values))
 
     def _differences(self, trial: _Trial) -> Array:
-        count = len(self.space.free)
-        slopes = np.zeros((len(trial.residual), count))
-        down, up = self.space.room(trial.rest.values)
-        sizes = np.full(
-            count, _OFFSET if self.context.progress.point.kick is None else _EXTRAPOLATED
-        )
-        for i, size in enumerate(self.space.inward(trial.rest.values, sizes)):
-            for offset in np.clip([size, -size, size / 100], down[i], up[i]):
-                try:
-                    other = self._move(trial, self.space.unit(i, offset), guarded=True)
-                except ModelFailure as failure:
-                    self._unmeasured[self.context.study.parameters[i]] = str(failure)
-                    continue
-                if offset:
-                    self._unmeasured.pop(self.context.study.parameters[i], None)
-                    slopes[:, i] = (other.residual - trial.residual) / offset
-                    break
+        """Return the slopes of the residuals as (hold, parameter); zero where they are unknown."""
+        space, values = self.space, trial.equilibrium.values
+        size = _OFFSET if self.context.progress.point.kick is None else _EXTRAPOLATED
+        offsets = space.offsets_within_bounds(values, np.full(len(space.free), size))
+        slopes, self._unmeasured = np.zeros((len(trial.residual), len(offsets))), {}
+
+        def residual_with(index: int, offset: float) -> Array:
+            return self._move(trial, space.single_step(index, offset), guarded=True).residual
+
+        for i, name in enumerate(self.context.study.parameters):
+            bounds = space.offset_bounds(values, i)
+            found = one_sided_difference(partial(residual_with, i), offsets[i], bounds)
+            if found.result is None:
+                self._unmeasured[name] = found.failure
+            else:
+                slopes[:, i] = (found.result - trial.residual) / found.offset
         return slopes
 
 

@@ -9,10 +9,10 @@ such mode, the parameters that the linear programme finds best for it.
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.records.iteration import Point, TippingSlopes
-from tipcal.search.holds import Holds
-from tipcal.search.programme import Slopes, best_step
-from tipcal.search.space import ON_BOUND, Space
+from tipcal.records.iteration import Move, Progress, Proposal, Update
+from tipcal.search.context import Context
+from tipcal.search.linear_programme import Slopes, best_step
+from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
 
 MAX_CANDIDATES = 60
 """Each costs one continuation."""
@@ -23,14 +23,28 @@ _WEAK = 0.1  # likewise: a parameter with less may belong to another tipping ele
 _HOPE = 2  # A mode is tried if this many times its predicted gain would do.
 
 
-def rival_candidates(
-    crossings: TippingSlopes, slopes: Slopes, holds: Holds, space: Space, point: Point
-) -> Array | None:
+def converge_or_explore(
+    context: Context, progress: Progress, plan: Proposal, reason: str
+) -> Update:
+    """Return the end of a search that has converged, unless there are candidates still to try."""
+    candidates = rival_candidates(context, progress, plan)
+    if candidates is None:
+        return Update(progress=progress.converge(reason), proposal=plan)
+    plan = plan.replace(move=Move.EXPLORE, candidates=candidates, conclusion=reason)
+    return Update(progress=progress, proposal=plan)
+
+
+def rival_candidates(context: Context, progress: Progress, plan: Proposal) -> Array | None:
     """Return parameter sets that are worth trying, as (candidate, parameter); None if none is."""
-    values, residual = point.rest.values, holds.residual_at(point)
-    down, up = space.room(values)
+    crossings, point = plan.crossings, progress.point
+    if crossings is None:
+        return None
+    holds = context.method.policy(context.study, progress).holds
+    space = ParameterSpace.during(context.study, progress, progress.failure_bounds)
+    values, residual = point.equilibrium.values, holds.residual_at(point)
+    down, up = space.step_bounds(values)
     room = np.maximum(down, -_FURTHEST), np.minimum(up, _FURTHEST)
-    jacobian, band = slopes.bands(holds, residual)
+    jacobian, band = Slopes(plan.slope, plan.jacobian).bands(holds, residual)
 
     def best_for(slope: Array) -> Array:
         cost = np.full(len(slope), _NEGLIGIBLE * np.abs(slope).max())
@@ -49,7 +63,7 @@ def rival_candidates(
     # feels are also tried at their bounds.
     is_weak = np.abs(crossings.slope[0]) <= _WEAK * np.abs(crossings.slope[0]).max()
     for i in np.flatnonzero(is_weak & ~np.any([np.zeros(len(down)), *steps], axis=0)):
-        steps += [best_for(space.unit(i, sign)) for sign in (1, -1)]
+        steps += [best_for(space.single_step(i, sign)) for sign in (1, -1)]
     distinct: list[Array] = []
     for step in steps:
         if all(np.abs(step - other).max() > 10 * ON_BOUND for other in [0 * step, *distinct]):

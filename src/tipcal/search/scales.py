@@ -7,8 +7,8 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
 from tipcal.errors import ModelFailure
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.executable import Executable
-from tipcal.model.rest import Rest
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
 
@@ -16,23 +16,25 @@ from tipcal.simulation.simulator import Simulator
 def find_scales(
     study: Experiment[Any],
     simulator: Simulator,
-    rest: Rest,
+    equilibrium: Equilibrium,
     which: Array,
     bounds: tuple[Array, Array],
     timescale: float,
 ) -> Array:
     """The size of a large change: a parameter's own, unless it starts at or very near zero."""
-    scales = np.abs(rest.values[which])
+    scales = np.abs(equilibrium.values[which])
     (lower, upper), columns, seed = bounds, study.columns, study.settings.seed
     noisy = not (isinstance(study.model, Executable) and study.model.why_noiseless)
-    steps = int(min(simulator.chunk, max(32, timescale)))
+    steps = int(min(simulator.chunk_steps, max(32, timescale)))
 
     def response(values: Array) -> Array:
-        simulator.begin()
-        return simulator.run(rest.state, values, steps, columns, Stream(seed, "scale")).seen
+        simulator.start_run()
+        return simulator.run(
+            equilibrium.state, values, steps, columns, Stream(seed, "scale")
+        ).series
 
-    for i in np.flatnonzero(lacks_scale(rest.values[which], bounds)):
-        base = response(rest.values)
+    for i in np.flatnonzero(lacks_scale(equilibrium.values[which], bounds)):
+        base = response(equilibrium.values)
         spread = base.std(axis=1)
         sign = 1.0 if upper[i] >= -lower[i] else -1.0
         largest = min(upper[i] if sign > 0 else -lower[i], 1e30) - scales[i]
@@ -42,7 +44,7 @@ def find_scales(
             if size < unseen:
                 found = 3 * size
                 continue
-            values = rest.values.copy()
+            values = equilibrium.values.copy()
             values[which[i]] += sign * size
             try:
                 seen = response(values)
@@ -55,7 +57,7 @@ def find_scales(
             effect, felt = bool((shift > large).any()), 1e-3 * (spread if noisy else large)
             unseen = 500 * size * (shift <= 1e-3 * felt).all()
             if not effect and noisy and (shift > felt).any():
-                quiet = simulator.run(rest.state, values, steps, columns).seen
+                quiet = simulator.run(equilibrium.state, values, steps, columns).series
                 effect = bool((np.abs((seen - quiet - base).std(axis=1)) > 0.3 * spread).any())
             if effect:
                 break

@@ -6,6 +6,8 @@ without bound, but their ratio does not, so a point just short of it serves for 
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -13,26 +15,32 @@ from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.dynamics.branches import BranchSearch
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.dynamics.question import NONE, Question
-from tipcal.errors import ModelFailure, Untrusted
-from tipcal.model.rest import Rest
-from tipcal.records.iteration import Place, Progress, Tipping, TippingSlopes
-from tipcal.search.space import Space
+from tipcal.dynamics.threshold_problem import NONE, ThresholdProblem
+from tipcal.errors import ModelFailure, UnreliableJacobian
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.iteration import Progress, StoredEquilibrium, ThresholdPoint, TippingSlopes
+from tipcal.search.finite_differences import one_sided_difference
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
 _OFFSET = 10  # of the differences' own steps, so that a change of the Jacobian shows clearly
 
 
-def find_tipping(study: Study, simulator: Simulator, rest: Rest) -> Tipping:
-    """Return the threshold of the equilibrium `rest`."""
+def find_tipping(
+    study: Study,
+    simulator: Simulator,
+    equilibrium: Equilibrium,
+    linear: Linearisation | None = None,
+) -> ThresholdPoint:
+    """Return the threshold of an equilibrium. `linear` is its linearisation, if that is known."""
     assert isinstance(simulator, PythonSimulator) and study.threshold is not None
-    search = BranchSearch(simulator, Question.of(study), rest)
-    if search.question.is_collapsed(rest.outputs):
+    search = BranchSearch(simulator, ThresholdProblem.of(study), equilibrium, linear=linear)
+    if search.question.is_collapsed(equilibrium.outputs):
         raise ModelFailure("the model is past the level of `collapse` from the start")
     try:
         branch = search.find(whole_curve=False)
-    except Untrusted:
+    except UnreliableJacobian:
         if not search.path:
             raise
         branch = None
@@ -47,59 +55,61 @@ def find_tipping(study: Study, simulator: Simulator, rest: Rest) -> Tipping:
         raise ModelFailure("the model passes the level of `collapse` gradually, at no threshold")
     end, node = branch.end, branch.nodes[-1]
     forcing = end.forcing if end else study.threshold.limit
-    return Tipping(
+    return ThresholdPoint(
         kind=end.kind if end else NONE,
         forcing=forcing,
         distance=abs(forcing - search.origin),
-        spare=0.0 if end else node.rate,
-        near=Place.at(branch.curve.rest(node)),
-        differencing=node.linear.differencing,
+        rate_at_limit=0.0 if end else node.rate,
+        near=StoredEquilibrium.of(branch.curve.equilibrium(node)),
+        difference_settings=node.linear.difference_settings,
     )
 
 
 def tipping_slopes(
-    study: Study, simulator: Simulator, space: Space, progress: Progress
-) -> tuple[TippingSlopes, list[int]]:
-    """Return the slopes, and the parameters whose slopes could not be measured.
+    study: Study, simulator: Simulator, space: ParameterSpace, progress: Progress
+) -> tuple[TippingSlopes, dict[str, str]]:
+    """Return the slopes, and for each parameter whose slope is unknown, the reason.
 
     Raises `ModelFailure` if the forcing's own slope cannot be, on which all others rest.
     """
-    tipping, own = progress.point.tipping, progress.point.rest.values
+    tipping, own = progress.point.tipping, progress.point.equilibrium.values
     assert isinstance(simulator, PythonSimulator) and tipping and progress.start_mode
-    near = tipping.near.rest
-    simulator.begin()
-    linear = Linearisation.stored(simulator, near, tipping.differencing)
+    near = tipping.near.equilibrium
+    simulator.start_run()
+    linear = Linearisation.stored(simulator, near, tipping.difference_settings)
     modes, size = linear.modes, _OFFSET * linear.stencil.fraction
     here = linear.change(near.values, near.state)
 
-    def rate_slopes(move: Array, offset: float) -> Array:
-        """Of each mode, along a `move` of the parameters that is `offset` units long; or NaN."""
-        for sign in (1, -1):
-            try:
-                shift = linear.balance(linear.change(near.values + sign * move, near.state) - here)
-                share = 1 / max(1, np.abs(shift / linear.stencil.scale).max() / size)
-                moved = linear.at(near.values + sign * share * move, near.state + share * shift)
-            except ModelFailure:
-                continue
-            return modes.rate_changes(moved) / (sign * share * offset)
-        return np.full(len(modes.rates), np.nan)
+    def rate_slopes(values_at: Callable[[float], Array], offset: float) -> Array:
+        """Return the slope of each mode's rate, as the equilibrium follows `values_at(offset)`."""
+        move = values_at(offset) - near.values
+        shift = linear.newton_correction(linear.change(near.values + move, near.state) - here)
+        # Near a fold the equilibrium moves very far, so only a share of the offset is taken.
+        share = 1 / max(1, np.abs(shift / linear.stencil.scale).max() / size)
+        moved = linear.at(near.values + share * move, near.state + share * shift)
+        return modes.rate_changes(moved) / (share * offset)
 
-    offsets = space.inward(near.values, np.full(len(space.free), size))
-    moves = (
-        space.moved(near.values, space.unit(i, offset)) - near.values
-        for i, offset in enumerate(offsets)
-    )
-    by_parameter = np.array(list(map(rate_slopes, moves, offsets))).T
-    unknown, by_parameter = np.flatnonzero(np.isnan(by_parameter[0])), np.nan_to_num(by_parameter)
-    back = (own - near.values) * (np.arange(len(own)) == study.forcing)
-    loss = rate_slopes(size * back, size)  # of decay, over the distance from the start
+    by_parameter, unknown = np.zeros((len(modes.rates), len(space.free))), {}
+    offsets = space.offsets_within_bounds(near.values, np.full(len(space.free), size))
+    for i, name in enumerate(study.parameters):
+        evaluate = partial(rate_slopes, partial(space.with_offset, near.values, i))
+        difference = one_sided_difference(evaluate, offsets[i], space.offset_bounds(near.values, i))
+        if difference.result is None:
+            unknown[name] = f"near the threshold, {difference.failure}"
+        else:
+            by_parameter[:, i] = difference.result
+    # The decay that each mode loses, as the forcing goes the whole way from its start to here.
+    back = (own - near.values) * (np.arange(len(own)) == study.forcing_index)
+    along_forcing = partial(rate_slopes, lambda share: near.values + share * back)
+    loss = one_sided_difference(along_forcing, size, (-math.inf, math.inf)).result
+    loss = np.full(len(modes.rates), np.nan) if loss is None else loss
     if tipping.kind != NONE and not abs(loss[0]) > 0:
         raise ModelFailure("the critical mode's dependence on the forcing could not be measured")
     others = 1 + np.flatnonzero(loss[1:] > 0)  # the modes that are heading for instability too
     leads, slopes = modes.rates[others] / loss[others], by_parameter[others] / loss[others, None]
     if tipping.kind == NONE:  # The goal then counts what decay is left at the limit.
-        first = by_parameter[0] / (progress.start_mode.rate + tipping.spare)
+        first = by_parameter[0] / (progress.start_mode.rate + tipping.rate_at_limit)
     else:
         first, leads = by_parameter[0] / loss[0], leads - modes.rates[0] / loss[0]
     found = TippingSlopes(lead=np.append(0, np.maximum(leads, 0)), slope=np.vstack([first, slopes]))
-    return found, unknown.tolist()
+    return found, unknown

@@ -24,20 +24,21 @@ def adapt(context: Context, goal: Goal) -> tuple[Array, Array, float]:
     if previous is None:
         return np.full(count, study.settings.update.radius), np.zeros(count), _WARY
     last, base = previous.plan, previous.progress.point
-    if last.move is not Move.STEP or context.equilibrium.at_new_edge:
+    record = context.equilibrium_record
+    if last.move is not Move.STEP or record.at_new_failure_bound or record.at_candidate:
         return last.limits, last.last_step, _WARY
     space, fraction = context.space, context.var_fit.fraction
-    planned = fraction * (space.position(last.parameters) - space.position(base.rest.values))
+    planned = fraction * (space.position(last.parameters) - space.position(base.equilibrium.values))
     change = abs(goal.value(point) - goal.value(base))
-    realised = change / max(fraction * last.gain, 1e-300)
+    gain_ratio = change / max(fraction * last.gain, 1e-300)
     if context.method.overpromises:
-        realised = max(realised, 1)
+        gain_ratio = max(gain_ratio, 1)
     used = np.abs(planned / last.limits)
     turned = planned * last.last_step < 0
-    limits = np.where(turned & (used > 0.5), 0.5, np.where((used > 0.9) & (realised > 0.5), 2, 1))
+    limits = np.where(turned & (used > 0.5), 0.5, np.where((used > 0.9) & (gain_ratio > 0.5), 2, 1))
     limits = np.minimum(limits * last.limits, max(_MAX_LIMIT, study.settings.update.radius))
     if fraction < 1:
         limits = np.minimum(limits, last.limits * used.max())
-    elif realised < 0.25:
+    elif gain_ratio < 0.25:
         limits = np.minimum(limits, last.limits * used.max() / 2)
-    return limits, planned, _BOLD if realised < 1.1 else _WARY
+    return limits, planned, _BOLD if gain_ratio < 1.1 else _WARY

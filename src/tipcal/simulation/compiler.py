@@ -116,8 +116,10 @@ class _Wrapper:
                 return item
             stand_in = ModuleType(item.__name__)
             for name in (name for name in names if name in vars(item)):
-                rest = [other for other in names if other != name]  # Modules can name each other.
-                setattr(stand_in, name, self._convert(vars(item)[name], user, rest))
+                equilibrium = [
+                    other for other in names if other != name
+                ]  # Modules can name each other.
+                setattr(stand_in, name, self._convert(vars(item)[name], user, equilibrium))
             return stand_in
         if isinstance(item, np.ndarray):
             self.constants.append((item.shape, hash(item.tobytes())))
@@ -142,5 +144,7 @@ def _summarise(error: Exception) -> str:
     boilerplate = ("Failed in nopython", "Pass ", "During", "File ")
     telling = [line for line in lines if line and not line.startswith(boilerplate)]
     specific = [line for line in telling if re.match(r"Untyped|Unknown|Use of unsupp", line)]
-    first, *rest = specific or telling or [type(error).__name__]
-    return (f"{first} {rest[0].lstrip('> ')}" if first.endswith(":") and rest else first)[:200]
+    first, *equilibrium = specific or telling or [type(error).__name__]
+    return (
+        f"{first} {equilibrium[0].lstrip('> ')}" if first.endswith(":") and equilibrium else first
+    )[:200]

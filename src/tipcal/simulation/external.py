@@ -18,7 +18,7 @@ from tipcal.simulation import folders, restarts
 from tipcal.simulation.launch import execute, last_words
 from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
-from tipcal.simulation.simulator import Simulator, Stretch
+from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.simulation.trial import Trial
 
 _MISREAD = re.compile("repeat count|logical value|namelist", re.I)  # as Fortran puts it
@@ -51,7 +51,7 @@ class ExternalSimulator(Simulator):
         super().__init__()
         assert isinstance(study.model, Executable)
         self.study, self.model, self.site = study, study.model, site
-        self.chunk, self.sources = self.model.max_steps, self.model.known_sources
+        self.chunk_steps, self.sources = self.model.max_steps, self.model.known_sources
         self.launches = 0
         self.timings: list[tuple[int, float]] = []
         """The steps and the seconds of each launch that worked."""
@@ -68,7 +68,7 @@ class ExternalSimulator(Simulator):
         columns: Array,
         stream: Stream | None = None,
         denoise: bool = False,
-    ) -> Stretch:
+    ) -> RunSegment:
         """Runs share their noise if they are cut into the same stretches, or end sooner."""
         run = _Run(state, values, steps)
         if stream is not None:
@@ -76,15 +76,15 @@ class ExternalSimulator(Simulator):
             run = _Run(state, values, steps, stream.seed(), stream.amplitude, normals)
             stream.position += steps
         state, seen = self._launch(run)
-        return Stretch(state, seen[columns], normals=run.normals if self.sources else None)
+        return RunSegment(state, seen[columns], normals=run.normals if self.sources else None)
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
-        for done in range(0, steps, self.chunk):
-            stretch = self.run(state, values, min(self.chunk, steps - done), self._all)
-            state = stretch.state
-        return state, stretch.seen[:, -1]
+        for done in range(0, steps, self.chunk_steps):
+            segment = self.run(state, values, min(self.chunk_steps, steps - done), self._all)
+            state = segment.state
+        return state, segment.series[:, -1]
 
-    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> Stretch:
+    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> RunSegment:
         """The program cannot change a parameter as it runs, so the ramp becomes one stair."""
         values = values.copy()
         values[which] = path.mean()
@@ -103,7 +103,7 @@ class ExternalSimulator(Simulator):
         try:
             return self._attempt(run, fields)
         except ModelFailure:
-            good = self.known_good
+            good = self.known_equilibrium
             if good is not None:
                 try:
                     self._attempt(brief := _Run(good.state, good.values, 2), self._fields(brief))

@@ -7,7 +7,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
-from tipcal.errors import ModelFailure, blame, suggest
+from tipcal.errors import ModelFailure, describe_exception, suggest
 from tipcal.model.executable import Executable
 from tipcal.records import netcdf
 from tipcal.simulation.screening import find_fault
@@ -62,7 +62,7 @@ def _ask_reader(model: Executable, folder: Path) -> Array:
             if name in found
         }
     except (Exception, SystemExit) as error:
-        raise ModelFailure(f"`read` raised {blame(error)}") from None
+        raise ModelFailure(f"`read` raised {describe_exception(error)}") from None
     for name in model.observables:
         if name not in given:
             raise ModelFailure(f"`read` returned no {name!r}. {suggest(name, map(str, found))}")

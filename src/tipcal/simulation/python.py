@@ -12,15 +12,15 @@ import numpy as np
 from tipcal.arrays import Array, as_array
 from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
-from tipcal.errors import ConfigError, ModelFailure, TipcalError, blame
+from tipcal.errors import BlowUp, ConfigError, ModelFailure, TipcalError, describe_exception
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import Model, parameter_type
-from tipcal.model.rest import Rest
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rounding import Rounding, find_rounding
-from tipcal.simulation.simulator import Simulator, Stretch
+from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.text import as_identifier
 
 _NONE = np.empty((0, 0))
@@ -45,9 +45,9 @@ class PythonSimulator(Simulator):
         """Of the model's own function, in one step."""
         self._slice = 1
         self._rounding: Rounding | None = None
-        self._noise_place: Rest | None = None
+        self._noise_place: Equilibrium | None = None
         # Blocks small enough for the cache, yet long enough that threads seldom need the GIL.
-        self.chunk = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
+        self.chunk_steps = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
         self._whole = self._integers(study) if study.whole else ()
         loops = why_plain or compiled_loops(self.source, self._whole)
         self.compiled = isinstance(loops, Loops)
@@ -58,7 +58,7 @@ class PythonSimulator(Simulator):
                 f"{self.source.name} runs as plain Python, because numba cannot compile it: "
                 f"{loops}. For a small model, each step then takes about 100 times as long."
             )
-        self.begin()
+        self.start_run()
 
     def _integers(self, study: Experiment[Any]) -> tuple[int, ...]:
         """As few as will do: `{"a": 1}` may mean a float, and numba takes `2 ** -1` for 0."""
@@ -79,7 +79,7 @@ class PythonSimulator(Simulator):
             places = fewer if works(fewer := tuple(i for i in places if i != place)) else places
         return places
 
-    def begin(self) -> None:
+    def start_run(self) -> None:
         if self.compiled:
             return
         if self.source.path is not None:
@@ -88,16 +88,21 @@ class PythonSimulator(Simulator):
             self.model = cloudpickle.loads(_PRISTINE[self.source])
         self._loops = plain_loops(self.model, self._whole)
 
-    def fit_noise(self, rest: Rest) -> None:
+    def fit_noise(self, equilibrium: Equilibrium) -> None:
         known = self._noise_place
-        if not self.model.noise_varies or (known is not None and known.state is rest.state):
+        if not self.model.noise_varies or (known is not None and known.state is equilibrium.state):
             return
-        packed = (self.model.pack(values, self._whole) for values in (rest.values, self._starting))
+        packed = (
+            self.model.pack(values, self._whole) for values in (equilibrium.values, self._starting)
+        )
         try:
-            self.noise, self._noise_place = self.model.noise_at(rest.state, *packed), rest
+            self.noise, self._noise_place = (
+                self.model.noise_at(equilibrium.state, *packed),
+                equilibrium,
+            )
         except (Exception, SystemExit) as error:
-            raise ModelFailure(f"the model's noise raised {blame(error)}") from None
-        self.steps += self.calls * (len(rest.state) + 1) * self.model.carries_noise
+            raise ModelFailure(f"the model's noise raised {describe_exception(error)}") from None
+        self.steps += self.calls * (len(equilibrium.state) + 1) * self.model.carries_noise
         if not self.noise.any():
             raise ModelFailure("the noise vanishes at the equilibrium")
 
@@ -128,7 +133,7 @@ class PythonSimulator(Simulator):
         columns: Array,
         stream: Stream | None = None,
         denoise: bool = False,
-    ) -> Stretch:
+    ) -> RunSegment:
         return self._loop(self._loops.fixed, state, values, steps, columns, stream, denoise)
 
     def vary(
@@ -139,7 +144,7 @@ class PythonSimulator(Simulator):
         series: Array,
         columns: Array,
         stream: Stream | None,
-    ) -> Stretch:
+    ) -> RunSegment:
         """Run with the parameters `which` following `series`, given as (parameter, step).
 
         With noise, each step is also taken at `values`, as the reference.
@@ -149,7 +154,7 @@ class PythonSimulator(Simulator):
         self.steps += series.shape[1] * paired * self.calls
         return self._loop(loop, state, values, series.shape[1], columns, stream, paired, extra)
 
-    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> Stretch:
+    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> RunSegment:
         series = np.ascontiguousarray(path[None])
         return self.vary(state, values, np.array([which]), series, np.array([column]), None)
 
@@ -189,7 +194,7 @@ class PythonSimulator(Simulator):
             start = np.array(list(self.model.state.values()))
             with contextlib.suppress(ModelFailure):  # The model may end right beside this state.
                 self._rounding = find_rounding(
-                    lambda x: self.advance(x, values, 1)[1], state, self.kicks, start
+                    lambda x: self.advance(x, values, 1)[1], state, self.noise_std, start
                 )
         return self._rounding
 
@@ -232,7 +237,7 @@ class PythonSimulator(Simulator):
                     state.copy(), self.model.pack(values, self._whole)
                 )
         except (Exception, SystemExit) as error:
-            raise ModelFailure(f"the model raised {blame(error)}") from None
+            raise _failure_from(error) from None
         size = self.model.derived if name == "observe" else len(self.model.state)
         try:
             array = np.array(result, ndmin=1)
@@ -259,7 +264,7 @@ class PythonSimulator(Simulator):
         stream: Stream | None,
         with_reference: bool,
         extra: tuple[Array, ...] = (),
-    ) -> Stretch:
+    ) -> RunSegment:
         normals = _NONE if stream is None else stream.normals(steps, self.sources)
         noise = np.array(self.noise * (stream.amplitude if stream else 0), ndmin=2, order="C")
         x, seen = state.copy(), np.empty((len(columns), steps))
@@ -275,12 +280,14 @@ class PythonSimulator(Simulator):
             if self.compiled or isinstance(error, WrongLength):
                 self._call("step", x, extra[-1] if extra else values)
                 self.outputs(x, extra[-1] if extra else values)
-            raise ModelFailure(f"the model raised {blame(error)}") from None
+            raise _failure_from(error) from None
         self.require_finite(seen, columns)
         self.require_finite(x, self._all[len(self._all) - len(x) :])
         if with_reference:
             self.require_finite(reference, columns)
-        return Stretch(x, seen, reference if with_reference else None, normals if stream else None)
+        return RunSegment(
+            x, seen, reference if with_reference else None, normals if stream else None
+        )
 
     def _in_slices(self, loop: Callable[..., None], steps: int, *arrays: Array) -> None:
         """Compiled code cannot be interrupted, so it gets only what is quickly done."""
@@ -292,3 +299,9 @@ class PythonSimulator(Simulator):
             pace = (time.perf_counter() - began + 1e-9) / (last - first)
             self._slice = int(max(1, min(interrupt.PATIENCE / pace, 64 * self._slice)))
             first = last
+
+
+def _failure_from(error: BaseException) -> ModelFailure:
+    """Return the failure to raise for an exception in the model. An overflow is a blow-up."""
+    kind = BlowUp if isinstance(error, OverflowError) else ModelFailure
+    return kind(f"the model raised {describe_exception(error)}")

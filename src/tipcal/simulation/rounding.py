@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tipcal.arrays import Array, uneven
+from tipcal.arrays import Array, irregular_weights
 from tipcal.errors import ModelFailure
 
 SINGLE = float(np.finfo(np.float32).eps)
@@ -46,7 +46,7 @@ def find_rounding(
     """
     direction = np.where(state < 0, -1, 1) * np.maximum(_SPACING * np.abs(state), 0.01 * noise)
     direction[direction == 0] = _SPACING * _SPACING
-    direction *= 2 * uneven(len(state))
+    direction *= 2 * irregular_weights(len(state))
 
     def along(direction: Array) -> tuple[Array, Array]:
         """Return both kinds of rounding, and whether each output mostly missed the moves."""

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
@@ -23,13 +23,23 @@ class Run(ABC):
     width: int
 
     def __init__(
-        self, simulator: Simulator, rest: Rest, columns: Array, stream: Stream, window: float
+        self,
+        simulator: Simulator,
+        equilibrium: Equilibrium,
+        columns: Array,
+        stream: Stream,
+        window: float,
     ) -> None:
-        simulator.fit_noise(rest)
-        simulator.begin()
-        self.simulator, self.rest, self.columns, self.stream = simulator, rest, columns, stream
-        self.state, self.length, self._window = rest.state, 0, window
-        self._centre = rest.outputs[columns, None]
+        simulator.fit_noise(equilibrium)
+        simulator.start_run()
+        self.simulator, self.equilibrium, self.columns, self.stream = (
+            simulator,
+            equilibrium,
+            columns,
+            stream,
+        )
+        self.state, self.length, self._window = equilibrium.state, 0, window
+        self._centre = equilibrium.outputs[columns, None]
         self._last = self._centre
         self._kept: list[Array] = []
 
@@ -42,8 +52,8 @@ class Run(ABC):
         """Take more steps. Returns their moments, in `blocks` consecutive parts."""
         moments = np.zeros((blocks, self.width, self.width))
         edges = np.arange(blocks + 1) * steps // blocks
-        for done in range(0, steps, self.simulator.chunk):
-            count = min(self.simulator.chunk, steps - done)
+        for done in range(0, steps, self.simulator.chunk_steps):
+            count = min(self.simulator.chunk_steps, steps - done)
             rows = np.empty((self.width, count))
             shown = self._fill(rows)
             if self.length < self._window:
@@ -69,7 +79,7 @@ class FixedRun(Run):
     def __init__(
         self,
         simulator: Simulator,
-        rest: Rest,
+        equilibrium: Equilibrium,
         columns: Array,
         stream: Stream,
         window: float = 0,
@@ -77,7 +87,7 @@ class FixedRun(Run):
         denoise: bool = False,
         shown: int | None = None,
     ) -> None:
-        super().__init__(simulator, rest, columns, stream, window)
+        super().__init__(simulator, equilibrium, columns, stream, window)
         self.sources, self._denoise, self._shown = sources, denoise, shown
         self.width = 1 + 2 * len(columns) + sources
 
@@ -89,21 +99,26 @@ class FixedRun(Run):
         return super().extend(steps, blocks) * np.outer(units, units)
 
     def _fill(self, rows: Array) -> Array:
-        stretch = self.simulator.run(
-            self.state, self.rest.values, rows.shape[1], self.columns, self.stream, self._denoise
+        segment = self.simulator.run(
+            self.state,
+            self.equilibrium.values,
+            rows.shape[1],
+            self.columns,
+            self.stream,
+            self._denoise,
         )
-        self.state, size = stretch.state, len(self.columns)
-        seen = stretch.seen
+        self.state, size = segment.state, len(self.columns)
+        seen = segment.series
         if self.simulator.model.sampling == "mean":
             seen = unaveraged(seen, self._last)
-        after = seen if stretch.reference is None else stretch.reference
+        after = seen if segment.reference is None else segment.reference
         rows[0] = 1
         rows[-size:, :1] = after[:, :1] - self._last
         np.subtract(after[:, 1:], seen[:, :-1], out=rows[-size:, 1:])
         self._lagged(seen, rows[1 : 1 + size])
-        if self.sources and stretch.normals is not None:
-            rows[1 + size : -size] = stretch.normals.T
-        return stretch.seen[: self._shown]
+        if self.sources and segment.normals is not None:
+            rows[1 + size : -size] = segment.normals.T
+        return segment.series[: self._shown]
 
 
 class VariedRun(Run):
@@ -119,7 +134,7 @@ class VariedRun(Run):
     def __init__(
         self,
         simulator: Simulator,
-        rest: Rest,
+        equilibrium: Equilibrium,
         columns: Array,
         stream: Stream,
         which: Array,
@@ -128,7 +143,7 @@ class VariedRun(Run):
         bounds: tuple[Array, Array] | None = None,
         window: float = 0,
     ) -> None:
-        super().__init__(simulator, rest, columns, stream, window)
+        super().__init__(simulator, equilibrium, columns, stream, window)
         self._which, self._amplitudes, self._persistence = which, amplitudes, persistence
         unbounded = np.full(len(which), np.inf)
         self._bounds = bounds or (-unbounded, unbounded)
@@ -143,24 +158,24 @@ class VariedRun(Run):
             self._anomaly,
             self._persistence,
             self._shocks.normals(steps, count),
-            self.rest.values[self._which],
+            self.equilibrium.values[self._which],
             self._amplitudes,
             self._bounds[0],
             self._bounds[1],
             series,
             anomalies,
         )
-        stretch = self.simulator.vary(
-            self.state, self.rest.values, self._which, series, self.columns, self.stream
+        segment = self.simulator.vary(
+            self.state, self.equilibrium.values, self._which, series, self.columns, self.stream
         )
-        assert stretch.reference is not None
-        self.state = stretch.state
+        assert segment.reference is not None
+        self.state = segment.state
         rows[0] = 1
-        self._lagged(stretch.seen, outputs)
+        self._lagged(segment.series, outputs)
         products = rows[1 + size + count : -size].reshape(size, count, steps)
         np.multiply(outputs[:, None], anomalies, out=products)
-        np.subtract(stretch.seen, stretch.reference, out=rows[-size:])
-        return np.vstack([stretch.seen, series]) if self.length < self._window else stretch.seen
+        np.subtract(segment.series, segment.reference, out=rows[-size:])
+        return np.vstack([segment.series, series]) if self.length < self._window else segment.series
 
 
 @numba.njit(nogil=True, error_model="numpy")

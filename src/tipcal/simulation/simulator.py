@@ -7,20 +7,20 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import BlowUp
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import BaseModel
-from tipcal.model.rest import Rest
 from tipcal.simulation.random import Stream
 
 HUGE = 1e100
 
 
 @dataclass(frozen=True)
-class Stretch:
+class RunSegment:
     """A piece of a run."""
 
     state: Array
     """The state at its end."""
-    seen: Array
+    series: Array
     """The chosen outputs after each step, as (output, step)."""
     reference: Array | None = None
     """The same without the step's noise, or at the unchanged parameters."""
@@ -36,11 +36,11 @@ class Simulator(ABC):
     """One step's noise on the state, if the state is open to view."""
     sources: int
     """How many known normal numbers drive each step."""
-    chunk: int
+    chunk_steps: int
     """The most steps in one call of `run`; a power of two."""
     launches: int | None = None
     """How often a program was started; None for a model that is not one."""
-    known_good: Rest | None = None
+    known_equilibrium: Equilibrium | None = None
     """An equilibrium at which the model has worked."""
     notice: str = ""
     """What the user should know about how the model is run."""
@@ -49,12 +49,12 @@ class Simulator(ABC):
         self.steps = 0
 
     @property
-    def sees_state(self) -> bool:
+    def has_visible_state(self) -> bool:
         """Whether the last outputs are the state, which can be set at will."""
         return self.noise is not None
 
     @property
-    def kicks(self) -> Array:
+    def noise_std(self) -> Array:
         """The standard deviation of one step's noise on each state variable."""
         assert self.noise is not None
         return np.linalg.norm(self.noise.reshape(len(self.noise), -1), axis=1)
@@ -68,26 +68,26 @@ class Simulator(ABC):
         columns: Array,
         stream: Stream | None = None,
         denoise: bool = False,
-    ) -> Stretch:
+    ) -> RunSegment:
         """Take up to `chunk` steps at fixed parameters; without noise if there is no `stream`."""
 
-    def trace(
+    def run_long(
         self, state: Array, values: Array, steps: int, columns: Array, stream: Stream | None = None
-    ) -> Stretch:
+    ) -> RunSegment:
         """The same for any number of steps."""
         pieces = []
-        for done in range(0, steps, self.chunk):
-            stretch = self.run(state, values, min(self.chunk, steps - done), columns, stream)
-            state = stretch.state
-            pieces.append(stretch.seen)
-        return Stretch(state, np.hstack(pieces))
+        for done in range(0, steps, self.chunk_steps):
+            segment = self.run(state, values, min(self.chunk_steps, steps - done), columns, stream)
+            state = segment.state
+            pieces.append(segment.series)
+        return RunSegment(state, np.hstack(pieces))
 
     @abstractmethod
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         """Take any number of noise-free steps. Returns the last state and all its outputs."""
 
     @abstractmethod
-    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> Stretch:
+    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> RunSegment:
         """Take a noise-free step at each value of one parameter."""
 
     @abstractmethod
@@ -106,10 +106,10 @@ class Simulator(ABC):
         """The same for the state alone, with which the outputs end."""
         return self.rounding(state, values)[-len(state) :]
 
-    def fit_noise(self, rest: Rest) -> None:  # noqa: B027 (most noise is constant)
-        """Make the noise that of small fluctuations about `rest`."""
+    def fit_noise(self, equilibrium: Equilibrium) -> None:  # noqa: B027 (most noise is constant)
+        """Make the noise that of small fluctuations about `equilibrium`."""
 
-    def begin(self) -> None:  # noqa: B027 (most models have nothing to forget)
+    def start_run(self) -> None:  # noqa: B027 (most models have nothing to forget)
         """Start a new run, which shares nothing with earlier ones."""
 
     def require_finite(self, data: Array, columns: Array) -> None:

@@ -110,8 +110,13 @@ class Trial:
     ) -> tuple[Array, Array]:
         """The state at its end, and every row of its output."""
         simulator = self.simulator
-        stretch = simulator.trace(state, values, steps, np.arange(len(self.model.outputs)), stream)
-        return stretch.state, simulator.last_rows if steps <= simulator.chunk else stretch.seen
+        segment = simulator.run_long(
+            state, values, steps, np.arange(len(self.model.outputs)), stream
+        )
+        return (
+            segment.state,
+            simulator.last_rows if steps <= simulator.chunk_steps else segment.series,
+        )
 
     def _require_no_repeat(self, rows: Array, steps: int) -> None:
         repeats = (rows[:, 1:] == rows[:, :-1]).all(axis=0)

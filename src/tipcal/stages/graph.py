@@ -144,11 +144,12 @@ class StudyGraph(Graph):
             chains = {f"fits_{s}": [self._fit(s, n) for n in numbers] for s in self._starts}
             return {**chains, "ends": self._ends(), "check": [self.job("check")]}
         if job.stage in ("sweep", "threshold"):
-            return {"check": [self.job("check")]}
-        needs = {stage: [self.job(stage)] for stage in self._closers if stage != job.stage}
-        if self.study.companion is not None:
+            needs = {"check": [self.job("check")]}
+        else:
+            needs = {stage: [self.job(stage)] for stage in self._closers if stage != job.stage}
+        if self.study.latest_study is not None and job.stage != "sweep":
             stage = "summary" if job.stage == "summary" else "threshold"
-            needs["latest"] = [Job(self.study.companion.folder, stage)]
+            needs["latest"] = [Job(self.study.latest_study.folder, stage)]
         return needs
 
     def _fit(self, start: int, number: int) -> Job:

@@ -11,12 +11,12 @@ from tipcal.outcome.history import compile_history
 from tipcal.outcome.summary import summarise, with_far_end
 from tipcal.outcome.sweep import sweep
 from tipcal.outcome.threshold import find_thresholds
-from tipcal.records.iteration import RunRecord, Skipped, Update, Work
+from tipcal.records.iteration import FixedRunRecord, Point, RunRecord, Skipped, Update, Work
 from tipcal.search.context import Context
-from tipcal.search.scatter import scatter
+from tipcal.search.starts import scatter
 from tipcal.simulation.simulator import Simulator
 from tipcal.stages.graph import Job
-from tipcal.stages.seven import STAGES
+from tipcal.stages.iteration import STAGES
 from tipcal.stages.wiring import settings_keys
 
 
@@ -33,10 +33,10 @@ def perform(
         return RunRecord.pool(given["parts"])
     view = study.restricted(settings_keys(study, job.stage, job.number))
     if job.stage in STAGES:
-        method = method_of(study)
+        method = method_of(study, _latest_measurement(one))
         part = method.parts(job.stage, study).index(job.part) if job.part else 0
         context = Context(view, method, job.start, job.number, part, one, new_simulator)
-        record = STAGES[job.stage](context)
+        record = STAGES[job.stage](context, method)
         return record.replace(**context.costs) if isinstance(record, Work) else record
     ends = [record.progress for record in given.get("ends", ())]
     chains = [fits for name, fits in given.items() if name.startswith("fits_")]
@@ -45,7 +45,9 @@ def perform(
         "check": lambda: check(view, new_simulator(), one["first"].progress, ends),
         "history": lambda: compile_history(view, chains, ends, one["check"]),
         "sweep": lambda: sweep(view, new_simulator(), one["check"]),
-        "threshold": lambda: find_thresholds(view, new_simulator(), one["check"]),
+        "threshold": lambda: find_thresholds(
+            view, new_simulator(), one["check"], one.get("latest")
+        ),
         "summary": lambda: _summary(study, one),
         "baseline": lambda: measure_baseline(view, new_simulator()),
         "subset": lambda: measure_subset(
@@ -54,6 +56,15 @@ def perform(
         "cost": lambda: summarise_cost(view, one["baseline"], given["subsets"]),
     }
     return others[job.stage]()
+
+
+def _latest_measurement(records: dict[str, Any]) -> Point | FixedRunRecord | None:
+    """Return the latest measurement among the records that a stage is given, if there is any."""
+    if "var_fit" in records:
+        return records["var_fit"].progress.best
+    if "fixed_run" in records:
+        return records["fixed_run"]
+    return records["update"].progress.best if "update" in records else None
 
 
 def _summary(study: Any, one: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.statistics.regression import Regression, regress, whitening
 
 
@@ -153,7 +153,7 @@ def _terms(
     data = np.hstack([inputs, outputs])
     if intercept:
         data = data - data.mean(axis=0)
-    rows = np.hstack([np.ones((len(data), 1)), ratio(data, np.abs(data).max(axis=0))])
+    rows = np.hstack([np.ones((len(data), 1)), divide_or_zero(data, np.abs(data).max(axis=0))])
     split = 1 + inputs.shape[1]
     return rows, np.arange(0 if intercept else 1, split), np.arange(split, rows.shape[1])
 

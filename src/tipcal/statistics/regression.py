@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 
 _RANK_TOLERANCE = 1e-13  # of the largest variance: rounding in the sums reaches a tenth of this
 
@@ -41,7 +41,7 @@ def whitening(gram: Array, tolerance: float = _RANK_TOLERANCE) -> Array:
 
     Each term is scaled first, so the result does not depend on units.
     """
-    inverse = ratio(np.ones(1), np.sqrt(np.maximum(np.diag(gram), 0)))
+    inverse = divide_or_zero(np.ones(1), np.sqrt(np.maximum(np.diag(gram), 0)))
     spreads, directions = np.linalg.eigh(gram * inverse * inverse[:, None])
     kept = spreads > tolerance * spreads[-1]
     return inverse[:, None] * directions[:, kept] / np.sqrt(spreads[kept])
@@ -61,7 +61,7 @@ def regress(moments: Array, regressors: Array, targets: Array) -> Regression:
     return Regression(explained @ basis.T, covariance, basis @ basis.T, samples, freedom)
 
 
-def covariance_of(moments: Array) -> tuple[Array, Array]:
+def mean_and_covariance(moments: Array) -> tuple[Array, Array]:
     """The mean and the covariance of all terms. Leading axes are kept."""
     means = moments[..., 0, :] / moments[..., :1, 0]
     return means, moments / moments[..., :1, :1] - means[..., None] * means[..., None, :]
@@ -70,7 +70,7 @@ def covariance_of(moments: Array) -> tuple[Array, Array]:
 def stds_of(moments: Array, count: int) -> Array:
     """The standard deviations of the `count` terms after the 1, from moments or their blocks."""
     whole = moments.sum(axis=0) if moments.ndim == 3 else moments
-    return np.sqrt(np.maximum(np.diag(covariance_of(whole)[1])[1 : 1 + count], 0))
+    return np.sqrt(np.maximum(np.diag(mean_and_covariance(whole)[1])[1 : 1 + count], 0))
 
 
 def leave_one_out(blocks: Array) -> Array:

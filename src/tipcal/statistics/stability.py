@@ -17,8 +17,13 @@ from functools import cached_property
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
-from tipcal.statistics.regression import covariance_of, jackknife_error, leave_one_out, whitening
+from tipcal.arrays import Array, divide_or_zero
+from tipcal.statistics.regression import (
+    jackknife_error,
+    leave_one_out,
+    mean_and_covariance,
+    whitening,
+)
 from tipcal.statistics.var import STILL, require_independent
 
 LINEAR = 0.02
@@ -62,7 +67,7 @@ class Stability:
     """The observables' VAR(1) matrix."""
     pattern: Array
     """The signals' mean anomaly when the first observable is one standard deviation high."""
-    form: tuple[Array, Array, Array]
+    state_space: tuple[Array, Array, Array]
     """D, Γ, and the signals in terms of their basis."""
 
     @property
@@ -73,10 +78,10 @@ class Stability:
     def error(self) -> float:
         """Blocks shorter than the timescale are not independent, hence the second bound."""
         direct = np.sqrt(max(1 - self.eigenvalue**2, 0) / self.samples)
-        return max(self.scatter, float(min(self.unexplained, 1) * direct))
+        return max(self.sampling_error, float(min(self.unexplained, 1) * direct))
 
     @property
-    def scatter(self) -> float:
+    def sampling_error(self) -> float:
         """The error from the blocks alone, but no less than rounding and settling allow."""
         return max(
             float(jackknife_error(self.eigenvalues[1:])), _SETTLED * abs(1 - self.eigenvalue)
@@ -85,7 +90,7 @@ class Stability:
 
 def measure_stability(blocks: Array, layout: Layout, centre: Array) -> Stability:
     """Estimate from the moments of a run, or of several. `centre` is the signals' equilibrium."""
-    covariances = covariance_of(leave_one_out(blocks))[1]
+    covariances = mean_and_covariance(leave_one_out(blocks))[1]
     samples = round(blocks[:, 0, 0].sum())
     signals = covariances[0, 1 : 1 + layout.signals, 1 : 1 + layout.signals]
     still = np.diag(signals) <= (STILL * centre) ** 2
@@ -166,7 +171,7 @@ def _estimate(model: _Linear, layout: Layout, samples: int, centre: Array) -> St
 
     # With the observables in units of their spread: Γ₀, and Γ₁Γ₀⁻¹ − I.
     spread = stds[0, : layout.tuned]
-    tuned = ratio(model.readout[:, : layout.tuned], spread[:, None])
+    tuned = divide_or_zero(model.readout[:, : layout.tuned], spread[:, None])
     lag_zero = tuned @ stationary @ tuned.mT
     change = tuned @ model.decay @ stationary @ tuned.mT @ np.linalg.pinv(lag_zero, hermitian=True)
     if model.is_stable(samples):
@@ -180,13 +185,13 @@ def _estimate(model: _Linear, layout: Layout, samples: int, centre: Array) -> St
     return Stability(
         eigenvalues=np.abs(1 + np.linalg.eigvals(leading)).max(axis=1),
         stds=stds[:, : layout.tracked],
-        unexplained=float(np.sqrt(ratio(missed, explained).max())),
-        memory=float(ratio(integrated, implied)),
+        unexplained=float(np.sqrt(divide_or_zero(missed, explained).max())),
+        memory=float(divide_or_zero(integrated, implied)),
         radius=1 + model.growth,
         samples=samples,
-        matrix=np.eye(layout.tuned) + change[0] * ratio(spread[:, None], spread),
+        matrix=np.eye(layout.tuned) + change[0] * divide_or_zero(spread[:, None], spread),
         pattern=model.readout[0] @ stationary[0] @ tuned[0, 0],
-        form=(model.decay[0], stationary[0], model.readout[0]),
+        state_space=(model.decay[0], stationary[0], model.readout[0]),
     )
 
 

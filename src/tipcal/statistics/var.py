@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.statistics.regression import (
     Regression,
-    covariance_of,
     jackknife_error,
     leave_one_out,
+    mean_and_covariance,
     regress,
 )
 
@@ -18,7 +18,7 @@ STILL = 1e-12  # of its mean: a smaller spread is rounding
 _COLLINEAR = 1e-9  # of the variance: the fit would lose more than half its digits
 
 
-class Degenerate(Exception):
+class DegenerateObservables(Exception):
     """Some observables carry no information of their own."""
 
     def __init__(self, which: Array, still: bool) -> None:
@@ -72,15 +72,15 @@ def mode_slopes(matrix: Array, changes: Array) -> tuple[Array, Array]:
 
 
 def require_independent(covariance: Array, centre: Array) -> None:
-    """Raise `Degenerate` unless each observable varies in a way of its own."""
+    """Raise `DegenerateObservables` unless each observable varies in a way of its own."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))
     still = spread <= STILL * np.abs(centre)
     if still.any():
-        raise Degenerate(np.flatnonzero(still), still=True)
+        raise DegenerateObservables(np.flatnonzero(still), still=True)
     sizes, directions = np.linalg.eigh(covariance / spread / spread[:, None])
     involved = np.linalg.norm(directions[:, sizes < _COLLINEAR], axis=1) > 1e-4
     if involved.any():
-        raise Degenerate(np.flatnonzero(involved), still=False)
+        raise DegenerateObservables(np.flatnonzero(involved), still=False)
 
 
 def var_terms(blocks: Array, size: int) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def fit_var(blocks: Array, size: int, centre: Array) -> Var:
     eigenvalue's error is therefore the larger of that and a jackknife over the blocks.
     """
     sums = leave_one_out(blocks)
-    covariances = covariance_of(sums)[1]
+    covariances = mean_and_covariance(sums)[1]
     regressors, targets = var_terms(blocks, size)
     require_independent(covariances[0, 1 : 1 + size, 1 : 1 + size], centre[:size])
     regression = regress(sums[0], regressors, targets)
@@ -104,7 +104,7 @@ def fit_var(blocks: Array, size: int, centre: Array) -> Var:
     inner = slope @ regression.inverse_gram[1:, 1:] @ slope.T
     formula = np.sqrt(max(np.sum(inner * regression.residual_covariance), 0))
     spread = np.sqrt(np.diag(covariances[0]))[1 : 1 + size]
-    scaled = ratio(covariances[1:, 1 : 1 + size], spread[:, None])
+    scaled = divide_or_zero(covariances[1:, 1 : 1 + size], spread[:, None])
     changes = np.linalg.pinv(scaled[..., 1 : 1 + size] / spread) @ (scaled[..., targets] / spread)
     replicates = np.abs(1 + np.linalg.eigvals(changes)).max(axis=1)
     return Var(regression, eigenvalue, float(max(formula, jackknife_error(replicates))))

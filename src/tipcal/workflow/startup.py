@@ -13,7 +13,7 @@ from tipcal.config.project import resolve
 from tipcal.config.reading import merge, read_config, validate
 from tipcal.config.settings import MAX_JOBS
 from tipcal.errors import ConfigError, TipcalError
-from tipcal.methods.registry import Config, vet
+from tipcal.methods.registry import Config, validate_study
 from tipcal.resources import bundled
 from tipcal.simulation import interrupt
 from tipcal.workflow.internals import Host, require_tested_snakemake
@@ -47,7 +47,7 @@ def _refusing() -> Iterator[None]:
 
 def open_pipeline(raw: Mapping[str, Any], alone: bool = False, remote: bool = False) -> Pipeline:
     require_tested_snakemake()
-    pipeline = Pipeline(resolve(validate(Config, raw), vet), alone, remote)
+    pipeline = Pipeline(resolve(validate(Config, raw), validate_study), alone, remote)
     jobs = sum(graph.count() for graph in pipeline.graphs.values())
     if jobs > MAX_JOBS:
         raise ConfigError(

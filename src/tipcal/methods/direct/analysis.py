@@ -6,18 +6,18 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.differences import change_of, readout
+from tipcal.dynamics.differences import change_of, observation_jacobian
 from tipcal.dynamics.fluctuations import Fluctuations, fluctuations
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import converge
-from tipcal.dynamics.spectrum import LEAST_ERROR
-from tipcal.errors import ModelFailure, Untrusted
-from tipcal.methods.protocol import Figures
-from tipcal.model.rest import Rest, steps_to_recover
-from tipcal.observations.counterpart import covariance_of_state
-from tipcal.records.iteration import Differencing
-from tipcal.records.observed import Covariance
-from tipcal.search.guards import PUSH, is_near_brink
+from tipcal.dynamics.spectrum import LEAST_ERROR, slowest_mode_record
+from tipcal.errors import ModelFailure, UnreliableJacobian
+from tipcal.methods.protocol import StabilityEstimate
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.observations.counterpart import autocovariance_of_state
+from tipcal.records.iteration import DifferenceSettings
+from tipcal.records.observed import Autocovariance
+from tipcal.search.guards import PUSH, can_noise_tip
 from tipcal.simulation.python import PythonSimulator
 
 _NEARLY_LINEAR = 0.2  # of the restoring force: at a fold's barrier, curvature cancels all of it
@@ -26,79 +26,104 @@ _NEARLY_LINEAR = 0.2  # of the restoring force: at a fold's barrier, curvature c
 def fluctuations_at(
     study: Study,
     simulator: PythonSimulator,
-    rest: Rest,
+    equilibrium: Equilibrium,
     linear: Linearisation,
     rows: Array | None = None,
 ) -> Fluctuations:
-    simulator.fit_noise(rest)
-    rows = readout(simulator, rest, linear.stencil, study.columns) if rows is None else rows
+    simulator.fit_noise(equilibrium)
+    rows = (
+        observation_jacobian(simulator, equilibrium, linear.stencil, study.columns)
+        if rows is None
+        else rows
+    )
     return fluctuations(
-        linear, simulator.noise, rows, len(study.observables), rest.outputs[study.columns]
+        linear, simulator.noise, rows, len(study.observables), equilibrium.outputs[study.columns]
     )
 
 
-def covariance_of(study: Study, own: Fluctuations) -> Covariance | None:
-    return covariance_of_state(study, own.stds, *own.form)
+def autocovariance_from_jacobian(study: Study, own: Fluctuations) -> Autocovariance | None:
+    return autocovariance_of_state(study, own.stds, *own.state_space)
 
 
 @dataclass(frozen=True)
 class Analysis:
-    rest: Rest
+    equilibrium: Equilibrium
     linear: Linearisation
     rows: Array
     """The tracked observables' derivatives by the state."""
     fluctuations: Fluctuations
-    blur: float
+    relative_error: float
     """The relative error of 1 − λ, but for what is the same at any nearby point."""
 
     @staticmethod
     def of(
-        study: Study, simulator: PythonSimulator, rest: Rest, nearby: Differencing | None
+        study: Study,
+        simulator: PythonSimulator,
+        equilibrium: Equilibrium,
+        nearby: DifferenceSettings | None,
+        exhaustive: bool = False,
     ) -> "Analysis":
-        """Without a `nearby` point that was analysed, `rest` is known only from stepping."""
-        simulator.begin()
-        linear = Linearisation.fitted(simulator, rest, nearby)
+        """Without a `nearby` point that was analysed, `equilibrium` is known only from stepping."""
+        simulator.start_run()
+        linear = Linearisation.fitted(simulator, equilibrium, nearby, exhaustive)
         stencil = linear.stencil
         if nearby is None and not stencil.single_precision:
-            change = change_of(simulator, rest.values)
-            x = converge(linear, change, rest.state, change(rest.state))
+            change = change_of(simulator, equilibrium.values)
+            x = converge(linear, change, equilibrium.state, change(equilibrium.state))
             if x is None:
-                raise Untrusted("Newton's method does not converge where stepping comes to rest")
-            far = (np.abs(x - rest.state) > stencil.steps / 100).any()
-            rest = Rest(rest.values, x, simulator.outputs(x, rest.values))
+                raise UnreliableJacobian(
+                    "Newton's method does not converge where stepping comes to rest"
+                )
+            far = (np.abs(x - equilibrium.state) > stencil.steps / 100).any()
+            equilibrium = Equilibrium(
+                equilibrium.values, x, simulator.outputs(x, equilibrium.values)
+            )
             if far:
-                return Analysis.of(study, simulator, rest, linear.differencing)
+                return Analysis.of(
+                    study, simulator, equilibrium, linear.difference_settings, exhaustive
+                )
         linear.modes.require_stable()
-        rows = readout(simulator, rest, stencil, study.columns)
+        rows = observation_jacobian(simulator, equilibrium, stencil, study.columns)
         own, second = (
-            fluctuations_at(study, simulator, rest, each, rows)
+            fluctuations_at(study, simulator, equilibrium, each, rows)
             for each in (linear, linear.with_entries(linear.second_estimate))
         )
-        blur = abs((1 - second.eigenvalue) / (1 - own.eigenvalue) - 1)
+        relative_error = abs((1 - second.eigenvalue) / (1 - own.eigenvalue) - 1)
         if stencil.single_precision:  # Two estimates can agree by chance.
-            blur = max(blur, linear.modes.error / linear.modes.rates[0] / 3)
-        return Analysis(rest, linear, rows, own, blur)
+            relative_error = max(relative_error, linear.modes.error / linear.modes.rates[0] / 3)
+        return Analysis(equilibrium, linear, rows, own, relative_error)
 
-    def figures(self, study: Study, near_brink: bool) -> Figures:
+    def stability(self, study: Study, noise_can_tip: bool) -> StabilityEstimate:
         own = self.fluctuations
-        error = max(self.blur, LEAST_ERROR) * (1 - own.eigenvalue)
-        matrix, covariance = np.eye(len(own.change)) + own.change, covariance_of(study, own)
-        return Figures(own.eigenvalue, error, matrix, own.stds, near_brink, covariance=covariance)
+        error = max(self.relative_error, LEAST_ERROR) * (1 - own.eigenvalue)
+        matrix, covariance = (
+            np.eye(len(own.change)) + own.change,
+            autocovariance_from_jacobian(study, own),
+        )
+        return StabilityEstimate(
+            own.eigenvalue,
+            error,
+            matrix,
+            own.stds,
+            noise_can_tip,
+            slowest_mode_record(self.linear),
+            covariance=covariance,
+        )
 
-    def is_near_brink(self, study: Study, simulator: PythonSimulator) -> bool:
+    def can_noise_tip(self, study: Study, simulator: PythonSimulator) -> bool:
         """Only where a rare fluctuation is not answered linearly need the model be stepped."""
-        x, own, stencil = self.rest.state, self.fluctuations, self.linear.stencil
-        change, push = change_of(simulator, self.rest.values), PUSH * own.pattern
+        x, own, stencil = self.equilibrium.state, self.fluctuations, self.linear.stencil
+        change, push = change_of(simulator, self.equilibrium.values), PUSH * own.pattern
         size = np.abs(push / stencil.scale).max()
         if size < stencil.fraction:
             return False
         try:
-            bend = self.linear.balance((change(x + push) + change(x - push)) / 2)
-            if np.abs(bend / stencil.scale).max() < _NEARLY_LINEAR * size:
+            nonlinearity = self.linear.newton_correction((change(x + push) + change(x - push)) / 2)
+            if np.abs(nonlinearity / stencil.scale).max() < _NEARLY_LINEAR * size:
                 return False
         except ModelFailure:
             pass
         settings, timescale = study.settings.equilibration, steps_to_recover(own.eigenvalue)
-        return is_near_brink(
-            simulator, self.rest, own.pattern, study.columns, own.stds, settings, timescale
+        return can_noise_tip(
+            simulator, self.equilibrium, own.pattern, study.columns, own.stds, settings, timescale
         )

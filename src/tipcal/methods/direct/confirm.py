@@ -6,7 +6,7 @@ from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.direct.analysis import Analysis
-from tipcal.model.rest import steps_to_recover
+from tipcal.model.equilibrium import steps_to_recover
 from tipcal.simulation.python import PythonSimulator
 
 _LONGEST = 2**22  # steps times variables, for which to follow a recovery; but at least
@@ -29,7 +29,7 @@ def confirm(study: Study, simulator: PythonSimulator, at: Analysis) -> Array:
 
     The push is along the observable's own fluctuations and along the slowest mode.
     """
-    rest, stencil, steps = at.rest, at.linear.stencil, steps_to_confirm(study, at)
+    equilibrium, stencil, steps = at.equilibrium, at.linear.stencil, steps_to_confirm(study, at)
 
     def size(shift: Array) -> float:
         return float(np.abs(shift / stencil.scale).max())
@@ -41,15 +41,15 @@ def confirm(study: Study, simulator: PythonSimulator, at: Analysis) -> Array:
     push *= stencil.fraction / (2 if stencil.single_precision else 10) / size(push)
     ends, paths = [], []
     for side in (1, -1):
-        simulator.begin()
-        x, pieces = rest.state + side * push, []
-        for done in range(0, steps, simulator.chunk):
-            stretch = simulator.run(
-                x, rest.values, min(simulator.chunk, steps - done), study.columns[:1]
+        simulator.start_run()
+        x, pieces = equilibrium.state + side * push, []
+        for done in range(0, steps, simulator.chunk_steps):
+            segment = simulator.run(
+                x, equilibrium.values, min(simulator.chunk_steps, steps - done), study.columns[:1]
             )
-            x = stretch.state
-            pieces.append(stretch.seen[0])
-        ends.append(x - rest.state)
+            x = segment.state
+            pieces.append(segment.series[0])
+        ends.append(x - equilibrium.state)
         paths.append(np.concatenate(pieces))
     expected = at.linear.evolve(push, steps)
     # Rounding can be all one way, as it is when a model stalls.

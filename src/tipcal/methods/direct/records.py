@@ -2,7 +2,12 @@
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, nested, variable
-from tipcal.records.iteration import FixedRunRecord, NoiseRecord, Point, RunRecord, Sensitivities
+from tipcal.records.iteration import (
+    FixedRunRecord,
+    OffsetRunRecord,
+    Point,
+    Sensitivities,
+)
 
 
 class JacobianRun(FixedRunRecord):
@@ -15,28 +20,25 @@ class JacobianRun(FixedRunRecord):
     change: Array = variable(
         "A of the VAR(1) model, less the identity", "response predictor", MIXED
     )
-    blur: float = variable("relative error of 1 - eigenvalue from the size of the differences")
+    relative_error: float = variable(
+        "relative error of 1 - eigenvalue from the size of the differences", stored_as="blur"
+    )
+
+    @property
+    def is_sampled(self) -> bool:
+        return False
 
 
-class Nudges(NoiseRecord):
-    """Stage 4, direct: how far to offset each parameter."""
-
-    offset: Array = variable("offset, in e-foldings", "parameter")
-
-
-class Shifts(RunRecord):
+class Shifts(OffsetRunRecord):
     """Stage 5, direct: what offsetting each parameter changes."""
 
+    # All parameters are offset in one job, so the first dimension is the parameter.
     offset: Array = variable("offset, in e-foldings; 0 if every offset failed", "parameter")
     matrix_change: Array = variable("change of A", "parameter response predictor", MIXED)
     mean_change: Array = variable("shift of the equilibrium", "parameter observable", "@observable")
     std_change: Array = variable("change of the std", "parameter observable", "@observable")
     rates: Array = variable("decay of the slowest modes in a step", "state_mode")
     rate_change: Array = variable("its change", "parameter state_mode")
-
-    @property
-    def dead_end(self) -> str:
-        return "" if self.offset.any() else self.problems.splitlines()[0]
 
 
 class DirectFit(Sensitivities):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio, uneven
+from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.config.study import Study
 from tipcal.dynamics.differences import EPSILON, change_of
 from tipcal.errors import ModelFailure
@@ -20,11 +20,11 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
     Over a spacing h, a smooth function's fourth difference falls as h⁴, and a kink's only as h.
     So zoom in on the largest until it fades, or does not.
     """
-    x, stencil, way = at.rest.state, at.linear.stencil, _way(study, at)
+    x, stencil, way = at.equilibrium.state, at.linear.stencil, _way(study, at)
     derived = study.columns < simulator.model.derived
     change, observe = (
-        change_of(simulator, at.rest.values),
-        simulator.function("observe", at.rest.values),
+        change_of(simulator, at.equilibrium.values),
+        simulator.function("observe", at.equilibrium.values),
     )
     names = [*study.model.state, *np.array(study.tracked)[derived]]
     slopes = np.append(
@@ -33,7 +33,8 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
     errors = stencil.pattern.matrix(at.linear.errors) @ stencil.steps
     rounding = np.append(
         errors,
-        (EPSILON + stencil.single_precision * 1e-7) * abs(at.rest.outputs[study.columns[derived]]),
+        (EPSILON + stencil.single_precision * 1e-7)
+        * abs(at.equilibrium.outputs[study.columns[derived]]),
     )
     seen: dict[float, Array] = {}
 
@@ -51,7 +52,9 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
         with np.errstate(invalid="ignore"):
             fourth = np.abs(np.diff([value(middle + k * spacing) for k in range(-4, 5)], 4, axis=0))
         # Where the model is not defined, the search will not go either.
-        jumps = ratio(np.where(np.isfinite(fourth), fourth, 0) - 100 * rounding, spacing * slopes)
+        jumps = divide_or_zero(
+            np.where(np.isfinite(fourth), fourth, 0) - 100 * rounding, spacing * slopes
+        )
         window, row = np.unravel_index(jumps.argmax(), jumps.shape)
         if jumps[window, row] < _KINK:
             return ""
@@ -61,13 +64,17 @@ def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
 
 def _way(study: Study, at: Analysis) -> Array:
     """The equilibrium's shifts under each parameter, added so that they do not cancel."""
-    rest, stencil, way = at.rest, at.linear.stencil, np.zeros(len(at.rest.state))
-    here = at.linear.change(rest.values, rest.state)
-    for index, weight in zip(study.free, uneven(len(study.free)), strict=True):
-        values = rest.values.copy()
+    equilibrium, stencil, way = (
+        at.equilibrium,
+        at.linear.stencil,
+        np.zeros(len(at.equilibrium.state)),
+    )
+    here = at.linear.change(equilibrium.values, equilibrium.state)
+    for index, weight in zip(study.free, irregular_weights(len(study.free)), strict=True):
+        values = equilibrium.values.copy()
         values[index] -= stencil.fraction * (values[index] or -1)
         try:
-            shift = at.linear.balance(at.linear.change(values, rest.state) - here)
+            shift = at.linear.newton_correction(at.linear.change(values, equilibrium.state) - here)
         except ModelFailure:
             continue
         if np.isfinite(shift).all():

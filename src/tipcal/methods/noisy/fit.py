@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
 from tipcal.records.iteration import VarFit, VarModel
 from tipcal.search.context import Context
 from tipcal.statistics.diagnostics import forecast, lagged, whiteness_test
-from tipcal.statistics.regression import covariance_of, regress, stds_of
+from tipcal.statistics.regression import mean_and_covariance, regress, stds_of
 from tipcal.statistics.stability import Stability
 from tipcal.statistics.var import fit_var, var_terms
 
@@ -22,7 +22,7 @@ _INDEPENDENT = 5  # timescales that a block must span for the blocks' scatter to
 def describe_run(context: Context, blocks: Array, stability: Stability | None) -> VarModel:
     study, series = context.study, context.records["fixed_run"].series
     size, tracked = len(study.observables), len(study.tracked)
-    centre = context.equilibrium.rest.outputs[study.columns]
+    centre = context.equilibrium.outputs[study.columns]
     var = fit_var(blocks, size, centre)
     fit, (inputs, outputs) = var.regression, var_terms(blocks, size)
     held_out = forecast(
@@ -44,10 +44,12 @@ def describe_run(context: Context, blocks: Array, stability: Stability | None) -
     else:
         # Blocks shorter than the memory that they should reveal say nothing about it.
         scaled = var.matrix * std[:size] / std[:size, None]
-        correlation = covariance_of(blocks.sum(axis=0))[1][np.ix_(inputs[1:], inputs[1:])]
+        correlation = mean_and_covariance(blocks.sum(axis=0))[1][np.ix_(inputs[1:], inputs[1:])]
         correlation = correlation / np.outer(std[:size], std[:size])
         implied = 2 * np.trace(np.linalg.pinv(np.eye(size) - scaled) @ correlation) - size
-        memory = float(ratio(np.sum((scatter / std)[:size] ** 2) * fit.samples, np.array(implied)))
+        memory = float(
+            divide_or_zero(np.sum((scatter / std)[:size] ** 2) * fit.samples, np.array(implied))
+        )
         doubt = np.sqrt(2 / (len(blocks) - 1)) if counts[0] * gap > _INDEPENDENT else np.inf
     expected = std * np.sqrt(min(1, (2 - gap) / gap / fit.samples))
     return VarModel(

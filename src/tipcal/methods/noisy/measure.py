@@ -13,14 +13,14 @@ from tipcal.config.settings import FixedRun as RunSettings
 from tipcal.dynamics.fluctuations import NEUTRAL
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.signals import BLOCKS, Signals, lengthen, power_of_two, relaunch
-from tipcal.model.rest import Rest, steps_to_recover
-from tipcal.search.guards import is_near_brink, require_return
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.search.guards import can_noise_tip, require_return
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rounding import SINGLE
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.stability import LINEAR, Stability
-from tipcal.statistics.var import Degenerate
+from tipcal.statistics.var import DegenerateObservables
 
 _TOO_CURVED = 0.005  # an unexplained share at which the noise is turned down
 _FAINTEST = 1e-9  # of the model's noise: any less would be lost in rounding
@@ -60,7 +60,7 @@ Attempt = Callable[[float, bool], Measured]
 def measure(
     signals: Signals,
     simulator: Simulator,
-    rest: Rest,
+    equilibrium: Equilibrium,
     stream: Stream,
     settings: RunSettings,
     least: int = 0,
@@ -74,11 +74,11 @@ def measure(
     """
     first = settings.steps or signals.shortest
     cap = settings.steps or max(settings.max_steps, least)
-    rounding = simulator.rounding(rest.state, rest.values)
+    rounding = simulator.rounding(equilibrium.state, equilibrium.values)
 
     def attempt(factor: float, tentative: bool) -> Measured:
         def is_enough(stability: Stability) -> bool:
-            gap = abs(1 - stability.eigenvalue) + 10 * stability.scatter
+            gap = abs(1 - stability.eigenvalue) + 10 * stability.sampling_error
             if gap < 0.1 / settings.max_steps:
                 raise ModelFailure(NEUTRAL)
             span = stability.samples * abs(1 - stability.eigenvalue)
@@ -89,10 +89,10 @@ def measure(
             return stability.samples >= least and signals.is_enough(stability, settings.precision)
 
         def start() -> FixedRun:
-            return signals.start(simulator, rest, stream.scaled(factor), window)
+            return signals.start(simulator, equilibrium, stream.scaled(factor), window)
 
-        estimate = partial(signals.estimate, rest=rest)
-        if simulator.sees_state:
+        estimate = partial(signals.estimate, equilibrium=equilibrium)
+        if simulator.has_visible_state:
             run = start()
             return Measured(run, *lengthen(run, first, cap, estimate, is_enough))
         likely = partial(signals.likely_enough, precision=settings.precision)
@@ -102,10 +102,10 @@ def measure(
     adjustable = settings.linearise and signals.layout.state is not None
     if not rounding.any():
         return _turn_down(attempt, stream.amplitude) if adjustable else attempt(1.0, False)
-    one = factor_of_one_rounding(simulator, rest)
+    one = factor_of_one_rounding(simulator, equilibrium)
     own = rounding[signals.columns[: signals.layout.tuned]]
     if not adjustable:
-        measured = attempt(least_noise(simulator, rest), False)
+        measured = attempt(least_noise(simulator, equilibrium), False)
         if _is_drowned(measured, own):
             raise ModelFailure(_COARSE)
         return measured
@@ -115,8 +115,8 @@ def measure(
     if not signals.is_exact(best.stability):
         # A long run averages rounding out, unless it piles up in a total that is conserved.
         steps = power_of_two(_SURVEY * steps_to_recover(best.stability.eigenvalue))
-        run = signals.start(simulator, rest, stream.scaled(best.noise_factor))
-        if (1 - signals.estimate(run.extend(steps, BLOCKS), rest).radius) * steps < _DECAYED:
+        run = signals.start(simulator, equilibrium, stream.scaled(best.noise_factor))
+        if (1 - signals.estimate(run.extend(steps, BLOCKS), equilibrium).radius) * steps < _DECAYED:
             raise ModelFailure(_COARSE)
     measured = attempt(best.noise_factor, False)
     if measured.stability.unexplained > 2 * _HOPELESS:
@@ -133,7 +133,7 @@ def _turn_down(attempt: Attempt, factor: float) -> Measured:
         except ModelFailure:
             factor /= 100
             continue
-        except Degenerate:
+        except DegenerateObservables:
             if factor == 1:
                 raise
             break
@@ -157,7 +157,7 @@ def _above_rounding(attempt: Attempt, factor: float, rounding: Array) -> Measure
             measured = attempt(factor / 3**rung, True)
         except ModelFailure:
             continue
-        except Degenerate:
+        except DegenerateObservables:
             if rung == 0:
                 raise
             break
@@ -181,20 +181,20 @@ def _is_drowned(measured: Measured, rounding: Array) -> bool:
     return bool((change < 10 * rounding).any())
 
 
-def factor_of_one_rounding(simulator: Simulator, rest: Rest) -> float:
+def factor_of_one_rounding(simulator: Simulator, equilibrium: Equilibrium) -> float:
     """The factor at which one step's noise is as large as rounding, in a typical variable."""
-    rounding = simulator.rounding(rest.state, rest.values)
+    rounding = simulator.rounding(equilibrium.state, equilibrium.values)
     if not rounding.any():
         return 0.0
     # It may be the observables alone that are rounded.
-    errors = np.maximum(rounding[-len(rest.state) :], SINGLE / 4 * np.abs(rest.state))
-    driven = simulator.kicks > 0
-    return float(np.median(errors[driven] / simulator.kicks[driven]))
+    errors = np.maximum(rounding[-len(equilibrium.state) :], SINGLE / 4 * np.abs(equilibrium.state))
+    driven = simulator.noise_std > 0
+    return float(np.median(errors[driven] / simulator.noise_std[driven]))
 
 
-def least_noise(simulator: Simulator, rest: Rest) -> float:
+def least_noise(simulator: Simulator, equilibrium: Equilibrium) -> float:
     """The factor for a run at the model's own noise: 1, unless rounding would swallow that."""
-    return max(1.0, _AUDIBLE * factor_of_one_rounding(simulator, rest))
+    return max(1.0, _AUDIBLE * factor_of_one_rounding(simulator, equilibrium))
 
 
 def watch(study: Experiment[Any], signals: Signals, measured: Measured) -> bool:
@@ -209,4 +209,6 @@ def watch(study: Experiment[Any], signals: Signals, measured: Measured) -> bool:
     if linear or signals.layout.state is None:
         return False
     pattern = stability.pattern[signals.layout.state]
-    return is_near_brink(run.simulator, run.rest, pattern, study.columns, stds, settings, timescale)
+    return can_noise_tip(
+        run.simulator, run.equilibrium, pattern, study.columns, stds, settings, timescale
+    )

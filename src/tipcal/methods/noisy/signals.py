@@ -9,16 +9,16 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
-from tipcal.model.rest import Rest, steps_to_recover
-from tipcal.observations.counterpart import covariance_of_state
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.observations.counterpart import autocovariance_of_state
 from tipcal.records.iteration import Mode, Point
-from tipcal.records.observed import Covariance
+from tipcal.records.observed import Autocovariance
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.means import as_of_snapshots
 from tipcal.statistics.stability import HORIZON, LINEAR, Layout, Stability, measure_stability
-from tipcal.statistics.var import Degenerate
+from tipcal.statistics.var import DegenerateObservables
 
 BLOCKS = 16  # of a run, for the jackknife: errors are then good to a fifth
 MAX_SIGNALS = 128
@@ -59,13 +59,13 @@ class Signals:
         return power_of_two(max(256, 10 * (self.layout.signals + self.layout.sources)))
 
     def start(
-        self, simulator: Simulator, rest: Rest, stream: Stream, window: float = 0
+        self, simulator: Simulator, equilibrium: Equilibrium, stream: Stream, window: float = 0
     ) -> FixedRun:
         sources, shown = self.layout.sources, self.layout.tracked
-        return FixedRun(simulator, rest, self.columns, stream, window, sources, shown=shown)
+        return FixedRun(simulator, equilibrium, self.columns, stream, window, sources, shown=shown)
 
-    def estimate(self, blocks: Array, rest: Rest) -> Stability:
-        stability = measure_stability(blocks, self.layout, rest.outputs[self.columns])
+    def estimate(self, blocks: Array, equilibrium: Equilibrium) -> Stability:
+        stability = measure_stability(blocks, self.layout, equilibrium.outputs[self.columns])
         return as_of_snapshots(stability) if self.are_means else stability
 
     def is_exact(self, stability: Stability) -> bool:
@@ -93,8 +93,8 @@ class Signals:
         return blocks[..., terms[:, None], terms]
 
 
-def covariance_of(study: Experiment[Any], found: Stability) -> Covariance | None:
-    return covariance_of_state(study, found.stds[0], *found.form)
+def autocovariance_from_run(study: Experiment[Any], found: Stability) -> Autocovariance | None:
+    return autocovariance_of_state(study, found.stds[0], *found.state_space)
 
 
 def least_steps(mode: Mode | None) -> int:
@@ -128,7 +128,7 @@ def lengthen(
         done = 2 * run.length > cap
         try:
             estimates.append(estimate(moments))
-        except Degenerate:
+        except DegenerateObservables:
             if done or run.length >= _PATIENCE:
                 raise
         else:
@@ -156,7 +156,7 @@ def relaunch(
         moments, wanted = run.extend(length, BLOCKS), 16.0 * length
         try:
             estimates.append(estimate(moments))
-        except Degenerate:
+        except DegenerateObservables:
             if done or length >= _PATIENCE:
                 raise
         else:

@@ -9,15 +9,15 @@ from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
 from tipcal.methods.noisy.signals import Signals
 from tipcal.methods.paired.fit import fit_pairs
 from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
-from tipcal.methods.paired.records import OffsetRuns, Offsets, PairedFit
+from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.methods.protocol import Cost, one_for_each_parameter
 from tipcal.model.executable import Executable
-from tipcal.records.iteration import FixedRunRecord, Point, VarFit, VarModel
+from tipcal.records.iteration import FixedRunRecord, Offsets, Point, RunRecord, VarFit, VarModel
 from tipcal.search.context import Context
-from tipcal.search.programme import Slopes
-from tipcal.search.rules import Rules
-from tipcal.search.space import Space
+from tipcal.search.linear_programme import Slopes
+from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.trial import KICK_INSTEAD
 
 _SETTLINGS = 12  # launches besides the offsets': for the step, corrections, guards and longer runs
@@ -38,10 +38,10 @@ class Paired(noisy.NoisyMethod):
     def measure(self, context: Context) -> tuple[Point, VarModel | None]:
         return noisy.measure_with_state(context, None)
 
-    def calibrate(self, context: Context, space: Space) -> Offsets:
+    def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
-    def run_varied(self, context: Context) -> OffsetRuns:
+    def run_varied(self, context: Context) -> RunRecord:
         return run_with_offset(context, *divmod(context.part, context.study.settings.members))
 
     def fit(self, context: Context) -> PairedFit:
@@ -51,9 +51,9 @@ class Paired(noisy.NoisyMethod):
             context.records["varied_run"], eigenvalue, len(study.free), study.tunes_mode
         )
 
-    def slopes(self, context: Context, rules: Rules) -> Slopes:
+    def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         fit = context.records["second_order_fit"]
-        held = rules.holds.slopes(fit.mean_slope, fit.std_slope)
+        held = policy.holds.slopes(fit.mean_slope, fit.std_slope)
         return Slopes(fit.slope, held, fit.slope_replicates, fit.mode_slope, fit.mode_lead)
 
     def parts(self, stage: str, study: Study) -> list[str]:
@@ -70,7 +70,7 @@ class Paired(noisy.NoisyMethod):
         runs = Cost(settings.fixed_run.steps or run, settings.members) * (count + 1)
         return runs + Cost(settling, 1) * (count * settings.members + _SETTLINGS)
 
-    def vet(self, study: Study) -> None:
+    def validate_study(self, study: Study) -> None:
         if isinstance(study.model, Executable) and study.model.why_noiseless:
             raise study.error(
                 "method",

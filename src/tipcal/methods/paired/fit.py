@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.methods.paired.records import OffsetRuns, PairedFit
 from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.var import mode_slopes
@@ -14,10 +14,10 @@ _TIE = 0.05  # of log(1 − λ): an offset can swap modes that are this close
 def fit_pairs(runs: OffsetRuns, eigenvalue: float, count: int, of_mode: bool) -> PairedFit:
     """Average each of `count` parameters' differences over its members."""
     weights = (runs.varied == np.arange(count)[:, None]) * runs.length * (runs.offset != 0)
-    weights = ratio(weights, weights.sum(axis=1, keepdims=True))
+    weights = divide_or_zero(weights, weights.sum(axis=1, keepdims=True))
 
     def per(step: Array, change: Array) -> Array:
-        return (weights @ ratio(change, step[:, None])).T
+        return (weights @ divide_or_zero(change, step[:, None])).T
 
     def log_gap(eigenvalues: Array) -> Array:
         return np.log(np.maximum(1 - eigenvalues, 1e-3 * (1 - eigenvalue)))
@@ -32,7 +32,7 @@ def fit_pairs(runs: OffsetRuns, eigenvalue: float, count: int, of_mode: bool) ->
         leads, by_mode = mode_slopes(matrix, changes.reshape(*matrix.shape, count))
         if (leads[1:] < _TIE).any():  # An offset may have made another mode the slowest.
             slopes = np.tile(by_mode[0], (len(slopes), 1))
-    statistic = ratio(slopes[0], np.maximum(jackknife_error(slopes[1:]), 1e-6)) ** 2
+    statistic = divide_or_zero(slopes[0], np.maximum(jackknife_error(slopes[1:]), 1e-6)) ** 2
     return PairedFit(
         eigenvalue_sensitivity=sensitivities[0],
         eigenvalue_sensitivity_error=np.hypot(

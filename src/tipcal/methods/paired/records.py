@@ -2,35 +2,22 @@
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, optional, variable
-from tipcal.records.iteration import NoiseRecord, RunRecord, SampledSensitivities
+from tipcal.records.iteration import OffsetRunRecord, SampledSensitivities
 
 
-class Offsets(NoiseRecord, stored_as="NoiseRecord"):
-    """Stage 4, paired: how far to offset each parameter."""
-
-    offset: Array = variable("offset, in e-foldings", "parameter")
-
-
-class OffsetRuns(RunRecord):
+class OffsetRuns(OffsetRunRecord):
     """Stage 5, paired: runs with one parameter offset, under the fixed run's noise."""
 
     varied: Array = variable("index of the parameter that was offset", "part")
-    offset: Array = variable("its offset in e-foldings; 0 if every offset failed", "part")
     change: Array = variable("its offset in its own unit", "part", MIXED)
     length: Array = variable("steps in the run", "part", "steps")
     eigenvalue: Array = variable("eigenvalue: all blocks, then less one in turn", "part replicate")
     base_eigenvalue: Array = variable("the same for the fixed run", "part replicate")
     matrix: Array = variable("A of the fixed run", "part response predictor", MIXED)
-    matrix_change: Array = variable("the change of A", "part response predictor", MIXED)
-    mean_change: Array = variable("shift of the equilibrium", "part observable", "@observable")
     std_change: Array = variable("change of the std", "part observable", "@observable")
     series: Array | None = optional(
         "first steps of the first run", "step observable", "@observable"
     )
-
-    @property
-    def dead_end(self) -> str:
-        return "" if self.offset.any() else self.problems.splitlines()[0]
 
 
 class PairedFit(SampledSensitivities):

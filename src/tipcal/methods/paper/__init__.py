@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import held_name
+from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
 from tipcal.methods.noisy import method as noisy
 from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
@@ -13,13 +13,13 @@ from tipcal.methods.paper.observed import measure_observed, run_observed
 from tipcal.methods.paper.records import Amplitudes, BothRuns, SecondOrderFit, WanderingRun
 from tipcal.methods.paper.settings import PaperSettings, settings_of
 from tipcal.methods.paper.update import paper_step
-from tipcal.methods.paper.wander import HIDDEN_SPAN, choose_amplitudes, wander
+from tipcal.methods.paper.varied_run import HIDDEN_SPAN, choose_amplitudes, wander
 from tipcal.methods.protocol import Cost
 from tipcal.records.iteration import FixedRunRecord, Point, Progress, VarFit, VarModel
 from tipcal.search.context import Context
-from tipcal.search.programme import Slopes, Step
-from tipcal.search.rules import Rules, Safeguarded
-from tipcal.search.space import Space
+from tipcal.search.linear_programme import Slopes, Step
+from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 
 
 class Paper(noisy.NoisyMethod):
@@ -27,8 +27,10 @@ class Paper(noisy.NoisyMethod):
     keys: ClassVar = {"safeguards": "fixed_run", "noise": "noise", "varied_run": "varied_run"}
     overpromises = True  # Hidden state inflates effects that are measured over one step.
 
-    def rules(self, study: Study, progress: Progress) -> Rules:
-        return (Safeguarded if settings_of(study).safeguards else Rules)(study, progress)
+    def policy(self, study: Study, progress: Progress) -> SearchPolicy:
+        return (SafeguardedPolicy if settings_of(study).safeguards else SearchPolicy)(
+            study, progress
+        )
 
     def can_refine(self, study: Study) -> bool:
         return study.settings.fixed_run.steps is None or settings_of(study).safeguards
@@ -45,44 +47,51 @@ class Paper(noisy.NoisyMethod):
             return noisy.measure_with_state(context, run.moments)
         return measure_observed(context, run)
 
-    def calibrate(self, context: Context, space: Space) -> Amplitudes:
+    def calibrate(self, context: Context, space: ParameterSpace) -> Amplitudes:
         return choose_amplitudes(context, space)
 
     def run_varied(self, context: Context) -> WanderingRun:
         return wander(context)
 
     def fit(self, context: Context) -> SecondOrderFit:
-        study, rest, run = context.study, context.progress.point.rest, context.records["varied_run"]
+        study, equilibrium, run = (
+            context.study,
+            context.progress.point.equilibrium,
+            context.records["varied_run"],
+        )
         assert context.var_fit.var is not None
         return fit_second_order(
             run.moments.sum(axis=0),
             context.records["noise"].amplitude,
             run.direct_effect,
             context.var_fit.var,
-            rest.outputs[study.columns[: len(study.observables)]],
-            rest.values[study.free],
-            context.space.stretch(rest.values),
+            equilibrium.outputs[study.columns[: len(study.observables)]],
+            equilibrium.values[study.free],
+            context.space.change_per_e_folding(equilibrium.values),
         )
 
-    def slopes(self, context: Context, rules: Rules) -> Slopes:
+    def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         fit, means = context.records["second_order_fit"], context.records["varied_run"].mean_slope
-        known = rules.holds.names and means is not None and rules.holds.is_mean.all()
-        held = means[rules.holds.tracked] if known else None
+        known = policy.holds.names and means is not None and policy.holds.is_mean.all()
+        held = means[policy.holds.tracked] if known else None
         return Slopes(fit.slope, held, None, fit.mode_slope, fit.mode_lead)
 
-    def step(self, context: Context, rules: Rules, limits: Array) -> Step | None:
+    def step(self, context: Context, policy: SearchPolicy, limits: Array) -> Step | None:
         """The paper's updates follow one mode. Quickening several takes the programme."""
-        slopes, remaining = self.slopes(context, rules), rules.goal.remaining(rules.progress.point)
+        slopes, remaining = (
+            self.slopes(context, policy),
+            policy.goal.remaining(policy.progress.point),
+        )
         several = remaining < 0 and slopes.modes is not None and len(slopes.modes) > 1
-        measured = slopes.holds is not None or not rules.holds.names
+        measured = slopes.holds is not None or not policy.holds.names
         if several and measured and settings_of(context.study).safeguards:
             return None
-        return paper_step(context, rules.holds, limits, remaining)
+        return paper_step(context, policy.holds, limits, remaining)
 
     def simulating(self, study: Study) -> set[str]:
         return super().simulating(study) | {"noise"}
 
-    def vet(self, study: Study) -> None:
+    def validate_study(self, study: Study) -> None:
         settings = settings_of(study)
         study.refuse_executable("method", "the paper's method", "Use `method: auto`.")
         study.check_run(
@@ -97,7 +106,7 @@ class Paper(noisy.NoisyMethod):
         if not study.tunes_autocorrelation:
             key = "stability" if study.tunes_mode else "method"
             raise study.error(key, "the paper's regression is of the autocorrelation alone.")
-        if not settings.safeguards and any(held_name(key)[1] for key in study.holds):
+        if not settings.safeguards and any(parse_hold_key(key)[1] for key in study.holds):
             raise study.error("hold", "holding a standard deviation needs `safeguards: true`.")
         given = settings.update.model_dump(exclude_defaults=True)
         for key in ("length", "metric", "max_fraction", "penalties", "max_change"):

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.records.iteration import VarModel
 from tipcal.statistics.diagnostics import influence
@@ -47,12 +47,12 @@ def fit_second_order(
     var: VarModel,
     mean: Array,
     values: Array,
-    stretch: Array,
+    change_per_e_folding: Array,
 ) -> SecondOrderFit:
     """Combine both regressions, about the equilibrium `mean` and the parameters' `values`."""
     size, count = len(mean), len(values)
     fits = [regress_differences(moments, size) for moments in leave_one_out(blocks)]
-    units = np.tile(ratio(np.ones(1), amplitudes), 1 + size)
+    units = np.tile(divide_or_zero(np.ones(1), amplitudes), 1 + size)
     estimates = np.array([fit.coefficients * units for fit in fits])
     inverse_gram, residual = (
         fits[0].inverse_gram * np.outer(units, units),
@@ -87,7 +87,9 @@ def fit_second_order(
     formula = np.sqrt(np.maximum(np.diag(_propagate(rows, inverse_gram, residual)), 0))
     recovery = np.eye(size) - var.matrix
     tests = [influence(fits[0], terms_of(i, count, size)) for i in range(count)]
-    leads, by_mode = mode_slopes(var.matrix, mixed * stretch) if size > 1 else (None, None)
+    leads, by_mode = (
+        mode_slopes(var.matrix, mixed * change_per_e_folding) if size > 1 else (None, None)
+    )
     return SecondOrderFit(
         mode_lead=leads,
         mode_slope=by_mode,
@@ -95,7 +97,9 @@ def fit_second_order(
         eigenvalue_sensitivity_error=np.maximum(formula, jackknife_error(sensitivities[1:])),
         f_statistic=np.array([test.statistic for test in tests]),
         f_p_value=np.array([test.p_value for test in tests]),
-        slope=-sensitivities[0] * stretch / max(1 - eigenvalue, var.spectral_radius_error),
+        slope=-sensitivities[0]
+        * change_per_e_folding
+        / max(1 - eigenvalue, var.spectral_radius_error),
         mean_sensitivity=np.linalg.solve(recovery, forcing) + direct,
         forcing=forcing,
         forcing_error=forcing_error,
@@ -114,7 +118,7 @@ def fit_second_order(
 
 
 @dataclass(frozen=True)
-class Linearisation:
+class LinearisedUpdate:
     """App. D's quantities: the means are kept if n Δp = u, and the eigenvalue changes by v·Δp."""
 
     n: Array
@@ -127,7 +131,7 @@ class Linearisation:
 
 def linearise(
     var: VarModel, fit: SecondOrderFit, wanted: Array, held: Array, drift: Array
-) -> Linearisation:
+) -> LinearisedUpdate:
     """For means that should be `wanted` (measured from the equilibrium) where they are `held`.
 
     The variance of u does not depend on the step, and u is independent of n and v because it
@@ -144,7 +148,7 @@ def linearise(
     weights = np.kron(np.concatenate([[1], wanted])[:, None], np.eye(count))
     spread = np.trace(mix @ fit.residual_covariance @ mix.T)
     rows = _sensitivity_rows(spectral_radius(var.matrix)[1], count)
-    return Linearisation(
+    return LinearisedUpdate(
         n=mix @ n,
         u=mix @ u,
         v=fit.eigenvalue_sensitivity,

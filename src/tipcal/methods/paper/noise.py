@@ -8,12 +8,12 @@ from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.methods.paper.fit import regress_differences, terms_of
 from tipcal.methods.paper.settings import Noise
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import VariedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.diagnostics import influence
-from tipcal.statistics.regression import covariance_of
+from tipcal.statistics.regression import mean_and_covariance
 
 _MAX_RUNGS = 40  # doublings: twelve orders of magnitude
 _DRIVEN_SHARE = 0.1  # of the variance: more would make second-order terms show as first-order ones
@@ -38,7 +38,7 @@ def persistence_for(eigenvalue: float, error: float) -> float:
 @dataclass(frozen=True)
 class NoiseCalibration:
     simulator: Simulator
-    rest: Rest
+    equilibrium: Equilibrium
     columns: Array
     stds: Array
     """Of the observables, under state noise alone."""
@@ -55,7 +55,7 @@ class NoiseCalibration:
         settings, count = self.settings, len(self.which)
         top = np.full(count, settings.max) if settings.max else 0.1 * self.scale
         if settings.start:
-            size = np.abs(self.rest.values[self.which])
+            size = np.abs(self.equilibrium.values[self.which])
             first = np.minimum(settings.start, np.where(size > 0, size / 4, np.inf))
             first = np.maximum(first, settings.start / 2**10)
             if settings.mode == "joint":
@@ -97,7 +97,7 @@ class NoiseCalibration:
         bounds = self.bounds[0][group], self.bounds[1][group]
         run = VariedRun(
             self.simulator,
-            self.rest,
+            self.equilibrium,
             self.columns,
             self.stream.scaled(self.stream.amplitude),
             self.which[group],
@@ -117,7 +117,9 @@ class NoiseCalibration:
             clear = np.abs(fit.coefficients) > settings.standard_errors * fit.errors
             shown = [bool(clear[:, tested].any()) for tested in own]
         if settings.max_variance:
-            variance = np.diag(covariance_of(moments)[1])[1 : 1 + size] / settings.max_variance
+            variance = (
+                np.diag(mean_and_covariance(moments)[1])[1 : 1 + size] / settings.max_variance
+            )
         else:
             # What the differences would add up to over a timescale. Unlike the run's variance,
             # this is not swamped by the state noise, so it can be kept small. It should be: the

@@ -9,8 +9,8 @@ from tipcal.methods.noisy.records import NoisyRun
 from tipcal.methods.noisy.signals import lengthen
 from tipcal.methods.paper.records import ObservedRun
 from tipcal.methods.paper.settings import settings_of
-from tipcal.model.rest import steps_to_recover
-from tipcal.records.iteration import Place, Point, VarModel
+from tipcal.model.equilibrium import steps_to_recover
+from tipcal.records.iteration import Point, StoredEquilibrium, VarModel
 from tipcal.search.context import Context
 from tipcal.search.guards import require_return
 from tipcal.simulation.runs import FixedRun
@@ -23,13 +23,13 @@ _SPAN = 10  # timescales: in fewer, the formula for the error is itself far off
 
 def run_observed(context: Context, judged: NoisyRun | None) -> ObservedRun:
     """Its noise is that which the run with the state needed, if there was one."""
-    study, simulator, rest = context.study, context.simulator, context.equilibrium.rest
+    study, simulator, equilibrium = context.study, context.simulator, context.equilibrium
     settings, size = settings_of(study), len(study.observables)
-    given, centre = settings.fixed_run, rest.outputs[study.columns]
+    given, centre = settings.fixed_run, equilibrium.outputs[study.columns]
     window = study.window(len(study.tracked)) * (context.part == 0)
-    factor = least_noise(simulator, rest) if judged is None else judged.noise_factor[0]
+    factor = least_noise(simulator, equilibrium) if judged is None else judged.noise_factor[0]
     stream = context.stream("fixed_run").scaled(factor)
-    run = FixedRun(simulator, rest, study.columns, stream, window, denoise=given.denoise)
+    run = FixedRun(simulator, equilibrium, study.columns, stream, window, denoise=given.denoise)
 
     def is_enough(var: Var) -> bool:
         gap = 1 - var.eigenvalue
@@ -48,7 +48,7 @@ def run_observed(context: Context, judged: NoisyRun | None) -> ObservedRun:
         moments=blocks[None],
         series=run.series if window else None,
         notice=study.window_notice(len(study.tracked), run.length) if window else "",
-        near_brink=judged is not None and judged.near_brink,
+        noise_can_tip=judged is not None and judged.noise_can_tip,
         mode=judged.mode if judged else None,
     )
 
@@ -57,13 +57,13 @@ def measure_observed(context: Context, run: ObservedRun) -> tuple[Point, VarMode
     blocks = run.moments.sum(axis=0)
     var = describe_run(context, blocks, None)
     point = Point(
-        place=Place.at(context.equilibrium.rest),
+        stored_equilibrium=StoredEquilibrium.of(context.equilibrium),
         eigenvalue=var.spectral_radius,
         eigenvalue_error=var.spectral_radius_error,
         std=stds_of(blocks, len(context.study.tracked)),
         lengths=run.moments[:, :, 0, 0].sum(axis=1),
         noise_factors=np.ones(len(run.moments)),
         member_eigenvalue=var.spectral_radius,
-        near_brink=False,
+        noise_can_tip=False,
     )
     return point, var

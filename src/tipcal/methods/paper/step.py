@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from tipcal.arrays import Array, ratio
-from tipcal.methods.paper.fit import Linearisation
+from tipcal.arrays import Array, divide_or_zero
+from tipcal.methods.paper.fit import LinearisedUpdate
 
 _APPROACH = 0.9  # the share of the way to a bound that a penalised step may go
 
 
 def project(
-    model: Linearisation,
+    model: LinearisedUpdate,
     metric: Array,
     room: tuple[Array, Array],
     headroom: float,
@@ -23,9 +23,9 @@ def project(
     """
     normals = model.n * metric
     sizes = np.linalg.norm(normals, axis=1)
-    normals, offsets = ratio(normals, sizes[:, None]), ratio(model.u, sizes)
+    normals, offsets = divide_or_zero(normals, sizes[:, None]), divide_or_zero(model.u, sizes)
     gain = model.v * metric
-    lower, upper = (ratio(side, metric) for side in room)
+    lower, upper = (divide_or_zero(side, metric) for side in room)
     inverse = np.linalg.pinv(normals, 1e-3)
     onto = step = np.clip(inverse @ offsets, lower, upper)
     along = np.eye(len(gain)) - inverse @ normals
@@ -55,7 +55,7 @@ def project(
 
 
 def penalise(
-    model: Linearisation,
+    model: LinearisedUpdate,
     metric: Array,
     room: tuple[Array, Array],
     headroom: float,
@@ -75,14 +75,14 @@ def penalise(
     if penalties is None:
         rows = (normals**2).sum(axis=1) * length**2
         whole = max(rows.sum(), 1e-300)
-        weights = ratio(np.array(whole), rows)
+        weights = divide_or_zero(np.array(whole), rows)
         penalties = (1e4 * strength / whole, strength / whole, 1 / strength)
     curvature = 2 * (
         penalties[0] * (normals.T * weights) @ normals
         + (penalties[1] * model.n_covariance + penalties[2] * model.v_covariance) * scale
     )
     pull = gain + 2 * penalties[0] * normals.T @ (weights * offsets)
-    lower, upper = (_APPROACH * ratio(side, metric) for side in room)
+    lower, upper = (_APPROACH * divide_or_zero(side, metric) for side in room)
 
     step, free = np.zeros(len(gain)), metric > 0
     while free.any():

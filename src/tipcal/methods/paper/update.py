@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.methods.paper.fit import Linearisation, linearise
+from tipcal.methods.paper.fit import LinearisedUpdate, linearise
 from tipcal.methods.paper.settings import settings_of
 from tipcal.methods.paper.step import penalise, project
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
-from tipcal.search.programme import Step
+from tipcal.search.linear_programme import Step
 
 _SLIGHT = 0.1  # of a tolerance: a mean that an e-folding moves no further is no constraint
 
@@ -21,7 +21,7 @@ def paper_step(context: Context, holds: Holds, limits: Array, remaining: float) 
     study, point, space = context.study, context.progress.point, context.space
     settings, values, sign = (
         settings_of(study).update,
-        point.rest.values,
+        point.equilibrium.values,
         math.copysign(1, remaining),
     )
     model = _linear_model(context, holds)
@@ -50,8 +50,8 @@ def paper_step(context: Context, holds: Holds, limits: Array, remaining: float) 
 def _metric(context: Context, limits: Array) -> Array:
     """l_i."""
     study, space, noise = context.study, context.space, context.records["noise"]
-    settings, values = settings_of(study).update, context.progress.point.rest.values
-    metric = limits * space.stretch(values)
+    settings, values = settings_of(study).update, context.progress.point.equilibrium.values
+    metric = limits * space.change_per_e_folding(values)
     if settings.max_change is not None:
         metric = np.full(len(limits), settings.max_change)
     elif settings.length is not None:
@@ -62,20 +62,23 @@ def _metric(context: Context, limits: Array) -> Array:
     return np.where(noise.amplitude > 0, metric, 0)
 
 
-def _linear_model(context: Context, holds: Holds) -> Linearisation:
+def _linear_model(context: Context, holds: Holds) -> LinearisedUpdate:
     """Means that the parameters do not move are left out: their rows of n would be pure error."""
     study, point, var = context.study, context.progress.point, context.var_fit.var
     assert var is not None
     fit = context.records["second_order_fit"]
-    size, stretch = len(study.observables), context.space.stretch(point.rest.values)
+    size, change_per_e_folding = (
+        len(study.observables),
+        context.space.change_per_e_folding(point.equilibrium.values),
+    )
     own = holds.is_mean & (holds.tracked < size)
     tuned, wanted, drift = holds.tracked[own], np.zeros(size), np.zeros(size)
     if not settings_of(study).safeguards:  # Otherwise the means are already where they may be.
-        wanted[tuned] = (holds.centre - point.rest.outputs[holds.outputs])[own]
+        wanted[tuned] = (holds.centre - point.equilibrium.outputs[holds.outputs])[own]
         drift = var.intercept
     forced = np.where(np.abs(fit.forcing) > 3 * fit.forcing_error, fit.forcing, 0)
     response = np.linalg.solve(np.eye(size) - var.matrix, forced) + fit.direct_effect
-    movable = np.abs(response[tuned]) @ stretch > _SLIGHT * holds.tolerance[own]
+    movable = np.abs(response[tuned]) @ change_per_e_folding > _SLIGHT * holds.tolerance[own]
     held = np.isin(
         np.arange(size), tuned[movable | (settings_of(study).update.rule == "penalised")]
     )
@@ -86,5 +89,5 @@ def _linear_model(context: Context, holds: Holds) -> Linearisation:
         return model
     binding = holds.is_mean & (own | (np.abs(holds.residual_at(point)) > 0.5))
     binding &= np.abs(slopes[holds.tracked]).sum(axis=1) > _SLIGHT * holds.tolerance
-    n = (1 - point.eigenvalue) * slopes[holds.tracked[binding]] / stretch
+    n = (1 - point.eigenvalue) * slopes[holds.tracked[binding]] / change_per_e_folding
     return dataclasses.replace(model, n=n, u=np.zeros(len(n)), n_covariance=0 * model.v_covariance)

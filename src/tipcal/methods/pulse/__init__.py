@@ -7,26 +7,33 @@ from typing import ClassVar, cast
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import held_name
+from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
-from tipcal.dynamics.spectrum import stable_mode
+from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
-from tipcal.methods.protocol import Checked, Cost, Figures, Method, Preview, one_for_each_parameter
-from tipcal.methods.pulse.figures import covariance_of, notices, point_of
+from tipcal.methods.protocol import (
+    CheckResult,
+    Cost,
+    Method,
+    Preview,
+    StabilityEstimate,
+    one_for_each_parameter,
+)
+from tipcal.methods.pulse.estimates import autocovariance_from_response, notices, point_of
 from tipcal.methods.pulse.kicks import Kicker, Plan, Trial, kicking, measure
 from tipcal.methods.pulse.offsets import choose_offsets, fit_slopes, kick_with_offset
-from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit, PulseOffsets
+from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.methods.pulse.settling import extrapolate, require_way_back, spin_up
-from tipcal.model.rest import Rest
-from tipcal.records.iteration import Point, Progress, VarFit
-from tipcal.records.observed import Covariance
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.iteration import Offsets, Point, Progress, VarFit
+from tipcal.records.observed import Autocovariance
 from tipcal.search.context import Context
-from tipcal.search.programme import Slopes
-from tipcal.search.rules import Rules, Safeguarded
-from tipcal.search.space import Space
+from tipcal.search.linear_programme import Slopes
+from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.var import Degenerate
+from tipcal.statistics.var import DegenerateObservables
 
 _CHECK_SIZE, _CHECK_LENGTH = 0.6, 1.3  # of the search's, so that the check shares none of its runs
 _RESTORING = 5  # runs that a step typically takes, with its corrections
@@ -34,7 +41,7 @@ _SLOWDOWN = 1.5  # of a typical iteration, against the starting model
 _BLURRED = 0.02  # of 1 − λ: with an error this large, weak slopes are noise
 
 
-class _Sparing(Safeguarded):
+class _Sparing(SafeguardedPolicy):
     """A step that is rejected costs a dozen launches."""
 
     def reach(self, limits: Array, last_step: Array) -> tuple[Array, Array]:
@@ -45,7 +52,7 @@ class _Sparing(Safeguarded):
     @property
     def least_gain(self) -> float:
         """A gain within the measurement's error could not be confirmed."""
-        return max(super().least_gain, self.goal.doubt(self.progress.point))
+        return max(super().least_gain, self.goal.error(self.progress.point))
 
 
 class Pulse(Method):
@@ -57,46 +64,52 @@ class Pulse(Method):
         self.reason = reason
         """Why it was chosen, if the choice was left open."""
 
-    def rules(self, study: Study, progress: Progress) -> Rules:
+    def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         return _Sparing(study, progress)
 
-    def start(self, study: Study, simulator: Simulator) -> Rest:
-        if simulator.sees_state:
+    def start(self, study: Study, simulator: Simulator) -> Equilibrium:
+        if simulator.has_visible_state:
             return super().start(study, simulator)
         simulator.verify(study.state, study.values, noisy=False)
         return spin_up(study, simulator)
 
-    def settle(self, context: Context, start: Rest, values: Array) -> Rest:
+    def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
         return extrapolate(
-            context, start, values, self.rules(context.study, context.progress).holds
+            context, start, values, self.policy(context.study, context.progress).holds
         )
 
-    def require_same_basin(self, context: Context, old: Point, new: Rest) -> None:
+    def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
         require_way_back(context, old, new)
 
-    def variability(self, context: Context, rest: Rest) -> tuple[Array, Covariance | None]:
+    def variability(
+        self, context: Context, equilibrium: Equilibrium
+    ) -> tuple[Array, Autocovariance | None]:
         study, point = context.study, context.progress.point
-        trial = measure(Kicker(study, context.simulator), rest, _plan(point), False)
-        return point.std, covariance_of(study, trial.response.best)
+        trial = measure(Kicker(study, context.simulator), equilibrium, _plan(point), False)
+        return point.std, autocovariance_from_response(study, trial.response.best)
 
-    def slopes(self, context: Context, rules: Rules) -> Slopes:
+    def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         fit = context.records["second_order_fit"]
-        held = rules.holds.slopes(fit.mean_slope, fit.mean_slope)
+        held = policy.holds.slopes(fit.mean_slope, fit.mean_slope)
         return Slopes(fit.slope, held, None, fit.mode_slope, fit.mode_lead, fit.slope_error)
 
     def run_fixed(self, context: Context) -> KickedRun:
-        study, rest, first = context.study, context.equilibrium.rest, context.previous is None
-        plan = Plan.first(study, rest.values) if first else _plan(context.progress.point)
-        trial = measure(Kicker(study, context.simulator, study.tunes_mode), rest, plan, first)
-        point = point_of(trial, rest)
-        stable_mode(context.simulator, point.rest)  # Where the state shows, no mode may grow.
+        study, equilibrium, first = context.study, context.equilibrium, context.previous is None
+        plan = Plan.first(study, equilibrium.values) if first else _plan(context.progress.point)
+        trial = measure(
+            Kicker(study, context.simulator, study.tunes_mode), equilibrium, plan, first
+        )
+        point = point_of(trial, equilibrium)
+        slowest_stable_mode(
+            context.simulator, point.equilibrium
+        )  # Where the state shows, no mode may grow.
         return KickedRun(
             steps=0,
             point=point,
             kicks=trial.kicks,
             waiting=trial.waiting,
             kicked=trial.kicked,
-            bend=trial.bend,
+            nonlinearity=trial.nonlinearity,
             method="pulse" * bool(self.reason),
             method_reason=self.reason,
         )
@@ -104,8 +117,8 @@ class Pulse(Method):
     def measure(self, context: Context) -> tuple[Point, None]:
         return context.records["fixed_run"].point, None
 
-    def calibrate(self, context: Context, space: Space) -> PulseOffsets:
-        return PulseOffsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
+    def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+        return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
     def run_varied(self, context: Context) -> OffsetKicks:
         return kick_with_offset(context, context.part)
@@ -113,21 +126,21 @@ class Pulse(Method):
     def fit(self, context: Context) -> PulseFit:
         return fit_slopes(context)
 
-    def check(self, study: Study, simulator: Simulator, point: Point) -> Checked:
+    def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
         plan = _plan(point)
         length = study.settings.check.steps or round(_CHECK_LENGTH * plan.length)
         plan = replace(plan, size=_CHECK_SIZE * plan.size, length=length)
         try:
-            trial = measure(Kicker(study, simulator, True), point.rest, plan, False)
-            found = point_of(trial, point.rest)
-        except Degenerate:
+            trial = measure(Kicker(study, simulator, True), point.equilibrium, plan, False)
+            found = point_of(trial, point.equilibrium)
+        except DegenerateObservables:
             raise ModelFailure("the observables did not answer a kick independently") from None
         if found.eigenvalue >= 1:
             raise ModelFailure("the equilibrium was not stable")
         assert found.kick is not None
-        means = found.rest.outputs[study.columns]
-        error = np.hypot(found.kick.mean_error, means - point.rest.outputs[study.columns])
-        return Checked(
+        means = found.equilibrium.outputs[study.columns]
+        error = np.hypot(found.kick.mean_error, means - point.equilibrium.outputs[study.columns])
+        return CheckResult(
             _figures(trial, found),
             np.full((2, len(study.tracked)), np.nan),
             trial.kicked[[-1, 0], 0],
@@ -135,13 +148,16 @@ class Pulse(Method):
             error,
         )
 
-    def preview(self, study: Study, simulator: Simulator, rest: Rest) -> Preview:
+    def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
         before = Cost.of(simulator)
         trial = measure(
-            Kicker(study, simulator, study.tunes_mode), rest, Plan.first(study, rest.values), True
+            Kicker(study, simulator, study.tunes_mode),
+            equilibrium,
+            Plan.first(study, equilibrium.values),
+            True,
         )
-        point, start = point_of(trial, rest), Cost.of(simulator) - before
-        slowdown = _SLOWDOWN if study.sign > 0 and study.settings.iterations else 1
+        point, start = point_of(trial, equilibrium), Cost.of(simulator) - before
+        slowdown = _SLOWDOWN if study.goal_sign > 0 and study.settings.iterations else 1
         run, kicks = Cost(slowdown * _plan(point).length, 1), 1 + len(trial.kicks)
         each = run * (_RESTORING + kicks + 2.2 * len(study.free))
         check = run * _CHECK_LENGTH * kicks * (2 if study.settings.iterations else 1)
@@ -157,11 +173,11 @@ class Pulse(Method):
     def parts(self, stage: str, study: Study) -> list[str]:
         return one_for_each_parameter(study) if stage == "varied_run" else []
 
-    def vet(self, study: Study) -> None:
+    def validate_study(self, study: Study) -> None:
         if cast(PulseSettings, study.settings).pulse is None:
             raise study.error("method", "say how to kick the model: `pulse: {parameter: NAME}`.")
         for key in study.holds:
-            if held_name(key)[1] == "std":
+            if parse_hold_key(key)[1] == "std":
                 raise study.error(
                     f"hold.{key}",
                     "the pulse method uses no noise, and so measures no standard deviation. "
@@ -178,7 +194,7 @@ class Pulse(Method):
         progress = fits[-1].progress
         if progress.best is None or not study.settings.iterations:
             return
-        if self.rules(study, progress).goal.doubt(progress.best) > _BLURRED:
+        if self.policy(study, progress).goal.error(progress.best) > _BLURRED:
             yield (
                 "Rounding or nonlinearity blurs the response to a kick, so the search may have "
                 "stopped short. More digits in the output may help."
@@ -190,9 +206,9 @@ def _plan(point: Point) -> Plan:
     return Plan.of(point.kick)
 
 
-def _figures(trial: Trial, point: Point) -> Figures:
+def _figures(trial: Trial, point: Point) -> StabilityEstimate:
     matrix = trial.response.best.matrix
-    return Figures(
+    return StabilityEstimate(
         point.eigenvalue,
         point.eigenvalue_error,
         matrix,

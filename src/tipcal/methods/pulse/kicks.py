@@ -11,16 +11,16 @@ from typing import cast
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import SHORTEST, Arrival
-from tipcal.dynamics.settle import cap_of
-from tipcal.errors import ModelFailure, Unsettled
+from tipcal.dynamics.approach import SHORTEST, SettlingRun
+from tipcal.dynamics.settle import step_limit
+from tipcal.errors import ModelFailure, NotSettled
 from tipcal.methods.pulse.response import Response
 from tipcal.methods.pulse.settings import Kicking, PulseSettings
-from tipcal.model.rest import Rest
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import Kick
-from tipcal.simulation.simulator import Simulator, Stretch
+from tipcal.simulation.simulator import RunSegment, Simulator
 
 _DECAYS = 3.0  # e-foldings of the response in a run. A fit needs fewer, but an offset must fade.
 _WAIT = 1.5, 3  # runs' lengths before a kick, at least and at most
@@ -81,11 +81,11 @@ class Kicker:
         own, read = values[self.which], self.simulator.as_read
         return np.array([read(self.which, own + kick) - read(self.which, own) for kick in kicks])
 
-    def run(self, state: Array, values: Array, steps: int, kick: float = 0.0) -> Stretch:
+    def run(self, state: Array, values: Array, steps: int, kick: float = 0.0) -> RunSegment:
         values = values.copy()
         values[self.which] += kick
-        self.simulator.begin()
-        return self.simulator.trace(state, values, steps, self.study.columns)
+        self.simulator.start_run()
+        return self.simulator.run_long(state, values, steps, self.study.columns)
 
 
 def chord(study: Study, kicked: Array) -> Array:
@@ -117,18 +117,22 @@ class Trial:
         return Response(chord(self.study, self.kicked), are_means(self.study))
 
     @cached_property
-    def unkicked(self) -> Arrival:
+    def unkicked(self) -> SettlingRun:
         series = np.hstack([self.waiting, self.kicked[np.abs(self.kicks).argmin()]])
-        return Arrival(self.origin, series, series[:, -1])
+        return SettlingRun(self.origin, series, series[:, -1])
 
     @property
-    def blur(self) -> float:
+    def relative_noise(self) -> float:
         """The noise, as a share of the response."""
         best = self.response.best
-        return float(ratio(best.fit.noise, best.swing).max()) if best.swing.all() else math.inf
+        return (
+            float(divide_or_zero(best.fit.noise, best.response_size).max())
+            if best.response_size.all()
+            else math.inf
+        )
 
     @cached_property
-    def bend(self) -> float:
+    def nonlinearity(self) -> float:
         """How far the chord is from the tangent at no kick, beyond what noise explains."""
         shares = 2 * self.kicks / (self.kicks[-1] - self.kicks[0])
         tangent = np.linalg.inv(np.vander(shares, increasing=True))[1]
@@ -137,24 +141,26 @@ class Trial:
         apart = np.tensordot(tangent, tuned - tuned[0], 1) - own
         noise = 2 * fit.noise * np.linalg.norm(tangent)
         excess = (np.sqrt(np.mean(apart**2, axis=1)) - noise).clip(0)
-        return float(ratio(excess, np.sqrt(np.mean(own**2, axis=1))).max())
+        return float(divide_or_zero(excess, np.sqrt(np.mean(own**2, axis=1))).max())
 
     @property
     def error(self) -> float:
         """Roughly, of the figures at this size of kick."""
-        return 3 * self.bend + _BLURRING * self.blur
+        return 3 * self.nonlinearity + _BLURRING * self.relative_noise
 
     @property
     def better(self) -> Plan:
         """Bending grows with the kick, or with its square if two cancel; blurring falls."""
         plan, factor = self.plan, 1.0
-        if not self.blur < 1:
+        if not self.relative_noise < 1:
             return replace(plan, size=plan.size * _LEAP**2)
         if self.error > _GOOD:
             power = 1 if plan.side else 2
             factors = np.geomspace(1 / _LEAP, _LEAP, 61)
-            bend = max(self.bend, self.blur / 10)  # So much could hide in the noise.
-            errors = 3 * bend * factors**power + _BLURRING * self.blur / factors
+            nonlinearity = max(
+                self.nonlinearity, self.relative_noise / 10
+            )  # So much could hide in the noise.
+            errors = 3 * nonlinearity * factors**power + _BLURRING * self.relative_noise / factors
             good = np.flatnonzero(errors <= max(_GOOD / 2, 1.2 * errors.min()))
             factor = factors[good[np.abs(np.log(factors[good])).argmin()]]
         length = self.study.settings.fixed_run.steps or max(SHORTEST, round(self._duration))
@@ -166,21 +172,25 @@ class Trial:
         """The rows until the response has all but arrived."""
         best = self.response.best
         rows = self.plan.length * np.geomspace(1 / _LONGER, _LONGER, 61)
-        arrived = [(best.fit.left(row) <= math.exp(-_DECAYS) * best.swing).all() for row in rows]
+        arrived = [
+            (best.fit.left(row) <= math.exp(-_DECAYS) * best.response_size).all() for row in rows
+        ]
         wanted = rows[np.append(arrived[:-1], True).argmax()]
         slowest = min(_DECAYS / best.mode[0], 3 * self.plan.length)
         return max(wanted, slowest) if self.kicker.for_mode and slowest > 0 else wanted
 
 
-def measure(kicker: Kicker, rest: Rest, plan: Plan, exploring: bool) -> Trial:
+def measure(kicker: Kicker, equilibrium: Equilibrium, plan: Plan, exploring: bool) -> Trial:
     """Try kicks until their size and the runs' length will do.
 
     Before the kicks the model runs about as long by itself, as it must when a parameter is offset.
     The unkicked run of one trial serves as that for the next. If `exploring`, the plan is a mere
     guess, and any trial that can be much bettered is.
     """
-    study, values, origin = kicker.study, rest.values, rest.state
-    cap = min(study.settings.fixed_run.max_steps, cap_of(study.settings.equilibration, None) / 10)
+    study, values, origin = kicker.study, equilibrium.values, equilibrium.state
+    cap = min(
+        study.settings.fixed_run.max_steps, step_limit(study.settings.equilibration, None) / 10
+    )
     waited = kicker.run(origin, values, plan.wait)
     sides, best, problem = _Sides(), None, ""
     for _ in range(_TRIALS):
@@ -188,15 +198,15 @@ def measure(kicker: Kicker, rest: Rest, plan: Plan, exploring: bool) -> Trial:
         if len(set(kicks)) < len(kicks):  # The template's format rounds them away.
             plan, problem = replace(plan, size=10 * plan.size), _too_coarse(study)
             continue
-        if waited.seen.shape[1] < _ENOUGH * plan.wait:
+        if waited.series.shape[1] < _ENOUGH * plan.wait:
             origin, waited = waited.state, kicker.run(waited.state, values, plan.wait)
         runs, failure = _run_all(kicker, waited.state, values, kicks, plan.length)
         trial = None
         if not failure:
-            kicked = np.array([runs[kick].seen for kick in kicks])
-            trial = Trial(kicker, plan, origin, waited.seen, kicks, kicked)
+            kicked = np.array([runs[kick].series for kick in kicks])
+            trial = Trial(kicker, plan, origin, waited.series, kicks, kicked)
         origin, waited = waited.state, runs[0.0]
-        if trial is None or (trial.blur < 1 and trial.bend > _BENT):
+        if trial is None or (trial.relative_noise < 1 and trial.nonlinearity > _BENT):
             problem = failure or "the response is not in proportion to the kick"
             side = sides.linear_one(runs, len(study.observables))
             plan = replace(plan, side=side) if side else replace(plan, size=plan.size / _LEAP)
@@ -204,7 +214,7 @@ def measure(kicker: Kicker, rest: Rest, plan: Plan, exploring: bool) -> Trial:
         plan, problem = trial.better, problem or _too_faint(study, trial)
         if _ENOUGH * plan.length > trial.plan.length:
             if trial.plan.length >= cap:
-                raise Unsettled(
+                raise NotSettled(
                     f"the model does not recover from a kick in {kicking(study).parameter} within "
                     f"{trial.plan.length:.3g} steps. The kick may change a conserved total"
                 )
@@ -212,7 +222,7 @@ def measure(kicker: Kicker, rest: Rest, plan: Plan, exploring: bool) -> Trial:
             continue
         if best is not None and trial.error > 0.8 * best.error:
             return min(trial, best, key=lambda each: each.error)
-        if trial.blur < _BLURRED:
+        if trial.relative_noise < _BLURRED:
             best = trial
             near = 1.5 if trial.error > _POOR else 3 if exploring else 10
             if 1 / near < plan.size / trial.plan.size < near:
@@ -224,7 +234,7 @@ def measure(kicker: Kicker, rest: Rest, plan: Plan, exploring: bool) -> Trial:
 
 def _run_all(
     kicker: Kicker, state: Array, values: Array, kicks: Array, length: int
-) -> tuple[dict[float, Stretch], str]:
+) -> tuple[dict[float, RunSegment], str]:
     """The runs that worked, by their kicks, and how another failed."""
     runs, failure = {0.0: kicker.run(state, values, length)}, ""
     for kick in sorted(kicks[kicks != 0], key=abs, reverse=True):
@@ -243,9 +253,10 @@ class _Sides:
     def __init__(self) -> None:
         self._gains: dict[int, float] = {}
 
-    def linear_one(self, runs: dict[float, Stretch], tuned: int) -> int:
+    def linear_one(self, runs: dict[float, RunSegment], tuned: int) -> int:
         gains = {
-            int(np.sign(kick)): np.abs(runs[kick].seen - runs[0.0].seen)[:tuned].max() / abs(kick)
+            int(np.sign(kick)): np.abs(runs[kick].series - runs[0.0].series)[:tuned].max()
+            / abs(kick)
             for kick in (max(runs), min(runs))
             if kick
         }
@@ -262,7 +273,9 @@ def _too_coarse(study: Study) -> str:
 
 def _too_faint(study: Study, trial: Trial) -> str:
     best = trial.response.best
-    name = study.observables[int(np.argmin(ratio(best.swing, best.fit.noise + 1e-300)))]
+    name = study.observables[
+        int(np.argmin(divide_or_zero(best.response_size, best.fit.noise + 1e-300)))
+    ]
     return (
         f"{name} does not answer it, or too faintly for its rounding or its own unrest. Kick "
         "through another parameter, or write more digits"

@@ -2,7 +2,12 @@
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, nested, variable
-from tipcal.records.iteration import FixedRunRecord, NoiseRecord, Point, RunRecord, Sensitivities
+from tipcal.records.iteration import (
+    FixedRunRecord,
+    OffsetRunRecord,
+    Point,
+    Sensitivities,
+)
 
 
 class KickedRun(FixedRunRecord):
@@ -12,27 +17,16 @@ class KickedRun(FixedRunRecord):
     kicks: Array = variable("changes of the forcing, of which the outer two count", "kick", MIXED)
     waiting: Array = variable("the run before the kicks", "observable wait", "@observable")
     kicked: Array = variable("the runs after them", "kick observable row", "@observable")
-    bend: float = variable("relative error of the response from its not being linear")
+    nonlinearity: float = variable(
+        "relative error of the response from its not being linear", stored_as="bend"
+    )
 
 
-class PulseOffsets(NoiseRecord):
-    """Stage 4, pulse: how far to offset each parameter."""
-
-    offset: Array = variable("offset, in e-foldings", "parameter")
-
-
-class OffsetKicks(RunRecord):
+class OffsetKicks(OffsetRunRecord):
     """Stage 5, pulse: the fixed run again, with one parameter offset."""
 
-    offset: Array = variable("the offset in e-foldings; 0 if every offset failed", "part")
     change: Array = variable("the offset in the parameter's own unit", "part", MIXED)
     gap_change: Array = variable("change of log(1 - eigenvalue)", "part")
-    matrix_change: Array = variable("change of A", "part response predictor", MIXED)
-    mean_change: Array = variable("shift of the equilibrium", "part observable", "@observable")
-
-    @property
-    def dead_end(self) -> str:
-        return "" if self.offset.any() else self.problems.splitlines()[0]
 
 
 class PulseFit(Sensitivities):

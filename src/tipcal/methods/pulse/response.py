@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
-from tipcal.dynamics.decay import SHOWN, Decay, Fitter
+from tipcal.arrays import Array, divide_or_zero
+from tipcal.dynamics.decay import SHOWN, ModalFit, VectorFitter
 from tipcal.statistics.var import require_independent
 
 _REAL = 6  # times the noise: a misfit so large is part of the response, such as a delay
@@ -25,11 +25,11 @@ _DRAWS, _PIECES = 8, 32  # of the bootstrap, which flips the sign of the misfit 
 class Recovery:
     """What one fit of the response implies."""
 
-    fit: Decay
+    fit: ModalFit
     of_means: bool
 
     @cached_property
-    def snapshots(self) -> Decay:
+    def snapshots(self) -> ModalFit:
         """The response at the end of each row."""
         return _unaveraged(self.fit)[0] if self.of_means else self.fit
 
@@ -70,13 +70,13 @@ class Recovery:
         return float(np.abs(np.linalg.eigvals(self.matrix)).max())
 
     @cached_property
-    def swing(self) -> Array:
+    def response_size(self) -> Array:
         return np.abs(self.fit.at(np.arange(self.fit.rows))).max(axis=1)
 
     @property
     def shown(self) -> Array:
         """The modes that stand out, slowest first."""
-        return self.fit.shown(SHOWN * self.swing)
+        return self.fit.shown(SHOWN * self.response_size)
 
     @property
     def mode(self) -> tuple[float, float]:
@@ -84,7 +84,7 @@ class Recovery:
         shown = self.shown
         if not len(shown):
             return np.nan, np.nan
-        return self.fit.rates[shown[0]], self.fit.turns[shown[0]]
+        return self.fit.rates[shown[0]], self.fit.angular_frequencies[shown[0]]
 
     @property
     def log_gaps(self) -> Array:
@@ -96,28 +96,30 @@ class Response:
     """A response as (observable, row), with its best fit and the errors of that."""
 
     def __init__(self, series: Array, of_means: bool) -> None:
-        self.fitter = Fitter(series)
+        self.fitter = VectorFitter(series)
         self.best = Recovery(self.fitter.best, of_means)
 
     def require_independent(self) -> None:
-        require_independent(self.best.covariances[0], np.zeros(len(self.best.swing)))
+        require_independent(self.best.covariances[0], np.zeros(len(self.best.response_size)))
 
     @cached_property
-    def scatter(self) -> Array:
+    def rounding_error(self) -> Array:
         """The errors of `log_gaps` that noise causes, by a wild bootstrap."""
         fit, generator = self.best.fit, np.random.default_rng(0)
         noise = np.clip(fit.misfit, -_REAL * fit.noise[:, None], _REAL * fit.noise[:, None])
         pieces = (_PIECES * np.sqrt(np.arange(fit.rows) / fit.rows)).astype(int)
         flipped = generator.integers(2, size=(_DRAWS, _PIECES))[:, pieces]
-        draws = [Fitter(self.fitter.series - 2 * noise * flips).like(fit) for flips in flipped]
+        draws = [
+            VectorFitter(self.fitter.series - 2 * noise * flips).like(fit) for flips in flipped
+        ]
         return np.sqrt(np.mean(self._departures(draws) ** 2, axis=0))
 
     @cached_property
     def doubt(self) -> Array:
         """Those that the choice of modes causes, and the run's finite length."""
-        return np.abs(self._departures(self.fitter.rivals)).max(axis=0)
+        return np.abs(self._departures(self.fitter.alternative_fits)).max(axis=0)
 
-    def _departures(self, fits: list[Decay]) -> Array:
+    def _departures(self, fits: list[ModalFit]) -> Array:
         gaps = np.array([Recovery(fit, self.best.of_means).log_gaps for fit in fits])
         return np.nan_to_num(gaps - self.best.log_gaps, nan=np.inf)
 
@@ -128,7 +130,7 @@ class Response:
         return other.eigenvalue if fits and other.eigenvalue < 1 else None
 
 
-def _unaveraged(fit: Decay) -> tuple[Decay, float]:
+def _unaveraged(fit: ModalFit) -> tuple[ModalFit, float]:
     """Snapshots from means, and by how many rows the means seem to be taken late.
 
     A mode's mean over a row is (μ − 1) / (μ ln μ) times its value at the row's end. But a program
@@ -138,8 +140,8 @@ def _unaveraged(fit: Decay) -> tuple[Decay, float]:
     logs = np.log(fit.factors)
     at_start = fit.amplitudes * logs / (fit.factors - 1)
     size = np.abs(fit.amplitudes).sum(axis=1)
-    value = ratio(fit.limit + at_start.sum(axis=1).real, size)
-    slope = ratio((at_start @ logs).real, size)
-    late = float(ratio(value @ slope, slope @ slope))
+    value = divide_or_zero(fit.limit + at_start.sum(axis=1).real, size)
+    slope = divide_or_zero((at_start @ logs).real, size)
+    late = float(divide_or_zero(value @ slope, slope @ slope))
     amplitudes = at_start * np.exp(logs * (1 - np.clip(late, -_EARLY, _EARLY)))
     return replace(fit, amplitudes=amplitudes), late

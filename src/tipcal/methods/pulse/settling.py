@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK, SHORTEST, Arrival, approach
+from tipcal.dynamics.approach import BACK, SHORTEST, SettlingRun, approach
 from tipcal.dynamics.run_statistics import linear_trend
-from tipcal.dynamics.settle import cap_of
-from tipcal.errors import Escaped, ModelFailure
-from tipcal.model.rest import Rest
+from tipcal.dynamics.settle import step_limit
+from tipcal.errors import LeftBasin, ModelFailure
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import Point
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
@@ -24,32 +24,37 @@ _NEAR = 0.2  # of the way come: further from its limit, a model may yet tip
 _CORRECTION = 0.05  # of a parameter: after a smaller change, settling is linear and soon foreseen
 
 
-def spin_up(study: Study, simulator: Simulator) -> Rest:
+def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
     """Return where a program's outputs come to rest from its start, or only drift steadily."""
     settings = study.settings.equilibration
     share, columns = settings.tolerance or _SPUN_UP, np.arange(len(study.model.outputs))
 
-    def unsettled(arrival: Arrival) -> Array:
+    def unsettled(arrival: SettlingRun) -> Array:
         scale = arrival.reach + np.abs(arrival.decay.limit) / 10
-        return ratio(arrival.left, share * scale + 3 * np.minimum(arrival.decay.noise, scale / 100))
+        return divide_or_zero(
+            arrival.left, share * scale + 3 * np.minimum(arrival.decay.noise, scale / 100)
+        )
 
-    def excess(arrival: Arrival) -> Array:
+    def excess(arrival: SettlingRun) -> Array:
         return np.where(_drifts_steadily(arrival), 0, unsettled(arrival))
 
-    first, cap = settings.steps + SHORTEST, cap_of(settings, None)
+    first, cap = settings.steps + SHORTEST, step_limit(settings, None)
     arrival = approach(simulator, study.state, study.values, columns, first, cap, excess)
-    rest, late = arrival.rest(study.values, columns), arrival.series[:, arrival.rows // 2 :]
+    equilibrium, late = (
+        arrival.equilibrium(study.values, columns),
+        arrival.series[:, arrival.rows // 2 :],
+    )
     for i in np.flatnonzero(unsettled(arrival) > 1):
-        rest.outputs[i], rate = arrival.last[i], linear_trend(late)[0][i] / late.shape[1]
+        equilibrium.outputs[i], rate = arrival.last[i], linear_trend(late)[0][i] / late.shape[1]
         simulator.notice += (
             f" After {arrival.rows} steps, {study.model.outputs[i]} still drifts steadily, by "
             f"{rate:.2g} a step. Its mean is taken from there, and is no equilibrium. If that is a "
             "very slow approach to one, raise equilibration.steps."
         )
-    return rest
+    return equilibrium
 
 
-def _drifts_steadily(arrival: Arrival) -> Array:
+def _drifts_steadily(arrival: SettlingRun) -> Array:
     """Return which outputs follow a straight line through the last three quarters of a long run."""
     if arrival.rows < _DRIFT_ROWS:
         return np.zeros(len(arrival.series), bool)
@@ -62,13 +67,15 @@ def _drifts_steadily(arrival: Arrival) -> Array:
     )
 
 
-def extrapolate(context: Context, start: Rest, values: Array, holds: Holds | None) -> Rest:
+def extrapolate(
+    context: Context, start: Equilibrium, values: Array, holds: Holds | None
+) -> Equilibrium:
     """The means' limits, as precisely as `holds` need them; with the state not yet quite there."""
     study, point = context.study, context.progress.point
     settings, columns = study.settings.equilibration, study.columns
     assert point.kick is not None
 
-    def excess(arrival: Arrival) -> Array:
+    def excess(arrival: SettlingRun) -> Array:
         near = _NEAR * np.maximum(arrival.reach, point.spread) + 5 * arrival.decay.noise
         allowed = near.copy()
         if holds is not None:
@@ -77,33 +84,37 @@ def extrapolate(context: Context, start: Rest, values: Array, holds: Holds | Non
             share = max(_KNOWN, _OF_MISS * misses.max(initial=0))
             allowed[holds.tracked[means]] = share * holds.tolerance[means]
         floor = 3 * np.minimum(arrival.decay.noise, _NEAR * point.spread)
-        error = ratio(
+        error = divide_or_zero(
             arrival.fitter.limit_error, np.maximum(allowed, floor) + 1e-3 * arrival.jitter
         )
-        return np.maximum(error, ratio(arrival.left, near + arrival.jitter))
+        return np.maximum(error, divide_or_zero(arrival.left, near + arrival.jitter))
 
-    context.simulator.begin()
+    context.simulator.start_run()
     is_correction = np.allclose(values, start.values, _CORRECTION, 0)
     first = settings.steps + (point.kick.length if is_correction else point.kick.wait)
-    cap = cap_of(settings, point.kick.length / 30)
-    return approach(context.simulator, start.state, values, columns, first, cap, excess).rest(
-        values, columns
-    )
+    cap = step_limit(settings, point.kick.length / 30)
+    return approach(
+        context.simulator, start.state, values, columns, first, cap, excess
+    ).equilibrium(values, columns)
 
 
-def require_way_back(context: Context, old: Point, new: Rest) -> None:
+def require_way_back(context: Context, old: Point, new: Equilibrium) -> None:
     """A model has tipped if taking the change back does not bring it back."""
     columns, spread = context.study.columns, old.spread
 
-    def distance(rest: Rest) -> float:
-        scale = spread + 1e-6 * np.abs(old.rest.outputs[columns])
-        return float(np.abs(ratio((rest.outputs - old.rest.outputs)[columns], scale)).max())
+    def distance(equilibrium: Equilibrium) -> float:
+        scale = spread + 1e-6 * np.abs(old.equilibrium.outputs[columns])
+        return float(
+            np.abs(
+                divide_or_zero((equilibrium.outputs - old.equilibrium.outputs)[columns], scale)
+            ).max()
+        )
 
     if (moved := distance(new)) <= 1:  # A kick moves it as far.
         return
     try:
-        back = extrapolate(context, new, old.rest.values, None)
+        back = extrapolate(context, new, old.equilibrium.values, None)
     except ModelFailure:
         back = new
     if distance(back) > max(BACK * moved, 1):
-        raise Escaped("the model left its starting basin")
+        raise LeftBasin("the model left its starting basin")

@@ -26,7 +26,7 @@ class CollapseRule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Question:
+class ThresholdProblem:
     which: int
     """Where the forcing stands among the model's parameters."""
     limit: float
@@ -37,7 +37,7 @@ class Question:
     seed: int = 0
 
     @staticmethod
-    def of(study: Study) -> "Question":
+    def of(study: Study) -> "ThresholdProblem":
         """Return the question of a study's `threshold` and `collapse`."""
         assert study.threshold is not None
         settings, outputs = study.settings, study.model.outputs
@@ -46,8 +46,8 @@ class Question:
             for name, levels in settings.collapse.items()
         )
         columns = np.array(list(dict.fromkeys([*study.columns, *(rule.column for rule in rules)])))
-        return Question(
-            study.forcing,
+        return ThresholdProblem(
+            study.forcing_index,
             study.threshold.limit,
             columns,
             settings.equilibration,

@@ -7,7 +7,7 @@ from tipcal.arrays import Array
 
 
 @dataclass(frozen=True)
-class Rest:
+class Equilibrium:
     values: Array
     """All of the model's parameters."""
     state: Array

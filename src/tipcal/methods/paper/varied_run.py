@@ -1,18 +1,19 @@
 """The paper's steps 3 and 4: amplitudes, and the run in which parameters follow AR(1) series."""
 
-import contextlib
+from functools import partial
 
 import numpy as np
 
-from tipcal.arrays import Array, ratio
+from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.methods.paper.noise import NoiseCalibration, persistence_for
 from tipcal.methods.paper.records import Amplitudes, WanderingRun
 from tipcal.methods.paper.settings import settings_of
 from tipcal.records.iteration import describe_unknown_slope
 from tipcal.search.context import Context
+from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.guards import fails_at_once, require_return
-from tipcal.search.space import Space
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.runs import VariedRun
 from tipcal.statistics.regression import stds_of
@@ -31,26 +32,26 @@ def _state_noise(context: Context) -> float:
     study, point, settings = context.study, context.progress.point, settings_of(context.study)
     if not settings.safeguards or settings.noise.max_variance:
         return 1.0
-    faintness = np.abs(point.rest.outputs[study.columns]) / point.std.clip(1e-300)
+    faintness = np.abs(point.equilibrium.outputs[study.columns]) / point.std.clip(1e-300)
     faintest, factor = faintness[: len(study.observables)].min(), float(point.noise_factors.min())
     return _RAISED * faintest if factor == 1 and faintest * _FAINT > 1 else factor
 
 
-def choose_amplitudes(context: Context, space: Space) -> Amplitudes:
+def choose_amplitudes(context: Context, space: ParameterSpace) -> Amplitudes:
     study, point, last = context.study, context.progress.point, context.last_proposal
-    settings, rest = settings_of(study).noise, point.rest
+    settings, equilibrium = settings_of(study).noise, point.equilibrium
     persistence = persistence_for(point.eigenvalue, point.eigenvalue_error)
     ladder: dict[str, Array] = {}
     uncapped: Array | None = last.amplitude if last else None
     if uncapped is None or (context.number - 1) % settings.every == 0:
         found = NoiseCalibration(
             context.simulator,
-            rest,
+            equilibrium,
             study.columns[: len(study.observables)],
             point.std * _state_noise(context),
             study.free,
             (space.lower, space.upper),
-            space.stretch(rest.values),
+            space.change_per_e_folding(equilibrium.values),
             persistence,
             settings,
             context.stream("noise").scaled(_state_noise(context)),
@@ -63,7 +64,7 @@ def choose_amplitudes(context: Context, space: Space) -> Amplitudes:
         )
     amplitude = uncapped
     if settings.max_fraction:
-        amplitude = np.minimum(uncapped, settings.max_fraction * space.size(rest.values))
+        amplitude = np.minimum(uncapped, settings.max_fraction * space.size(equilibrium.values))
     # Smaller changes than this are lost in rounding; such a parameter stays where it is.
     amplitude = np.where(amplitude > 1e-13 * space.scale, amplitude, 0.0)
     return Amplitudes(
@@ -80,7 +81,7 @@ def choose_amplitudes(context: Context, space: Space) -> Amplitudes:
 def wander(context: Context) -> WanderingRun:
     """If the run fails, it is repeated with smaller amplitudes, then to one side only."""
     study, point, space = context.study, context.progress.point, context.space
-    settings, size, rest = settings_of(study), len(study.observables), point.rest
+    settings, size, equilibrium = settings_of(study), len(study.observables), point.equilibrium
     noise = context.records["noise"]
     assert context.var_fit.var is not None
     hidden = len(study.model.state) > size
@@ -100,7 +101,7 @@ def wander(context: Context) -> WanderingRun:
                 break
         run = VariedRun(
             context.simulator,
-            rest,
+            equilibrium,
             study.columns[:size],
             context.stream("varied_run").scaled(_state_noise(context)),
             study.free,
@@ -142,42 +143,56 @@ def _mean_slopes(context: Context) -> Array:
     """How the equilibrium moves. The one-step fit misses hidden state, and its errors would make
     means that depend on each other seem independent."""
     study, point, space = context.study, context.progress.point, context.space
-    rest = point.rest
+    base = point.equilibrium
+
+    def mean_change(index: int, offset: float) -> Array:
+        moved = context.method.settle(context, base, space.with_offset(base.values, index, offset))
+        return (moved.outputs - base.outputs)[study.columns]
+
     slopes = np.zeros((len(study.tracked), len(study.free)))
-    for i, offset in enumerate(space.inward(rest.values, np.full(len(study.free), 1e-4))):
-        values = space.moved(rest.values, space.unit(i, offset))
-        with contextlib.suppress(ModelFailure):  # A step that way will fail, and find the edge.
-            moved = context.method.settle(context, rest, values)
-            slopes[:, i] = ratio((moved.outputs - rest.outputs)[study.columns], offset)
+    offsets = space.offsets_within_bounds(base.values, np.full(len(study.free), 1e-4))
+    for i, offset in enumerate(offsets):
+        bounds = space.offset_bounds(base.values, i)
+        difference = one_sided_difference(partial(mean_change, i), offset, bounds)
+        # If the model fails on both sides, so does any step that moves this parameter, and the
+        # search then finds its bounds.
+        if difference.result is not None:
+            slopes[:, i] = difference.result / difference.offset
     return slopes
 
 
 def _workable(context: Context, amplitudes: Array) -> tuple[Array, Array]:
     """The bounds, closed on any side where a parameter's series would make the model fail."""
-    rest, space = context.progress.point.rest, context.space
+    equilibrium, space = context.progress.point.equilibrium, context.space
     bounds = space.lower.copy(), space.upper.copy()
     for i, index in enumerate(space.free):
         for side, sign in zip(bounds, (-1, 1), strict=True):
-            values = rest.values.copy()
+            values = equilibrium.values.copy()
             values[index] = np.clip(
                 values[index] + 6 * sign * amplitudes[i], *(b[i] for b in bounds)
             )
-            if fails_at_once(context.simulator, rest, values):
-                side[i] = rest.values[index]
+            if fails_at_once(context.simulator, equilibrium, values):
+                side[i] = equilibrium.values[index]
     return bounds
 
 
 def _direct_effect(context: Context, amplitudes: Array, bounds: tuple[Array, Array]) -> Array:
     """How `observe` itself depends on the parameters, which the differences leave out."""
-    study, rest, simulator = context.study, context.progress.point.rest, context.simulator
+    study, equilibrium, simulator = (
+        context.study,
+        context.progress.point.equilibrium,
+        context.simulator,
+    )
     assert isinstance(simulator, PythonSimulator)
     columns = study.columns[: len(study.observables)]
     effect = np.zeros((len(columns), len(study.free)))
     for i, index in enumerate(study.free):
-        low, high = rest.values.copy(), rest.values.copy()
+        low, high = equilibrium.values.copy(), equilibrium.values.copy()
         low[index] = max(low[index] - amplitudes[i], bounds[0][i])
         high[index] = min(high[index] + amplitudes[i], bounds[1][i])
         if high[index] > low[index]:
-            change = simulator.outputs(rest.state, high) - simulator.outputs(rest.state, low)
+            change = simulator.outputs(equilibrium.state, high) - simulator.outputs(
+                equilibrium.state, low
+            )
             effect[:, i] = change[columns] / (high[index] - low[index])
     return effect

@@ -11,14 +11,14 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.records.iteration import Edges, Progress
+from tipcal.records.iteration import FailureBounds, Progress
 
 ON_BOUND = 2e-3
 """Within this many e-foldings, a parameter counts as sitting on its bound."""
 
 
 @dataclass(frozen=True)
-class Space:
+class ParameterSpace:
     free: Array
     scale: Array
     logarithmic: Array
@@ -26,22 +26,29 @@ class Space:
     upper: Array
 
     @staticmethod
-    def of(study: Study, scale: Array, edges: Edges | None = None) -> "Space":
+    def of(
+        study: Study, scale: Array, failure_bounds: FailureBounds | None = None
+    ) -> "ParameterSpace":
         lower, upper = study.bounds
         logarithmic = (lower > 0) | (upper < 0)
-        if edges is not None:
-            lower, upper = np.maximum(lower, edges.lower), np.minimum(upper, edges.upper)
-        return Space(study.free, scale, logarithmic, lower, upper)
+        if failure_bounds is not None:
+            lower, upper = (
+                np.maximum(lower, failure_bounds.lower),
+                np.minimum(upper, failure_bounds.upper),
+            )
+        return ParameterSpace(study.free, scale, logarithmic, lower, upper)
 
     @staticmethod
-    def during(study: Study, progress: Progress, edges: Edges | None = None) -> "Space":
+    def during(
+        study: Study, progress: Progress, failure_bounds: FailureBounds | None = None
+    ) -> "ParameterSpace":
         """With the scales that a search has found; before that, any will do."""
         scale = np.ones(len(study.free)) if progress.scale is None else progress.scale
-        return Space.of(study, scale, edges)
+        return ParameterSpace.of(study, scale, failure_bounds)
 
     def bounds_met(self, values: Array) -> dict[int, str]:
         """The parameters that sit on a bound, and on which."""
-        down, up = self.room(values)
+        down, up = self.step_bounds(values)
         sitting = np.flatnonzero(np.minimum(-down, up) < ON_BOUND)
         return {int(i): "min" if -down[i] < up[i] else "max" for i in sitting}
 
@@ -49,15 +56,24 @@ class Space:
         """The coordinates of the free ones among all the model's parameters."""
         return self._forward(values[self.free])
 
-    def room(self, values: Array) -> tuple[Array, Array]:
+    def step_bounds(self, values: Array) -> tuple[Array, Array]:
         """The steps that lead to the lower and the upper bounds."""
         here = self.position(values)
         down, up = self._forward(self.lower) - here, self._forward(self.upper) - here
         return np.minimum(down, 0), np.maximum(up, 0)
 
+    def offset_bounds(self, values: Array, index: int) -> tuple[float, float]:
+        """Return the `step_bounds` of the free parameter numbered `index`."""
+        down, up = self.step_bounds(values)
+        return down[index], up[index]
+
+    def with_offset(self, values: Array, index: int, offset: float) -> Array:
+        """Return all the model's parameters, with one free parameter moved by `offset`."""
+        return self.moved(values, self.single_step(index, offset))
+
     def moved(self, values: Array, step: Array) -> Array:
         """All the model's parameters after a step. Bounds are met exactly."""
-        down, up = self.room(values)
+        down, up = self.step_bounds(values)
         there = self.position(values) + step
         sign = np.where(self.upper < 0, -1.0, 1.0)
         free = np.where(self.logarithmic, sign * np.exp(sign * there), np.sinh(there)) * self.scale
@@ -67,7 +83,7 @@ class Space:
         result[self.free] = np.where(step == 0, values[self.free], free)
         return result
 
-    def stretch(self, values: Array) -> Array:
+    def change_per_e_folding(self, values: Array) -> Array:
         """The change of each parameter per e-folding."""
         free = values[self.free]
         return np.where(self.logarithmic, np.abs(free), np.hypot(free, self.scale))
@@ -76,13 +92,13 @@ class Space:
         """Each parameter's magnitude, or its scale where it is zero."""
         return np.where(values[self.free], np.abs(values[self.free]), self.scale)
 
-    def unit(self, index: int | np.integer, size: float) -> Array:
+    def single_step(self, index: int | np.integer, size: float) -> Array:
         """A step of one parameter."""
         return np.where(np.arange(len(self.free)) == index, size, 0.0)
 
-    def inward(self, values: Array, sizes: Array) -> Array:
+    def offsets_within_bounds(self, values: Array, sizes: Array) -> Array:
         """Steps of these sizes, upward unless the bounds leave more room the other way."""
-        down, up = self.room(values)
+        down, up = self.step_bounds(values)
         return np.where(
             (up >= sizes) | (up >= -down), np.minimum(sizes, up), np.maximum(-sizes, down)
         )

@@ -7,13 +7,17 @@ from tipcal.config.experiment import Experiment
 from tipcal.config.study import Study
 from tipcal.observations.reading import Series
 from tipcal.records.observed import Evidence
-from tipcal.text import amount
+from tipcal.text import format_quantity
 
 
 def describe_interval(low: float, high: float, unit: str = "1") -> str:
     if high == math.inf:
-        return f"{amount(low, unit)} or more" if low else "any"
-    return f"{amount(low, '1')} to {amount(high, unit)}" if low else f"up to {amount(high, unit)}"
+        return f"{format_quantity(low, unit)} or more" if low else "any"
+    return (
+        f"{format_quantity(low, '1')} to {format_quantity(high, unit)}"
+        if low
+        else f"up to {format_quantity(high, unit)}"
+    )
 
 
 def describe_reading(study: Experiment[Any], series: Series) -> str:
@@ -21,7 +25,8 @@ def describe_reading(study: Experiment[Any], series: Series) -> str:
     gaps = f"; {series.missing} missing" * bool(series.missing) + f" (as {markers})" * bool(markers)
     return (
         f"{series.source}: {len(series.values):,} {'means' if series.is_mean else 'snapshots'}, "
-        f"{amount(series.spacing, unit)} apart, over {amount(series.span, unit)}{gaps}; from "
+        f"{format_quantity(series.spacing, unit)} apart, "
+        f"over {format_quantity(series.span, unit)}{gaps}; from "
         f"{series.values.min():.7g} to {series.values.max():.7g}, with a mean of "
         f"{series.values.mean():.7g}"
     )
@@ -42,12 +47,12 @@ def describe_verdict(study: Study, evidence: Evidence, index: int) -> str:
         math.exp(evidence.start[0, index]),
     )
     (low, high), span = evidence.recovery_time_interval[index].tolist(), evidence.span[index]
-    own, said = amount(time, unit), verdict(evidence, index, time)
+    own, said = format_quantity(time, unit), verdict(evidence, index, time)
     if said == "unconstrained":
         cause = "is too short" if span < 5 * time else "shows no slow signal above its fast noise"
         return (
             f"The record of {name} cannot constrain a recovery time like the model's {own}: over "
-            f"its {amount(span, unit)}, it {cause}."
+            f"its {format_quantity(span, unit)}, it {cause}."
         )
     short = " It cannot constrain how slow recovery may be." * (high == math.inf)
     if evidence.too_smooth[index]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tipcal.config.study import Study
 from tipcal.records.iteration import Move, Status, Update
-from tipcal.search.space import Space
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.random import seed_sequence
 
 
@@ -17,12 +17,12 @@ def scatter(study: Study, first: Update, start: int) -> Update:
         return Update(progress=progress)
     generator = np.random.default_rng(seed_sequence(study.settings.seed, "starts"))
     cube = qmc.LatinHypercube(len(study.free), rng=generator).random(study.settings.starts - 1)
-    space, values = Space.during(study, progress), progress.point.rest.values
-    down, up = space.room(values)
+    space, values = ParameterSpace.during(study, progress), progress.point.equilibrium.values
+    down, up = space.step_bounds(values)
     parameters = space.moved(values, down + cube[start - 2] * (up - down))
     return Update(
         progress=progress.stop(Status.RUNNING, ""),
         proposal=first.plan.replace(
-            move=Move.SCATTER, parameters=parameters, gain=0.0, conclusion=""
+            move=Move.SCATTER, parameters=parameters, gain=0.0, conclusion="", candidates=None
         ),
     )

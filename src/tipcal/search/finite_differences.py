@@ -1,0 +1,67 @@
+"""One-sided finite differences with respect to a parameter, with an offset that adapts.
+
+The derivative of f is estimated as (f(p + h) − f(p)) / h. Every slope that comes from offsetting
+a parameter is taken through `one_sided_difference`, so all treat a failing model alike.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from tipcal.errors import ModelFailure
+from tipcal.statistics.var import DegenerateObservables
+
+T = TypeVar("T")
+
+_MAX_ATTEMPTS = 7
+"""This allows both directions at each of three sizes, and one adjustment of the size. More would
+rescue few parameters, and for a program each attempt costs launches."""
+
+
+@dataclass(frozen=True)
+class Difference(Generic[T]):
+    """What offsetting one parameter has shown."""
+
+    offset: float
+    """The offset h that was used in the end. It is zero if none could be used."""
+    result: T | None
+    """What the evaluation returned at that offset. It is None if none could be used."""
+    failure: str = ""
+    """Without a result, this says why the last attempt failed."""
+
+
+def one_sided_difference(
+    evaluate: Callable[[float], T],
+    offset: float,
+    bounds: tuple[float, float],
+    relative_effect: Callable[[T], float] | None = None,
+    max_effect: float = 1.0,
+) -> Difference[T]:
+    """Return the result of `evaluate` at the first offset that works and is small enough.
+
+    The first attempt is at `offset`, and all stay within `bounds`. An offset at which the model
+    fails is reversed, and if that fails too, it is made ten times smaller.
+
+    `relative_effect` returns a result's effect as a multiple of the effect that is wanted. If that
+    exceeds `max_effect`, curvature would bias the slope, so the offset is scaled down to suit.
+    """
+    lower, upper = bounds
+    found: Difference[T] = Difference(0.0, None, "its bounds leave it no room")
+    for attempt in range(_MAX_ATTEMPTS):
+        offset = min(max(offset, lower), upper)
+        if offset == 0:
+            break
+        try:
+            result = evaluate(offset)
+        except (ModelFailure, DegenerateObservables) as failure:
+            if found.result is None:
+                found = Difference(0.0, None, str(failure))
+            may_reverse = attempt % 2 == 0 and lower <= -offset <= upper
+            offset = -offset if may_reverse else offset / 10
+            continue
+        found = Difference(offset, result)
+        effect = relative_effect(result) if relative_effect else 0.0
+        if not effect > max_effect:
+            break
+        offset /= effect
+    return found
