@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tipcal
-import tipcal.methods.registry
+import tipcal.stages.perform  # It imports every kind of record.
 from tipcal.records.base import Record
 
 FORMATS = ["format_1"]
@@ -92,3 +92,32 @@ def test_a_threshold_that_was_stored_before_they_were_checked_is_unconfirmed(roo
 
     workspace.run("--forcerun", "find_threshold")
     assert workspace.summary("well")["before"]["threshold_confirmed"]
+
+
+def test_a_project_with_every_kind_of_study_opens_stays_current_and_extends(root, workspace):
+    """The release at 90167cb made it: a direct study, a range, a kicked program and a record."""
+    archive = root / "tests/data/format_1_methods.tar.xz"
+    subprocess.run(["tar", "xf", archive], cwd=workspace.folder, check=True)
+    for path in (workspace.folder / "results").rglob("*.nc"):
+        stored = tipcal.open_result(path)
+        assert stored.tipcal_version != tipcal.__version__
+        read = Record.from_dataset(stored).contents
+        for variable in stored.data_vars:
+            np.testing.assert_array_equal(read[variable], stored[variable])
+    assert "Nothing to be done" in workspace.run()
+
+    studies = ("direct", "range", "range/latest", "pulse", "record")
+    before = {name: tipcal.open_result(workspace.study(name, "history.nc")) for name in studies}
+    config = workspace.folder / "config.yaml"
+    config.write_text(config.read_text().replace("iterations: 1", "iterations: 12"))
+    remade = workspace.remade(*(f"results/studies/{name}/calibrated.yaml" for name in studies))
+    assert not [file for file in remade if "/0001/" in file]
+    for name, stored in before.items():
+        extended = tipcal.open_result(workspace.study(name, "history.nc"))
+        np.testing.assert_allclose(extended.parameter_value[:2], stored.parameter_value)
+    # Each ends where a study from scratch would. The lake is the tutorial's.
+    assert workspace.summary("range")["threshold_range"] == pytest.approx([0.0475, 0.21], rel=0.01)
+    assert workspace.summary("range")["before"]["threshold_confirmed"]
+    assert workspace.summary("direct")["parameters"]["flushing"] == 0.1
+    assert workspace.summary("pulse")["parameters"]["flushing"] == 0.1
+    assert workspace.summary("record")["status"] == "target_reached"
