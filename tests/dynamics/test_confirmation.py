@@ -7,7 +7,8 @@ import pytest
 import toys
 
 from tipcal.dynamics import by_runs
-from tipcal.dynamics.continuation import Crossing, Curve
+from tipcal.dynamics.bifurcations import Crossing
+from tipcal.dynamics.continuation import Curve
 from tipcal.dynamics.linearisation import Linearisation
 
 FOLD = 2 / 27**0.5
@@ -58,9 +59,9 @@ def test_a_fold_that_is_not_there_is_caught(monkeypatch):
     walk = Curve.walk
 
     def ending_early(curve):
-        for node, crossing in walk(curve):
-            forcing = curve.forcing(node.y)
-            yield node, Crossing(forcing, "fold", node, None) if forcing > 0.25 else crossing
+        for point, crossing in walk(curve):
+            forcing = curve.forcing(point.y)
+            yield point, Crossing(forcing, "fold", point, None) if forcing > 0.25 else crossing
             if forcing > 0.25:
                 return
 

@@ -8,7 +8,7 @@ import toys
 from scipy import sparse
 
 import tipcal
-from tipcal.dynamics import linearisation
+from tipcal.dynamics import linearisation, scaled_jacobian
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.model.equilibrium import Equilibrium
 
@@ -68,14 +68,14 @@ def test_one_growing_wave_is_found_among_many_and_beside_diffusion(seed, is_map)
             simulator, Equilibrium(np.ones(1), state, state), None, exhaustive
         )
         assert linear.exhaustive == exhaustive
-        assert [linear.rate, linear.modes.rates[0]] == pytest.approx([-1e-4] * 2, 1e-3)
-        assert linear.angle == pytest.approx(frequency[0], 1e-4)
+        assert [linear.decay_rate, linear.modes.rates[0]] == pytest.approx([-1e-4] * 2, 1e-3)
+        assert linear.least_stable_angle == pytest.approx(frequency[0], 1e-4)
 
 
 def test_all_eigenvalues_overrule_a_search_that_missed_one(monkeypatch):
-    monkeypatch.setattr(linearisation, "DENSE", 0)
-    monkeypatch.setattr(linearisation, "ALWAYS_EXHAUSTIVE", 0)
-    monkeypatch.setattr(linearisation, "least_stable_eigenvalues", lambda _: np.array([-0.1 + 0j]))
+    monkeypatch.setattr(scaled_jacobian, "MAX_DENSE_SIZE", 0)
+    monkeypatch.setattr(linearisation, "ALWAYS_EXHAUSTIVE_SIZE", 0)
+    monkeypatch.setattr(linearisation, "search_eigenvalues", lambda _: np.array([-0.1 + 0j]))
 
     def rhs(x, p):
         return np.append([(p.H - p.a) * x[0] - x[1] - x[0] ** 3, x[0] + (p.H - p.a) * x[1]], -x[2:])

@@ -1,10 +1,12 @@
+"""Newton's method must stay on its branch of equilibria, as time-stepping does."""
+
 import numpy as np
 import pytest
 import toys
 
 import tipcal
-from tipcal.dynamics.differences import difference
 from tipcal.dynamics.newton import NewtonContinuation
+from tipcal.dynamics.step_selection import estimate_jacobian
 from tipcal.errors import LeftBasin
 
 
@@ -20,7 +22,8 @@ def _wells(x, p):
 def test_newtons_method_ends_where_stepping_does_or_says_that_the_branch_ends(rhs):
     model = tipcal.Model(rhs=rhs, dt=0.05, state=[0.1], parameters={"forcing": 2.0}, noise=1e-6)
     _, simulator, start = toys.at_rest(model)
-    stencil, followed = difference(simulator, start).stencil, 0
+    stencil = estimate_jacobian(simulator, start).stencil
+    followed = 0
     for values in np.random.default_rng(0).uniform(0, 4, (300, 1)):
         stepped = simulator.advance(start.state, values, 10**5)[0]
         try:

@@ -25,7 +25,9 @@ def program(tmp_path_factory):
 
 @pytest.mark.parametrize("seed", range(700, 700 + len(random_programs.FORMS)))
 @pytest.mark.parametrize(("level", "allowed"), [(3e-5, ["right"]), (1e-2, ["right", "unknown"])])
-def test_a_bracket_holds_the_truth_in_spite_of_drift_and_weather(program, seed, level, allowed):
+def test_a_bracket_holds_the_truth_in_spite_of_drift_and_internal_variability(
+    program, seed, level, allowed
+):
     case = random_programs.random_case(program, seed, level)
     summary = case.found()
     assert case.verdict(summary) in allowed, (case.name, summary["before"])

@@ -1,1 +1,5 @@
-"""What a model does without noise."""
+"""The dynamics of a model without noise: its equilibria, their stability, and where they end.
+
+This package finds equilibria by time-stepping or by Newton's method, linearises the model about
+them, and finds thresholds: the values of a forcing parameter at which they lose stability.
+"""

@@ -1,7 +1,12 @@
-"""A smooth model's threshold: its stable branches in turn, and the jumps from one to the next."""
+"""Finding a smooth model's threshold by following its stable branches of equilibria in turn.
+
+One parameter, the *forcing*, moves from its starting value towards a *limit*. A *branch* is a
+stretch of stable equilibria, found by continuation. The *threshold* is the forcing at which the
+first branch ends. If the user has given levels of *collapse* for some outputs, the model is instead
+run past each end to its next equilibrium and followed on, until such a jump passes a level.
+"""
 
 import contextlib
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,16 +15,16 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from tipcal.arrays import Array, irregular_weights
-from tipcal.dynamics.continuation import WAY_BACK, Crossing, Curve, Node
+from tipcal.dynamics.bifurcations import Crossing
+from tipcal.dynamics.continuation import Curve
 from tipcal.dynamics.differences import change_of
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import NewtonContinuation
+from tipcal.dynamics.predictor_corrector import CurvePoint
 from tipcal.dynamics.settle import settle, with_loose_tolerance
-from tipcal.dynamics.spectrum import angular_frequency
 from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
     Diagram,
-    Jump,
     ThresholdProblem,
     describe_gradual_collapse,
 )
@@ -27,241 +32,273 @@ from tipcal.errors import BlowUp, ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 
-# How far beyond a threshold the next state is looked for, as a share of its distance from the
-# start. A nearer look takes longer, and is needed only to tell which jump brings the collapse.
-_PAST, _JUST_PAST = 0.05, 0.004
-_PATIENCE, _WORK = 2e5, 2e7  # for that run: steps, and steps times variables
-_STIFF_SOLVER_UP_TO = 50  # variables
+COINCIDENCE_TOLERANCE = 1e-3
+"""Two changes of stability count as one if their forcings differ by less than this fraction of the
+distance from the start. It must exceed their errors, but a narrower hysteresis loop is lost."""
 
-SAME_PLACE = 1e-3
-"""Two changes of stability are one if they are this near, as a share of their distance."""
+_OVERSHOOT = 0.05
+"""The next equilibrium is sought beyond a branch's end, by this fraction of the end's distance from
+the start. Nearer to the end the model leaves more slowly. Further on it may skip a short branch."""
+_OVERSHOOT_WITH_COLLAPSE = 0.004
+"""This replaces `_OVERSHOOT` where it matters which of several jumps brings the collapse."""
+
+_DISTURBANCE = 1e-3
+"""That run starts this fraction of each variable's scale away from the old equilibrium, which may
+still exist. A smaller disturbance takes longer to grow, and a larger one may change the basin."""
+_GROWTH_TIMES = 15
+"""The run is given this many of the times in which the disturbance should grow by a factor e. About
+half of them bring it to the size of the state, and the others are for the new state to settle."""
+_MIN_STEP_ALLOWANCE = 2e5
+"""Up to the threshold, the run is allowed at least this many time steps, since the answer may rest
+on it. A higher value wastes more steps where the model never settles."""
+_MAX_WORK = 2e7
+"""The run's time steps times the model's variables may not exceed this. It bounds the cost for a
+large model, whose next equilibrium may then stay unknown."""
+
+_MAX_SIZE_FOR_STIFF_SOLVER = 50
+"""Up to this many variables, an adaptive stiff solver first tries to skip the slow part of the run.
+Each of its Jacobians costs one call for each variable, which a larger model would not repay."""
+_MAX_STIFF_SOLVER_CALLS = 3000
+"""The stiff solver stops after this many calls. It would waste more on following an oscillation."""
 
 
 @dataclass
 class Branch:
-    """Stable equilibria along one curve."""
+    """A stretch of stable equilibria along one curve."""
 
     curve: Curve
-    nodes: list[Node]
-    start: float
+    nodes: list[CurvePoint]
+    """The points of the branch, in the order in which they were found."""
+    start_forcing: float
     end: Crossing | None = None
-    """None if it lasts as far as the curve was followed."""
-    landing: Equilibrium | ModelFailure | None = None
-    """Once it is known, the equilibrium that the model reaches past the end, or why none."""
-    following: list["Branch"] = field(default_factory=list)
-    """The further stable branches of the same curve, if it was followed to them."""
+    """Where it loses stability, or None if it lasts as far as the curve was followed."""
+    next_equilibrium: Equilibrium | ModelFailure | None = None
+    """The equilibrium that the model reaches beyond the end, or the failure that kept it from one.
+    It is None until that has been tried."""
+    later_branches: list["Branch"] = field(default_factory=list)
+    """The other stable branches of the same curve, if it was followed beyond this one."""
 
     def spans(self, forcing: float) -> bool:
-        last = self.end.forcing if self.end else self.curve.forcing(self.nodes[-1].y)
-        return (self.start - forcing) * self.curve.span < 0 < (last - forcing) * self.curve.span
+        """Return whether the branch starts before `forcing` and ends after it."""
+        last_forcing = self.end.forcing if self.end else self.curve.forcing(self.nodes[-1].y)
+        direction = self.curve.forcing_range
+        return (self.start_forcing - forcing) * direction < 0 < (last_forcing - forcing) * direction
 
-    def response_at(self, forcing: float, column: int) -> float:
-        points = sorted(
-            (self.curve.forcing(node.y), self.curve.equilibrium(node).outputs[column])
-            for node in self.nodes
+    def output_at(self, forcing: float, column: int) -> float:
+        """Return the model's output at index `column`, interpolated along the branch."""
+        pairs = sorted(
+            (self.curve.forcing(point.y), self.curve.equilibrium(point).outputs[column])
+            for point in self.nodes
         )
-        return float(np.interp(forcing, *np.transpose(points)))
+        forcings, outputs = np.transpose(pairs)
+        return float(np.interp(forcing, forcings, outputs))
 
 
 class BranchSearch:
-    """Raises `UnreliableJacobian` where continuation cannot give the answer."""
+    """Finds the threshold and no more. `survey.BranchSurvey` extends it to a whole diagram."""
 
     def __init__(
         self,
         simulator: PythonSimulator,
-        question: ThresholdProblem,
+        problem: ThresholdProblem,
         equilibrium: Equilibrium,
         exhaustive: bool = False,
         linear: Linearisation | None = None,
     ) -> None:
-        """`linear` is the fitted linearisation at `equilibrium`, if the caller has it already."""
-        self._start_linearisation = linear
-        self.simulator, self.question, self.exhaustive = simulator, question, exhaustive
-        self.equilibrium, self.origin = equilibrium, equilibrium.values[question.which]
-        self.diagram = Diagram()
-        self.path: list[Branch] = []
-        """The branches on which the model rests, up to the one that ends in the threshold."""
+        """Prepare to search from `equilibrium`.
 
-    def find(self, whole_curve: bool) -> Branch:
-        """Return the branch whose end is the threshold, or the last one if there is none."""
-        question, diagram = self.question, self.diagram
-        branch = self._follow(self.equilibrium, question.limit, whole_curve)
+        If `exhaustive`, all eigenvalues are computed at each point, even for a large model.
+        `linear` is the result of `Linearisation.fitted` at `equilibrium`, if that is known.
+        """
+        self.simulator = simulator
+        self.question = problem
+        self.origin = equilibrium.values[problem.which]
+        """The forcing at the start."""
+        self.path: list[Branch] = []
+        """The branches that the model follows, up to the one that ends in the threshold."""
+        self.diagram = Diagram()
+        """The findings. This class enters only the place and the warning of a gradual collapse."""
+        self._start = equilibrium
+        self._start_linearisation = linear
+        self._exhaustive = exhaustive
+        self._branches_of_first_curve: Iterator[Branch] = iter(())
+
+    def find(self, whole_curve: bool = False) -> Branch:
+        """Return the branch that ends in the threshold, or the last branch if there is none.
+
+        It raises `UnreliableJacobian` where continuation cannot give the answer. If `whole_curve`,
+        the first curve is also followed beyond its first loss of stability.
+        """
+        problem = self.question
+        curve = self._curve_from(self._start, problem.limit, self._start_linearisation)
+        self._branches_of_first_curve = self._stable_branches(curve)
+        branch = next(self._branches_of_first_curve)
+        if whole_curve:
+            self._follow_rest_of_first_curve(branch)
         while True:
             self.path.append(branch)
-            for i, equilibrium in enumerate(
-                map(branch.curve.equilibrium, branch.nodes if question.collapse else ())
-            ):
-                if question.is_collapsed(equilibrium.outputs):
-                    diagram.stable_to = equilibrium.values[question.which]
-                    diagram.cautions.append(describe_gradual_collapse(diagram.stable_to))
-                    branch.nodes, branch.end = branch.nodes[: i + 1], None
-                    return branch
-            if branch.end is None:
-                if branch.curve.broke_off:
-                    raise UnreliableJacobian("its curve of equilibria breaks off")
+            if problem.collapse and self._cut_at_gradual_collapse(branch):
                 return branch
-            if not question.collapse or isinstance(landing := self._landing(branch), BlowUp):
+            if branch.end is None and branch.curve.broke_off:
+                raise UnreliableJacobian("its curve of equilibria breaks off")
+            if branch.end is None or not problem.collapse:
                 return branch
-            if isinstance(landing, ModelFailure) or len(self.path) > MAX_JUMPS:
-                raise UnreliableJacobian("it reaches no equilibrium beyond a loss of stability")
-            if question.is_collapsed(landing.outputs):
+            following = self._next_uncollapsed_equilibrium(branch)
+            if following is None:
                 return branch
-            self._note_jump(branch, self._response_after(branch, landing))
-            branch = self._follow(landing, question.limit)
+            self._on_jump(branch, following)
+            branch = self._branch_from(following, problem.limit)
 
-    def survey(self) -> Diagram:
-        """Return the whole diagram, with the way back and the jumps beyond the threshold."""
-        branch, diagram = self.find(whole_curve=not self.question.collapse), self.diagram
-        if (end := branch.end) is None:
-            return diagram
-        diagram.kind, diagram.bracket = end.kind, (end.forcing,) * 2
-        diagram.response = self._response(branch.curve, end.stable)
-        if end.unstable is not None:
-            diagram.angular_frequency = angular_frequency(end.unstable.linear, end.angle)
-        with contextlib.suppress(ModelFailure):
-            diagram.way_back = self._way_back(branch)
-        with contextlib.suppress(ModelFailure):
-            self._list_further_jumps(branch)
-        return diagram
+    def _next_uncollapsed_equilibrium(self, branch: Branch) -> Equilibrium | None:
+        """Return the equilibrium beyond `branch`, or None if the model collapses or blows up."""
+        following = self._next_equilibrium(branch)
+        if isinstance(following, BlowUp):
+            return None
+        if isinstance(following, ModelFailure) or len(self.path) > MAX_JUMPS:
+            raise UnreliableJacobian("it reaches no equilibrium beyond a loss of stability")
+        return None if self.question.is_collapsed(following.outputs) else following
 
-    def _follow(self, equilibrium: Equilibrium, limit: float, whole_curve: bool = False) -> Branch:
-        """Draw the curve from `equilibrium`, and return its first stable branch."""
-        linear = self._start_linearisation if equilibrium is self.equilibrium else None
+    def _on_point(self, curve: Curve, point: CurvePoint) -> None:
+        """Take note of a point. This raises `ModelFailure` if an output is undefined there."""
+        curve.equilibrium(point)
+
+    def _on_jump(self, branch: Branch, following: Equilibrium) -> None:
+        """Take note of a jump from the end of `branch` that brings no collapse."""
+
+    def _follow_rest_of_first_curve(self, first_branch: Branch) -> None:
+        """Continue the first curve beyond `first_branch`, and give that its `later_branches`."""
+        first_branch.later_branches += self._branches_of_first_curve
+
+    def _curve_from(
+        self, equilibrium: Equilibrium, limit: float, linearisation: Linearisation | None = None
+    ) -> Curve:
+        """Return the curve from `equilibrium` towards `limit`. Its start must be stable."""
         curve = Curve(
-            self.simulator, equilibrium, self.question.which, limit, self.exhaustive, linear
+            self.simulator,
+            equilibrium,
+            self.question.which,
+            limit,
+            exhaustive=self._exhaustive,
+            linearisation=linearisation,
         )
         if curve.start.rate <= 0:
-            raise UnreliableJacobian("its Jacobian says that it is unstable where it comes to rest")
-        first = branch = Branch(curve, [], curve.origin)
+            raise UnreliableJacobian("its Jacobian is unstable at the state in which it settles")
+        return curve
+
+    def _branch_from(self, equilibrium: Equilibrium, limit: float) -> Branch:
+        """Return the stable branch that leads from `equilibrium` towards `limit`."""
+        return next(self._stable_branches(self._curve_from(equilibrium, limit)))
+
+    def _stable_branches(self, curve: Curve) -> Iterator[Branch]:
+        """Yield the stable branches of a curve, following it only as far as they are asked for."""
+        branch = Branch(curve, [], curve.start_forcing)
         try:
-            for node, crossing in self._drawn(curve):
-                if crossing is not None and branch.end is None:
+            for point, crossing in self._noted_points(curve):
+                if crossing is not None and branch.end is None:  # Stability is lost.
                     branch.nodes.append(crossing.stable)
                     branch.end = crossing
-                    if not whole_curve:
-                        break
-                elif crossing is not None:
+                    yield branch
+                elif crossing is not None:  # Stability is regained.
                     branch = Branch(curve, [crossing.stable], crossing.forcing)
-                    first.following.append(branch)
                 if branch.end is None:
-                    branch.nodes.append(node)
-        except ModelFailure:  # An observable may be undefined so far out.
+                    branch.nodes.append(point)
+        except ModelFailure:  # An output may be undefined so far from the start.
             curve.broke_off = True
-        self.diagram.end_curve()
-        return first
+        if branch.end is None:
+            yield branch
 
-    def _drawn(self, curve: Curve) -> Iterator[tuple[Node, Crossing | None]]:
-        def draw(node: Node) -> None:
-            height = self._response(curve, node)
-            self.diagram.points.append((curve.forcing(node.y), height, float(node.rate > 0)))
-
-        draw(curve.start)
+    def _noted_points(self, curve: Curve) -> Iterator[tuple[CurvePoint, Crossing | None]]:
+        """Yield the curve's start and then what `Curve.walk` yields, with calls of `_on_point`."""
+        self._on_point(curve, curve.start)
         yield curve.start, None
-        for node, crossing in curve.walk():
-            draw(crossing.stable if crossing else node)
-            yield node, crossing
-            if crossing and node is not crossing.stable:
-                draw(node)
+        for point, crossing in curve.walk():
+            self._on_point(curve, crossing.stable if crossing else point)
+            yield point, crossing
+            # The point beyond a crossing is noted only if the curve is followed further.
+            if crossing and point is not crossing.stable:
+                self._on_point(curve, point)
 
-    def _on_same_curve(self, branch: Branch) -> Branch | None:
-        """Return the other stable branch at the end of `branch`, if its curve has just one."""
-        assert branch.end is not None
-        others = [other for other in branch.following if other.spans(branch.end.forcing)]
-        return others[0] if len(others) == 1 else None
+    def _cut_at_gradual_collapse(self, branch: Branch) -> bool:
+        """Return whether `branch` passes a level of collapse. If so, end it there and warn."""
+        for index, point in enumerate(branch.nodes):
+            if self.question.is_collapsed(branch.curve.equilibrium(point).outputs):
+                self.diagram.stable_to = branch.curve.forcing(point.y)
+                self.diagram.cautions.append(describe_gradual_collapse(self.diagram.stable_to))
+                branch.nodes = branch.nodes[: index + 1]
+                branch.end = None
+                return True
+        return False
 
-    def _way_back(self, branch: Branch) -> float:
-        assert branch.end is not None
-        if other := self._on_same_curve(branch):
-            return other.start
-        landing, span = self._landing(branch), self.question.limit - self.origin
-        if isinstance(landing, ModelFailure):
-            return math.nan
-        end = self._follow(landing, self.origin - WAY_BACK * span).end
-        # A state that ends before the forcing is back at the threshold did not arise there.
-        excess = (end.forcing - self.origin) / (branch.end.forcing - self.origin) if end else np.inf
-        return end.forcing if end and excess < 1 + SAME_PLACE else math.nan
-
-    def _list_further_jumps(self, branch: Branch) -> None:
-        column, limit = self.question.columns[0], self.question.limit
-        while branch.end is not None and len(self.diagram.jumps) < MAX_JUMPS:
-            if other := self._on_same_curve(branch):
-                self._note_jump(branch, other.response_at(branch.end.forcing, column))
-                other.following = [each for each in branch.following if each is not other]
-                branch = other
-                continue
-            landing = self._landing(branch)
-            if isinstance(landing, ModelFailure):
-                return self._note_jump(branch, math.nan)
-            self._note_jump(branch, self._response_after(branch, landing))
-            if (limit - landing.values[self.question.which]) * branch.curve.span <= 0:
-                return
-            branch = self._follow(landing, limit)
-
-    def _response(self, curve: Curve, node: Node) -> float:
-        """Return the first observable at a point of a curve."""
-        return float(curve.equilibrium(node).outputs[self.question.columns[0]])
-
-    def _response_after(self, branch: Branch, landing: Equilibrium) -> float:
-        """Return the first observable of the new state, followed back to just past the jump."""
-        assert branch.end is not None
-        end, values = branch.end, landing.values.copy()
-        just_past = SAME_PLACE * (end.forcing - self.origin)
-        if end.kind == "branch" and abs(self.diagram.way_back - end.forcing) < abs(just_past):
-            return self._response(branch.curve, end.stable)  # The new state grows out of the old.
-        values[self.question.which] = end.forcing + just_past
-        follower = NewtonContinuation(
-            self.simulator, end.stable.linear.stencil, end.stable.linear.conserved
-        )
-        with contextlib.suppress(ModelFailure):
-            landing = follower.follow(landing, values)
-        return float(landing.outputs[self.question.columns[0]])
-
-    def _note_jump(self, branch: Branch, after: float) -> None:
-        assert branch.end is not None
-        before = self._response(branch.curve, branch.end.stable)
-        self.diagram.jumps.append(Jump(branch.end.forcing, before, after))
-
-    def _landing(self, branch: Branch) -> Equilibrium | ModelFailure:
-        if branch.landing is None:
+    def _next_equilibrium(self, branch: Branch) -> Equilibrium | ModelFailure:
+        """Return `branch.next_equilibrium`, running the model to find it if that was not tried."""
+        if branch.next_equilibrium is None:
             try:
-                branch.landing = self._run_past(branch)
+                branch.next_equilibrium = self._run_past_end(branch)
             except ModelFailure as failure:
-                branch.landing = failure
-        return branch.landing
+                branch.next_equilibrium = failure
+        return branch.next_equilibrium
 
-    def _run_past(self, branch: Branch) -> Equilibrium:
+    def _run_past_end(self, branch: Branch) -> Equilibrium:
+        """Return the equilibrium in which the model settles a little beyond the end of `branch`."""
         assert branch.end is not None
-        question, curve, linear = self.question, branch.curve, branch.end.stable.linear
-        values, x = curve.values_and_state(branch.end.stable.y)
-        past = _JUST_PAST if question.collapse else _PAST
-        values[question.which] = branch.end.forcing + past * (branch.end.forcing - self.origin)
-        push = 1e-3 * curve.stencil.scale * linear.project(irregular_weights(len(x)))
+        problem = self.question
+        stencil = branch.curve.stencil
+        linearisation = branch.end.stable.linear
+        values, state = branch.curve.values_and_state(branch.end.stable.y)
+        overshoot = _OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
+        values[problem.which] = branch.end.forcing + overshoot * (branch.end.forcing - self.origin)
+        direction = linearisation.project(irregular_weights(len(state)))
+        disturbance = _DISTURBANCE * stencil.scale * direction
+        # If the decay rate is linear in the forcing, a mode grows by e in timescale / overshoot.
         timescale = 1 / self.path[0].curve.start.rate
-        duration = 15 * timescale / past  # A mode grows by e in about timescale / past.
-        follower = NewtonContinuation(self.simulator, linear.stencil, linear.conserved)
-        if len(x) <= _STIFF_SOLVER_UP_TO and question.equilibration.extrapolate:
-            start, x = x, _integrate_stiffly(curve, x + push, values, duration)
-            with contextlib.suppress(ModelFailure):  # If that has arrived, no steps are needed.
-                other = follower.follow(Equilibrium(values, x, x), values)
-                left, gone = (
-                    np.abs((other.state - y) / curve.stencil.scale).max() for y in (x, start)
-                )
-                if left < gone / 100 and linear.at(values, other.state).rate > 0:
-                    return other
-        least = _PATIENCE if branch is self.path[-1] else 0  # Later jumps are only listed.
-        patience = question.equilibration.max_steps or int(
-            min(max(least, duration), _WORK / len(x))
+        duration = _GROWTH_TIMES * timescale / overshoot
+        newton = NewtonContinuation(self.simulator, linearisation.stencil, linearisation.conserved)
+
+        if len(state) <= _MAX_SIZE_FOR_STIFF_SOLVER and problem.equilibration.extrapolate:
+            old_state = state
+            state = _integrate_stiffly(branch.curve, state + disturbance, values, duration)
+            with contextlib.suppress(ModelFailure):
+                # Newton's method does not use the outputs, so the state stands in for them.
+                candidate = newton.follow(Equilibrium(values, state, state), values)
+                remaining = np.abs((candidate.state - state) / stencil.scale).max()
+                whole_jump = np.abs((candidate.state - old_state) / stencil.scale).max()
+                has_arrived = remaining < whole_jump / 100
+                if has_arrived and linearisation.at(values, candidate.state).decay_rate > 0:
+                    return candidate
+
+        max_steps = self._step_allowance(branch, duration)
+        settings = with_loose_tolerance(
+            problem.equilibration.model_copy(update={"max_steps": max_steps})
         )
-        settings = question.equilibration.model_copy(update={"max_steps": patience})
-        other = settle(self.simulator, x + push, values, with_loose_tolerance(settings), timescale)
-        return other if curve.stencil.single_precision else follower.follow(other, values)
+        settled = settle(self.simulator, state + disturbance, values, settings, timescale)
+        return settled if stencil.single_precision else newton.follow(settled, values)
+
+    def _step_allowance(self, branch: Branch, duration: float) -> int:
+        """Return the most time steps for a run past `branch` that should take about `duration`."""
+        if self.question.equilibration.max_steps:
+            return self.question.equilibration.max_steps
+        if branch is self.path[-1]:  # Jumps beyond the threshold are only listed, so matter less.
+            duration = max(_MIN_STEP_ALLOWANCE, duration)
+        return int(min(duration, _MAX_WORK / len(self._start.state)))
 
 
-def _integrate_stiffly(curve: Curve, x: Array, values: Array, steps: float) -> Array:
-    """Return roughly where `steps` lead, by taking them as a flow. That skips a slow transit."""
-    change, scale = change_of(curve.simulator, values), curve.stencil.scale
-    flow = LSODA(lambda _, y: change(y), 0, x, steps, rtol=1e-5, atol=1e-5 * scale)
+def _integrate_stiffly(curve: Curve, state: Array, parameter_values: Array, steps: float) -> Array:
+    """Return roughly the state after `steps` time steps, or `state` itself if the solver diverges.
+
+    The change of the state per time step is integrated as a differential equation. LSODA's adaptive
+    steps then skip the slow passage that follows a fold.
+    """
+    tendency = change_of(curve.simulator, parameter_values)
+    tolerance = _DISTURBANCE / 100  # The solver must resolve the disturbance.
+    solver = LSODA(
+        lambda _time, current: tendency(current),
+        t0=0,
+        y0=state,
+        t_bound=steps,
+        rtol=tolerance,
+        atol=tolerance * curve.stencil.scale,
+    )
     with contextlib.suppress(ModelFailure), warnings.catch_warnings(action="ignore"):
-        while flow.status == "running" and flow.nfev < 3000:
-            flow.step()
-    return flow.y if np.isfinite(flow.y).all() else x
+        while solver.status == "running" and solver.nfev < _MAX_STIFF_SOLVER_CALLS:
+            solver.step()
+    return solver.y if np.isfinite(solver.y).all() else state

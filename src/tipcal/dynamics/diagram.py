@@ -1,21 +1,27 @@
-"""Finding a threshold by the quickest route that suits the model, and confirming it by plain runs.
+"""Finding a threshold by the quickest route that suits the model, and confirming it.
 
-A smooth Python model is followed by continuation. If that breaks off, or plain runs contradict it,
-the search is repeated by runs, as it is for a program. If fresh runs contradict that too, the
-threshold is unknown.
+A threshold is the value of a forcing parameter at which the model's equilibrium loses stability.
+For a smooth Python model it is found by continuation. It is then confirmed by *plain runs*, which
+only step the model in time from disturbed states.
+
+If continuation fails, or plain runs contradict it, the threshold is sought by runs at a series of
+constant forcings. That is the only route for a model that is an external program. If fresh runs
+contradict that search too, the threshold is reported as unknown.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import Threshold
-from tipcal.dynamics.branches import BranchSearch
+from tipcal.dynamics.branch_confirmation import BranchConfirmation
 from tipcal.dynamics.by_runs import RunSearch
-from tipcal.dynamics.confirmation import BranchConfirmation, Budget, Finding, Verdict
-from tipcal.dynamics.linearisation import EXHAUSTIVE
+from tipcal.dynamics.confirmation import Budget, Finding, Verdict
+from tipcal.dynamics.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
 from tipcal.dynamics.run_confirmation import RunConfirmation
+from tipcal.dynamics.survey import BranchSurvey
 from tipcal.dynamics.threshold_problem import UNKNOWN, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
@@ -25,31 +31,32 @@ from tipcal.simulation.simulator import Simulator
 
 
 class ThresholdFinder:
+    """Finds and confirms the thresholds of one model, and counts the cost of confirming them."""
+
     def __init__(
-        self, simulator: Simulator, question: ThresholdProblem, settings: Threshold, kick: Array
+        self, simulator: Simulator, problem: ThresholdProblem, settings: Threshold, kick: Array
     ) -> None:
-        """`kick` is a change of the parameters that disturbs a program a little; it may be zero."""
-        self.simulator, self.question, self.settings, self.kick = (
-            simulator,
-            question,
-            settings,
-            kick,
-        )
-        self.confirmation_steps = self.confirmation_launches = 0
-        """The share of the simulator's work that went into confirming."""
+        """`kick` is a change of all the parameters that disturbs the model a little, or zeros."""
+        self.simulator = simulator
+        self.problem = problem
+        self.settings = settings
+        self.kick = kick
+        self.confirmation_steps = 0
+        """The model's time steps that were spent on confirming."""
+        self.confirmation_launches = 0
+        """The launches of an external program that were spent on confirming."""
 
     def find(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
         """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps."""
-        if self.question.is_collapsed(equilibrium.outputs):
+        if self.problem.is_collapsed(equilibrium.outputs):
             return self._unknown(equilibrium, "It is past the level of `collapse` from the start.")
         objection = ""
         if isinstance(self.simulator, PythonSimulator):
-            try:
+            # If the model is not smooth, or fails on the way, the search by runs will tell which.
+            with contextlib.suppress(ModelFailure):
                 diagram, objection = self._by_continuation(self.simulator, equilibrium)
                 if not objection:
                     return diagram
-            except ModelFailure:
-                pass  # The model is not smooth, or it fails on the way. Runs will tell which.
         try:
             diagram = self._by_runs(equilibrium, timescale)
         except ModelFailure as failure:
@@ -59,53 +66,60 @@ class ThresholdFinder:
         return diagram
 
     def _unknown(self, equilibrium: Equilibrium, reason: str) -> Diagram:
-        return Diagram(
-            kind=UNKNOWN, reason=reason, stable_to=equilibrium.values[self.question.which]
-        )
+        """Return the empty diagram of a search that could not leave `equilibrium`."""
+        start_forcing = equilibrium.values[self.problem.which]
+        return Diagram(kind=UNKNOWN, reason=reason, stable_to=start_forcing)
 
     def _by_continuation(
         self, simulator: PythonSimulator, equilibrium: Equilibrium
     ) -> tuple[Diagram, str]:
-        """Return the diagram, and what plain runs have against it."""
-        search = BranchSearch(simulator, self.question, equilibrium)
-        diagram = search.survey()
-        last = search.path[-1].nodes[-1].linear
-        if last.size > EXHAUSTIVE and not last.exhaustive:
+        """Return the diagram from continuation, and a sentence if plain runs contradict it."""
+        survey = BranchSurvey(simulator, self.problem, equilibrium)
+        last_stable = survey.find().nodes[-1].linear
+        if _has_missed_unstable_mode(last_stable):
+            survey = BranchSurvey(simulator, self.problem, equilibrium, exhaustive=True)
+            survey.find()
+        diagram = survey.complete_diagram()
+        if not last_stable.exhaustive and last_stable.size > MAX_EXHAUSTIVE_SIZE:
             diagram.cautions.append(
-                f"Beyond {EXHAUSTIVE} variables only the least stable modes are searched for, so "
-                "its stability on the way is not certain."
+                f"Beyond {MAX_EXHAUSTIVE_SIZE} variables only the least stable modes are searched "
+                "for, so its stability on the way is not certain."
             )
-        elif not last.exhaustive and last.with_entries(last.entries, exhaustive=True).rate <= 0:
-            search = BranchSearch(simulator, self.question, equilibrium, exhaustive=True)
-            diagram = search.survey()
-        generator = np.random.default_rng(seed_sequence(self.question.seed, "confirmation"))
+        generator = np.random.default_rng(seed_sequence(self.problem.seed, "confirmation"))
         verdict = self._confirm(
-            diagram, lambda budget: BranchConfirmation(budget, generator).confirm(search.path)
+            diagram, lambda budget: BranchConfirmation(budget, generator).confirm(survey.path)
         )
         if verdict is None or verdict.finding is not Finding.CONTRADICTED:
             return diagram, ""
-        return diagram, f"Continuation found {_claim(diagram)}, but {verdict.reason}."
+        return diagram, f"Continuation found {_describe_threshold(diagram)}, but {verdict.reason}."
 
     def _by_runs(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
-        search = RunSearch(self.simulator, self.question, equilibrium, timescale)
+        """Return the diagram from runs, without its threshold if fresh runs contradict that."""
+        search = RunSearch(self.simulator, self.problem, equilibrium, timescale)
         diagram = search.survey()
         verdict = self._confirm(
             diagram, lambda budget: RunConfirmation(search, budget, self.kick).confirm()
         )
         if verdict is not None and verdict.finding is Finding.CONTRADICTED:
-            diagram.give_up(f"The search found {_claim(diagram)}, but {verdict.reason}.")
-            diagram.cautions, diagram.stable_to = [], search.origin
+            claim = _describe_threshold(diagram)
+            diagram.give_up(f"The search found {claim}, but {verdict.reason}.")
+            diagram.cautions = []
+            diagram.stable_to = search.origin
         return diagram
 
     def _confirm(self, diagram: Diagram, check: Callable[[Budget], Verdict]) -> Verdict | None:
-        """Enter the verdict of `check` in the diagram, unless there is nothing to be checked."""
-        simulator = self.simulator
+        """Return the verdict of `check`, and enter it in the diagram.
+
+        It is None if the settings ask for no confirmation, or if the threshold is unknown.
+        """
         if not self.settings.confirm or diagram.kind == UNKNOWN:
             return None
-        steps, launches = simulator.steps, simulator.launches or 0
+        simulator = self.simulator
+        steps_before = simulator.steps
+        launches_before = simulator.launches or 0
         verdict = check(Budget(simulator, self.settings.confirm_steps))
-        self.confirmation_steps += simulator.steps - steps
-        self.confirmation_launches += (simulator.launches or 0) - launches
+        self.confirmation_steps += simulator.steps - steps_before
+        self.confirmation_launches += (simulator.launches or 0) - launches_before
         diagram.confirmed = verdict.finding is Finding.CONFIRMED
         diagram.confirmed_between = verdict.between
         if verdict.finding is Finding.UNDECIDED:
@@ -113,6 +127,17 @@ class ThresholdFinder:
         return verdict
 
 
-def _claim(diagram: Diagram) -> str:
+def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:
+    """Return whether all eigenvalues show a growing mode, where only a few had been searched for.
+
+    It is False for a model that is too large for all its eigenvalues to be computed.
+    """
+    if supposedly_stable.exhaustive or supposedly_stable.size > MAX_EXHAUSTIVE_SIZE:
+        return False
+    complete = supposedly_stable.with_entries(supposedly_stable.entries, exhaustive=True)
+    return complete.decay_rate <= 0
+
+
+def _describe_threshold(diagram: Diagram) -> str:
     threshold = np.mean(diagram.bracket)
     return "no threshold" if np.isnan(threshold) else f"a threshold at {threshold:.5g}"

@@ -1,85 +1,123 @@
-"""Small bases that hold what matters of a large, sparse Jacobian."""
+"""Krylov spaces: small bases in which a large, sparse Jacobian G can be treated as a dense matrix.
+
+Arnoldi's method builds a basis from products with an operator, and finds its outermost eigenvalues.
+The rational Krylov method (Ruhe 1984) also applies (G − pole I)⁻¹ for several poles, and so finds
+the eigenvalues near each pole. The eigenvalues of a matrix projected on to a basis are its Ritz
+values.
+
+Vectors are projected so that they change no conserved total of the model: see `scaled_jacobian`.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.dynamics.scaled_jacobian import INVERSE_ITERATIONS, ScaledJacobian, Solver
 
-if TYPE_CHECKING:
-    from tipcal.dynamics.linearisation import Linearisation
+PoleSolvers = dict[float, Solver]
+"""For each of several real, positive poles, the solver for G − pole I."""
 
-Solvers = dict[float, Callable[..., Array]]
-"""For each of several real poles, what solves (G − pole) x = b."""
+_POLE_RATIO = 10.0
+"""The greatest ratio of neighbouring poles. Each pole costs an LU factorisation, but decay rates
+that are far from every pole need a larger basis."""
 
-_POLES_APART = 10.0  # a pole resolves the rates within about this factor of its own
-_NEW = 1e-10  # the share of a vector that must be new, for it to join the basis
+_BREAKDOWN_TOLERANCE = 1e-10
+"""A vector joins a basis only if more than this fraction of it is orthogonal to the basis. A lower
+value would admit rounding errors as directions, and a higher one would limit the accuracy."""
 
-
-def solvers_at_poles(linear: "Linearisation", probe: Array, transposed: bool) -> Solvers:
-    """Return solvers at poles that spread over all rates which the vector `probe` holds."""
-    for _ in range(4):
-        probe = linear.project(probe, transposed)
-        probe = linear.solve(probe / max(np.linalg.norm(probe), 1e-300), "T" if transposed else "N")
-    slowest = 1 / max(float(np.linalg.norm(probe)), 1 / linear.norm)
-    count = int(np.log(linear.norm / slowest) / np.log(_POLES_APART)) + 2
-    return {pole: linear.solver(pole) for pole in np.geomspace(slowest / 2, linear.norm / 2, count)}
+_TINY = 1e-300  # This guards divisions by the norm of a vector that is zero.
 
 
-def cayley_filtered(linear: "Linearisation", solvers: Solvers, vector: Array, sweeps: int) -> Array:
-    """Return `vector` after `sweeps` Cayley transforms at each pole, with a length of 1.
+def solvers_at_poles(jacobian: ScaledJacobian, probe: Array, transposed: bool) -> PoleSolvers:
+    """Return solvers at poles that are spaced geometrically over the decay rates of G.
 
-    The transform (G + zero)(G − pole)⁻¹ has one modulus all along the boundary of stability, and a
-    larger one beyond it. So whatever their frequencies, growing modes gain on all others, and
-    weakly damped oscillations on the rest.
+    The fastest rate is bounded by the norm of G. The slowest is estimated by inverse iteration from
+    the vector `probe`, with G's transpose if `transposed`.
+    """
+    form = "T" if transposed else "N"
+    for _ in range(INVERSE_ITERATIONS):
+        probe = jacobian.solve(_normalised(jacobian.project(probe, transposed)), form)
+    fastest = jacobian.norm
+    slowest = 1 / max(float(np.linalg.norm(probe)), 1 / fastest)
+    count = int(np.log(fastest / slowest) / np.log(_POLE_RATIO)) + 2
+    poles = np.geomspace(slowest / 2, fastest / 2, count)
+    return {pole: jacobian.shifted_solver(pole) for pole in poles}
+
+
+def cayley_filtered(
+    jacobian: ScaledJacobian, solvers: PoleSolvers, vector: Array, sweeps: int
+) -> Array:
+    """Return the unit vector that results from `sweeps` Cayley transforms of `vector` at each pole.
+
+    The transform is (G + c I)(G − pole I)⁻¹, where −c is the pole's mirror image in the boundary of
+    stability. Its modulus is constant along that boundary, and larger on the unstable side. So it
+    amplifies growing and weakly damped modes relative to the others, whatever their frequencies.
     """
     for _ in range(sweeps):
         for pole, solve in solvers.items():
-            zero = pole if linear.is_continuous_time else pole / (1 + pole)
-            vector = vector + (pole + zero) * solve(vector)
-        vector = linear.project(vector)
-        vector = vector / max(np.linalg.norm(vector), 1e-300)
+            # The boundary is the imaginary axis, or for a map the unit circle about −1.
+            mirror = pole if jacobian.is_continuous_time else pole / (1 + pole)
+            vector = vector + (pole + mirror) * solve(vector)
+        vector = _normalised(jacobian.project(vector))
     return vector
 
 
-def ritz_values(operator: Callable[[Array], Array], start: Array, count: int) -> Array:
-    """Return estimates of an operator's outermost eigenvalues, by `count` steps of Arnoldi."""
-    basis, images = [start / np.linalg.norm(start)], []
+def arnoldi_ritz_values(operator: Callable[[Array], Array], start: Array, max_steps: int) -> Array:
+    """Return estimates of an operator's outermost eigenvalues, by Arnoldi's method from `start`."""
+    basis = [start / np.linalg.norm(start)]
+    images = []
     while True:
-        images.append(new := operator(basis[-1]))
-        for _ in range(2):
-            new = new - np.transpose(basis) @ (basis @ new)
-        if len(basis) == count or not np.linalg.norm(new) > _NEW * np.linalg.norm(images[-1]):
+        image = operator(basis[-1])
+        images.append(image)
+        remainder = image
+        for _ in range(2):  # A second pass of Gram-Schmidt removes what rounding left of the first.
+            remainder = remainder - np.transpose(basis) @ (basis @ remainder)
+        is_new = np.linalg.norm(remainder) > _BREAKDOWN_TOLERANCE * np.linalg.norm(image)
+        if len(basis) == max_steps or not is_new:
             return np.linalg.eigvals(basis @ np.transpose(images))
-        basis.append(new / np.linalg.norm(new))
+        basis.append(remainder / np.linalg.norm(remainder))
 
 
-def rational_bases(
-    linear: "Linearisation", start: Array, transposed: bool, solvers: Solvers | None = None
+def rational_krylov_bases(
+    jacobian: ScaledJacobian, start: Array, transposed: bool, solvers: PoleSolvers | None = None
 ) -> Iterator[Array]:
-    """Ever larger orthonormal bases, from `start` and its images under G and (G − pole)⁻¹.
+    """Yield ever larger orthonormal bases, as (variable, vector), until no new direction is found.
 
-    The poles spread over all of the model's rates, so a stiff model costs little more than any
-    other (Ruhe's rational Krylov method). It ends when nothing new turns up.
+    The first vectors span the columns of `start`. Each round applies (G − pole I)⁻¹ for every pole
+    and then G itself, or their transposes, each to the latest vectors. The poles spread over all of
+    the model's rates, so a stiff model costs little more than any other.
     """
-    matrix, form = (linear.matrix.T, "T") if transposed else (linear.matrix, "N")
-    solvers = solvers or solvers_at_poles(linear, start[:, 0], transposed)
-    basis = np.zeros((linear.size, 0))
-
-    def added(block: Array) -> Array:
-        block = linear.project(block, transposed)
-        block = block / np.maximum(np.linalg.norm(block, axis=0), 1e-300)
-        for _ in range(2):
-            block = block - basis @ (basis.T @ block)
-        directions, sizes, _ = np.linalg.svd(block, full_matrices=False)
-        block = linear.project(directions[:, sizes > _NEW], transposed)
-        return np.linalg.qr(block - basis @ (basis.T @ block))[0]
-
-    basis = block = added(start)
-    while block.size:
-        for solve in (*solvers.values(), None):
-            if block.size:
-                block = added(solve(block, form) if solve else matrix @ block)
-                basis = np.hstack([basis, block])
+    matrix = jacobian.matrix.T if transposed else jacobian.matrix
+    form = "T" if transposed else "N"
+    solvers = solvers or solvers_at_poles(jacobian, start[:, 0], transposed)
+    latest = _new_directions(jacobian, np.zeros((jacobian.size, 0)), start, transposed)
+    basis = latest
+    while latest.size:
+        for solve in solvers.values():
+            latest = _new_directions(jacobian, basis, solve(latest, form), transposed)
+            basis = np.hstack([basis, latest])
+            if not latest.size:
+                break
+        if latest.size:
+            latest = _new_directions(jacobian, basis, matrix @ latest, transposed)
+            basis = np.hstack([basis, latest])
         yield basis
+
+
+def _new_directions(
+    jacobian: ScaledJacobian, basis: Array, vectors: Array, transposed: bool
+) -> Array:
+    """Return an orthonormal basis of the part of `vectors` that is orthogonal to `basis`."""
+    vectors = jacobian.project(vectors, transposed)
+    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=0), _TINY)
+    for _ in range(2):  # A second pass of Gram-Schmidt removes what rounding left of the first.
+        vectors = vectors - basis @ (basis.T @ vectors)
+    directions, singular_values, _ = np.linalg.svd(vectors, full_matrices=False)
+    # Normalising a small remainder magnifies its rounding errors, so both projections are repeated.
+    directions = jacobian.project(directions[:, singular_values > _BREAKDOWN_TOLERANCE], transposed)
+    return np.linalg.qr(directions - basis @ (basis.T @ directions))[0]
+
+
+def _normalised(vector: Array) -> Array:
+    return vector / max(np.linalg.norm(vector), _TINY)

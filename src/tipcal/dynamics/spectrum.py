@@ -1,4 +1,7 @@
-"""The slowest mode of any model whose state is open to view."""
+"""The slowest mode of a model's equilibrium: its decay rate and its frequency, from the Jacobian.
+
+This needs a model that is written in Python, since an external program does not show its state.
+"""
 
 import contextlib
 
@@ -13,69 +16,98 @@ from tipcal.records.iteration import Mode
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
-LEAST_ERROR = 1e-5  # relative: what the equilibrium's tolerance and one-sided differences leave
-_NEWTON_STEPS = 8
+LEAST_ERROR = 1e-5
+"""No decay rate is given a smaller relative error than this. It allows for errors that are not
+estimated, from the equilibrium's tolerance and from one-sided differences."""
 
-
-def slowest_mode_record(linear: Linearisation) -> Mode:
-    """Return the slowest mode of a fitted linearisation, as records hold it."""
-    rate = float(linear.modes.rates[0])
-    error = max(linear.modes.error, LEAST_ERROR * rate)
-    return Mode(
-        rate=rate, rate_error=error, angular_frequency=angular_frequency(linear, linear.modes.angle)
-    )
-
-
-def angular_frequency(linear: Linearisation, angle: float) -> float:
-    """Return the radians in a step of the least stable mode, whose eigenvalue has this `angle`.
-
-    A step of a seasonal model is a whole cycle, so the angle leaves the whole turns open. The mode
-    is then followed through the cycle, and the strongest of its harmonics settles them.
-    """
-    seasons = linear.simulator.model.seasons
-    if seasons is None or angle in (0, np.pi):
-        return angle
-    stencil, vector = linear.stencil, linear.modes.right[:, 0]
-    exponent = np.log(1 + linear.modes.values[0] + 0j)
-    shift = stencil.steps * vector / np.abs(vector).max()
-    base, real, imaginary = (
-        linear.simulator.through_cycle(linear.state + part, linear.values)
-        for part in (0, shift.real, shift.imag)
-    )
-    mode = (real - base + 1j * (imaginary - base)) / stencil.scale
-    periodic = mode * np.exp(-exponent * np.arange(seasons.count) / seasons.count)[:, None]
-    power = (np.abs(np.fft.fft(periodic, axis=0)) ** 2).sum(axis=1)
-    turns = np.fft.fftfreq(seasons.count, 1 / seasons.count)[power.argmax()]
-    return float(abs(exponent.imag + 2 * np.pi * turns))
+_MAX_NEWTON_STEPS = 8
+"""The most steps of Newton's method in seeking the centre of an oscillation. It needs few if it
+converges at all, and each costs several Jacobians."""
 
 
 def slowest_stable_mode(
     simulator: Simulator, equilibrium: Equilibrium, exhaustive: bool = False
 ) -> Mode | None:
-    """Raises `Unstable` if any mode grows. None if the model has no Jacobian to be trusted."""
+    """Return the slowest mode of `equilibrium`, or None if the model has no reliable Jacobian.
+
+    It raises `Unstable` if any mode grows. `exhaustive` asks for all eigenvalues of a large model
+    too, where otherwise only the least stable are searched for.
+    """
     if not isinstance(simulator, PythonSimulator):
         return None
     simulator.start_run()
     try:
-        linear = Linearisation.fitted(simulator, equilibrium, exhaustive=exhaustive)
-        modes = linear.modes
+        linearisation = Linearisation.fitted(simulator, equilibrium, exhaustive=exhaustive)
+        modes = linearisation.modes
     except UnreliableJacobian:
         return None
     modes.require_stable()
-    return slowest_mode_record(linear)
+    return slowest_mode_record(linearisation)
 
 
-def modes_amid(simulator: Simulator, values: Array, states: list[Array]) -> Eigenmodes | None:
-    """Those of the equilibrium about which `states` swing, if Newton's method finds one."""
+def slowest_mode_record(linearisation: Linearisation) -> Mode:
+    """Return the slowest mode's decay rate, its error and its frequency, in their stored form."""
+    modes = linearisation.modes
+    rate = float(modes.rates[0])
+    return Mode(
+        rate=rate,
+        rate_error=max(modes.error, LEAST_ERROR * rate),
+        angular_frequency=angular_frequency(linearisation, modes.angle_per_step),
+    )
+
+
+def angular_frequency(linearisation: Linearisation, angle: float) -> float:
+    """Return the angular frequency of the least stable mode, in radians per time step.
+
+    `angle` is the rotation per step that its eigenvalue shows, which is the answer unless the model
+    is seasonal. One step of a seasonal model is a whole cycle of the seasons, so the angle is
+    aliased: whole turns do not show in it. By Floquet's theorem the mode is an exponential times a
+    periodic function, and that function's strongest harmonic gives the number of turns.
+    """
+    simulator = linearisation.simulator
+    seasons = simulator.model.seasons
+    if seasons is None or angle in (0, np.pi):
+        return angle
+
+    def states_through_cycle(disturbance: Array | float) -> Array:
+        state = linearisation.state + disturbance
+        return simulator.through_cycle(state, linearisation.parameter_values)
+
+    stencil = linearisation.stencil
+    eigenvector = linearisation.modes.right[:, 0]
+    disturbance = stencil.steps * eigenvector / np.abs(eigenvector).max()
+    undisturbed = states_through_cycle(0)
+    real_part = states_through_cycle(disturbance.real) - undisturbed
+    imaginary_part = states_through_cycle(disturbance.imag) - undisturbed
+    mode = (real_part + 1j * imaginary_part) / stencil.scale
+
+    floquet_exponent = np.log(1 + linearisation.modes.eigenvalues[0] + 0j)
+    fraction_of_cycle = np.arange(seasons.count) / seasons.count
+    periodic_part = mode * np.exp(-floquet_exponent * fraction_of_cycle)[:, None]
+    power = (np.abs(np.fft.fft(periodic_part, axis=0)) ** 2).sum(axis=1)
+    whole_turns = np.fft.fftfreq(seasons.count, 1 / seasons.count)[power.argmax()]
+    return float(abs(floquet_exponent.imag + 2 * np.pi * whole_turns))
+
+
+def modes_amid(
+    simulator: Simulator, parameter_values: Array, states: list[Array]
+) -> Eigenmodes | None:
+    """Return the modes of the equilibrium about which `states` oscillate, or None if none is found.
+
+    The equilibrium is sought by Newton's method, from the mean of the states.
+    """
     if not isinstance(simulator, PythonSimulator):
         return None
-    x = np.mean(states, axis=0)
+    state = np.mean(states, axis=0)
     with contextlib.suppress(ModelFailure):
-        for _ in range(_NEWTON_STEPS):
-            linear = Linearisation.fitted(simulator, Equilibrium(values, x, x))
-            shift = linear.newton_correction(linear.change(values, x))
-            if (np.abs(shift) < linear.stencil.steps).all():
-                return linear.modes
-            x = x + shift
-            simulator.outputs(x, values)
+        for _ in range(_MAX_NEWTON_STEPS):
+            # A linearisation does not use the outputs, so the state stands in for them.
+            guess = Equilibrium(parameter_values, state, state)
+            linearisation = Linearisation.fitted(simulator, guess)
+            residual = linearisation.change(parameter_values, state)
+            correction = linearisation.newton_correction(residual)
+            if (np.abs(correction) < linearisation.stencil.steps).all():
+                return linearisation.modes
+            state = state + correction
+            simulator.outputs(state, parameter_values)  # This raises if the model fails there.
     return None

@@ -1,4 +1,10 @@
-"""What a search for a threshold is asked, and the form of its answer."""
+"""The input and the output of a search for a threshold.
+
+One parameter of the model, the *forcing*, moves from its starting value towards a *limit*. The
+*threshold* is the forcing at which the model's equilibrium first loses stability. If the user gives
+rules of *collapse*, which are levels that outputs must not pass, it is instead the first loss of
+stability after which the model passes such a level.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -11,14 +17,17 @@ from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
 
 MAX_JUMPS = 100
-"""A search goes past at most this many jumps."""
+"""A search follows the model through at most this many jumps from one equilibrium to another. That
+bounds its cost for a model with a long staircase of them."""
 
-NONE, UNKNOWN = "none", "unknown"
-"""The kinds where the model was seen to stay stable, and where the search could not tell."""
+NONE = "none"
+"""The kind of threshold that is reported if the search has shown that there is none."""
+UNKNOWN = "unknown"
+"""The kind of threshold that is reported if the search could not tell."""
 
 
 class CollapseRule(NamedTuple):
-    """The model has collapsed if the output at `column` is outside these levels."""
+    """The model has collapsed if its output at index `column` is outside these two levels."""
 
     column: int
     lowest: float
@@ -27,88 +36,103 @@ class CollapseRule(NamedTuple):
 
 @dataclass(frozen=True)
 class ThresholdProblem:
+    """Which threshold is sought, and how the model is run to find it."""
+
     which: int
-    """Where the forcing stands among the model's parameters."""
+    """The index of the forcing among the model's parameters."""
     limit: float
     columns: Array
-    """The outputs that matter to the user. The first is drawn."""
+    """The indices of the outputs that matter to the user. The diagram shows the first."""
     equilibration: Equilibration
+    """The settings for running the model to an equilibrium."""
     collapse: tuple[CollapseRule, ...] = ()
     seed: int = 0
 
     @staticmethod
     def of(study: Study) -> "ThresholdProblem":
-        """Return the question of a study's `threshold` and `collapse`."""
+        """Return the problem that a study's settings `threshold` and `collapse` describe."""
         assert study.threshold is not None
-        settings, outputs = study.settings, study.model.outputs
+        settings = study.settings
         rules = tuple(
-            CollapseRule(outputs.index(name), levels.lowest, levels.highest)
+            CollapseRule(study.model.outputs.index(name), levels.lowest, levels.highest)
             for name, levels in settings.collapse.items()
         )
-        columns = np.array(list(dict.fromkeys([*study.columns, *(rule.column for rule in rules)])))
+        columns = [*study.columns, *(rule.column for rule in rules)]
         return ThresholdProblem(
             study.forcing_index,
-            study.threshold.limit,
-            columns,
-            settings.equilibration,
-            rules,
-            settings.seed,
+            limit=study.threshold.limit,
+            columns=np.array(list(dict.fromkeys(columns))),  # This drops repeats, in order.
+            equilibration=settings.equilibration,
+            collapse=rules,
+            seed=settings.seed,
         )
 
-    def is_collapsed(self, *outputs: Array) -> bool:
-        """Return whether any of these vectors of all outputs meets a rule of `collapse`."""
+    def is_collapsed(self, *output_vectors: Array) -> bool:
+        """Return whether any of these vectors of all the model's outputs shows a collapse."""
         return any(
-            each[rule.column] < rule.lowest or each[rule.column] > rule.highest
+            outputs[rule.column] < rule.lowest or outputs[rule.column] > rule.highest
             for rule in self.collapse
-            for each in outputs
+            for outputs in output_vectors
         )
 
 
 class Jump(NamedTuple):
-    """A loss of stability, with the first observable before it and where it came to rest after."""
+    """A loss of stability, after which the model moves to another equilibrium."""
 
     forcing: float
     before: float
+    """The first observable at the last stable equilibrium."""
     after: float
-    """NaN if no other equilibrium was found."""
+    """The first observable at the new equilibrium, or NaN if none was found."""
 
 
 @dataclass
 class Diagram:
-    """A bifurcation diagram, and the threshold in it."""
+    """A bifurcation diagram of the first observable against the forcing, with its threshold."""
 
     points: list[tuple[float, float, float]] = field(default_factory=list)
-    """Forcing, observable, and 1 if stable or 0 if not. NaN parts two curves."""
+    """Rows of (forcing, observable, 1 if stable or 0 if not). A row of NaN ends each curve."""
     kind: str = NONE
+    """The kind of bifurcation at the threshold, such as "fold", or else `NONE` or `UNKNOWN`."""
     bracket: tuple[float, float] = (math.nan, math.nan)
-    """The threshold lies between these; from continuation they are equal."""
+    """Two forcings between which the threshold lies. Continuation gives two equal values."""
     response: float = math.nan
-    """The first observable there."""
+    """The first observable at the threshold."""
     angular_frequency: float = 0.0
-    """Of the oscillation that sets in, in radians per step."""
+    """The frequency of any oscillation that sets in at the threshold, in radians per time step."""
     way_back: float = math.nan
+    """The forcing at which the state beyond the threshold ends, as the forcing is moved back."""
     jumps: list[Jump] = field(default_factory=list)
-    """All that were met on the way to the limit, in order."""
+    """All the jumps on the way to the limit, in order."""
     stable_to: float = math.nan
-    """Without a threshold, how far the model was followed, if that is short of the limit."""
+    """The forcing at which the search ended, if it found no threshold and ended early."""
     reason: str = ""
-    """Why the kind is unknown."""
+    """The explanation for the user, if the kind is `UNKNOWN`."""
     cautions: list[str] = field(default_factory=list)
+    """Warnings for the user, as whole sentences."""
     confirmed: bool | None = None
+    """Whether time-stepping from disturbed states agreed, or None if that was not tried."""
     confirmed_between: tuple[float, float] = (math.nan, math.nan)
-    """The forcings, short of the threshold and beyond it, at which plain runs agreed."""
+    """The forcings, short of the threshold and beyond it, at which that time-stepping agreed."""
 
     def end_curve(self) -> None:
-        self.points.append((math.nan,) * 3)
+        """Mark the end of a curve in `points`, so that a plot does not join it to the next."""
+        self.points.append((math.nan, math.nan, math.nan))
 
     def give_up(self, reason: str) -> None:
-        """Withdraw the threshold."""
-        self.kind, self.reason, self.angular_frequency = UNKNOWN, reason, 0.0
-        self.jumps = [jump for jump in self.jumps if jump.forcing != np.mean(self.bracket)]
-        self.bracket, self.response, self.way_back = (math.nan,) * 2, math.nan, math.nan
+        """Withdraw the threshold and its jump, and mark the kind as unknown for this reason."""
+        threshold = np.mean(self.bracket)
+        self.jumps = [jump for jump in self.jumps if jump.forcing != threshold]
+        self.kind = UNKNOWN
+        self.reason = reason
+        self.bracket = (math.nan, math.nan)
+        self.response = math.nan
+        self.angular_frequency = 0.0
+        self.way_back = math.nan
 
 
 def describe_gradual_collapse(forcing: float) -> str:
+    """Return the warning for a model that has passed a level of collapse while it stayed stable."""
     return (
         f"By {forcing:.4g} it has passed the level of `collapse` gradually. No loss of stability "
         "takes it there, so that is no threshold."
