@@ -14,7 +14,8 @@ def test_modes_and_limit_are_found_in_a_rounded_series(seed):
     fit = VectorFitter(series.astype(np.float32).astype(float)[None]).best
     first, second = fit.shown(np.array([0.01]))
     assert fit.rates[first] == pytest.approx(slow, rel=1e-3)
-    assert (fit.rates[second], fit.turns[second]) == pytest.approx((quick.real, quick.imag), 1e-3)
+    oscillation = fit.rates[second], fit.angular_frequencies[second]
+    assert oscillation == pytest.approx((quick.real, quick.imag), 1e-3)
     assert fit.limit[0] == pytest.approx(limit, abs=1e-3)
 
 
