@@ -1,9 +1,12 @@
-"""Bringing a model towards rest in few, long runs, and telling from its outputs where it will end.
+"""Running a model towards equilibrium in a few long segments, judged by its outputs alone.
 
-This serves programs, whose state cannot be seen and whose every run costs a launch.
+This serves programs (external executables), whose state is hidden and which must be launched anew
+for every segment. After each segment, the outputs are fitted as a limit plus decaying exponentials
+(`tipcal.dynamics.decay`). The fit tells how far they still are from equilibrium, and how long the
+next segment should be. A series has one row for each step of the model.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,26 +19,37 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
 
 SHORTEST = 32
-"""Rows in a run: enough to fit a few modes."""
-JITTER = 1e-6
-"""Of a value: printed digits and iterative solvers flicker by this much."""
+"""The fewest steps in a run. Fewer would not determine several modes, and more would be wasted on
+a model that recovers within a few steps."""
+RELATIVE_NOISE_FLOOR = 1e-6
+"""Changes below this fraction of a value may come from printed digits or iterative solvers. With a
+lower floor such models never seem to settle; a higher one hides small oscillations."""
 BACK = 0.3
-"""Of the way gone: a model that stays further off has not come back."""
+"""When a change of parameters is undone, a model has returned if it is left with at most this
+fraction of the displacement. A smaller fraction takes a slow return for tipping, and a larger one
+overlooks a small jump that comes on top of a smooth response."""
 
-_LONGER = 3  # times all that has been run: a shorter run cannot tell that more is needed
-_TURNS, _FADING = 200, 0.95  # An oscillation lasts if so many turns leave it so large.
+_MAX_EXTENSION = 3
+"""A segment is at most this many times as long as the run so far. A larger factor saves launches,
+but trusts the fit further beyond its data, and so may waste steps."""
+_SUSTAINED_CROSSINGS = 200
+"""An output oscillates without end if it crosses its mean this often in the second half of the
+run, and keeps its amplitude. Fewer would give up on a weakly damped oscillation; more cost time."""
+_SUSTAINED_AMPLITUDE = 0.95
+"""An oscillation keeps its amplitude if the last quarter of the run has this fraction of the
+quarter before. Nearer to 1, the chance variations of chaos would pass for decay."""
 
 
 @dataclass(frozen=True)
 class SettlingRun:
-    """A run so far."""
+    """A run towards equilibrium, as far as it has got. Properties have one entry per series."""
 
     state: Array
+    """The model's state after the last step."""
     series: Array
-    """The outputs that are watched, as (output, row)."""
+    """The outputs that must settle, as (output, row)."""
     last: Array
-    """All outputs, in its last row."""
-    may_grow: bool = False
+    """All of the model's outputs after the last step. Any that was not read is zero."""
 
     @property
     def rows(self) -> int:
@@ -43,115 +57,149 @@ class SettlingRun:
 
     @cached_property
     def fitter(self) -> VectorFitter:
-        """The first quarter is left out, as it is the furthest from linear."""
-        return VectorFitter(self.series[:, self.rows // 4 :], self.may_grow)
+        """The fitter of the series without their first quarter, which is the least linear."""
+        return VectorFitter(self.series[:, self.rows // 4 :])
 
     @property
     def decay(self) -> ModalFit:
+        """The best fit of the series as a limit plus decaying modes."""
         return self.fitter.best
 
     @property
     def reach(self) -> Array:
-        """How far each output has moved."""
+        """The range (maximum minus minimum) that each output has covered."""
         return np.ptp(self.series, axis=1)
 
     @property
     def jitter(self) -> Array:
-        return JITTER * (np.abs(self.series[:, -1]) + self.reach)
+        """The change in each output that numerical noise could account for."""
+        return RELATIVE_NOISE_FLOOR * (np.abs(self.series[:, -1]) + self.reach)
 
     @property
     def left(self) -> Array:
-        """How far each is still to stray from its limit, by the fit or by what that misses."""
-        return self.decay.left(self.decay.rows) + np.abs(
-            self.decay.misfit[:, -self.rows // 8 :]
-        ).max(axis=1)
+        """The largest distance from its limit that each output is still expected to have.
 
-    def equilibrium(self, values: Array, columns: Array) -> Equilibrium:
-        """With the watched outputs at their limits."""
+        It is the distance that the fit predicts, plus the largest of the fit's recent residuals.
+        """
+        recent_residuals = self.decay.misfit[:, -self.rows // 8 :]
+        return self.decay.left(self.decay.rows) + np.abs(recent_residuals).max(axis=1)
+
+    def equilibrium(self, parameter_values: Array, columns: Array) -> Equilibrium:
+        """Return the last state, with the outputs at indices `columns` set to their limits."""
         outputs = self.last.copy()
         outputs[columns] = self.decay.limit
-        return Equilibrium(values, self.state, outputs)
+        return Equilibrium(parameter_values, self.state, outputs)
 
 
 def approach(
     simulator: Simulator,
     state: Array,
-    values: Array,
+    parameter_values: Array,
     columns: Array,
-    first: float,
-    cap: float,
-    excess: Callable[[SettlingRun], Array],
+    first_steps: float,
+    max_steps: float,
+    scaled_errors: Callable[[SettlingRun], Array],
 ) -> SettlingRun:
-    """Run until the `excess` of each output is at most 1. It should fall as the output settles."""
-    runs = lengthening(simulator, state, values, columns, first, cap, excess)
-    return next(arrival for arrival, over in runs if over <= 1)
+    """Return a run from `state` in which the outputs at indices `columns` have settled.
+
+    `scaled_errors` gives each output's error divided by its tolerance. The run starts with
+    `first_steps` steps, and is extended until no scaled error exceeds 1. Raises `NotSettled` if
+    the model keeps oscillating, or has not settled after `max_steps`.
+    """
+    model = simulator.model
+    columns_to_read = np.append(columns, np.arange(len(model.observables)))
+    series = np.empty((len(columns), 0))
+    steps = max(SHORTEST, int(min(first_steps, max_steps)))
+    while True:
+        segment = simulator.run_long(state, parameter_values, steps, columns_to_read)
+        state = segment.state
+        series = np.hstack([series, segment.series[: len(columns)]])
+        last_outputs = np.zeros(len(model.outputs))
+        last_outputs[columns_to_read] = segment.series[:, -1]
+        if simulator.has_visible_state:
+            last_outputs[-len(state) :] = state
+
+        run = SettlingRun(state, series, last_outputs)
+        errors = scaled_errors(run)
+        if errors.max() <= 1:
+            return run
+        worst = int(errors.argmax())
+        _require_chance_of_settling(series[worst], model.outputs[columns[worst]], max_steps)
+        steps_allowed = max(max_steps - run.rows, SHORTEST)
+        steps = int(min(_further_steps_needed(run, worst, errors[worst]), steps_allowed))
 
 
-def lengthening(
+def settle_by_outputs(
     simulator: Simulator,
     state: Array,
-    values: Array,
-    columns: Array,
-    first: float,
-    cap: float,
-    excess: Callable[[SettlingRun], Array],
-    may_grow: bool = False,
-) -> Iterator[tuple[SettlingRun, float]]:
-    """Ever longer stretches of one run, each with its largest excess."""
-    series, steps = np.empty((len(columns), 0)), max(SHORTEST, int(min(first, cap)))
-    watched = np.append(columns, np.arange(len(simulator.model.observables)))
-    last = np.zeros(len(simulator.model.outputs))
-    while True:
-        segment = simulator.run_long(state, values, steps, watched)
-        state, series = segment.state, np.hstack([series, segment.series[: len(columns)]])
-        last[watched] = segment.series[:, -1]
-        if simulator.has_visible_state:
-            last[-len(state) :] = state
-        arrival = SettlingRun(state, series, last.copy(), may_grow)
-        over = excess(arrival)
-        yield arrival, float(over.max())
-        worst, rows = int(over.argmax()), arrival.rows
-        _require_hope(series[worst], simulator.model.outputs[columns[worst]], cap)
-        lengths = rows * np.geomspace(1 / 2, _LONGER, 21)
-        decay = arrival.decay
-        now, *later = (decay.left(decay.rows + more)[worst] for more in (0, *lengths))
-        enough = (
-            divide_or_zero(np.array(later), now) * over[worst] < 0.5
-            if now > decay.noise[worst]
-            else lengths > rows
-        )
-        steps = int(
-            min(lengths[np.argmax(np.append(enough[:-1], True))], max(cap - rows, SHORTEST))
-        )
-
-
-def come_to_rest(
-    simulator: Simulator, state: Array, values: Array, tolerance: float, first: float, cap: float
+    parameter_values: Array,
+    tolerance: float,
+    first_steps: float,
+    max_steps: float,
 ) -> Equilibrium:
-    """Run until the way left is a `tolerance` of the way come, in every output."""
+    """Return the end of a run in which every output has come near to its limit.
 
-    def excess(arrival: SettlingRun) -> Array:
-        flicker = np.minimum(10 * arrival.decay.noise, arrival.jitter)
-        rounding = 1e-14 * np.abs(arrival.series[:, -1])
-        return divide_or_zero(arrival.left, tolerance * arrival.reach + flicker + rounding)
+    The distance that may remain is `tolerance` times the range that the output has covered, plus
+    its numerical noise.
+    """
+
+    def scaled_errors(run: SettlingRun) -> Array:
+        # The largest residual can be several times their root mean square. But residuals above the
+        # noise floor come from a poor fit, and are no reason to stop.
+        noise = np.minimum(10 * run.decay.noise, run.jitter)
+        rounding = 1e-14 * np.abs(run.series[:, -1])
+        return divide_or_zero(run.left, tolerance * run.reach + noise + rounding)
 
     columns = np.arange(len(simulator.model.outputs))
-    arrival = approach(simulator, state, values, columns, first, cap, excess)
-    return Equilibrium(values, arrival.state, arrival.last)
+    run = approach(
+        simulator, state, parameter_values, columns, first_steps, max_steps, scaled_errors
+    )
+    return Equilibrium(parameter_values, run.state, run.last)
 
 
-def _require_hope(values: Array, name: str, cap: float) -> None:
-    late = values[-2 * (len(values) // 4) :]
-    turns = np.count_nonzero(np.diff(late > late.mean()))
-    before, after = late.reshape(2, -1).std(axis=1)
-    if turns > _TURNS and after > _FADING * before:
+def oscillation_message(name: str) -> str:
+    """Return the message for a model whose variable `name` never stops oscillating."""
+    return (
+        f"the model oscillates or is chaotic: without noise, {name} keeps moving up and down. "
+        "It reaches no fixed point, and so has no eigenvalue to tune"
+    )
+
+
+def drift_message(name: str, steps: int) -> str:
+    """Return the message for a model whose variable `name` is still moving after `steps`."""
+    return (
+        f"the model did not settle to a fixed point in {steps:.3g} noise-free steps: "
+        f"{name} is still drifting. If it is merely slow, raise equilibration.max_steps"
+    )
+
+
+def _further_steps_needed(run: SettlingRun, output: int, scaled_error: float) -> float:
+    """Return the further steps after which the fit predicts half the tolerated error in `output`.
+
+    If the predicted distance from the limit is already lost in the noise, the fit is no guide, and
+    the run is about doubled.
+    """
+    fit = run.decay
+    candidates = run.rows * np.geomspace(1 / 2, _MAX_EXTENSION, 21)
+    distance_now = fit.left(fit.rows)[output]
+    if distance_now > fit.noise[output]:
+        distances = np.array([fit.left(fit.rows + steps)[output] for steps in candidates])
+        is_enough = distances / distance_now * scaled_error < 0.5
+    else:
+        is_enough = candidates > run.rows
+    return candidates[is_enough][0] if is_enough.any() else candidates[-1]
+
+
+def _require_chance_of_settling(series: Array, name: str, max_steps: float) -> None:
+    """Raise `NotSettled` if one output's series oscillates undamped, or has reached `max_steps`."""
+    quarter = len(series) // 4
+    second_half = series[-2 * quarter :]
+    crossings = np.count_nonzero(np.diff(second_half > second_half.mean()))
+    earlier_std, later_std = second_half.reshape(2, quarter).std(axis=1)
+    if crossings > _SUSTAINED_CROSSINGS and later_std > _SUSTAINED_AMPLITUDE * earlier_std:
         raise NotSettled(
-            f"the model oscillates or is chaotic: without noise, {name} keeps moving up and down. "
-            "It reaches no fixed point, and so has no eigenvalue to tune. If that is a seasonal "
-            "cycle, let each row span whole years"
+            f"{oscillation_message(name)}. If that is a seasonal cycle, let each row span whole "
+            "years"
         )
-    if len(values) >= cap:
-        raise NotSettled(
-            f"the model did not settle to a fixed point in {len(values):.3g} noise-free steps: "
-            f"{name} is still drifting. If it is merely slow, raise equilibration.max_steps"
-        )
+    if len(series) >= max_steps:
+        raise NotSettled(drift_message(name, len(series)))

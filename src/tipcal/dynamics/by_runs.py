@@ -1,17 +1,26 @@
-"""The threshold of a program, or of a model that is not smooth, from runs at constant forcings."""
+"""Finding a model's threshold from runs at constant forcings, without any derivatives.
+
+This serves programs (external executables) and models that are not smooth. The forcing is the
+parameter that is varied, from its starting value to a limit. `stepping` finds the losses of
+stability on the way. The threshold is the first of them or, if the user has set levels of
+`collapse`, the first that takes an output past such a level. The forcing is then reversed, to find
+the return threshold, at which the model jumps back.
+"""
 
 import contextlib
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.approach import JITTER
-from tipcal.dynamics.constant_runs import ConstantRun, ConstantRuns, Outcome
+from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
+from tipcal.dynamics.constant_runs import ConstantRuns
 from tipcal.dynamics.continuation import WAY_BACK
 from tipcal.dynamics.losses import Loss, with_known_rates
-from tipcal.dynamics.stepping import SteppedContinuation, Stopped, Undecided
+from tipcal.dynamics.run_outcome import ConstantRun, Outcome
+from tipcal.dynamics.stepping import Scope, StabilityUnknown, SteppedContinuation, Stopped
 from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
     Diagram,
@@ -22,136 +31,173 @@ from tipcal.dynamics.threshold_problem import (
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
 
-_WIDEST = 0.5  # of the distance from the start: a wider bracket says too little to be given
-_BLIND = 0.25  # of the distance to the limit: so long a stretch must not hide the recovery
+_MAX_BRACKET_WIDTH = 0.5
+"""A threshold is reported as unknown if its bracket is wider than this fraction of its distance
+from the start. A larger fraction reports more thresholds of noisy models, but vaguer ones."""
+_MAX_UNMEASURED_STRETCH = 0.25
+"""A model is not called stable if variability hid its recovery over more than this fraction of the
+interval of forcing. A larger fraction risks missing a loss of stability that makes no jump, and a
+smaller one leaves more noisy models without an answer."""
 
 
 class RunSearch:
-    """Picks the threshold among the losses of stability, and looks for the way back."""
+    """One search for a threshold, from an equilibrium whose slowest recovery takes `timescale`."""
 
     def __init__(
         self,
         simulator: Simulator,
-        question: ThresholdProblem,
+        problem: ThresholdProblem,
         equilibrium: Equilibrium,
         timescale: float,
     ) -> None:
-        self.question, self.runs = (
-            question,
-            ConstantRuns(simulator, question, equilibrium, timescale),
-        )
-        self.forward = SteppedContinuation(self.runs, self.runs.control, question.limit)
-        self.diagram, self.origin = Diagram(), self.runs.control.forcing
+        self.problem = problem
+        self.runs = ConstantRuns(simulator, problem, equilibrium, timescale)
+        self.origin = self.runs.control.forcing
+        """The starting forcing."""
         self.loss: Loss | None = None
-        """The one that is the threshold."""
-        self.stable: list[ConstantRun] = []
-        """The settled runs before it."""
+        """The loss of stability that is the threshold, once it is found."""
+        self.stable_runs: list[ConstantRun] = []
+        """The settled runs before the threshold, or all of them if there is none."""
+        self._forward = SteppedContinuation(self.runs, self.runs.control, problem.limit)
+        self._diagram = Diagram()
 
     def survey(self) -> Diagram:
-        """Return the stable branches, the threshold, and the jumps beyond it."""
-        diagram, losses = self.diagram, self.forward.losses()
+        """Return the diagram of the stable branches, the threshold, and the jumps beyond it."""
+        losses = self._forward.losses()
+        interruption = None
         try:
-            self.loss = next(filter(self._counts, itertools.islice(losses, MAX_JUMPS)), None)
-            stop = None
+            self.loss = self._find_threshold(losses)
         except Stopped as stopped:
-            stop = stopped
-        end = self.loss.before.forcing if self.loss else self.question.limit
-        runs = [run for branch in self.forward.branches for run in branch]
-        self.stable = [
-            run for run in runs if abs(run.forcing - self.origin) <= abs(end - self.origin)
-        ]
-        collapsed = next((run for run in self.stable if self._is_collapsed(run.level)), None)
-        if collapsed is not None:
-            self.loss, diagram.stable_to = None, collapsed.forcing
-            diagram.cautions.append(describe_gradual_collapse(collapsed.forcing))
+            interruption = stopped
+        self.stable_runs = self._runs_up_to(
+            self.loss.before.forcing if self.loss else self.problem.limit
+        )
+
+        collapsed_runs = [run for run in self.stable_runs if self._is_collapsed(run.level)]
+        if collapsed_runs:
+            self.loss = None
+            self._diagram.stable_to = collapsed_runs[0].forcing
+            self._diagram.cautions.append(describe_gradual_collapse(collapsed_runs[0].forcing))
         elif self.loss is None:
-            self._conclude_without_threshold(stop)
+            self._conclude_without_threshold(interruption)
         else:
             self._conclude(self.loss)
+
         if self.loss is not None:
-            self.forward.only_jumps = True
-            with contextlib.suppress(Stopped):
-                for loss in itertools.islice(losses, MAX_JUMPS - len(diagram.jumps)):
-                    self._note(loss)
-        self._draw(self.forward)
+            self._record_later_jumps(losses)
+        self._record_branches(self._forward)
         if self.loss is not None and self.loss.has_landed:
-            self._find_way_back(self.loss)
-        return diagram
+            self._find_return_threshold(self.loss)
+        return self._diagram
 
-    def _note(self, loss: Loss) -> None:
-        after = loss.after.level[0] if loss.after.outcome is Outcome.SETTLED else math.nan
-        self.diagram.jumps.append(Jump(loss.forcing, loss.before.level[0], after))
+    def _find_threshold(self, losses: Iterator[Loss]) -> Loss | None:
+        """Return the first loss that counts as the threshold, and record all up to it."""
+        for loss in itertools.islice(losses, MAX_JUMPS):
+            self._record_jump(loss)
+            if (
+                not self.problem.collapse
+                or loss.after.outcome is Outcome.FAILS
+                or self._is_collapsed(*loss.after.extremes)
+            ):
+                return loss
+        return None
 
-    def _counts(self, loss: Loss) -> bool:
-        """Note a loss of stability, and return whether it is the threshold."""
-        self._note(loss)
-        fails = loss.after.outcome is Outcome.FAILS
-        return not self.question.collapse or fails or self._is_collapsed(*loss.after.extremes)
+    def _runs_up_to(self, forcing: float) -> list[ConstantRun]:
+        """Return the accepted runs from the start up to `forcing`."""
+        distance = abs(forcing - self.origin)
+        runs = itertools.chain.from_iterable(self._forward.branches)
+        return [run for run in runs if abs(run.forcing - self.origin) <= distance]
 
     def _is_collapsed(self, *levels: Array) -> bool:
-        return self.question.is_collapsed(*map(self.runs.outputs, levels))
+        """Return whether any of these levels of a run's series is past a level of `collapse`."""
+        return self.problem.is_collapsed(*map(self.runs.as_outputs, levels))
 
     def _conclude(self, loss: Loss) -> None:
-        """Enter the threshold in the diagram, unless weather leaves it too uncertain."""
-        diagram, (near, far) = self.diagram, loss.bracket
-        diagram.kind, diagram.bracket = loss.kind, loss.bracket
-        diagram.response, diagram.angular_frequency = loss.before.level[0], loss.angular_frequency
-        if not loss.is_clear:
-            reason = (
+        """Enter the threshold in the diagram, and withdraw it if it is too uncertain."""
+        diagram = self._diagram
+        diagram.kind = loss.kind
+        diagram.bracket = loss.bracket
+        diagram.response = loss.before.level[0]
+        diagram.angular_frequency = loss.angular_frequency
+        if reason := self._why_too_uncertain(loss):
+            self.loss = None
+            diagram.stable_to = loss.before.forcing
+            diagram.give_up(reason)
+        elif loss.is_continuous:
+            diagram.cautions.append(
+                f"At {loss.forcing:.4g} its recovery all but stops, but it does not jump."
+            )
+
+    def _why_too_uncertain(self, loss: Loss) -> str | None:
+        """Return the reason why a loss cannot be given as the threshold, or None if it can."""
+        if not loss.is_certain:
+            return (
                 f"Its recovery slows towards {loss.forcing:.3g}, but its variability hides whether "
                 "it stops."
             )
-        elif abs(far - near) > _WIDEST * abs(loss.forcing - self.origin):
-            reason = (
+        near_end, far_end = loss.bracket
+        if abs(far_end - near_end) > _MAX_BRACKET_WIDTH * abs(loss.forcing - self.origin):
+            return (
                 f"It leaves its state at about {loss.after.forcing:.3g}, but its variability or "
                 "its rounding is too large to tell where that state ends."
             )
-        else:
-            if loss.is_standstill:
-                diagram.cautions.append(
-                    f"At {loss.forcing:.4g} its recovery all but stops, but it does not jump."
-                )
-            return
-        self.loss, diagram.stable_to = None, loss.before.forcing
-        diagram.give_up(reason)
+        return None
 
-    def _conclude_without_threshold(self, stop: Stopped | None) -> None:
-        diagram = self.diagram
-        diagram.stable_to = self.stable[-1].forcing
-        if isinstance(stop, Undecided):
-            diagram.give_up(str(stop))
-        elif stop is None and diagram.stable_to != self.question.limit:
+    def _conclude_without_threshold(self, interruption: Stopped | None) -> None:
+        """Enter how far the model stayed stable, and any reason why a threshold may be missed."""
+        diagram = self._diagram
+        diagram.stable_to = self.stable_runs[-1].forcing
+        if isinstance(interruption, StabilityUnknown):
+            diagram.give_up(str(interruption))
+        elif interruption is None and diagram.stable_to != self.problem.limit:
             diagram.give_up(f"None of its first {MAX_JUMPS} jumps brings the collapse.")
-        elif blind := self._blind_stretch():
+        elif stretch := self._long_unmeasured_stretch():
             diagram.give_up(
-                f"No jump was seen. But from {blind[0]:.3g} to {blind[1]:.3g} its variability "
+                f"No jump was seen. But from {stretch[0]:.3g} to {stretch[1]:.3g} its variability "
                 "hides how quickly it recovers, so it may lose stability there without one."
             )
-        elif stop is not None:
-            diagram.cautions.append(str(stop))
+        elif interruption is not None:
+            diagram.cautions.append(str(interruption))
 
-    def _blind_stretch(self) -> tuple[float, float] | None:
-        """Return the longest stretch over which weather hid the recovery, if that is long."""
+    def _long_unmeasured_stretch(self) -> tuple[float, float] | None:
+        """Return the ends of a long stretch in which variability hid the recovery, or None."""
         control = self.runs.control
-        if (control.variability <= JITTER * np.abs(control.level)).all():
+        if (control.variability <= RELATIVE_NOISE_FLOOR * np.abs(control.level)).all():
             return None
-        seen = [run.forcing for run in (control, *with_known_rates(self.stable), self.stable[-1])]
-        longest = int(np.abs(np.diff(seen)).argmax())
-        first, last = seen[longest : longest + 2]
-        is_long = abs(last - first) > _BLIND * abs(self.question.limit - self.origin)
-        return (first, last) if is_long else None
+        runs = [control, *with_known_rates(self.stable_runs), self.stable_runs[-1]]
+        stretches = itertools.pairwise(run.forcing for run in runs)
+        first, last = max(stretches, key=lambda ends: abs(ends[1] - ends[0]))
+        max_length = _MAX_UNMEASURED_STRETCH * abs(self.problem.limit - self.origin)
+        return (first, last) if abs(last - first) > max_length else None
 
-    def _find_way_back(self, loss: Loss) -> None:
-        far = self.origin - WAY_BACK * (self.question.limit - self.origin)
-        step = abs(loss.after.forcing - loss.before.forcing)
-        jump = np.abs(loss.after.level - loss.before.level)
-        back = SteppedContinuation(self.runs, loss.after, far, step, jump)
+    def _record_later_jumps(self, losses: Iterator[Loss]) -> None:
+        """Go on from the threshold towards the limit, and record the jumps on the way."""
+        self._forward.scope = Scope.JUMPS_ONLY
         with contextlib.suppress(Stopped):
-            found = next(back.losses(), None)
-            self.diagram.way_back = found.forcing if found and found.has_landed else math.nan
-        self._draw(back)
+            for loss in itertools.islice(losses, MAX_JUMPS - len(self._diagram.jumps)):
+                self._record_jump(loss)
 
-    def _draw(self, search: SteppedContinuation) -> None:
-        for branch in search.branches:
-            self.diagram.points += [(run.forcing, run.level[0], 1.0) for run in branch]
-            self.diagram.end_curve()
+    def _find_return_threshold(self, loss: Loss) -> None:
+        """Follow the state after the threshold backwards, and record where it jumps."""
+        backward = SteppedContinuation(
+            self.runs,
+            start=loss.after,
+            end=self.origin - WAY_BACK * (self.problem.limit - self.origin),
+            min_increment=abs(loss.after.forcing - loss.before.forcing),
+            known_range=np.abs(loss.after.level - loss.before.level),
+        )
+        with contextlib.suppress(Stopped):
+            first_loss = next(backward.losses(), None)
+            if first_loss is not None and first_loss.has_landed:
+                self._diagram.way_back = first_loss.forcing
+        self._record_branches(backward)
+
+    def _record_jump(self, loss: Loss) -> None:
+        level_after = loss.after.level[0] if loss.after.outcome is Outcome.SETTLED else math.nan
+        self._diagram.jumps.append(Jump(loss.forcing, loss.before.level[0], level_after))
+
+    def _record_branches(self, continuation: SteppedContinuation) -> None:
+        """Add each branch to the diagram as a curve. Runs find only stable points, marked by 1."""
+        for branch in continuation.branches:
+            self._diagram.points += [(run.forcing, run.level[0], 1.0) for run in branch]
+            self._diagram.end_curve()

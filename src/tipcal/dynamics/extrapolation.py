@@ -1,55 +1,86 @@
-"""Where a decay is heading, from a linear model of its snapshots (Anderson's extrapolation)."""
+"""Estimating the limit of a decaying trajectory from snapshots (Anderson extrapolation).
+
+A stride is the number of model steps between two snapshots. Near an equilibrium, one stride is an
+affine map of the state. Its matrix is estimated in the subspace that the differences of the recent
+snapshots span, and the limit is the fixed point of that estimate.
+"""
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 
-_MEMORY = 16  # snapshots behind an estimate
-_INDEPENDENT = 1e-5  # of its length: a difference that adds less to the others adds only error
-_DAMPED = 0.3  # e-foldings per radian: a mode that rings more could swing out of the basin
+_HISTORY_LENGTH = 16
+"""An estimate uses at most this many strides. More can resolve more modes, but reach back to where
+the decay was not yet linear."""
+_MIN_INDEPENDENCE = 1e-5
+"""A difference of snapshots is used only if this fraction of it is orthogonal to the newer ones. A
+smaller fraction resolves weaker modes, but amplifies rounding and nonlinearity."""
+_MIN_DAMPING = 0.3
+"""No limit is given if a mode's decay rate is below this fraction of its angular frequency. Such an
+oscillation may yet carry the model out of the basin of attraction. A larger value is safer, but
+leaves more models to plain stepping."""
 
 
-def size(vector: Array, scale: Array) -> float:
+def scaled_max_norm(vector: Array, scale: Array) -> float:
+    """Return the largest |vector / scale|, ignoring the entries whose scale is zero."""
     return float(np.abs(divide_or_zero(vector, scale)).max())
 
 
-class Trail:
-    """The latest snapshots at one stride, newest first: where each stride began and ended."""
+class SnapshotHistory:
+    """The states at the start and the end of the latest strides of one length, newest first."""
 
     def __init__(self) -> None:
-        self.before: list[Array] = []
-        self.after: list[Array] = []
+        self.starts: list[Array] = []
+        self.ends: list[Array] = []
         self._stride = 0
 
     @property
-    def move(self) -> Array:
-        return self.after[0] - self.before[0]
+    def last_change(self) -> Array:
+        """The change of the state over the latest stride."""
+        return self.ends[0] - self.starts[0]
 
-    def add(self, before: Array, after: Array, stride: int) -> None:
-        kept, self._stride = (_MEMORY - 1) * (stride == self._stride), stride
-        self.before, self.after = [before, *self.before[:kept]], [after, *self.after[:kept]]
+    def add(self, start: Array, end: Array, stride: int) -> None:
+        """Record a stride, and forget the earlier ones if their length was different."""
+        kept = _HISTORY_LENGTH - 1 if stride == self._stride else 0
+        self.starts = [start, *self.starts[:kept]]
+        self.ends = [end, *self.ends[:kept]]
+        self._stride = stride
 
-    def limit(self, scale: Array, rounding: Array) -> Array | None:
-        """None unless the snapshots decay without ringing."""
-        if len(self.before) < 2:
+    def extrapolated_limit(self, scale: Array, rounding: Array) -> Array | None:
+        """Return the state to which the snapshots converge, or None unless they are well damped.
+
+        `scale` is the typical change of each variable, and `rounding` is its rounding error.
+        """
+        if len(self.starts) < 2:
             return None
-        before, after = (
-            divide_or_zero(np.array(self.before), scale),
-            divide_or_zero(np.array(self.after), scale),
-        )
-        basis, triangle = np.linalg.qr((before[:-1] - before[1:]).T)
-        lengths = np.abs(np.diag(triangle))
-        least = _INDEPENDENT * np.linalg.norm(triangle, axis=0)[: len(lengths)]
-        rank = int(np.argmin(np.append(lengths > least.clip(100 * size(rounding, scale)), False)))
+        starts = divide_or_zero(np.array(self.starts), scale)
+        ends = divide_or_zero(np.array(self.ends), scale)
+        basis, triangle = np.linalg.qr((starts[:-1] - starts[1:]).T)
+        rank = _numerical_rank(triangle, scaled_max_norm(rounding, scale))
         if rank == 0:
             return None
-        # `images` is what one stride makes of each direction of the basis.
-        images = (after[:rank] - after[1 : rank + 1]).T @ np.linalg.inv(triangle[:rank, :rank])
         basis = basis[:, :rank]
-        decay = basis.T @ images
-        factors = np.linalg.eigvals(decay)
-        allowed = np.maximum(0.5, np.exp(-_DAMPED * np.abs(np.angle(factors))) - 1e-12)
-        if not (np.abs(factors) < allowed).all():
+        # Each column of `images` is what one stride makes of a vector of the basis.
+        images = (ends[:rank] - ends[1 : rank + 1]).T @ np.linalg.inv(triangle[:rank, :rank])
+        stride_matrix = basis.T @ images
+        if not _is_well_damped(np.linalg.eigvals(stride_matrix)):
             return None
-        way = np.linalg.solve(np.eye(rank) - decay, basis.T @ (after[0] - before[0]))
-        return self.after[0] + scale * (images @ way)
+        last_change = basis.T @ (ends[0] - starts[0])
+        start_to_limit = np.linalg.solve(np.eye(rank) - stride_matrix, last_change)
+        return self.ends[0] + scale * (images @ start_to_limit)
+
+
+def _numerical_rank(triangle: Array, rounding: float) -> int:
+    """Return how many leading columns are independent, given the R of their QR decomposition."""
+    orthogonal_parts = np.abs(np.diag(triangle))
+    lengths = np.linalg.norm(triangle, axis=0)[: len(orthogonal_parts)]
+    # A new direction must also be known to two digits in spite of rounding.
+    is_independent = orthogonal_parts > np.maximum(_MIN_INDEPENDENCE * lengths, 100 * rounding)
+    return len(is_independent) if is_independent.all() else int(is_independent.argmin())
+
+
+def _is_well_damped(eigenvalues: Array) -> bool:
+    """Return whether every mode halves in a stride, or decays quickly for its frequency."""
+    # The small margin excludes an eigenvalue of 1, which has no limit.
+    max_moduli = np.exp(-_MIN_DAMPING * np.abs(np.angle(eigenvalues))) - 1e-12
+    return bool((np.abs(eigenvalues) < np.maximum(0.5, max_moduli)).all())

@@ -1,7 +1,13 @@
-"""The bracket and the kind of a loss of stability that runs have shown.
+"""Bracketing and classifying a loss of stability, from runs at a sequence of constant forcings.
 
-A bracket is a step between two runs, widened for what can mislead them. Just past a fold a model
-lingers as if it were stable; just short of one, the step itself or the model's weather can tip it.
+The forcing is the parameter that is varied, and a branch is a list of settled runs, in order of
+forcing, with no jump between them. The bracket is the interval between the last stable run and the
+next, widened for what can mislead them: just past a fold a model lingers as if it were stable, and
+just short of one, the change of forcing or the model's internal variability can tip it.
+
+The kind is told from the precursors of a bifurcation. The recovery rate falls to zero (critical
+slowing down), with an oscillation before a Hopf or a flip bifurcation, and with a steepening
+response before a fold. A loss without precursors has the kind "jump".
 """
 
 import math
@@ -10,166 +16,183 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.constant_runs import ConstantRun, Outcome
+from tipcal.dynamics.run_outcome import EXTREME_SIGMAS, NEAR_THRESHOLD, ConstantRun, Outcome
 
-_WIDENED = 0.1  # of the step, on each side
-_EXCURSION = 6  # standard deviations that weather may reach in a long run
-_LEAST_RESPONSE = 0.05  # of a jump: what an output is taken to move on the way to it, at least
-_SLOW, _STANDSTILL = 0.4, 0.1  # of the quickest recovery on the branch
-_CLEAR_FALL = 1.3  # the least factor between two rates from which a zero is extrapolated
-_OFF, _LEAST_ERROR = (
-    0.4,
-    0.005,
-)  # that zero's error: of the extrapolation, and of its whole distance
-_SURELY_BEFORE = 0.65  # of the distance to it
-_STEEP = 2.5  # times the branch's mean slope; 4 % short of a fold, the response is that steep
+BRACKET_RESOLUTION = 0.01
+"""An external program's threshold is located to this fraction of its distance from the start. A
+finer resolution takes more runs, and longer ones, as recovery is slow near a threshold."""
+SLOWED_RATE = 0.4
+"""Recovery has slowed down if its rate is below this fraction of the fastest on the branch. A
+larger fraction takes ordinary changes for a precursor, and a smaller one misses true precursors."""
+
+_BRACKET_PADDING = 0.1
+"""The bracket is widened on each side by this fraction of the interval between its two runs. More
+makes it surer to contain the threshold, and less informative."""
+_MIN_RESPONSE = 0.05
+"""On the way to a jump, a series is taken to move by at least this fraction of the jump. Otherwise
+a flat response would turn any variability into an endless bracket. A larger fraction narrows such
+brackets, at the risk of missing the threshold."""
+_FOLD_STEEPENING = 1 / (2 * math.sqrt(NEAR_THRESHOLD))
+"""A response this many times as steep as the branch's mean slope indicates a fold. The response
+goes as √d at a fraction d of the distance from a fold, so its relative slope is 1 / (2 √d)."""
 
 
 @dataclass(frozen=True)
 class Loss:
+    """A loss of stability, with the runs on either side of it."""
+
     bracket: tuple[float, float]
-    """The end nearer to the start first."""
+    """The forcings between which it lies, with that nearer to the start first."""
     kind: str
+    """One of "fold", "hopf", "flip" (period doubling) and "jump" (any other)."""
     angular_frequency: float
+    """The frequency of the oscillation that sets in, in radians per step; 0 without one."""
     before: ConstantRun
     after: ConstantRun
-    is_standstill: bool = False
-    """Whether the recovery all but stopped, and the model then went on without a jump."""
-    is_clear: bool = True
-    """False if weather hid the recovery where it was heading for zero."""
+    is_continuous: bool = False
+    """Whether the recovery rate fell to about zero, and the model then went on without a jump."""
+    is_certain: bool = True
+    """False if internal variability hid the recovery where its rate was heading for zero."""
 
     @property
     def forcing(self) -> float:
+        """The middle of the bracket."""
         return sum(self.bracket) / 2
 
     @property
     def has_landed(self) -> bool:
         """Whether the model jumped to another equilibrium."""
-        return self.after.outcome is Outcome.SETTLED and not self.is_standstill
+        return self.after.outcome is Outcome.SETTLED and not self.is_continuous
 
 
 def clearest_series(change: Array, run: ConstantRun) -> int:
-    """Return the series in which a `change` stands highest above a run's uncertainty."""
+    """Return the index of the series whose `change` is largest relative to a run's uncertainty."""
+    # The small term keeps a series without any uncertainty from scoring zero.
     return int(np.argmax(divide_or_zero(change, run.uncertainty + 1e-9 * np.abs(change))))
 
 
 def with_known_rates(branch: list[ConstantRun]) -> list[ConstantRun]:
-    """The first run of a branch did not come from nearby, so its rate does not count."""
+    """Return the runs whose recovery rate was measured.
+
+    The first run of a branch is left out, as it did not recover from a nearby state.
+    """
     return [run for run in branch[1:] if run.rate > 0]
 
 
 def distance_to_zero_rate(branch: list[ConstantRun], may_fold: bool = False) -> float:
-    """Return how far past the branch's last forcing its rate is heading for zero; inf if it is not.
+    """Return how far past the branch's last forcing its recovery rate extrapolates to zero.
 
-    The rate is extrapolated linearly. If the branch `may_fold`, the rate's square is, unless the
-    model rings or the last three rates fit a line better.
+    The result is infinite if the rate is not falling, and negative if the zero is already passed.
+    The rate is extrapolated linearly. Before a fold it is the rate's square that falls linearly, so
+    if `may_fold`, that is used, unless the recovery oscillates or the rates plainly lie on a line.
     """
-    known = with_known_rates(branch)[-3:]
-    if len(known) < 2:
+    measured = with_known_rates(branch)[-3:]
+    if len(measured) < 2:
         return math.inf
-    power = 2 if may_fold and not known[-1].angular_frequency else 1
-    if power == 2 and len(known) == 3:
-        forcings, rates = np.transpose([(run.forcing, run.rate) for run in known])
-        linear, squared = (np.diff(rates**each) / np.diff(forcings) for each in (1, 2))
-        if np.ptp(linear) * abs(squared.sum()) < np.ptp(squared) * abs(linear.sum()) / 2:
-            power = 1
-    past = abs(branch[-1].forcing - known[-1].forcing)
-    return _distance_to_zero(known[-2], known[-1], power) - past
+    is_fold_like = may_fold and not measured[-1].angular_frequency and not _rate_is_linear(measured)
+    distance = extrapolate_rate_to_zero(measured[-2], measured[-1], power=2 if is_fold_like else 1)
+    return distance - abs(branch[-1].forcing - measured[-1].forcing)
 
 
-def _distance_to_zero(first: ConstantRun, second: ConstantRun, power: int = 1) -> float:
-    fall = (first.rate / second.rate) ** power - 1
-    return abs(second.forcing - first.forcing) / fall if fall > 0 else math.inf
+def extrapolate_rate_to_zero(first: ConstantRun, second: ConstantRun, power: int = 1) -> float:
+    """Return how far past `second` a line through two runs' rate**power is zero; inf if never."""
+    relative_fall = (first.rate / second.rate) ** power - 1
+    return abs(second.forcing - first.forcing) / relative_fall if relative_fall > 0 else math.inf
 
 
-def loss_between(branch: list[ConstantRun], right: ConstantRun, origin: float) -> Loss:
-    """Return the loss that lies between the branch's last run and `right`."""
-    left, known = branch[-1], with_known_rates(branch)
-    size = np.abs(right.level - left.level) + right.variability - left.variability
-    if right.outcome is Outcome.FAILS:
-        size = np.abs(left.level - branch[0].level)
-    clearest = clearest_series(size, left)
-    step, distance = right.forcing - left.forcing, abs(right.forcing - origin)
-    margin = _weather_margin(branch, left, distance, size[clearest], clearest)
-    margin = _WIDENED * step + math.copysign(margin, step)
-    bracket = (
-        left.forcing - margin,
-        right.forcing + margin + math.copysign(right.unseen_decay * distance, step),
-    )
-    is_slow = bool(known) and known[-1].rate < _SLOW * max(run.rate for run in known)
-    is_slow = is_slow and distance_to_zero_rate(branch) < 6 * abs(bracket[1] - bracket[0])
-    frequency = known[-1].angular_frequency if is_slow else 0.0
-    if right.outcome is Outcome.OSCILLATES:
-        surrounds = right.extremes[0, clearest] < left.level[clearest] < right.extremes[1, clearest]
-        if frequency or (surrounds and not _is_steep(branch, clearest)):
-            frequency = frequency or right.angular_frequency
+def loss_between(branch: list[ConstantRun], after: ConstantRun, start_forcing: float) -> Loss:
+    """Return the loss of stability that lies between the branch's last run and the run `after`."""
+    before = branch[-1]
+    if after.outcome is Outcome.FAILS:
+        change = np.abs(before.level - branch[0].level)
+    else:
+        change = np.abs(after.level - before.level) + after.variability - before.variability
+    series = clearest_series(change, before)
+
+    interval = after.forcing - before.forcing
+    distance = abs(after.forcing - start_forcing)
+    noise_margin = variability_margin(branch, before, distance, change)
+    margin = _BRACKET_PADDING * interval + math.copysign(noise_margin, interval)
+    # An oscillation that decays too slowly to be noticed puts the true threshold further on.
+    decay_margin = math.copysign(after.undetectable_decay * distance, interval)
+    bracket = (before.forcing - margin, after.forcing + margin + decay_margin)
+
+    slowed_run = _critically_slowed_run(branch, bracket_width=abs(bracket[1] - bracket[0]))
+    is_steep = _has_steepened(branch, series)
+    frequency = slowed_run.angular_frequency if slowed_run else 0.0
+    if not frequency and not is_steep and _oscillates_around(after, before, series):
+        frequency = after.angular_frequency
     if frequency:
-        return Loss(bracket, "flip" if frequency == math.pi else "hopf", frequency, left, right)
-    is_fold = (is_slow and known[-1] is left) or _is_steep(branch, clearest)
-    return Loss(bracket, "fold" if is_fold else "jump", 0.0, left, right)
+        kind = "flip" if frequency == math.pi else "hopf"
+    else:
+        kind = "fold" if slowed_run is before or is_steep else "jump"
+    return Loss(bracket, kind, frequency, before, after)
 
 
-def standstill_in(branch: list[ConstantRun], origin: float, is_complete: bool) -> Loss | None:
-    """Return where the rate fell to zero although the branch went on, as at a branch point.
+def variability_margin(
+    branch: list[ConstantRun], run: ConstantRun, distance: float, change: Array
+) -> float:
+    """Return the change of forcing that would move `run` as far as its variability can.
 
-    The zero is extrapolated from the runs before it. At it, recovery is not exponential, and past
-    it there may be nothing left to recover, as when a population has died out.
+    `distance` is that from the starting forcing to the loss of stability, and `change` is how far
+    the loss moves each series. The series that shows it most clearly is used.
     """
-    known = with_known_rates(branch)
-    for i, last in enumerate(known[1:], 1):
-        quickest = max(run.rate for run in known[:i])
-        quicker = [run for run in known[:i] if run.rate > _CLEAR_FALL * last.rate]
-        if last.rate > _SLOW * quickest or not quicker:
-            continue
-        ahead, distance = _distance_to_zero(quicker[-1], last), abs(last.forcing - origin)
-        is_far = abs(last.forcing - known[i - 1].forcing) > ahead / 4
-        if is_far and _distance_to_zero(known[i - 1], last) > 2 * ahead:
-            continue  # It has levelled off, as when a slower mode has come into view.
-        error = max(_OFF * ahead, least_error := _LEAST_ERROR * distance)
-        later = [(abs(run.forcing - last.forcing) / ahead, run.rate) for run in known[i + 1 :]]
-        is_outdated = any(
-            way < _SURELY_BEFORE or (way < 1.2 and rate > 0.7 * last.rate) for way, rate in later
-        )
-        if is_outdated and error > least_error:
-            continue  # A later run is nearer, or shows that the rate did not go on falling.
-        passed = [run for run in branch if abs(run.forcing - origin) > distance + ahead + error]
-        if len(passed) < (1 if is_complete else 2):  # An oscillation or a jump may be yet to come.
-            return None
-        size = np.abs(last.level - branch[0].level)
-        clearest = clearest_series(size, last)
-        error += _weather_margin(branch, last, distance, size[clearest], clearest)
-        near, far = last.forcing + np.sign(last.forcing - origin) * (
-            ahead + np.array([-error, error])
-        )
-        is_clear = (
-            min([last.rate, *(rate for way, rate in later if way < 1.5)]) <= _STANDSTILL * quickest
-        )
-        return Loss((near, far), "jump", 0.0, last, passed[0], True, is_clear)
+    series = clearest_series(change, run)
+    position = next(i for i, other in enumerate(branch) if other is run)
+    # A slope to a very near run would be mostly noise, or the steep end of a fold.
+    distant_runs = [
+        other for other in branch[:position] if abs(run.forcing - other.forcing) > distance / 20
+    ]
+    slope = 0.0
+    if distant_runs:
+        slope = min(_slope(distant_runs[0], run)[series], _slope(distant_runs[-1], run)[series])
+    slope = max(slope, _MIN_RESPONSE * change[series] / distance, 1e-300)
+    return float(EXTREME_SIGMAS * run.variability[series] + run.resolution[series]) / slope
+
+
+def _rate_is_linear(runs: list[ConstantRun]) -> bool:
+    """Return whether three runs' rates fit a line at least twice as well as their squares do."""
+    if len(runs) < 3:
+        return False
+    intervals = np.diff([run.forcing for run in runs])
+    rates = np.array([run.rate for run in runs])
+    slopes = np.diff(rates) / intervals
+    slopes_of_square = np.diff(rates**2) / intervals
+    # This compares the relative spreads of the two pairs of slopes, without dividing by zero.
+    spread = np.ptp(slopes) * abs(slopes_of_square.sum())
+    spread_of_square = np.ptp(slopes_of_square) * abs(slopes.sum())
+    return bool(spread < spread_of_square / 2)
+
+
+def _critically_slowed_run(branch: list[ConstantRun], bracket_width: float) -> ConstantRun | None:
+    """Return the last run with a known rate, if that is low and heads for zero near the bracket."""
+    measured = with_known_rates(branch)
+    if not measured:
+        return None
+    has_slowed = measured[-1].rate < SLOWED_RATE * max(run.rate for run in measured)
+    # A linear extrapolation overshoots a fold, so the zero may lie several widths away.
+    if has_slowed and distance_to_zero_rate(branch) < 6 * bracket_width:
+        return measured[-1]
     return None
 
 
-def _weather_margin(
-    branch: list[ConstantRun], run: ConstantRun, distance: float, size: float, series: int
-) -> float:
-    """Return the change of the forcing that would move a series as far as its weather does.
-
-    `distance` is that of the loss from the start, and `size` is how far the loss moves the series.
-    """
-    before = branch[: next(i for i, other in enumerate(branch) if other is run)]
-    earlier = [other for other in before if abs(run.forcing - other.forcing) > distance / 20]
-    slopes = [_slope(other, run)[series] for other in earlier[:1] + earlier[-1:]]
-    slope = max(min(slopes, default=0), _LEAST_RESPONSE * size / distance, 1e-300)
-    return float(_EXCURSION * run.variability[series] + run.resolution[series]) / slope
+def _oscillates_around(run: ConstantRun, settled: ConstantRun, series: int) -> bool:
+    """Return whether one series of `run` oscillates around its level in the `settled` run."""
+    lowest, highest = run.extremes[:, series]
+    return run.outcome is Outcome.OSCILLATES and bool(lowest < settled.level[series] < highest)
 
 
 def _slope(first: ConstantRun, second: ConstantRun) -> Array:
+    """Return the absolute change of each series' level per unit of forcing, between two runs."""
     return np.abs((second.level - first.level) / (second.forcing - first.forcing))
 
 
-def _is_steep(branch: list[ConstantRun], series: int) -> bool:
+def _has_steepened(branch: list[ConstantRun], series: int) -> bool:
     """Return whether the response has steepened at the branch's end, beyond what noise explains."""
     if len(branch) < 3:
         return False
-    before, last = branch[-2:]
-    noise = np.hypot(before.uncertainty, last.uncertainty) / abs(last.forcing - before.forcing)
-    return bool((_slope(before, last) - noise > _STEEP * _slope(branch[0], last))[series])
+    previous, last = branch[-2:]
+    interval = abs(last.forcing - previous.forcing)
+    slope_error = np.hypot(previous.uncertainty, last.uncertainty) / interval
+    least_final_slope = _slope(previous, last) - slope_error
+    return bool(least_final_slope[series] > _FOLD_STEEPENING * _slope(branch[0], last)[series])

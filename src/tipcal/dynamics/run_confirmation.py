@@ -1,4 +1,10 @@
-"""Checking what a search by runs found, with longer runs that each follow a random kick."""
+"""Checking a threshold that `by_runs` has found, with fresh and longer runs.
+
+The forcing is the parameter along which the threshold lies, and the bracket is the interval that
+should contain it. A kick is a temporary random change of the parameters, which disturbs a model
+whose state cannot be set. The model must recover from a kick at a few forcings before the
+threshold, and just short of the bracket. Just beyond the bracket, it must tip.
+"""
 
 import math
 
@@ -7,106 +13,147 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.by_runs import RunSearch
 from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed, Verdict
-from tipcal.dynamics.constant_runs import ConstantRun, Outcome
-from tipcal.dynamics.losses import Loss, clearest_series, with_known_rates
+from tipcal.dynamics.losses import BRACKET_RESOLUTION, Loss, clearest_series, with_known_rates
+from tipcal.dynamics.run_lengths import LONG_RUN_TIMESCALES
+from tipcal.dynamics.run_outcome import ConstantRun, Outcome
 from tipcal.errors import ModelFailure
 
-_POINTS_ON_THE_WAY = 2  # at which the model must recover. Each takes two launches.
-_SHORTEST_RUN = 100  # timescales
-_RETURNED = 0.1  # of the whole response: a run that ends this near its old level has come back
+_INTERMEDIATE_CHECKS = 2
+"""Recovery is checked at this many forcings between the start and the threshold. More would more
+surely catch an instability that the search passed over, but each launches a program twice."""
+_RETURN_TOLERANCE = 0.1
+"""A kicked run has returned if it ends within this fraction of the whole response to the forcing
+from its earlier level. A smaller fraction takes drift for tipping; a larger misses small jumps."""
 
 
 class RunConfirmation:
+    """The check of one search, within a budget of model steps.
+
+    `kick` is a change of the parameters that is known to move the model a little. It may be zero,
+    as the forcing is always kicked too.
+    """
+
     def __init__(self, search: RunSearch, budget: Budget, kick: Array) -> None:
-        """`kick` is a change of the parameters that is known to move the model a little."""
-        self.search, self.runs, self.budget, self.kick = search, search.runs, budget, kick
+        self._search = search
+        self._runs = search.runs
+        self._budget = budget
+        self._kick = kick
 
     def confirm(self) -> Verdict:
-        """Return what fresh runs say of the way to the threshold or the limit, and of its end."""
+        """Return whether fresh runs confirm the search, contradict it, or cannot tell."""
         try:
-            self._require_recovery_on_the_way()
-            if self.search.loss is None:
+            self._require_recovery_before_threshold()
+            if self._search.loss is None:
                 return Verdict(Finding.CONFIRMED)
-            return Verdict(Finding.CONFIRMED, "", self._both_sides(self.search.loss))
-        except NotConfirmed as stop:
-            return stop.verdict
+            return Verdict(Finding.CONFIRMED, "", self._check_both_sides(self._search.loss))
+        except NotConfirmed as objection:
+            return objection.verdict
 
-    def _require_recovery_on_the_way(self) -> None:
-        stable, count = self.search.stable, _POINTS_ON_THE_WAY
-        distances = np.array([abs(run.forcing - self.search.origin) for run in stable])
-        shares = (np.arange(count) + self.runs.generator.uniform(size=count)) / count
-        chosen = set(np.abs(distances - 0.8 * distances[-1] * shares[:, None]).argmin(axis=1))
-        if self.search.loss is None:
-            chosen.add(len(stable) - 1)
-        allowed = _RETURNED * np.ptp([run.level for run in stable], axis=0)
-        for run in (stable[i] for i in sorted(chosen)):
-            again = self._settled_after_kick(run, run.forcing, distances[-1] / 100)
-            if (
-                np.abs(again.level - run.level) > run.uncertainty + again.uncertainty + allowed
-            ).any():
-                raise _contradicted(run.forcing, "did not return after a small disturbance")
+    def _require_recovery_before_threshold(self) -> None:
+        """Raise `NotConfirmed` unless a sample of the stable runs return after a kick."""
+        stable_runs = self._search.stable_runs
+        tolerance = _RETURN_TOLERANCE * np.ptp([run.level for run in stable_runs], axis=0)
+        kick_size = BRACKET_RESOLUTION * abs(stable_runs[-1].forcing - self._search.origin)
+        for run in self._sample_stable_runs():
+            repeat = self._settle_after_kick(run, run.forcing, kick_size)
+            allowed = run.uncertainty + repeat.uncertainty + tolerance
+            if (np.abs(repeat.level - run.level) > allowed).any():
+                raise _contradiction(run.forcing, "did not return after a small disturbance")
 
-    def _both_sides(self, loss: Loss) -> tuple[float, float]:
-        """Return the forcings, half a bracket's width to either side, at which runs have agreed."""
-        (near, far), which = loss.bracket, self.search.question.which
-        margin, as_read = (far - near) / 2, self.runs.simulator.as_read
-        short, beyond = as_read(which, near - margin), as_read(which, far + margin)
-        # Only a long kick shows the rate of a recovery above the weather.
-        kick_size = abs(near - self.search.origin) / 5 if loss.is_standstill else abs(margin)
-        recovered = self._settled_after_kick(loss.before, short, kick_size)
-        if _has_jumped(recovered, loss):
-            raise _contradicted(short, "tipped already")
-        tipped = self._run(recovered, beyond)
-        if loss.is_standstill:
-            agrees = tipped.outcome is Outcome.SETTLED and self._is_slow(recovered)
+    def _sample_stable_runs(self) -> list[ConstantRun]:
+        """Return a stratified random sample of the stable runs, with the last if none tipped."""
+        stable_runs = self._search.stable_runs
+        distances = np.array([abs(run.forcing - self._search.origin) for run in stable_runs])
+        count = _INTERMEDIATE_CHECKS
+        fractions = (np.arange(count) + self._runs.generator.uniform(size=count)) / count
+        # The last fifth is left out, as even a small kick may tip a model so near its threshold.
+        targets = 0.8 * distances[-1] * fractions
+        indices = {int(np.abs(distances - target).argmin()) for target in targets}
+        if self._search.loss is None:
+            indices.add(len(stable_runs) - 1)
+        return [stable_runs[index] for index in sorted(indices)]
+
+    def _check_both_sides(self, loss: Loss) -> tuple[float, float]:
+        """Return the forcings, half a bracket's width outside each end, at which runs agreed.
+
+        Raises `NotConfirmed` if they did not.
+        """
+        near_end, far_end = loss.bracket
+        margin = (far_end - near_end) / 2
+        forcing_index = self._search.problem.which
+        forcing_before = self._runs.simulator.as_read(forcing_index, near_end - margin)
+        forcing_beyond = self._runs.simulator.as_read(forcing_index, far_end + margin)
+        # Without a jump, the evidence is a slow recovery, which only a large kick lifts above the
+        # model's internal variability.
+        kick_size = abs(near_end - self._search.origin) / 5 if loss.is_continuous else abs(margin)
+
+        run_before = self._settle_after_kick(loss.before, forcing_before, kick_size)
+        if _has_jumped(run_before, loss):
+            raise _contradiction(forcing_before, "had already tipped")
+        run_beyond = self._decided_run(run_before, forcing_beyond)
+        if loss.is_continuous:
+            agrees = run_beyond.outcome is Outcome.SETTLED and self._recovers_slowly(run_before)
         else:
-            agrees = tipped.outcome is not Outcome.SETTLED or _has_jumped(tipped, loss)
+            agrees = run_beyond.outcome is not Outcome.SETTLED or _has_jumped(run_beyond, loss)
         if not agrees:
-            raise _contradicted(beyond, "did not do what the search had seen")
-        return short, beyond
+            raise _contradiction(forcing_beyond, "did not lose stability as it had in the search")
+        return forcing_before, forcing_beyond
 
-    def _is_slow(self, run: ConstantRun) -> bool:
+    def _recovers_slowly(self, run: ConstantRun) -> bool:
+        """Return whether a run's recovery rate is below a quarter of the fastest in the search."""
         if math.isnan(run.rate):
             reason = f"its variability hid the recovery from a kick at {run.forcing:.5g}"
             raise NotConfirmed(Finding.UNDECIDED, reason)
-        return run.rate < max(other.rate for other in with_known_rates(self.search.stable)) / 4
+        fastest_rate = max(other.rate for other in with_known_rates(self._search.stable_runs))
+        return run.rate < fastest_rate / 4
 
-    def _settled_after_kick(self, origin: ConstantRun, forcing: float, size: float) -> ConstantRun:
-        """Return a run at `forcing`, after that was moved by up to `size` towards its start."""
-        question, changes = self.search.question, self.kick.copy()
-        back = math.copysign(size, self.search.origin - question.limit)
-        room = abs(forcing - self.search.origin)  # The model may not be defined before its start.
-        changes[question.which] = back if room > size else -back
-        changes *= self.runs.generator.uniform(0.5, 1, len(changes))
-        changes[question.which] += forcing - origin.forcing
+    def _settle_after_kick(
+        self, previous: ConstantRun, forcing: float, kick_size: float
+    ) -> ConstantRun:
+        """Return a settled run at `forcing` that follows a kick, or raise `NotConfirmed`.
+
+        The kick starts from the end of `previous`. It moves the forcing by up to `kick_size`
+        towards the start, unless that would pass the start, where the model may not be defined.
+        """
+        problem = self._search.problem
+        towards_start = math.copysign(kick_size, self._search.origin - problem.limit)
+        has_room = abs(forcing - self._search.origin) > kick_size
+        changes = self._kick.copy()
+        changes[problem.which] = towards_start if has_room else -towards_start
+        changes *= self._runs.generator.uniform(0.5, 1, len(changes))
+        changes[problem.which] += forcing - previous.forcing
         try:
-            run = self._run(self.runs.kicked(origin, changes), forcing)
+            run = self._decided_run(self._runs.kicked(previous, changes), forcing)
         except ModelFailure as failure:
             raise NotConfirmed(Finding.UNDECIDED, f"at {forcing:.5g} {failure}") from None
         if run.outcome is not Outcome.SETTLED:
-            raise _contradicted(forcing, "did not recover from a small disturbance")
+            raise _contradiction(forcing, "did not recover from a small disturbance")
         return run
 
-    def _run(self, origin: ConstantRun, forcing: float) -> ConstantRun:
-        """Return a run that has shown something, or end the confirmation."""
-        least, most = _SHORTEST_RUN * self.runs.timescale, self.budget.left
-        if least > most:
-            raise self.budget.exhausted()
-        run = self.runs.run(origin, forcing, least, most)
+    def _decided_run(self, previous: ConstantRun, forcing: float) -> ConstantRun:
+        """Return a long run that has settled, oscillates or fails, or raise `NotConfirmed`."""
+        min_steps = LONG_RUN_TIMESCALES * self._runs.timescale
+        affordable_steps = self._budget.left
+        if min_steps > affordable_steps:
+            raise self._budget.exhausted()
+        run = self._runs.run(previous, forcing, min_steps, affordable_steps)
         if run.outcome is not Outcome.UNDECIDED:
             return run
-        if most < self.runs.longest:
-            raise self.budget.exhausted()
+        if affordable_steps < self._runs.max_steps:
+            raise self._budget.exhausted()
         reason = f"a run at {forcing:.5g} neither settled nor plainly tipped"
         raise NotConfirmed(Finding.UNDECIDED, reason)
 
 
 def _has_jumped(run: ConstantRun, loss: Loss) -> bool:
-    """Return whether a run has ended nearer to where the model landed than to where it had been."""
+    """Return whether a run has ended nearer to the equilibrium after a jump than to that before."""
     series = clearest_series(np.abs(loss.after.level - loss.before.level), loss.before)
-    to_before, to_after = (abs(run.level - end.level)[series] for end in (loss.before, loss.after))
-    return loss.has_landed and bool(to_after < to_before)
+    distance_to_before = abs(run.level[series] - loss.before.level[series])
+    distance_to_after = abs(run.level[series] - loss.after.level[series])
+    return loss.has_landed and bool(distance_to_after < distance_to_before)
 
 
-def _contradicted(forcing: float, what: str) -> NotConfirmed:
-    return NotConfirmed(Finding.CONTRADICTED, f"in a fresh run at {forcing:.5g}, the model {what}")
+def _contradiction(forcing: float, behaviour: str) -> NotConfirmed:
+    """Return the exception for a run whose `behaviour` contradicts the search."""
+    reason = f"in a fresh run at {forcing:.5g}, the model {behaviour}"
+    return NotConfirmed(Finding.CONTRADICTED, reason)

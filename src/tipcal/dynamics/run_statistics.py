@@ -1,4 +1,8 @@
-"""Simple measures of a run's series, which make no model of it and so are hard to mislead."""
+"""Simple statistics of a run's time series: trend, frequency, recovery rate and rounding.
+
+They fit no dynamical model, so noise and nonlinearity mislead them less than they would a fit.
+A row is one sample in time.
+"""
 
 import math
 
@@ -6,72 +10,94 @@ import numpy as np
 
 from tipcal.arrays import Array
 
-_DECAY = 4  # the factor by which a departure falls while its rate is measured
-_QUICKEST = 2.0  # e-foldings in a row: a quicker recovery cannot be read from the rows
+_MEASURED_DECAY = 4
+"""A recovery rate is measured while the departure from equilibrium falls by this factor. A larger
+factor averages out more noise, but needs a larger departure, which is less linear."""
+_MAX_RATE = 2.0
+"""Recovery rates are capped at this value per row. A faster decay passes through the measured
+range between two rows, so its rate cannot be read."""
 
 
 def linear_trend(series: Array) -> tuple[Array, Array]:
-    """Return the change of a straight line over each of (series, row), and the residuals."""
+    """Return each series' change along its least-squares line, and the residuals from that line.
+
+    `series` and the residuals have the shape (series, row). The change is from first row to last.
+    """
     times = np.linspace(-0.5, 0.5, series.shape[1])
     anomalies = series - series.mean(axis=1, keepdims=True)
     change = anomalies @ times / (times @ times)
     return change, anomalies - np.outer(change, times)
 
 
-def crossing_times(values: Array, band: float) -> Array:
-    """Return the rows, with fractions, at which `values` pass zero on their way across ±`band`."""
-    outside = np.flatnonzero(np.abs(values) > band)
-    turns = np.flatnonzero(np.diff(values[outside] > 0))
-    before, after = outside[turns], outside[turns + 1]
-    return before + (after - before) * values[before] / (values[before] - values[after])
+def crossing_times(series: Array, band: float) -> Array:
+    """Return the fractional rows at which a series crosses zero on its way through ±`band`."""
+    outside = np.flatnonzero(np.abs(series) > band)
+    sign_changes = np.flatnonzero(np.diff(series[outside] > 0))
+    before = outside[sign_changes]
+    after = outside[sign_changes + 1]
+    return before + (after - before) * series[before] / (series[before] - series[after])
 
 
-def angular_frequency_of(values: Array, band: float) -> float:
-    """Return the radians per row of swings about zero beyond ±`band`; 0 without a whole cycle."""
-    times = crossing_times(values, band)
+def angular_frequency_of(series: Array, band: float) -> float:
+    """Return the angular frequency of an oscillation about zero, in radians per row.
+
+    Only excursions beyond ±`band` count, and the result is 0 if they make no whole cycle. It is
+    exactly π if the sign alternates from row to row.
+    """
+    times = crossing_times(series, band)
     if len(times) < 3:
         return 0.0
     periods = times[2:] - times[:-2]
-    usual = np.median(periods)  # As swings fade, some fall short of the band.
-    period = periods[np.abs(periods - usual) <= usual / 2 + np.abs(periods - usual).min()].mean()
+    # A decaying oscillation sometimes fails to leave the band, which gives outlying periods.
+    median = np.median(periods)
+    deviations = np.abs(periods - median)
+    period = periods[deviations <= median / 2 + deviations.min()].mean()
     return math.pi if period < 2.01 else math.tau / period
 
 
-def recurrence(values: Array) -> float:
-    """Return the highest autocorrelation past its first zero: near 1 for a cycle, 0 for weather."""
-    power = np.abs(np.fft.rfft(values - values.mean(), 2 * len(values))) ** 2
-    correlation = np.fft.irfft(power)[: len(values) // 2]
-    return float(correlation[int(np.argmax(correlation < 0)) :].max() / correlation[0])
+def periodicity(series: Array) -> float:
+    """Return the highest autocorrelation past its first zero: near 1 for a cycle, 0 for noise."""
+    power = np.abs(np.fft.rfft(series - series.mean(), 2 * len(series))) ** 2
+    autocovariance = np.fft.irfft(power)[: len(series) // 2]
+    first_negative = int(np.argmax(autocovariance < 0))
+    return float(autocovariance[first_negative:].max() / autocovariance[0])
 
 
-def recovery_rate(values: Array, floor: float) -> float:
-    """Return the e-foldings per row with which a recovery's envelope comes down to `floor`.
+def recovery_rate(series: Array, noise_floor: float) -> float:
+    """Return the exponential rate, per row, at which a series' envelope falls to `noise_floor`.
 
-    It is NaN unless the recovery began far above the floor, so that its tail is about linear.
-    Differences over a quarter of the run are used, as they need no estimate of the limit.
+    The result is NaN unless the envelope reaches the floor, and began so far above it that the
+    measured tail is about linear. The envelope is that of differences over a quarter of the run,
+    which need no estimate of the limit.
     """
-    lag = len(values) // 4
-    envelope = np.maximum.accumulate(np.abs(values[lag:] - values[:-lag])[::-1])[::-1]
-    if not envelope[0] > _DECAY**2 * floor > 0 or envelope[-1] > floor:
+    lag = len(series) // 4
+    differences = np.abs(series[lag:] - series[:-lag])
+    envelope = np.maximum.accumulate(differences[::-1])[::-1]
+    starts_far_above = envelope[0] > _MEASURED_DECAY**2 * noise_floor > 0
+    if not starts_far_above or envelope[-1] > noise_floor:
         return math.nan
-    logarithms = -np.log(np.maximum(envelope, floor * 1e-9))
-    high, low = np.interp(-np.log([_DECAY * floor, floor]), logarithms, np.arange(len(envelope)))
-    return min(math.log(_DECAY) / max(low - high, 1e-9), _QUICKEST)
+    tiny = 1e-9  # This guards against the logarithm of zero, and against division by zero.
+    log_decay = -np.log(np.maximum(envelope, noise_floor * tiny))
+    measured_range = -np.log([_MEASURED_DECAY * noise_floor, noise_floor])
+    first_row, last_row = np.interp(measured_range, log_decay, np.arange(len(envelope)))
+    return min(math.log(_MEASURED_DECAY) / max(last_row - first_row, tiny), _MAX_RATE)
 
 
-def decimal_resolution(series: Array, sizes: Array) -> Array:
-    """Return the last decimal place that each of (series, row) uses; 0 beyond seven digits.
+def decimal_resolution(series: Array, magnitudes: Array) -> Array:
+    """Return the unit of the last decimal digit that each of (series, row) was written with.
 
-    Only values of the order of `sizes` count, as smaller ones may be written to more places.
+    The result is 0 for a series with more than seven digits. Values of a lower order than the
+    series' entry in `magnitudes` are ignored, as they may be written to more decimal places.
     """
     resolution = np.zeros(len(series))
-    for i in np.flatnonzero(sizes > 1e-290):
-        order = 10.0 ** math.floor(math.log10(sizes[i]))
-        values = series[i, np.abs(series[i]) >= min(order, sizes[i])]
-        # A series that hardly moves may stand at a round number by chance.
-        first = 0 if len(np.unique(values)) > 4 else 2
-        for unit in order / 10.0 ** np.arange(first, 7):
-            if np.abs(values / unit - np.round(values / unit)).max() < 1e-3:
+    for i in np.flatnonzero(magnitudes > 1e-290):  # Below that, the units would underflow.
+        leading_unit = 10.0 ** math.floor(math.log10(magnitudes[i]))
+        samples = series[i, np.abs(series[i]) >= min(leading_unit, magnitudes[i])]
+        # A series with few distinct values may be round by chance, so assume three digits or more.
+        min_decimals = 0 if len(np.unique(samples)) > 4 else 2
+        for unit in leading_unit / 10.0 ** np.arange(min_decimals, 7):
+            multiples = samples / unit
+            if np.abs(multiples - np.round(multiples)).max() < 1e-3:
                 resolution[i] = unit
                 break
     return resolution
