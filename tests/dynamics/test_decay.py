@@ -1,3 +1,5 @@
+"""Vector fitting must recover the modes and the limit of series that are made from them."""
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,8 @@ from tipcal.dynamics.decay import VectorFitter
 @pytest.mark.parametrize("seed", range(6))
 def test_modes_and_limit_are_found_in_a_rounded_series(seed):
     generator = np.random.default_rng(seed)
-    slow, limit = 10 ** generator.uniform(-3, -2), generator.uniform(-20, 20)
+    slow = 10 ** generator.uniform(-3, -2)
+    limit = generator.uniform(-20, 20)
     quick = slow * (generator.uniform(5, 20) + 1j * generator.uniform(10, 30))
     rows = np.arange(round(2.5 / slow))
     series = limit + np.exp(-slow * rows) + 0.7 * np.exp(-quick * rows).real

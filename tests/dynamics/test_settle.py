@@ -1,3 +1,5 @@
+"""Running a model to its equilibrium: where it ends, what it costs, and how it gives up."""
+
 import numpy as np
 import pytest
 import toys
@@ -12,18 +14,19 @@ def test_extrapolation_ends_where_plain_stepping_does_for_a_fraction_of_the_step
     study, simulator, equilibrium = toys.at_rest(
         "five_box", parameters=["gamma", "eta", "K_N", "K_S"]
     )
-    generator, costs = np.random.default_rng(0), np.zeros(2)
+    generator = np.random.default_rng(0)
+    costs = np.zeros(2)
     for _ in range(25):
         values = equilibrium.values.copy()
         values[study.free] *= np.exp(generator.uniform(-2, 0.5, 4))
         truth = simulator.advance(equilibrium.state, values, 3 * 10**6)[1]
         for i, extrapolate in enumerate((True, False)):
             simulator.steps = 0
-            found = settle(
+            settled = settle(
                 simulator, equilibrium.state, values, Equilibration(extrapolate=extrapolate), 815
             )
             costs[i] += simulator.steps
-            np.testing.assert_allclose(found.outputs, truth, atol=1e-4)
+            np.testing.assert_allclose(settled.outputs, truth, atol=1e-4)
     assert costs[0] < costs[1] / 3
 
 
@@ -35,6 +38,23 @@ def test_a_jump_never_crosses_a_barrier():
                 simulator, np.array([float(start)]), equilibrium.values, Equilibration(), timescale
             )
             assert end.state[0] == pytest.approx(np.sign(start), abs=1e-6)
+
+
+def test_a_jump_after_which_the_model_fails_is_undone():
+    failures = []
+
+    def step(x, p):
+        """Decay towards 0, where the model is undefined, but stop at 0.002."""
+        if x[0] < 1e-3:
+            failures.append(x[0])
+            return (np.nan,)
+        return (max(p.a * x[0], 2e-3),)
+
+    model = tipcal.Model(
+        toys.uncompilable(step), dt=1, state=[1.0], parameters={"a": 0.98}, noise=1e-6
+    )
+    _, _, equilibrium = toys.at_rest(model)
+    assert failures and equilibrium.state[0] == 2e-3
 
 
 def _lorenz(x, p):

@@ -1,3 +1,5 @@
+"""Which of several jumps is the threshold, with and without a level of `collapse`."""
+
 import math
 
 import numpy as np
@@ -9,12 +11,12 @@ import tipcal
 
 
 def steps(x, p):
-    """Its level is H, and jumps up by 0.1 at H = 1, by 0.2 at 1.4 and by 3 at 1.7."""
+    """Return dx/dt of a model that jumps up by 0.1 at H = 1, by 0.2 at 1.4 and by 3 at 1.7."""
     return p.H + 0.1 * (x > 1) + 0.2 * (x > 1.5) + 3 * (x > 2) - p.a * x
 
 
 def waves(x, p):
-    """It folds every π / 2 of H."""
+    """Return dx/dt of a model that has a fold at every π / 2 of H."""
     return p.H - p.a * x - np.sin(4 * x) / 2
 
 
@@ -23,37 +25,37 @@ FIRST_FOLD = math.pi / 6 + 3**0.5 / 4
 
 @pytest.mark.parametrize("limit", [1.8, 3, 40])
 def test_the_first_jump_is_the_threshold_whatever_the_limit_and_all_are_listed(limit):
-    found = toys.threshold_of(steps, [0], limit)
-    assert found["threshold_bracket"][0] < 1 < found["threshold_bracket"][1]
-    listed = [(jump["at"], jump["size"]) for jump in found["threshold_jumps"]]
+    result = toys.threshold_of(steps, [0], limit)
+    assert result["threshold_bracket"][0] < 1 < result["threshold_bracket"][1]
+    listed = [(jump["at"], jump["size"]) for jump in result["threshold_jumps"]]
     np.testing.assert_allclose(listed, [(1, 0.1), (1.4, 0.2), (1.7, 3)], atol=3e-3)
-    assert any("Say which counts with `collapse`" in text for text in found["warnings"])
+    assert any("Say which counts with `collapse`" in text for text in result["warnings"])
 
 
 @pytest.mark.parametrize("limit", [1.8, 40])
 def test_collapse_says_which_jump_counts(limit):
-    found = toys.threshold_of(steps, [0], limit, collapse={"x0": {"above": 4}})
-    assert found["threshold"] == pytest.approx(1.7, 2e-3) and found["threshold_confirmed"]
-    assert found["return_threshold"] == pytest.approx(-1.3, abs=0.01)
+    result = toys.threshold_of(steps, [0], limit, collapse={"x0": {"above": 4}})
+    assert result["threshold"] == pytest.approx(1.7, 2e-3) and result["threshold_confirmed"]
+    assert result["return_threshold"] == pytest.approx(-1.3, abs=0.01)
 
 
-def test_so_it_does_for_a_program(tmp_path):
+def test_collapse_says_which_jump_counts_in_a_program(tmp_path):
     rhs = {"x": "F + 0.1 * (x > 1) + 3 * (x > 2) - a * x"}
     model = programs.program(tmp_path, rhs, [0.1], {"a": 1.0, "F": 0.0}, dt=0.3, digits=".7g")
     settings = {"method": "auto", "pulse": {"parameter": "F"}, "collapse": {"x": {"above": 4}}}
     along = {"parameter": "F", "limit": 3}
-    found = toys.calibrate(model, ["a"], iterations=0, threshold=along, **settings)[1]["before"]
-    assert found["threshold_bracket"][0] < 1.9 < found["threshold_bracket"][1]
-    assert [jump["at"] for jump in found["threshold_jumps"]] == pytest.approx([1, 1.9], 0.01)
+    result = toys.calibrate(model, ["a"], iterations=0, threshold=along, **settings)[1]["before"]
+    assert result["threshold_bracket"][0] < 1.9 < result["threshold_bracket"][1]
+    assert [jump["at"] for jump in result["threshold_jumps"]] == pytest.approx([1, 1.9], 0.01)
 
 
-def test_and_for_a_smooth_model_and_its_search():
+def test_collapse_says_which_fold_counts_in_a_smooth_model_and_its_calibration():
     collapse = {"x0": {"above": 2.5}}
-    found = toys.threshold_of(waves, [0], 5, collapse=collapse)
-    assert (found["threshold_kind"], found["threshold_confirmed"]) == ("fold", True)
+    result = toys.threshold_of(waves, [0], 5, collapse=collapse)
+    assert (result["threshold_kind"], result["threshold_confirmed"]) == ("fold", True)
     folds = FIRST_FOLD + math.pi / 2 * np.arange(3)
-    assert found["threshold"] == pytest.approx(folds[1], 1e-5)
-    assert [jump["at"] for jump in found["threshold_jumps"]] == pytest.approx(folds, 1e-5)
+    assert result["threshold"] == pytest.approx(folds[1], 1e-5)
+    assert [jump["at"] for jump in result["threshold_jumps"]] == pytest.approx(folds, 1e-5)
 
     parameters = {"a": 1.0, "H": 0.0}
     model = tipcal.Model(
@@ -68,11 +70,11 @@ def test_and_for_a_smooth_model_and_its_search():
 
 @pytest.mark.parametrize("rhs", [steps, waves])
 @pytest.mark.parametrize(
-    ("level", "kind", "said"),
+    ("level", "kind", "phrase"),
     [(0.3, "none", "gradually"), (99, "none", "nor any later jump"), (-1, "unknown", "the start")],
 )
-def test_a_level_that_no_jump_passes(rhs, level, kind, said):
-    found = toys.threshold_of(rhs, [0], 3, collapse={"x0": {"above": level}})
-    assert (found["threshold"], found["threshold_kind"]) == (None, kind)
-    assert kind != "unknown" or found["threshold_sought_to"] == 0
-    assert any(said in text for text in found["warnings"])
+def test_a_level_that_no_jump_passes(rhs, level, kind, phrase):
+    result = toys.threshold_of(rhs, [0], 3, collapse={"x0": {"above": level}})
+    assert (result["threshold"], result["threshold_kind"]) == (None, kind)
+    assert kind != "unknown" or result["threshold_sought_to"] == 0
+    assert any(phrase in text for text in result["warnings"])
