@@ -1,4 +1,8 @@
-"""What can be wrong with the observables that a study has chosen."""
+"""Checks and messages for observables from which stability cannot be measured well.
+
+The observables are the model outputs whose recovery from disturbances is tuned. That recovery is
+measured by λ, the leading eigenvalue of their first-order vector autoregressive model, VAR(1).
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,36 +18,51 @@ from tipcal.statistics.var import DegenerateObservables
 
 ALTERNATES = (
     "The leading eigenvalue is negative, and its modulus is what is reported: the observables "
-    "swing back and forth from step to step. In a model of continuous time, dt is too long."
+    "alternate about their means from step to step. In a model of continuous time, dt is too long."
 )
+
+_MAX_ROUNDING_SHARE = 0.02
+"""Rounding may cause this share of the variance of an observable's increments, and biases 1 − λ by
+about as much. A smaller share would refuse more programs for printing too few digits."""
 
 
 def require_digits(study: Experiment[Any], series: Array) -> None:
-    """Rounding of a program's output looks like quick noise, and so like quick recovery."""
+    """Raise a ConfigError if an external program rounds an observable too coarsely.
+
+    `series` is a noisy run, as (step, observable). Rounding errors look like white noise, and so
+    like quick recovery.
+    """
+    if study.model.state:  # Only a Python model has a visible state, and it prints no numbers.
+        return
     for name, values in zip(study.observables, series.T, strict=False):
-        gaps = np.diff(np.unique(values))
-        if (
-            not study.model.state
-            and gaps.size
-            and gaps.min() ** 2 / 6 > 0.02 * np.diff(values).var()
-        ):
+        spacings = np.diff(np.unique(values))
+        if not spacings.size:
+            continue
+        resolution = spacings.min()
+        # An increment holds two rounding errors, each with the variance resolution² / 12.
+        if resolution**2 / 6 > _MAX_ROUNDING_SHARE * np.diff(values).var():
             raise study.error(
                 "model",
-                f"{name} is rounded to about {gaps.min():.1g}, too coarsely for its fluctuations "
+                f"{name} is rounded to about {resolution:.1g}, too coarsely for its fluctuations "
                 f"of {values.std():.1g}: its recovery would seem too quick. Write more digits, or "
                 "add more noise.",
             )
 
 
 def alternates(study: Experiment[Any], matrix: Array) -> bool:
-    """Whether the leading mode changes sign from step to step. From season to season it may."""
+    """Return whether the leading mode of a VAR(1) `matrix` changes sign from step to step.
+
+    A seasonal model is exempt: its step is a whole cycle, within which a mode may well change sign.
+    """
     if isinstance(study.model, Model) and study.model.seasons:
         return False
-    values = np.linalg.eigvals(matrix)
-    return bool(values[np.abs(values).argmax()].real < -0.1)
+    eigenvalues = np.linalg.eigvals(matrix)
+    leading = eigenvalues[np.abs(eigenvalues).argmax()]
+    return bool(leading.real < -0.1)  # Nearer to zero, the sign may be a sampling error.
 
 
 def explain(study: Experiment[Any], problem: DegenerateObservables) -> str:
+    """Return a message that names the constant or collinear observables, and says what to do."""
     names = ", ".join(study.observables[i] for i in problem.which)
     if problem.still:
         return (
@@ -52,23 +71,31 @@ def explain(study: Experiment[Any], problem: DegenerateObservables) -> str:
         )
     return (
         f"{names} are collinear: one of them follows from the others, as when a total is "
-        "conserved. Leave one out of `observables`; it can still be held"
+        "conserved. Leave one out of `observables`; it can still be listed under `hold`"
     )
 
 
 @contextmanager
 def refusing_degenerate(study: Experiment[Any]) -> Iterator[None]:
-    """At the start, observables without information are a mistake in the settings."""
+    """Return a context in which constant or collinear observables raise a ConfigError.
+
+    It is meant for the starting model, where such observables are a mistake in the settings.
+    """
     try:
         yield
     except DegenerateObservables as problem:
         raise study.error("observables", f"{explain(study, problem)}.") from None
 
 
-def describe_means(study: Experiment[Any], eigenvalue: float, if_means: float) -> str:
-    times = [recovery_time(value, study.model.dt) for value in (if_means, eigenvalue)]
+def describe_means(study: Experiment[Any], eigenvalue: float, eigenvalue_if_means: float) -> str:
+    """Return a warning that a program seems to write time means, though it was not declared to.
+
+    `eigenvalue` is λ if the rows of its output are snapshots, as has been assumed.
+    """
+    timescale = recovery_time(eigenvalue, study.model.dt)
+    timescale_if_means = recovery_time(eigenvalue_if_means, study.model.dt)
     return (
         f"{study.observables[0]} behaves as if each row were a mean over dt. If so, the timescale "
-        f"is {times[0]:.3g} and not {times[1]:.3g}: give the Executable "
+        f"is {timescale_if_means:.3g} and not {timescale:.3g}: give the Executable "
         '`sampling="mean"`. If not, say `sampling="snapshot"`.'
     )

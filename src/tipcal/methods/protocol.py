@@ -1,9 +1,18 @@
-"""What a method is. docs/development.md shows how to add one."""
+"""The interface that every method implements, and the types that it returns.
+
+A study (one calibration of one model) searches for parameters at which the model is more or less
+stable. Its method measures that stability, usually as λ, the leading eigenvalue of a first-order
+vector autoregressive model, VAR(1), of the observables. Each iteration of the search has seven
+stages. A stage calls the method, and stores the result as a record (a dataclass that is saved as a
+netCDF file). docs/development.md lists the stages, and shows how to add a method.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import StudySettings
@@ -26,96 +35,130 @@ from tipcal.search.context import Context, SearchMethod
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.simulator import Simulator
 
-TYPICAL_ITERATIONS, TYPICAL_SLOWDOWN = 8, 3  # for estimates
+# These two guesses enter only the estimate of a study's cost that `tipcal check` prints.
+TYPICAL_ITERATIONS = 8
+"""A search is assumed to end after this many iterations."""
+TYPICAL_SLOWDOWN = 3
+"""A model that is being destabilized is assumed to recover this many times more slowly than at
+the start."""
 
 
 @dataclass(frozen=True)
 class StabilityEstimate:
-    """A point's stability."""
+    """The measured stability of one equilibrium."""
 
     eigenvalue: float
+    """λ, the largest modulus of an eigenvalue of `matrix`."""
     error: float
+    """The standard error of λ."""
     matrix: Array
-    """Of the observables' VAR(1) model."""
+    """The matrix of the observables' VAR(1) model."""
     stds: Array
+    """The standard deviations under noise of the tracked observables (those that are tuned or
+    held). They are NaN if the method does not measure them."""
     noise_can_tip: bool
+    """Whether a rare fluctuation of the model's noise would take it to another equilibrium."""
     mode: Mode | None = None
     """The slowest mode, if the method measures that."""
     notice: str = ""
+    """Warnings for the user, one to a line."""
     covariance: Autocovariance | None = None
-    """Of the observables that have records."""
+    """The model's autocovariance of the observables for which there are observed time series."""
 
 
 @dataclass(frozen=True)
 class CheckResult:
-    """A point, measured in a way that the search did not use."""
+    """The final check's measurement of an equilibrium, from runs that the search did not use."""
 
     stability: StabilityEstimate
     means: Array
-    """Under noise, as (replicate, observable)."""
+    """The means under noise, as (replicate run, observable). They are NaN if no noise is used."""
     series: Array
-    """The first observable, as (run, step)."""
+    """Time series of the first observable for the report, as (run, step)."""
     noise_factor: float
+    """The factor by which the model's noise was multiplied in these runs."""
     mean_error: Array | None = None
-    """Of the point's means, if they were extrapolated."""
+    """The error of each observable's equilibrium value, if that was extrapolated from a run."""
+
+    @staticmethod
+    def without_noise(
+        stability: StabilityEstimate, series: Array, mean_error: Array | None = None
+    ) -> "CheckResult":
+        """Return the result of a check that made no noisy runs."""
+        # Two replicates are the fewest of which a standard error can be taken.
+        unknown_means = np.full((2, len(stability.stds)), np.nan)
+        return CheckResult(stability, unknown_means, series, 0.0, mean_error)
 
 
 @dataclass(frozen=True)
 class Cost:
+    """An amount of work: time steps of the model, and launches of an external program."""
+
     steps: float = 0.0
     launches: float = 0.0
 
     @staticmethod
     def of(simulator: Simulator) -> "Cost":
+        """Return the work that `simulator` has done so far."""
         return Cost(simulator.steps, simulator.launches or 0)
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(self.steps + other.steps, self.launches + other.launches)
 
     def __sub__(self, other: "Cost") -> "Cost":
-        return self + other * -1
+        return Cost(self.steps - other.steps, self.launches - other.launches)
 
-    def __mul__(self, times: float) -> "Cost":
-        return Cost(times * self.steps, times * self.launches)
+    def __mul__(self, factor: float) -> "Cost":
+        return Cost(factor * self.steps, factor * self.launches)
 
 
 @dataclass(frozen=True)
 class Preview:
-    """A brief look at the starting model."""
+    """A quick measurement of the starting model, with a rough forecast of the study's cost."""
 
     stability: StabilityEstimate
     whole: Cost
-    """What the study will take from here, roughly."""
+    """The cost of the study, once the model has reached its first equilibrium."""
     each: Cost = Cost()
-    """And one of its iterations."""
+    """The cost of one iteration."""
     note: str = ""
+    """A remark on the method, such as which one `method: auto` has chosen and why."""
     disturbance: Array | float = 0.0
-    """As `Method.disturbance` gives it."""
+    """The change of the parameters that `Method.disturbance` returns for the starting model."""
 
 
 def one_for_each_parameter(study: Study) -> list[str]:
-    """Names of jobs. They are numbered, because `k` and `K` would be one file on some systems."""
+    """Return a job name for each parameter that the study tunes.
+
+    The names are numbered, because `k` and `K` would be one file on some file systems.
+    """
     return [f"{i + 1:03d}_{name}" for i, name in enumerate(study.parameters)]
 
 
 class Method(SearchMethod):
-    """A way to measure a model's stability, and how that depends on its parameters.
+    """A procedure that measures a model's stability, and how that depends on its parameters.
 
-    The stages call the functions below. Those that the search calls are in `SearchMethod`.
+    Stages 2 to 6 call the functions below. Stages 1 and 7, which find the equilibrium and choose
+    the next parameters, call those of `SearchMethod`.
     """
 
     settings: ClassVar[type[StudySettings]] = StudySettings
+    """The class of the study's settings. A method with config keys of its own subclasses it."""
     keys: ClassVar[dict[str, str]] = {}
-    """The keys that `settings` adds to a study, each with the first stage that depends on it."""
+    """The first stage that depends on a config key, for each key that this method adds or needs
+    earlier than others do. A change of the key makes that stage and all later ones run again."""
     finds_modes = False
-    """It finds the slowest mode from the observables alone."""
+    """Whether the method finds the slowest mode from the observables, without the model's state."""
 
     def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> "Method":
-        """Return the method that does the work, given the `latest` measurement if there is one."""
+        """Return the method that does the work, given the `latest` measurement if there is one.
+
+        Only `method: auto` returns another method than itself.
+        """
         return self
 
     def start(self, study: Study, simulator: Simulator) -> Equilibrium:
-        """Try the model, and return the equilibrium that it reaches from its own starting state."""
+        """Return the equilibrium that the model reaches from its initial state."""
         return settle_start(study, simulator)
 
     def linearisation(self, context: Context) -> Linearisation | None:
@@ -124,50 +167,54 @@ class Method(SearchMethod):
 
     @abstractmethod
     def run_fixed(self, context: Context) -> FixedRunRecord:
-        """Stage 2: all the model steps that `measure` needs."""
+        """Return the runs at fixed parameters that `measure` needs (stage 2)."""
 
     @abstractmethod
     def measure(self, context: Context) -> tuple[Point, VarModel | None]:
-        """Stage 3: the stability at this iteration's equilibrium."""
+        """Return the equilibrium with its stability, and any fitted VAR(1) model (stage 3)."""
 
     @abstractmethod
     def calibrate(self, context: Context, space: ParameterSpace) -> NoiseRecord:
-        """Stage 4: how far to vary each parameter."""
+        """Return how far `run_varied` is to vary each parameter (stage 4)."""
 
     @abstractmethod
     def run_varied(self, context: Context) -> RunRecord:
-        """Stage 5: all the model steps that `fit` needs, or one part of them."""
+        """Return the runs with varied parameters that `fit` needs, or one job's share (stage 5)."""
 
     @abstractmethod
     def fit(self, context: Context) -> Sensitivities:
-        """Stage 6: how stability and the means depend on the parameters."""
+        """Return the derivatives of the stability and the means by the parameters (stage 6)."""
 
     @abstractmethod
     def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
-        """For the final check."""
+        """Return an independent measurement of `point`, for the check that ends a study."""
 
     @abstractmethod
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
-        """For `tipcal check`."""
+        """Return the quick measurement and the forecast of costs that `tipcal check` prints."""
 
     def disturbance(self, study: Study, point: Point) -> Array:
-        """Return a change of all parameters that is known to move the model a little; or zeros."""
+        """Return a change of the parameter vector that is known to move the model a little.
+
+        It is zero if the method knows of none. It serves to test which parameters have any effect.
+        """
         return 0 * point.equilibrium.values
 
     def typical_iterations(self, study: Study) -> int:
-        """Of all its starts."""
+        """Return the number of iterations to expect, summed over the search's starting points."""
         return study.settings.starts * min(study.settings.iterations, TYPICAL_ITERATIONS)
 
     def validate_study(self, study: Study) -> None:
-        """Raise a ConfigError if the study is not one for this method."""
+        """Raise a ConfigError if this method cannot do the study."""
 
     def parts(self, stage: str, study: Study) -> list[str]:
-        """The names of the jobs into which a run fans out; none if it is one job."""
+        """Return the names of the parallel jobs of `stage`, or none if it is a single job."""
         return []
 
     def simulating(self, study: Study) -> set[str]:
-        """The stages that run the model. Only these are sent to a cluster."""
+        """Return the stages that run the model. Only these are sent to a cluster."""
         return {"equilibrium", "fixed_run", "varied_run"}
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterable[str]:
+        """Return warnings about a finished search, from the stage 3 records of its iterations."""
         return ()

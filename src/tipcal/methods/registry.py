@@ -1,5 +1,11 @@
-"""The methods, and the settings of a study that can use any of them."""
+"""The table of methods, and a schema for the config file that accepts the keys of all of them.
 
+A method measures a model's stability, and a study (one calibration of one model) names its method
+in the config. The file is first parsed with every method's keys allowed. `validate_study` then
+refuses those that the chosen method does not use.
+"""
+
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model
@@ -31,65 +37,93 @@ METHODS: dict[str, Method] = {
 
 
 def method_of(study: Study, latest: Point | FixedRunRecord | None = None) -> Method:
-    """Return a study's method. Under `auto` it may depend on the `latest` measurement."""
+    """Return a study's method. Under `method: auto` it may depend on the `latest` measurement."""
     return METHODS[study.settings.method].chosen_for(study, latest)
 
 
 def cheaper(
-    study: Study, simulator: Simulator, equilibrium: Equilibrium, than: Preview
+    study: Study, simulator: Simulator, equilibrium: Equilibrium, current: Preview
 ) -> Preview | None:
-    """What `auto` would do, if that saves at least half the steps."""
+    """Return the preview of `method: auto`, if that would take under half the model steps.
+
+    `current` is the preview (a quick measurement and forecast of costs) of the study's method.
+    """
     if study.settings.method == "auto" or not simulator.has_visible_state:
         return None
     try:
-        other = METHODS["auto"].chosen_for(study, None).preview(study, simulator, equilibrium)
+        automatic = METHODS["auto"].chosen_for(study, None).preview(study, simulator, equilibrium)
     except (TipcalError, DegenerateObservables):
         return None
-    return other if other.whole.steps < than.whole.steps / 2 else None
+    return automatic if automatic.whole.steps < current.whole.steps / 2 else None
 
 
-def _joined(kinds: list[Any], **fields: Any) -> Any:
-    """One class with the keys of all `kinds`. Sections of the same name are joined likewise."""
-    kinds = [k for k in dict.fromkeys(kinds) if not any(k in o.__mro__[1:] for o in kinds)]
-    for key in dict.fromkeys(key for kind in kinds for key in kind.model_fields):
-        defaults = [kind.model_fields[key].default for kind in kinds if key in kind.model_fields]
+def _merge_settings(classes: list[Any], **fields: Any) -> Any:
+    """Return a pydantic class with the keys of all `classes`, and the further `fields`.
+
+    Sections (nested groups of keys) that have the same name are merged recursively.
+    """
+    # A class from which another inherits adds no keys, and could not precede it among the bases.
+    ancestors = {ancestor for cls in classes for ancestor in cls.__mro__[1:]}
+    bases = [cls for cls in dict.fromkeys(classes) if cls not in ancestors]
+    defaults_by_key: dict[str, list[Any]] = {}
+    for base in bases:
+        for key, field in base.model_fields.items():
+            defaults_by_key.setdefault(key, []).append(field.default)
+    for key, defaults in defaults_by_key.items():
         if isinstance(defaults[0], Section):
-            section = _joined([type(default) for default in defaults])
-            fields[key] = section, section()
-    return create_model(kinds[0].__name__, __base__=tuple(kinds), **fields)
+            section_class = _merge_settings([type(default) for default in defaults])
+            fields[key] = (section_class, section_class())
+    return create_model(bases[0].__name__, __base__=tuple(bases), **fields)
 
 
-AnySettings = _joined(
+AnySettings = _merge_settings(
     [method.settings for method in METHODS.values()],
     method=(Literal[*METHODS], Field("paired", description="How the model is measured.")),
 )
+"""The class of a study's settings, with the keys of every method."""
 
 
 class Config(BaseConfig):
+    """The contents of a project's config file."""
+
     studies: Annotated[dict[Name, AnySettings], BeforeValidator(or_empty)] = Field({})  # type: ignore[valid-type]
     """Calibrations, by name."""
 
 
 def users_of(key: str) -> list[str]:
-    """The methods that have a key, such as `noise.mode`."""
-    section, _, inner = key.partition(".")
-    fields = {name: method.settings.model_fields.get(section) for name, method in METHODS.items()}
-    return [
-        name
-        for name, field in fields.items()
-        if field and (not isinstance(field.default, Section) or hasattr(field.default, inner))
-    ]
+    """Return the names of the methods that accept a config key, such as `noise.mode`."""
+    return [name for name, method in METHODS.items() if _accepts_key(method, key)]
+
+
+def _accepts_key(method: Method, key: str) -> bool:
+    outer_key, _, inner_key = key.partition(".")
+    field = method.settings.model_fields.get(outer_key)
+    if field is None:
+        return False
+    return hasattr(field.default, inner_key) if isinstance(field.default, Section) else True
 
 
 def validate_study(study: Study) -> None:
-    """Refuse settings and models that the study's method cannot use."""
-    for name, value in study.settings.model_dump(exclude_defaults=True).items():
-        for key in [f"{name}.{inner}" for inner in value] if isinstance(value, dict) else [name]:
-            if study.settings.method not in (users := users_of(key)):
-                raise study.error(key, f"only `method: {'` or `'.join(users)}` uses this.")
-    if study.tunes_mode and not study.model.state and not method_of(study).finds_modes:
+    """Raise a ConfigError if the study's method cannot use its settings, model or observations."""
+    for key in _non_default_keys(study):
+        accepting_methods = users_of(key)
+        if study.settings.method not in accepting_methods:
+            alternatives = "` or `".join(accepting_methods)
+            raise study.error(key, f"only `method: {alternatives}` uses this.")
+    is_external_program = not study.model.state
+    if study.tunes_mode and is_external_program and not method_of(study).finds_modes:
         raise study.error(
-            "stability", f"a program's modes show only in its recovery from a kick. {KICK_INSTEAD}"
+            "stability",
+            f"a program's slowest mode can be measured only by the pulse method. {KICK_INSTEAD}",
         )
     method_of(study).validate_study(study)
-    series_of(study)
+    series_of(study)  # Reading the observed time series reports any mistake in their files.
+
+
+def _non_default_keys(study: Study) -> Iterator[str]:
+    """Yield the keys that differ from their defaults. Those in a section read `section.key`."""
+    for key, value in study.settings.model_dump(exclude_defaults=True).items():
+        if isinstance(value, dict):
+            yield from (f"{key}.{inner_key}" for inner_key in value)
+        else:
+            yield key
