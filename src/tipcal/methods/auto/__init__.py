@@ -1,8 +1,9 @@
 """`method: auto`, which stands for the cheapest method that suits the model.
 
-A program is measured by the pulse method if the study says how to kick it. A Python model is
-measured by the direct method for as long as its Jacobian can be trusted. In all other cases the
-paired method is used, and a search that has gone over to it does not go back.
+An external program is measured by the pulse method (noise-free runs with a small change of one
+parameter) if the `pulse` setting names that parameter. A Python model is measured by the direct
+method (from its Jacobian) for as long as the Jacobian can be trusted. In all other cases the paired
+method (runs that share one series of noise) is used. A search that has switched to it stays there.
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import ClassVar, cast
 
 from tipcal.config.study import Study
 from tipcal.errors import UnreliableJacobian
-from tipcal.methods.direct import Direct, unsuited
+from tipcal.methods.direct import Direct, why_unsuitable
 from tipcal.methods.paired import Paired
 from tipcal.methods.paired.offsets import run_with_offset
 from tipcal.methods.paired.settings import PairedSettings
@@ -22,8 +23,8 @@ from tipcal.records.iteration import FixedRunRecord, Point, RunRecord
 from tipcal.search.context import Context
 from tipcal.simulation.simulator import Simulator
 
-_KEYS = Paired.keys | Direct.keys | Pulse.keys
-_WHY_DIRECT = "the model shows its state and is smooth"
+_FIRST_STAGE_BY_KEY = Paired.keys | Direct.keys | Pulse.keys
+_REASON_FOR_DIRECT = "the model shows its state and is smooth"
 
 
 class AutoSettings(PairedSettings, PulseSettings):
@@ -34,51 +35,61 @@ class Auto(Direct):
     """The direct method, which hands over to another where it does not suit the model."""
 
     settings = AutoSettings
-    keys: ClassVar = _KEYS
-    refuses_kinks = True
+    keys: ClassVar = _FIRST_STAGE_BY_KEY
+    requires_smoothness = True
 
     def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> Method:
-        if not study.model.state and cast(AutoSettings, study.settings).pulse:
+        """Return the method that suits the model, or the one that made the `latest` measurement."""
+        is_external_program = not study.model.state
+        if is_external_program and cast(AutoSettings, study.settings).pulse:
             return Pulse("the model is a program, and `pulse` is given")
         if latest is not None:
+            # A measurement is sampled if it comes from runs, and not from a Jacobian.
             return _PairedFallback() if latest.is_sampled else self
-        reason = unsuited(study)
+        reason = why_unsuitable(study)
         return _PairedFallback(reason) if reason else self
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
+        """Return the Jacobian's record, or a noisy run's if the Jacobian cannot be trusted."""
         try:
-            return super().run_fixed(context).replace(method="direct", method_reason=_WHY_DIRECT)
+            run = super().run_fixed(context)
         except UnreliableJacobian as failure:
             return _PairedFallback(str(failure)).run_fixed(context)
+        return run.replace(method="direct", method_reason=_REASON_FOR_DIRECT)
 
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
+        """Return the forecast of the method that would be used, with a note on which that is."""
         try:
             preview = super().preview(study, simulator, equilibrium)
         except UnreliableJacobian as failure:
             return _PairedFallback(str(failure)).preview(study, simulator, equilibrium)
-        return replace(preview, note=f"direct, as {_WHY_DIRECT}")
+        return replace(preview, note=f"direct, as {_REASON_FOR_DIRECT}")
 
 
 class _PairedFallback(Paired):
     """The paired method, where `auto` has chosen it."""
 
-    keys: ClassVar = _KEYS
+    keys: ClassVar = _FIRST_STAGE_BY_KEY
 
     def __init__(self, reason: str = "") -> None:
         self.reason = reason
-        """Why it was chosen. This is empty if an earlier record says so already."""
+        """Why it was chosen. This is empty if an earlier stage has stored the reason already."""
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
+        """Return the noisy run at fixed parameters, labelled with the choice of method."""
         run = super().run_fixed(context)
         return run.replace(method="paired", method_reason=self.reason) if self.reason else run
 
     def run_varied(self, context: Context) -> RunRecord:
-        if unsuited(context.study):
+        """Return the noisy runs of this job, in each of which one parameter is offset."""
+        if why_unsuitable(context.study):
             return super().run_varied(context)
         # The jobs were planned for the direct method, which offsets all parameters in one job.
-        parameters = range(len(context.study.free))
-        return RunRecord.pool([run_with_offset(context, i, 0) for i in parameters])
+        member = 0  # The direct method is planned only for an ensemble of one.
+        indices = range(len(context.study.free))
+        return RunRecord.pool([run_with_offset(context, index, member) for index in indices])
 
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
+        """Return the paired method's forecast, with a note on why it was chosen."""
         preview = super().preview(study, simulator, equilibrium)
         return replace(preview, note=f"paired, as {self.reason}")

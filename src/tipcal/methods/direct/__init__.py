@@ -1,4 +1,15 @@
-"""The direct method: Newton's method, a Jacobian and a Lyapunov equation in place of noise."""
+"""The direct method, which computes a model's stability from its Jacobian, without noisy runs.
+
+Stability is measured by λ, the leading eigenvalue of the first-order vector autoregressive model,
+VAR(1), that the observables would follow under weak noise. The method needs a smooth Python model,
+whose step can be evaluated at any state. Newton's method follows the equilibrium as the parameters
+change, `analysis` gets λ from a Lyapunov equation, and `slopes` differentiates it. `smoothness`
+and `confirm` test whether the Jacobian describes the model.
+
+A slope is a derivative per e-folding, which is a change of a parameter by about a factor e. A hold
+is a quantity that the search keeps within a tolerance. The tracked observables are those that are
+tuned, followed by others that are held. `protocol.Method` describes the stages of an iteration.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
@@ -11,11 +22,15 @@ from tipcal.dynamics.differences import MAX_STATE, Stencil
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import NewtonContinuation
 from tipcal.errors import ModelFailure, UnreliableJacobian
-from tipcal.methods.direct.analysis import Analysis, autocovariance_from_jacobian, fluctuations_at
-from tipcal.methods.direct.confirm import confirm, steps_to_confirm
-from tipcal.methods.direct.records import DirectFit, JacobianRun, Shifts
-from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, shift_each
-from tipcal.methods.direct.smoothness import find_kink
+from tipcal.methods.direct.analysis import (
+    JacobianAnalysis,
+    autocovariance_from_jacobian,
+    fluctuations_at,
+)
+from tipcal.methods.direct.confirm import confirm_by_stepping, steps_to_confirm
+from tipcal.methods.direct.records import DirectFit, JacobianRun, OffsetChanges
+from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, offset_each_parameter
+from tipcal.methods.direct.smoothness import describe_kink
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, CheckResult, Cost, Method, Preview
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import (
@@ -35,84 +50,88 @@ from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
 
-_BLURRED = 1e-3  # of 1 − λ: with an error this large, slopes under 0.02 are noise
-_MOST_LOST = 0.9  # of a mode's decay, in one step: the slopes are not good for more
+_ERROR_TO_WARN_OF = 1e-3
+"""A larger relative error of 1 − λ brings a warning. At this error, a slope under 0.02 is lost in
+rounding even if its finite difference spans 0.1 e-foldings, which is what single precision uses."""
+_MAX_DECAY_RATE_LOSS = 0.9
+"""One step of the search may plan to remove this share of a mode's decay rate. Nearer to 1, a small
+error of the slopes would make the mode unstable. A smaller share would take more iterations."""
 
 
 class Direct(Method):
-    keys: ClassVar = {"parameters": "fixed_run"}  # They say which way to look for kinks.
-    refuses_kinks = False
-    """Whether a kink near the start rules the method out. Otherwise it only brings a warning."""
+    """The method that measures stability from the Jacobian at the equilibrium."""
+
+    # The fixed run looks for kinks in the direction in which the tuned parameters move the state.
+    keys: ClassVar = {"parameters": "fixed_run"}
+    requires_smoothness = False
+    """Whether a kink (a jump in the model's derivative) near the first equilibrium rules the
+    method out. Otherwise it only brings a warning."""
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
-        if _how(
-            context
-        ).single_precision:  # Near its equilibrium such a model does not move at all.
+        """Return the equilibrium at the parameter `values`, by continuation from `start`."""
+        # In single precision a step's change rounds to zero near the equilibrium, which stalls
+        # Newton's method. Such a model is run to its equilibrium, as in the other methods.
+        if _difference_settings(context).single_precision:
             return super().settle(context, start, values)
-        return _follower(context).follow(start, values)
+        return _continuation(context).follow(start, values)
 
     def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
-        if _how(context).single_precision:
+        """Raise `LeftBasin` if the model has tipped, which continuation rules out by itself."""
+        if _difference_settings(context).single_precision:
             super().require_same_basin(context, old, new)
 
     def variability(
         self, context: Context, equilibrium: Equilibrium
     ) -> tuple[Array, Autocovariance | None]:
-        simulator, stencil = _python(context.simulator), _follower(context).stencil
-        conserved = _how(context).conserved
-        linear = Linearisation.taken(
-            simulator, equilibrium.values, equilibrium.state, stencil, conserved
+        """Return the standard deviations, and the autocovariance to compare with observations."""
+        simulator = _as_python(context.simulator)
+        stencil = _continuation(context).stencil
+        conserved_count = _difference_settings(context).conserved
+        linearisation = Linearisation.taken(
+            simulator, equilibrium.values, equilibrium.state, stencil, conserved_count
         )
         try:
-            own = fluctuations_at(context.study, simulator, equilibrium, linear)
+            fluctuations = fluctuations_at(context.study, simulator, equilibrium, linearisation)
         except DegenerateObservables:
             raise ModelFailure("the observables stopped varying independently") from None
-        return own.stds, autocovariance_from_jacobian(context.study, own)
+        return fluctuations.stds, autocovariance_from_jacobian(context.study, fluctuations)
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
-        fit, rates = context.records["second_order_fit"], context.records["varied_run"].rates
-        held = policy.holds.slopes(fit.mean_slope, fit.std_slope)
-        spare = 1 - 2 * policy.least_rate(context.progress.point) / rates
-        margins = fit.rate_slope, np.clip(spare, 0, _MOST_LOST)
+        """Return the slopes for the next step, with constraints that keep each slow mode stable."""
+        fit: DirectFit = context.records["second_order_fit"]
+        changes: OffsetChanges = context.records["varied_run"]
+        # Each mode is to keep twice the lowest decay rate at which the search accepts a step.
+        rate_floor = 2 * policy.least_rate(context.progress.point)
+        allowed_rate_loss = np.clip(1 - rate_floor / changes.rates, 0, _MAX_DECAY_RATE_LOSS)
         return Slopes(
-            fit.slope, held, None, fit.mode_slope, fit.mode_lead, fit.slope_error, margins
+            objective=fit.slope,
+            holds=policy.holds.slopes(fit.mean_slope, fit.std_slope),
+            modes=fit.mode_slope,
+            leads=fit.mode_lead,
+            errors=fit.slope_error,
+            margins=(fit.rate_slope, allowed_rate_loss),
         )
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
-        study, simulator, first = (
-            context.study,
-            _python(context.simulator),
-            context.previous is None,
-        )
-        at = Analysis.of(study, simulator, context.equilibrium, None if first else _how(context))
-        notice = self._doubt(study, simulator, at) if first else ""
-        if at.linear.state is context.equilibrium.state:
-            context.kept["linearisation"] = at.linear
-        stability, stencil = (
-            at.stability(study, at.can_noise_tip(study, simulator)),
-            at.linear.stencil,
-        )
-        point = Point(
-            stored_equilibrium=StoredEquilibrium.of(at.equilibrium),
-            eigenvalue=stability.eigenvalue,
-            eigenvalue_error=stability.error,
-            std=stability.stds,
-            lengths=np.zeros(1),
-            noise_factors=np.ones(1),
-            member_eigenvalue=stability.eigenvalue,
-            noise_can_tip=stability.noise_can_tip,
-            covariance=stability.covariance,
-            mode=stability.mode,
-            difference_settings=at.linear.difference_settings,
-        )
+        """Return the Jacobian at this iteration's equilibrium, and the stability that follows."""
+        study = context.study
+        simulator = _as_python(context.simulator)
+        is_first_iteration = context.previous is None
+        nearby_settings = None if is_first_iteration else _difference_settings(context)
+        analysis = JacobianAnalysis.of(study, simulator, context.equilibrium, nearby_settings)
+        notice = self._check_smoothness(study, simulator, analysis) if is_first_iteration else ""
+        linearisation = analysis.linearisation
+        # The analysis may have refined the equilibrium, and linearised at another state.
+        if linearisation.state is context.equilibrium.state:
+            context.kept["linearisation"] = linearisation
         return JacobianRun(
-            steps=0,
-            point=point,
-            jacobian=at.linear.entries,
-            jacobian_row=stencil.pattern.rows,
-            jacobian_column=stencil.pattern.columns,
-            change=at.fluctuations.change,
-            relative_error=at.relative_error,
+            steps=0,  # The stage fills in the count.
+            point=_point_of(study, simulator, analysis),
+            jacobian=linearisation.entries,
+            jacobian_row=linearisation.stencil.pattern.rows,
+            jacobian_column=linearisation.stencil.pattern.columns,
+            matrix_minus_identity=analysis.fluctuations.change,
+            relative_error=analysis.relative_error,
             notice=notice,
         )
 
@@ -120,64 +139,91 @@ class Direct(Method):
         return context.kept.get("linearisation")
 
     def measure(self, context: Context) -> tuple[Point, None]:
-        return context.records["fixed_run"].point, None
+        """Return the stability that `run_fixed` has computed. There is no time series to fit."""
+        run: JacobianRun = context.records["fixed_run"]
+        return run.point, None
 
     def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+        """Return the offset of each parameter for its finite difference."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
-    def run_varied(self, context: Context) -> Shifts:
-        return shift_each(context, _python(context.simulator))
+    def run_varied(self, context: Context) -> OffsetChanges:
+        return offset_each_parameter(context, _as_python(context.simulator))
 
     def fit(self, context: Context) -> DirectFit:
         return fit_slopes(context)
 
     def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
+        """Return the stability from a fresh Jacobian, once runs of the model have confirmed it."""
         assert point.difference_settings is not None
-        at = Analysis.of(
-            study, _python(simulator), point.equilibrium, point.difference_settings, exhaustive=True
+        simulator = _as_python(simulator)
+        analysis = JacobianAnalysis.of(
+            study, simulator, point.equilibrium, point.difference_settings, all_eigenvalues=True
         )
-        paths, means = (
-            confirm(study, _python(simulator), at),
-            np.full((2, len(study.tracked)), np.nan),
-        )
-        return CheckResult(at.stability(study, point.noise_can_tip), means, paths, 0.0)
+        series = confirm_by_stepping(study, simulator, analysis)
+        return CheckResult.without_noise(analysis.stability(study, point.noise_can_tip), series)
 
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
-        python, before = _python(simulator), simulator.steps
-        at = Analysis.of(study, python, equilibrium, None)
-        each = (simulator.steps - before) * (2 + len(study.free) / 2)
-        search = self.typical_iterations(study) * each
-        check = 2 * (1 + TYPICAL_SLOWDOWN * bool(search)) * steps_to_confirm(study, at)
-        stability = at.stability(study, at.can_noise_tip(study, python))
-        whole = Cost(search + check * python.calls)
-        return Preview(stability, whole, Cost(each), self._doubt(study, python, at))
+        """Return the starting model's stability, and a forecast of the study's model steps."""
+        simulator = _as_python(simulator)
+        steps_before = simulator.steps
+        analysis = JacobianAnalysis.of(study, simulator, equilibrium, None)
+        analysis_steps = simulator.steps - steps_before
+        # Finding an equilibrium costs roughly as much as analysing it, and each slope half that.
+        iteration_steps = analysis_steps * (2 + len(study.free) / 2)
+        search_steps = self.typical_iterations(study) * iteration_steps
+        # The final check makes two runs of the starting model, and two of the slower, tuned one.
+        relative_check_length = 1 + TYPICAL_SLOWDOWN if search_steps else 1
+        check_steps = 2 * relative_check_length * steps_to_confirm(study, analysis)
+        return Preview(
+            analysis.stability(study, analysis.can_noise_tip(study, simulator)),
+            Cost(search_steps + check_steps * simulator.calls),
+            Cost(iteration_steps),
+            note=self._check_smoothness(study, simulator, analysis),
+        )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+        """Yield a warning if the Jacobian was too imprecise to guide the search to its end."""
         point = fits[-1].progress.best
-        if point and not point.is_sampled and point.precision > _BLURRED and len(fits) > 1:
-            yield "Rounding blurs the model's slopes, so the search may have stopped short."
+        if point is None or point.is_sampled or len(fits) == 1:
+            return
+        if point.precision > _ERROR_TO_WARN_OF:
+            yield (
+                "The model's rounding errors make its slopes imprecise, so the search may have "
+                "stopped short of the optimum."
+            )
 
     def validate_study(self, study: Study) -> None:
-        if obstacle := unsuited(study):
+        if reason := why_unsuitable(study):
             raise study.error(
-                "method", f"the direct method will not do: {obstacle}. Use `method: auto`."
+                "method", f"the direct method cannot be used: {reason}. Use `method: auto`."
             )
-        require_size(study)
+        if len(study.model.state) > MAX_STATE:
+            raise study.error(
+                "method",
+                f"the model's {len(study.model.state)} state variables are past the limit of "
+                f"{MAX_STATE} for a Jacobian. `method: paired` needs none, but takes far longer.",
+            )
 
-    def _doubt(self, study: Study, simulator: PythonSimulator, at: Analysis) -> str:
-        kink = find_kink(study, simulator, at)
-        if kink and self.refuses_kinks:
+    def _check_smoothness(
+        self, study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis
+    ) -> str:
+        """Return a warning if the model has a kink, or raise if the method requires smoothness."""
+        kink = describe_kink(study, simulator, analysis)
+        if not kink:
+            return ""
+        if self.requires_smoothness:
             raise UnreliableJacobian(kink)
-        return kink and (
-            f"The model is not smooth: {kink}. The figures hold for disturbances that do not "
+        return (
+            f"The model is not smooth: {kink}. The results hold for disturbances that do not "
             "reach it, but the search may stop short of the optimum. Compare `method: paired`."
         )
 
 
-def unsuited(study: Study) -> str:
-    """Why the study cannot be done without noise, as far as its settings tell."""
+def why_unsuitable(study: Study) -> str:
+    """Return why the study's settings rule out the direct method, or "" if they do not."""
     if not study.model.state:
-        return "a program does not show its state"
+        return "an external program does not expose its state"
     if study.settings.members > 1:
         return "`members` asks for noisy runs"
     if not study.settings.fixed_run.linearise:
@@ -185,31 +231,45 @@ def unsuited(study: Study) -> str:
     return ""
 
 
-def require_size(study: Study) -> None:
-    if len(study.model.state) > MAX_STATE:
-        raise study.error(
-            "method",
-            f"the model's {len(study.model.state)} state variables are past the limit of "
-            f"{MAX_STATE} for a Jacobian. `method: paired` needs none, but takes far longer.",
-        )
+def _point_of(study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis) -> Point:
+    """Return the analysed equilibrium and its stability, in the form that the search stores."""
+    stability = analysis.stability(study, analysis.can_noise_tip(study, simulator))
+    return Point(
+        stored_equilibrium=StoredEquilibrium.of(analysis.equilibrium),
+        eigenvalue=stability.eigenvalue,
+        eigenvalue_error=stability.error,
+        std=stability.stds,
+        # These three describe an ensemble of noisy runs, here one member of no length.
+        lengths=np.zeros(1),
+        noise_factors=np.ones(1),
+        member_eigenvalue=stability.eigenvalue,
+        noise_can_tip=stability.noise_can_tip,
+        covariance=stability.covariance,
+        mode=stability.mode,
+        difference_settings=analysis.linearisation.difference_settings,
+    )
 
 
-def _python(simulator: Simulator) -> PythonSimulator:
+def _as_python(simulator: Simulator) -> PythonSimulator:
+    """Return the same simulator, narrowed to the type that `validate_study` has ensured."""
     assert isinstance(simulator, PythonSimulator)
     return simulator
 
 
-def _how(context: Context) -> DifferenceSettings:
-    how = context.progress.point.difference_settings
-    assert how is not None
-    return how
+def _difference_settings(context: Context) -> DifferenceSettings:
+    """Return the finite-difference settings of the Jacobian at the last accepted parameters."""
+    settings = context.progress.point.difference_settings
+    assert settings is not None
+    return settings
 
 
-def _follower(context: Context) -> NewtonContinuation:
-    if "follower" not in context.kept:
-        simulator, how = _python(context.simulator), _how(context)
+def _continuation(context: Context) -> NewtonContinuation:
+    """Return the solver that follows the equilibrium, which is built once for each job."""
+    if "continuation" not in context.kept:
+        simulator = _as_python(context.simulator)
+        settings = _difference_settings(context)
         stencil = Stencil.around(
-            simulator, context.progress.point.equilibrium, how.scale, how.single_precision
+            simulator, context.progress.point.equilibrium, settings.scale, settings.single_precision
         )
-        context.kept["follower"] = NewtonContinuation(simulator, stencil, how.conserved)
-    return context.kept["follower"]
+        context.kept["continuation"] = NewtonContinuation(simulator, stencil, settings.conserved)
+    return context.kept["continuation"]

@@ -1,4 +1,10 @@
-"""One equilibrium's stability, from its Jacobian."""
+"""Linear stability analysis of one equilibrium, from a finite-difference Jacobian.
+
+Under weak noise the state's covariance solves a Lyapunov equation (see `dynamics.fluctuations`).
+That gives the standard deviations of the tracked observables (those that are tuned, then others
+that are held within a tolerance). It also gives the first-order vector autoregressive model,
+VAR(1), of the tuned ones, whose leading eigenvalue λ measures stability.
+"""
 
 from dataclasses import dataclass
 
@@ -20,110 +26,148 @@ from tipcal.records.observed import Autocovariance
 from tipcal.search.guards import PUSH, can_noise_tip
 from tipcal.simulation.python import PythonSimulator
 
-_NEARLY_LINEAR = 0.2  # of the restoring force: at a fold's barrier, curvature cancels all of it
+_SAFE_NONLINEARITY = 0.2
+"""A fluctuation is taken to be safe if the quadratic term of the restoring force is under this
+share of the linear term. Near a fold, the share reaches 1 at the edge of the basin. A larger value
+risks missing that edge, and a smaller one runs the model more often to find out."""
 
 
 def fluctuations_at(
     study: Study,
     simulator: PythonSimulator,
     equilibrium: Equilibrium,
-    linear: Linearisation,
-    rows: Array | None = None,
+    linearisation: Linearisation,
+    observable_gradients: Array | None = None,
 ) -> Fluctuations:
+    """Return the tracked observables' statistics under weak noise, at a stable equilibrium.
+
+    Their gradients, as (observable, state variable), are computed unless they are given.
+    """
     simulator.fit_noise(equilibrium)
-    rows = (
-        observation_jacobian(simulator, equilibrium, linear.stencil, study.columns)
-        if rows is None
-        else rows
-    )
-    return fluctuations(
-        linear, simulator.noise, rows, len(study.observables), equilibrium.outputs[study.columns]
-    )
+    if observable_gradients is None:
+        observable_gradients = observation_jacobian(
+            simulator, equilibrium, linearisation.stencil, study.columns
+        )
+    tuned_count = len(study.observables)
+    means = equilibrium.outputs[study.columns]
+    return fluctuations(linearisation, simulator.noise, observable_gradients, tuned_count, means)
 
 
-def autocovariance_from_jacobian(study: Study, own: Fluctuations) -> Autocovariance | None:
-    return autocovariance_of_state(study, own.stds, *own.state_space)
+def autocovariance_from_jacobian(study: Study, statistics: Fluctuations) -> Autocovariance | None:
+    """Return the autocovariance of the observables that have observed time series, if any do."""
+    return autocovariance_of_state(study, statistics.stds, *statistics.state_space)
 
 
 @dataclass(frozen=True)
-class Analysis:
+class JacobianAnalysis:
+    """A stable equilibrium with its linearisation, and the statistics under noise that follow."""
+
     equilibrium: Equilibrium
-    linear: Linearisation
-    rows: Array
-    """The tracked observables' derivatives by the state."""
+    linearisation: Linearisation
+    observable_gradients: Array
+    """The tracked observables' derivatives by the state, as (observable, state variable)."""
     fluctuations: Fluctuations
     relative_error: float
-    """The relative error of 1 − λ, but for what is the same at any nearby point."""
+    """The relative error of 1 − λ, from comparing two sizes of finite difference. It leaves out
+    any bias that nearby equilibria share, which cancels in derivatives by the parameters."""
 
     @staticmethod
     def of(
         study: Study,
         simulator: PythonSimulator,
         equilibrium: Equilibrium,
-        nearby: DifferenceSettings | None,
-        exhaustive: bool = False,
-    ) -> "Analysis":
-        """Without a `nearby` point that was analysed, `equilibrium` is known only from stepping."""
+        nearby_settings: DifferenceSettings | None,
+        all_eigenvalues: bool = False,
+    ) -> "JacobianAnalysis":
+        """Return the analysis of `equilibrium`, or raise a ModelFailure if it is unstable.
+
+        `nearby_settings` are the finite-difference settings of an earlier analysis. Without them
+        the equilibrium is taken to come from running the model, and Newton's method refines it.
+        `all_eigenvalues` asks for the full spectrum even of a fairly large model.
+        """
         simulator.start_run()
-        linear = Linearisation.fitted(simulator, equilibrium, nearby, exhaustive)
-        stencil = linear.stencil
-        if nearby is None and not stencil.single_precision:
-            change = change_of(simulator, equilibrium.values)
-            x = converge(linear, change, equilibrium.state, change(equilibrium.state))
-            if x is None:
-                raise UnreliableJacobian(
-                    "Newton's method does not converge where stepping comes to rest"
-                )
-            far = (np.abs(x - equilibrium.state) > stencil.steps / 100).any()
-            equilibrium = Equilibrium(
-                equilibrium.values, x, simulator.outputs(x, equilibrium.values)
-            )
-            if far:
-                return Analysis.of(
-                    study, simulator, equilibrium, linear.difference_settings, exhaustive
-                )
-        linear.modes.require_stable()
-        rows = observation_jacobian(simulator, equilibrium, stencil, study.columns)
-        own, second = (
-            fluctuations_at(study, simulator, equilibrium, each, rows)
-            for each in (linear, linear.with_entries(linear.second_estimate))
+        linearisation = Linearisation.fitted(
+            simulator, equilibrium, nearby_settings, all_eigenvalues
         )
-        relative_error = abs((1 - second.eigenvalue) / (1 - own.eigenvalue) - 1)
-        if stencil.single_precision:  # Two estimates can agree by chance.
-            relative_error = max(relative_error, linear.modes.error / linear.modes.rates[0] / 3)
-        return Analysis(equilibrium, linear, rows, own, relative_error)
+        stencil = linearisation.stencil
+        if nearby_settings is None and not stencil.single_precision:
+            refined = _refine_equilibrium(simulator, equilibrium, linearisation)
+            correction = np.abs(refined.state - equilibrium.state)
+            equilibrium = refined
+            # The Jacobian is taken again unless the state has moved far less than its differences.
+            if (correction > stencil.steps / 100).any():
+                settings = linearisation.difference_settings
+                return JacobianAnalysis.of(study, simulator, equilibrium, settings, all_eigenvalues)
+        linearisation.modes.require_stable()
+        gradients = observation_jacobian(simulator, equilibrium, stencil, study.columns)
+        statistics = fluctuations_at(study, simulator, equilibrium, linearisation, gradients)
+
+        coarser = linearisation.with_entries(linearisation.second_estimate)
+        coarser_statistics = fluctuations_at(study, simulator, equilibrium, coarser, gradients)
+        relative_error = abs((1 - coarser_statistics.eigenvalue) / (1 - statistics.eigenvalue) - 1)
+        if stencil.single_precision:
+            # Two rounded estimates can agree by chance. The worst-case error of the slowest decay
+            # rate, counted as three standard errors, gives a floor.
+            modes = linearisation.modes
+            relative_error = max(relative_error, modes.error / modes.rates[0] / 3)
+        return JacobianAnalysis(equilibrium, linearisation, gradients, statistics, relative_error)
 
     def stability(self, study: Study, noise_can_tip: bool) -> StabilityEstimate:
-        own = self.fluctuations
-        error = max(self.relative_error, LEAST_ERROR) * (1 - own.eigenvalue)
-        matrix, covariance = (
-            np.eye(len(own.change)) + own.change,
-            autocovariance_from_jacobian(study, own),
-        )
+        """Return the results in the form that all methods share."""
+        statistics = self.fluctuations
         return StabilityEstimate(
-            own.eigenvalue,
-            error,
-            matrix,
-            own.stds,
-            noise_can_tip,
-            slowest_mode_record(self.linear),
-            covariance=covariance,
+            eigenvalue=statistics.eigenvalue,
+            error=max(self.relative_error, LEAST_ERROR) * (1 - statistics.eigenvalue),
+            matrix=np.eye(len(statistics.change)) + statistics.change,
+            stds=statistics.stds,
+            noise_can_tip=noise_can_tip,
+            covariance=autocovariance_from_jacobian(study, statistics),
+            mode=slowest_mode_record(self.linearisation),
         )
 
     def can_noise_tip(self, study: Study, simulator: PythonSimulator) -> bool:
-        """Only where a rare fluctuation is not answered linearly need the model be stepped."""
-        x, own, stencil = self.equilibrium.state, self.fluctuations, self.linear.stencil
-        change, push = change_of(simulator, self.equilibrium.values), PUSH * own.pattern
-        size = np.abs(push / stencil.scale).max()
-        if size < stencil.fraction:
+        """Return whether a fluctuation of `PUSH` standard deviations leaves the basin.
+
+        The model is run only if its response to such a fluctuation is not nearly linear.
+        """
+        # This is the state's mean anomaly when the first observable is one standard deviation high.
+        typical_anomaly = self.fluctuations.pattern
+        if self._is_nearly_linear(simulator, PUSH * typical_anomaly):
             return False
-        try:
-            nonlinearity = self.linear.newton_correction((change(x + push) + change(x - push)) / 2)
-            if np.abs(nonlinearity / stencil.scale).max() < _NEARLY_LINEAR * size:
-                return False
-        except ModelFailure:
-            pass
-        settings, timescale = study.settings.equilibration, steps_to_recover(own.eigenvalue)
         return can_noise_tip(
-            simulator, self.equilibrium, own.pattern, study.columns, own.stds, settings, timescale
+            simulator,
+            self.equilibrium,
+            typical_anomaly,
+            study.columns,
+            self.fluctuations.stds,
+            study.settings.equilibration,
+            steps_to_recover(self.fluctuations.eigenvalue),
         )
+
+    def _is_nearly_linear(self, simulator: PythonSimulator, anomaly: Array) -> bool:
+        """Return whether the restoring force is nearly linear out to ±`anomaly` in the state."""
+        state = self.equilibrium.state
+        stencil = self.linearisation.stencil
+        step_change = change_of(simulator, self.equilibrium.values)
+        relative_size = np.abs(anomaly / stencil.scale).max()
+        if relative_size < stencil.fraction:  # The Jacobian's own differences reach further.
+            return True
+        try:
+            quadratic_term = (step_change(state + anomaly) + step_change(state - anomaly)) / 2
+            equivalent_shift = self.linearisation.newton_correction(quadratic_term)
+        except ModelFailure:
+            return False
+        return np.abs(equivalent_shift / stencil.scale).max() < _SAFE_NONLINEARITY * relative_size
+
+
+def _refine_equilibrium(
+    simulator: PythonSimulator, guess: Equilibrium, linearisation: Linearisation
+) -> Equilibrium:
+    """Return the equilibrium to which Newton's method converges from `guess`."""
+    step_change = change_of(simulator, guess.values)
+    state = converge(linearisation, step_change, guess.state, step_change(guess.state))
+    if state is None:
+        raise UnreliableJacobian(
+            "Newton's method does not converge from the state at which the model settles"
+        )
+    return Equilibrium(guess.values, state, simulator.outputs(state, guess.values))

@@ -1,69 +1,119 @@
-"""The final check of the direct method: does plain stepping do what the Jacobian says?"""
+"""The direct method's final check that running the model agrees with its Jacobian.
+
+The state is perturbed from its equilibrium by +δ and by −δ, and the model is run from both for one
+recovery time. Half the difference of the two final anomalies is the linear response, which must
+match the Jacobian's prediction. Half their sum is drift and curvature, which must be small.
+"""
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
+from tipcal.dynamics.differences import Stencil
+from tipcal.dynamics.linearisation import Linearisation
 from tipcal.errors import ModelFailure
-from tipcal.methods.direct.analysis import Analysis
+from tipcal.methods.direct.analysis import JacobianAnalysis
 from tipcal.model.equilibrium import steps_to_recover
 from tipcal.simulation.python import PythonSimulator
 
-_LONGEST = 2**22  # steps times variables, for which to follow a recovery; but at least
-_SHORTEST = 2**12  # this many steps, if a timescale has them
-_AGREED = 0.02, 0.25  # of the recovery; single precision needs a push too large to be linear
-_DRIFT = 0.3  # of the push: what both runs may move together, by curvature
+_RUN_BUDGET = 2**22
+"""A run's steps times the number of state variables may be this large. More would follow a slow
+model further through its recovery, and take longer."""
+_STEPS_ALWAYS_ALLOWED = 2**12
+"""Even a large model may take this many steps, so that some of its recovery can be seen."""
+
+_TOLERANCE = 0.02
+"""The run and the prediction may differ by this share of the distance recovered. A larger value
+would pass wrong Jacobians, and a smaller one would fail models for their curvature."""
+_SINGLE_PRECISION_TOLERANCE = 0.25
+"""In single precision, a perturbation that stands out from rounding is less nearly linear."""
+_MAX_DRIFT = 0.3
+"""The two runs may move together by this share of the perturbation, as curvature makes them do.
+A larger value would pass a state that is not an equilibrium."""
 
 
-def steps_to_confirm(study: Study, at: Analysis) -> int:
-    timescale = (
-        1 / at.linear.modes.rates[0]
-        if study.tunes_mode
-        else steps_to_recover(at.fluctuations.eigenvalue)
-    )
-    return int(np.clip(timescale, 4, max(_SHORTEST, _LONGEST // at.linear.size)))
+def steps_to_confirm(study: Study, analysis: JacobianAnalysis) -> int:
+    """Return the length of each run in steps: one recovery time, if the budget allows that."""
+    if study.tunes_mode:  # The study tunes the slowest mode, and not the autocorrelation.
+        timescale = 1 / analysis.linearisation.modes.rates[0]
+    else:
+        timescale = steps_to_recover(analysis.fluctuations.eigenvalue)
+    max_steps = max(_STEPS_ALWAYS_ALLOWED, _RUN_BUDGET // analysis.linearisation.size)
+    return int(np.clip(timescale, 4, max_steps))  # Even the quickest model takes a few steps.
 
 
-def confirm(study: Study, simulator: PythonSimulator, at: Analysis) -> Array:
-    """Push the state both ways, and step it for a timescale. Returns the first observable's paths.
+def confirm_by_stepping(
+    study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis
+) -> Array:
+    """Return the first observable's recovery from both perturbations, as (run, step).
 
-    The push is along the observable's own fluctuations and along the slowest mode.
+    Raise a ModelFailure if the runs contradict the Jacobian.
     """
-    equilibrium, stencil, steps = at.equilibrium, at.linear.stencil, steps_to_confirm(study, at)
-
-    def size(shift: Array) -> float:
-        return float(np.abs(shift / stencil.scale).max())
-
-    mode = at.linear.modes.right[:, 0]
-    mode = stencil.scale * (mode / mode[np.abs(mode).argmax()]).real
-    pattern = at.fluctuations.pattern / size(at.fluctuations.pattern)
-    push = pattern + np.copysign(0.5, (pattern / stencil.scale) @ (mode / stencil.scale)) * mode
-    push *= stencil.fraction / (2 if stencil.single_precision else 10) / size(push)
-    ends, paths = [], []
-    for side in (1, -1):
+    equilibrium = analysis.equilibrium
+    steps = steps_to_confirm(study, analysis)
+    perturbation = _choose_perturbation(analysis)
+    final_anomalies = []
+    series = []
+    for sign in (1, -1):
         simulator.start_run()
-        x, pieces = equilibrium.state + side * push, []
-        for done in range(0, steps, simulator.chunk_steps):
-            segment = simulator.run(
-                x, equilibrium.values, min(simulator.chunk_steps, steps - done), study.columns[:1]
-            )
-            x = segment.state
-            pieces.append(segment.series[0])
-        ends.append(x - equilibrium.state)
-        paths.append(np.concatenate(pieces))
-    expected = at.linear.evolve(push, steps)
-    # Rounding can be all one way, as it is when a model stalls.
-    rounding = steps * size(stencil.pattern.matrix(at.linear.errors) @ stencil.steps)
-    rounding *= 10 if stencil.single_precision else 1
-    miss, recovery = (
-        size((ends[0] - ends[1]) / 2 - expected),
-        max(size(push - expected), size(push) / 100),
-    )
-    if size(ends[0] + ends[1]) / 2 > _DRIFT * size(push) + rounding:
-        raise ModelFailure("when it was stepped, the model did not stay at its equilibrium")
-    if miss > _AGREED[stencil.single_precision] * recovery + rounding:
+        state = equilibrium.state + sign * perturbation
+        chunks = []
+        for steps_done in range(0, steps, simulator.chunk_steps):
+            chunk_steps = min(simulator.chunk_steps, steps - steps_done)
+            segment = simulator.run(state, equilibrium.values, chunk_steps, study.columns[:1])
+            state = segment.state
+            chunks.append(segment.series[0])
+        final_anomalies.append(state - equilibrium.state)
+        series.append(np.concatenate(chunks))
+    _require_agreement(analysis.linearisation, perturbation, steps, final_anomalies)
+    return np.array(series)
+
+
+def _scaled_norm(anomaly: Array, stencil: Stencil) -> float:
+    """Return the maximum norm of an anomaly of the state, in units of each variable's scale."""
+    return float(np.abs(anomaly / stencil.scale).max())
+
+
+def _choose_perturbation(analysis: JacobianAnalysis) -> Array:
+    """Return δ, a mixture of the state's typical fluctuation under noise and its slowest mode."""
+    stencil = analysis.linearisation.stencil
+    eigenvector = analysis.linearisation.modes.right[:, 0]
+    slowest_mode = stencil.scale * (eigenvector / eigenvector[np.abs(eigenvector).argmax()]).real
+    fluctuation = analysis.fluctuations.pattern
+    fluctuation = fluctuation / _scaled_norm(fluctuation, stencil)
+    # The mode gets half the weight, and the sign with which the two do not cancel.
+    overlap = (fluctuation / stencil.scale) @ (slowest_mode / stencil.scale)
+    direction = fluctuation + np.copysign(0.5, overlap) * slowest_mode
+    # δ is shorter than the Jacobian's finite differences; less so where rounding would swamp it.
+    size = stencil.fraction / (2 if stencil.single_precision else 10)
+    return direction * (size / _scaled_norm(direction, stencil))
+
+
+def _require_agreement(
+    linearisation: Linearisation, perturbation: Array, steps: int, final_anomalies: list[Array]
+) -> None:
+    """Raise a ModelFailure unless the runs from ±`perturbation` ended as the Jacobian predicts."""
+    stencil = linearisation.stencil
+    from_plus, from_minus = final_anomalies
+    predicted = linearisation.evolve(perturbation, steps)
+    perturbation_size = _scaled_norm(perturbation, stencil)
+
+    # The steps' rounding errors can all have one sign, as when a model stalls, so they add up.
+    error_per_step = stencil.pattern.matrix(linearisation.errors) @ stencil.steps
+    rounding_error = steps * _scaled_norm(error_per_step, stencil)
+    if stencil.single_precision:
+        rounding_error *= 10  # The Jacobian's errors are those of averages, but a step's are not.
+
+    drift = _scaled_norm(from_plus + from_minus, stencil) / 2
+    if drift > _MAX_DRIFT * perturbation_size + rounding_error:
+        raise ModelFailure("when it was run, the model did not stay at its equilibrium")
+
+    mismatch = _scaled_norm((from_plus - from_minus) / 2 - predicted, stencil)
+    # A run that the budget has cut short may hardly recover, so the distance has a floor.
+    recovered = max(_scaled_norm(perturbation - predicted, stencil), perturbation_size / 100)
+    tolerance = _SINGLE_PRECISION_TOLERANCE if stencil.single_precision else _TOLERANCE
+    if mismatch > tolerance * recovered + rounding_error:
         raise ModelFailure(
-            f"when it was stepped, the model's recovery differed from its Jacobian's by "
-            f"{miss / recovery:.0%}; try `method: paired`"
+            "when it was run, the model's recovery differed from its Jacobian's prediction by "
+            f"{mismatch / recovered:.0%}; try `method: paired`"
         )
-    return np.array(paths)

@@ -1,4 +1,9 @@
-"""The records of the direct method."""
+"""The records (dataclasses that are stored as netCDF files) of the direct method's stages.
+
+The eigenvalue is the leading one of A, the matrix of the observables' first-order vector
+autoregressive model, VAR(1). An e-folding is a change of a parameter by about a factor e, and a
+slope is a derivative per e-folding. `variable` takes a description, the dimensions and the units.
+"""
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, nested, variable
@@ -11,41 +16,54 @@ from tipcal.records.iteration import (
 
 
 class JacobianRun(FixedRunRecord):
-    """Stage 2, direct: the Jacobian at the equilibrium, and what follows from it."""
+    """Stage 2, direct: the Jacobian at the equilibrium, and the stability that follows from it."""
 
     point: Point = nested("point_")
-    jacobian: Array = variable("derivative of a step's change, or of dt times rhs", "entry", MIXED)
-    jacobian_row: Array = variable("index of the variable that changes", "entry")
-    jacobian_column: Array = variable("index of the variable that it depends on", "entry")
-    change: Array = variable(
-        "A of the VAR(1) model, less the identity", "response predictor", MIXED
+    # The Jacobian is stored as a sparse matrix, in coordinate format.
+    jacobian: Array = variable(
+        "entry of the Jacobian of the state's change in a step, or of dt times rhs", "entry", MIXED
+    )
+    jacobian_row: Array = variable("index of the state variable that changes", "entry")
+    jacobian_column: Array = variable("index of the state variable that causes the change", "entry")
+    matrix_minus_identity: Array = variable(
+        "matrix of the VAR(1) model, minus the identity",
+        "response predictor",
+        MIXED,
+        stored_as="change",
     )
     relative_error: float = variable(
-        "relative error of 1 - eigenvalue from the size of the differences", stored_as="blur"
+        "relative error of 1 - eigenvalue from the finite differences", stored_as="blur"
     )
 
     @property
     def is_sampled(self) -> bool:
+        """False, since the stability comes from a Jacobian and not from runs."""
         return False
 
 
-class Shifts(OffsetRunRecord):
-    """Stage 5, direct: what offsetting each parameter changes."""
+class OffsetChanges(OffsetRunRecord, stored_as="Shifts"):
+    """Stage 5, direct: what changes when each parameter in turn is offset by a small amount."""
 
     # All parameters are offset in one job, so the first dimension is the parameter.
     offset: Array = variable("offset, in e-foldings; 0 if every offset failed", "parameter")
-    matrix_change: Array = variable("change of A", "parameter response predictor", MIXED)
+    matrix_change: Array = variable(
+        "change of the matrix of the VAR(1) model", "parameter response predictor", MIXED
+    )
     mean_change: Array = variable("shift of the equilibrium", "parameter observable", "@observable")
-    std_change: Array = variable("change of the std", "parameter observable", "@observable")
-    rates: Array = variable("decay of the slowest modes in a step", "state_mode")
-    rate_change: Array = variable("its change", "parameter state_mode")
+    std_change: Array = variable(
+        "change of the standard deviation", "parameter observable", "@observable"
+    )
+    rates: Array = variable("decay rate per step of the Jacobian's slowest modes", "state_mode")
+    rate_change: Array = variable("change of each mode's decay rate", "parameter state_mode")
 
 
 class DirectFit(Sensitivities):
-    """Stage 6, direct: derivatives of the Jacobian's figures."""
+    """Stage 6, direct: derivatives of the stability and the statistics by the parameters."""
 
     slope_error: Array = variable("error of the slope from rounding", "parameter")
     mean_sensitivity: Array = variable("d mean / d parameter", "observable parameter", MIXED)
     mean_slope: Array = variable("d mean per e-folding", "observable parameter", "@observable")
     std_slope: Array = variable("d std per e-folding", "observable parameter", "@observable")
-    rate_slope: Array = variable("d log(decay) of each mode per e-folding", "state_mode parameter")
+    rate_slope: Array = variable(
+        "d log(decay rate) of each mode per e-folding", "state_mode parameter"
+    )

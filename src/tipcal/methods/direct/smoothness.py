@@ -1,4 +1,14 @@
-"""Looking for switches and look-up tables along the way that a search would move the state."""
+"""Detection of kinks: jumps in a model's derivative, as switches and look-up tables cause.
+
+The model is sampled along a line through its equilibrium, in the direction in which the tuned
+parameters move the state. Over a spacing h, the fourth difference of a smooth function falls as h⁴,
+but that across a kink only as h. So the sampling zooms in on the largest fourth difference, halving
+h each time. If that difference divided by h does not vanish, there is a kink.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -6,78 +16,124 @@ from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.config.study import Study
 from tipcal.dynamics.differences import EPSILON, change_of
 from tipcal.errors import ModelFailure
-from tipcal.methods.direct.analysis import Analysis
+from tipcal.methods.direct.analysis import JacobianAnalysis
 from tipcal.simulation.python import PythonSimulator
 
-_MOVE, _FURTHEST = 0.2, 0.1  # e-foldings of each parameter; and at most this share of the state
-_KINK = 1e-4  # a relative jump of the slope that is too small to matter
-_ZOOMS = 12  # halvings: what is still sharp at a four-thousandth of the way is a kink
+# A longer line would find kinks that the search never meets, and a shorter one would miss some.
+_PARAMETER_CHANGE = 0.2
+"""The line reaches about as far as this relative change of the parameters would move the state."""
+_MAX_STATE_CHANGE = 0.1
+"""The line moves no state variable by more than this share of its scale."""
+
+_NEGLIGIBLE_JUMP = 1e-4
+"""A smaller relative jump of the derivative is ignored. A lower value would report harmless kinks,
+and take more halvings to clear a smooth model."""
+_HALVINGS = 12
+"""A bend is a kink if it is still sharp after this many halvings, at about 1e-4 of the line. With
+fewer, steep but smooth functions would count as kinks. With more, rounding would hide real ones."""
 
 
-def find_kink(study: Study, simulator: PythonSimulator, at: Analysis) -> str:
-    """What is not smooth, or nothing.
+@dataclass(frozen=True)
+class _Transect:
+    """The quantities that must be smooth, along a line through the equilibrium.
 
-    Over a spacing h, a smooth function's fourth difference falls as h⁴, and a kink's only as h.
-    So zoom in on the largest until it fades, or does not.
+    They are each state variable's change in a step, then the observables that the model computes
+    from its state. The position on the line is 0 at the equilibrium, and ±1 at the ends.
     """
-    x, stencil, way = at.equilibrium.state, at.linear.stencil, _way(study, at)
-    derived = study.columns < simulator.model.derived
-    change, observe = (
-        change_of(simulator, at.equilibrium.values),
-        simulator.function("observe", at.equilibrium.values),
-    )
-    names = [*study.model.state, *np.array(study.tracked)[derived]]
-    slopes = np.append(
-        stencil.pattern.matrix(abs(at.linear.entries)) @ abs(way), abs(at.rows[derived]) @ abs(way)
-    )
-    errors = stencil.pattern.matrix(at.linear.errors) @ stencil.steps
-    rounding = np.append(
-        errors,
-        (EPSILON + stencil.single_precision * 1e-7)
-        * abs(at.equilibrium.outputs[study.columns[derived]]),
-    )
-    seen: dict[float, Array] = {}
 
-    def value(t: float) -> Array:
-        if t not in seen:
-            try:
-                own = observe(x + t * way)[study.columns[derived]] if derived.any() else np.empty(0)
-                seen[t] = np.append(change(x + t * way), own)
-            except ModelFailure:
-                seen[t] = np.full(len(names), np.nan)
-        return seen[t]
+    names: list[str]
+    evaluate: Callable[[float], Array]
+    """The function from a position to the quantities there, which are NaN if the model fails."""
+    derivative_scales: Array
+    """A bound on each quantity's derivative by the position, at the equilibrium."""
+    rounding_errors: Array
 
-    middle, spacing = 0.0, 0.25
-    for _ in range(_ZOOMS):
+
+def describe_kink(study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis) -> str:
+    """Return a clause that says in which quantity the model has a kink, or "" if it has none."""
+    transect = _make_transect(study, simulator, analysis)
+    # Nine samples, which at first span the line, give fourth differences about the middle five.
+    centre = 0.0
+    spacing = 1 / 4
+    for _ in range(_HALVINGS):
         with np.errstate(invalid="ignore"):
-            fourth = np.abs(np.diff([value(middle + k * spacing) for k in range(-4, 5)], 4, axis=0))
+            samples = [transect.evaluate(centre + k * spacing) for k in range(-4, 5)]
+            fourth_differences = np.abs(np.diff(samples, 4, axis=0))
         # Where the model is not defined, the search will not go either.
-        jumps = divide_or_zero(
-            np.where(np.isfinite(fourth), fourth, 0) - 100 * rounding, spacing * slopes
-        )
-        window, row = np.unravel_index(jumps.argmax(), jumps.shape)
-        if jumps[window, row] < _KINK:
+        fourth_differences = np.where(np.isfinite(fourth_differences), fourth_differences, 0)
+        # A fourth difference can amplify rounding errors 16 times, and their estimate is rough.
+        beyond_rounding = fourth_differences - 100 * transect.rounding_errors
+        relative_jumps = divide_or_zero(beyond_rounding, spacing * transect.derivative_scales)
+        window, quantity = np.unravel_index(relative_jumps.argmax(), relative_jumps.shape)
+        if relative_jumps[window, quantity] < _NEGLIGIBLE_JUMP:
             return ""
-        middle, spacing = middle + (window - 2) * spacing, spacing / 2
-    return f"it has a switch or a look-up table near its equilibrium, which shows in {names[row]}"
+        centre += (window - 2) * spacing
+        spacing /= 2
+    name = transect.names[quantity]
+    return f"it has a switch or a look-up table near its equilibrium, which shows in {name}"
 
 
-def _way(study: Study, at: Analysis) -> Array:
-    """The equilibrium's shifts under each parameter, added so that they do not cancel."""
-    equilibrium, stencil, way = (
-        at.equilibrium,
-        at.linear.stencil,
-        np.zeros(len(at.equilibrium.state)),
-    )
-    here = at.linear.change(equilibrium.values, equilibrium.state)
-    for index, weight in zip(study.free, irregular_weights(len(study.free)), strict=True):
-        values = equilibrium.values.copy()
-        values[index] -= stencil.fraction * (values[index] or -1)
+def _make_transect(
+    study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis
+) -> _Transect:
+    """Return the model along the line on which the tuned parameters move its equilibrium."""
+    equilibrium = analysis.equilibrium
+    linearisation = analysis.linearisation
+    stencil = linearisation.stencil
+    direction = _line_direction(study, analysis)
+    # A model's outputs are the observables that it computes, followed by its state variables.
+    is_computed = study.columns < simulator.model.derived
+    computed_columns = study.columns[is_computed]
+    names = [*study.model.state, *np.array(study.tracked)[is_computed]]
+    step_change = change_of(simulator, equilibrium.values)
+    observe = simulator.function("observe", equilibrium.values)
+
+    @cache
+    def evaluate(position: float) -> Array:
+        state = equilibrium.state + position * direction
         try:
-            shift = at.linear.newton_correction(at.linear.change(values, equilibrium.state) - here)
+            observables = observe(state)[computed_columns] if is_computed.any() else np.empty(0)
+            return np.append(step_change(state), observables)
+        except ModelFailure:
+            return np.full(len(names), np.nan)
+
+    state_derivatives = stencil.pattern.matrix(abs(linearisation.entries)) @ abs(direction)
+    observable_derivatives = abs(analysis.observable_gradients[is_computed]) @ abs(direction)
+    state_rounding = stencil.pattern.matrix(linearisation.errors) @ stencil.steps
+    # Single precision keeps about seven digits.
+    relative_rounding = EPSILON + (1e-7 if stencil.single_precision else 0)
+    observable_rounding = relative_rounding * abs(equilibrium.outputs[computed_columns])
+    return _Transect(
+        names=names,
+        evaluate=evaluate,
+        derivative_scales=np.append(state_derivatives, observable_derivatives),
+        rounding_errors=np.append(state_rounding, observable_rounding),
+    )
+
+
+def _line_direction(study: Study, analysis: JacobianAnalysis) -> Array:
+    """Return the vector from the equilibrium to one end of the line, in the state's units.
+
+    It sums the equilibrium's linear shifts under each tuned parameter. Their weights are unequal
+    and their signs are chosen, so that they do not cancel.
+    """
+    equilibrium = analysis.equilibrium
+    linearisation = analysis.linearisation
+    scale = linearisation.stencil.scale
+    relative_step = linearisation.stencil.fraction
+    residual = linearisation.change(equilibrium.values, equilibrium.state)
+    direction = np.zeros(len(equilibrium.state))
+    for index, weight in zip(study.free, irregular_weights(len(study.free)), strict=True):
+        parameter_values = equilibrium.values.copy()
+        # A parameter is moved towards zero; or upwards, if it is zero.
+        parameter_values[index] -= relative_step * (parameter_values[index] or -1)
+        try:
+            new_residual = linearisation.change(parameter_values, equilibrium.state)
+            shift = linearisation.newton_correction(new_residual - residual)
         except ModelFailure:
             continue
         if np.isfinite(shift).all():
-            way += np.copysign(weight, (way / stencil.scale) @ (shift / stencil.scale)) * shift
-    way *= _MOVE / stencil.fraction
-    return way / max(1, np.abs(way / stencil.scale).max() / _FURTHEST)
+            overlap = (direction / scale) @ (shift / scale)
+            direction += np.copysign(weight, overlap) * shift
+    direction *= _PARAMETER_CHANGE / relative_step
+    return direction / max(1, np.abs(direction / scale).max() / _MAX_STATE_CHANGE)
