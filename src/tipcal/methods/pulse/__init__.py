@@ -1,4 +1,14 @@
-"""The pulse method: stability from the noise-free recovery after a kick in a forcing."""
+"""The pulse method, which measures stability from the noise-free response to a kick.
+
+A kick is a small, sustained change of one parameter, the forcing. The response gives λ, the leading
+eigenvalue of the autoregressive model that the observables would follow under white noise in that
+forcing. Only the model's outputs are needed, so the method suits external programs.
+
+`settling` finds equilibria, `kick_search` finds a suitable kick, `response` and `estimates` turn
+its runs into λ with an error, and `offsets` differentiates λ by the parameters. A hold is a
+quantity that the search keeps within a tolerance, and a slope is a derivative by the logarithm of a
+parameter, roughly. `protocol.Method` describes the stages of an iteration.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,20 +21,18 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
 from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
-from tipcal.methods.protocol import (
-    CheckResult,
-    Cost,
-    Method,
-    Preview,
-    StabilityEstimate,
-    one_for_each_parameter,
+from tipcal.methods.protocol import CheckResult, Cost, Method, Preview, one_for_each_parameter
+from tipcal.methods.pulse.estimates import (
+    autocovariance_from_response,
+    point_from_trial,
+    stability_estimate,
 )
-from tipcal.methods.pulse.estimates import autocovariance_from_response, notices, point_of
-from tipcal.methods.pulse.kicks import Kicker, Plan, Trial, kicking, measure
+from tipcal.methods.pulse.kick_search import find_usable_trial
+from tipcal.methods.pulse.kicks import Kicker, KickPlan, forcing_index, stored_kick
 from tipcal.methods.pulse.offsets import choose_offsets, fit_slopes, kick_with_offset
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.settings import PulseSettings
-from tipcal.methods.pulse.settling import extrapolate, require_way_back, spin_up
+from tipcal.methods.pulse.settling import extrapolate_equilibrium, require_reversible, spin_up
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import Offsets, Point, Progress, VarFit
 from tipcal.records.observed import Autocovariance
@@ -35,186 +43,221 @@ from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
 
-_CHECK_SIZE, _CHECK_LENGTH = 0.6, 1.3  # of the search's, so that the check shares none of its runs
-_RESTORING = 5  # runs that a step typically takes, with its corrections
-_SLOWDOWN = 1.5  # of a typical iteration, against the starting model
-_BLURRED = 0.02  # of 1 − λ: with an error this large, weak slopes are noise
+# The final check scales the search's kick and length by these factors, so that it repeats none of
+# its runs. Nearer to 1 it would share their errors, and further off it would suit the model less.
+_CHECK_SIZE_FACTOR = 0.6
+_CHECK_LENGTH_FACTOR = 1.3
+
+_ERROR_TO_WARN_OF = 0.02
+"""A larger relative error of 1 − λ brings a warning, because weak slopes are then lost in it."""
 
 
-class _Sparing(SafeguardedPolicy):
-    """A step that is rejected costs a dozen launches."""
+class _LaunchSavingPolicy(SafeguardedPolicy):
+    """Rules for a cautious search, since a rejected step costs a program a dozen launches."""
 
     def reach(self, limits: Array, last_step: Array) -> tuple[Array, Array]:
-        """If a parameter turns round, its best value lies within its last step."""
-        back = np.clip(np.abs(last_step) / 2, limits / 8, limits)
-        return -np.where(last_step > 0, back, limits), np.where(last_step < 0, back, limits)
+        """Return the lower and upper bounds on each parameter's next step.
+
+        If a parameter reverses, its optimum lies within its last step. So it may go back by half
+        of that step, though always by an eighth of its limit, so that it cannot get stuck.
+        """
+        reverse_limits = np.clip(np.abs(last_step) / 2, limits / 8, limits)
+        lower = -np.where(last_step > 0, reverse_limits, limits)
+        upper = np.where(last_step < 0, reverse_limits, limits)
+        return lower, upper
 
     @property
     def least_gain(self) -> float:
-        """A gain within the measurement's error could not be confirmed."""
+        """The gain that a step must promise. One below the measurement's error would not show."""
         return max(super().least_gain, self.goal.error(self.progress.point))
 
 
 class Pulse(Method):
+    """The method that measures stability from the response to a kick."""
+
     settings = PulseSettings
     keys: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
     finds_modes = True
 
     def __init__(self, reason: str = "") -> None:
         self.reason = reason
-        """Why it was chosen, if the choice was left open."""
+        """Why `method: auto` chose this method. It is empty if the user chose it."""
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
-        return _Sparing(study, progress)
+        return _LaunchSavingPolicy(study, progress)
 
     def start(self, study: Study, simulator: Simulator) -> Equilibrium:
+        """Return the equilibrium that the model reaches from its initial state."""
         if simulator.has_visible_state:
             return super().start(study, simulator)
         simulator.verify(study.state, study.values, noisy=False)
         return spin_up(study, simulator)
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
-        return extrapolate(
-            context, start, values, self.policy(context.study, context.progress).holds
-        )
+        """Return the equilibrium at the parameter `values`, as precisely as the holds need it."""
+        holds = self.policy(context.study, context.progress).holds
+        return extrapolate_equilibrium(context, start, values, holds)
 
     def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
-        require_way_back(context, old, new)
+        require_reversible(context, old, new)
 
     def variability(
         self, context: Context, equilibrium: Equilibrium
     ) -> tuple[Array, Autocovariance | None]:
-        study, point = context.study, context.progress.point
-        trial = measure(Kicker(study, context.simulator), equilibrium, _plan(point), False)
-        return point.std, autocovariance_from_response(study, trial.response.best)
+        """Return standard deviations of NaN, and the autocovariance that the response implies."""
+        point = context.progress.point
+        kicker = Kicker(context.study, context.simulator)
+        trial = find_usable_trial(kicker, equilibrium, KickPlan.stored_in(point))
+        return point.std, autocovariance_from_response(context.study, trial.response.recovery)
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
-        fit = context.records["second_order_fit"]
-        held = policy.holds.slopes(fit.mean_slope, fit.mean_slope)
-        return Slopes(fit.slope, held, None, fit.mode_slope, fit.mode_lead, fit.slope_error)
+        """Return the slopes of log(1 − λ) and of the holds, for the next step of the search."""
+        fit: PulseFit = context.records["second_order_fit"]
+        # This method measures no standard deviations, so their slopes are only a placeholder.
+        placeholder_std_slope = fit.mean_slope
+        return Slopes(
+            objective=fit.slope,
+            holds=policy.holds.slopes(fit.mean_slope, placeholder_std_slope),
+            modes=fit.mode_slope,
+            leads=fit.mode_lead,
+            errors=fit.slope_error,
+        )
 
     def run_fixed(self, context: Context) -> KickedRun:
-        study, equilibrium, first = context.study, context.equilibrium, context.previous is None
-        plan = Plan.first(study, equilibrium.values) if first else _plan(context.progress.point)
-        trial = measure(
-            Kicker(study, context.simulator, study.tunes_mode), equilibrium, plan, first
-        )
-        point = point_of(trial, equilibrium)
-        slowest_stable_mode(
-            context.simulator, point.equilibrium
-        )  # Where the state shows, no mode may grow.
+        """Return the kicked runs at this iteration's equilibrium, and the stability they show."""
+        study = context.study
+        equilibrium = context.equilibrium
+        is_first_iteration = context.previous is None
+        if is_first_iteration:
+            plan = KickPlan.first_guess(study, equilibrium.values)
+        else:
+            plan = KickPlan.stored_in(context.progress.point)
+        kicker = Kicker(study, context.simulator, resolves_slowest_mode=study.tunes_mode)
+        trial = find_usable_trial(kicker, equilibrium, plan, is_first_guess=is_first_iteration)
+        point = point_from_trial(trial, equilibrium)
+        # For a Python model this raises if any mode grows, even one that the kick does not excite.
+        slowest_stable_mode(context.simulator, point.equilibrium)
         return KickedRun(
-            steps=0,
+            steps=0,  # The stage fills in the count.
             point=point,
             kicks=trial.kicks,
-            waiting=trial.waiting,
-            kicked=trial.kicked,
+            lead_in_series=trial.lead_in_series,
+            kicked_series=trial.kicked_series,
             nonlinearity=trial.nonlinearity,
-            method="pulse" * bool(self.reason),
+            method="pulse" if self.reason else "",
             method_reason=self.reason,
         )
 
     def measure(self, context: Context) -> tuple[Point, None]:
-        return context.records["fixed_run"].point, None
+        """Return the stability that `run_fixed` has estimated. There is no noisy run to fit."""
+        run: KickedRun = context.records["fixed_run"]
+        return run.point, None
 
     def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+        """Return the offset of each parameter for its finite difference."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
     def run_varied(self, context: Context) -> OffsetKicks:
+        """Return the effect of offsetting the one parameter that belongs to this job."""
         return kick_with_offset(context, context.part)
 
     def fit(self, context: Context) -> PulseFit:
         return fit_slopes(context)
 
     def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
-        plan = _plan(point)
-        length = study.settings.check.steps or round(_CHECK_LENGTH * plan.length)
-        plan = replace(plan, size=_CHECK_SIZE * plan.size, length=length)
+        """Return the stability at `point` from another size of kick and another length of run."""
+        plan = KickPlan.stored_in(point)
+        run_steps = study.settings.check.steps or round(_CHECK_LENGTH_FACTOR * plan.run_steps)
+        plan = replace(plan, size=_CHECK_SIZE_FACTOR * plan.size, run_steps=run_steps)
+        kicker = Kicker(study, simulator, resolves_slowest_mode=True)
         try:
-            trial = measure(Kicker(study, simulator, True), point.equilibrium, plan, False)
-            found = point_of(trial, point.equilibrium)
+            trial = find_usable_trial(kicker, point.equilibrium, plan)
+            remeasured = point_from_trial(trial, point.equilibrium)
         except DegenerateObservables:
-            raise ModelFailure("the observables did not answer a kick independently") from None
-        if found.eigenvalue >= 1:
+            raise ModelFailure(
+                "the observables' responses to a kick were zero or collinear"
+            ) from None
+        if remeasured.eigenvalue >= 1:
             raise ModelFailure("the equilibrium was not stable")
-        assert found.kick is not None
-        means = found.equilibrium.outputs[study.columns]
-        error = np.hypot(found.kick.mean_error, means - point.equilibrium.outputs[study.columns])
-        return CheckResult(
-            _figures(trial, found),
-            np.full((2, len(study.tracked)), np.nan),
-            trial.kicked[[-1, 0], 0],
-            0.0,
-            error,
-        )
+        mean_change = (remeasured.equilibrium.outputs - point.equilibrium.outputs)[study.columns]
+        mean_error = np.hypot(stored_kick(remeasured).mean_error, mean_change)
+        # The report shows the first observable under the two outermost kicks.
+        series = trial.kicked_series[[-1, 0], 0]
+        return CheckResult.without_noise(stability_estimate(trial, remeasured), series, mean_error)
 
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
-        before = Cost.of(simulator)
-        trial = measure(
-            Kicker(study, simulator, study.tunes_mode),
-            equilibrium,
-            Plan.first(study, equilibrium.values),
-            True,
+        """Return the starting model's stability, and a forecast of the study's cost."""
+        cost_before = Cost.of(simulator)
+        kicker = Kicker(study, simulator, resolves_slowest_mode=study.tunes_mode)
+        plan = KickPlan.first_guess(study, equilibrium.values)
+        trial = find_usable_trial(kicker, equilibrium, plan, is_first_guess=True)
+        point = point_from_trial(trial, equilibrium)
+        first_measurement_cost = Cost.of(simulator) - cost_before
+
+        # The numbers below are rough guesses, and enter nothing but this forecast.
+        is_destabilized = study.goal_sign > 0 and study.settings.iterations > 0
+        slowdown = 1.5 if is_destabilized else 1
+        run_cost = Cost(steps=slowdown * stored_kick(point).length, launches=1)
+        settling_runs = 5  # These reach the new equilibrium, and restore the holds.
+        trial_runs = 1 + len(trial.kicks)  # One run comes before the kicks.
+        offset_runs = 2.2 * len(study.free)  # Each parameter takes two runs, and at times a third.
+        iteration_cost = run_cost * (settling_runs + trial_runs + offset_runs)
+        # The final check measures the starting model, and the tuned one if there is a search.
+        check_runs = trial_runs * (2 if study.settings.iterations else 1)
+        check_cost = Cost(run_cost.steps * _CHECK_LENGTH_FACTOR, launches=1) * check_runs
+        search_cost = iteration_cost * self.typical_iterations(study)
+        return Preview(
+            stability_estimate(trial, point),
+            first_measurement_cost + check_cost + search_cost,
+            iteration_cost,
+            disturbance=self.disturbance(study, point),
         )
-        point, start = point_of(trial, equilibrium), Cost.of(simulator) - before
-        slowdown = _SLOWDOWN if study.goal_sign > 0 and study.settings.iterations else 1
-        run, kicks = Cost(slowdown * _plan(point).length, 1), 1 + len(trial.kicks)
-        each = run * (_RESTORING + kicks + 2.2 * len(study.free))
-        check = run * _CHECK_LENGTH * kicks * (2 if study.settings.iterations else 1)
-        whole = start + replace(check, launches=check.launches / _CHECK_LENGTH)
-        whole += each * self.typical_iterations(study)
-        return Preview(_figures(trial, point), whole, each, "", self.disturbance(study, point))
 
     def disturbance(self, study: Study, point: Point) -> Array:
-        which = list(study.model.parameters).index(kicking(study).parameter)
-        plan = _plan(point)
-        return (plan.side or 1) * plan.size * np.eye(1, len(study.values), which)[0]
+        """Return the kick that suits `point`, as a change of the vector of all parameters."""
+        plan = KickPlan.stored_in(point)
+        change = np.zeros(len(study.values))
+        change[forcing_index(study)] = -plan.size if plan.side < 0 else plan.size
+        return change
 
     def parts(self, stage: str, study: Study) -> list[str]:
+        """Return the names of a stage's parallel jobs. Each parameter is offset in a job."""
         return one_for_each_parameter(study) if stage == "varied_run" else []
 
     def validate_study(self, study: Study) -> None:
         if cast(PulseSettings, study.settings).pulse is None:
-            raise study.error("method", "say how to kick the model: `pulse: {parameter: NAME}`.")
+            raise study.error(
+                "method",
+                "the pulse method needs a parameter by which to kick the model. Name one, as in "
+                "`pulse: {parameter: NAME}`.",
+            )
         for key in study.holds:
-            if parse_hold_key(key)[1] == "std":
+            _, statistic = parse_hold_key(key)
+            if statistic == "std":
                 raise study.error(
                     f"hold.{key}",
                     "the pulse method uses no noise, and so measures no standard deviation. "
                     "Use `method: direct` or `paired`.",
                 )
-        for name in (name for name in study.observed if name not in study.observables):
-            raise study.error(
-                "observables", f"add {name}: the pulse method measures the recovery of these alone."
-            )
+        for name in study.observed:
+            if name not in study.observables:
+                raise study.error(
+                    "observables",
+                    f"add {name} to this list. It has observations, and the pulse method measures "
+                    "the recovery only of the observables that are listed.",
+                )
         if study.settings.members > 1:
-            raise study.error("members", "the pulse method uses no noise, so all would be alike.")
+            raise study.error(
+                "members", "the pulse method uses no noise, so all members would be identical."
+            )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+        """Yield a warning if the measurements were too imprecise to guide the search to its end."""
         progress = fits[-1].progress
         if progress.best is None or not study.settings.iterations:
             return
-        if self.policy(study, progress).goal.error(progress.best) > _BLURRED:
+        if self.policy(study, progress).goal.error(progress.best) > _ERROR_TO_WARN_OF:
             yield (
-                "Rounding or nonlinearity blurs the response to a kick, so the search may have "
-                "stopped short. More digits in the output may help."
+                "Rounding or nonlinearity makes the measured response to a kick imprecise, so the "
+                "search may have stopped short of the optimum. More digits in the output may help."
             )
-
-
-def _plan(point: Point) -> Plan:
-    assert point.kick is not None
-    return Plan.of(point.kick)
-
-
-def _figures(trial: Trial, point: Point) -> StabilityEstimate:
-    matrix = trial.response.best.matrix
-    return StabilityEstimate(
-        point.eigenvalue,
-        point.eigenvalue_error,
-        matrix,
-        point.std,
-        False,
-        point.mode,
-        notices(trial),
-        point.covariance,
-    )

@@ -1,129 +1,214 @@
-"""A trial's figures, with errors for all that can bend or blur them."""
+"""The pulse method's estimates of stability, with their errors.
+
+They come from a trial: a set of runs from one state, each with another kick (a small, sustained
+change of one parameter). Stability is measured by λ, the leading eigenvalue of the observables'
+first-order autoregressive model, and by the decay rate of the slowest mode. The errors from noise,
+from the fit and from nonlinearity are added in quadrature.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
 from tipcal.methods.observables import describe_means
-from tipcal.methods.pulse.kicks import Trial
-from tipcal.methods.pulse.response import Recovery, Response
+from tipcal.methods.protocol import StabilityEstimate
+from tipcal.methods.pulse.response import Recovery, StabilityMeasure, StepResponse
+from tipcal.methods.pulse.trial import NONLINEARITY_AMPLIFICATION, Trial
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.counterpart import autocovariance_of_modes
 from tipcal.records.iteration import Kick, Mode, Point, StoredEquilibrium
 from tipcal.records.observed import Autocovariance
 
-_BENDING = 3, 6  # how much further than the response itself it bends 1 − λ, and a mode's rate
-_LEAST_ERROR = 5e-4  # what extrapolating past the runs may hide from every test of the fit
-_RESOLVED = 0.3  # the relative error beyond which a mode is not given
-_WORTH_SAYING = 1.1  # a factor on the timescale
+_MIN_RELATIVE_ERROR = 5e-4
+"""This is added to every relative error, for what extrapolating past the runs may hide from all
+tests of the fit. Less would risk overconfident intervals, and more would end searches sooner."""
+_MAX_RELATIVE_ERROR = 10
+"""An error that is stored is capped at this value, which keeps it finite if the fit has failed."""
+_MAX_MODE_ERROR = 0.3
+"""The slowest mode is reported only if its relative error is smaller. A higher limit would report
+artefacts of the fit, and a lower one would withhold real modes."""
 
 
-def _unrest(trial: Trial) -> float:
-    """How many swings the model is still from rest, which bends the response as a kick would."""
-    tuned = len(trial.study.observables)
-    still = trial.unkicked.series[:tuned, trial.waiting.shape[1] :]
-    away = np.abs(still - trial.unkicked.decay.limit[:tuned, None]).max(axis=1)
-    return float(divide_or_zero(away, trial.response.best.response_size).max())
+@dataclass(frozen=True)
+class _ModeEstimate:
+    """The slowest mode. Its rate and frequency are NaN if none was found."""
+
+    rate: float
+    """The decay rate per step."""
+    angular_frequency: float
+    """The radians per step."""
+    relative_error: float
+    """The relative error of 1 − exp(−rate), which for a slow mode is that of the rate."""
+
+    def to_record(self) -> Mode | None:
+        """Return the mode in the form that is stored, or None if it is too uncertain."""
+        if not self.relative_error < _MAX_MODE_ERROR:
+            return None
+        # An error ε can split two nearly equal real modes into a complex pair, by about √ε.
+        oscillates = self.angular_frequency > self.rate * math.sqrt(self.relative_error)
+        return Mode(
+            rate=self.rate,
+            rate_error=self.relative_error * -math.expm1(-self.rate) / math.exp(-self.rate),
+            angular_frequency=self.angular_frequency if oscillates else 0.0,
+        )
 
 
-def errors_of(trial: Trial) -> Array:
-    """Of log(1 − λ), for the autocorrelation and for the slowest mode."""
-    response, curvature = (
-        trial.response,
-        trial.nonlinearity if trial.plan.side else math.sqrt(trial.nonlinearity),
-    )
-    nonlinearity = trial.nonlinearity + curvature * _unrest(trial)
-    parts = [
-        response.rounding_error,
-        response.doubt,
-        nonlinearity * np.array(_BENDING),
-        np.full(2, _LEAST_ERROR),
-    ]
-    return np.linalg.norm(parts, axis=0)
+def point_from_trial(trial: Trial, equilibrium: Equilibrium) -> Point:
+    """Return the equilibrium and its stability, in the form that the search stores.
 
-
-def _mode_at_no_kick(trial: Trial) -> tuple[float, float, float]:
-    """The slowest mode's rate, its turn, and the rate's relative error.
-
-    A held kick moves the equilibrium, and so the rates. In the difference of two runs one mode
-    may then show as two, so each run is fitted by itself, and the rates are interpolated.
+    The observables' means are updated to the extrapolated limit of the trial's unkicked runs.
     """
-    tuned, moved = len(trial.study.observables), trial.kicks != 0
-    runs = (trial.kicked[moved] - trial.kicked[~moved])[:, :tuned]
-    responses = [Response(run, trial.response.best.of_means) for run in runs]
-    modes = np.array([each.best.mode for each in responses])
-    shares = trial.kicks[moved] / trial.plan.size
-    slopes, weights = np.linalg.inv(np.vander(shares[[0, -1]]))
-    rate, turn = weights @ modes[[0, -1]]
-    if not rate > 0:
-        return math.nan, math.nan, math.inf
-    slope = abs(slopes @ modes[[0, -1], 0]) / rate
-    curved = np.linalg.solve(np.vander(shares), modes[:, 0])[-1] / rate - 1
-    own = [
-        np.hypot(each.rounding_error[1], each.doubt[1]) for each in (responses[0], responses[-1])
-    ]
-    parts = [*(weights * own), curved, slope**2, 2 * slope * _unrest(trial), _LEAST_ERROR]
-    return rate, max(turn, 0), math.hypot(*parts)
+    trial.response.require_independent()
+    recovery = trial.response.recovery
+    errors = _relative_errors(trial)
+    if trial.kicker.resolves_slowest_mode:
+        mode = _slowest_mode_at_zero_kick(trial)
+    else:
+        mode_error = errors[StabilityMeasure.SLOWEST_MODE]
+        mode = _ModeEstimate(recovery.slowest_rate, recovery.slowest_angular_frequency, mode_error)
+    relative_error = min(errors[StabilityMeasure.AUTOCORRELATION], _MAX_RELATIVE_ERROR)
+    outputs = equilibrium.outputs.copy()
+    outputs[trial.study.columns] = trial.control_run.decay.limit
+    updated_equilibrium = Equilibrium(equilibrium.values, trial.initial_state, outputs)
+    return Point(
+        stored_equilibrium=StoredEquilibrium.of(updated_equilibrium),
+        eigenvalue=recovery.eigenvalue,
+        eigenvalue_error=relative_error * abs(1 - recovery.eigenvalue),
+        mode=mode.to_record(),
+        covariance=autocovariance_from_response(trial.study, recovery),
+        kick=_kick_record(trial),
+        # The rest describes an ensemble of noisy runs, here one member without noise.
+        std=np.full(len(trial.study.tracked), np.nan),
+        lengths=np.array([float(trial.plan.run_steps)]),
+        noise_factors=np.zeros(1),
+        member_eigenvalue=recovery.eigenvalue,
+        noise_can_tip=False,
+    )
+
+
+def stability_estimate(trial: Trial, point: Point) -> StabilityEstimate:
+    """Return the results of `trial` in the form that all methods share, given its `point`."""
+    return StabilityEstimate(
+        eigenvalue=point.eigenvalue,
+        error=point.eigenvalue_error,
+        matrix=trial.response.recovery.var_matrix,
+        stds=point.std,
+        noise_can_tip=False,
+        mode=point.mode,
+        notice="\n".join(_warnings(trial)),
+        covariance=point.covariance,
+    )
 
 
 def autocovariance_from_response(study: Study, recovery: Recovery) -> Autocovariance | None:
+    """Return the autocovariance of the observables that have observed time series, if any do."""
     if not study.observed:
         return None
-    rates, weights = recovery.modes
-    return autocovariance_of_modes(
-        rates, weights[[study.observables.index(n) for n in study.observed]]
+    rates, weights = recovery.autocovariance_terms
+    observed_indices = [study.observables.index(name) for name in study.observed]
+    return autocovariance_of_modes(rates, weights[observed_indices])
+
+
+def _kick_record(trial: Trial) -> Kick:
+    """Return the plan for kicking the model at parameters nearby, and this trial's precision."""
+    plan = trial.improved_plan
+    return Kick(
+        size=plan.size,
+        side=plan.side,
+        length=plan.run_steps,
+        wait=plan.lead_in_steps,
+        response_size=np.abs(trial.kicked_series[-1] - trial.kicked_series[0]).max(axis=1) / 2,
+        mean_error=trial.control_run.fitter.limit_error,
+        rounding_error=trial.response.rounding_error.clip(None, _MAX_RELATIVE_ERROR),
     )
 
 
-def point_of(trial: Trial, equilibrium: Equilibrium) -> Point:
-    trial.response.require_independent()
-    best, (error, mode_error), plan = trial.response.best, errors_of(trial), trial.better
-    rate, turn = best.mode
-    if trial.kicker.for_mode:
-        rate, turn, mode_error = _mode_at_no_kick(trial)
-    outputs = equilibrium.outputs.copy()
-    outputs[trial.study.columns] = trial.unkicked.decay.limit
-    # A turn that is lost in the error of the rate is two modes that lie close, and no ringing.
-    turn *= turn > rate * math.sqrt(mode_error)
-    return Point(
-        stored_equilibrium=StoredEquilibrium.of(
-            Equilibrium(equilibrium.values, trial.origin, outputs)
-        ),
-        eigenvalue=best.eigenvalue,
-        eigenvalue_error=min(error, 10) * abs(1 - best.eigenvalue),
-        std=np.full(len(trial.study.tracked), np.nan),
-        lengths=np.array([float(trial.plan.length)]),
-        noise_factors=np.zeros(1),
-        member_eigenvalue=best.eigenvalue,
-        noise_can_tip=False,
-        mode=Mode(
-            rate=rate,
-            rate_error=mode_error * -math.expm1(-rate) / math.exp(-rate),
-            angular_frequency=turn,
+def _remaining_transient(trial: Trial) -> float:
+    """Return the unkicked run's distance from equilibrium, as a multiple of the response's size.
+
+    Through the model's nonlinearity, that distance distorts the response as a kick would.
+    """
+    tuned_count = len(trial.study.observables)
+    lead_in_steps = trial.lead_in_series.shape[1]
+    unkicked = trial.control_run.series[:tuned_count, lead_in_steps:]
+    limit = trial.control_run.decay.limit[:tuned_count, None]
+    distance = np.abs(unkicked - limit).max(axis=1)
+    return float(divide_or_zero(distance, trial.response.recovery.response_size).max())
+
+
+def _relative_errors(trial: Trial) -> Array:
+    """Return the relative error of 1 − λ for each `StabilityMeasure`."""
+    # With opposite kicks the measured nonlinearity is the cubic term, whose relative size is about
+    # the square of the quadratic term's.
+    quadratic_term = trial.nonlinearity if trial.plan.side else math.sqrt(trial.nonlinearity)
+    nonlinearity = trial.nonlinearity + quadratic_term * _remaining_transient(trial)
+    # A single mode is taken to be twice as sensitive to nonlinearity as the autocorrelation.
+    amplification = NONLINEARITY_AMPLIFICATION * np.array([1, 2])
+    contributions = [
+        trial.response.rounding_error,
+        trial.response.truncation_error,
+        nonlinearity * amplification,
+        np.full(len(StabilityMeasure), _MIN_RELATIVE_ERROR),
+    ]
+    return np.linalg.norm(contributions, axis=0)
+
+
+def _slowest_mode_at_zero_kick(trial: Trial) -> _ModeEstimate:
+    """Return the slowest mode, from a straight line through its values at the outermost kicks.
+
+    A sustained kick moves the equilibrium, and so the decay rates. In the difference of two kicked
+    runs one mode may then look like two, so the response to each kick is fitted by itself.
+    """
+    is_kicked = trial.kicks != 0
+    anomalies = trial.kicked_series[is_kicked] - trial.kicked_series[~is_kicked]
+    responses = [
+        StepResponse(
+            anomaly[: len(trial.study.observables)], trial.response.recovery.rows_are_means
         )
-        if mode_error < _RESOLVED
-        else None,
-        covariance=autocovariance_from_response(trial.study, best),
-        kick=Kick(
-            size=plan.size,
-            side=plan.side,
-            length=plan.length,
-            wait=plan.wait,
-            response_size=np.abs(trial.kicked[-1] - trial.kicked[0]).max(axis=1) / 2,
-            mean_error=trial.unkicked.fitter.limit_error,
-            rounding_error=trial.response.rounding_error.clip(None, 10),
-        ),
+        for anomaly in anomalies
+    ]
+    rates = np.array([response.recovery.slowest_rate for response in responses])
+    frequencies = np.array([response.recovery.slowest_angular_frequency for response in responses])
+    scaled_kicks = trial.kicks[is_kicked] / trial.plan.size
+    outermost = [0, -1]
+    gradient_weights, intercept_weights = np.linalg.inv(np.vander(scaled_kicks[outermost]))
+    rate = intercept_weights @ rates[outermost]
+    if not rate > 0:
+        return _ModeEstimate(math.nan, math.nan, math.inf)
+    angular_frequency = max(intercept_weights @ frequencies[outermost], 0)
+
+    fit_errors = [
+        np.hypot(responses[i].rounding_error, responses[i].truncation_error) for i in outermost
+    ]
+    mode_fit_errors = np.array(fit_errors)[:, StabilityMeasure.SLOWEST_MODE]
+    rate_from_all_kicks = np.linalg.solve(np.vander(scaled_kicks), rates)[-1]
+    relative_change_per_kick = abs(gradient_weights @ rates[outermost]) / rate
+    relative_error = math.hypot(
+        *(intercept_weights * mode_fit_errors),
+        rate_from_all_kicks / rate - 1,  # This is the curvature that the kicks show.
+        relative_change_per_kick**2,  # This is the curvature that the gradient suggests.
+        2 * relative_change_per_kick * _remaining_transient(trial),
+        _MIN_RELATIVE_ERROR,
     )
+    return _ModeEstimate(rate, angular_frequency, relative_error)
 
 
-def notices(trial: Trial) -> str:
-    study, own, found = trial.study, trial.response.best.eigenvalue, []
-    other = trial.response.if_means() if study.model.sampling is None else None
-    if other is not None and 1 - other > _WORTH_SAYING * (1 - own):
-        found.append(describe_means(study, own, other))
+def _warnings(trial: Trial) -> list[str]:
+    """Return what the user should know about how the trial was measured."""
+    warnings = []
+    if trial.study.model.sampling is None:  # The user has not said whether the rows are means.
+        eigenvalue = trial.response.recovery.eigenvalue
+        eigenvalue_if_means = trial.response.eigenvalue_if_means()
+        # A change of the timescale by under a tenth is not worth a warning.
+        if eigenvalue_if_means is not None and 1 - eigenvalue_if_means > 1.1 * (1 - eigenvalue):
+            warnings.append(describe_means(trial.study, eigenvalue, eigenvalue_if_means))
     if trial.plan.side:
-        way = "up" if trial.plan.side > 0 else "down"
-        found.append(f"The model answers linearly only to kicks {way}wards, so those were used.")
-    return "\n".join(found)
+        direction = "raise" if trial.plan.side > 0 else "lower"
+        warnings.append(
+            f"The model responds linearly only to kicks that {direction} the forcing, so only "
+            "those were used."
+        )
+    return warnings

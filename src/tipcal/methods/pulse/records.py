@@ -1,4 +1,9 @@
-"""The records of the pulse method."""
+"""The records (dataclasses that are stored as netCDF files) of the pulse method's stages.
+
+A kick is a small, sustained change of one parameter, the forcing. The eigenvalue measures how
+slowly the observables respond to it. An e-folding is a change of a parameter by about a factor e,
+and a slope is a derivative per e-folding. `variable` takes a description, dimensions and units.
+"""
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, nested, variable
@@ -11,26 +16,43 @@ from tipcal.records.iteration import (
 
 
 class KickedRun(FixedRunRecord):
-    """Stage 2, pulse: a run left alone, then runs with a forcing held a little higher and lower."""
+    """Stage 2, pulse: an unkicked lead-in run, and the kicked runs that start from its end."""
 
     point: Point = nested("point_")
-    kicks: Array = variable("changes of the forcing, of which the outer two count", "kick", MIXED)
-    waiting: Array = variable("the run before the kicks", "observable wait", "@observable")
-    kicked: Array = variable("the runs after them", "kick observable row", "@observable")
+    kicks: Array = variable(
+        "change of the forcing in each run; the first and last give the response", "kick", MIXED
+    )
+    lead_in_series: Array = variable(
+        "observables in the run before the kicks",
+        "observable wait",
+        "@observable",
+        stored_as="waiting",
+    )
+    kicked_series: Array = variable(
+        "observables in the run with each kick",
+        "kick observable row",
+        "@observable",
+        stored_as="kicked",
+    )
     nonlinearity: float = variable(
         "relative error of the response from its not being linear", stored_as="bend"
     )
 
 
 class OffsetKicks(OffsetRunRecord):
-    """Stage 5, pulse: the fixed run again, with one parameter offset."""
+    """Stage 5, pulse: how the response to a kick changes when a parameter is offset."""
 
-    change: Array = variable("the offset in the parameter's own unit", "part", MIXED)
-    gap_change: Array = variable("change of log(1 - eigenvalue)", "part")
+    # Each parameter is offset in a job of its own, which is one entry of the dimension `part`.
+    parameter_change: Array = variable(
+        "the offset in the parameter's own unit", "part", MIXED, stored_as="change"
+    )
+    log_gap_change: Array = variable(
+        "change of log(1 - eigenvalue)", "part", stored_as="gap_change"
+    )
 
 
 class PulseFit(Sensitivities):
-    """Stage 6, pulse: differences between the offset runs and the fixed run."""
+    """Stage 6, pulse: derivatives of the stability and the means by the parameters."""
 
     slope_error: Array = variable("error of the slope from rounding and from the fit", "parameter")
     mean_sensitivity: Array = variable("d mean / d parameter", "observable parameter", MIXED)

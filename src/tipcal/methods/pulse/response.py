@@ -1,13 +1,18 @@
-"""Stability from the observables' response to a kick.
+"""Stability from the observables' step response.
 
-The kick is held, which takes one launch and lifts slow modes far above rounding. If s is the
-response to it, h_k = s_k − s_(k−1) is the response to a kick of one step. White noise in the same
-parameter would give the observables the covariances Γ₀ = Σ h_k h_k' and Γ₁ = Σ h_(k+1) h_k', and
-so the VAR(1) matrix Γ₁Γ₀⁻¹. The sums are taken over the fitted modes, which carry them past the
-run's end.
+A kick is a small change of one parameter. It is sustained through a run, which lifts slow modes far
+above rounding errors. If s_k is the response in row k of the output (one row for each step), then
+h_k = s_k − s_(k−1) is the impulse response. White noise in the same parameter would give the
+observables the covariances Γ₀ = Σ h_k h_kᵀ at lag zero and Γ₁ = Σ h_(k+1) h_kᵀ at lag one. Their
+first-order vector autoregressive model, VAR(1), would have the matrix Γ₁Γ₀⁻¹. Its leading
+eigenvalue λ measures stability, and 1 − λ is called the spectral gap.
+
+The response is fitted as a sum of modes, s_k = limit + Re Σ a μᵏ, with amplitudes a and factors μ.
+The sums for Γ₀ and Γ₁ are then geometric series, which carry them past the end of the run.
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -16,132 +21,214 @@ from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.decay import SHOWN, ModalFit, VectorFitter
 from tipcal.statistics.var import require_independent
 
-_REAL = 6  # times the noise: a misfit so large is part of the response, such as a delay
-_EARLY = 0.25  # rows: a mean over the ends of two or more time steps is centred at most so late
-_DRAWS, _PIECES = 8, 32  # of the bootstrap, which flips the sign of the misfit piece by piece
+_SIGNIFICANT_RESIDUAL = 6
+"""A residual of more than this many times the noise is part of the response, such as a delay. A
+lower value would let noise into the covariances, and a higher one would miss such features."""
+
+_MAX_AVERAGING_LAG = 1 / 4
+"""A mean over the ends of a program's n internal time steps is centred 1 / (2n) of a row after the
+row's middle. This is that lag for n = 2, the fewest that make a mean."""
+
+_BOOTSTRAP_DRAWS = 8
+"""The bootstrap refits the response this many times. More would refine the error, at a fit each."""
+_BOOTSTRAP_BLOCKS = 32
+"""The residuals change sign in this many blocks. More would break up their correlation in time, and
+fewer would make the draws too much alike."""
+
+
+class StabilityMeasure(IntEnum):
+    """The two definitions of λ, as indices into the arrays that have an entry for each."""
+
+    AUTOCORRELATION = 0
+    """λ is the leading eigenvalue of the VAR(1) model."""
+    SLOWEST_MODE = 1
+    """λ is |μ| of the slowest significant mode."""
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """What one fit of the response implies."""
+    """The stability that follows from one fit of a step response."""
 
     fit: ModalFit
-    of_means: bool
+    rows_are_means: bool
+    """Whether each row of output is a mean over its step, and not a snapshot at the step's end."""
 
     @cached_property
-    def snapshots(self) -> ModalFit:
-        """The response at the end of each row."""
-        return _unaveraged(self.fit)[0] if self.of_means else self.fit
+    def snapshot_fit(self) -> ModalFit:
+        """The fit of the response at the end of each step."""
+        return _snapshots_from_means(self.fit) if self.rows_are_means else self.fit
 
     @cached_property
     def covariances(self) -> tuple[Array, Array]:
-        """Γ₀ and Γ₁ − Γ₀."""
-        fit = self.snapshots
-        real = np.flatnonzero((np.abs(fit.misfit) > _REAL * fit.noise[:, None]).any(axis=0))
-        rows = np.arange(2 + real.max(initial=0))
-        held = fit.at(rows)
-        held[:, :-2] += fit.misfit[:, : len(rows) - 2]
-        early = np.diff(held, prepend=0)
-        # From the last of those rows on, h is a sum of modes; of a pair, each has half.
-        factors = np.append(fit.factors, fit.factors.conj())
-        late = np.hstack([fit.amplitudes, fit.amplitudes.conj()]) / 2
-        late = late * (factors - 1) * factors ** (rows[-1] - 1)
-        sums = 1 / (1 - np.outer(factors, factors))
-        lag_zero = early[:, :-1] @ early[:, :-1].T + (late @ sums @ late.T).real
-        change = np.diff(early) @ early[:, :-1].T + (late * (factors - 1) @ sums @ late.T).real
-        return lag_zero, change
+        """Γ₀ and Γ₁ − Γ₀, each as (observable, observable).
+
+        The head of the response, before its last significant residual, is summed as it was
+        measured. The tail is summed in closed form, from the modes.
+        """
+        fit = self.snapshot_fit
+        is_significant = np.abs(fit.misfit) > _SIGNIFICANT_RESIDUAL * fit.noise[:, None]
+        measured_rows = np.flatnonzero(is_significant.any(axis=0)).max(initial=0)
+        # Two more rows come from the fit alone. Their difference is the tail's first term.
+        tail_start = measured_rows + 1
+        step_response = fit.at(np.arange(tail_start + 1))
+        step_response[:, :measured_rows] += fit.misfit[:, :measured_rows]
+        impulse_response = np.diff(step_response, prepend=0)
+        head = impulse_response[:, :-1]
+
+        factors, amplitudes = _with_conjugates(fit)
+        tail = amplitudes * (factors - 1) * factors ** (tail_start - 1)
+        tail_increments = tail * (factors - 1)
+        sums = _geometric_sums(factors)
+        lag_zero = head @ head.T + (tail @ sums @ tail.T).real
+        difference = np.diff(impulse_response) @ head.T + (tail_increments @ sums @ tail.T).real
+        return lag_zero, difference
 
     @property
-    def modes(self) -> tuple[Array, Array]:
-        """The rates, and each observable's weights in its autocovariance at a lag of k steps."""
-        fit = self.snapshots
-        factors = np.append(fit.factors, fit.factors.conj())
-        late = np.hstack([fit.amplitudes, fit.amplitudes.conj()]) / 2 * (1 - 1 / factors)
-        return -np.log(factors), late * (late @ (1 / (1 - np.outer(factors, factors))))
+    def autocovariance_terms(self) -> tuple[Array, Array]:
+        """The complex rates r, as (term,), and the weights w, as (observable, term).
+
+        Under white noise, an observable's autocovariance at a lag of k steps is Σ w exp(−r k).
+        """
+        factors, amplitudes = _with_conjugates(self.snapshot_fit)
+        impulse_amplitudes = amplitudes * (1 - 1 / factors)
+        weights = impulse_amplitudes * (impulse_amplitudes @ _geometric_sums(factors))
+        return -np.log(factors), weights
 
     @cached_property
-    def matrix(self) -> Array:
-        lag_zero, change = self.covariances
-        spread = np.sqrt(np.abs(np.diag(lag_zero))).clip(1e-150)
-        return np.eye(len(spread)) + change / spread @ np.linalg.pinv(lag_zero / spread)
+    def var_matrix(self) -> Array:
+        """The VAR(1) matrix Γ₁Γ₀⁻¹, computed as I + (Γ₁ − Γ₀)Γ₀⁻¹ to keep the digits of 1 − λ."""
+        lag_zero, difference = self.covariances
+        # Scaling helps the pseudo-inverse with observables of very different sizes.
+        stds = np.sqrt(np.abs(np.diag(lag_zero))).clip(1e-150)
+        return np.eye(len(stds)) + (difference / stds) @ np.linalg.pinv(lag_zero / stds)
 
     @property
     def eigenvalue(self) -> float:
-        return float(np.abs(np.linalg.eigvals(self.matrix)).max())
+        """λ, the spectral radius of the VAR(1) matrix."""
+        return float(np.abs(np.linalg.eigvals(self.var_matrix)).max())
 
     @cached_property
     def response_size(self) -> Array:
+        """The largest absolute value of each observable's fitted response during the run."""
         return np.abs(self.fit.at(np.arange(self.fit.rows))).max(axis=1)
 
     @property
-    def shown(self) -> Array:
-        """The modes that stand out, slowest first."""
+    def significant_modes(self) -> Array:
+        """The indices of the modes that are too large to be artefacts, slowest first."""
         return self.fit.shown(SHOWN * self.response_size)
 
     @property
-    def mode(self) -> tuple[float, float]:
-        """The rate and the turn of the slowest mode that shows; NaN if none does."""
-        shown = self.shown
-        if not len(shown):
-            return np.nan, np.nan
-        return self.fit.rates[shown[0]], self.fit.angular_frequencies[shown[0]]
+    def slowest_rate(self) -> float:
+        """The decay rate per step of the slowest significant mode, or NaN if there is none."""
+        modes = self.significant_modes
+        return self.fit.rates[modes[0]] if len(modes) else np.nan
 
     @property
-    def log_gaps(self) -> Array:
-        """log(1 − λ), of the autocorrelation and of that mode."""
-        return np.log(np.maximum([1 - self.eigenvalue, -np.expm1(-self.mode[0])], 1e-16))
+    def slowest_angular_frequency(self) -> float:
+        """The radians per step of the slowest significant mode, or NaN if there is none."""
+        modes = self.significant_modes
+        return self.fit.angular_frequencies[modes[0]] if len(modes) else np.nan
+
+    @property
+    def log_spectral_gaps(self) -> Array:
+        """log(1 − λ) for each `StabilityMeasure`."""
+        spectral_gaps = [1 - self.eigenvalue, -np.expm1(-self.slowest_rate)]
+        return np.log(np.maximum(spectral_gaps, 1e-16))
 
 
-class Response:
-    """A response as (observable, row), with its best fit and the errors of that."""
+class StepResponse:
+    """A measured step response, with its best fit and the errors of that fit."""
 
-    def __init__(self, series: Array, of_means: bool) -> None:
-        self.fitter = VectorFitter(series)
-        self.best = Recovery(self.fitter.best, of_means)
+    def __init__(self, series: Array, rows_are_means: bool) -> None:
+        self.series = series
+        """The response, as (observable, row)."""
+        self._fitter = VectorFitter(series)
+        self.recovery = Recovery(self._fitter.best, rows_are_means)
+        """The stability according to the best fit."""
 
     def require_independent(self) -> None:
-        require_independent(self.best.covariances[0], np.zeros(len(self.best.response_size)))
+        """Raise `DegenerateObservables` if the responses are zero or collinear."""
+        lag_zero, _ = self.recovery.covariances
+        require_independent(lag_zero, np.zeros(len(self.series)))
 
     @cached_property
     def rounding_error(self) -> Array:
-        """The errors of `log_gaps` that noise causes, by a wild bootstrap."""
-        fit, generator = self.best.fit, np.random.default_rng(0)
-        noise = np.clip(fit.misfit, -_REAL * fit.noise[:, None], _REAL * fit.noise[:, None])
-        pieces = (_PIECES * np.sqrt(np.arange(fit.rows) / fit.rows)).astype(int)
-        flipped = generator.integers(2, size=(_DRAWS, _PIECES))[:, pieces]
-        draws = [
-            VectorFitter(self.fitter.series - 2 * noise * flips).like(fit) for flips in flipped
+        """The error of log(1 − λ) from rounding and other noise, for each `StabilityMeasure`.
+
+        It comes from a wild bootstrap, which flips the signs of the residuals block by block.
+        """
+        fit = self.recovery.fit
+        noise_limit = _SIGNIFICANT_RESIDUAL * fit.noise[:, None]
+        residuals = np.clip(fit.misfit, -noise_limit, noise_limit)
+        # The blocks are shortest at the start, where the response changes fastest.
+        block_of_row = (_BOOTSTRAP_BLOCKS * np.sqrt(np.arange(fit.rows) / fit.rows)).astype(int)
+        generator = np.random.default_rng(0)
+        block_flips = generator.integers(2, size=(_BOOTSTRAP_DRAWS, _BOOTSTRAP_BLOCKS))
+        refits = [
+            VectorFitter(self.series - 2 * residuals * is_flipped).like(fit)
+            for is_flipped in block_flips[:, block_of_row]
         ]
-        return np.sqrt(np.mean(self._departures(draws) ** 2, axis=0))
+        return np.sqrt(np.mean(self._log_gap_deviations(refits) ** 2, axis=0))
 
     @cached_property
-    def doubt(self) -> Array:
-        """Those that the choice of modes causes, and the run's finite length."""
-        return np.abs(self._departures(self.fitter.alternative_fits)).max(axis=0)
+    def truncation_error(self) -> Array:
+        """The error of log(1 − λ) from the finite number of modes and the finite run.
 
-    def _departures(self, fits: list[ModalFit]) -> Array:
-        gaps = np.array([Recovery(fit, self.best.of_means).log_gaps for fit in fits])
-        return np.nan_to_num(gaps - self.best.log_gaps, nan=np.inf)
+        For each `StabilityMeasure`, it is the larger change with one more mode or a shorter run.
+        """
+        return np.abs(self._log_gap_deviations(self._fitter.alternative_fits)).max(axis=0)
 
-    def if_means(self) -> float | None:
-        """The eigenvalue if the rows were means, provided that the response then starts at zero."""
-        other = replace(self.best, of_means=True)
-        fits = abs(_unaveraged(other.fit)[1]) < _EARLY / 2
-        return other.eigenvalue if fits and other.eigenvalue < 1 else None
+    def _log_gap_deviations(self, fits: list[ModalFit]) -> Array:
+        """Return each fit's log(1 − λ) minus the best fit's, as (fit, measure); inf if unknown."""
+        log_gaps = np.array([replace(self.recovery, fit=fit).log_spectral_gaps for fit in fits])
+        return np.nan_to_num(log_gaps - self.recovery.log_spectral_gaps, nan=np.inf)
+
+    def eigenvalue_if_means(self) -> float | None:
+        """Return λ on the assumption that the rows are means, or None if they do not look so.
+
+        They look so if that assumption makes the response start from zero at about the right time.
+        """
+        as_means = replace(self.recovery, rows_are_means=True)
+        starts_on_time = abs(_averaging_lag(as_means.fit)) < _MAX_AVERAGING_LAG / 2
+        return as_means.eigenvalue if starts_on_time and as_means.eigenvalue < 1 else None
 
 
-def _unaveraged(fit: ModalFit) -> tuple[ModalFit, float]:
-    """Snapshots from means, and by how many rows the means seem to be taken late.
+def _with_conjugates(fit: ModalFit) -> tuple[Array, Array]:
+    """Return the factors and amplitudes with which Re Σ a μᵏ is a plain sum of twice the terms."""
+    factors = np.append(fit.factors, fit.factors.conj())
+    amplitudes = np.hstack([fit.amplitudes, fit.amplitudes.conj()]) / 2
+    return factors, amplitudes
 
-    A mode's mean over a row is (μ − 1) / (μ ln μ) times its value at the row's end. But a program
-    averages the ends of its time steps, which shifts all by half of one; the shift shows in that
-    the response must start from zero.
+
+def _geometric_sums(factors: Array) -> Array:
+    """Return the matrix of Σ (μ_i μ_j)ᵏ over all k ≥ 0."""
+    return 1 / (1 - np.outer(factors, factors))
+
+
+def _snapshots_from_means(fit: ModalFit) -> ModalFit:
+    """Return the fit of the response at the end of each row, from the fit of the rows' means."""
+    lag = np.clip(_averaging_lag(fit), -_MAX_AVERAGING_LAG, _MAX_AVERAGING_LAG)
+    amplitudes = _amplitudes_at_kick(fit) * np.exp(np.log(fit.factors) * (1 - lag))
+    return replace(fit, amplitudes=amplitudes)
+
+
+def _amplitudes_at_kick(fit: ModalFit) -> Array:
+    """Return the modes' amplitudes at the start of the first row, from a fit of the rows' means.
+
+    A mode's mean over a row is (μ − 1) / ln μ times its value at the start of the row.
     """
-    logs = np.log(fit.factors)
-    at_start = fit.amplitudes * logs / (fit.factors - 1)
-    size = np.abs(fit.amplitudes).sum(axis=1)
-    value = divide_or_zero(fit.limit + at_start.sum(axis=1).real, size)
-    slope = divide_or_zero((at_start @ logs).real, size)
-    late = float(divide_or_zero(value @ slope, slope @ slope))
-    amplitudes = at_start * np.exp(logs * (1 - np.clip(late, -_EARLY, _EARLY)))
-    return replace(fit, amplitudes=amplitudes), late
+    return fit.amplitudes * np.log(fit.factors) / (fit.factors - 1)
+
+
+def _averaging_lag(fit: ModalFit) -> float:
+    """Return by what fraction of a row the means seem to be taken late.
+
+    A program averages the ends of its internal time steps, which is late by half of one. The true
+    response starts from zero, so the lag is the apparent initial value over the initial derivative.
+    The observables are combined by least squares.
+    """
+    amplitudes = _amplitudes_at_kick(fit)
+    scale = np.abs(fit.amplitudes).sum(axis=1)
+    initial_value = divide_or_zero(fit.limit + amplitudes.sum(axis=1).real, scale)
+    derivative = divide_or_zero((amplitudes @ np.log(fit.factors)).real, scale)
+    return float(divide_or_zero(initial_value @ derivative, derivative @ derivative))

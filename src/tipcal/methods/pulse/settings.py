@@ -1,10 +1,16 @@
-"""The keys that the pulse method adds to a study."""
+"""The config keys that the pulse method adds to a study.
+
+The method measures stability from the model's response to a kick, which is a small, sustained
+change of one parameter. The docstrings of the keys also appear in the manual.
+"""
 
 from tipcal.config.settings import StudySettings
 from tipcal.config.values import Positive, Section
 
 
-class Kicking(Section):
+class KickSettings(Section):
+    """The keys under `pulse`."""
+
     parameter: str
     """The forcing by which the model is kicked; any of its parameters."""
     size: Positive | None = None
@@ -13,5 +19,7 @@ class Kicking(Section):
 
 
 class PulseSettings(StudySettings):
-    pulse: Kicking | None = None
+    """The settings of a study that may use the pulse method."""
+
+    pulse: KickSettings | None = None
     """How to kick the model. With it, `method: auto` needs no noise in a program."""

@@ -1,120 +1,193 @@
-"""Settling no further than it takes to tell where the means will end."""
+"""Finding equilibria for the pulse method, by extrapolating noise-free runs.
+
+A run's approach to equilibrium is fitted as a sum of decaying modes (see `dynamics.approach`). The
+run stops as soon as the fit gives the limit precisely enough, so the state is not quite there yet.
+The fit's residual is called noise. It consists of rounding errors and internal variability.
+
+A hold is a quantity that the search keeps within a tolerance. A kick is the small change of one
+parameter by which the pulse method measures stability.
+"""
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK, SHORTEST, SettlingRun, approach
+from tipcal.dynamics.approach import BACK, JITTER, SHORTEST, SettlingRun, approach
 from tipcal.dynamics.run_statistics import linear_trend
 from tipcal.dynamics.settle import step_limit
 from tipcal.errors import LeftBasin, ModelFailure
+from tipcal.methods.pulse.kicks import stored_kick
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.iteration import Point
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
 
-_SPUN_UP = 1e-3  # of the way come, and of a tenth of each output: the kicks' own wait does the rest
-# A drift is an approach so slow that a run of these rows shows no curvature. At this share of the
-# change, that means more than 40 lengths of the run.
-_DRIFT_ROWS, _STRAIGHT = 4096, 1e-3
-_KNOWN = 0.01  # of a tolerance: how well a held mean is known
-_OF_MISS = 0.05  # or of how far it is off, as long as it is still to be corrected
-_NEAR = 0.2  # of the way come: further from its limit, a model may yet tip
-_CORRECTION = 0.05  # of a parameter: after a smaller change, settling is linear and soon foreseen
+_SPIN_UP_TOLERANCE = 1e-3
+"""By default the spin-up ends within this relative distance of the equilibrium. A smaller value
+would cost steps for little, since the model runs on before it is kicked."""
+_NOISE_MULTIPLE = 3
+"""A distance of this many times the noise cannot be resolved, and is accepted. With less, a noisy
+run might never end. With more, the means would be less precise."""
+
+_MIN_DRIFT_STEPS = 4096
+"""An output counts as drifting only after a run of this length. A shorter run would take more slow
+approaches for drifts, and a longer one costs steps."""
+_MAX_DRIFT_CURVATURE = 1e-3
+"""A drift departs from a straight line by at most this share of its change. An approach to
+equilibrium is that straight only if its decay time is tens of times the length of the run."""
+
+# Smaller values of the next three take longer runs. With larger ones the search misjudges whether
+# the holds are met, or overlooks that the model is about to tip.
+_HELD_MEAN_PRECISION = 0.01
+"""A held mean is extrapolated to within this share of its tolerance."""
+_VIOLATION_PRECISION = 0.05
+"""While a hold is violated, it is enough to know the means to this share of the violation."""
+_MAX_REMAINING_SHARE = 0.2
+"""A run goes on until its distance from the limit is under this share of the distance covered."""
+
+_SMALL_PARAMETER_CHANGE = 0.05
+"""After a smaller relative change of the parameters the approach is nearly linear, so a shorter run
+is tried first. If that does not suffice, it costs one more launch of the program."""
 
 
 def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
-    """Return where a program's outputs come to rest from its start, or only drift steadily."""
+    """Return the equilibrium that an external program reaches from its initial state.
+
+    An output that only drifts steadily is given its last value, and a warning is left in the
+    simulator's `notice`.
+    """
     settings = study.settings.equilibration
-    share, columns = settings.tolerance or _SPUN_UP, np.arange(len(study.model.outputs))
+    tolerance = settings.tolerance or _SPIN_UP_TOLERANCE
+    columns = np.arange(len(study.model.outputs))
 
-    def unsettled(arrival: SettlingRun) -> Array:
-        scale = arrival.reach + np.abs(arrival.decay.limit) / 10
-        return divide_or_zero(
-            arrival.left, share * scale + 3 * np.minimum(arrival.decay.noise, scale / 100)
-        )
+    def distance_over_tolerance(run: SettlingRun) -> Array:
+        # A tenth of the output's size gives a scale even to one that has hardly moved.
+        scale = run.reach + np.abs(run.decay.limit) / 10
+        # A residual of over a hundredth of the scale is a poor fit, and is not excused as noise.
+        noise = np.minimum(run.decay.noise, scale / 100)
+        return divide_or_zero(run.left, tolerance * scale + _NOISE_MULTIPLE * noise)
 
-    def excess(arrival: SettlingRun) -> Array:
-        return np.where(_drifts_steadily(arrival), 0, unsettled(arrival))
+    def distance_unless_drifting(run: SettlingRun) -> Array:
+        return np.where(_drifts_steadily(run), 0, distance_over_tolerance(run))
 
-    first, cap = settings.steps + SHORTEST, step_limit(settings, None)
-    arrival = approach(simulator, study.state, study.values, columns, first, cap, excess)
-    equilibrium, late = (
-        arrival.equilibrium(study.values, columns),
-        arrival.series[:, arrival.rows // 2 :],
+    first_steps = settings.steps + SHORTEST
+    max_steps = step_limit(settings, None)
+    run = approach(
+        simulator,
+        study.state,
+        study.values,
+        columns,
+        first_steps,
+        max_steps,
+        distance_unless_drifting,
     )
-    for i in np.flatnonzero(unsettled(arrival) > 1):
-        equilibrium.outputs[i], rate = arrival.last[i], linear_trend(late)[0][i] / late.shape[1]
+    equilibrium = run.equilibrium(study.values, columns)
+    second_half = run.series[:, run.rows // 2 :]
+    for column in np.flatnonzero(distance_over_tolerance(run) > 1):
+        equilibrium.outputs[column] = run.last[column]
+        changes, _ = linear_trend(second_half)
+        drift_per_step = changes[column] / second_half.shape[1]
         simulator.notice += (
-            f" After {arrival.rows} steps, {study.model.outputs[i]} still drifts steadily, by "
-            f"{rate:.2g} a step. Its mean is taken from there, and is no equilibrium. If that is a "
-            "very slow approach to one, raise equilibration.steps."
+            f" After {run.rows} steps, {study.model.outputs[column]} still drifts steadily, by "
+            f"{drift_per_step:.2g} a step. Its last value is used as its mean, but is not an "
+            "equilibrium. If it is approaching one very slowly, raise equilibration.steps."
         )
     return equilibrium
 
 
-def _drifts_steadily(arrival: SettlingRun) -> Array:
+def _drifts_steadily(run: SettlingRun) -> Array:
     """Return which outputs follow a straight line through the last three quarters of a long run."""
-    if arrival.rows < _DRIFT_ROWS:
-        return np.zeros(len(arrival.series), bool)
-    change, residual = linear_trend(arrival.series[:, arrival.rows // 4 :])
-    curvature = np.ptp([part.mean(axis=1) for part in np.array_split(residual, 3, axis=1)], axis=0)
-    noise = np.min([part.std(axis=1) for part in np.array_split(residual, 8, axis=1)], axis=0)
-    is_straight = curvature <= _STRAIGHT * np.abs(change) + noise
-    return is_straight & (
-        residual.std(axis=1) <= np.minimum(2 * noise, np.abs(change)) + arrival.jitter
+    if run.rows < _MIN_DRIFT_STEPS:
+        return np.zeros(len(run.series), bool)
+    change, residuals = linear_trend(run.series[:, run.rows // 4 :])
+    # Curvature sets the middle third of the residuals apart from the outer thirds.
+    thirds = np.array_split(residuals, 3, axis=1)
+    curvature = np.ptp([third.mean(axis=1) for third in thirds], axis=0)
+    # The quietest eighth is the least affected by curvature or by a transient.
+    eighths = np.array_split(residuals, 8, axis=1)
+    noise = np.min([eighth.std(axis=1) for eighth in eighths], axis=0)
+    is_straight = curvature <= _MAX_DRIFT_CURVATURE * np.abs(change) + noise
+    # The scatter about the line must be uniform in time, and smaller than the drift itself.
+    max_scatter = np.minimum(2 * noise, np.abs(change)) + run.jitter
+    return is_straight & (residuals.std(axis=1) <= max_scatter)
+
+
+def extrapolate_equilibrium(
+    context: Context, start: Equilibrium, parameter_values: Array, holds: Holds | None
+) -> Equilibrium:
+    """Return the equilibrium that the model approaches from `start` at `parameter_values`.
+
+    Its outputs are limits, as precise as the `holds` need them. Its state is the end of the run.
+    """
+    settings = context.study.settings.equilibration
+    columns = context.study.columns
+    kick = stored_kick(context.progress.point)
+
+    def error_over_tolerance(run: SettlingRun) -> Array:
+        return _error_over_tolerance(run, kick.response_size, holds)
+
+    context.simulator.start_run()
+    is_small_change = np.allclose(
+        parameter_values, start.values, rtol=_SMALL_PARAMETER_CHANGE, atol=0
+    )
+    # The first run is as long as a kicked run, or as the longer run that precedes the kicks.
+    first_steps = settings.steps + (kick.length if is_small_change else kick.wait)
+    # The limit allows 3000 of the timescales that it is given, which makes 100 kicked runs.
+    max_steps = step_limit(settings, kick.length / 30)
+    run = approach(
+        context.simulator,
+        start.state,
+        parameter_values,
+        columns,
+        first_steps,
+        max_steps,
+        error_over_tolerance,
+    )
+    return run.equilibrium(parameter_values, columns)
+
+
+def _error_over_tolerance(run: SettlingRun, kick_response: Array, holds: Holds | None) -> Array:
+    """Return a ratio for each observable that is at most 1 once `run` is long enough.
+
+    The limit must be known precisely, and the run must have come near it. `kick_response` is how
+    far a kick moves each observable, and stands in for the distance covered if that is less.
+    """
+    noise = run.decay.noise
+    # The remaining distance includes the largest of many residuals, so it gets a wider margin.
+    allowed_distance = _MAX_REMAINING_SHARE * np.maximum(run.reach, kick_response) + 5 * noise
+    allowed_error = allowed_distance.copy()
+    if holds is not None:
+        is_mean = holds.is_mean
+        # Residuals are in units of the tolerance, so a hold is violated beyond 1.
+        violations = np.abs(holds.residual(run.decay.limit[holds.tracked]))[is_mean] - 1
+        precision = max(_HELD_MEAN_PRECISION, _VIOLATION_PRECISION * violations.max(initial=0))
+        allowed_error[holds.tracked[is_mean]] = precision * holds.tolerance[is_mean]
+    noise_floor = _NOISE_MULTIPLE * np.minimum(noise, _MAX_REMAINING_SHARE * kick_response)
+    # A trace of the outputs' last digits keeps the tolerance above zero.
+    allowed_error = np.maximum(allowed_error, noise_floor) + 1e-3 * run.jitter
+    return np.maximum(
+        divide_or_zero(run.fitter.limit_error, allowed_error),
+        divide_or_zero(run.left, allowed_distance + run.jitter),
     )
 
 
-def extrapolate(
-    context: Context, start: Equilibrium, values: Array, holds: Holds | None
-) -> Equilibrium:
-    """The means' limits, as precisely as `holds` need them; with the state not yet quite there."""
-    study, point = context.study, context.progress.point
-    settings, columns = study.settings.equilibration, study.columns
-    assert point.kick is not None
+def require_reversible(context: Context, old: Point, new: Equilibrium) -> None:
+    """Raise `LeftBasin` unless restoring the `old` parameters brings the model back from `new`."""
+    columns = context.study.columns
+    old_means = old.equilibrium.outputs[columns]
+    scale = stored_kick(old).response_size + JITTER * np.abs(old_means)
 
-    def excess(arrival: SettlingRun) -> Array:
-        near = _NEAR * np.maximum(arrival.reach, point.spread) + 5 * arrival.decay.noise
-        allowed = near.copy()
-        if holds is not None:
-            means = holds.is_mean
-            misses = np.abs(holds.residual(arrival.decay.limit[holds.tracked]))[means] - 1
-            share = max(_KNOWN, _OF_MISS * misses.max(initial=0))
-            allowed[holds.tracked[means]] = share * holds.tolerance[means]
-        floor = 3 * np.minimum(arrival.decay.noise, _NEAR * point.spread)
-        error = divide_or_zero(
-            arrival.fitter.limit_error, np.maximum(allowed, floor) + 1e-3 * arrival.jitter
-        )
-        return np.maximum(error, divide_or_zero(arrival.left, near + arrival.jitter))
+    def distance_from_old(equilibrium: Equilibrium) -> float:
+        """Return the largest shift of an observable, in units of its response to a kick."""
+        return float(np.abs(divide_or_zero(equilibrium.outputs[columns] - old_means, scale)).max())
 
-    context.simulator.start_run()
-    is_correction = np.allclose(values, start.values, _CORRECTION, 0)
-    first = settings.steps + (point.kick.length if is_correction else point.kick.wait)
-    cap = step_limit(settings, point.kick.length / 30)
-    return approach(
-        context.simulator, start.state, values, columns, first, cap, excess
-    ).equilibrium(values, columns)
-
-
-def require_way_back(context: Context, old: Point, new: Equilibrium) -> None:
-    """A model has tipped if taking the change back does not bring it back."""
-    columns, spread = context.study.columns, old.spread
-
-    def distance(equilibrium: Equilibrium) -> float:
-        scale = spread + 1e-6 * np.abs(old.equilibrium.outputs[columns])
-        return float(
-            np.abs(
-                divide_or_zero((equilibrium.outputs - old.equilibrium.outputs)[columns], scale)
-            ).max()
-        )
-
-    if (moved := distance(new)) <= 1:  # A kick moves it as far.
+    distance_moved = distance_from_old(new)
+    if distance_moved <= 1:  # A kick moves the model as far, and does not tip it.
         return
     try:
-        back = extrapolate(context, new, old.equilibrium.values, None)
+        restored = extrapolate_equilibrium(context, new, old.equilibrium.values, None)
     except ModelFailure:
-        back = new
-    if distance(back) > max(BACK * moved, 1):
+        restored = new
+    if distance_from_old(restored) > max(BACK * distance_moved, 1):
         raise LeftBasin("the model left its starting basin")

@@ -1,0 +1,274 @@
+"""The search for a kick whose response is linear, above the noise, and followed for long enough.
+
+A kick is a small, sustained change of one parameter, the forcing. A plan gives its size and the
+length of the runs, and a trial is the set of runs for one plan. Each trial gets a `_Verdict`, which
+either ends the search or says how the plan is to change. Noise here means rounding errors and
+internal variability.
+
+The kicked runs follow an unkicked lead-in run, because the runs with offset parameters, with which
+they are later compared, need one to settle. The unkicked run of one trial is the next's lead-in.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from operator import attrgetter
+
+import numpy as np
+
+from tipcal.arrays import Array, divide_or_zero
+from tipcal.dynamics.settle import step_limit
+from tipcal.errors import ModelFailure, NotSettled
+from tipcal.methods.pulse.kicks import Kicker, KickPlan, kick_settings
+from tipcal.methods.pulse.trial import MAX_RESIZING, Trial
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.simulation.simulator import RunSegment
+
+_MAX_TRIALS = 14
+"""The search gives up after this many plans. More would allow a worse first guess, but each trial
+of a hopeless model costs up to five runs."""
+_MIN_LENGTH_SHARE = 0.5
+"""A run is repeated if it has less than this share of the length that it needs. A larger share
+repeats more runs, and a smaller one relies more on extrapolation."""
+
+# Higher limits would accept trials with misleading fits. Lower ones would refuse more models.
+_MAX_NONLINEARITY = 0.1
+"""A trial is unusable if its response departs from linearity by more than this share."""
+_MAX_RELATIVE_NOISE = 0.03
+"""A trial is unusable if its noise is this share of its response, or more."""
+
+_POOR_ERROR = 0.1
+"""A trial with a larger error is repeated even for a modest change of the kick. A lower value buys
+precision with more trials."""
+
+
+def find_usable_trial(
+    kicker: Kicker, equilibrium: Equilibrium, plan: KickPlan, is_first_guess: bool = False
+) -> Trial:
+    """Return a trial whose kick and length suit the model, starting the search from `plan`.
+
+    A plan that `is_first_guess` is revised more readily than one that has worked nearby. Raise a
+    ModelFailure, which says what was wrong, if no plan works.
+    """
+    return _KickSearch(kicker, equilibrium, plan, is_first_guess).run()
+
+
+class _Verdict(Enum):
+    """What a trial has shown. The first of these that applies is given."""
+
+    NONLINEAR = auto()
+    """The kick must be smaller, or go in one direction only."""
+    TOO_SHORT = auto()
+    """The runs must be longer."""
+    NO_PROGRESS = auto()
+    """The trial is hardly better than an earlier one, so the search ends with the better one."""
+    TOO_NOISY = auto()
+    """The trial cannot be used, but the plan that it suggests may do better."""
+    IMPROVABLE = auto()
+    """The trial can be used, but another size of kick promises much more."""
+    GOOD = auto()
+    """The search ends with this trial."""
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """The outcome of running one plan."""
+
+    runs: dict[float, RunSegment]
+    """The runs that succeeded, by their kicks. The one with a kick of zero is always there."""
+    trial: Trial | None
+    """This is None if a run failed."""
+    failure: str
+    """How the model failed, if it did."""
+
+
+class _KickSearch:
+    """The state that the search carries from one trial to the next."""
+
+    def __init__(
+        self, kicker: Kicker, equilibrium: Equilibrium, plan: KickPlan, is_first_guess: bool
+    ) -> None:
+        self.kicker = kicker
+        self.study = kicker.study
+        self.forcing_name = kick_settings(kicker.study).parameter
+        self.parameter_values = equilibrium.values
+        self.is_first_guess = is_first_guess
+        self.plan = plan
+        """The plan to try next."""
+        self.lead_in_start = equilibrium.state
+        self.lead_in = kicker.run(equilibrium.state, equilibrium.values, plan.lead_in_steps)
+        """The latest unkicked run, from whose end the next kicks start."""
+        self.best: Trial | None = None
+        """The best usable trial so far."""
+        self.problem = ""
+        """What to tell the user if no trial is usable."""
+        self.last_gains: dict[int, float] = {}
+        """The response per unit of kick, by the kick's sign, when it was last too large."""
+
+    def run(self) -> Trial:
+        """Return the trial with which the search ends."""
+        for _ in range(_MAX_TRIALS):
+            kicks = self.kicker.rounded_kicks(self.parameter_values, self.plan.kicks)
+            if len(set(kicks)) < len(kicks):
+                self._enlarge_rounded_kick()
+                continue
+            attempt = self._run_plan(kicks)
+            trial = attempt.trial
+            if trial is None:
+                self._restrict_kick(attempt, attempt.failure)
+                continue
+            match self._judge(trial):
+                case _Verdict.NONLINEAR:
+                    self._restrict_kick(attempt, "the response is not proportional to the kick")
+                case _Verdict.TOO_SHORT:
+                    self._lengthen_runs(trial)
+                case _Verdict.NO_PROGRESS:
+                    return min(trial, self._require_best(), key=attrgetter("error"))
+                case _Verdict.TOO_NOISY:
+                    self._adopt_improved_plan(trial)
+                case _Verdict.IMPROVABLE:
+                    self.best = trial
+                    self._adopt_improved_plan(trial)
+                case _Verdict.GOOD:
+                    return trial
+        return self._require_best()
+
+    def _require_best(self) -> Trial:
+        """Return the best usable trial so far, or raise a ModelFailure if there is none."""
+        if self.best is None:
+            raise ModelFailure(
+                f"no kick in {self.forcing_name} gave a usable response: {self.problem}"
+            )
+        return self.best
+
+    def _run_plan(self, kicks: Array) -> _Attempt:
+        """Return the runs with these kicks, and make the unkicked one the next lead-in."""
+        if self.lead_in.series.shape[1] < _MIN_LENGTH_SHARE * self.plan.lead_in_steps:
+            self._advance_lead_in(self._run_after_lead_in(self.plan.lead_in_steps))
+        runs = {0.0: self._run_after_lead_in(self.plan.run_steps)}
+        failure = ""
+        for kick in sorted(kicks[kicks != 0], key=abs, reverse=True):
+            # After a failure only the full kicks are of use. Rounding may make their sizes differ.
+            is_half_kick = abs(kick) < 0.75 * np.abs(kicks).max()
+            if failure and is_half_kick:
+                continue
+            try:
+                runs[kick] = self._run_after_lead_in(self.plan.run_steps, kick)
+            except ModelFailure as error:
+                failure = str(error)
+        trial = None
+        if not failure:
+            trial = Trial(
+                kicker=self.kicker,
+                plan=self.plan,
+                initial_state=self.lead_in_start,
+                lead_in_series=self.lead_in.series,
+                kicks=kicks,
+                kicked_series=np.array([runs[kick].series for kick in kicks]),
+            )
+        self._advance_lead_in(runs[0.0])
+        return _Attempt(runs, trial, failure)
+
+    def _run_after_lead_in(self, steps: int, kick: float = 0.0) -> RunSegment:
+        return self.kicker.run(self.lead_in.state, self.parameter_values, steps, kick)
+
+    def _advance_lead_in(self, unkicked_run: RunSegment) -> None:
+        """Replace the lead-in by a run that has continued from its end."""
+        self.lead_in_start = self.lead_in.state
+        self.lead_in = unkicked_run
+
+    def _judge(self, trial: Trial) -> _Verdict:
+        """Return what `trial` has shown, without changing the state of the search."""
+        if trial.is_above_noise and trial.nonlinearity > _MAX_NONLINEARITY:
+            return _Verdict.NONLINEAR
+        if trial.plan.run_steps < _MIN_LENGTH_SHARE * trial.improved_plan.run_steps:
+            return _Verdict.TOO_SHORT
+        # A trial must cut the error by a fifth to justify another.
+        if self.best is not None and trial.error > 0.8 * self.best.error:
+            return _Verdict.NO_PROGRESS
+        if not trial.relative_noise < _MAX_RELATIVE_NOISE:
+            return _Verdict.TOO_NOISY
+        resizing = trial.improved_plan.size / trial.plan.size
+        tolerated = self._tolerated_resizing(trial)
+        return _Verdict.GOOD if 1 / tolerated < resizing < tolerated else _Verdict.IMPROVABLE
+
+    def _tolerated_resizing(self, trial: Trial) -> float:
+        """Return the factor by which a kick may miss its best size, and not be tried again.
+
+        Another trial is most worthwhile if this one is poor, and least if a search has already
+        refined the plan at parameters nearby.
+        """
+        if trial.error > _POOR_ERROR:
+            return 1.5
+        return 3 if self.is_first_guess else 10
+
+    def _enlarge_rounded_kick(self) -> None:
+        """Move the kick up one decimal place, because a program's input file rounds it away."""
+        self.plan = replace(self.plan, size=10 * self.plan.size)
+        self.problem = (
+            f"the format of ${{{self.forcing_name}}} in the template rounds small kicks away; "
+            "give it more digits"
+        )
+
+    def _restrict_kick(self, attempt: _Attempt, problem: str) -> None:
+        """Kick in one direction only if the response is linear in that, and otherwise less hard.
+
+        A forcing may be unable to turn negative, or may act in one direction only. Then attempts of
+        two sizes both go wrong, although on one side their responses per unit of kick agree.
+        """
+        gains = _gains_by_side(attempt.runs, len(self.study.observables))
+        # The kicks differ by a large factor, so gains within 30 % are a sign of linearity.
+        linear_sides = [
+            side
+            for side, gain in gains.items()
+            if abs(gain - self.last_gains.get(side, math.inf)) < 0.3 * gain
+        ]
+        if linear_sides:
+            self.plan = replace(self.plan, side=max(linear_sides, key=lambda side: gains[side]))
+        else:
+            self.plan = replace(self.plan, size=self.plan.size / MAX_RESIZING)
+        self.last_gains = gains
+        self.problem = problem
+
+    def _adopt_improved_plan(self, trial: Trial) -> None:
+        """Go on with the plan that `trial` suggests. Unless more is known, noise gets the blame."""
+        self.plan = trial.improved_plan
+        self.problem = self.problem or _describe_weak_response(trial)
+
+    def _lengthen_runs(self, trial: Trial) -> None:
+        """Go on with longer runs, or raise `NotSettled` if they are as long as is allowed."""
+        settings = self.study.settings
+        # A trial consists of several runs, so each gets a tenth of the steps allowed for settling.
+        max_steps = min(settings.fixed_run.max_steps, step_limit(settings.equilibration, None) / 10)
+        if trial.plan.run_steps >= max_steps:
+            raise NotSettled(
+                f"the model does not reach a new equilibrium within {trial.plan.run_steps:.3g} "
+                f"steps of a kick in {self.forcing_name}. The kick may be changing a quantity "
+                "that the model otherwise conserves"
+            )
+        self._adopt_improved_plan(trial)
+        self.plan = replace(self.plan, run_steps=int(min(self.plan.run_steps, max_steps)))
+
+
+def _gains_by_side(runs: dict[float, RunSegment], tuned_count: int) -> dict[int, float]:
+    """Return the peak response per unit of kick, for the largest kick of each sign that ran.
+
+    Only the first `tuned_count` observables count, which are those whose stability is tuned.
+    """
+    gains = {}
+    for kick in (max(runs), min(runs)):
+        if kick != 0:
+            response = (runs[kick].series - runs[0.0].series)[:tuned_count]
+            gains[int(np.sign(kick))] = np.abs(response).max() / abs(kick)
+    return gains
+
+
+def _describe_weak_response(trial: Trial) -> str:
+    """Return a message that names the observable with the lowest ratio of signal to noise."""
+    recovery = trial.response.recovery
+    signal_to_noise = divide_or_zero(recovery.response_size, recovery.fit.noise + 1e-300)
+    name = trial.study.observables[int(np.argmin(signal_to_noise))]
+    return (
+        f"{name}'s response to the kick is too small to tell from its rounding error or its "
+        "internal variability. Choose another `pulse.parameter`, or write more digits"
+    )
