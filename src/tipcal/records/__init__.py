@@ -1,1 +1,1 @@
-"""What the stages hand on. Each record is one netCDF file; its fields are variables."""
+"""Records: the dataclasses that the stages of a study hand on, each stored as one netCDF file."""

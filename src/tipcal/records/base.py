@@ -1,20 +1,25 @@
-"""Records: frozen dataclasses that describe their own variables, and convert to datasets."""
+"""Records: frozen dataclasses that describe their netCDF variables, and convert to and from xarray.
+
+A subclass of `Record` declares its fields with `variable`, `optional`, `text` and `nested`. A field
+that is a plain string is stored as a global attribute, unless it is empty.
+"""
 
 import dataclasses
 import typing
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, Self, cast, dataclass_transform
 
 import numpy as np
 import xarray as xr
 
+from tipcal.arrays import Array
 from tipcal.errors import FormatError
 from tipcal.records.units import unit_attributes
 
 MIXED = "mixed"
-"""For a variable whose entries are products or ratios of the model's units."""
+"""The `units` of a variable whose entries are differing products or ratios of the model's units."""
 
 _NO_DEFAULT: Any = dataclasses.MISSING
 
@@ -26,33 +31,39 @@ def variable(
     default: Any = _NO_DEFAULT,
     stored_as: str = "",
 ) -> Any:
-    """Return a field that is stored as a netCDF variable, with the dimensions listed in `dims`.
+    """Return a field that is stored as a netCDF variable.
 
-    `units` may be "@time", "@signal", "@forcing", or "@" and a labelled dimension. The names in
+    `dims` lists its dimensions, separated by spaces. `units` is a UDUNITS string, `MIXED`, "steps"
+    for a count that may be large, or "@" and the name of an `Axis` whose units it has. The names in
     files are public and never change, so a field that is renamed keeps its old one in `stored_as`.
     """
     metadata = {"long_name": long_name, "dims": tuple(dims.split()), "units": units}
-    return field(default=default, metadata=metadata | {"stored_as": stored_as})
+    return dataclasses.field(default=default, metadata=metadata | {"stored_as": stored_as})
 
 
 def optional(long_name: str, dims: str = "", units: str = "1", stored_as: str = "") -> Any:
     """Return a `variable` that may be None, and is then left out of the file."""
-    return variable(long_name, dims, units, None, stored_as)
+    return variable(long_name, dims, units, default=None, stored_as=stored_as)
 
 
 def text(stored_as: str) -> Any:
     """Return a field that is stored as a netCDF attribute of that name, unless it is empty."""
-    return field(default="", metadata={"stored_as": stored_as})
+    return dataclasses.field(default="", metadata={"stored_as": stored_as})
 
 
-def stored_name(item: dataclasses.Field[Any]) -> str:
+def nested(prefix: str = "", default: Any = _NO_DEFAULT) -> Any:
+    """Return a field that holds another record, whose names are stored with `prefix` in front."""
+    return dataclasses.field(default=default, metadata={"prefix": prefix})
+
+
+def stored_name(field: dataclasses.Field[Any]) -> str:
     """Return the name that a field has in a file, without the prefix of any enclosing record."""
-    return item.metadata.get("stored_as") or item.name
+    return field.metadata.get("stored_as") or field.name
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A labelled dimension."""
+    """The labels of a netCDF dimension, and the unit of the quantity that each label names."""
 
     long_name: str
     labels: Sequence[str]
@@ -62,9 +73,13 @@ class Axis:
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    """Text fields become attributes; a nested record's names are prefixed by its field's."""
+    """The base of all stored dataclasses. Each subclass is a frozen dataclass with keyword fields.
 
-    kinds: ClassVar[dict[str, list[type["Record"]]]] = {}
+    The first line of a subclass's docstring becomes the title of its files.
+    """
+
+    subclasses_by_name: ClassVar[dict[str, list[type["Record"]]]] = {}
+    """The classes that can read a file, by its `record` attribute, the latest defined first."""
     stored_as: ClassVar[str]
 
     def __init_subclass__(cls, stored_as: str = "", formerly: tuple[str, ...] = ()) -> None:
@@ -76,32 +91,29 @@ class Record:
         dataclass(frozen=True, kw_only=True)(cls)
         cls.stored_as = stored_as or cls.__name__
         for name in (cls.stored_as, *formerly):
-            Record.kinds.setdefault(name, []).insert(0, cls)
+            Record.subclasses_by_name.setdefault(name, []).insert(0, cls)
 
     @property
     def contents(self) -> dict[str, Any]:
-        """Its variables and attributes, by their names in the file."""
-        return {name: value for name, value, _ in self._flatten("")}
+        """The record's variables and attributes, by their names in the file."""
+        return {name: value for name, value, _ in self._stored_fields(prefix="")}
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy in which the given fields are changed."""
         return dataclasses.replace(self, **changes)
 
     def to_dataset(self, axes: Mapping[str, Axis]) -> xr.Dataset:
-        variables: dict[str, Any] = {}
+        """Return the record as a dataset, with coordinates and units taken from `axes`."""
+        variables: dict[str, xr.Variable] = {}
         attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": self.stored_as}
-        for name, value, about in self._flatten(""):
+        for name, value, metadata in self._stored_fields(prefix=""):
             if isinstance(value, str):
                 attrs[name] = str(value)
-                continue
-            data = np.asarray(value)
-            if data.dtype.kind in "iu" and data.dtype != np.int8:
-                # The classic format has no 64-bit integers; doubles count exactly to 9e15.
-                data = data.astype(np.float64 if about["units"] == "steps" else np.int32)
-            if data.size:  # Nor has it empty dimensions.
-                dims = about["dims"] if data.dtype != np.int8 else (f"{name}_byte",)
-                variables[name] = (dims, data, _attributes(about, data, axes))
+            elif np.size(value):  # Classic netCDF has no empty dimensions.
+                variables[name] = _netcdf_variable(name, np.asarray(value), metadata, axes)
+        used_dims = dict.fromkeys(dim for each in variables.values() for dim in each.dims)
         coords = {}
-        for dim in dict.fromkeys(dim for dims, _, _ in variables.values() for dim in dims):
+        for dim in map(str, used_dims):
             if dim in axes:
                 labels = np.array(axes[dim].labels, dtype=object)
                 coords[dim] = (dim, labels, {"long_name": axes[dim].long_name, "units": "1"})
@@ -109,73 +121,89 @@ class Record:
 
     @staticmethod
     def from_dataset(dataset: xr.Dataset) -> "Record":
-        values = {str(name): v.values for name, v in dataset.variables.items()} | dataset.attrs
+        """Return the record that a dataset holds. Raise `FormatError` if it is incomplete."""
+        arrays = {str(name): stored.values for name, stored in dataset.variables.items()}
         problem = FormatError("the file is damaged: it does not say what kind of record it holds")
-        for kind in Record.kinds.get(dataset.attrs.get("record", ""), []):
+        for subclass in Record.subclasses_by_name.get(dataset.attrs.get("record", ""), []):
             try:
-                return kind._build(values, "")
+                return subclass._from_contents(arrays | dataset.attrs, prefix="")
             except FormatError as error:
                 problem = error
         raise problem
 
-    def _flatten(self, prefix: str) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
-        for item in dataclasses.fields(self):
-            value = getattr(self, item.name)
+    def _stored_fields(self, prefix: str) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+        """Yield the stored name, value and metadata of each field that is set, nested ones too."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            is_unset = value is None or (isinstance(value, str) and not value)
             if isinstance(value, Record):
-                yield from value._flatten(f"{prefix}{item.metadata.get('prefix', '')}")
-            elif value is not None and not (isinstance(value, str) and not value):
-                yield prefix + stored_name(item), value, item.metadata
+                yield from value._stored_fields(prefix + field.metadata.get("prefix", ""))
+            elif not is_unset:
+                yield prefix + stored_name(field), value, field.metadata
 
     @classmethod
-    def _build(cls, values: Mapping[str, Any], prefix: str) -> Self:
-        given: dict[str, Any] = {}
-        for item, kind in fields_of(cast(type, cls)):
-            name = prefix + stored_name(item)
-            if issubclass(kind, Record):
-                inner = prefix + item.metadata.get("prefix", "")
-                if item.default is not None or any(key.startswith(inner) for key in values):
-                    given[item.name] = kind._build(values, inner)
-            elif name in values:
-                value = values[name]
-                if kind is np.ndarray:
-                    given[item.name] = np.array(value, value.dtype.newbyteorder("="), order="C")
-                else:
-                    given[item.name] = kind(value)
-            elif item.default is _NO_DEFAULT:
+    def _from_contents(cls, contents: Mapping[str, Any], prefix: str) -> Self:
+        """Return the record whose fields are stored in `contents`, with `prefix` on their names."""
+        arguments: dict[str, Any] = {}
+        for field, field_type in fields_of(cast(type, cls)):
+            name = prefix + stored_name(field)
+            if issubclass(field_type, Record):
+                inner_prefix = prefix + field.metadata.get("prefix", "")
+                is_optional = field.default is None
+                if not is_optional or any(key.startswith(inner_prefix) for key in contents):
+                    arguments[field.name] = field_type._from_contents(contents, inner_prefix)
+            elif name in contents:
+                arguments[field.name] = _converted(contents[name], field_type)
+            elif field.default is _NO_DEFAULT:
                 raise FormatError(f"the file is damaged or incomplete: it has no {name}")
-        return cls(**given)
-
-
-def nested(prefix: str = "", default: Any = _NO_DEFAULT) -> Any:
-    return field(default=default, metadata={"prefix": prefix})
+        return cls(**arguments)
 
 
 @cache
 def fields_of(record: type) -> list[tuple[dataclasses.Field[Any], Any]]:
-    """Each field with its type, less any `| None`."""
+    """Return each field of a record class with its type, from which any `| None` is removed."""
     hints = typing.get_type_hints(record)
-    found = []
-    for item in dataclasses.fields(record):
-        hint = hints[item.name]
+    typed_fields = []
+    for field in dataclasses.fields(record):
+        hint = hints[field.name]
         if type(None) in typing.get_args(hint):
             hint = typing.get_args(hint)[0]
-        found.append((item, typing.get_origin(hint) or hint))
-    return found
+        typed_fields.append((field, typing.get_origin(hint) or hint))
+    return typed_fields
 
 
-def _attributes(about: Mapping[str, Any], data: Any, axes: Mapping[str, Axis]) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"long_name": about["long_name"], "units": about["units"]}
-    if data.dtype == np.int8:
-        attrs |= {"long_name": "the bytes of the program's restart file", "units": "1"}
-    elif about["units"] == "steps":
-        attrs["units"] = "1"
-    elif about["units"] == MIXED:
-        attrs |= {"units": "1", "comment": "entries are in the model's units, which differ"}
-    elif about["units"].startswith("@"):
-        axis = axes[about["units"][1:]]
-        if len(set(axis.units)) == 1:
-            attrs |= unit_attributes(axis.units[0])
-        else:
-            each = ", ".join(f"{n} [{u}]" for n, u in zip(axis.labels, axis.units, strict=True))
-            attrs |= {"units": "1", "comment": f"each entry has its own unit: {each}"}
-    return attrs
+def _converted(stored: Any, field_type: Any) -> Any:
+    """Return a value from a file as the field's type. An array gets the machine's byte order."""
+    if field_type is np.ndarray:
+        return np.array(stored, stored.dtype.newbyteorder("="), order="C")
+    return field_type(stored)
+
+
+def _netcdf_variable(
+    name: str, data: Array, metadata: Mapping[str, Any], axes: Mapping[str, Axis]
+) -> xr.Variable:
+    """Return a field's value with its dimensions and attributes, in a type of classic netCDF."""
+    if data.dtype == np.int8:  # The state of an external program is the bytes of its restart file.
+        attrs = {"long_name": "the bytes of the program's restart file", "units": "1"}
+        return xr.Variable((f"{name}_byte",), data, attrs)
+    if data.dtype.kind in "iu":
+        # Classic netCDF has no 64-bit integers, but doubles count exactly up to 9e15.
+        data = data.astype(np.float64 if metadata["units"] == "steps" else np.int32)
+    attrs = {"long_name": metadata["long_name"]} | _resolve_units(metadata["units"], axes)
+    return xr.Variable(metadata["dims"], data, attrs)
+
+
+def _resolve_units(units: str, axes: Mapping[str, Axis]) -> dict[str, str]:
+    """Return the netCDF attributes that express the `units` argument of `variable`."""
+    if units == "steps":
+        return {"units": "1"}
+    if units == MIXED:
+        return {"units": "1", "comment": "entries are in the model's units, which differ"}
+    if not units.startswith("@"):
+        return {"units": units}
+    axis = axes[units.removeprefix("@")]
+    if len(set(axis.units)) == 1:
+        return unit_attributes(axis.units[0])
+    pairs = zip(axis.labels, axis.units, strict=True)
+    listing = ", ".join(f"{label} [{unit}]" for label, unit in pairs)
+    return {"units": "1", "comment": f"each entry has its own unit: {listing}"}

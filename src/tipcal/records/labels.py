@@ -1,4 +1,4 @@
-"""Giving a record its coordinates, units and provenance."""
+"""Conversion of a record (a stored dataclass) to a dataset with labels, units and provenance."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -16,30 +16,36 @@ from tipcal.version import __version__
 
 
 def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
+    """Return the labels and units of the dimensions that a study's records may have.
+
+    Some, such as `signal` and `time`, have one label, and serve only to give a variable its unit.
+    """
     model = study.model
 
     def axis(long_name: str, names: Sequence[str]) -> Axis:
+        """Return an axis of the model's quantities. A name such as "std(q)" has the unit of q."""
         return Axis(long_name, names, [study.unit(parse_hold_key(name)[0]) for name in names])
 
-    state = list(model.state)
+    state_names = list(model.state)
+    tendency_unit = study.rate_unit(state_names[0]) if state_names else "1"
     axes = {
         "model_parameter": axis("parameter of the model", list(model.parameters)),
-        "state_variable": axis("state variable", state),
+        "state_variable": axis("state variable", state_names),
         "output": axis("observable or state variable", model.outputs),
-        "parameter": axis("parameter that may change", study.parameters),
-        "observable": axis("observable: those tuned, then others that are held", study.tracked),
-        "response": axis("observable after the step", study.observables),
-        "predictor": axis("observable before the step", study.observables),
+        "parameter": axis("parameter that the study may change", study.parameters),
+        "observable": axis("observable: first those tuned, then others held", study.tracked),
+        "response": axis("observable after a model step", study.observables),
+        "predictor": axis("observable before a model step", study.observables),
         "signal": axis("first observable", study.observables[:1]),
-        "version": Axis("before or after calibration", VERSIONS),
+        "version": Axis("model before or after calibration", VERSIONS),
         "end": Axis("end of the interval", ("lower", "upper")),
         "time": Axis("time", ["time"], [model.time_unit]),
-        "tendency": Axis("tendency", ["tendency"], [study.rate_unit(state[0]) if state else "1"]),
+        "tendency": Axis("tendency", ["tendency"], [tendency_unit]),
     }
     if isinstance(study, Study):
-        axes["hold"] = axis("held quantity", list(study.holds))
-        axes["observed"] = axis("observable that has a record", study.observed)
-        axes["figure"] = Axis("what is compared with a record", ("recovery_time", "std"))
+        axes["hold"] = axis("quantity that is held within a tolerance", list(study.holds))
+        axes["observed"] = axis("observable that has an observed series", study.observed)
+        axes["figure"] = Axis("statistic compared with observations", ("recovery_time", "std"))
         axes["complex"] = Axis("part of a complex number", ("real", "imaginary"))
         if study.settings.sweep is not None:
             axes["forcing"] = axis("forcing", [study.settings.sweep.parameter])
@@ -53,7 +59,10 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
 def label(
     record: Record, study: Experiment[Any], stage: str, number: int, settings: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The dataset for `record`, which `stage` made in iteration `number` (0 for none)."""
+    """Return `record` as a dataset that follows the CF conventions and says how it was made.
+
+    It was made by `stage` from these `settings`, in iteration `number` (0 outside the iterations).
+    """
     dataset = record.to_dataset(axes_of(study))
     source = f"tipcal {__version__}"
     dataset.attrs |= {

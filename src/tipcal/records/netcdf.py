@@ -1,4 +1,4 @@
-"""The one place where netCDF files are opened.
+"""Reading and writing netCDF: tipcal's results, external programs' output, and observed series.
 
 Results are classic netCDF (64-bit offsets), written by xarray's scipy engine. That is three times
 as quick as HDF5 for small files, takes a sixth of the space, and needs no file locks, which
@@ -8,7 +8,7 @@ fail on shared file systems. Other files go through netCDF-C, which is not threa
 import os
 import threading
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,23 +21,30 @@ from tipcal.arrays import Array
 from tipcal.errors import FormatError, NewerFormat, suggest
 
 FORMAT_VERSION = 1
+"""The version of the layout of result files. Files of a later version are refused."""
 
-_AS_NUMBERS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 NETCDF_C = threading.RLock()
+"""The lock that a thread must hold while it uses the netCDF-C library."""
+
+_TIMES_AS_NUMBERS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02")
+_PARSING_ERRORS = (OSError, ValueError, TypeError, IndexError)
+"""What the libraries raise for a file that is damaged, or is in another format."""
 
 
 @contextmanager
 def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
-    """Yield a temporary name that becomes `path` only when it is complete.
+    """Yield a temporary path, which replaces `path` atomically if the block ends without error.
 
-    What a killed job left half written is cleared away, unless the path is `shared`: such a file
-    may then belong to another job that is writing the same contents.
+    Temporary files that a killed job left behind are deleted, unless the path is `shared`: such a
+    file may then belong to another job that is writing the same contents.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     prefix = f".{path.name}."
-    for leftover in () if shared else path.parent.iterdir():
-        if leftover.name.startswith(prefix):
-            leftover.unlink(missing_ok=True)
+    if not shared:
+        for sibling in path.parent.iterdir():
+            if sibling.name.startswith(prefix):
+                sibling.unlink(missing_ok=True)
     temporary = path.with_name(f"{prefix}{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield temporary
@@ -47,33 +54,45 @@ def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
-    # Missing values are NaN. CF forbids a fill value on a coordinate.
+    """Write a dataset atomically, as classic netCDF."""
+    # Missing values are NaN. The CF conventions forbid a fill value on a coordinate.
     encoding = {name: {"_FillValue": None} for name in dataset.coords}
     with replacing(path) as temporary:
         dataset.to_netcdf(temporary, engine="scipy", format="NETCDF3_64BIT", encoding=encoding)
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read one of tipcal's files into memory, refusing a format that is too new."""
+    """Return one of tipcal's result files, loaded into memory. A newer format is refused."""
     dataset = _load(Path(path))
     require_readable(path, dataset.attrs)
     return dataset
 
 
 def peek(path: str) -> dict[str, Any]:
-    """A result's attributes and single numbers. It takes a tenth of the time to open it whole."""
+    """Return a result file's attributes and scalar variables, by name.
+
+    This takes a tenth of the time of opening the whole file.
+    """
     try:
         with netcdf_file(path) as file:
-            found = {name: v.data.item() for name, v in file.variables.items() if not v.shape}
-            found |= {k: v.decode() if type(v) is bytes else v for k, v in file._attributes.items()}
-    except (OSError, ValueError, TypeError, IndexError):  # damaged, or saved again as netCDF-4
+            # The file is memory-mapped, and cannot close while anything refers to its variables.
+            header = {
+                name: stored.data.item()
+                for name, stored in file.variables.items()
+                if not stored.shape
+            }
+            for name, value in file._attributes.items():
+                header[name] = value.decode() if type(value) is bytes else value
+    except _PARSING_ERRORS:  # The file is damaged, or was saved again as netCDF-4.
         dataset = _load(Path(path))
-        found = {name: v.item() for name, v in dataset.items() if not v.shape} | dataset.attrs
-    require_readable(path, found)
-    return found
+        header = {name: stored.item() for name, stored in dataset.items() if not stored.shape}
+        header |= dataset.attrs
+    require_readable(path, header)
+    return header
 
 
 def require_readable(path: str | os.PathLike[str], attrs: Mapping[str, Any]) -> None:
+    """Raise `FormatError` unless the attributes are those of a result that this release reads."""
     version = attrs.get("format_version")
     if version is None:
         raise FormatError(f"{path} is not a tipcal result: it has no format_version.")
@@ -85,7 +104,7 @@ def require_readable(path: str | os.PathLike[str], attrs: Mapping[str, Any]) -> 
 
 
 def read_series(path: Path, names: Sequence[str]) -> Array:
-    """The variables `names` of a program's output, as (variable, step). Missing values are NaN."""
+    """Return variables of an external program's output as (variable, step); NaN where missing."""
     dataset = _load(path, decode=False)
     for name in names:
         if name not in dataset.variables:
@@ -94,7 +113,7 @@ def read_series(path: Path, names: Sequence[str]) -> Array:
     series = [np.atleast_1d(_decoded(dataset[name].variable).squeeze()) for name in names]
     for name, values in zip(names, series, strict=True):
         if values.shape != (len(series[0]),):
-            shape = ", ".join(f"{dim}: {size}" for dim, size in dataset[name].sizes.items())
+            shape = _describe_shape(dataset[name])
             raise FormatError(
                 f"{name} in {path.name} has the shape ({shape}), and not one value for each step. "
                 "Reduce it, as by a mean over the field, in a function given as `read=`"
@@ -103,57 +122,77 @@ def read_series(path: Path, names: Sequence[str]) -> Array:
 
 
 def read_record(path: Path, time: str | None, names: Sequence[str]) -> list[xr.DataArray]:
-    """An observed series' time, then its variables. By default the time is their own dimension."""
-    dataset, found = _load(path, decode=False), []
+    """Return the times of an observed series, followed by its variables `names`.
+
+    If no `time` variable is named, the coordinate of the first variable's dimension is used. The
+    caller puts the file's name in front of the message of any `FormatError`.
+    """
+    dataset = _load(path, decode=False)
     for name in filter(None, [*names, time]):
         if name not in dataset.variables:
-            raise FormatError(
-                f"it has no variable {name!r}. {suggest(name, map(str, dataset.variables))}"
-            )
-    along = dataset[time or names[0]].squeeze().dims
-    for name in [*names, time or str(along[0] if along else "")]:
-        if name not in dataset.variables:
-            raise FormatError(f"it has no coordinate {name!r}. Say which variable is the `time`")
-        variable = dataset[name].variable.squeeze()
-        if variable.dims != along or len(along) != 1 or variable.dtype.kind not in "fiu":
-            shape = ", ".join(f"{dim}: {size}" for dim, size in dataset[name].sizes.items())
-            raise FormatError(
-                f"{name} has the shape ({shape}), and not one number for each time. Select a "
-                "point or take a mean first"
-            )
-        found.append(
-            xr.DataArray(_decoded(variable).astype(float), name=name, attrs=variable.attrs)
+            known = map(str, dataset.variables)
+            raise FormatError(f"it has no variable {name!r}. {suggest(name, known)}")
+    time_dims = dataset[time or names[0]].squeeze().dims
+    series = [_time_series(dataset, name, time_dims) for name in names]
+    time = time or str(time_dims[0])
+    if time not in dataset.variables:
+        raise FormatError(f"it has no coordinate {time!r}. Say which variable is the `time`")
+    return [_time_series(dataset, time, time_dims), *series]
+
+
+def _time_series(dataset: xr.Dataset, name: str, time_dims: tuple[Hashable, ...]) -> xr.DataArray:
+    """Return a variable as floats. Raise `FormatError` unless it has one number for each time."""
+    variable = dataset[name].variable.squeeze()
+    if variable.dims != time_dims or len(time_dims) != 1 or variable.dtype.kind not in "fiu":
+        raise FormatError(
+            f"{name} has the shape ({_describe_shape(dataset[name])}), and not one number for each "
+            "time. Select a point or take a mean first"
         )
-    return [found[-1], *found[:-1]]
+    return xr.DataArray(_decoded(variable).astype(float), name=name, attrs=variable.attrs)
+
+
+def _describe_shape(variable: xr.DataArray) -> str:
+    """Return a text such as "time: 12, depth: 3"."""
+    return ", ".join(f"{dim}: {size}" for dim, size in variable.sizes.items())
 
 
 def _decoded(stored: xr.Variable) -> Array:
-    """xarray masks only what is declared: not values never written, nor those out of range."""
-    from netCDF4 import default_fillvals  # Takes a tenth of a second to import.
+    """Return a variable's unpacked values, with NaN for those that are missing.
 
-    raw, attrs = stored.values, stored.attrs
-    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    missing = raw == default_fillvals.get(raw.dtype.str[1:])
-    missing &= "_FillValue" not in attrs
-    if "scale_factor" not in attrs:  # Packed files give their range in either of two units.
-        missing |= (raw < (-np.inf if low is None else low)) | (
-            raw > (np.inf if high is None else high)
-        )
-    values = xr.decode_cf(xr.Dataset({"v": stored}), **_AS_NUMBERS)["v"].values
-    return np.where(missing, np.nan, values)
+    xarray masks only a fill value that is declared. This also masks netCDF's default fill value,
+    which marks entries that were never written, and values outside the declared valid range.
+    """
+    from netCDF4 import default_fillvals  # This takes a tenth of a second to import.
+
+    raw = stored.values
+    attrs = stored.attrs
+    is_missing = np.zeros(raw.shape, bool)
+    if "_FillValue" not in attrs:
+        type_code = raw.dtype.str[1:]  # For example, "<f8" gives "f8".
+        is_missing |= raw == default_fillvals.get(type_code)
+    # A packed variable's range may be in packed or in unpacked units, so it cannot be relied on.
+    if "scale_factor" not in attrs:
+        separate_limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+        lowest, highest = attrs.get("valid_range", separate_limits)
+        is_missing |= (raw < lowest) | (raw > highest)
+    values = xr.decode_cf(xr.Dataset({"v": stored}), **_TIMES_AS_NUMBERS)["v"].values
+    return np.where(is_missing, np.nan, values)
 
 
 def _load(path: Path, decode: bool = True) -> xr.Dataset:
-    """Only the parsing is guarded, so that no other fault passes for damage to the file."""
+    """Return a netCDF file of any kind, loaded into memory.
+
+    Only errors in opening it become `FormatError`, so that no bug is mistaken for a damaged file.
+    """
     with ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb"))
-            if file.read(4) in (b"CDF\x01", b"CDF\x02"):
+            if file.read(4) in _CLASSIC_SIGNATURES:
                 file.seek(0)
                 store: Any = xr.backends.ScipyDataStore(file)
             else:
                 stack.enter_context(NETCDF_C)
                 store = xr.backends.NetCDF4DataStore.open(path)
-        except (OSError, ValueError, TypeError, IndexError) as error:
+        except _PARSING_ERRORS as error:
             raise FormatError(f"{path} cannot be read as netCDF: {error}") from None
-        return xr.load_dataset(store, decode_cf=decode, **_AS_NUMBERS)
+        return xr.load_dataset(store, decode_cf=decode, **_TIMES_AS_NUMBERS)

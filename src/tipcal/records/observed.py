@@ -1,59 +1,107 @@
-"""What observed series say, and a model's counterpart to them."""
+"""Stored statistics of observed time series, and the model's counterparts to them.
+
+Each series is averaged over blocks of time, and fitted as the sum of a slow signal, which relaxes
+exponentially, and fast noise. The fit gives the slow signal's recovery time and standard deviation.
+In the files, the dimension `observed` runs over the series and `figure` over those two statistics.
+"""
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, Record, variable
 
 
 class Autocovariance(Record):
-    """A model's autocovariance at a lag of k steps, for each record: Re Σ weight exp(−rate k)."""
+    """The model's autocovariance for each observed series, as a sum of complex exponentials.
 
-    rate: Array = variable("decay and turn of each mode in a step", "observed term complex")
-    weight: Array = variable("its part of the variance", "observed term complex", MIXED)
+    At a lag of k model steps it is Re Σ weight × exp(−rate × k).
+    """
+
+    rate: Array = variable(
+        "decay rate (real part) and angular frequency (imaginary part) of each mode, per step",
+        "observed term complex",
+    )
+    weight: Array = variable(
+        "contribution of each mode to the observable's variance", "observed term complex", MIXED
+    )
 
 
 class Evidence(Record):
-    """What each record allows, at 95 %. The slow signal is what is left without fast noise."""
+    """What each observed series implies at 95 % confidence, and how it was fitted."""
 
-    mean: Array = variable("mean of the record", "observed", "@observed")
-    mean_tolerance: Array = variable("how far the true mean may be off", "observed", "@observed")
-    recovery_time: Array = variable("of the slow signal; missing if unknown", "observed", "@time")
+    mean: Array = variable("mean of the observed series", "observed", "@observed")
+    mean_tolerance: Array = variable(
+        "half-width of the 95 % confidence interval of the observed mean", "observed", "@observed"
+    )
+    recovery_time: Array = variable(
+        "recovery time of the observed slow signal; missing if the series does not determine it",
+        "observed",
+        "@time",
+    )
     recovery_time_interval: Array = variable(
-        "0 or infinite where it is open", "observed end", "@time"
+        "95 % confidence interval of the observed recovery time; an open end is 0 or infinite",
+        "observed end",
+        "@time",
     )
-    std: Array = variable("standard deviation of the slow signal", "observed", "@observed")
-    std_interval: Array = variable("its interval", "observed end", "@observed")
-    spacing: Array = variable("median time between the record's values", "observed", "@time")
-    span: Array = variable("length of the record", "observed", "@time")
+    std: Array = variable("standard deviation of the observed slow signal", "observed", "@observed")
+    std_interval: Array = variable(
+        "95 % confidence interval of the observed slow signal's standard deviation",
+        "observed end",
+        "@observed",
+    )
+    spacing: Array = variable("median time between the observed values", "observed", "@time")
+    span: Array = variable("duration of the observed series", "observed", "@time")
     block: Array = variable("time between the block means that were fitted", "observed", "@time")
-    width: Array = variable("time over which one is a mean", "observed", "@time")
+    width: Array = variable("time over which each block mean is averaged", "observed", "@time")
     lowest_frequency: Array = variable(
-        "lowest frequency that it resolves, per block", "observed", "radian", stored_as="lowest"
+        "lowest angular frequency that the observed series resolves, per block",
+        "observed",
+        "radian",
+        stored_as="lowest",
     )
-    noise: Array = variable("variance of a block's fast noise over the slow signal's", "observed")
-    noise_correlation: Array = variable("that noise's correlation between blocks", "observed")
+    noise: Array = variable(
+        "ratio of the variance of a block mean's fast noise to that of the slow signal", "observed"
+    )
+    noise_correlation: Array = variable(
+        "fitted correlation of the fast noise between neighbouring blocks", "observed"
+    )
     max_correlation: Array = variable(
-        "the most that it was allowed", "observed", stored_as="most_correlation"
+        "upper limit in the fit on the fast noise's correlation between neighbouring blocks",
+        "observed",
+        stored_as="most_correlation",
     )
-    too_smooth: Array = variable("it is smoother than the model, as if interpolated", "observed")
+    too_smooth: Array = variable(
+        "1 if the observed series is smoother than the model, as if interpolated, else 0",
+        "observed",
+    )
     start: Array = variable(
-        "log recovery time and log std of the starting model", "figure observed"
+        "log recovery time and log standard deviation of the starting model, fitted as for the "
+        "observed series",
+        "figure observed",
     )
 
 
 class Comparison(Record):
-    """The records beside the model, before and after. Both are treated alike."""
+    """The observed series beside the model before and after calibration, all analysed alike."""
 
     record_statistics: Array = variable(
-        "log of the model's recovery time and std", "version figure observed", stored_as="figures"
+        "log recovery time and log standard deviation of the model, fitted as for the observed "
+        "series",
+        "version figure observed",
+        stored_as="figures",
     )
-    time: Array = variable("time since the record began", "observed record_sample", "@time")
+    time: Array = variable(
+        "time since the observed series began", "observed record_sample", "@time"
+    )
     value: Array = variable(
-        "the record, in means if it is long", "observed record_sample", "@observed"
+        "observed series, averaged over blocks if it is long", "observed record_sample", "@observed"
     )
-    lag: Array = variable("lag", "observed lag_number", "@time")
-    autocorrelation: Array = variable("of the record's block means", "observed lag_number")
+    lag: Array = variable("time lag of the autocorrelation", "observed lag_number", "@time")
+    autocorrelation: Array = variable(
+        "autocorrelation of the observed series' block means", "observed lag_number"
+    )
     band: Array = variable(
-        "its 2.5, 50 and 97.5 % points among such records from the model, with like fast noise",
+        "2.5, 50 and 97.5 % quantiles of the autocorrelation of series drawn from the model, with "
+        "the observed sampling and fast noise",
         "version observed quantile lag_number",
     )
     cautions: str = ""
+    """Warnings about the comparison, one to a line."""

@@ -35,9 +35,9 @@ class Rejections(Record):
     """The rejections of one iteration in their order, as two attributes of a netCDF file."""
 
     explanations: str = text(stored_as="rejections")
-    """One to a line."""
+    """The explanations are stored one to a line."""
     causes: str = text(stored_as="rejection_causes")
-    """Separated by spaces."""
+    """The causes are separated by spaces."""
 
     @staticmethod
     def of(rejections: Sequence[Rejection]) -> "Rejections":
@@ -50,7 +50,10 @@ class Rejections(Record):
     def as_list(self) -> list[Rejection]:
         """Return the rejections, the earliest first."""
         explanations = self.explanations.splitlines()
-        causes = list(map(Cause, self.causes.split())) or map(_earlier_cause, explanations)
+        if self.causes:
+            causes = [Cause(name) for name in self.causes.split()]
+        else:
+            causes = [_earlier_cause(explanation) for explanation in explanations]
         return [Rejection(*pair) for pair in zip(causes, explanations, strict=True)]
 
 

@@ -1,55 +1,92 @@
-"""The records that close a study or a cost study."""
+"""The stored final results of a study (one calibration) and of a cost study.
+
+"The eigenvalue" is the leading one of a first-order vector autoregressive (VAR(1)) model of the
+observables, and tends to 1 as the model nears tipping. A hold is a quantity that is kept within a
+tolerance. A threshold is the value of a forcing parameter at which the model tips, and is sought up
+to a limit that the user gives. A launch is one start of a model that is an external program.
+
+A cost study measures how long a run with randomly varied parameters must be to estimate A_op, the
+derivative of the VAR(1) matrix with respect to those parameters.
+"""
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import steps_to_recover
 from tipcal.records.base import MIXED, Record, nested, optional, variable
-from tipcal.records.iteration import Progress, StoredEquilibrium
 from tipcal.records.observed import Comparison
+from tipcal.records.points import NOISE_CAN_TIP, StoredEquilibrium
+from tipcal.records.progress import Progress
 
 VERSIONS = ("initial", "calibrated")
+"""The labels of the dimension `version`: the model before and after calibration."""
 
 
 class Measurement(Record):
-    """Stability from noise, or kicks, that the search never saw."""
+    """The stability before and after calibration, from runs that the search did not use."""
 
     initial: StoredEquilibrium = nested("initial_")
     eigenvalue: Array = variable("leading eigenvalue of the observables' VAR(1) model", "version")
-    eigenvalue_error: Array = variable("its standard error", "version")
-    eigenvalue_interval: Array = variable("its 95 % confidence interval", "version end")
+    eigenvalue_error: Array = variable("standard error of the leading eigenvalue", "version")
+    eigenvalue_interval: Array = variable(
+        "95 % confidence interval of the leading eigenvalue", "version end"
+    )
     timescale: Array = variable("autocorrelation time, -dt / ln(eigenvalue)", "version", "@time")
-    timescale_interval: Array = variable("its 95 % confidence interval", "version end", "@time")
-    std: Array = variable("standard deviation under noise", "version observable", "@observable")
-    run_mean: Array = variable("mean under noise", "version observable", "@observable")
-    run_mean_error: Array = variable("its standard error", "version observable", "@observable")
+    timescale_interval: Array = variable(
+        "95 % confidence interval of the autocorrelation time", "version end", "@time"
+    )
+    std: Array = variable(
+        "standard deviation of each observable under noise", "version observable", "@observable"
+    )
+    run_mean: Array = variable(
+        "mean of each observable under noise", "version observable", "@observable"
+    )
+    run_mean_error: Array = variable(
+        "standard error of each observable's mean under noise", "version observable", "@observable"
+    )
     noise_factor: Array = variable(
-        "factor on the noise, to keep the response linear; 0 for none", "version"
+        "factor by which the noise was scaled to keep the response linear; 0 if none was used",
+        "version",
     )
-    alternates: Array = variable("the leading eigenvalue is negative", "version")
-    noise_can_tip: Array = variable(
-        "a push of six standard deviations tips it", "version", stored_as="near_brink"
-    )
+    alternates: Array = variable("1 if the leading eigenvalue is negative, else 0", "version")
+    noise_can_tip: Array = variable(NOISE_CAN_TIP, "version", stored_as="near_brink")
     series: Array = variable(
-        "the first observable in some of the runs, thinned", "version run sample", "@signal"
+        "first observable in some of the check's runs, subsampled", "version run sample", "@signal"
     )
-    series_time: Array = variable("time in those runs", "version sample", "@time")
+    series_time: Array = variable(
+        "time of each stored sample of the check's runs", "version sample", "@time"
+    )
     decay_time: Array | None = optional("e-folding time of the slowest mode", "version", "@time")
-    decay_time_error: Array | None = optional("how far that may be off", "version", "@time")
-    period: Array | None = optional("its period; missing if it does not ring", "version", "@time")
+    decay_time_error: Array | None = optional(
+        "estimated error of the slowest mode's e-folding time", "version", "@time"
+    )
+    period: Array | None = optional(
+        "period of the slowest mode; missing if it does not oscillate", "version", "@time"
+    )
     mean_rounding: Array | None = optional(
-        "how far the model's rounding may put the calibrated equilibrium off",
+        "possible error of the calibrated equilibrium due to the model's rounding",
         "observable",
         "@observable",
     )
     mean_error: Array | None = optional(
-        "how far its extrapolation may put it off", "observable", "@observable"
+        "possible error of the calibrated equilibrium due to extrapolating it from a finite run",
+        "observable",
+        "@observable",
     )
-    comparison: Comparison | None = nested("record_", None)
+    comparison: Comparison | None = nested("record_", default=None)
     notice: str = ""
-    idle: Array | None = optional("changing the parameter changes no output", "parameter")
-    position: Array | None = optional("the only state variable", "point", "@state_variable")
-    tendency: Array | None = optional("its rate of change", "version point", "@tendency")
+    """What the user should know about the check's runs."""
+    idle: Array | None = optional(
+        "1 if changing the parameter changes no output, else 0", "parameter"
+    )
+    position: Array | None = optional(
+        "values of the model's only state variable at which its tendency is given",
+        "point",
+        "@state_variable",
+    )
+    tendency: Array | None = optional(
+        "rate of change of the model's only state variable", "version point", "@tendency"
+    )
 
     def slowest_steps(self, dt: float) -> Array:
         """Return each version's longest timescale by any measure, in steps of `dt`."""
@@ -58,52 +95,73 @@ class Measurement(Record):
 
     @property
     def record_statistics(self) -> Array | None:
-        """The calibrated model's counterpart to the records."""
-        return None if self.comparison is None else self.comparison.record_statistics[1]
+        """The calibrated model's log recovery time and log std, as (statistic, observed series)."""
+        if self.comparison is None:
+            return None
+        return self.comparison.record_statistics[VERSIONS.index("calibrated")]
 
 
 class FinalCheck(Record):
-    """The outcome of a study, checked with fresh noise."""
+    """The outcome of a study, checked by an independent measurement.
+
+    A study may search from several starts, of which the best is checked and reported.
+    """
 
     progress: Progress = nested()
-    steps: int = variable("model steps of the check", units="steps")
-    check_launches: int | None = optional("launches of the program for it", units="steps")
-    measurement: Measurement | None = nested("checked_", None)
-    best_start: int = variable("the start that is reported, from 1")
-    final_eigenvalue: Array = variable("eigenvalue at which each start ended", "start")
-    final_parameters: Array = variable("and its parameters", "start parameter", "@parameter")
-    final_feasible: Array = variable("whether it meets the holds", "start")
+    steps: int = variable("model steps taken by the final check", units="steps")
+    check_launches: int | None = optional(
+        "launches of the program by the final check", units="steps"
+    )
+    measurement: Measurement | None = nested("checked_", default=None)
+    best_start: int = variable("number of the start whose result is reported, counting from 1")
+    final_eigenvalue: Array = variable("leading eigenvalue at which each start ended", "start")
+    final_parameters: Array = variable(
+        "parameter values at which each start ended", "start parameter", "@parameter"
+    )
+    final_feasible: Array = variable("1 if the start ended with the holds met, else 0", "start")
 
 
 class History(Record):
     """A study, update by update. Row 0 is the starting model; a rejected step repeats a row."""
 
-    iteration: Array = variable("updates so far", "iteration")
+    iteration: Array = variable("number of updates so far", "iteration")
     parameter_value: Array = variable(
-        "parameters after the update", "iteration parameter", "@parameter"
+        "parameter values after the update", "iteration parameter", "@parameter"
     )
     eigenvalue: Array = variable("modulus of the leading eigenvalue", "iteration")
-    eigenvalue_error: Array = variable("its standard error", "iteration")
+    eigenvalue_error: Array = variable("standard error of the leading eigenvalue", "iteration")
     timescale: Array = variable("autocorrelation time, -dt / ln(eigenvalue)", "iteration", "@time")
     decay_time: Array | None = optional("e-folding time of the slowest mode", "iteration", "@time")
     search_threshold: Array | None = optional(
-        "the threshold, if it is tuned; missing if there is none", "iteration", "@threshold"
+        "threshold that the search is tuning; missing if there is none up to the limit",
+        "iteration",
+        "@threshold",
     )
     observable_mean: Array = variable(
-        "mean state: the noise-free equilibrium", "iteration observable", "@observable"
+        "value of each observable at the noise-free equilibrium",
+        "iteration observable",
+        "@observable",
     )
     observable_std: Array = variable(
-        "standard deviation under noise", "iteration observable", "@observable"
+        "standard deviation of each observable under noise", "iteration observable", "@observable"
     )
-    run_mean: Array = variable("mean over the noisy run", "iteration observable", "@observable")
-    run_mean_error: Array = variable("its standard error", "iteration observable", "@observable")
-    model_steps: Array = variable("calls of the model's step so far", "iteration", "steps")
+    run_mean: Array = variable(
+        "mean of each observable over the noisy run", "iteration observable", "@observable"
+    )
+    run_mean_error: Array = variable(
+        "standard error of each observable's mean over the noisy run",
+        "iteration observable",
+        "@observable",
+    )
+    model_steps: Array = variable("model steps taken so far", "iteration", "steps")
     launches: Array | None = optional("launches of the program so far", "iteration", "steps")
-    accepted: Array = variable("the update was accepted", "iteration")
+    accepted: Array = variable("1 if the update was accepted, else 0", "iteration")
     step_fraction: Array = variable("fraction of the proposed step that was taken", "iteration")
-    rejected_trials: Array = variable("trial steps that were rejected and halved", "iteration")
-    lower_bound: Array = variable("lowest value allowed", "parameter", "@parameter")
-    upper_bound: Array = variable("highest value allowed", "parameter", "@parameter")
+    rejected_trials: Array = variable(
+        "number of trial steps that were rejected and shortened", "iteration"
+    )
+    lower_bound: Array = variable("lower bound of each parameter", "parameter", "@parameter")
+    upper_bound: Array = variable("upper bound of each parameter", "parameter", "@parameter")
     status: str
     reason: str
     notice: str = ""
@@ -114,110 +172,162 @@ class SweepRecord(Record):
     """A noise-free ramp of one parameter, before and after calibration."""
 
     collapse: Array = variable("forcing at the ramp's first transition", "version", "@forcing")
-    recovery: Array = variable("forcing at its transition back", "version", "@forcing")
-    forcing: Array = variable("the parameter that is ramped", "version sample", "@forcing")
-    response: Array = variable("the first observable", "version sample", "@signal")
-    sweep_launches: int | None = optional("launches of the program in this job", units="steps")
+    recovery: Array = variable(
+        "forcing at the ramp's transition back to the first state", "version", "@forcing"
+    )
+    forcing: Array = variable("value of the ramped parameter", "version sample", "@forcing")
+    response: Array = variable("first observable along the ramp", "version sample", "@signal")
+    sweep_launches: int | None = optional("launches of the program for the ramps", units="steps")
     problems: str = ""
 
 
 class ThresholdRecord(Record):
-    """Where the equilibrium stops being stable along one parameter, before and after."""
+    """Where the equilibrium loses stability along one parameter, before and after calibration."""
 
     threshold: Array = variable(
-        "forcing at which stability is lost; missing if it is not", "version", "@threshold"
+        "forcing at which the equilibrium loses stability; missing if no threshold was found",
+        "version",
+        "@threshold",
     )
-    threshold_bracket: Array = variable("which lies between these", "version end", "@threshold")
+    threshold_bracket: Array = variable(
+        "forcings between which the threshold lies", "version end", "@threshold"
+    )
     threshold_sought_to: Array = variable(
-        "the limit; or where the model fails, if it does so first", "version", "@threshold"
+        "forcing up to which a threshold was sought: the limit, or where the model fails before it",
+        "version",
+        "@threshold",
     )
-    threshold_period: Array = variable("of the oscillation that sets in there", "version", "@time")
+    threshold_period: Array = variable(
+        "period of the oscillation that sets in at the threshold", "version", "@time"
+    )
     return_threshold: Array = variable(
-        "forcing at which the other state ends, on the way back", "version", "@threshold"
+        "forcing at which the tipped state ends when the forcing is reversed",
+        "version",
+        "@threshold",
     )
     branch_forcing: Array = variable(
         "forcing along the curves of equilibria", "version branch_point", "@threshold"
     )
     branch_response: Array = variable(
-        "the first observable there", "version branch_point", "@signal"
+        "first observable along the curves of equilibria", "version branch_point", "@signal"
     )
     branch_stable: Array = variable(
-        "1 if that equilibrium is stable, 0 if not", "version branch_point"
+        "1 where the curves of equilibria are stable, 0 where they are not", "version branch_point"
     )
-    threshold_steps: int = variable("model steps of the search for it", units="steps")
-    threshold_launches: int | None = optional("and launches of the program", units="steps")
+    threshold_steps: int = variable("model steps taken to find the thresholds", units="steps")
+    threshold_launches: int | None = optional(
+        "launches of the program to find the thresholds", units="steps"
+    )
     threshold_response: Array | None = optional(
-        "the first observable at the threshold", "version", "@signal"
+        "first observable at the threshold", "version", "@signal"
     )
     threshold_confirmed: Array | None = optional(
-        "1 if plain runs agree, 0 if they could not show that; missing if it was not checked",
+        "1 if runs at constant forcing confirm the threshold, 0 if they could not; missing if it "
+        "was not checked",
         "version",
     )
     threshold_confirmed_between: Array | None = optional(
-        "forcings of the runs on either side", "version end", "@threshold"
+        "forcings of the confirming runs on either side of the threshold",
+        "version end",
+        "@threshold",
     )
-    confirmation_steps: int | None = optional("model steps of those runs, besides", units="steps")
-    confirmation_launches: int | None = optional("and their launches", units="steps")
+    confirmation_steps: int | None = optional(
+        "further model steps taken to confirm the thresholds", units="steps"
+    )
+    confirmation_launches: int | None = optional(
+        "further launches of the program to confirm the thresholds", units="steps"
+    )
     jump_forcing: Array | None = optional(
-        "each loss of stability on the way to the limit", "version jump", "@threshold"
+        "forcing at each loss of stability on the way to the limit", "version jump", "@threshold"
     )
-    jump_from: Array | None = optional("the first observable before it", "version jump", "@signal")
-    jump_to: Array | None = optional("and at the next equilibrium", "version jump", "@signal")
+    jump_from: Array | None = optional(
+        "first observable just before each loss of stability", "version jump", "@signal"
+    )
+    jump_to: Array | None = optional(
+        "first observable at the equilibrium that follows each loss of stability",
+        "version jump",
+        "@signal",
+    )
     threshold_idle: Array | None = optional(
-        "changing the parameter changes no output, under this forcing either", "parameter"
+        "1 if changing the parameter changes no output, even under the forcing, else 0", "parameter"
     )
     initial_kind: str
+    """The kind of the starting model's threshold, such as "fold", "hopf", "none" or "unknown"."""
     calibrated_kind: str
     initial_cautions: str = ""
-    """Those of the starting model's diagram, for the other search of a range to take over."""
+    """Warnings about the starting model's threshold. The two searches of a range share them."""
     initial_reason: str = ""
-    """Why the kind is unknown."""
+    """Why `initial_kind` is unknown, if it is."""
     calibrated_reason: str = ""
+    """Why `calibrated_kind` is unknown, if it is."""
     problems: str = ""
 
 
 class Baseline(Record):
-    """The variance of A_op when each parameter varies alone."""
+    """The variance of the estimate of A_op when each parameter is varied alone."""
 
     stored_equilibrium: StoredEquilibrium = nested("equilibrium_")
-    eigenvalue: float = variable("leading eigenvalue")
-    persistence: float = variable("lambda_p")
-    std: Array = variable("standard deviation under noise", "observable", "@observable")
-    amplitude: Array = variable("std of each parameter's series", "parameter", "@parameter")
-    variance: Array = variable("mean variance of the summed A_op", "parameter", MIXED)
-    steps: int = variable("model steps of this job", units="steps")
+    eigenvalue: float = variable("leading eigenvalue of the observables' VAR(1) model")
+    persistence: float = variable("lag-one autocorrelation lambda_p of the parameters' variations")
+    std: Array = variable(
+        "standard deviation of each observable under noise", "observable", "@observable"
+    )
+    amplitude: Array = variable(
+        "standard deviation of each parameter's variation", "parameter", "@parameter"
+    )
+    variance: Array = variable(
+        "variance of the estimated sum of the coefficients A_op when the parameter is varied "
+        "alone, averaged over repeats",
+        "parameter",
+        MIXED,
+    )
+    steps: int = variable("model steps taken for the baselines", units="steps")
 
 
 class SubsetCost(Record):
-    """The trajectory lengths at which one subset's A_op is as exact as its baselines."""
+    """The run lengths at which a subset of parameters gives A_op as precisely as its baselines."""
 
-    included: Array = variable("the parameter is in the subset", "parameter")
-    threshold: float = variable("sum of the baseline variances", units=MIXED)
-    length: Array = variable("steps taken", "repeat", "steps")
-    finished: Array = variable("the variance fell below the threshold", "repeat")
-    tipped: Array = variable("the run failed or left its basin", "repeat")
-    steps: int = variable("model steps of this job", units="steps")
+    included: Array = variable("1 if the parameter is in the subset, else 0", "parameter")
+    threshold: float = variable(
+        "variance to be reached: the sum of the subset's baseline variances", units=MIXED
+    )
+    length: Array = variable("model steps taken in each repeat", "repeat", "steps")
+    finished: Array = variable("1 if the repeat reached the required variance, else 0", "repeat")
+    tipped: Array = variable(
+        "1 if the repeat failed or left its basin of attraction, else 0", "repeat"
+    )
+    steps: int = variable("model steps taken for this subset", units="steps")
 
 
 class Cost(Record):
     """How the length of the varied run grows with the number of parameters."""
 
-    n_parameters: Array = variable("parameters in the subset", "subset")
-    included: Array = variable("the parameter is in the subset", "subset parameter")
+    n_parameters: Array = variable("number of parameters in each subset", "subset")
+    included: Array = variable("1 if the parameter is in the subset, else 0", "subset parameter")
     trajectory_length: Array = variable(
-        "mean steps needed; missing if unfinished", "subset", "steps"
+        "mean run length that the subset needs, in model steps; missing if a repeat did not finish",
+        "subset",
+        "steps",
     )
-    trajectory_length_error: Array = variable("its standard error", "subset", "steps")
-    capped: Array = variable("a repeat hit the length cap", "subset")
-    tipped: Array = variable("a repeat failed or left its basin", "subset")
-    length_at_least: Array = variable("mean steps taken, finished or not", "subset", "steps")
-    size: Array = variable("number of parameters", "size")
+    trajectory_length_error: Array = variable(
+        "standard error of the mean run length that the subset needs", "subset", "steps"
+    )
+    capped: Array = variable("1 if a repeat stopped unfinished at max_length, else 0", "subset")
+    tipped: Array = variable(
+        "1 if a repeat failed or left its basin of attraction, else 0", "subset"
+    )
+    length_at_least: Array = variable(
+        "mean length of the subset's runs, finished or not, in model steps", "subset", "steps"
+    )
+    size: Array = variable("number of parameters that are varied together", "size")
     mean_length: Array = variable(
-        "mean over subsets; missing if one is unfinished", "size", "steps"
+        "mean run length over the subsets of each size; missing if one did not finish",
+        "size",
+        "steps",
     )
-    baseline_length: int = variable("length of the single-parameter runs", units="steps")
-    exponent: float = variable("slope of log length against log number of parameters")
-    exponent_interval: Array = variable("its 95 % confidence interval", "end")
-    prefactor: float = variable("the fitted length at one parameter", units="steps")
-    model_steps: int = variable("calls of the model's step in all", units="steps")
+    baseline_length: int = variable("model steps in each single-parameter run", units="steps")
+    exponent: float = variable("exponent of the power law of run length in number of parameters")
+    exponent_interval: Array = variable("95 % confidence interval of the power-law exponent", "end")
+    prefactor: float = variable("run length that the power law gives one parameter", units="steps")
+    model_steps: int = variable("model steps taken by the whole cost study", units="steps")
     warnings: str = ""

@@ -1,4 +1,10 @@
-"""What a stage of an iteration is given: the study, earlier records, and the method."""
+"""What a stage of an iteration is given: the study, the results of earlier stages, and the method.
+
+A study is one calibration, with its model and settings. A record is the stored result of a stage. A
+method is a way to measure the model's stability, and its slopes: the derivatives per e-folding of
+each parameter, which is a change by about a factor of e. Holds are quantities that must stay within
+a tolerance.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,8 +19,12 @@ from tipcal.config.study import Study
 from tipcal.dynamics.settle import settle
 from tipcal.model.equilibrium import Equilibrium, slowness
 from tipcal.observations.counterpart import record_statistics_of
-from tipcal.records.iteration import EquilibriumRecord, Point, Progress, Proposal, Update, VarFit
+from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
+from tipcal.records.proposals import Proposal, Update
+from tipcal.records.runs import EquilibriumRecord
 from tipcal.search.guards import require_same_basin
 from tipcal.search.linear_programme import Slopes, Step
 from tipcal.search.parameter_space import ParameterSpace
@@ -25,22 +35,25 @@ from tipcal.simulation.simulator import Simulator
 
 @dataclass(frozen=True)
 class Context:
+    """The inputs of one job, which does one stage of one iteration, or a part of that stage."""
+
     study: Study
     method: "SearchMethod"
     start: int
-    """Which of the study's starts, from 1."""
+    """The number of the start, from 1. A study may search from several starting points."""
     number: int
-    """The iteration, from 1."""
+    """The number of the iteration, from 1."""
     part: int
-    """Which job of a stage that fans out, from 0."""
+    """The number of the job, from 0, if the stage is split into parallel jobs."""
     records: dict[str, Any]
-    """By stage, those that this one needs. `update` is the last iteration's."""
+    """The records that this stage needs, by stage. `update` is the previous iteration's."""
     new_simulator: Callable[[], Simulator]
     kept: dict[str, Any] = field(default_factory=dict)
-    """What the method wants to keep from one call to the next."""
+    """A cache in which the method may keep objects for the duration of the job."""
 
     @cached_property
     def simulator(self) -> Simulator:
+        """The job's simulator, which runs the model. It is made when it is first needed."""
         simulator = self.new_simulator()
         if "var_fit" in self.records or self.previous is not None:
             simulator.known_equilibrium = self.progress.point.equilibrium
@@ -50,21 +63,25 @@ class Context:
 
     @property
     def costs(self) -> dict[str, int | None]:
-        """The model steps that this job has taken, and its launches."""
-        if "simulator" not in vars(self):
+        """The model steps that this job has taken, and how often it has launched a program."""
+        has_made_simulator = "simulator" in vars(self)
+        if not has_made_simulator:
             return {"steps": 0}
         return {"steps": self.simulator.steps, "launches": self.simulator.launches}
 
     @property
     def previous(self) -> Update | None:
+        """The update that ended the previous iteration, or None in the first iteration."""
         return self.records.get("update")
 
     @property
     def last_proposal(self) -> Proposal | None:
+        """The proposal that this iteration carries out, or None in the first iteration."""
         return self.previous.proposal if self.previous else None
 
     @property
     def equilibrium_record(self) -> EquilibriumRecord:
+        """The result of this iteration's first stage, which went to the proposed parameters."""
         return self.records["equilibrium"]
 
     @property
@@ -74,33 +91,38 @@ class Context:
 
     @property
     def var_fit(self) -> VarFit:
+        """The result of the stage that measured the stability, and accepted or rejected it."""
         return self.records["var_fit"]
 
     @property
     def progress(self) -> Progress:
-        """The latest that this stage knows of."""
+        """The latest state of the search that is available to this stage."""
         return self.records["var_fit" if "var_fit" in self.records else "update"].progress
 
     @property
     def space(self) -> ParameterSpace:
-        return ParameterSpace.of(
-            self.study, self.records["noise"].scale, self.progress.failure_bounds
-        )
+        """The coordinates and bounds of the parameters, for the stages that follow `noise`."""
+        scale = self.records["noise"].scale
+        return ParameterSpace.of(self.study, scale, self.progress.failure_bounds)
 
     def observed_slope(
         self, before: Autocovariance | None, after: Autocovariance | None, offset: float
     ) -> Array | None:
-        """As one part of a varied run stores it. Zero if there is no `offset`."""
-        evidence, dt = self.progress.evidence, self.study.model.dt
-        first, second = (record_statistics_of(each, evidence, dt) for each in (before, after))
-        return (
-            None
-            if first is None or second is None
-            else divide_or_zero(second - first, np.array(offset))[None]
-        )
+        """Return the slopes of the statistics that are compared with observed series, if any are.
+
+        The statistics are the log recovery time and the log std, and the shape is (1, 2, series).
+        They come from the model's autocovariance before and after one parameter was moved by
+        `offset` e-foldings, and are zero if `offset` is.
+        """
+        evidence = self.progress.evidence
+        statistics_before = record_statistics_of(before, evidence, self.study.model.dt)
+        statistics_after = record_statistics_of(after, evidence, self.study.model.dt)
+        if statistics_before is None or statistics_after is None:
+            return None
+        return divide_or_zero(statistics_after - statistics_before, np.array(offset))[None]
 
     def stream(self, stage: str) -> Stream:
-        """Noise that is this job's alone."""
+        """Return a reproducible stream of random numbers that no other job shares."""
         return Stream(self.study.settings.seed, self.start, self.number, stage, self.part)
 
 
@@ -108,10 +130,10 @@ class SearchMethod(ABC):
     """What the search needs of a method. `methods.protocol.Method` adds what the stages need."""
 
     overpromises = False
-    """Whether its slopes give only the direction, and may overstate the gain."""
+    """Whether the method's slopes give only a direction, and may overstate a step's gain."""
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
-        """Return the conditions under which a step stands, and the search stops."""
+        """Return the conditions under which a step is accepted, and the search stops."""
         return SafeguardedPolicy(study, progress)
 
     def can_refine(self, study: Study) -> bool:
@@ -120,7 +142,8 @@ class SearchMethod(ABC):
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
         """Return the equilibrium that the model reaches from `start` at the parameters `values`."""
-        settings, timescale = context.study.settings.equilibration, context.progress.point.timescale
+        settings = context.study.settings.equilibration
+        timescale = context.progress.point.timescale
         return settle(context.simulator, start.state, values, settings, timescale)
 
     def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
@@ -131,19 +154,24 @@ class SearchMethod(ABC):
     def variability(
         self, context: Context, equilibrium: Equilibrium
     ) -> tuple[Array, Autocovariance | None]:
-        """Return the tracked observables' standard deviations, and the observed ones' covariance.
+        """Return the standard deviations and the autocovariance at `equilibrium`.
 
-        They must be measured as at the accepted point, so that the two can be compared.
+        The first are those of all tuned and held observables. The second is that of the observables
+        with an observed series, or None. Both must be measured in the same way as at the accepted
+        point, so that they can be compared with it.
         """
 
     def change(self, context: Context, base: Point, point: Point) -> float:
-        """Return the change of −log(1 − λ) from `base` to `point`, which was just measured."""
+        """Return the change of −log(1 − eigenvalue) from the accepted point `base` to `point`."""
         return slowness(point.eigenvalue) - slowness(base.eigenvalue)
 
     @abstractmethod
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         """Return the slopes of the objective and the holds, from this iteration's records."""
 
-    def step(self, context: Context, policy: SearchPolicy, limits: Array) -> Step | None:
-        """Return a step by the method's own rule, or None to leave it to the linear programme."""
+    def step(self, context: Context, policy: SearchPolicy, radii: Array) -> Step | None:
+        """Return a step by the method's own rule, or None to leave it to the linear programme.
+
+        `radii` are those of the trust region, in e-foldings.
+        """
         return None

@@ -46,7 +46,7 @@ def one_sided_difference(
     exceeds `max_effect`, curvature would bias the slope, so the offset is scaled down to suit.
     """
     lower, upper = bounds
-    found: Difference[T] = Difference(0.0, None, "its bounds leave it no room")
+    difference: Difference[T] = Difference(0.0, None, "its bounds do not let it move")
     for attempt in range(_MAX_ATTEMPTS):
         offset = min(max(offset, lower), upper)
         if offset == 0:
@@ -54,14 +54,14 @@ def one_sided_difference(
         try:
             result = evaluate(offset)
         except (ModelFailure, DegenerateObservables) as failure:
-            if found.result is None:
-                found = Difference(0.0, None, str(failure))
+            if difference.result is None:
+                difference = Difference(0.0, None, str(failure))
             may_reverse = attempt % 2 == 0 and lower <= -offset <= upper
             offset = -offset if may_reverse else offset / 10
             continue
-        found = Difference(offset, result)
+        difference = Difference(offset, result)
         effect = relative_effect(result) if relative_effect else 0.0
         if not effect > max_effect:
             break
         offset /= effect
-    return found
+    return difference

@@ -1,141 +1,219 @@
-"""Where a study is heading. Each objective rises as the model comes nearer to tipping.
+"""The objective of a search, the direction in which it is to change, and when to stop.
 
-For an eigenvalue λ it is the slowness, −log(1 − λ); for a threshold, −log of the distance to it;
-and for a record, the logarithm of the recovery time that it would show.
+Each objective is a logarithm that rises as the model comes nearer to tipping:
+
+- for a leading eigenvalue λ (of the observables' autoregressive model, or of the model's slowest
+  mode) it is the slowness, −log(1 − λ);
+- for a threshold (the forcing at which the model tips) it is −log of the distance to it;
+- for a record (an observed time series) it is the log of the recovery time that the same analysis
+  would find in the model.
+
+So a small difference in the objective is a relative difference in a recovery time or a distance.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from tipcal.config.study import Study
+from tipcal.dynamics.threshold_problem import NONE
 from tipcal.model.equilibrium import slowness
 from tipcal.observations.counterpart import record_statistics_of
-from tipcal.records.iteration import Point, Progress, Status
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress, Status
 
-CLOSE = 0.02
-"""A search stops this near its target eigenvalue, having measured as precisely."""
-_CLOSE_THRESHOLD = 1e-3  # which has no sampling error
-_NEAR = 0.05  # as near as an imprecise measurement may count as there
-
-
-def _of_observables(point: Point, progress: Progress) -> tuple[float, float]:
-    return slowness(point.eigenvalue), point.precision
-
-
-def _of_mode(point: Point, progress: Progress) -> tuple[float, float]:
-    assert point.mode is not None
-    return slowness(point.mode.factor), point.mode.rate_error / point.mode.rate
-
-
-def of_threshold(point: Point, progress: Progress) -> tuple[float, float]:
-    """If there is none before the limit, the decay that is left there tells how far it is."""
-    assert point.tipping is not None and progress.start_mode is not None
-    beyond = math.log1p(point.tipping.rate_at_limit / progress.start_mode.rate)
-    return -math.log(point.tipping.distance) - beyond, 0.0
+TARGET_TOLERANCE = 0.02
+"""A search stops when the objective is this near its target, and is measured about as precisely.
+The length of a noisy run grows as the inverse square of this; a larger value misses the target."""
+THRESHOLD_TOLERANCE = 1e-3
+"""Distances to a threshold that differ by less than this fraction count as equal. It can be small
+because a threshold has no sampling error, but a smaller one costs more iterations."""
+_COARSE_TOLERANCE = 0.05
+"""The objective counts as near a value within this distance, where `TARGET_TOLERANCE` would ask too
+much: of an imprecise measurement, or at a cut-off. A smaller one costs iterations that chase noise,
+and a larger one stops the search early."""
 
 
 @dataclass(frozen=True)
 class Goal:
-    objective: Callable[[Point], tuple[float, float]]
-    """Its value and its error."""
+    """An objective, and what the search is to do with it."""
+
+    value: Callable[[Point], float]
+    """This returns the objective at a point."""
+    error: Callable[[Point], float]
+    """This returns the objective's standard error at a point."""
     sign: float
-    """1 to raise it, -1 to lower it."""
+    """It is 1 if the objective is to be raised, and −1 if it is to be lowered."""
     start: float
+    """The objective of the starting model."""
     target: float | None
-    ceiling: float
-    """The value at which a search without a target is cut off."""
-    close: float = CLOSE
+    """The objective to reach, or None to go as far as possible."""
+    ceiling: float = math.inf
+    """The objective at which a search without a target is cut off."""
+    tolerance: float = TARGET_TOLERANCE
+    """How near to the target the objective must come."""
 
     @staticmethod
     def of(study: Study, progress: Progress, max_slowdown: float | None) -> "Goal":
-        settings, sign, close, longest = study.settings, study.goal_sign, CLOSE, math.inf
-        measure, start = _of_observables, slowness(progress.start_eigenvalue)
-        target = None if study.target is None else slowness(study.target)
+        """Return the study's goal.
+
+        Without a target, the search ends once recovery is `max_slowdown` times as slow as at the
+        start, or the threshold that many times as near.
+        """
+        longest_timescale = math.inf
         if progress.start_objective is not None:
-            measure, start, close = of_threshold, progress.start_objective, _CLOSE_THRESHOLD
-            if settings.target is not None and settings.target.threshold is not None:
-                target = -math.log(
-                    abs(settings.target.threshold - study.values[study.forcing_index])
-                )
-                sign = 1 if target > start else -1
+            goal = _threshold_goal(study, progress, progress.start_objective)
         elif study.tunes_record:
-            return _towards_record(study, progress)
+            return _record_goal(study, progress)
         elif study.tunes_mode and progress.start_mode is not None:
-            measure, start = _of_mode, slowness(progress.start_mode.factor)
-        elif progress.point.is_sampled:  # A run must still span four timescales.
-            longest = settings.fixed_run.max_steps / 4
-        ceiling = math.inf
-        if target is None and max_slowdown:
-            ceiling = min(start + math.log(max_slowdown), math.log(longest))
-        return Goal(lambda point: measure(point, progress), sign, start, target, ceiling, close)
-
-    def value(self, point: Point) -> float:
-        return self.objective(point)[0]
-
-    def error(self, point: Point) -> float:
-        return self.objective(point)[1]
+            start = slowness(progress.start_mode.factor)
+            goal = Goal(_mode_slowness, _mode_error, study.goal_sign, start, _target_of(study))
+        else:
+            start = slowness(progress.start_eigenvalue)
+            goal = Goal(_slowness, _slowness_error, study.goal_sign, start, _target_of(study))
+            if progress.point.is_sampled:  # The longest run must still span four timescales.
+                longest_timescale = study.settings.fixed_run.max_steps / 4
+        if goal.target is not None or not max_slowdown:
+            return goal
+        ceiling = min(goal.start + math.log(max_slowdown), math.log(longest_timescale))
+        return replace(goal, ceiling=ceiling)
 
     @property
     def starts_beyond(self) -> bool:
-        return self.target is not None and self.sign * (self.target - self.start) < -self.close
+        """Whether the starting model is already past the target, in the direction of the goal."""
+        return self.target is not None and self.sign * (self.target - self.start) < -self.tolerance
 
     def remaining(self, point: Point) -> float:
-        """The change of the objective that is still wanted."""
+        """Return the signed change of the objective that is still wanted. It may be infinite."""
         if self.target is not None:
             return self.target - self.value(point)
         return (self.ceiling if self.sign > 0 else -math.inf) - self.value(point)
 
-    def is_gain(self, base: Point, change: float) -> bool:
+    def is_improvement(self, origin: Point, change: float) -> bool:
+        """Return whether this change of the objective from `origin` comes nearer to the goal."""
         if self.target is None:
             return self.sign * change > 0
-        return abs(self.remaining(base) - change) < abs(self.remaining(base))
+        return abs(self.remaining(origin) - change) < abs(self.remaining(origin))
 
     def is_at_target(self, point: Point) -> bool:
-        near = max(self.close, min(self.error(point), _NEAR))
-        return self.target is not None and abs(self.remaining(point)) <= near
+        """Return whether `point` is at the target, within the tolerance or a moderate error."""
+        tolerance = max(self.tolerance, min(self.error(point), _COARSE_TOLERANCE))
+        return self.target is not None and abs(self.remaining(point)) <= tolerance
 
     def needs_precision(self, point: Point, gain: float) -> bool:
-        """Whether the next measurement may have to decide that the target is reached."""
-        near = abs(self.remaining(point)) - gain < 2 * (_NEAR + self.error(point))
-        return self.target is not None and near and point.tipping is None
+        """Return whether a step of this gain may end so near the target that errors matter."""
+        if self.target is None or point.tipping is not None:  # A threshold has no sampling error.
+            return False
+        return abs(self.remaining(point)) - gain < 2 * (_COARSE_TOLERANCE + self.error(point))
 
     def stop_if_reached(self, progress: Progress, can_refine: bool) -> Progress:
+        """Return `progress`, marked as stopped if its accepted point has reached the goal.
+
+        If the method `can_refine` its measurement, only a precise one can reach a target.
+        """
+        if self.target is None:
+            return self._stop_if_at_extreme(progress)
         point = progress.point
-        if self.target is None and self.sign > 0 and self.remaining(point) < _NEAR:
-            what = (
-                "The threshold is {} times as near"
-                if point.tipping
-                else "Recovery is {} times as slow"
-            )
-            return progress.stop(
-                Status.CONVERGED,
-                f"{what.format(round(math.exp(self.value(point) - self.start)))} as at the start. "
-                "To go on, raise update.max_slowdown (and fixed_run.max_steps), or set a target.",
-            )
-        if self.target is None and self.sign < 0 and point.tipping and point.tipping.kind == "none":
-            return progress.stop(Status.CONVERGED, "There is no threshold up to the limit.")
         if self.starts_beyond and self.sign * self.remaining(point) <= 0:
             return progress.stop(Status.TARGET_REACHED, "The model starts beyond the target.")
-        if self.is_at_target(point) and (self.error(point) <= 1.5 * CLOSE or not can_refine):
+        # An error is itself an estimate, so it may exceed by half the one that was asked for.
+        is_precise = self.error(point) <= 1.5 * TARGET_TOLERANCE
+        if self.is_at_target(point) and (is_precise or not can_refine):
             return progress.stop(Status.TARGET_REACHED, "The target was reached.")
         return progress
 
+    def _stop_if_at_extreme(self, progress: Progress) -> Progress:
+        """Return `progress`, marked as converged if a search without a target need not go on."""
+        point = progress.point
+        if self.sign > 0 and self.remaining(point) < _COARSE_TOLERANCE:
+            factor = round(math.exp(self.value(point) - self.start))
+            if point.tipping:
+                achieved = f"The threshold is {factor} times as near as at the start."
+            else:
+                achieved = f"Recovery is {factor} times as slow as at the start."
+            advice = (
+                "To go on, raise update.max_slowdown (and fixed_run.max_steps), or set a target."
+            )
+            return progress.stop(Status.CONVERGED, f"{achieved} {advice}")
+        if self.sign < 0 and point.tipping and point.tipping.kind == NONE:
+            return progress.stop(Status.CONVERGED, "There is no threshold up to the limit.")
+        return progress
 
-def _towards_record(study: Study, progress: Progress) -> Goal:
-    """The logarithm of a recovery time. If the record leaves it open, the model moves no further
-    than it must."""
-    evidence, i = progress.evidence, study.matched_record
+
+def _target_of(study: Study) -> float | None:
+    """Return the slowness of the study's target eigenvalue, if it has one."""
+    return None if study.target is None else slowness(study.target)
+
+
+def _slowness(point: Point) -> float:
+    return slowness(point.eigenvalue)
+
+
+def _slowness_error(point: Point) -> float:
+    return point.precision
+
+
+def _mode_slowness(point: Point) -> float:
+    assert point.mode is not None
+    return slowness(point.mode.factor)
+
+
+def _mode_error(point: Point) -> float:
+    assert point.mode is not None
+    return point.mode.rate_error / point.mode.rate
+
+
+def threshold_objective(point: Point, progress: Progress) -> float:
+    """Return −log(distance to the threshold).
+
+    A threshold is sought only up to a limit on the forcing. If there is none before that, the decay
+    rate that remains at the limit stands in for the further distance. This keeps the objective
+    continuous, and gives it a slope.
+    """
+    assert point.tipping is not None and progress.start_mode is not None
+    beyond_limit = math.log1p(point.tipping.rate_at_limit / progress.start_mode.rate)
+    return -math.log(point.tipping.distance) - beyond_limit
+
+
+def _threshold_goal(study: Study, progress: Progress, start: float) -> Goal:
+    """Return the goal of moving the threshold, whose objective was `start` at first."""
+    sign = study.goal_sign
+    target = _target_of(study)
+    setting = study.settings.target
+    if setting is not None and setting.threshold is not None:
+        target = -math.log(abs(setting.threshold - study.values[study.forcing_index]))
+        sign = 1 if target > start else -1
+    return Goal(
+        value=partial(threshold_objective, progress=progress),
+        error=lambda point: 0.0,
+        sign=sign,
+        start=start,
+        target=target,
+        tolerance=THRESHOLD_TOLERANCE,
+    )
+
+
+def _record_goal(study: Study, progress: Progress) -> Goal:
+    """Return the goal of matching the recovery time of an observed record.
+
+    If the record only bounds that time, the target is the nearest value safely within the bounds.
+    """
+    evidence = progress.evidence
     assert evidence is not None
-    start, (low, high) = evidence.start[0, i], evidence.recovery_time_interval[i]
-    wanted = evidence.recovery_time[i]
-    if math.isnan(wanted):
-        wanted = min(max(math.exp(start), low * (1 + _NEAR)), high / (1 + _NEAR))
+    record = study.matched_record
+    start = evidence.start[0, record]  # Row 0 of a record's statistics is the log recovery time.
+    wanted_time = evidence.recovery_time[record]
+    if math.isnan(wanted_time):
+        shortest, longest = evidence.recovery_time_interval[record]
+        margin = 1 + _COARSE_TOLERANCE
+        wanted_time = min(max(math.exp(start), shortest * margin), longest / margin)
 
-    def objective(point: Point) -> tuple[float, float]:
-        record_statistics = record_statistics_of(point.covariance, evidence, study.model.dt)
-        assert record_statistics is not None
-        return record_statistics[0, i], point.precision
+    def log_recovery_time(point: Point) -> float:
+        statistics = record_statistics_of(point.covariance, evidence, study.model.dt)
+        assert statistics is not None
+        return statistics[0, record]
 
-    target = math.log(wanted)
-    return Goal(objective, 1 if target > start else -1, start, target, math.inf)
+    target = math.log(wanted_time)
+    sign = 1 if target > start else -1
+    return Goal(log_recovery_time, _slowness_error, sign, start, target)

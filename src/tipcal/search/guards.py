@@ -1,69 +1,78 @@
-"""Checks that a model is still in the state that the study is about."""
+"""Checks that a model still works, and has not tipped out of its basin of attraction.
+
+A basin is tested by letting the model run without noise, and seeing whether it returns to the known
+equilibrium. Throughout, `timescale` is the model's recovery time in steps, and `columns` are the
+indices of observables among the model's outputs.
+"""
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK
+from tipcal.dynamics.approach import BACK, JITTER
 from tipcal.dynamics.settle import fluctuation, settle, with_loose_tolerance
 from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import FailureBounds, Point
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.records.points import Point
 from tipcal.simulation.runs import Run
 from tipcal.simulation.simulator import Simulator
 
 PUSH = 6
-"""Standard deviations that a state must survive. The barrier is then about 6 kT high."""
-
-_SAME = 0.1  # of the noise's reach: states this near are one
-_EDGE = 2e-4  # e-foldings to which an edge is found: a tenth of what counts as sitting on it
+"""The model must recover from a disturbance of this many standard deviations. For a cubic potential
+the barrier is then 6 times the noise's energy. With fewer, long noisy runs tip; with more, a search
+stops further from the tipping point."""
+_SAME_STATE_DISTANCE = 0.1
+"""Two equilibria count as one if they differ by less than this fraction of the fluctuations that
+noise causes. If it is smaller, the error of an equilibrium can pass for tipping; if it is larger, a
+small jump goes unnoticed."""
 
 
 def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Equilibrium) -> None:
-    """A model has tipped if taking the change back does not bring it back."""
-    columns, settings = study.columns, study.settings.equilibration
+    """Raise `LeftBasin` if the model tipped when its parameters changed from `old` to `new`.
 
-    def distance(equilibrium: Equilibrium) -> float:
-        if simulator.has_visible_state:
-            start, end, noise = (
-                old.equilibrium.state,
-                equilibrium.state,
-                fluctuation(simulator, old.timescale),
-            )
-            noise = noise + old.timescale / _SAME * simulator.state_rounding(
-                start, old.equilibrium.values
-            )
-        else:
-            start, end, noise = (
-                old.equilibrium.outputs[columns],
-                equilibrium.outputs[columns],
-                old.std,
-            )
-        return float(np.abs(divide_or_zero(end - start, noise + 1e-6 * np.abs(start))).max())
-
-    moved = distance(new)
-    if moved <= _SAME:
+    It has tipped if it does not return to the old equilibrium once the change is undone.
+    """
+    distance_moved = _scaled_distance(study, simulator, old, new)
+    if distance_moved <= _SAME_STATE_DISTANCE:
         return
+    settings = with_loose_tolerance(study.settings.equilibration)
     try:
-        back = settle(
-            simulator,
-            new.state,
-            old.equilibrium.values,
-            with_loose_tolerance(settings),
-            old.timescale,
-        )
+        returned = settle(simulator, new.state, old.equilibrium.values, settings, old.timescale)
     except ModelFailure:
-        back = new
-    if distance(back) > max(BACK * moved, _SAME):
+        returned = new
+    remaining_distance = _scaled_distance(study, simulator, old, returned)
+    if remaining_distance > max(BACK * distance_moved, _SAME_STATE_DISTANCE):
         raise LeftBasin("the model left its starting basin")
 
 
+def _scaled_distance(study: Study, simulator: Simulator, old: Point, new: Equilibrium) -> float:
+    """Return the largest difference between two equilibria, in units of the noisy fluctuations.
+
+    The state is compared if it can be seen, and otherwise the observables are.
+    """
+    if simulator.has_visible_state:
+        start = old.equilibrium.state
+        end = new.state
+        # Rounding errors add up over a timescale. They are scaled so that they alone never make
+        # two states count as different.
+        rounding = simulator.state_rounding(start, old.equilibrium.values)
+        rounding_allowance = old.timescale / _SAME_STATE_DISTANCE * rounding
+        unit = fluctuation(simulator, old.timescale) + rounding_allowance
+    else:
+        start = old.equilibrium.outputs[study.columns]
+        end = new.outputs[study.columns]
+        unit = old.std
+    return float(np.abs(divide_or_zero(end - start, unit + JITTER * np.abs(start))).max())
+
+
 def require_return(run: Run, stds: Array, settings: Equilibration, timescale: float) -> None:
-    """Fail unless a noisy run ended where it would relax back to its equilibrium."""
-    if not _returns(
-        run.simulator, run.state, run.equilibrium, run.columns, stds, settings, timescale
+    """Raise `LeftBasin` unless the model returns to its equilibrium from the end of a noisy run.
+
+    `stds` are the standard deviations of the run's first observables.
+    """
+    if not _returns_from(
+        run.state, run.simulator, run.equilibrium, run.columns, stds, settings, timescale
     ):
         raise LeftBasin("the noise carried the model out of its starting basin")
 
@@ -77,99 +86,42 @@ def can_noise_tip(
     settings: Equilibration,
     timescale: float,
 ) -> bool:
-    """Whether a rare fluctuation would tip the model. `pattern` is a typical one."""
-    return not all(
-        _returns(
-            simulator,
-            equilibrium.state + push * pattern,
-            equilibrium,
-            columns,
-            stds,
-            settings,
-            timescale,
-        )
-        for push in (PUSH, -PUSH)
-    )
+    """Return whether a rare fluctuation of either sign would tip the model.
+
+    `pattern` is a fluctuation of the state by one standard deviation, and `stds` are the standard
+    deviations of the first observables in `columns`.
+    """
+    for size in (PUSH, -PUSH):
+        disturbed = equilibrium.state + size * pattern
+        if not _returns_from(disturbed, simulator, equilibrium, columns, stds, settings, timescale):
+            return True
+    return False
 
 
-def _returns(
-    simulator: Simulator,
+def _returns_from(
     state: Array,
+    simulator: Simulator,
     equilibrium: Equilibrium,
     columns: Array,
     stds: Array,
     settings: Equilibration,
     timescale: float,
 ) -> bool:
+    """Return whether the model goes from `state` to within half a std of `equilibrium`."""
+    loose_settings = with_loose_tolerance(settings)
     try:
-        end = settle(
-            simulator, state, equilibrium.values, with_loose_tolerance(settings), timescale
-        )
+        end = settle(simulator, state, equilibrium.values, loose_settings, timescale)
     except ModelFailure:
         return False
-    shift = (end.outputs - equilibrium.outputs)[columns[: len(stds)]]
-    blur = (
-        timescale * simulator.rounding(equilibrium.state, equilibrium.values)[columns[: len(stds)]]
-    )
-    return bool((np.abs(divide_or_zero(shift, stds + 4 * blur)) <= 0.5).all())
-
-
-def find_failure_bounds(
-    simulator: Simulator,
-    space: ParameterSpace,
-    base: Equilibrium,
-    step: Array,
-    known: FailureBounds | None,
-) -> FailureBounds | None:
-    """Bisect for each parameter that, moved alone, makes the model fail at once."""
-    unbounded = np.full(len(step), np.inf)
-    lower, upper = (known.lower.copy(), known.upper.copy()) if known else (-unbounded, unbounded)
-    cause = ""
-    for i in np.flatnonzero(step):
-        failure = fails_at_once(
-            simulator, base, space.moved(base.values, space.single_step(i, step[i]))
-        )
-        if not failure:
-            continue
-        cause, good, bad = failure, 0.0, step[i]
-        while abs(bad - good) > _EDGE:
-            middle = (good + bad) / 2
-            if fails_at_once(
-                simulator, base, space.moved(base.values, space.single_step(i, middle))
-            ):
-                bad = middle
-            else:
-                good = middle
-        edge = space.moved(base.values, space.single_step(i, good))[space.free[i]]
-        (upper if step[i] > 0 else lower)[i] = edge
-    return FailureBounds(lower=lower, upper=upper, cause=cause) if cause else None
-
-
-def recheck_failure_bounds(
-    simulator: Simulator,
-    whole: ParameterSpace,
-    equilibrium: Equilibrium,
-    failure_bounds: FailureBounds,
-) -> FailureBounds | None:
-    """Forget edges that have receded, as they do when they depend on other parameters."""
-    lower, upper = failure_bounds.lower.copy(), failure_bounds.upper.copy()
-    for side, sign in ((lower, -1), (upper, 1)):
-        for i in np.flatnonzero(np.isfinite(side)):
-            values = equilibrium.values.copy()
-            values[whole.free[i]] = side[i]
-            if not fails_at_once(
-                simulator, equilibrium, whole.moved(values, whole.single_step(i, sign * 1e-3))
-            ):
-                side[i] = sign * np.inf
-    return (
-        failure_bounds.replace(lower=lower, upper=upper)
-        if np.isfinite([lower, upper]).any()
-        else None
-    )
+    compared = columns[: len(stds)]
+    shift = (end.outputs - equilibrium.outputs)[compared]
+    # Rounding errors add up over a timescale. The factor 4 leaves each equilibrium that much error.
+    rounding = timescale * simulator.rounding(equilibrium.state, equilibrium.values)[compared]
+    return bool((np.abs(divide_or_zero(shift, stds + 4 * rounding)) <= 0.5).all())
 
 
 def fails_at_once(simulator: Simulator, equilibrium: Equilibrium, values: Array) -> str:
-    """How the model fails in its first steps at `values`, if it does."""
+    """Return how the model fails within two steps at the parameter `values`; "" if it does not."""
     try:
         simulator.start_run()
         simulator.advance(equilibrium.state, values, 2)

@@ -1,4 +1,13 @@
-"""The quantities that a study keeps, and how far each is from where it should be."""
+"""Holds: the quantities that a search must keep within a tolerance of a wanted value.
+
+A hold is on an observable's mean (its value at equilibrium), its standard deviation or its
+autocorrelation. Its wanted value and tolerance come from the user, from the starting model, or from
+a record, which here means an observed time series. Its residual is (value − centre) / tolerance, so
+a hold is met if that lies between −1 and 1.
+
+The tracked observables are those whose stability is tuned, followed by any others that are held. A
+slope is a derivative per e-folding, which is a change of a parameter by about a factor of e.
+"""
 
 from dataclasses import dataclass
 
@@ -8,165 +17,255 @@ from tipcal.arrays import Array
 from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
 from tipcal.config.study import Study
+from tipcal.dynamics.approach import JITTER
 from tipcal.observations.counterpart import record_statistics_of
 from tipcal.observations.sentences import describe_interval
-from tipcal.records.iteration import Point, Progress
 from tipcal.records.observed import Autocovariance, Evidence
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
 
-_EXTRAPOLATED = 0.97  # of the tolerance: what a mean may use that is known to a hundredth of it
-_FREE = 1e30  # the tolerance of what a record does not limit
+_USABLE_FRACTION = {
+    "exact": 0.9995,
+    "settled mean": 0.995,
+    "fitted": 0.97,
+    "sampled std": 0.9,
+    "default tolerance": 0.1,
+}
+"""The fraction of a tolerance that a step may plan to use, by how the quantity is known. The rest
+allows for the error of the next measurement. With more, steps are rejected for a hold that they
+barely miss; with less, the search stops short of the optimum. A tolerance that the user did not
+choose means "keep it unchanged", so little of it is used."""
+_DEFAULT_STD_TOLERANCE = 0.05
+"""The default tolerance of a standard deviation, as a fraction of it. A tighter one is hard to meet
+with sampled values, and a looser one lets the variability change noticeably."""
+_UNLIMITED = 1e30
+"""The tolerance of a quantity that a record does not limit. It is finite for the solver's sake."""
+_NO_RECORD = -1
 
 
 @dataclass(frozen=True)
 class Holds:
+    """The holds of a study. Each array has one entry for each hold."""
+
     names: list[str]
     outputs: Array
-    """Where each stands among the model's outputs."""
+    """The index of the held observable among the model's outputs."""
     tracked: Array
-    """And among the tracked observables."""
+    """The index of the held observable among the tracked observables."""
     statistic: Array
-    """`std` or `autocorrelation`, or nothing for a mean."""
-    record: Array
-    """The record as which such a statistic is taken; −1 for none."""
+    """What is held: "std", "autocorrelation", or "" for the mean."""
+    record_index: Array
+    """The record with which a std or an autocorrelation is compared, or −1 if there is none."""
     centre: Array
+    """The middle of the allowed interval."""
     tolerance: Array
-    aim: Array
-    """The share of the tolerance that a step may plan to use."""
+    """The half-width of the allowed interval."""
+    usable_fraction: Array
+    """The fraction of the tolerance that a step may plan to use."""
     evidence: Evidence | None
+    """The statistics of the study's records, if it has any."""
     dt: float
 
     @staticmethod
     def of(study: Study, progress: Progress, chosen: dict[str, Hold] | None = None) -> "Holds":
+        """Return all the study's holds, or only those that are `chosen`."""
         chosen = study.holds if chosen is None else chosen
-        exact = progress.point.difference_settings
-        sampled = exact is None or exact.single_precision
-        of_means = 0.995 if progress.point.kick is None else _EXTRAPOLATED
-        tracked, statistics, records, bands = [], [], [], []
-        for key, hold in chosen.items():
-            name, statistic = parse_hold_key(key)
-            record = study.observed.index(name) if hold.observed else -1
-            # A tolerance that the user chose is there to be used, but for what the next
-            # measurement may differ by; a default one is not.
-            of_others = _EXTRAPOLATED if hold.observed else 0.9
-            aim = (of_others if statistic else of_means) if sampled else 0.9995
-            tracked.append(study.tracked.index(name))
-            statistics.append(statistic)
-            records.append(record if statistic else -1)
-            if hold.observed:
-                bands.append((*_allowed(progress.evidence, record, statistic), aim))
-            else:
-                band = _given(progress, hold, tracked[-1], statistic)
-                bands.append((*band, aim if hold.tolerance else 0.1))
-        index, (centre, tolerance, aims) = np.array(tracked, int), np.reshape(bands, (-1, 3)).T
+        holds = [_resolve(study, progress, key, hold) for key, hold in chosen.items()]
+        tracked = np.array([hold.tracked_index for hold in holds], int)
         return Holds(
-            list(chosen),
-            study.columns[index],
-            index,
-            np.array(statistics, str),
-            np.array(records, int),
-            centre,
-            tolerance,
-            aims,
-            progress.evidence,
-            study.model.dt,
+            names=list(chosen),
+            outputs=study.columns[tracked],
+            tracked=tracked,
+            statistic=np.array([hold.statistic for hold in holds], str),
+            record_index=np.array([hold.record_index for hold in holds], int),
+            centre=np.array([hold.interval.centre for hold in holds], float),
+            tolerance=np.array([hold.interval.tolerance for hold in holds], float),
+            usable_fraction=np.array([hold.usable_fraction for hold in holds], float),
+            evidence=progress.evidence,
+            dt=study.model.dt,
         )
 
     @property
     def is_mean(self) -> Array:
+        """Whether each hold is on a mean."""
         return self.statistic == ""
 
     def record_statistics(self, covariance: Autocovariance | None) -> Array | None:
-        """The model's counterpart to the records, if any is held."""
-        return (
-            record_statistics_of(covariance, self.evidence, self.dt)
-            if (self.record >= 0).any()
-            else None
-        )
+        """Return the log recovery time and log std that records of the model would show.
+
+        The shape is (2, record). The result is None if no hold needs it.
+        """
+        if not self._holds_with_records:
+            return None
+        return record_statistics_of(covariance, self.evidence, self.dt)
 
     def values(self, outputs: Array, stds: Array, record_statistics: Array | None) -> Array:
+        """Return the value of each held quantity.
+
+        `outputs` are the model's at equilibrium, and `stds` are those of the tracked observables.
+        """
         values = np.where(self.is_mean, outputs[self.outputs], stds[self.tracked])
-        for i, record in self._recorded:
+        for i, record in self._holds_with_records:
             assert record_statistics is not None and self.evidence is not None
-            time, std = np.exp(record_statistics[:, record])
+            recovery_time, std = np.exp(record_statistics[:, record])
             lag = self.evidence.spacing[record]
-            values[i] = std if self.statistic[i] == "std" else np.exp(-lag / time)
+            values[i] = std if self.statistic[i] == "std" else np.exp(-lag / recovery_time)
         return values
 
     def values_at(self, point: Point) -> Array:
-        return self.values(
-            point.stored_equilibrium.outputs, point.std, self.record_statistics(point.covariance)
-        )
+        """Return the value of each held quantity at a measured point."""
+        record_statistics = self.record_statistics(point.covariance)
+        return self.values(point.stored_equilibrium.outputs, point.std, record_statistics)
 
-    @property
-    def _recorded(self) -> list[tuple[int, int]]:
-        return [(i, record) for i, record in enumerate(self.record) if record >= 0]
+    def slopes(self, mean_slopes: Array, std_slopes: Array) -> Array | None:
+        """Return the held quantities' slopes as (hold, parameter), or None if nothing is held.
 
-    def slopes(self, of_means: Array, of_stds: Array) -> Array | None:
-        """The held quantities' rows, if any are held, from those of the tracked observables."""
+        Both arguments are (tracked observable, parameter).
+        """
         if not self.names:
             return None
-        return np.where(self.is_mean[:, None], of_means[self.tracked], of_stds[self.tracked])
+        return np.where(self.is_mean[:, None], mean_slopes[self.tracked], std_slopes[self.tracked])
 
-    def with_recorded(self, slopes: Array | None, of_figures: Array, point: Point) -> Array | None:
-        """The same with the rows of recorded statistics, from (parameter, figure, record)."""
+    def with_record_slopes(
+        self, slopes: Array | None, statistic_slopes: Array, point: Point
+    ) -> Array | None:
+        """Return `slopes`, with new rows for the holds that are compared with a record.
+
+        `statistic_slopes` are the slopes of `record_statistics`, as (parameter, 2, record).
+        """
         if slopes is None:
             return None
-        slopes, values = slopes.copy(), self.values_at(point)
-        for i, record in self._recorded:
-            of_time, of_std = of_figures[:, :, record].T
-            is_std = self.statistic[i] == "std"
-            slopes[i] = values[i] * (of_std if is_std else -np.log(values[i]) * of_time)
+        slopes = slopes.copy()
+        values = self.values_at(point)
+        for i, record in self._holds_with_records:
+            log_time_slope, log_std_slope = statistic_slopes[:, :, record].T
+            if self.statistic[i] == "std":
+                slopes[i] = values[i] * log_std_slope
+            else:  # The autocorrelation is ρ = exp(−lag / τ), so dρ = −ρ log(ρ) d log(τ).
+                slopes[i] = values[i] * (-np.log(values[i]) * log_time_slope)
         return slopes
 
     def residual(self, values: Array) -> Array:
-        """In units of the tolerance: a hold is met between -1 and 1."""
+        """Return how far these values of the held quantities are off centre, in tolerances."""
         return (values - self.centre) / self.tolerance
 
     def residual_at(self, point: Point) -> Array:
+        """Return the residuals at a measured point."""
         return self.residual(self.values_at(point))
 
     def met_at(self, point: Point) -> bool:
+        """Return whether every hold is met at a measured point."""
         return bool((np.abs(self.residual_at(point)) <= 1).all())
 
     def describe_misses(self, residual: Array) -> str:
+        """Return a clause for each hold that is not met, joined by semicolons."""
         values = self.centre + residual * self.tolerance
-        return "; ".join(
-            self._describe(int(i), values[i]) for i in np.flatnonzero(abs(residual) > 1)
-        )
+        missed = np.flatnonzero(np.abs(residual) > 1)
+        return "; ".join(self._describe_miss(int(i), values[i]) for i in missed)
 
-    def _describe(self, i: int, value: float) -> str:
-        name, record, evidence = self.names[i], self.record[i], self.evidence
-        if record < 0 or evidence is None:
-            return (
-                f"{name} is {value:.7g}, not within {self.tolerance[i]:.3g} of {self.centre[i]:.7g}"
-            )
-        allowed, verb = evidence.std_interval[record], "is"
-        if self.statistic[i] == "autocorrelation":
-            allowed, verb = evidence.recovery_time_interval[record], "has a recovery time of"
-            value = -evidence.spacing[record] / np.log(max(value, 1e-300))
-        return f"{name} {verb} {value:.3g}, and the record allows {describe_interval(*allowed)}"
+    def _describe_miss(self, i: int, value: float) -> str:
+        """Return a clause that compares the value of hold `i` with what is allowed."""
+        name = self.names[i]
+        record = self.record_index[i]
+        if record == _NO_RECORD or self.evidence is None:
+            allowed = f"{self.tolerance[i]:.3g} of {self.centre[i]:.7g}"
+            return f"{name} is {value:.7g}, not within {allowed}"
+        if self.statistic[i] == "std":
+            allowed = describe_interval(*self.evidence.std_interval[record])
+            return f"{name} is {value:.3g}, and the record allows {allowed}"
+        allowed = describe_interval(*self.evidence.recovery_time_interval[record])
+        time = -self.evidence.spacing[record] / np.log(max(value, 1e-300))
+        return f"{name} has a recovery time of {time:.3g}, and the record allows {allowed}"
+
+    @property
+    def _holds_with_records(self) -> list[tuple[int, int]]:
+        """The index of each hold that is compared with a record, and the index of that record."""
+        return [(i, record) for i, record in enumerate(self.record_index) if record != _NO_RECORD]
 
 
-def _given(progress: Progress, hold: Hold, i: int, statistic: str) -> tuple[float, float]:
-    """The centre and the tolerance."""
+@dataclass(frozen=True)
+class _Interval:
+    """The values from centre − tolerance to centre + tolerance."""
+
+    centre: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class _ResolvedHold:
+    """One hold's entries in the arrays of `Holds`."""
+
+    tracked_index: int
+    statistic: str
+    record_index: int
+    interval: _Interval
+    usable_fraction: float
+
+
+def _resolve(study: Study, progress: Progress, key: str, hold: Hold) -> _ResolvedHold:
+    """Return the numbers for one entry of the setting `hold`, whose key is like "q" or "std(q)"."""
+    observable, statistic = parse_hold_key(key)
+    tracked_index = study.tracked.index(observable)
+    if hold.observed:
+        record = study.observed.index(observable)
+        interval = _interval_from_record(progress.evidence, record, statistic)
+    else:
+        record = _NO_RECORD
+        interval = _interval_from_settings(progress, hold, tracked_index, statistic)
+    return _ResolvedHold(
+        tracked_index=tracked_index,
+        statistic=statistic,
+        record_index=record if statistic else _NO_RECORD,
+        interval=interval,
+        usable_fraction=_usable_fraction(progress.point, hold, statistic),
+    )
+
+
+def _usable_fraction(point: Point, hold: Hold, statistic: str) -> float:
+    """Return the fraction of a hold's tolerance that a step from `point` may plan to use."""
+    if not (hold.observed or hold.tolerance):
+        return _USABLE_FRACTION["default tolerance"]
+    if point.difference_settings is not None and not point.difference_settings.single_precision:
+        return _USABLE_FRACTION["exact"]  # It comes from a Jacobian in double precision.
+    if statistic:
+        return _USABLE_FRACTION["fitted" if hold.observed else "sampled std"]
+    # The pulse method, which kicks the model, extrapolates its means from a fit of their approach.
+    return _USABLE_FRACTION["settled mean" if point.kick is None else "fitted"]
+
+
+def _interval_from_settings(
+    progress: Progress, hold: Hold, tracked_index: int, statistic: str
+) -> _Interval:
+    """Return the interval that the user gave, with defaults from the starting model."""
     assert progress.start_mean is not None and progress.start_std is not None
-    spread = progress.start_std[i]
-    start = spread if statistic else progress.start_mean[i]
-    centre = start if hold.value is None else hold.value
-    size = abs(centre)
-    default = max(min(spread, 1e-3 * size), 0.01 * spread, 1e-6 * size)
-    return centre, hold.tolerance or (0.05 * size if statistic else default) or 1e-12
+    std = progress.start_std[tracked_index]
+    start_value = std if statistic else progress.start_mean[tracked_index]
+    centre = start_value if hold.value is None else hold.value
+    if statistic:
+        default = _DEFAULT_STD_TOLERANCE * abs(centre)
+    else:
+        # A mean is kept to 0.1 % of itself, but to between 1 % and 100 % of its standard
+        # deviation, and never more finely than the model's output is reproducible.
+        default = max(min(std, 1e-3 * abs(centre)), 0.01 * std, JITTER * abs(centre))
+    return _Interval(centre, hold.tolerance or default or 1e-12)  # Residuals divide by this.
 
 
-def _allowed(evidence: Evidence | None, record: int, statistic: str) -> tuple[float, float]:
-    """The same from a record. The centre lies on an open end, so that it is no limit."""
+def _interval_from_record(evidence: Evidence | None, record: int, statistic: str) -> _Interval:
+    """Return the confidence interval that a record gives for a held quantity.
+
+    If one end is open, the interval is centred on the extreme value there (0, or an
+    autocorrelation of 1), so that only the other end acts as a constraint.
+    """
     assert evidence is not None
     if not statistic:
-        return evidence.mean[record], evidence.mean_tolerance[record]
-    low, high = evidence.std_interval[record]
+        return _Interval(evidence.mean[record], evidence.mean_tolerance[record])
     if statistic == "autocorrelation":
-        times = evidence.recovery_time_interval[record]
-        low, high = np.exp(-evidence.spacing[record] / times.clip(1e-300))
-        if times[1] == np.inf:
-            return 1.0, 1 - low if low else _FREE
-    return ((low + high) / 2, (high - low) / 2) if low else (0.0, min(high, _FREE))
+        recovery_times = evidence.recovery_time_interval[record]
+        low, high = np.exp(-evidence.spacing[record] / recovery_times.clip(1e-300))
+        if recovery_times[1] == np.inf:
+            return _Interval(1.0, 1 - low if low else _UNLIMITED)
+    else:
+        low, high = evidence.std_interval[record]
+    if low == 0:
+        return _Interval(0.0, min(high, _UNLIMITED))
+    return _Interval((low + high) / 2, (high - low) / 2)

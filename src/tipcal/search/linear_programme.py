@@ -1,4 +1,15 @@
-"""The linear programmes behind a step and behind a correction."""
+"""The linear programme that chooses a step of the parameters, as in sequential linear programming.
+
+Steps d are in e-foldings (changes by about a factor of e), and slopes are derivatives per
+e-folding. The gain is the change of the objective towards the goal. Holds are the quantities that
+must stay within their tolerances. With both linearised, the programme is
+
+    maximise    min over modes (head start + gain slopes · d) − costs · |d|
+    subject to  |residual + hold slopes · d| ≤ max residual,  and  lower ≤ d ≤ upper.
+
+The minimum is there because a model is only as stable as its slowest mode. The costs keep a
+parameter still unless its slope is clearly more than its error.
+"""
 
 from dataclasses import dataclass
 
@@ -10,132 +21,224 @@ from tipcal.errors import SolverFailure
 from tipcal.search.holds import Holds
 from tipcal.statistics.regression import jackknife_error
 
-_NEGLIGIBLE = 1e-5  # a slope that settling errors alone could produce
-_WEAK = 0.1  # of the mean slope: waiting on those below may cost no more than this of the gain
+WEAK_SLOPE = 0.1
+"""A slope is weak if it is less than this fraction of those that drive the step. If this is larger,
+more parameters wait for later iterations; if smaller, more of them move back and forth."""
+FEASIBILITY_TOLERANCE = 1e-6
+"""A solution may miss a constraint by this much: ten times the solver's default tolerance."""
+OBJECTIVE_RESOLUTION = 1e-5
+"""The error of an equilibrium alone can change the objective by this much, so a smaller slope or
+response means nothing. If this is smaller, parameters that have no effect drift; if it is larger,
+real but weak effects are ignored."""
+
+
+@dataclass(frozen=True)
+class LinearGain:
+    """The predicted gain of a step: the least of several linear functions, one for each mode."""
+
+    slopes: Array
+    """The gain per e-folding, as (mode, parameter)."""
+    head_starts: Array
+    """Each function's value for no step: how far its mode is from being the one that counts."""
+
+    @staticmethod
+    def single(slopes: Array) -> "LinearGain":
+        """Return the gain that is one linear function with these slopes."""
+        return LinearGain(slopes[None], np.zeros(1))
+
+    def of_step(self, step: Array) -> float:
+        """Return the predicted gain of a step."""
+        return float((self.head_starts + self.slopes @ step).min())
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The linear constraints |residual + slopes @ step| ≤ max_residual on a step."""
+
+    slopes: Array
+    """The change of each residual per e-folding, as (constraint, parameter)."""
+    residual: Array
+    max_residual: Array
+
+    def residual_after(self, step: Array) -> Array:
+        """Return the predicted residuals after a step."""
+        return self.residual + self.slopes @ step
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """Per e-folding of each parameter."""
+    """What a method has measured: derivatives per e-folding of each free parameter."""
 
     objective: Array
-    """Of the objective's negative, such as log(1 − λ)."""
+    """The slopes of the objective's negative, such as log(1 − λ) for a leading eigenvalue λ."""
     holds: Array | None
-    """Of each held quantity, if they are known at equilibrium."""
+    """The slopes of the held quantities as (hold, parameter), if they are known at equilibrium."""
     replicates: Array | None = None
-    """The first, less one block of the data in turn, if it has a sampling error."""
+    """Jackknife replicates of `objective` as (block, parameter), if it has a sampling error."""
     modes: Array | None = None
-    """The same for each of several modes, slowest first."""
+    """The equivalent of `objective` for several modes as (mode, parameter), the slowest first."""
     leads: Array | None = None
-    """How far each of those is from being the slowest."""
+    """How far each of those modes is from being the slowest, in units of the objective."""
     errors: Array | None = None
-    """Of `objective`, if they are independent and there are no replicates."""
+    """The independent errors of `objective`. They are used if there are no replicates."""
     margins: tuple[Array, Array] | None = None
-    """Slopes of quantities that must not fall too far, and how far each may."""
+    """For quantities that must not fall too far: their slopes as (quantity, parameter), and the
+    largest fall that is allowed to each."""
 
-    def gains(self, direction: float) -> tuple[Array, Array]:
-        """Rows of gain per e-folding, of which the least counts, and the head start of each.
+    def linear_gain(self, direction: float) -> LinearGain:
+        """Return the predicted gain as a function of the step.
 
-        `direction` is 1 to bring the model nearer to tipping and -1 to take it away. For that,
-        every mode must recede that would otherwise become the first.
+        `direction` is 1 to bring the model nearer to tipping, and −1 to take it further away. In
+        the second case every mode must improve that could otherwise become the slowest.
         """
-        gains = -direction * self.objective[None]
+        gain_slopes = -direction * self.objective
         if direction < 0 and self.modes is not None and self.leads is not None:
-            return np.vstack([gains, self.modes[1:]]), self.leads
-        return gains, np.zeros(1)
+            return LinearGain(np.vstack([gain_slopes, self.modes[1:]]), self.leads)
+        return LinearGain.single(gain_slopes)
 
-    def bands(self, holds: Holds, residual: Array) -> tuple[Array, Array]:
-        """The holds' slopes, and how far off each may end, both in tolerances."""
-        held = np.zeros((0, len(self.objective))) if self.holds is None else self.holds
-        return held / holds.tolerance[:, None], np.maximum(holds.aim, np.abs(residual))
+    def hold_constraints(self, holds: Holds, residual: Array) -> Constraints:
+        """Return the constraints that the holds put on a step, in units of their tolerances.
+
+        A residual that is already beyond the usable part of its tolerance may stay, but not grow.
+        """
+        slopes = np.zeros((0, len(self.objective))) if self.holds is None else self.holds
+        return Constraints(
+            slopes=slopes / holds.tolerance[:, None],
+            residual=residual,
+            max_residual=np.maximum(holds.usable_fraction, np.abs(residual)),
+        )
 
 
 @dataclass(frozen=True)
 class Step:
+    """A step of the free parameters, and the gain that is predicted for it."""
+
     change: Array
-    """In e-foldings."""
+    """The step, in e-foldings."""
     gain: float
     doubtful_gain: float = 0.0
-    """What would be gained besides, if slopes within their errors were believed."""
+    """The further gain that would be predicted if slopes within their errors were believed."""
 
 
 def choose_step(
-    slopes: Slopes, direction: float, holds: Holds, residual: Array, room: tuple[Array, Array]
+    slopes: Slopes,
+    direction: float,
+    holds: Holds,
+    residual: Array,
+    step_bounds: tuple[Array, Array],
 ) -> Step:
-    """The step that gains most, and moves no parameter on a slope that may be noise."""
-    gains, leads = slopes.gains(direction)
-    count = len(slopes.objective)
-    jacobian, band = slopes.bands(holds, residual)
-    if slopes.margins is not None:  # A band whose upper side is out of reach.
-        rows, allowed = slopes.margins
-        wide = allowed + np.abs(rows) @ (room[1] - room[0])
-        jacobian, band = np.vstack([jacobian, rows]), np.append(band, wide)
-        residual = np.append(residual, allowed - wide)
+    """Return the step that gains most, without moving a parameter whose slope may be only noise.
 
-    def solve(cost: Array) -> Array:
-        return best_step(
-            gains, cost + _NEGLIGIBLE / len(gains), room, jacobian, residual, band, leads
+    `direction` is as for `Slopes.linear_gain`, and `residual` is that of the holds before the step.
+    """
+    gain = slopes.linear_gain(direction)
+    constraints = slopes.hold_constraints(holds, residual)
+    if slopes.margins is not None:
+        constraints = _with_margins(constraints, *slopes.margins, step_bounds)
+    mode_count = len(gain.slopes)
+
+    def solve(costs: Array) -> Array:
+        return solve_programme(
+            gain, costs + OBJECTIVE_RESOLUTION / mode_count, step_bounds, constraints
         )
 
-    def gain(step: Array) -> float:
-        return float((leads + gains @ step).min())
+    step_ignoring_errors = solve(np.zeros(len(slopes.objective)))
+    # A slope has to exceed two standard errors, which is significance at about 95 %.
+    error_costs = 2 * _slope_errors(slopes, constraints, step_ignoring_errors) / mode_count
+    significant_step = solve(error_costs)
+    significant_gain = gain.of_step(significant_step)
 
-    bold, doubt = solve(np.zeros(count)), np.zeros(count)
-    if slopes.replicates is not None:
-        # Only the part of an error that lies along the binding holds can mislead a step.
-        binding = jacobian[np.abs(residual + jacobian @ bold) > band - 1e-6]
-        binding = binding / np.maximum(np.linalg.norm(binding, axis=1, keepdims=True), 1e-300)
-        along = np.eye(count) - np.linalg.pinv(binding, 1e-3) @ binding
-        doubt = 2 * jackknife_error(slopes.replicates @ along) / len(gains)
-    elif slopes.errors is not None:
-        doubt = 2 * slopes.errors / len(gains)
-    sure = solve(doubt)
-    # A weak slope often changes sign as the strong ones are followed, so it waits its turn.
-    patient = solve(doubt + _WEAK * gain(sure) / max(np.abs(sure).sum(), 1e-300))
-    change = patient if gain(patient) > (1 - _WEAK) * gain(sure) else sure
-    return Step(change, gain(change), gain(bold) - gain(sure))
+    # A weak slope often changes sign as the strong ones are followed. So its parameter is left
+    # for a later iteration, provided that little of the gain is lost.
+    step_length = max(np.abs(significant_step).sum(), 1e-300)
+    strong_step = solve(error_costs + WEAK_SLOPE * significant_gain / step_length)
+    loses_little = gain.of_step(strong_step) > (1 - WEAK_SLOPE) * significant_gain
+    change = strong_step if loses_little else significant_step
+    doubtful_gain = gain.of_step(step_ignoring_errors) - significant_gain
+    return Step(change, gain.of_step(change), doubtful_gain)
 
 
-def best_step(
-    gains: Array,
-    cost: Array,
-    room: tuple[Array, Array],
-    jacobian: Array,
-    residual: Array,
-    band: Array,
-    leads: Array | None = None,
-    price_of_miss: float | None = None,
-) -> Array:
-    """Maximise min(leads + gains d) − cost·|d| within `room`, with |residual + jacobian d| ≤ band.
+def _with_margins(
+    constraints: Constraints, slopes: Array, max_fall: Array, step_bounds: tuple[Array, Array]
+) -> Constraints:
+    """Return `constraints` with the one-sided constraints slopes @ step ≥ −max_fall added.
 
-    With a `price_of_miss`, the band may be missed at that price. Redundant rows do no harm.
+    Each is written as a two-sided one whose upper side no step within the bounds can reach.
     """
-    count, rows, modes = len(cost), len(residual), len(gains)
-    # The solver's tolerances are absolute, so steps are measured in units of their room.
-    reach = np.concatenate([room[1], -room[0]])
-    worth, price = np.hstack([gains, -gains]) * reach, np.tile(cost, 2) * reach
-    size = max(np.abs(worth).max(), price.max())
-    if size == 0:
-        return np.zeros(count)
-    effect, miss = np.hstack([jacobian, -jacobian]) * reach, -np.eye(rows)
-    # The unknowns: steps up, steps down, the least gain, and each band's miss.
-    matrix = np.block(
-        [
-            [-worth / size, np.ones((modes, 1)), np.zeros((modes, rows))],
-            [effect, np.zeros((rows, 1)), miss],
-            [-effect, np.zeros((rows, 1)), miss],
-        ]
+    lower, upper = step_bounds
+    half_width = max_fall + np.abs(slopes) @ (upper - lower)
+    return Constraints(
+        slopes=np.vstack([constraints.slopes, slopes]),
+        residual=np.append(constraints.residual, max_fall - half_width),
+        max_residual=np.append(constraints.max_residual, half_width),
     )
-    ahead = np.zeros(modes) if leads is None else leads / size
+
+
+def _slope_errors(slopes: Slopes, constraints: Constraints, step: Array) -> Array:
+    """Return the standard errors of the objective's slopes, as far as they can mislead `step`.
+
+    A step cannot cross its active constraints, so replicates are projected on their null space.
+    """
+    count = len(slopes.objective)
+    if slopes.replicates is None:
+        return np.zeros(count) if slopes.errors is None else slopes.errors
+    limits = constraints.max_residual - FEASIBILITY_TOLERANCE
+    active = constraints.slopes[np.abs(constraints.residual_after(step)) > limits]
+    normals = active / np.maximum(np.linalg.norm(active, axis=1, keepdims=True), 1e-300)
+    # The normals are measured, so those that are dependent to within 0.1 % count as dependent.
+    projector = np.eye(count) - np.linalg.pinv(normals, 1e-3) @ normals
+    return jackknife_error(slopes.replicates @ projector)
+
+
+def solve_programme(
+    gain: LinearGain,
+    costs: Array,
+    step_bounds: tuple[Array, Array],
+    constraints: Constraints,
+    violation_penalty: float | None = None,
+) -> Array:
+    """Return the step that maximises gain − costs · |step| within the bounds and the constraints.
+
+    With a `violation_penalty` the constraints are elastic: they may be violated at that cost per
+    unit. Redundant constraints do no harm. If the solver fails, `SolverFailure` is raised.
+    """
+    parameter_count = len(costs)
+    constraint_count = len(constraints.residual)
+    mode_count = len(gain.slopes)
+    # The step is split into an upward and a downward part, which makes |step| linear. The solver's
+    # tolerances are absolute, so each part is scaled to [0, 1] and the objective to order 1.
+    lower, upper = step_bounds
+    part_lengths = np.concatenate([upper, -lower])
+    part_gains = np.hstack([gain.slopes, -gain.slopes]) * part_lengths
+    part_costs = np.tile(costs, 2) * part_lengths
+    part_effects = np.hstack([constraints.slopes, -constraints.slopes]) * part_lengths
+    scale = max(np.abs(part_gains).max(), part_costs.max())
+    if scale == 0:
+        return np.zeros(parameter_count)
+
+    # The unknowns are the parts, then the least gain of any mode, then each constraint's violation.
+    penalties = np.full(constraint_count, (violation_penalty or 0) / scale)
+    violation_range = (0, None) if violation_penalty else (0, 0)
+    slack = -np.eye(constraint_count)
+    matrix = [
+        [-part_gains / scale, np.ones((mode_count, 1)), np.zeros((mode_count, constraint_count))],
+        [part_effects, np.zeros((constraint_count, 1)), slack],
+        [-part_effects, np.zeros((constraint_count, 1)), slack],
+    ]
+    right_sides = [
+        gain.head_starts / scale,
+        constraints.max_residual - constraints.residual,
+        constraints.max_residual + constraints.residual,
+    ]
     result = linprog(
-        np.concatenate([price / size, [-1], np.full(rows, (price_of_miss or 0) / size)]),
-        matrix,
-        np.concatenate([ahead, band - residual, band + residual]),
-        bounds=[(0, 1)] * (2 * count) + [(None, None)] + [(0, None if price_of_miss else 0)] * rows,
+        c=np.concatenate([part_costs / scale, [-1], penalties]),
+        A_ub=np.block(matrix),
+        b_ub=np.concatenate(right_sides),
+        bounds=[(0, 1)] * len(part_lengths) + [(None, None)] + [violation_range] * constraint_count,
     )
     if not result.success:
         raise SolverFailure(
             f"The linear programme for a step could not be solved: {result.message}"
         )
-    parts = np.clip(result.x[: 2 * count], 0, 1) * reach
-    return parts[:count] - parts[count:]
+    upward, downward = np.split(np.clip(result.x[: len(part_lengths)], 0, 1) * part_lengths, 2)
+    return upward - downward

@@ -1,53 +1,102 @@
-"""What a tighter hold or bound would take from a threshold, by the programme's multipliers.
+"""Sensitivity analysis of an optimised threshold: what a tighter hold or bound would take from it.
 
-Where holds depend on each other the multipliers are not unique, so the programme is solved again.
+The threshold is the forcing at which the model tips, and a hold is a quantity that is kept within a
+tolerance. The result tells a user which constraint to tighten in order to narrow the range of
+possible thresholds. The Lagrange multipliers of the search's linear programme would say this, but
+they are not unique if holds depend on each other. So the programme is solved again for each change.
+
+Steps are in e-foldings, which are changes of a parameter by about a factor of e.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.records.iteration import Narrowing, Point
+from tipcal.records.points import Point
+from tipcal.records.progress import Narrowing
 from tipcal.search.holds import Holds
-from tipcal.search.linear_programme import Slopes, best_step
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.linear_programme import (
+    FEASIBILITY_TOLERANCE,
+    Constraints,
+    LinearGain,
+    Slopes,
+    solve_programme,
+)
+from tipcal.search.parameter_space import ParameterSpace, StepBounds
 
-TIGHTER = 0.1
-"""Of a tolerance; and for a bound, in e-foldings."""
-_ROOM = 0.5  # e-foldings in which the other parameters may make up for it
-_MISS_PRICE = 1e3  # so high that a hold is missed only if it cannot be met
+_TIGHTENING = 0.1
+"""A tolerance is cut by this fraction, and a bound is moved inward by this many e-foldings. The
+results are documented as being for this amount."""
+_COMPENSATION_RADIUS = 0.5
+"""The other parameters may move this many e-foldings to make up for a tightening. If it is larger,
+the linearisation fails; if it is smaller, the loss is overstated."""
+_VIOLATION_PENALTY = 1e3
+"""The cost of missing a hold by one tolerance, in units of the objective. It has to exceed any
+gain, so that a hold is missed only if it cannot be met. A far larger one harms the scaling."""
 
 
-def narrowing(
-    slopes: Slopes, sign: float, holds: Holds, space: ParameterSpace, point: Point, way: float
+def predict_narrowing(
+    slopes: Slopes,
+    direction: float,
+    holds: Holds,
+    space: ParameterSpace,
+    point: Point,
+    signed_distance: float,
 ) -> Narrowing:
-    """`way` leads from the forcing's own value to the threshold."""
-    gains, leads = slopes.gains(sign)
-    values, count = point.equilibrium.values, len(space.free)
-    residual, (down, up) = holds.residual_at(point), space.step_bounds(values)
-    jacobian, band = slopes.bands(holds, residual)
+    """Return the threshold's shift for each tighter hold and bound; NaN where that is infeasible.
 
-    def best(band: Array, moved: Array) -> float:
-        """From where a bound has `moved` the parameters; NaN if the holds cannot be met."""
-        room = (
-            np.where(moved > 0, 0, down - moved).clip(-_ROOM),
-            np.where(moved < 0, 0, up - moved).clip(None, _ROOM),
-        )
-        ahead, start = leads + gains @ moved, residual + jacobian @ moved
-        step = best_step(gains, np.zeros(count), room, jacobian, start, band, ahead, _MISS_PRICE)
-        met = (np.abs(start + jacobian @ step) <= band + 1e-6).all()
-        return float((ahead + gains @ step).min()) if met else np.nan
+    `direction` is 1 if the search is for the earliest threshold, and −1 for the latest.
+    `signed_distance` is the threshold minus the starting forcing.
+    """
+    values = point.equilibrium.values
+    gain = slopes.linear_gain(direction)
+    constraints = slopes.hold_constraints(holds, holds.residual_at(point))
+    bounds = space.step_bounds(values)
+    no_step = np.zeros(len(space.free))
+    present_gain = _best_gain(gain, constraints, bounds, no_step)
 
-    still, inward = np.zeros(count), np.zeros(count)
+    gains_by_hold = []
+    for i in range(len(constraints.residual)):
+        max_residual = constraints.max_residual.copy()
+        max_residual[i] *= 1 - _TIGHTENING
+        tighter = replace(constraints, max_residual=max_residual)
+        gains_by_hold.append(_best_gain(gain, tighter, bounds, no_step))
+
+    inward_steps = np.zeros(len(space.free))
+    gains_by_bound = np.full(len(space.free), present_gain)
     for i, side in space.bounds_met(values).items():
-        inward[i] = np.clip(TIGHTER if side == "min" else -TIGHTER, down[i], up[i])
-    now = best(band, still)
-    by_hold = [best(band * (1 - TIGHTER * row), still) for row in np.eye(len(band))]
-    by_bound = [
-        best(band, space.single_step(i, move)) if move else now for i, move in enumerate(inward)
-    ]
-    holds_shift, bounds_shift = (
-        way * np.expm1(sign * (now - np.array(each))) for each in (by_hold, by_bound)
-    )
+        inward = _TIGHTENING if side == "min" else -_TIGHTENING
+        inward_steps[i] = np.clip(inward, bounds.lower[i], bounds.upper[i])
+        forced_step = space.single_step(i, inward_steps[i])
+        gains_by_bound[i] = _best_gain(gain, constraints, bounds, forced_step)
+
+    def threshold_shifts(gains: Array) -> Array:
+        # The objective is −log(distance), so a loss of gain scales the distance exponentially.
+        return signed_distance * np.expm1(direction * (present_gain - gains))
+
     return Narrowing(
-        by_hold=holds_shift, by_bound=bounds_shift, bound=space.moved(values, inward)[space.free]
+        by_hold=threshold_shifts(np.array(gains_by_hold)),
+        by_bound=threshold_shifts(gains_by_bound),
+        bound=space.moved(values, inward_steps)[space.free],
     )
+
+
+def _best_gain(
+    gain: LinearGain, constraints: Constraints, bounds: StepBounds, forced_step: Array
+) -> float:
+    """Return the most that can be gained, or NaN if the constraints cannot be met.
+
+    `forced_step` is taken first and cannot be undone, since it stands for a bound that has moved.
+    """
+    remaining_bounds = StepBounds(
+        lower=np.where(forced_step > 0, 0, bounds.lower - forced_step),
+        upper=np.where(forced_step < 0, 0, bounds.upper - forced_step),
+    ).within(_COMPENSATION_RADIUS)
+    gain = replace(gain, head_starts=gain.head_starts + gain.slopes @ forced_step)
+    constraints = replace(constraints, residual=constraints.residual_after(forced_step))
+    no_costs = np.zeros(len(forced_step))
+    step = solve_programme(gain, no_costs, remaining_bounds, constraints, _VIOLATION_PENALTY)
+    limits = constraints.max_residual + FEASIBILITY_TOLERANCE
+    is_feasible = (np.abs(constraints.residual_after(step)) <= limits).all()
+    return gain.of_step(step) if is_feasible else np.nan

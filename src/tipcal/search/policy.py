@@ -1,4 +1,11 @@
-"""The two sets of rules for a search: the paper's as published, and those with safeguards."""
+"""The rules by which a search accepts a step, and by which it stops.
+
+`SearchPolicy` follows the published algorithm (Pals et al., "Targeted Calibration to Adjust
+Stability Biases in Complex Dynamical System Models"), and `SafeguardedPolicy` adds checks to it.
+
+A hold is a quantity that is to stay within a tolerance. A gain is a change of the objective towards
+the goal. A hidden mode is an eigenmode of the model that the objective does not measure.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +16,9 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.errors import Cause
-from tipcal.records.iteration import Move, Point, Progress
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
+from tipcal.records.proposals import Move
 from tipcal.records.rejections import Rejection
 from tipcal.search.goal import Goal
 from tipcal.search.holds import Holds
@@ -20,124 +29,163 @@ _NOISE_CAN_TIP = Rejection(
     "the model would be so near its tipping point that its own noise could tip it",
 )
 _HIDDEN_MODE = Rejection(
-    Cause.HIDDEN_MODE, "a mode that the autocorrelation does not show would be all but unstable"
+    Cause.HIDDEN_MODE, "a mode that the autocorrelation does not show would be almost unstable"
 )
 
-_HIDDEN_SLOWDOWN = 1e3  # Such a mode may slow down this much: settling takes as much longer.
-_UNSEEN = 10  # times slower than the objective, a mode is another than the one being tuned
-_LEAST_GAINED = 0.01  # At the start nothing has been gained, and any step would be worth taking.
-_TIGHT = 0.85  # of a tolerance: nearer its limit than this, a hold is in the way
+_MAX_SLOWDOWN = 1e3
+"""A hidden mode may become this many times as slow as the starting model's slowest mode, and by
+default so may the objective. Runs to equilibrium lengthen in proportion, while a smaller value
+cuts off more searches that have a real optimum."""
+_HIDDEN_MODE_RATIO = 10
+"""A mode counts as hidden if it is this many times as slow as the recovery that is being tuned. If
+this is smaller, the tuned mode itself can be mistaken for a hidden one; if it is larger, a hidden
+mode comes nearer to instability before it is noticed."""
+_MIN_REFERENCE_GAIN = 0.01
+"""A step has to gain a fraction of the total gain so far, or of this if that is less. Without it
+any first step would be worth taking; with a larger one, a search on weak slopes never begins."""
+_ACTIVE_RESIDUAL = 0.85
+"""A hold that has used this fraction of its tolerance is reported as limiting the search. It is a
+little under the fraction that a step may plan to use of any tolerance that the user gave."""
 
 
 @dataclass(frozen=True)
 class SearchPolicy:
-    """As published: every step stands, holds only steer, and the search does not converge."""
+    """The published rules: every step is accepted, holds only steer it, and nothing converges."""
 
     study: Study
     progress: Progress
 
     @cached_property
     def holds(self) -> Holds:
+        """All the study's holds."""
         return Holds.of(self.study, self.progress)
 
     @cached_property
     def enforced(self) -> Holds:
-        """Those holds that every accepted point must meet."""
-        return Holds.of(self.study, self.progress, {})
+        """The holds that every accepted point must meet."""
+        return Holds.of(self.study, self.progress, chosen={})
 
     @cached_property
     def goal(self) -> Goal:
+        """The objective, and what is to be done with it."""
         return Goal.of(self.study, self.progress, self.study.settings.update.max_slowdown)
 
     @property
     def least_gain(self) -> float:
-        """What a step must promise to be worth an iteration."""
+        """The predicted gain below which a step is not worth an iteration."""
         return -math.inf
 
-    def reach(self, limits: Array, last_step: Array) -> tuple[Array, Array]:
-        """How far each parameter may step, down and up."""
-        return -limits, limits
+    def reach(self, radii: Array, last_step: Array) -> tuple[Array, Array]:
+        """Return the lower and upper step bounds that the trust region's radii give."""
+        return -radii, radii
 
     def rejection(self, move: Move, point: Point, change: float) -> Rejection | None:
-        """Return why the move to `point`, which changed the objective by `change`, cannot stand."""
+        """Return why the move to `point` is rejected, or None. `change` is the objective's."""
         return None
 
     def least_rate(self, point: Point) -> float:
-        """The slowest that a mode may decay which the objective does not show."""
-        start = self.progress.start_mode
-        own = point.mode.rate if self.study.tunes_mode and point.mode else 1 - point.eigenvalue
-        return min(start.rate / _HIDDEN_SLOWDOWN, own / _UNSEEN) if start else 0.0
+        """Return the lowest decay rate, per model step, that a hidden mode may have at `point`."""
+        start_mode = self.progress.start_mode
+        if start_mode is None:
+            return 0.0
+        if self.study.tunes_mode and point.mode:
+            tuned_rate = point.mode.rate
+        else:
+            tuned_rate = 1 - point.eigenvalue
+        return min(start_mode.rate / _MAX_SLOWDOWN, tuned_rate / _HIDDEN_MODE_RATIO)
 
-    def obstacles(self, said: Cause | None = None) -> str:
-        """Which bounds, edges, holds and modes are in the way, but for what was `said`."""
-        study, progress, sentences = self.study, self.progress, []
-        names, values, failure_bounds = (
-            study.parameters,
-            progress.point.equilibrium.values,
-            progress.failure_bounds,
-        )
-        bound = ParameterSpace.during(study, progress).bounds_met(values)
-        if bound:
-            listed = ", ".join(f"{names[i]} ({side})" for i, side in bound.items())
-            sentences.append(f"On their bounds: {listed}.")
-        edge = (
-            ParameterSpace.during(study, progress, failure_bounds).bounds_met(values).keys()
-            - bound.keys()
-        )
-        if edge and failure_bounds is not None:
-            listed = ", ".join(f"{names[i]} = {values[study.free[i]]:.5g}" for i in sorted(edge))
-            sentences.append(f"Beyond {listed}, {failure_bounds.cause}.")
-        tight = np.flatnonzero(np.abs(self.enforced.residual_at(progress.point)) > _TIGHT)
-        if tight.size:
-            listed = ", ".join(self.enforced.names[i] for i in tight)
-            sentences.append(f"At the limit of their tolerance: {listed}.")
-        mode = progress.point.mode
-        if (
-            mode
-            and said is not Cause.HIDDEN_MODE
-            and mode.rate < 3 * self.least_rate(progress.point)
-        ):
+    def describe_obstacles(self, already_reported: Cause | None = None) -> str:
+        """Return sentences on the bounds, holds and hidden modes that limit the search."""
+        point = self.progress.point
+        sentences = self._describe_active_bounds()
+        active = np.flatnonzero(np.abs(self.enforced.residual_at(point)) > _ACTIVE_RESIDUAL)
+        if active.size:
+            listing = ", ".join(self.enforced.names[i] for i in active)
+            sentences.append(f"At the limit of their tolerance: {listing}.")
+        # The direct method plans to stop at twice the lowest rate, so three times counts as near.
+        is_mode_near_limit = point.mode and point.mode.rate < 3 * self.least_rate(point)
+        if is_mode_near_limit and already_reported is not Cause.HIDDEN_MODE:
             sentences.append(f"A little further, {_HIDDEN_MODE.explanation}.")
         return " ".join(sentences)
 
+    def _describe_active_bounds(self) -> list[str]:
+        """Return sentences on parameters that lie on a bound, or where the model begins to fail."""
+        study = self.study
+        values = self.progress.point.equilibrium.values
+        sentences = []
+        on_bounds = ParameterSpace.during(study, self.progress).bounds_met(values)
+        if on_bounds:
+            listing = ", ".join(f"{study.parameters[i]} ({side})" for i, side in on_bounds.items())
+            sentences.append(f"On their bounds: {listing}.")
+        failure_bounds = self.progress.failure_bounds
+        working_space = ParameterSpace.during(study, self.progress, failure_bounds)
+        on_failure_bounds = [i for i in working_space.bounds_met(values) if i not in on_bounds]
+        if on_failure_bounds and failure_bounds is not None:
+            listing = ", ".join(
+                f"{study.parameters[i]} = {values[study.free[i]]:.5g}" for i in on_failure_bounds
+            )
+            sentences.append(f"Beyond {listing}, {failure_bounds.cause}.")
+        return sentences
+
 
 class SafeguardedPolicy(SearchPolicy):
-    """A step stands only if it meets the holds, gains, and keeps clear of the brink."""
+    """Rules that accept a step only if it meets the holds, gains, and leaves the model stable."""
 
     @cached_property
     def enforced(self) -> Holds:
+        """All the holds, since every accepted point must meet them."""
         return self.holds
 
     @cached_property
     def goal(self) -> Goal:
+        """The goal, with a default cut-off for a search that has no target."""
         lower, upper = self.study.bounds
-        confined = (np.isfinite(upper - lower) & ((lower > 0) | (upper < 0))).all()
-        slowdown = self.study.settings.update.max_slowdown or (1e4 if confined else 1e3)
-        return Goal.of(self.study, self.progress, slowdown)
+        excludes_zero = (lower > 0) | (upper < 0)
+        # If no parameter can go to zero or to infinity, the bounds are likely to end the search,
+        # so it may go ten times as far.
+        is_confined = (np.isfinite(upper - lower) & excludes_zero).all()
+        default = 10 * _MAX_SLOWDOWN if is_confined else _MAX_SLOWDOWN
+        max_slowdown = self.study.settings.update.max_slowdown or default
+        return Goal.of(self.study, self.progress, max_slowdown)
 
     @property
     def least_gain(self) -> float:
-        gained = abs(self.goal.value(self.progress.point) - self.goal.start)
-        return self.study.settings.update.tolerance * max(gained, _LEAST_GAINED)
+        """The fraction `update.tolerance` of the total gain so far."""
+        total_gain = abs(self.goal.value(self.progress.point) - self.goal.start)
+        return self.study.settings.update.tolerance * max(total_gain, _MIN_REFERENCE_GAIN)
 
     def rejection(self, move: Move, point: Point, change: float) -> Rejection | None:
-        base, holds = self.progress.point, self.holds
+        """Return why the move to `point` is rejected, or None. `change` is the objective's."""
         if move is Move.REMEASURE:
             return None
-        if not holds.met_at(point):
-            misses = holds.describe_misses(holds.residual_at(point))
+        if not self.holds.met_at(point):
+            misses = self.holds.describe_misses(self.holds.residual_at(point))
             return Rejection(Cause.HOLDS_NOT_MET, f"a hold was missed: {misses}")
         if move is Move.MEET_HOLDS:
             return None
-        if point.noise_can_tip and not base.noise_can_tip and self.goal.target is None:
+        return self._rejection_for_instability(point) or self._rejection_for_no_gain(
+            move, point, change
+        )
+
+    def _rejection_for_instability(self, point: Point) -> Rejection | None:
+        """Return a rejection if the step has brought the model dangerously near to tipping."""
+        origin = self.progress.point
+        if point.noise_can_tip and not origin.noise_can_tip and self.goal.target is None:
             return _NOISE_CAN_TIP
-        least_rate = min(self.least_rate(point), base.mode.rate if base.mode else 0)
+        # A mode that was too slow before the step may stay so, but must not become slower.
+        least_rate = min(self.least_rate(point), origin.mode.rate if origin.mode else 0)
         if point.mode and point.mode.rate < least_rate:
             return _HIDDEN_MODE
+        return None
+
+    def _rejection_for_no_gain(self, move: Move, point: Point, change: float) -> Rejection | None:
+        """Return a rejection if the move had to improve the objective, and did not."""
+        origin = self.progress.point
         objective = "threshold" if point.tipping else "eigenvalue"
         no_gain = Rejection(Cause.NO_GAIN, f"the {objective} did not improve")
-        if move is Move.REVERSE:  # Such a step only tests the slopes, so it never stands.
+        if move is Move.REVERSE:  # Such a step only tests the slopes, so it is never accepted.
             return no_gain
-        if move is Move.SCATTER or (point.equilibrium.values == base.equilibrium.values).all():
+        has_moved = (point.equilibrium.values != origin.equilibrium.values).any()
+        if move is Move.SCATTER or not has_moved or self.goal.is_improvement(origin, change):
             return None
-        return None if self.goal.is_gain(base, change) else no_gain
+        return no_gain

@@ -1,4 +1,10 @@
-"""Proposing the next parameters (the paper's step 5), or stopping."""
+"""What follows an accepted point: a proposal for the next parameters, or the end of the search.
+
+This is one iteration of sequential linear programming in a trust region. Steps are in e-foldings
+(changes of a parameter by about a factor of e), and slopes are derivatives per e-folding. A gain is
+a change of the objective towards the goal. A hold is a quantity that must stay within a tolerance.
+A threshold is the forcing at which the model tips.
+"""
 
 import math
 from dataclasses import replace
@@ -8,156 +14,200 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.modes import LEADING
 from tipcal.dynamics.threshold_problem import NONE
-from tipcal.records.iteration import Move, Progress, Proposal, Status, Update
+from tipcal.records.progress import Progress, Status
+from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
-from tipcal.search.goal import CLOSE
-from tipcal.search.linear_programme import Slopes, Step, choose_step
-from tipcal.search.narrowing import narrowing
+from tipcal.search.goal import TARGET_TOLERANCE
+from tipcal.search.linear_programme import OBJECTIVE_RESOLUTION, Slopes, Step, choose_step
+from tipcal.search.narrowing import predict_narrowing
 from tipcal.search.policy import SearchPolicy
 from tipcal.search.rivals import converge_or_explore
-from tipcal.search.trust_region import adapt
+from tipcal.search.trust_region import TrustRegion, next_trust_region
 
 RESPONSE = 0.03
-"""The largest change of the objective that varying a parameter should cause."""
-_SLOPE_ERROR = 0.05  # of the slope that is left along the holds: what a variation may cause
-_MAX_REFINEMENTS = 2  # Each makes the runs four times as long.
-_WORTH_REFINING = 20  # times the least gain
+"""The largest change of the objective that a finite-difference offset should cause. If it is
+larger, curvature biases the slopes; if it is smaller, errors of measurement do."""
+_RELATIVE_SLOPE_ERROR = 0.05
+"""The bias that an offset may cause, as a fraction of the net slope along a step. A smaller value
+asks for offsets whose effect is lost in rounding, and a larger one misdirects the steps."""
+_MAX_REFINEMENTS = 2
+"""How often a search may halve the error of its measurements in order to resolve uncertain slopes.
+Each time makes the runs four times as long."""
+_GAIN_WORTH_REFINING = 20
+"""Runs are lengthened if uncertain slopes promise this many times the least worthwhile gain. A
+smaller value pays for long runs to gain little, and a larger one stops short of the optimum."""
 
 
 def after_acceptance(context: Context, progress: Progress) -> Update:
     """Return the update that follows an accepted point, whose slopes have been measured."""
-    study, method, point = context.study, context.method, progress.point
-    policy = method.policy(study, progress)
-    goal, slopes = policy.goal, _slopes_of_goal(context, policy)
-    if point.tipping is not None and point.tipping.kind != NONE and goal.target is None:
-        distance = point.tipping.forcing - study.values[study.forcing_index]
-        found = narrowing(slopes, goal.sign, policy.holds, context.space, point, distance)
-        progress = progress.replace(narrowing=found)
-    progress = _with_better_contribution(context, progress, slopes.objective)
-    limits, last_step, max_gain = adapt(context, goal)
-    plan = _plan_without_step(context, slopes, limits, last_step)
-    if point.tipping is not None and goal.remaining(point) > 0:
-        plan = plan.replace(crossings=context.records["varied_run"].tipping_slopes)
+    policy = context.method.policy(context.study, progress)
+    slopes = _slopes_of_goal(context, policy)
+    progress = _with_narrowing(context, progress, policy, slopes)
+    progress = _with_trapezoidal_contribution(context, progress, slopes.objective)
+    region = next_trust_region(context, policy.goal)
+    proposal = _proposal_to_stay(context, policy, slopes, region)
 
-    if not policy.enforced.met_at(point):
-        return Update(progress=progress, proposal=plan.replace(move=Move.MEET_HOLDS))
-    progress = goal.stop_if_reached(progress, method.can_refine(study))
+    if not policy.enforced.met_at(progress.point):
+        return Update(progress=progress, proposal=proposal.replace(move=Move.MEET_HOLDS))
+    progress = policy.goal.stop_if_reached(progress, context.method.can_refine(context.study))
     if progress.status is not Status.RUNNING:
-        return Update(progress=progress, proposal=plan)
-    if goal.is_at_target(point) and plan.precision > CLOSE:
-        return Update(
-            progress=progress, proposal=plan.replace(move=Move.REMEASURE, precision=CLOSE)
-        )
-    if goal.is_at_target(point):  # The runs are as long as they may be.
-        reached = progress.stop(Status.TARGET_REACHED, "The target was reached.")
-        return Update(progress=reached, proposal=plan)
+        return Update(progress=progress, proposal=proposal)
+    if policy.goal.is_at_target(progress.point):
+        return _confirm_target(progress, proposal)
 
-    step = method.step(context, policy, limits)
-    if step is None:
-        step = _step_within_trust_region(context, policy, slopes, plan)
-        max_gain = min(max_gain, abs(goal.remaining(point)))
-    else:
-        max_gain = math.inf  # A method's own step keeps to the target and to its own limits.
+    step, max_gain = _next_step(context, policy, slopes, region)
     if not step.change.any() or step.gain < policy.least_gain:
-        return _without_further_gain(context, progress, policy, plan, step)
-    share = max_gain / step.gain if step.gain > max_gain else 1.0
-    needs_precision = goal.needs_precision(point, share * step.gain)
-    plan = plan.replace(
-        parameters=context.space.moved(point.equilibrium.values, share * step.change),
-        gain=share * step.gain,
-        response=_response(slopes.objective, step),
-        precision=min(plan.precision, CLOSE if needs_precision else 1),
+        return _refine_or_converge(context, progress, policy, proposal, step)
+    fraction = max_gain / step.gain if step.gain > max_gain else 1.0
+    needs_precision = policy.goal.needs_precision(progress.point, fraction * step.gain)
+    proposal = proposal.replace(
+        parameters=context.space.moved(proposal.parameters, fraction * step.change),
+        predicted_gain=fraction * step.gain,
+        response=_wanted_response(slopes.objective, step),
+        precision=min(proposal.precision, TARGET_TOLERANCE if needs_precision else 1),
     )
-    return Update(progress=progress, proposal=plan)
+    return Update(progress=progress, proposal=proposal)
 
 
 def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
-    """Return the method's slopes, with those of records or a threshold where the study has any."""
-    study, point, run = context.study, policy.progress.point, context.records["varied_run"]
+    """Return the method's slopes, adapted to a study of observed series or of a threshold."""
+    study = context.study
+    point = policy.progress.point
+    run = context.records["varied_run"]
     slopes = context.method.slopes(context, policy)
     if run.observed_slope is not None:
+        # The run has one part for each parameter and ensemble member. The members are averaged.
         by_member = run.observed_slope.reshape(len(study.free), -1, *run.observed_slope.shape[1:])
-        of_records = by_member.mean(axis=1)
-        slopes = replace(slopes, holds=policy.holds.with_recorded(slopes.holds, of_records, point))
+        statistic_slopes = by_member.mean(axis=1)
+        hold_slopes = policy.holds.with_record_slopes(slopes.holds, statistic_slopes, point)
+        slopes = replace(slopes, holds=hold_slopes)
         if study.tunes_record:
-            objective = -of_records[:, 0, study.matched_record]
-            slopes = Slopes(objective, slopes.holds, margins=slopes.margins)
+            log_recovery_time_slope = statistic_slopes[:, 0, study.matched_record]
+            slopes = Slopes(-log_recovery_time_slope, slopes.holds, margins=slopes.margins)
     if point.tipping is not None:
-        modes, leads = run.tipping_slopes.slope[:LEADING], run.tipping_slopes.lead[:LEADING]
-        slopes = Slopes(modes[0], slopes.holds, modes=modes, leads=leads, margins=slopes.margins)
+        mode_slopes = run.tipping_slopes.slope[:LEADING]
+        slopes = Slopes(
+            objective=mode_slopes[0],
+            holds=slopes.holds,
+            modes=mode_slopes,
+            leads=run.tipping_slopes.separation[:LEADING],
+            margins=slopes.margins,
+        )
     return slopes
 
 
-def _plan_without_step(
-    context: Context, slopes: Slopes, limits: Array, last_step: Array
+def _with_narrowing(
+    context: Context, progress: Progress, policy: SearchPolicy, slopes: Slopes
+) -> Progress:
+    """Return `progress` with the effect of tighter constraints on an extreme threshold, if any."""
+    tipping = progress.point.tipping
+    if tipping is None or tipping.kind == NONE or policy.goal.target is not None:
+        return progress
+    signed_distance = tipping.forcing - context.study.values[context.study.forcing_index]
+    narrowing = predict_narrowing(
+        slopes, policy.goal.sign, policy.holds, context.space, progress.point, signed_distance
+    )
+    return progress.replace(narrowing=narrowing)
+
+
+def _with_trapezoidal_contribution(context: Context, progress: Progress, slope: Array) -> Progress:
+    """Return `progress` with a better estimate of each parameter's part in the last step's gain.
+
+    That part was first estimated from the slope at the step's start. `slope` is the one at its end,
+    so the trapezoidal rule can be used.
+    """
+    if context.previous is None or progress.contribution is None:
+        return progress
+    origin = context.previous.progress.point
+    step = context.space.step_between(origin.equilibrium.values, progress.point.equilibrium.values)
+    correction = (slope - context.previous.require_proposal().slope) / 2 * step
+    return progress.replace(contribution=progress.contribution + correction)
+
+
+def _proposal_to_stay(
+    context: Context, policy: SearchPolicy, slopes: Slopes, region: TrustRegion
 ) -> Proposal:
     """Return a proposal to stay at the accepted point, with all that the next iteration needs."""
+    point = policy.progress.point
     last = context.last_proposal
+    seeks_earlier_threshold = point.tipping is not None and policy.goal.remaining(point) > 0
+    run = context.records["varied_run"]
     return Proposal(
         move=Move.STEP,
-        parameters=context.progress.point.equilibrium.values,
-        gain=0.0,
-        limits=limits,
-        last_step=last_step,
+        parameters=point.equilibrium.values,
+        predicted_gain=0.0,
+        radii=region.radii,
+        last_step=region.last_step,
         slope=slopes.objective,
-        jacobian=slopes.holds,
+        hold_slopes=slopes.holds,
         amplitude=context.records["noise"].carried,
         response=last.response if last else RESPONSE,
         precision=last.precision if last else context.study.settings.fixed_run.precision,
         refinements=last.refinements if last else 0,
+        tipping_slopes=run.tipping_slopes if seeks_earlier_threshold else None,
     )
 
 
-def _step_within_trust_region(
-    context: Context, policy: SearchPolicy, slopes: Slopes, plan: Proposal
-) -> Step:
-    """Return the linear programme's best step within the bounds and the trust region."""
-    point, holds = policy.progress.point, policy.holds
-    down, up = context.space.step_bounds(point.equilibrium.values)
-    lowest, highest = policy.reach(plan.limits, plan.last_step)
-    step_bounds = np.maximum(down, lowest), np.minimum(up, highest)
-    direction = math.copysign(1, policy.goal.remaining(point))
-    return choose_step(slopes, direction, holds, holds.residual_at(point), step_bounds)
+def _confirm_target(progress: Progress, proposal: Proposal) -> Update:
+    """Return the update for a point that seems to be at the target, but is measured imprecisely."""
+    if proposal.precision > TARGET_TOLERANCE:
+        remeasure = proposal.replace(move=Move.REMEASURE, precision=TARGET_TOLERANCE)
+        return Update(progress=progress, proposal=remeasure)
+    # That precision was asked for already, so the runs are as long as they may be.
+    reached = progress.stop(Status.TARGET_REACHED, "The target was reached.")
+    return Update(progress=reached, proposal=proposal)
 
 
-def _without_further_gain(
-    context: Context, progress: Progress, policy: SearchPolicy, plan: Proposal, step: Step
+def _next_step(
+    context: Context, policy: SearchPolicy, slopes: Slopes, region: TrustRegion
+) -> tuple[Step, float]:
+    """Return the best step, and the predicted gain to which it must be scaled down if it has more.
+
+    The step is the linear programme's, unless the method has a rule for it.
+    """
+    step = context.method.step(context, policy, region.radii)
+    if step is not None:
+        return step, math.inf  # The method has already limited it, and kept it short of a target.
+    point = policy.progress.point
+    bounds = context.space.step_bounds(point.equilibrium.values)
+    region_lower, region_upper = policy.reach(region.radii, region.last_step)
+    step_bounds = np.maximum(bounds.lower, region_lower), np.minimum(bounds.upper, region_upper)
+    remaining = policy.goal.remaining(point)
+    direction = math.copysign(1, remaining)
+    residual = policy.holds.residual_at(point)
+    step = choose_step(slopes, direction, policy.holds, residual, step_bounds)
+    return step, min(region.max_gain, abs(remaining))
+
+
+def _refine_or_converge(
+    context: Context, progress: Progress, policy: SearchPolicy, proposal: Proposal, step: Step
 ) -> Update:
     """Return the update if no step promises a gain: measure more precisely, or end the search."""
-    is_uncertain = step.doubtful_gain > _WORTH_REFINING * max(policy.least_gain, 0)
-    may_refine = plan.refinements < _MAX_REFINEMENTS and context.method.can_refine(context.study)
-    if is_uncertain and may_refine:
-        precision = min(plan.precision, progress.point.precision) / 2
-        plan = plan.replace(
-            move=Move.REMEASURE, precision=precision, refinements=plan.refinements + 1
+    is_uncertain = step.doubtful_gain > _GAIN_WORTH_REFINING * max(policy.least_gain, 0)
+    has_refinements_left = proposal.refinements < _MAX_REFINEMENTS
+    if is_uncertain and has_refinements_left and context.method.can_refine(context.study):
+        remeasure = proposal.replace(
+            move=Move.REMEASURE,
+            precision=min(proposal.precision, progress.point.precision) / 2,
+            refinements=proposal.refinements + 1,
         )
-        return Update(progress=progress, proposal=plan)
-    sentences, record = (
-        ["No step promises a further gain.", policy.obstacles()],
-        context.equilibrium_record,
-    )
-    rejections = record.rejections.as_list()
-    if rejections and not (record.at_new_failure_bound or record.at_candidate):
+        return Update(progress=progress, proposal=remeasure)
+    sentences = ["No step promises a further gain.", policy.describe_obstacles()]
+    arrival = context.equilibrium_record
+    rejections = arrival.rejections.as_list()
+    if rejections and not (arrival.at_new_failure_bound or arrival.at_candidate):
         sentences.append(f"A little further, {rejections[-1].explanation}.")
     if is_uncertain:
         sentences.append("Slopes that are too uncertain to follow may hide a better optimum.")
-    return converge_or_explore(context, progress, plan, " ".join(filter(None, sentences)))
+    return converge_or_explore(context, progress, proposal, " ".join(filter(None, sentences)))
 
 
-def _response(slope: Array, step: Step) -> float:
-    """Where the slopes largely cancel along the holds, they must be that much more exact."""
-    surviving = step.gain / max(float(np.abs(slope) @ np.abs(step.change)), 1e-300)
-    return float(np.clip(_SLOPE_ERROR * surviving, 1e-5, RESPONSE))
+def _wanted_response(slope: Array, step: Step) -> float:
+    """Return the change of the objective that the next finite-difference offsets should cause.
 
-
-def _with_better_contribution(context: Context, progress: Progress, slope: Array) -> Progress:
-    """The last step was booked at its starting slope. Now the slope at its end is known too."""
-    if context.previous is None or progress.contribution is None:
-        return progress
-    here, before = (
-        progress.point.equilibrium.values,
-        context.previous.progress.point.equilibrium.values,
-    )
-    taken = context.space.position(here) - context.space.position(before)
-    owed = (slope - context.previous.plan.slope) / 2 * taken
-    return progress.replace(contribution=progress.contribution + owed)
+    A difference's relative bias is about as large as that change. If the holds make the parameters'
+    effects largely cancel along the step, the slopes must be that much more exact.
+    """
+    gain_without_cancellation = float(np.abs(slope) @ np.abs(step.change))
+    net_fraction = step.gain / max(gain_without_cancellation, 1e-300)
+    return float(np.clip(_RELATIVE_SLOPE_ERROR * net_fraction, OBJECTIVE_RESOLUTION, RESPONSE))

@@ -1,194 +1,204 @@
-"""Bringing the held quantities back within their tolerances, by secant corrections."""
+"""Feasibility restoration: moving the parameters until the held quantities are within tolerance.
 
-from dataclasses import dataclass
-from functools import partial
+Both algorithms are quasi-Newton iterations. Each takes the least step that satisfies the linearised
+holds, evaluates the model there, and improves the slopes by a Broyden update. `restore_after_step`
+expects a short way back. `restore_from_afar` adds a trust region, second-order corrections and
+fresh finite differences (see Nocedal and Wright, Numerical Optimization, for all three).
+
+A residual is a held quantity's distance from its wanted value, in tolerances, and the violation is
+the sum of their excesses. Steps are in e-foldings (changes of a parameter by about a factor of e),
+and slopes are derivatives per e-folding, as (hold, parameter).
+"""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from tipcal.arrays import Array
-from tipcal.errors import HoldsNotMet, ModelFailure
+from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import StoredEquilibrium, describe_unknown_slope
-from tipcal.search.context import Context
-from tipcal.search.finite_differences import one_sided_difference
-from tipcal.search.holds import Holds
-from tipcal.search.linear_programme import best_step
-from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
+from tipcal.search.parameter_space import STEP_ROUNDING
+from tipcal.search.restoration_problem import RestorationProblem, Trial
+from tipcal.search.trust_region import GOOD_GAIN_RATIO, MAX_RADIUS
 
-_CORRECTIONS = 12  # Each at least halves the miss; if that is not enough, the step was too long.
-_SEEKING_STEPS = 100
-_STUCK = 1e-3  # of the miss: if fresh slopes promise less, this is as near as it gets
-_LONGEST = 2.0  # e-foldings in one step
-_OFF_BOUND = 30.0  # the price of leaving a bound, where the search has just put a parameter
-_MISS_PRICE = 1e4  # so high that the holds come before the step's length
-_RIDGE = 0.3  # tolerances that an e-folding must be worth, to take back what was not foreseen
-_OFFSET = 1e-3  # e-foldings for a difference: small, yet far above settling errors
-_EXTRAPOLATED = 0.05  # the same where means are only extrapolated
+_MAX_CORRECTIONS = 12
+"""The most corrections that may follow one step. Each costs a run to equilibrium, but with too few
+a step is shortened that could have been kept."""
+_MAX_ITERATIONS = 100
+"""The most iterations of `restore_from_afar`. More make an infeasible study slower to say so, and
+fewer call holds infeasible that are only far away."""
+_MAX_RESTORING_RADIUS = MAX_RADIUS / 2
+"""The largest trust-region radius, in e-foldings. With a larger one more steps tip the model, and
+with a smaller one distant holds take more iterations."""
+_MIN_PREDICTED_REDUCTION = 1e-3
+"""If the best step would remove less than this fraction of the violation, the search has stalled. A
+smaller value spends runs on a local minimum, and a larger one gives up on distant holds."""
+_VERY_GOOD_GAIN_RATIO = 0.7
+"""The radius doubles after a step that achieves this fraction of its predicted reduction. A higher
+value keeps steps short, and a lower one leads to more steps that fail."""
+_MAX_CONTRACTION = 0.7
+"""A second-order correction must shrink the linear model's error to this fraction. A higher value
+spends runs on slow convergence, and a lower one abandons steps that could be saved."""
+_REGULARISATION = 0.3
+"""In a second-order correction, moving one e-folding weighs as much as an error of this many
+tolerances. With less, weak slopes cause long corrections; with more, the corrections fall short."""
+
+
+def broyden_update(slopes: Array, step: Array, residual_change: Array) -> Array:
+    """Return the matrix nearest to `slopes` that maps `step` to `residual_change`."""
+    return slopes + np.outer(residual_change - slopes @ step, step) / (step @ step)
+
+
+def restore_after_step(
+    problem: RestorationProblem, start: Equilibrium, hold_slopes: Array | None, radius: float
+) -> Equilibrium:
+    """Return an equilibrium near `start` that meets the holds, or raise `HoldsNotMet`.
+
+    `hold_slopes` are those of the held quantities, and are measured if they are None. No correction
+    is longer than `radius`. The caller has to check that the model has not tipped.
+    """
+    trial = problem.trial_at(start)
+    slopes = None if hold_slopes is None else problem.in_tolerances(hold_slopes)
+    for _ in range(_MAX_CORRECTIONS):
+        violation = problem.violation(trial.residual)
+        if violation == 0:
+            break
+        if slopes is None:
+            slopes = problem.measure_slopes(trial)
+        step = problem.least_correction(trial, slopes, radius)
+        if problem.violation(trial.residual + slopes @ step) >= violation / 2:
+            break  # The holds are too far away, so the caller's step was too long.
+        try:
+            corrected = problem.try_step(trial, step, check_basin=False)
+        except ModelFailure:
+            radius = _radius_after_failure(step)
+            continue
+        slopes = broyden_update(slopes, step, corrected.residual - trial.residual)
+        if problem.violation(corrected.residual) < violation:
+            trial = corrected
+    problem.require_holds_met(trial)
+    return trial.equilibrium
+
+
+class _Phase(Enum):
+    """The states of `restore_from_afar`, which differ in how far its slopes can be trusted."""
+
+    NEEDS_SLOPES = auto()
+    """There are no usable slopes, so the next iteration begins by measuring them."""
+    MEASURED_SLOPES = auto()
+    """The slopes were measured at the current point. If they show no way on, there is none."""
+    ESTIMATED_SLOPES = auto()
+    """The slopes come from the caller or from Broyden updates. If they fail, they are measured."""
+    STALLED = auto()
+    """No step reduces the violation, so the search is over."""
 
 
 @dataclass(frozen=True)
-class _Trial:
-    equilibrium: Equilibrium
-    residual: Array
+class _SearchState:
+    """What `restore_from_afar` carries from one iteration to the next."""
+
+    phase: _Phase
+    trial: Trial
+    """The point with the least violation so far."""
+    slopes: Array
+    """The slopes of the residuals. They have no meaning in the phase NEEDS_SLOPES."""
+    radius: float = 1.0
+    """The trust-region radius, in e-foldings."""
 
 
-class Restorer:
-    """Searches for parameters that meet the holds. Slopes are in tolerances per e-folding."""
+def restore_from_afar(
+    problem: RestorationProblem, start: Equilibrium, hold_slopes: Array | None = None
+) -> Equilibrium:
+    """Return an equilibrium in the basin of `start` that meets the holds, or raise `HoldsNotMet`.
 
-    def __init__(self, context: Context, space: ParameterSpace, holds: Holds) -> None:
-        self.context, self.space, self.holds = context, space, holds
-        self._unmeasured: dict[str, str] = {}
-        """The parameters whose last differences failed, and why."""
-        self.goal = np.minimum(3 * holds.aim, (1 + holds.aim) / 2)
-
-    def correct(
-        self, equilibrium: Equilibrium, jacobian: Array | None, radius: float
-    ) -> Equilibrium:
-        """After a step the way back is short, and takes a few secant corrections."""
-        trial, slopes = self._assess(equilibrium), self._scaled(jacobian)
-        for _ in range(_CORRECTIONS):
-            if (miss := self._miss(trial.residual)) == 0:
-                break
-            slopes = self._differences(trial) if slopes is None else slopes
-            step = self._correction(trial, slopes, radius)
-            if self._miss(trial.residual + slopes @ step) >= miss / 2:
-                break
-            try:
-                new = self._move(trial, step)
-            except ModelFailure:
-                radius = np.abs(step).max() / 2
-                continue
-            slopes = _secant(slopes, step, new.residual - trial.residual)
-            trial = new if self._miss(new.residual) < miss else trial
-        return self._result(trial)
-
-    def seek(self, equilibrium: Equilibrium, jacobian: Array | None) -> Equilibrium:
-        """From afar it is a trust-region search, which measures its slopes again if they fail."""
-        trial, slopes, fresh, radius = self._assess(equilibrium), self._scaled(jacobian), False, 1.0
-        for _ in range(_SEEKING_STEPS):
-            if (miss := self._miss(trial.residual)) == 0:
-                break
-            if slopes is None:
-                slopes, fresh = self._differences(trial), True
-            step = self._correction(trial, slopes, radius)
-            promised = miss - self._miss(trial.residual + slopes @ step)
-            if promised <= _STUCK * miss:
-                if fresh:
-                    break
-                slopes = None
-                continue
-            try:
-                new = self._move(trial, step, guarded=True)
-            except ModelFailure:
-                radius = np.abs(step).max() / 2
-                continue
-            new, step = self._straightened(trial, new, step, slopes, miss - promised / 2)
-            kept = (miss - self._miss(new.residual)) / promised
-            trusted, fresh = fresh or kept >= 0.5, False
-            slopes = _secant(slopes, step, new.residual - trial.residual) if trusted else None
-            if kept > 0:
-                trial, radius = new, min(2 * radius, _LONGEST) if kept > 0.7 else radius
-            else:
-                radius = np.abs(step).max() / 2
-        return self._result(trial)
-
-    def _straightened(
-        self, origin: _Trial, trial: _Trial, step: Array, slopes: Array, wanted: float
-    ) -> tuple[_Trial, Array]:
-        """A long step leaves a tight hold that is curved, however well it serves the others. So
-        the unforeseen part of its effect is taken back, until the miss is as `wanted`."""
-        foreseen = origin.residual + slopes @ step
-        terms = np.vstack([slopes, _RIDGE * np.eye(len(step))])
-        for _ in range(_CORRECTIONS):
-            if self._miss(trial.residual) <= wanted:
-                break
-            (down, up), reach = (
-                self.space.step_bounds(trial.equilibrium.values),
-                np.abs(step).max() / 2,
-            )
-            room = np.maximum(down, -reach), np.minimum(up, reach) + 1e-12
-            back = lsq_linear(terms, np.append(foreseen - trial.residual, 0 * step), room, "bvls").x
-            try:
-                new = self._move(trial, back, guarded=True)
-            except ModelFailure:
-                break
-            if np.linalg.norm(new.residual - foreseen) > 0.7 * np.linalg.norm(
-                trial.residual - foreseen
-            ):
-                break
-            trial, step = new, step + back
-        return trial, step
-
-    def _scaled(self, jacobian: Array | None) -> Array | None:
-        return None if jacobian is None else jacobian / self.holds.tolerance[:, None]
-
-    def _result(self, trial: _Trial) -> Equilibrium:
-        excess = np.abs(trial.residual) - 1
-        if (excess > 0).any():  # The search stops at once, so others may be a hair's breadth out.
-            misses = self.holds.describe_misses(trial.residual * (excess > excess.max() / 100))
-            unknown = [describe_unknown_slope(*item)[:-1] for item in self._unmeasured.items()]
-            raise HoldsNotMet("; ".join([misses, *unknown]))
-        return trial.equilibrium
-
-    def _miss(self, residual: Array) -> float:
-        return float(np.maximum(np.abs(residual) - self.goal, 0).sum())
-
-    def _correction(self, trial: _Trial, slopes: Array, radius: float) -> Array:
-        """The smallest step that meets the holds, sparing parameters that sit on a bound."""
-        down, up = self.space.step_bounds(trial.equilibrium.values)
-        cost = np.where(np.minimum(-down, up) < ON_BOUND, _OFF_BOUND, 1.0)
-        room = np.maximum(down, -radius), np.minimum(up, radius)
-        excess = np.maximum(np.abs(trial.residual) - self.holds.aim, 0)
-        price = _MISS_PRICE * radius / max(excess.max(), 1e-3)
-        # Aim inside the tolerance by a share of the miss, as the slopes are not exact; but not
-        # if holds that depend on each other leave no such room.
-        for band in (self.holds.aim - np.minimum(0.1 * excess, self.holds.aim / 2), self.holds.aim):
-            step = best_step(0 * cost[None], cost, room, slopes, trial.residual, band, None, price)
-            if self._miss(trial.residual + slopes @ step) == 0:
-                break
-        return step
-
-    def _move(self, trial: _Trial, step: Array, guarded: bool = False) -> _Trial:
-        context = self.context
-        equilibrium = context.method.settle(
-            context, trial.equilibrium, self.space.moved(trial.equilibrium.values, step)
-        )
-        if guarded:
-            origin = context.progress.point.replace(
-                stored_equilibrium=StoredEquilibrium.of(trial.equilibrium)
-            )
-            context.method.require_same_basin(context, origin, equilibrium)
-        return self._assess(equilibrium)
-
-    def _assess(self, equilibrium: Equilibrium) -> _Trial:
-        context, holds = self.context, self.holds
-        stds, covariance = context.progress.point.std, None
-        if not holds.is_mean.all():
-            stds, covariance = context.method.variability(context, equilibrium)
-        values = holds.values(equilibrium.outputs, stds, holds.record_statistics(covariance))
-        return _Trial(equilibrium, holds.residual(values))
-
-    def _differences(self, trial: _Trial) -> Array:
-        """Return the slopes of the residuals as (hold, parameter); zero where they are unknown."""
-        space, values = self.space, trial.equilibrium.values
-        size = _OFFSET if self.context.progress.point.kick is None else _EXTRAPOLATED
-        offsets = space.offsets_within_bounds(values, np.full(len(space.free), size))
-        slopes, self._unmeasured = np.zeros((len(trial.residual), len(offsets))), {}
-
-        def residual_with(index: int, offset: float) -> Array:
-            return self._move(trial, space.single_step(index, offset), guarded=True).residual
-
-        for i, name in enumerate(self.context.study.parameters):
-            bounds = space.offset_bounds(values, i)
-            found = one_sided_difference(partial(residual_with, i), offsets[i], bounds)
-            if found.result is None:
-                self._unmeasured[name] = found.failure
-            else:
-                slopes[:, i] = (found.result - trial.residual) / found.offset
-        return slopes
+    `hold_slopes` are those of the held quantities at `start`, and are measured if they are None.
+    """
+    trial = problem.trial_at(start)
+    if hold_slopes is None:
+        state = _SearchState(_Phase.NEEDS_SLOPES, trial, slopes=np.empty(0))
+    else:
+        state = _SearchState(_Phase.ESTIMATED_SLOPES, trial, problem.in_tolerances(hold_slopes))
+    for _ in range(_MAX_ITERATIONS):
+        if state.phase is _Phase.STALLED or problem.violation(state.trial.residual) == 0:
+            break
+        if state.phase is _Phase.NEEDS_SLOPES:
+            slopes = problem.measure_slopes(state.trial)
+            state = replace(state, phase=_Phase.MEASURED_SLOPES, slopes=slopes)
+        state = _trust_region_iteration(problem, state)
+    problem.require_holds_met(state.trial)
+    return state.trial.equilibrium
 
 
-def _secant(slopes: Array, step: Array, change: Array) -> Array:
-    """Broyden's update: the least change of the slopes that explains what `step` did."""
-    return slopes + np.outer(change - slopes @ step, step) / (step @ step)
+def _trust_region_iteration(problem: RestorationProblem, state: _SearchState) -> _SearchState:
+    """Return the state after one attempt to reduce the violation."""
+    origin = state.trial
+    were_slopes_measured = state.phase is _Phase.MEASURED_SLOPES
+    violation = problem.violation(origin.residual)
+    step = problem.least_correction(origin, state.slopes, state.radius)
+    predicted_reduction = violation - problem.violation(origin.residual + state.slopes @ step)
+    if predicted_reduction <= _MIN_PREDICTED_REDUCTION * violation:
+        return replace(state, phase=_Phase.STALLED if were_slopes_measured else _Phase.NEEDS_SLOPES)
+    try:
+        trial = problem.try_step(origin, step)
+    except ModelFailure:
+        return replace(state, radius=_radius_after_failure(step))
+    wanted_violation = violation - GOOD_GAIN_RATIO * predicted_reduction
+    trial, step = _second_order_correction(problem, state, trial, step, wanted_violation)
+    gain_ratio = (violation - problem.violation(trial.residual)) / predicted_reduction
+
+    if were_slopes_measured or gain_ratio >= GOOD_GAIN_RATIO:
+        slopes = broyden_update(state.slopes, step, trial.residual - origin.residual)
+        state = replace(state, phase=_Phase.ESTIMATED_SLOPES, slopes=slopes)
+    else:
+        state = replace(state, phase=_Phase.NEEDS_SLOPES)
+
+    if gain_ratio > _VERY_GOOD_GAIN_RATIO:
+        return replace(state, trial=trial, radius=min(2 * state.radius, _MAX_RESTORING_RADIUS))
+    if gain_ratio > 0:
+        return replace(state, trial=trial)
+    return replace(state, radius=_radius_after_failure(step))
+
+
+def _second_order_correction(
+    problem: RestorationProblem,
+    state: _SearchState,
+    trial: Trial,
+    step: Array,
+    wanted_violation: float,
+) -> tuple[Trial, Array]:
+    """Return the corrected trial, and the whole step to it from the point of `state`.
+
+    A long, straight step violates a tight hold that is curved, however well it serves the others.
+    So the part of its effect that the slopes did not predict is undone by regularised least
+    squares, until the violation is down to `wanted_violation` or the corrections stop converging.
+    """
+    predicted_residual = state.trial.residual + state.slopes @ step
+    matrix = np.vstack([state.slopes, _REGULARISATION * np.eye(len(step))])
+    for _ in range(_MAX_CORRECTIONS):
+        if problem.violation(trial.residual) <= wanted_violation:
+            break
+        error = predicted_residual - trial.residual
+        bounds = problem.space.step_bounds(trial.equilibrium.values).within(np.abs(step).max() / 2)
+        correction = lsq_linear(
+            matrix,
+            np.append(error, np.zeros(len(step))),
+            bounds=(bounds.lower, bounds.upper + STEP_ROUNDING),  # It refuses equal bounds.
+            method="bvls",
+        ).x
+        try:
+            corrected = problem.try_step(trial, correction)
+        except ModelFailure:
+            break
+        remaining_error = predicted_residual - corrected.residual
+        if np.linalg.norm(remaining_error) > _MAX_CONTRACTION * np.linalg.norm(error):
+            break
+        trial = corrected
+        step = step + correction
+    return trial, step
+
+
+def _radius_after_failure(step: Array) -> float:
+    """Return the trust-region radius after a step that failed: half of the step's length."""
+    return np.abs(step).max() / 2

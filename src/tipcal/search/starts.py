@@ -1,28 +1,35 @@
-"""The first move of a further start: to a point of a Latin hypercube within the bounds."""
+"""Multi-start search: each further start begins at a point of a Latin hypercube in the bounds."""
 
 import numpy as np
 
 from tipcal.config.study import Study
-from tipcal.records.iteration import Move, Status, Update
+from tipcal.records.progress import Status
+from tipcal.records.proposals import Move, Update
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.random import seed_sequence
 
 
-def scatter(study: Study, first: Update, start: int) -> Update:
-    """Start number `start` (2 or more), from the first start's first update."""
-    from scipy.stats import qmc  # Takes half a second to import.
+def scatter(study: Study, first_update: Update, start: int) -> Update:
+    """Return the first update of start number `start` (2 or more), which goes to its random point.
 
-    progress = first.progress.replace(model_steps=0, launches=None)
-    if first.proposal is None or progress.status is Status.TARGET_REACHED:
+    All starts share the measurement of the starting model, which comes with `first_update`, the
+    first update of start 1. Its cost is counted only there.
+    """
+    from scipy.stats import qmc  # This takes half a second to import.
+
+    progress = first_update.progress.replace(model_steps=0, launches=None)
+    if first_update.proposal is None or progress.status is Status.TARGET_REACHED:
         return Update(progress=progress)
     generator = np.random.default_rng(seed_sequence(study.settings.seed, "starts"))
-    cube = qmc.LatinHypercube(len(study.free), rng=generator).random(study.settings.starts - 1)
-    space, values = ParameterSpace.during(study, progress), progress.point.equilibrium.values
-    down, up = space.step_bounds(values)
-    parameters = space.moved(values, down + cube[start - 2] * (up - down))
-    return Update(
-        progress=progress.stop(Status.RUNNING, ""),
-        proposal=first.plan.replace(
-            move=Move.SCATTER, parameters=parameters, gain=0.0, conclusion="", candidates=None
-        ),
+    samples = qmc.LatinHypercube(len(study.free), rng=generator).random(study.settings.starts - 1)
+    space = ParameterSpace.during(study, progress)
+    values = progress.point.equilibrium.values
+    lower, upper = space.step_bounds(values)
+    proposal = first_update.proposal.replace(
+        move=Move.SCATTER,
+        parameters=space.moved(values, lower + samples[start - 2] * (upper - lower)),
+        predicted_gain=0.0,
+        convergence_reason="",
+        candidates=None,
     )
+    return Update(progress=progress.replace(status=Status.RUNNING, reason=""), proposal=proposal)

@@ -1,94 +1,140 @@
-"""Going to the proposed parameters, and halving a step that goes wrong."""
+"""Carrying out a proposal: finding the equilibrium at its parameters, with the holds restored.
+
+A hold is a quantity that must stay within a tolerance. A step at which the model fails or tips, or
+after which the holds cannot be restored, is halved until it succeeds. Steps are in e-foldings
+(changes of a parameter by about a factor of e). A candidate is a distant set of parameters at which
+the threshold, the forcing that tips the model, may be nearer (see `rivals`).
+"""
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.errors import Cause, HoldsNotMet, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import EquilibriumRecord, Move, Proposal, Status, StoredEquilibrium
+from tipcal.records.points import StoredEquilibrium
+from tipcal.records.progress import Status
+from tipcal.records.proposals import Move, Proposal
 from tipcal.records.rejections import Rejection, Rejections
+from tipcal.records.runs import EquilibriumRecord
 from tipcal.search.context import Context
-from tipcal.search.guards import find_failure_bounds, recheck_failure_bounds
+from tipcal.search.failure_bounds import find_failure_bounds, recheck_failure_bounds
+from tipcal.search.goal import THRESHOLD_TOLERANCE
 from tipcal.search.holds import Holds
 from tipcal.search.parameter_space import ParameterSpace
-from tipcal.search.restore import Restorer
+from tipcal.search.restoration_problem import RestorationProblem
+from tipcal.search.restore import restore_after_step, restore_from_afar
 from tipcal.search.rivals import rival_candidates
 from tipcal.search.threshold import find_tipping
 
-_SHORTEST = 2**-12  # of a step: any gain from less would be within the search's tolerance
-_TRIED_FRACTIONS = 1, 0.8, 0.5  # of the way to a candidate, at which the model may have tipped
-_WORTH_MOVING = 1e-3  # of the distance to the threshold
+_MIN_FRACTION = 2**-12
+"""A step is halved down to this fraction of its proposed length. Each further halving costs a run
+to equilibrium for a negligible gain; with fewer, a search ends further from what blocks it."""
+_CANDIDATE_FRACTIONS = 1, 0.8, 0.5
+"""These fractions of the step to a candidate are tried in turn, as the model may tip at the whole
+step. Each costs a run to equilibrium, and a much shorter one would find nothing new."""
 
 
-def take_step(context: Context, plan: Proposal) -> EquilibriumRecord:
+def take_step(context: Context, proposal: Proposal) -> EquilibriumRecord:
     """Return the equilibrium that a proposal leads to, or the reason why the search ends."""
-    study, progress = context.study, context.progress
-    base, failure_bounds = progress.point, progress.failure_bounds
-    record = EquilibriumRecord(steps=0, failure_bounds=failure_bounds)
-    if plan.move is Move.REMEASURE:
-        return _arrive(record, base.equilibrium)
-    holds = context.method.policy(study, progress).enforced
-    if plan.move is Move.EXPLORE:
-        return _conclude(context, plan, holds, record, plan.conclusion)
-    if plan.move is not Move.MEET_HOLDS:
-        return _backtrack(context, plan, holds, record)
-    restorer = Restorer(context, ParameterSpace.during(study, progress, failure_bounds), holds)
+    progress = context.progress
+    origin = progress.point.equilibrium
+    record = EquilibriumRecord(steps=0, failure_bounds=progress.failure_bounds)
+    if proposal.move is Move.REMEASURE:
+        return _with_equilibrium(record, origin)
+    holds = context.method.policy(context.study, progress).enforced
+    if proposal.move is Move.EXPLORE:
+        return _explore_or_converge(context, proposal, holds, record, proposal.convergence_reason)
+    if proposal.move is not Move.MEET_HOLDS:
+        return _take_longest_fraction(context, proposal, holds, record)
+    problem = RestorationProblem.of(context, _working_space(context, record), holds)
     try:
-        return _arrive(record, restorer.seek(base.equilibrium, plan.jacobian))
-    except HoldsNotMet as missed:
-        reason = f"The holds could not be met within the bounds. At the nearest, {missed}."
+        return _with_equilibrium(record, restore_from_afar(problem, origin, proposal.hold_slopes))
+    except HoldsNotMet as misses:
+        reason = f"The holds could not be met within the bounds. At the nearest, {misses}."
         return record.replace(status=Status.INFEASIBLE, reason=reason)
 
 
-def _arrive(record: EquilibriumRecord, equilibrium: Equilibrium) -> EquilibriumRecord:
+def _with_equilibrium(record: EquilibriumRecord, equilibrium: Equilibrium) -> EquilibriumRecord:
     """Return `record` with the equilibrium that has been reached."""
     return record.replace(stored_equilibrium=StoredEquilibrium.of(equilibrium))
 
 
-def _backtrack(
-    context: Context, plan: Proposal, holds: Holds, record: EquilibriumRecord
+def _working_space(context: Context, record: EquilibriumRecord) -> ParameterSpace:
+    """Return the parameter space, without the parts in which the model is known to fail."""
+    return ParameterSpace.during(context.study, context.progress, record.failure_bounds)
+
+
+def _take_longest_fraction(
+    context: Context, proposal: Proposal, holds: Holds, record: EquilibriumRecord
 ) -> EquilibriumRecord:
-    """Return `record` after the longest share of the proposed step that the model can take.
+    """Return `record` after the longest fraction of the proposed step that the model can take.
 
     A step that fails is halved. But if one parameter makes the model fail at once, the value at
     which that begins is found, and the step is cut to end there.
     """
-    study, simulator, progress = context.study, context.simulator, context.progress
-    base = progress.point.equilibrium
-    space = ParameterSpace.during(study, progress, record.failure_bounds)
-    step = space.position(plan.parameters) - space.position(base.values)
+    origin = context.progress.point.equilibrium
+    step = _working_space(context, record).step_between(origin.values, proposal.parameters)
     rejections: list[Rejection] = []
-    fractions: list[float] = []
-    while record.fraction >= _SHORTEST or record.at_new_failure_bound:
+    rejected_fractions: list[float] = []
+    while record.fraction >= _MIN_FRACTION or record.at_new_failure_bound:
+        problem = RestorationProblem.of(context, _working_space(context, record), holds)
         try:
-            equilibrium = _try(context, plan, space, holds, record.fraction * step)
+            if proposal.move is Move.SCATTER:
+                equilibrium = _try_jump(context, problem, record.fraction * step)
+            else:
+                equilibrium = _try_step(context, problem, record.fraction * step, proposal)
         except ModelFailure as failure:
             rejections.append(_rejection_for(failure))
-            fractions.append(record.fraction)
+            rejected_fractions.append(record.fraction)
             record = record.replace(
-                rejections=Rejections.of(rejections), rejected_fraction=np.array(fractions)
+                rejections=Rejections.of(rejections), rejected_fraction=np.array(rejected_fractions)
             )
-            record = _shortened(context, space, record, step, failure.cause)
-            space = ParameterSpace.during(study, progress, record.failure_bounds)
+            record = _shortened(context, record, step, failure.cause)
             continue
         if record.failure_bounds is not None:
-            whole_space = ParameterSpace.during(study, progress)
-            left = recheck_failure_bounds(
-                simulator, whole_space, equilibrium, record.failure_bounds
+            whole_space = ParameterSpace.during(context.study, context.progress)
+            still_valid = recheck_failure_bounds(
+                context.simulator, whole_space, equilibrium, record.failure_bounds
             )
-            record = record.replace(failure_bounds=left)
-        return _arrive(record, equilibrium)
+            record = record.replace(failure_bounds=still_valid)
+        return _with_equilibrium(record, equilibrium)
+    return _after_every_fraction_failed(context, proposal, holds, record, rejections[-1])
 
-    last = rejections[-1]
-    reason = (
-        f"Every further step was rejected, down to 1/{1 / _SHORTEST:g} of it: {last.explanation}."
-    )
-    if not holds.met_at(progress.point):
-        return record.replace(status=Status.INFEASIBLE, reason=reason)
-    has_moved = (base.values != study.values).any()
-    if has_moved or last.cause is Cause.HOLDS_NOT_MET or plan.conclusion:
-        return _conclude(context, plan, holds, record, plan.conclusion or reason)
-    return record.replace(status=Status.FAILED, reason=reason)
+
+def _try_step(
+    context: Context, problem: RestorationProblem, step: Array, proposal: Proposal
+) -> Equilibrium:
+    """Return the equilibrium after an ordinary step, with the holds restored.
+
+    `ModelFailure` is raised if the model fails or tips, or if the holds cannot be restored.
+    """
+    origin = context.progress.point
+    holds = problem.holds
+    values = problem.space.moved(origin.equilibrium.values, step)
+    equilibrium = problem.settle(origin.equilibrium, values)
+    if holds.names:
+        # Restoring the holds is wasted if the model has tipped. A sign of that is a mean that has
+        # moved further than its slopes can explain.
+        slopes = proposal.hold_slopes
+        shift = np.abs(equilibrium.outputs - origin.equilibrium.outputs)[holds.outputs]
+        mean_shift = np.where(holds.is_mean, shift, 0)
+        if slopes is None or (mean_shift > np.abs(slopes) @ np.abs(step) + holds.tolerance).any():
+            context.method.require_same_basin(context, origin, equilibrium)
+        equilibrium = restore_after_step(problem, equilibrium, slopes, radius=np.abs(step).max())
+    context.method.require_same_basin(context, origin, equilibrium)
+    return equilibrium
+
+
+def _try_jump(context: Context, problem: RestorationProblem, step: Array) -> Equilibrium:
+    """Return the equilibrium after a step too long for the known slopes, with the holds restored.
+
+    `ModelFailure` is raised if the model fails or tips, or if the holds cannot be restored.
+    """
+    origin = context.progress.point
+    values = problem.space.moved(origin.equilibrium.values, step)
+    equilibrium = problem.settle(origin.equilibrium, values)
+    context.method.require_same_basin(context, origin, equilibrium)
+    return restore_from_afar(problem, equilibrium)
 
 
 def _rejection_for(failure: ModelFailure) -> Rejection:
@@ -99,79 +145,86 @@ def _rejection_for(failure: ModelFailure) -> Rejection:
 
 
 def _shortened(
-    context: Context, space: ParameterSpace, record: EquilibriumRecord, step: Array, cause: Cause
+    context: Context, record: EquilibriumRecord, step: Array, cause: Cause
 ) -> EquilibriumRecord:
-    """Return `record` with the share of `step` to try after a failure, and any new bounds."""
-    base, found = context.progress.point.equilibrium, None
+    """Return `record` with the fraction of `step` to try after a failure, and any new bounds."""
+    origin = context.progress.point.equilibrium
+    new_bounds = None
     if cause in (Cause.MODEL_ERROR, Cause.BLOW_UP) and not record.at_new_failure_bound:
-        tried = record.fraction * step
-        found = find_failure_bounds(context.simulator, space, base, tried, record.failure_bounds)
-    if found is None:
+        space = _working_space(context, record)
+        new_bounds = find_failure_bounds(
+            context.simulator, space, origin, record.fraction * step, record.failure_bounds
+        )
+    if new_bounds is None:
         return record.replace(fraction=record.fraction / 2, at_new_failure_bound=False)
-    down, up = ParameterSpace.during(context.study, context.progress, found).step_bounds(
-        base.values
-    )
-    to_bound = divide_or_zero(np.where(step > 0, up, down), step)[step != 0].min()
-    return record.replace(
-        fraction=min(record.fraction, to_bound), failure_bounds=found, at_new_failure_bound=True
-    )
+    record = record.replace(failure_bounds=new_bounds, at_new_failure_bound=True)
+    lower, upper = _working_space(context, record).step_bounds(origin.values)
+    fractions_to_bounds = divide_or_zero(np.where(step > 0, upper, lower), step)[step != 0]
+    return record.replace(fraction=min(record.fraction, fractions_to_bounds.min()))
 
 
-def _conclude(
-    context: Context, plan: Proposal, holds: Holds, record: EquilibriumRecord, reason: str
+def _after_every_fraction_failed(
+    context: Context,
+    proposal: Proposal,
+    holds: Holds,
+    record: EquilibriumRecord,
+    last_rejection: Rejection,
+) -> EquilibriumRecord:
+    """Return `record` for a search that can take no part of its step.
+
+    That counts as convergence, unless the holds are unmet or the model fails as soon as it leaves
+    its starting parameters.
+    """
+    origin = context.progress.point
+    reason = (
+        f"Every further step was rejected, down to 1/{1 / _MIN_FRACTION:g} of the proposed one: "
+        f"{last_rejection.explanation}."
+    )
+    if not holds.met_at(origin):
+        return record.replace(status=Status.INFEASIBLE, reason=reason)
+    has_left_start = (origin.equilibrium.values != context.study.values).any()
+    if has_left_start or last_rejection.cause is Cause.HOLDS_NOT_MET or proposal.convergence_reason:
+        reason = proposal.convergence_reason or reason
+        return _explore_or_converge(context, proposal, holds, record, reason)
+    return record.replace(status=Status.FAILED, reason=reason)
+
+
+def _explore_or_converge(
+    context: Context, proposal: Proposal, holds: Holds, record: EquilibriumRecord, reason: str
 ) -> EquilibriumRecord:
     """Return `record` at the best candidate, or else with the `reason` why the search ends."""
-    space = ParameterSpace.during(context.study, context.progress, record.failure_bounds)
-    if (best := _best_candidate(context, plan, space, holds)) is not None:
-        return _arrive(record, best).replace(fraction=1.0, at_candidate=True)
+    problem = RestorationProblem.of(context, _working_space(context, record), holds)
+    best = _best_candidate(context, proposal, problem)
+    if best is not None:
+        return _with_equilibrium(record, best).replace(fraction=1.0, at_candidate=True)
     end = context.progress.converge(reason)
     return record.replace(status=end.status, reason=end.reason)
 
 
 def _best_candidate(
-    context: Context, plan: Proposal, space: ParameterSpace, holds: Holds
+    context: Context, proposal: Proposal, problem: RestorationProblem
 ) -> Equilibrium | None:
     """Return the candidate that tips soonest once it meets the holds, if any beats the search."""
-    base, best = context.progress.point, None
-    if base.tipping is None or plan.move is Move.SCATTER:
+    origin = context.progress.point
+    if origin.tipping is None or proposal.move is Move.SCATTER:
         return None
-    candidates = plan.candidates
+    candidates = proposal.candidates
     if candidates is None:
-        candidates = rival_candidates(context, context.progress, plan)
-    nearest = (1 - _WORTH_MOVING) * base.tipping.distance
-    for candidate in () if candidates is None else candidates:
-        step = space.position(candidate) - space.position(base.equilibrium.values)
-        for fraction in _TRIED_FRACTIONS:
+        candidates = rival_candidates(context, context.progress, proposal)
+    if candidates is None:
+        return None
+    best = None
+    distance_to_beat = (1 - THRESHOLD_TOLERANCE) * origin.tipping.distance
+    for candidate in candidates:
+        step = problem.space.step_between(origin.equilibrium.values, candidate)
+        for fraction in _CANDIDATE_FRACTIONS:
             try:
-                equilibrium = _try(
-                    context, plan.replace(move=Move.EXPLORE), space, holds, fraction * step
-                )
+                equilibrium = _try_jump(context, problem, fraction * step)
                 distance = find_tipping(context.study, context.simulator, equilibrium).distance
             except ModelFailure:
                 continue
-            if distance < nearest:
-                best, nearest = equilibrium, distance
+            if distance < distance_to_beat:
+                best = equilibrium
+                distance_to_beat = distance
             break
     return best
-
-
-def _try(
-    context: Context, plan: Proposal, space: ParameterSpace, holds: Holds, step: Array
-) -> Equilibrium:
-    base = context.progress.point
-    equilibrium = context.method.settle(
-        context, base.equilibrium, space.moved(base.equilibrium.values, step)
-    )
-    restorer = Restorer(context, space, holds)
-    if plan.move in (Move.SCATTER, Move.EXPLORE):
-        context.method.require_same_basin(context, base, equilibrium)
-        return restorer.seek(equilibrium, None)
-    if holds.names:
-        # Do not restore from another basin: a mean then moves more than all slopes explain.
-        shift = (equilibrium.outputs - base.equilibrium.outputs)[holds.outputs] * holds.is_mean
-        explained = -np.inf if plan.jacobian is None else np.abs(plan.jacobian) @ np.abs(step)
-        if (np.abs(shift) > explained + holds.tolerance).any():
-            context.method.require_same_basin(context, base, equilibrium)
-        equilibrium = restorer.correct(equilibrium, plan.jacobian, np.abs(step).max())
-    context.method.require_same_basin(context, base, equilibrium)
-    return equilibrium

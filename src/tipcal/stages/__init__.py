@@ -1,1 +1,1 @@
-"""The stages, and how they are wired. They know no paths."""
+"""The stages of a study, and the graph of what each depends on. Nothing here touches a file."""

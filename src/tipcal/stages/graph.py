@@ -1,4 +1,12 @@
-"""The jobs of a study, and what each needs. The workflow and `calibrate` both walk this graph."""
+"""The dependency graph of a study's jobs, which both the Snakemake workflow and `calibrate` follow.
+
+A study (one calibration) repeats an iteration of seven stages, from one or more starting points
+("starts"), and then runs the final stages that check and summarise the result. A job does one
+stage, or one part of a stage that is split for parallel work.
+
+A job halts if its result leaves later jobs nothing to do: the search has stopped, a step was
+rejected, or a run has failed. The graph is told of this, and then skips those jobs.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,165 +17,234 @@ from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.methods.registry import method_of
 from tipcal.search.scales import lacks_scale
-from tipcal.stages.wiring import CUT_BY, MEASURING, NEEDS
+from tipcal.stages.wiring import MEASURING_STAGES, SKIPPED_IF_HALTED, STAGE_INPUTS
 
 
 class Job(NamedTuple):
+    """The identity of one job, which has one result."""
+
     owner: str
-    """The folder of its study."""
+    """The folder of the job's study, which identifies that study."""
     stage: str
     start: int = 1
+    """The number of the start, from 1."""
     number: int = 0
-    """The iteration, from 1; 0 outside the iterations."""
+    """The number of the iteration, from 1. It is 0 for a job outside the iterations."""
     closing: bool = False
-    """It only measures the last proposal."""
+    """Whether it belongs to the extra, last iteration, which only measures the last proposal."""
     part: str = ""
-    """Which job of a stage that fans out. The job without a part pools them."""
+    """The name of a part of a split stage. The job without a part pools the parts' results."""
 
 
 Needs = dict[str, list[Job]]
+"""The jobs whose results a job needs, under the names by which `perform` looks them up."""
 
 
 class Graph(ABC):
-    """It shrinks as it is told of jobs that halted: these leave later ones nothing to do."""
+    """The jobs of a study or a cost study, and their dependencies."""
 
     def __init__(self, study: Experiment[Any]) -> None:
         self.study = study
-        self._halted: set[Job] = set()
-        self._stops: dict[int, Job] = {}
+        self._halted_jobs: set[Job] = set()
+        """The jobs whose halt cancels later stages of the same iteration."""
+        self._final_updates: dict[int, Job] = {}
+        """For each start that has stopped, the update at which it did."""
 
     @abstractmethod
     def all_jobs(self) -> Iterator[Job]:
-        """Those of a study that never halts, each after all that it needs."""
+        """Yield every job that would run if none halted, each after all those that it needs."""
 
     @abstractmethod
     def count(self) -> int:
-        """Near enough for a limit or an estimate."""
+        """Return the approximate number of `all_jobs`."""
 
     @abstractmethod
     def simulates(self, job: Job) -> bool:
-        """Whether it runs the model."""
+        """Return whether a job runs the model."""
 
     @abstractmethod
-    def _needs(self, job: Job) -> Needs: ...
+    def _all_needs(self, job: Job) -> Needs:
+        """Return the jobs that `job` needs, including any that are skipped."""
 
-    def job(self, stage: str, **more: Any) -> Job:
-        return Job(self.study.folder, stage, **more)
+    def job(self, stage: str, **fields: Any) -> Job:
+        """Return this study's job for a stage, with any other `fields` of `Job`."""
+        return Job(self.study.folder, stage, **fields)
 
     def jobs(self) -> Iterator[Job]:
-        """Those that have work to do, by what is known when their turn comes."""
+        """Yield the jobs that are not skipped, by what is known when each one's turn comes."""
         return (job for job in self.all_jobs() if not self.cause(job))
 
     def needs(self, job: Job) -> Needs:
-        """A job with nothing to do needs only the reason for that."""
-        if cause := self.cause(job):
-            return {"cause": [cause]}
-        needs = {k: [j for j in jobs if not self.cause(j)] for k, jobs in self._needs(job).items()}
-        return {name: jobs for name, jobs in needs.items() if jobs}
+        """Return the jobs whose results `job` needs, without those that are skipped.
+
+        A job that is itself skipped needs only the job that halted, under the name "cause".
+        """
+        if halted_job := self.cause(job):
+            return {"cause": [halted_job]}
+        needs = {}
+        for name, needed_jobs in self._all_needs(job).items():
+            if remaining := [needed for needed in needed_jobs if not self.cause(needed)]:
+                needs[name] = remaining
+        return needs
 
     def cause(self, job: Job) -> Job | None:
-        """The job whose halt left this one nothing to do."""
-        stop = self._stops.get(job.start)
-        if stop and job.number > stop.number:
-            return stop
-        earlier = (job._replace(stage=stage, part="") for stage in CUT_BY.get(job.stage, ()))
-        return (
-            next((other for other in earlier if other in self._halted), None)
-            if self._halted
-            else None
-        )
+        """Return the job whose halt causes `job` to be skipped, or None if it is not skipped."""
+        final_update = self._final_updates.get(job.start)
+        if final_update and job.number > final_update.number:
+            return final_update
+        if not self._halted_jobs:  # This saves time in a large graph of which nothing has run.
+            return None
+        for stage in SKIPPED_IF_HALTED.get(job.stage, ()):
+            earlier_job = job._replace(stage=stage, part="")
+            if earlier_job in self._halted_jobs:
+                return earlier_job
+        return None
 
     def learn(self, job: Job, halts: bool) -> None:
-        if job.stage not in ("update", "scatter"):
-            (self._halted.add if halts else self._halted.discard)(job)
-        elif halts and not self.cause(job):
-            self._stops[job.start] = job
-        elif self._stops.get(job.start) == job:
-            del self._stops[job.start]
+        """Note whether a job's result halts, in place of whatever was noted of it before."""
+        if job.stage in ("update", "scatter"):
+            if halts and not self.cause(job):
+                self._final_updates[job.start] = job
+            elif self._final_updates.get(job.start) == job:
+                del self._final_updates[job.start]
+        elif halts:
+            self._halted_jobs.add(job)
+        else:
+            self._halted_jobs.discard(job)
 
 
 class StudyGraph(Graph):
+    """The jobs of one calibration."""
+
     study: Study
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
-        method, self._last = method_of(study), study.settings.iterations
+        method = method_of(study)
         self.parts = {stage: method.parts(stage, study) for stage in ("fixed_run", "varied_run")}
-        self._starts = range(1, (study.settings.starts if self._last else 1) + 1)
-        self._simulating = method.simulating(study) | {"check", "sweep", "threshold"}
-        extras = {"sweep": study.settings.sweep, "threshold": study.threshold}
-        self._closers = ["check", "history", *(name for name in extras if extras[name]), "summary"]
-        self._finds_scales = bool(lacks_scale(study.values[study.free], study.bounds).any())
+        """The names of the parts of each stage that can be split; none if it is not split."""
+        self._iterations = study.settings.iterations
+        start_count = study.settings.starts if self._iterations else 1
+        self._starts = range(1, start_count + 1)
+        self._simulating_stages = method.simulating(study) | {"check", "sweep", "threshold"}
+        self._must_find_scales = bool(lacks_scale(study.values[study.free], study.bounds).any())
+        self._final_stages = ["check", "history"]
+        if study.settings.sweep:
+            self._final_stages.append("sweep")
+        if study.threshold:
+            self._final_stages.append("threshold")
+        self._final_stages.append("summary")
 
     def all_jobs(self) -> Iterator[Job]:
         for start in self._starts:
-            for number in range(1, self._last + 2):
-                yield from self.iteration(start, number, closing=number > self._last)
-        yield from map(self.job, [*self._closers, "figures"])
+            for number in range(1, self._iterations + 2):
+                yield from self.iteration(start, number, closing=number > self._iterations)
+        yield from map(self.job, [*self._final_stages, "figures"])
 
     def iteration(self, start: int, number: int, closing: bool = False) -> Iterator[Job]:
+        """Yield the jobs of one iteration of one start, in order."""
         if start > 1 and number == 1:
             yield self.at("update", start, 1)
             return
-        for stage in MEASURING if closing else NEEDS:
+        for stage in MEASURING_STAGES if closing else STAGE_INPUTS:
             for part in [*self.parts.get(stage, ()), ""]:
-                yield Job(self.study.folder, stage, start, number, closing, part)
+                yield self.job(stage, start=start, number=number, closing=closing, part=part)
 
     def at(self, stage: str, start: int, number: int, closing: bool = False) -> Job:
-        """All starts share the first iteration, but for its update."""
+        """Return the job that provides a stage's result in iteration `number` of a start.
+
+        All starts share the first iteration of start 1. Only its update differs: a further start
+        has the job `scatter` instead, which proposes a random point.
+        """
         if start > 1 and number == 1:
-            stage, start = ("scatter", start) if stage == "update" else (stage, 1)
-        return Job(self.study.folder, stage, start, number, closing)
+            if stage == "update":
+                stage = "scatter"
+            else:
+                start = 1
+        return self.job(stage, start=start, number=number, closing=closing)
 
     def count(self) -> int:
-        return len(list(self.iteration(1, 1))) * self._last * len(self._starts) + 7
+        jobs_per_iteration = len(list(self.iteration(1, 1)))
+        other_jobs = 7  # This is a rough allowance for the closing iteration and the final stages.
+        return jobs_per_iteration * self._iterations * len(self._starts) + other_jobs
 
     def simulates(self, job: Job) -> bool:
-        pools = self.parts.get(job.stage) and not job.part
-        scales = job.stage == "noise" and job.number == 1 and self._finds_scales
-        return (job.stage in self._simulating or scales) and not pools and not self.cause(job)
+        if self._pools_parts(job) or self.cause(job):
+            return False
+        finds_scales = job.stage == "noise" and job.number == 1 and self._must_find_scales
+        return job.stage in self._simulating_stages or finds_scales
 
-    def _needs(self, job: Job) -> Needs:
+    def _pools_parts(self, job: Job) -> bool:
+        """Return whether a job only joins the results of the parts of its stage."""
+        return bool(self.parts.get(job.stage)) and not job.part
+
+    def _all_needs(self, job: Job) -> Needs:
         if job.stage == "scatter":
-            return {"first": [self.at("update", 1, 1)]}
-        if self.parts.get(job.stage) and not job.part:
+            return {"first": [self.at("update", start=1, number=1)]}
+        if self._pools_parts(job):
             return {"parts": [job._replace(part=part) for part in self.parts[job.stage]]}
-        if job.stage in NEEDS:
-            needs = {stage: [job._replace(stage=stage, part="")] for stage in NEEDS[job.stage]}
-            if "update" in needs:
-                needs["update"] = [self.at("update", job.start, job.number - 1)] * (job.number > 1)
-            return needs
+        if job.stage in STAGE_INPUTS:
+            return self._needs_within_iteration(job)
         if job.stage == "check":
-            return {"first": [self._fit(1, 1)], "ends": self._ends()}
+            return {"first": [self._var_fit(start=1, number=1)], "ends": self._last_jobs()}
         if job.stage == "history":
-            numbers = range(1, self._last + 2)
-            chains = {f"fits_{s}": [self._fit(s, n) for n in numbers] for s in self._starts}
-            return {**chains, "ends": self._ends(), "check": [self.job("check")]}
-        if job.stage in ("sweep", "threshold"):
-            needs = {"check": [self.job("check")]}
-        else:
-            needs = {stage: [self.job(stage)] for stage in self._closers if stage != job.stage}
-        if self.study.latest_study is not None and job.stage != "sweep":
-            stage = "summary" if job.stage == "summary" else "threshold"
-            needs["latest"] = [Job(self.study.latest_study.folder, stage)]
+            return self._needs_of_history()
+        return self._needs_after_check(job.stage)
+
+    def _needs_within_iteration(self, job: Job) -> Needs:
+        """Return the needs of one of an iteration's seven stages."""
+        needs = {}
+        for stage in STAGE_INPUTS[job.stage]:
+            if stage != "update":
+                needs[stage] = [job._replace(stage=stage, part="")]
+            elif job.number > 1:
+                needs[stage] = [self.at("update", job.start, job.number - 1)]
         return needs
 
-    def _fit(self, start: int, number: int) -> Job:
-        return self.at("var_fit", start, number, closing=number > self._last)
+    def _needs_of_history(self) -> Needs:
+        """Return every measurement of every start, how each start ended, and the final check."""
+        numbers = range(1, self._iterations + 2)
+        needs = {
+            f"fits_{start}": [self._var_fit(start, number) for number in numbers]
+            for start in self._starts
+        }
+        return needs | {"ends": self._last_jobs(), "check": [self.job("check")]}
 
-    def _ends(self) -> list[Job]:
-        """For each start, the update at which it stopped, or else the closing fit."""
-        closing = [self._fit(start, self._last + 1) for start in self._starts]
-        return [self.cause(fit) or fit for fit in closing]
+    def _needs_after_check(self, stage: str) -> Needs:
+        """Return the needs of the stage `sweep`, `threshold`, `summary` or `figures`.
+
+        A study of the range of thresholds finds the earliest one. A second study finds the latest,
+        and its result is needed under the name "latest".
+        """
+        if stage in ("sweep", "threshold"):
+            needs = {"check": [self.job("check")]}
+        else:
+            needs = {other: [self.job(other)] for other in self._final_stages if other != stage}
+        if self.study.latest_study is not None and stage != "sweep":
+            needed_stage = "summary" if stage == "summary" else "threshold"
+            needs["latest"] = [Job(self.study.latest_study.folder, needed_stage)]
+        return needs
+
+    def _var_fit(self, start: int, number: int) -> Job:
+        """Return the job that measures the stability in one iteration of a start."""
+        return self.at("var_fit", start, number, closing=number > self._iterations)
+
+    def _last_jobs(self) -> list[Job]:
+        """Return for each start the update at which it stopped, or else its last measurement."""
+        last_fits = [self._var_fit(start, self._iterations + 1) for start in self._starts]
+        return [self.cause(fit) or fit for fit in last_fits]
 
 
 class CostGraph(Graph):
+    """The jobs of a cost study: a baseline, one for each subset of parameters, and a summary."""
+
     study: CostStudy
 
     def all_jobs(self) -> Iterator[Job]:
         yield self.job("baseline")
-        yield from (self.job("subset", part=name) for name in choose_subsets(self.study))
-        yield from map(self.job, ("cost", "cost_figures"))
+        yield from self._subset_jobs()
+        yield self.job("cost")
+        yield self.job("cost_figures")
 
     def count(self) -> int:
         return len(list(self.all_jobs()))
@@ -175,14 +252,20 @@ class CostGraph(Graph):
     def simulates(self, job: Job) -> bool:
         return job.stage in ("baseline", "subset")
 
-    def _needs(self, job: Job) -> Needs:
+    def _all_needs(self, job: Job) -> Needs:
+        if job.stage == "baseline":
+            return {}
         if job.stage == "cost_figures":
             return {"cost": [self.job("cost")]}
-        needs = {"baseline": [self.job("baseline")] * (job.stage != "baseline")}
+        needs = {"baseline": [self.job("baseline")]}
         if job.stage == "cost":
-            needs["subsets"] = [other for other in self.all_jobs() if other.part]
+            needs["subsets"] = self._subset_jobs()
         return needs
+
+    def _subset_jobs(self) -> list[Job]:
+        return [self.job("subset", part=name) for name in choose_subsets(self.study)]
 
 
 def graph_of(study: Experiment[Any]) -> Graph:
+    """Return the graph of a study or of a cost study."""
     return StudyGraph(study) if isinstance(study, Study) else CostGraph(study)

@@ -1,4 +1,13 @@
-"""The seven stages of an iteration. Each is a function from records and settings to one record."""
+"""The seven stages of one iteration of the parameter search.
+
+Each takes a `Context`, which holds the settings and the earlier results, and returns one record (a
+stored dataclass). Stages 1 to 3 go to the proposed parameters and measure the model's stability
+there. Stages 4 to 6 measure its slopes, the derivatives with respect to the parameters. Stage 7
+proposes the next parameters. The `Method` decides how the measurements are made.
+
+A threshold is the forcing at which the model tips. Records are made here with `steps=0`, and
+`perform` fills in the model steps that the stage took.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +46,7 @@ def equilibrate(context: Context, method: Method) -> EquilibriumRecord:
     """Stage 1: return the equilibrium at the proposed parameters, or at the starting ones."""
     if context.previous is not None:
         try:
-            return take_step(context, context.previous.plan)
+            return take_step(context, context.previous.require_proposal())
         except SolverFailure as failure:
             return EquilibriumRecord(steps=0, status=Status.FAILED, reason=str(failure))
     try:
@@ -55,44 +64,61 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
     with refusing_degenerate(study):
         try:
             run = method.run_fixed(context)
-            if study.tunes_threshold and context.part == 0:
-                linear = method.linearisation(context)
-                tipping = find_tipping(study, context.simulator, context.equilibrium, linear)
+            if study.tunes_threshold and context.part == 0:  # One of parallel jobs is enough.
+                linearisation = method.linearisation(context)
+                tipping = find_tipping(study, context.simulator, context.equilibrium, linearisation)
                 run = run.replace(tipping=tipping)
             return run
         except UnreliableJacobian as failure:
-            cause, explanation = failure.cause, f"the model's Jacobian cannot be trusted: {failure}"
+            return _failed_run(failure.cause, f"the model's Jacobian cannot be trusted: {failure}")
         except ModelFailure as failure:
-            cause, explanation = failure.cause, str(failure)
+            return _failed_run(failure.cause, str(failure))
         except DegenerateObservables as problem:
-            if context.previous is None:
+            if context.previous is None:  # At the start, the user's choice of them is at fault.
                 raise
-            cause, explanation = Cause.NOT_MEASURED, explain(study, problem)
+            return _failed_run(Cause.NOT_MEASURED, explain(study, problem))
+
+
+def _failed_run(cause: Cause, explanation: str) -> FixedRunRecord:
     return FixedRunRecord(steps=0, failure=explanation, failure_cause=cause)
 
 
 def fit_var(context: Context, method: Method) -> VarFit:
-    """Stage 3: return the stability at this iteration's parameters, and whether they stand."""
-    settled, run = context.equilibrium_record, context.records.get("fixed_run")
-    is_first = context.previous is None
-    progress = Progress(status=Status.RUNNING, model_steps=0) if is_first else context.progress
-    progress = progress.after(*filter(None, [settled, run]))
-    progress = progress.replace(failure_bounds=settled.failure_bounds)
-    notice = "\n".join(filter(None, [settled.notice, run and run.notice]))
-    fit = VarFit(accepted=False, progress=progress, fraction=settled.fraction, notice=notice)
-    rejections, rejection = settled.rejections.as_list(), None
-    if run is None:  # No equilibrium was reached.
-        fit = fit.replace(progress=progress.stop(settled.status, settled.reason))
+    """Stage 3: return the stability at this iteration's parameters, and whether they are accepted.
+
+    The stage is named after the vector autoregressive (VAR) model that defines the stability.
+    """
+    arrival = context.equilibrium_record
+    run = context.records.get("fixed_run")
+    fit = _fit_before_measurement(context, run)
+    rejection = None
+    if run is None:  # No equilibrium was reached, so the search has ended.
+        fit = fit.replace(progress=fit.progress.stop(arrival.status, arrival.reason))
     elif run.failure:
         rejection = Rejection(run.failure_cause or Cause.MODEL_ERROR, run.failure)
     else:
         fit, rejection = _measure_and_judge(context, method, run, fit)
-    if rejection and is_first:
+
+    rejections = arrival.rejections.as_list()
+    if rejection and context.previous is None:
         reason = f"At its starting parameters {rejection.explanation}."
-        fit = fit.replace(progress=progress.stop(Status.FAILED, reason))
+        fit = fit.replace(progress=fit.progress.stop(Status.FAILED, reason))
     elif rejection:
         rejections.append(rejection)
     return fit.replace(rejections=Rejections.of(rejections), rejected_trials=len(rejections))
+
+
+def _fit_before_measurement(context: Context, run: FixedRunRecord | None) -> VarFit:
+    """Return a record for stage 3 that holds only the costs and notices of stages 1 and 2."""
+    arrival = context.equilibrium_record
+    stages = [arrival] if run is None else [arrival, run]
+    if context.previous is None:
+        progress = Progress(status=Status.RUNNING, model_steps=0)
+    else:
+        progress = context.progress
+    progress = progress.with_costs_of(*stages).replace(failure_bounds=arrival.failure_bounds)
+    notice = "\n".join(filter(None, [arrival.notice, run.notice if run else ""]))
+    return VarFit(accepted=False, progress=progress, fraction=arrival.fraction, notice=notice)
 
 
 def _measure_and_judge(
@@ -100,11 +126,14 @@ def _measure_and_judge(
 ) -> tuple[VarFit, Rejection | None]:
     """Return `fit` with the measurement from `run`, and why the point is rejected if it is."""
     with refusing_degenerate(context.study):
-        point, var = method.measure(context)
+        point, var_model = method.measure(context)
     point = point.replace(tipping=run.tipping)
     rejection, gain = judge(context, point)
     fit = fit.replace(
-        eigenvalue=point.eigenvalue, eigenvalue_error=point.eigenvalue_error, var=var, gain=gain
+        eigenvalue=point.eigenvalue,
+        eigenvalue_error=point.eigenvalue_error,
+        var=var_model,
+        gain=gain,
     )
     if rejection:
         return fit, rejection
@@ -115,21 +144,29 @@ def _measure_and_judge(
 
 
 def calibrate_noise(context: Context, method: Method) -> NoiseRecord:
-    """Stage 4: return how far to vary each parameter. The first iteration also finds its scale."""
-    study, progress = context.study, context.progress
-    scale, point, start = progress.scale, progress.point, study.values[study.free]
-    if scale is None and lacks_scale(start, study.bounds).any():
+    """Stage 4: return how far to vary each parameter, in order to measure its effect.
+
+    The first iteration also finds each parameter's scale, which is the size of a large change.
+    """
+    study = context.study
+    progress = context.progress
+    start_values = study.values[study.free]
+    if progress.scale is not None:
+        scale = progress.scale
+    elif lacks_scale(start_values, study.bounds).any():
+        point = progress.point
         scale = find_scales(
             study, context.simulator, point.equilibrium, study.free, study.bounds, point.timescale
         )
-    elif scale is None:
-        scale = np.abs(start)
+    else:
+        scale = np.abs(start_values)
     return method.calibrate(context, ParameterSpace.of(study, scale, progress.failure_bounds))
 
 
 def run_varied(context: Context, method: Method) -> RunRecord:
     """Stage 5: return the run with varied parameters, and the threshold's slopes if it is tuned."""
-    study, run = context.study, method.run_varied(context)
+    study = context.study
+    run = method.run_varied(context)
     if not study.tunes_threshold or context.part != 0:
         return run
     try:
@@ -153,12 +190,13 @@ def update(context: Context, method: Method) -> Update:
         return Update(progress=progress)
     if not context.var_fit.accepted:
         return after_rejection(context)
-    noise, run = context.records["noise"], context.records["varied_run"]
-    progress = progress.after(noise, run).replace(scale=noise.scale, problems="")
-    if run.dead_end:
-        return Update(progress=progress.stop(Status.FAILED, run.dead_end))
+    noise = context.records["noise"]
+    run = context.records["varied_run"]
+    progress = progress.with_costs_of(noise, run).replace(scale=noise.scale, problems="")
+    if run.fatal_problem:
+        return Update(progress=progress.stop(Status.FAILED, run.fatal_problem))
     problems = "\n".join(filter(None, [run.problems, run.notice]))
-    progress = progress.replace(problems=problems, unmeasured=run.problems)
+    progress = progress.replace(problems=problems, unknown_slopes=run.problems)
     try:
         return after_acceptance(context, progress)
     except SolverFailure as failure:
@@ -174,3 +212,4 @@ STAGES: dict[str, Callable[[Context, Method], Any]] = {
     "second_order_fit": fit_second_order,
     "update": update,
 }
+"""The function of each stage, by the name of the file that it writes."""

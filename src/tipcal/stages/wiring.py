@@ -1,4 +1,8 @@
-"""Which records and which settings each stage depends on. Caching rests on these tables."""
+"""The earlier results and the settings on which each stage of a study depends.
+
+A stored result is reused for as long as these are unchanged, so the tables must be complete. A
+stage that reads a setting which is not listed for it raises an error.
+"""
 
 from typing import Any
 
@@ -6,7 +10,7 @@ from tipcal.config.experiment import Experiment
 from tipcal.config.study import Study
 from tipcal.methods.registry import method_of
 
-NEEDS: dict[str, tuple[str, ...]] = {
+STAGE_INPUTS: dict[str, tuple[str, ...]] = {
     "equilibrium": ("update",),
     "fixed_run": ("update", "equilibrium"),
     "var_fit": ("update", "equilibrium", "fixed_run"),
@@ -15,22 +19,24 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "second_order_fit": ("fixed_run", "var_fit", "noise", "varied_run"),
     "update": ("update", "equilibrium", "var_fit", "noise", "varied_run", "second_order_fit"),
 }
-"""The seven stages, in order. As a need, `update` is the previous iteration's."""
+"""The seven stages of an iteration in their order, each with the stages whose results it needs. As
+an input, `update` is the result of the previous iteration."""
 
-MEASURING = ("equilibrium", "fixed_run", "var_fit")
-"""The stages that are run once more, at the last proposal."""
+MEASURING_STAGES = ("equilibrium", "fixed_run", "var_fit")
+"""The stages that run once more after the last iteration, to measure its proposal."""
 
-CUT_BY = {
+SKIPPED_IF_HALTED = {
     "fixed_run": ("equilibrium",),
     "noise": ("var_fit",),
     "varied_run": ("var_fit",),
     "second_order_fit": ("var_fit", "varied_run"),
 }
-"""A stage has nothing to do if one of these halts. An update that halts ends its whole chain."""
+"""Each of these stages is skipped if one of those listed halts: that is, if it stops the search,
+rejects the step or fails. Besides, an update that halts cancels all the later iterations."""
 
-_MODEL = ("model", "preset", "set", "equilibration")
+_MODEL_KEYS = ("model", "preset", "set", "equilibration")
 _STUDY_KEYS = {
-    "equilibrium": _MODEL,
+    "equilibrium": _MODEL_KEYS,
     "fixed_run": ("observables", "seed", "method", "members", "fixed_run"),
     "var_fit": ("stability", "observations"),
     "noise": ("parameters",),
@@ -45,9 +51,10 @@ _STUDY_KEYS = {
     "summary": (),
     "figures": (),
 }
+"""The stages of a study in their order, each with the settings that it is the first to use."""
 _COST_KEYS = {
     "baseline": (
-        *_MODEL,
+        *_MODEL_KEYS,
         "observables",
         "seed",
         "parameters",
@@ -58,18 +65,29 @@ _COST_KEYS = {
     "cost": ("subsets",),
     "cost_figures": (),
 }
+"""The stages of a cost study in their order, each with the settings that it is the first to use."""
 
 
 def settings_keys(study: Experiment[Any], stage: str, number: int = 0) -> list[str]:
-    """A stage depends on its own keys in the tables above, and on all those before them."""
-    table, own = (
-        (_STUDY_KEYS, method_of(study).keys) if isinstance(study, Study) else (_COST_KEYS, {})
-    )
-    if isinstance(study, Study) and study.tunes_threshold:
-        along = "threshold" if study.settings.threshold else "sweep"
-        own = own | {along: "fixed_run", "collapse": "fixed_run"}
-    # From the first update on, everything that steers the search is upstream.
-    upstream = list(table)[: list(table).index("update" if number > 1 else stage) + 1]
-    return [key for name in upstream for key in table[name]] + [
-        k for k in own if own[k] in upstream
-    ]
+    """Return the keys of the settings on which a stage depends, in the iteration `number`.
+
+    These are the keys that it is the first to use, and those of all the stages before it.
+    """
+    keys_by_stage = _STUDY_KEYS if isinstance(study, Study) else _COST_KEYS
+    stages = list(keys_by_stage)
+    # After the first iteration, every stage follows an update and so inherits all its settings.
+    last_stage = "update" if number > 1 else stage
+    upstream = stages[: stages.index(last_stage) + 1]
+    keys = [key for name in upstream for key in keys_by_stage[name]]
+    if isinstance(study, Study):
+        keys += [key for key, first_user in _special_keys(study).items() if first_user in upstream]
+    return keys
+
+
+def _special_keys(study: Study) -> dict[str, str]:
+    """Return the keys that the study's method or goal adds, each with the first stage to use it."""
+    first_users = dict(method_of(study).keys)
+    if study.tunes_threshold:  # Then every iteration finds the threshold, in `fixed_run`.
+        key_that_names_forcing = "threshold" if study.settings.threshold else "sweep"
+        first_users |= {key_that_names_forcing: "fixed_run", "collapse": "fixed_run"}
+    return first_users

@@ -1,0 +1,140 @@
+"""The stored state of a parameter search, which each iteration hands on to the next.
+
+A hold is a quantity that the search keeps within a tolerance. A threshold is the value of a forcing
+parameter at which the model tips. A launch is one start of a model that is an external program.
+"""
+
+from enum import StrEnum
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.records.base import Record, nested, optional, text, variable
+from tipcal.records.observed import Evidence
+from tipcal.records.points import Mode, Point
+
+
+class Status(StrEnum):
+    """Whether a search is still running, and if not, how it ended."""
+
+    RUNNING = "running"
+    TARGET_REACHED = "target_reached"
+    CONVERGED = "converged"
+    """No step improves the objective any further."""
+    ITERATION_LIMIT = "iteration_limit"
+    INFEASIBLE = "infeasible"
+    """No parameters were found that meet the holds."""
+    FAILED = "failed"
+
+
+class Work(Record):
+    """The base of the records of jobs that may run the model. It counts their cost."""
+
+    steps: int = variable("model steps taken in this stage", units="steps")
+    launches: int | None = optional("launches of the program in this stage", units="steps")
+
+
+def total_launches(*records: "Work | Progress") -> int | None:
+    """Return the sum of the records' launches, or None if none of them counts launches."""
+    counts = [record.launches for record in records if record.launches is not None]
+    return sum(counts) if counts else None
+
+
+class FailureBounds(Record):
+    """Parameter values beyond which the model was found to fail. They act as further bounds."""
+
+    lower: Array = variable(
+        "lowest value of each parameter at which the model works", "parameter", "@parameter"
+    )
+    upper: Array = variable(
+        "highest value of each parameter at which the model works", "parameter", "@parameter"
+    )
+    cause: str = ""
+    """The message of the failure from which the latest bound was found."""
+
+
+class Narrowing(Record):
+    """How far an optimised threshold would move back if a hold or a bound were tighter."""
+
+    by_hold: Array | None = optional(
+        "predicted shift of the threshold if each hold's tolerance is cut by a tenth",
+        "hold",
+        "@threshold",
+    )
+    by_bound: Array = variable(
+        "predicted shift of the threshold if the bound on which each parameter lies is tightened",
+        "parameter",
+        "@threshold",
+    )
+    bound: Array = variable(
+        "tightened bound for which the threshold's shift is predicted", "parameter", "@parameter"
+    )
+
+
+class Progress(Record):
+    """The state of a search: its status, its cost, and its first and latest accepted points."""
+
+    status: Status
+    reason: str = ""
+    """Why the search ended, if it has."""
+    model_steps: int = variable("model steps taken by the search so far", units="steps")
+    launches: int | None = optional("launches of the program so far", units="steps")
+    best: Point | None = nested("accepted_", default=None)
+    """The latest accepted point. It is None until the starting model has been measured."""
+    start_eigenvalue: float = variable("leading eigenvalue of the starting model", default=np.nan)
+    start_mode: Mode | None = nested("start_mode_", default=None)
+    start_objective: float | None = optional(
+        "-log(distance to the threshold) of the starting model, if the threshold is tuned"
+    )
+    narrowing: Narrowing | None = nested("narrowing_", default=None)
+    evidence: Evidence | None = nested("evidence_", default=None)
+    start_mean: Array | None = optional(
+        "equilibrium value of each observable in the starting model", "observable", "@observable"
+    )
+    start_std: Array | None = optional(
+        "standard deviation of each observable in the starting model, or its response to a kick",
+        "observable",
+        "@observable",
+    )
+    contribution: Array | None = optional(
+        "change of log(1 - eigenvalue) so far that is due to each parameter", "parameter"
+    )
+    scale: Array | None = optional(
+        "size of a large change of each parameter", "parameter", "@parameter"
+    )
+    failure_bounds: FailureBounds | None = nested("edge_", default=None)
+    problems: str = ""
+    """Warnings from the latest run with varied parameters, one to a line."""
+    unknown_slopes: str = text(stored_as="unmeasured")
+    """The lines of `problems` that report a parameter whose effect could not be measured."""
+    method: str = ""
+    """The method that was chosen, if the settings left the choice open."""
+    method_reason: str = ""
+    """Why that method was chosen."""
+
+    @property
+    def point(self) -> Point:
+        """The latest accepted point, for callers that know that there is one."""
+        assert self.best is not None
+        return self.best
+
+    def with_costs_of(self, *stages: Work) -> "Progress":
+        """Return a copy to which the model steps and launches of these stages are added."""
+        return self.replace(
+            model_steps=self.model_steps + sum(stage.steps for stage in stages),
+            launches=total_launches(self, *stages),
+        )
+
+    def converge(self, reason: str) -> "Progress":
+        """Return the final state of a search that finds no further improvement.
+
+        If some parameter's effect is unknown, that does not prove an optimum, so the search fails.
+        """
+        if not self.unknown_slopes:
+            return self.stop(Status.CONVERGED, reason)
+        first_problem = self.unknown_slopes.splitlines()[0]
+        return self.stop(Status.FAILED, f"This need not be the optimum. {first_problem} {reason}")
+
+    def stop(self, status: Status, reason: str) -> "Progress":
+        """Return a copy with this status, and the reason for it."""
+        return self.replace(status=status, reason=reason)

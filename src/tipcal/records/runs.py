@@ -1,0 +1,170 @@
+"""The stored results of the stages of an iteration that run the model: stages 1, 2, 4 and 5.
+
+A hold is a quantity that the search keeps within a tolerance. An e-folding is a unit change in a
+parameter's search coordinate, about a factor of e, and a slope is a derivative per e-folding. A run
+may be split into parts, which are separate jobs: one for each ensemble member or parameter offset.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.errors import Cause
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.base import MIXED, fields_of, nested, optional, variable
+from tipcal.records.points import (
+    NOISE_CAN_TIP,
+    Mode,
+    StoredEquilibrium,
+    ThresholdPoint,
+    TippingSlopes,
+)
+from tipcal.records.progress import FailureBounds, Status, Work, total_launches
+from tipcal.records.rejections import Rejections
+
+
+class EquilibriumRecord(Work, stored_as="Equilibrium"):
+    """Stage 1: the equilibrium at the proposed parameters, with the holds restored."""
+
+    stored_equilibrium: StoredEquilibrium | None = nested("equilibrium_", default=None)
+    """It is None if the search has ended here. Then `status` and `reason` say how."""
+    fraction: float = variable("fraction of the proposed step that was taken", default=1.0)
+    rejected_fraction: Array | None = optional(
+        "fractions of the proposed step that were tried and rejected", "trial"
+    )
+    rejections: Rejections = nested(default=Rejections())
+    failure_bounds: FailureBounds | None = nested("edge_", default=None)
+    at_new_failure_bound: bool = variable(
+        "1 if the step was cut at a newly found value beyond which the model fails, else 0",
+        default=False,
+        stored_as="at_new_edge",
+    )
+    at_candidate: bool = variable(
+        "1 if the search jumped to parameters at which another mode loses stability sooner, else 0",
+        default=False,
+    )
+    status: Status = Status.RUNNING
+    reason: str = ""
+    notice: str = ""
+    """What the user should know about how the model is run."""
+
+    @property
+    def equilibrium(self) -> Equilibrium:
+        """The equilibrium that was reached, for callers that know that there is one."""
+        assert self.stored_equilibrium is not None
+        return self.stored_equilibrium.equilibrium
+
+
+def describe_unknown_slope(parameter: str, cause: object) -> str:
+    """Return the sentence that reports a parameter whose effect could not be measured."""
+    return f"{parameter} could not be varied, so its effect is unknown: {cause}."
+
+
+class RunRecord(Work):
+    """The result of a run of the model, or of one part of it."""
+
+    failure: str = ""
+    """How the run failed, if it did."""
+    failure_cause: Cause | None = None
+    notice: str = ""
+    """What the user should know about the run, one remark to a line."""
+    problems: str = ""
+    """One line from `describe_unknown_slope` for each parameter that could not be varied."""
+    tipping: ThresholdPoint | None = nested("tipping_", default=None)
+    tipping_slopes: TippingSlopes | None = nested("threshold_", default=None)
+    observed_slope: Array | None = optional(
+        "d log(recovery time) and d log(standard deviation) per e-folding, fitted as for the "
+        "observed series",
+        "part figure observed",
+    )
+
+    @property
+    def fatal_problem(self) -> str:
+        """Why the search cannot go on from this run with varied parameters; empty if it can."""
+        if not self.failure:
+            return ""
+        return f"With its parameters varied, even slightly, {self.failure}."
+
+    @staticmethod
+    def pool(parts: list["RunRecord"]) -> "RunRecord":
+        """Return the record of a whole run, from those of its parts.
+
+        Costs are summed, distinct texts are joined, and arrays that have a row for each part are
+        concatenated. Other fields come from the first part. If a part failed, so did the whole.
+        """
+        pooled: dict[str, object] = {
+            "steps": sum(part.steps for part in parts),
+            "launches": total_launches(*parts),
+        }
+        for part in parts:
+            if part.failure:
+                return part.replace(**pooled)
+        for field, field_type in fields_of(cast(type, type(parts[0]))):
+            values = [getattr(part, field.name) for part in parts]
+            has_row_per_part = field.metadata.get("dims", ())[:1] in [("member",), ("part",)]
+            if field_type is str:
+                pooled[field.name] = "\n".join(dict.fromkeys(filter(None, values)))
+            elif has_row_per_part and values[0] is not None:
+                pooled[field.name] = np.concatenate(values)
+        return parts[0].replace(**pooled)
+
+
+class FixedRunRecord(RunRecord):
+    """Stage 2: a run at fixed parameters."""
+
+    series: Array | None = optional(
+        "observables in the first steps of the run", "step observable", "@observable"
+    )
+    noise_can_tip: bool = variable(NOISE_CAN_TIP, default=False, stored_as="near_brink")
+    mode: Mode | None = nested("mode_", default=None)
+    method: str = ""
+    """The method that was chosen, if the settings left the choice open."""
+    method_reason: str = ""
+    """Why that method was chosen."""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the stability is estimated from runs, and not from a Jacobian."""
+        return True
+
+
+class NoiseRecord(Work):
+    """Stage 4: how far to vary each parameter, in order to measure its effect."""
+
+    scale: Array = variable("size of a large change of each parameter", "parameter", "@parameter")
+
+    @property
+    def carried(self) -> Array | None:
+        """The amplitudes of variation from which the next iteration starts, if there are any."""
+        return None
+
+
+class Offsets(NoiseRecord, stored_as="NoiseRecord", formerly=("Nudges", "PulseOffsets")):
+    """Stage 4: how far to offset each parameter, for a finite difference."""
+
+    offset: Array = variable("offset of each parameter, in e-foldings", "parameter")
+
+
+class OffsetRunRecord(RunRecord):
+    """Stage 5: what changes when the parameters are offset one at a time.
+
+    Each offset is one part of the run.
+    """
+
+    offset: Array = variable(
+        "offset of the parameter, in e-foldings; 0 if every offset that was tried failed", "part"
+    )
+    matrix_change: Array = variable(
+        "change of the VAR(1) matrix A due to the offset", "part response predictor", MIXED
+    )
+    mean_change: Array = variable(
+        "shift of each observable's equilibrium value due to the offset",
+        "part observable",
+        "@observable",
+    )
+
+    @property
+    def fatal_problem(self) -> str:
+        """The first of the `problems` if no parameter could be offset; otherwise empty."""
+        return "" if self.offset.any() else self.problems.splitlines()[0]

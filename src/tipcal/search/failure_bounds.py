@@ -1,0 +1,85 @@
+"""Failure bounds: parameter values beyond which the model at once raises an error or overflows.
+
+They are found by bisection, one parameter at a time, and then act like the bounds that the user
+gave. Steps are in e-foldings, which are changes of a parameter by about a factor of e.
+"""
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.progress import FailureBounds
+from tipcal.search.guards import fails_at_once
+from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
+from tipcal.simulation.simulator import Simulator
+
+_BISECTION_TOLERANCE = ON_BOUND / 10
+"""A failure bound is located well within the distance at which a parameter counts as on it."""
+_RECHECK_OFFSET = ON_BOUND / 2
+"""A bound is tested this far beyond it, which is well past the uncertainty of its location."""
+
+
+def find_failure_bounds(
+    simulator: Simulator,
+    space: ParameterSpace,
+    origin: Equilibrium,
+    step: Array,
+    known: FailureBounds | None,
+) -> FailureBounds | None:
+    """Return the `known` bounds with those that `step` crosses, or None if it crosses no new one.
+
+    A parameter gets a bound if its part of the step, taken alone, makes the model fail at once.
+    """
+    lower = known.lower.copy() if known else np.full(len(step), -np.inf)
+    upper = known.upper.copy() if known else np.full(len(step), np.inf)
+    cause = ""
+    for i in map(int, np.flatnonzero(step)):
+        failure = fails_at_once(simulator, origin, space.with_offset(origin.values, i, step[i]))
+        if not failure:
+            continue
+        cause = failure
+        side = upper if step[i] > 0 else lower
+        side[i] = _last_working_value(simulator, space, origin, i, step[i])
+    return FailureBounds(lower=lower, upper=upper, cause=cause) if cause else None
+
+
+def _last_working_value(
+    simulator: Simulator,
+    space: ParameterSpace,
+    origin: Equilibrium,
+    index: int,
+    failing_offset: float,
+) -> float:
+    """Return the value of one free parameter just short of where the model begins to fail."""
+    working_offset = 0.0
+    while abs(failing_offset - working_offset) > _BISECTION_TOLERANCE:
+        middle = (working_offset + failing_offset) / 2
+        if fails_at_once(simulator, origin, space.with_offset(origin.values, index, middle)):
+            failing_offset = middle
+        else:
+            working_offset = middle
+    return space.with_offset(origin.values, index, working_offset)[space.free[index]]
+
+
+def recheck_failure_bounds(
+    simulator: Simulator,
+    whole_space: ParameterSpace,
+    equilibrium: Equilibrium,
+    failure_bounds: FailureBounds,
+) -> FailureBounds | None:
+    """Return the failure bounds that still apply at `equilibrium`, or None if none does.
+
+    A bound can recede when other parameters change. `whole_space` has only the user's bounds.
+    """
+    lower = failure_bounds.lower.copy()
+    upper = failure_bounds.upper.copy()
+    for side, outward in ((lower, -1), (upper, 1)):
+        for i in map(int, np.flatnonzero(np.isfinite(side))):
+            on_bound = equilibrium.values.copy()
+            on_bound[whole_space.free[i]] = side[i]
+            beyond_bound = whole_space.with_offset(on_bound, i, outward * _RECHECK_OFFSET)
+            if not fails_at_once(simulator, equilibrium, beyond_bound):
+                side[i] = outward * np.inf
+    if not np.isfinite([lower, upper]).any():
+        return None
+    return failure_bounds.replace(lower=lower, upper=upper)
