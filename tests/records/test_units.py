@@ -28,7 +28,7 @@ def test_a_label_means_to_udunits_what_it_means_to_its_writer(label, meaning):
 
 
 @pytest.mark.parametrize(
-    "label", ["GtC", "C", "<b>$m$", "", "m/s kg", "days since 2000", "0", "m/0"]
+    "label", ["GtC", "C", "<b>$m$", "", "m/s kg", "days since 2000", "0", "m/0", "Sv100"]
 )
 def test_a_label_that_is_not_understood_is_kept_but_not_given_as_a_unit(label):
     attributes = unit_attributes(label)

@@ -7,12 +7,12 @@ import pytest
 import toys
 
 import tipcal
-from tipcal.search import programme
+from tipcal.search import linear_programme
 
 
 @pytest.mark.parametrize("failing_call", [1, 5])
 def test_a_linear_programme_that_fails_is_no_optimum(monkeypatch, failing_call):
-    solve, calls = programme.linprog, []
+    solve, calls = linear_programme.linprog, []
 
     def linprog(*arguments, **options):
         calls.append(1)
@@ -20,7 +20,7 @@ def test_a_linear_programme_that_fails_is_no_optimum(monkeypatch, failing_call):
             return SimpleNamespace(success=False, x=None, message="numerical difficulties")
         return solve(*arguments, **options)
 
-    monkeypatch.setattr(programme, "linprog", linprog)
+    monkeypatch.setattr(linear_programme, "linprog", linprog)
     summary = toys.calibrate(toys.relaxation(), toys.RELAXATION_BOUNDS, method="direct")[1]
     assert summary["status"] == "failed" and "numerical difficulties" in summary["reason"]
 
