@@ -2,20 +2,16 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from tipcal.observations.autocovariance import ModalAutocovariance, autocovariance_of_modes
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.counterpart import (
-    ModalAutocovariance,
-    Treatment,
-    autocovariance_of_modes,
-    counterpart,
-)
+from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.evidence import weigh
 from tipcal.observations.likelihood import Likelihood
 from tipcal.observations.reading import Series
 
 
-def series(times, values, is_mean=False, is_detrended=False):
-    return Series("x", "", times - times[0], values, is_mean, is_detrended, 0, [], [])
+def series(times, values, is_mean=False, has_trend=False):
+    return Series("x", "", times - times[0], values, is_mean, has_trend, 0, [], [])
 
 
 def relaxing(generator, count, timescale):
@@ -39,13 +35,13 @@ def test_the_likelihood_is_that_of_the_full_covariance():
         slow = np.exp(-np.abs(fine[:, None] - fine) / np.exp(shape[0])).reshape(40, 40, 40, 40)
         apart = np.abs(blocks.times[:, None] - blocks.times)
         fast = (apart == 0) + shape[2] * (apart == 1)
-        covariance = slow.mean(axis=(1, 3)) + likelihood.at(shape).noise * fast
-        contrasts = np.linalg.svd(blocks.line)[0][:, 2:]
+        covariance = slow.mean(axis=(1, 3)) + likelihood.evaluate(shape).noise_ratio * fast
+        contrasts = np.linalg.svd(blocks.regressors)[0][:, 2:]
         inner, seen = contrasts.T @ covariance @ contrasts, contrasts.T @ blocks.values
         return np.linalg.slogdet(inner)[1] + 38 * np.log(seen @ np.linalg.solve(inner, seen))
 
     shapes = np.array([[0.5, 0, 0], [2, 1, 0.3], [6, 3, 0.1]])
-    found = [likelihood.at(shape).deviance for shape in shapes]
+    found = [likelihood.evaluate(shape).deviance for shape in shapes]
     np.testing.assert_allclose(np.diff(found), np.diff(list(map(exact, shapes))), atol=0.05)
 
 
@@ -62,7 +58,7 @@ def test_intervals_cover_the_truth_under_noise_means_a_trend_and_gaps():
     assert (np.sum(covered, axis=0) >= 17).all()
 
 
-def test_weather_does_not_pass_for_quick_recovery():
+def test_fast_variability_does_not_pass_for_quick_recovery():
     generator = np.random.default_rng(2)
     values = relaxing(generator, 100_000, 500) + 2 * relaxing(generator, 100_000, 10)
     low, high = weighed(series(np.arange(1e5), values), 500).recovery_time_interval[0]
@@ -74,9 +70,11 @@ def test_weather_does_not_pass_for_quick_recovery():
 
 @pytest.mark.parametrize(("width", "noise"), [(0, 0), (1, 0), (1, 3)])
 def test_a_model_with_one_mode_is_its_own_counterpart(width, noise):
-    treatment = Treatment(width, 1, 0.003, noise, 0.1, 0.2)
-    found = counterpart(ModalAutocovariance(np.array([0.1 + 0j]), np.array([4 + 0j])), treatment)
-    assert (found.recovery_time, found.std, found.scatter) == pytest.approx((10, 2, 1), rel=1e-3)
+    sampling = Sampling(width, 1, 0.003, noise, 0.1, 0.2)
+    found = fit_counterpart(ModalAutocovariance(np.array([0.1 + 0j]), np.array([4 + 0j])), sampling)
+    assert (found.recovery_time, found.std, found.variance_inflation) == pytest.approx(
+        (10, 2, 1), rel=1e-3
+    )
 
 
 def test_the_counterpart_of_two_modes_is_what_their_records_show():
@@ -88,7 +86,7 @@ def test_the_counterpart_of_two_modes_is_what_their_records_show():
     assert low < np.exp(found.start[0, 0]) < high < 1.6 * low
 
 
-def test_a_model_that_rings_is_consistent_with_its_own_noisy_record():
+def test_a_model_that_oscillates_is_consistent_with_its_own_noisy_record():
     generator, rates = np.random.default_rng(4), np.array([[0.03 + 0.4j, 0.03 - 0.4j]])
     kicks = generator.normal(size=(5000, 2)) @ [1, 1j]
     slow = lfilter([1], [1, -np.exp(-rates[0, 0])], kicks).real
@@ -108,7 +106,7 @@ def test_an_interpolated_record_is_noticed():
 
 
 @pytest.mark.parametrize("timescale", [1e-3, 1e5])
-def test_a_model_beyond_a_records_reach_keeps_its_own_figures(timescale):
+def test_a_model_that_a_record_cannot_resolve_keeps_its_statistics(timescale):
     modes = ModalAutocovariance(np.array([1 / timescale + 0j]), np.array([4 + 0j]))
-    found = counterpart(modes, Treatment(0, 1, 0.01, 0.5, 0, 0))
+    found = fit_counterpart(modes, Sampling(0, 1, 0.01, 0.5, 0, 0))
     assert (found.recovery_time, found.std) == pytest.approx((timescale, 2), rel=0.01)

@@ -73,6 +73,12 @@ def table(tmp_path):
         ("year,q", "{y}.{m:02},{q}", {}),
         ("yr mo q", "{y} {m} {q}", {"time": ["yr", "mo"]}),
         ("year,T_°C", "{t},{q}", {"columns": {"q": "T_°C"}, "encoding": "latin-1"}),
+        ("date q", "15.{m:02}.{y}  {comma}", {"foot": "-99.99"}),
+        ("year r q", "{t:.4f}-1.500 {q}", {}),
+        ("year,r,s,q", "{t}, 2*0.5, {q}", {}),
+        ("year r q", "{t} 0\n{q}", {}),
+        ("year,q,remark", "{t},{q},2*3", {}),
+        ("year q\n# q, in Sv", "{t} {q}", {}),
     ],
 )
 def test_a_record_reads_alike_however_it_is_written(table, head, row, options):
@@ -81,10 +87,14 @@ def test_a_record_reads_alike_however_it_is_written(table, head, row, options):
     np.testing.assert_allclose(series.times, np.arange(COUNT) / 12, atol=0.01)
 
 
+def test_centuries_are_a_unit(table):
+    assert table("time (centuries),q", "{days},{q}").spacing == pytest.approx(3043.75)
+
+
 @pytest.mark.parametrize("marker", ["", "NA", "-", "-999", "-99.99", "9999", "1e20", "999.9"])
 def test_gaps_are_left_out(table, marker):
     series = table("year,q", "{t},{q}", values=[*Q[:5], marker, marker, *Q[7:]])
-    assert series.missing == 2 and series.times[5] == pytest.approx(7 / 12)
+    assert series.missing_count == 2 and series.times[5] == pytest.approx(7 / 12)
     np.testing.assert_array_equal(series.values, np.delete(Q, [5, 6]))
 
 
@@ -92,7 +102,7 @@ def test_gaps_are_left_out(table, marker):
     ("head", "row", "options", "said"),
     [
         ("", "{t},{q}", {}, "no header. List all of its columns in `names`"),
-        ("", "{t},0,{q}", {"names": ["year", "q"]}, "line 2 has 3 fields, and `names` 2"),
+        ("", "{t},0,{q}", {"names": ["year", "q"]}, "line 2 has 3 fields, but `names` has 2"),
         ("year,qq", "{t},{q}", {}, "no line names a column 'q'. Did you mean 'qq'"),
         ("year,q,q", "{t},{q},1", {}, "2 of its columns are called 'q'"),
         ("step,q", "{t},{q}", {}, "which column is the `time`"),
@@ -107,6 +117,9 @@ def test_gaps_are_left_out(table, marker):
         ("time (1000 yr),q", "{days},{q}", {}, "no known unit"),
         ("# time in days\ntime,q", "{days},{q}", {}, "suggests that its times are in days"),
         ("year,q", "{t},{q}", {"values": [0, 0, *Q[2:]]}, r"missing: \[0\]"),
+        ("date, q at sea", "{t},{q}", {}, "no line names a column 'q'"),
+        ("year q r s", "{t} {q}", {}, "line 2 has 2 fields"),
+        ("year,q", "{t},{q}", {"values": [*Q[:9], "16.5-17", *Q[10:]]}, "'16.5-17' in line 11"),
         ("year,q", "{t},17", {}, "does not fluctuate"),
         ("year,q", "{t},{q}", {"model": toys.relaxation()}, "cannot be converted"),
     ],
@@ -133,7 +146,7 @@ def test_netcdf_times_follow_their_calendar(tmp_path, units, calendar, month, fo
     data.to_netcdf(tmp_path / "q.nc", format=form, encoding={"q": {"_FillValue": 1.5}})
     series = read(tmp_path / "q.nc")
     np.testing.assert_allclose([series.times, series.values], [np.arange(35) / 12, Q[:-1]])
-    assert series.is_mean and series.missing == 1
+    assert series.is_mean and series.missing_count == 1
 
 
 def test_a_field_is_not_a_series(tmp_path):

@@ -1,1 +1,6 @@
-"""Observed series: reading them, what they allow, and what a model would show in their place."""
+"""Observed time series, called records: reading them, and comparing a model with them.
+
+`reading` turns a file into a `Series`. `evidence` fits one relaxing mode to the series' block means
+(`blocks`, `likelihood`), and `counterpart` predicts what the same fit would give for the model.
+`comparison` and `sentences` present the results.
+"""

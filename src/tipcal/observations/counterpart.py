@@ -1,188 +1,233 @@
-"""What a record from the model would show, if it were treated like the observed one.
+"""The recovery time and standard deviation that a fit would find in a series from the model.
 
-A model has many modes, and a record is fitted with one. So the same fit is made to the spectrum
-that the model's block means would have, under the record's fast noise, and without detail at
-frequencies too low for its length. That is the fit to the average of many such records (Whittle's
-likelihood), and takes no model steps.
+A model has many modes, but an observed series (a record) is fitted with one mode plus fast noise.
+To compare like with like, the same fit is made to the spectrum that the model's block means would
+have under the record's noise. The result is called the model's *counterpart* to the record.
+
+The fit maximises Whittle's likelihood, −∫ (log f(ω) + S(ω) / f(ω)) dω, where S is the model's
+spectrum and f the fitted one. That is the fit to the average periodogram of many such series, and
+it takes no model steps.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
-from tipcal.errors import ModelFailure
-from tipcal.observations.blocks import neighbours
+from tipcal.observations.autocovariance import (
+    ModalAutocovariance,
+    autocovariance_of_modes,
+    autocovariance_of_state,
+)
+from tipcal.observations.blocks import block_covariances
 from tipcal.records.observed import Autocovariance, Evidence
 
-_FREQUENCIES = 400
-_RINGS = -0.15  # an autocorrelation that swings below this
-_LOUDEST = 10  # times the signal's variance: more noise only makes the fit less certain
-_WHOLE = 0.1  # of a mode's rate: below that frequency its spectrum is flat
-_RATES = 1e-9, 10  # in a block
-_NUDGE = 1e-9  # of a matrix's entries: it parts equal eigenvalues, whose modes could not be told
+__all__ = [
+    "Counterpart",
+    "Sampling",
+    "autocovariance_of_modes",
+    "autocovariance_of_state",
+    "fit_counterpart",
+    "record_statistics_of",
+]
 
+_FREQUENCY_COUNT = 400
+"""The number of points in the integral over frequency. More resolve sharper spectral peaks, and
+slow the fit in proportion."""
 
-def autocovariance_of_modes(rates: Array, weights: Array) -> Autocovariance:
-    """From complex (series, term)."""
-    parts = [np.stack([each.real, each.imag], -1) for each in np.broadcast_arrays(rates, weights)]
-    return Autocovariance(rate=parts[0], weight=parts[1])
+_MAX_NOISE_RATIO = 10
+"""The noise's variance is capped at this many times the signal's. Stronger noise makes the fit less
+well conditioned, and a lower cap would treat the model less like the record."""
 
+_FLAT_SPECTRUM_FRACTION = 0.1
+"""Below this fraction of a mode's rate, its spectrum is flat to within 1 %."""
 
-def autocovariance_of_state(
-    study: Experiment[Any], stds: Array, change: Array, stationary: Array, readout: Array
-) -> Autocovariance | None:
-    """Of the observables with records. A step adds `change` x to x, which has the covariance
-    `stationary`; and the tracked observables are `readout` x."""
-    if not study.observed:
-        return None
-    recorded = [study.tracked.index(name) for name in study.observed]
-    for i in (i for i in recorded if not stds[i] > 0):
-        raise ModelFailure(f"no noise reaches {study.tracked[i]}, so it is unlike any record")
-    rows = readout[recorded]
-    sizes = np.sqrt(np.abs(np.diag(change)))
-    nudge = _NUDGE * np.outer(sizes, sizes) * np.random.default_rng(0).normal(size=change.shape)
-    values, vectors = np.linalg.eig(change + nudge)
-    weights = (rows @ vectors) * np.linalg.solve(vectors, stationary @ rows.T).T
-    rates = -np.log(values + (1 + 1e-100j))
-    return autocovariance_of_modes(np.abs(rates.real).clip(1e-14) + 1j * rates.imag, weights)
+_RATE_BOUNDS = (1e-9, 10)
+"""The fitted decay rate, per block, stays between a random walk's and white noise's."""
 
+_MIN_VARIANCE = 1e-6
+"""The fitted mode keeps at least this share of the model's variance, so that it has a rate."""
 
-@dataclass(frozen=True)
-class ModalAutocovariance:
-    """One series' autocovariance, in the model's unit of time."""
+_MAX_LOG_RATE_STEP = 0.5
+"""The longest step of the iteration. Longer steps may overshoot, and shorter ones are slower."""
 
-    rates: Array
-    weights: Array
+_DAMPING_FACTOR = 0.7
+"""Steps shrink by this factor whenever they reverse. A value nearer 1 ends a cycle more slowly, and
+a smaller one may stall short of the optimum."""
 
-    @staticmethod
-    def of(covariance: Autocovariance, index: int, dt: float) -> "ModalAutocovariance":
-        return ModalAutocovariance(
-            covariance.rate[index] @ [1, 1j] / dt, covariance.weight[index] @ [1, 1j]
-        )
-
-    @property
-    def variance(self) -> float:
-        return float(self.weights.sum().real)
-
-    @cached_property
-    def _autocorrelation(self) -> tuple[Array, Array]:
-        lags = np.geomspace(0.1 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
-        return lags, (np.exp(-np.outer(lags, self.rates)) @ self.weights).real / self.variance
-
-    @property
-    def memory(self) -> float:
-        """The time in which the autocorrelation first falls to 1/e."""
-        lags, left = self._autocorrelation
-        after = max(int(np.argmax(left < 1 / np.e)), 1)
-        return float(np.interp(1 / np.e, left[[after, after - 1]], lags[[after, after - 1]]))
-
-    @property
-    def rings(self) -> bool:
-        return bool(self._autocorrelation[1].min() < _RINGS)
-
-    def of_blocks(self, width: float, spacing: float, count: int) -> Array:
-        """The autocovariance of block means, up to `count` blocks apart, over the variance."""
-        own, next_one = neighbours(self.rates, width, spacing)
-        later = np.zeros(count)
-        for rate, weight in zip(self.rates, self.weights * next_one, strict=True):
-            later += (weight * np.exp(-rate * spacing * np.arange(count))).real
-        return np.append((self.weights @ own).real, later) / self.variance
+_MAX_ITERATIONS = 200
+"""The iteration ends here if it has not converged, and its last estimate is used."""
 
 
 @dataclass(frozen=True)
-class Treatment:
+class Sampling:
+    """How a record was averaged into blocks, and what fast noise was found in them."""
+
     width: float
+    """The time over which a block is a mean, in the model's unit."""
     spacing: float
+    """The time between blocks, in the model's unit."""
     lowest_frequency: float
-    noise: float
-    correlation: float
+    """The lowest frequency that the record is long enough to resolve, in radians per block."""
+    noise_ratio: float
+    """The variance of a block's noise over that of the slow signal."""
+    noise_correlation: float
+    """The correlation of the noise between adjacent blocks."""
     max_correlation: float
+    """The greatest such correlation that a fit may choose."""
 
     @staticmethod
-    def of(evidence: Evidence, index: int) -> "Treatment":
-        own = evidence.width, evidence.block, evidence.lowest_frequency, evidence.noise
-        return Treatment(
-            *(v[index] for v in (*own, evidence.noise_correlation, evidence.max_correlation))
+    def of(evidence: Evidence, index: int) -> "Sampling":
+        """Return the sampling of record `index`."""
+        return Sampling(
+            width=evidence.width[index],
+            spacing=evidence.block[index],
+            lowest_frequency=evidence.lowest_frequency[index],
+            noise_ratio=evidence.noise[index],
+            noise_correlation=evidence.noise_correlation[index],
+            max_correlation=evidence.max_correlation[index],
         )
 
-    def resolving(self, memory: float) -> "Treatment":
-        """Far outside the record's reach all models would look alike, and leave a search no slope.
-        So that reach is stretched to the model's `memory`."""
-        finer = min(1, memory / self.spacing)
-        lowest = min(self.lowest_frequency, _WHOLE * self.spacing / memory) * finer
+    def extended_to(self, correlation_time: float) -> "Sampling":
+        """Return a sampling that is fine enough and long enough to resolve `correlation_time`.
+
+        All models that are far quicker than the blocks, or far slower than the record, would
+        otherwise look alike, and give the calibration no gradient to follow.
+        """
+        refinement = min(1, correlation_time / self.spacing)
+        needed_frequency = _FLAT_SPECTRUM_FRACTION * self.spacing / correlation_time
         return replace(
-            self, width=self.width * finer, spacing=self.spacing * finer, lowest_frequency=lowest
+            self,
+            width=self.width * refinement,
+            spacing=self.spacing * refinement,
+            lowest_frequency=min(self.lowest_frequency, needed_frequency) * refinement,
         )
 
     @cached_property
     def frequencies(self) -> Array:
-        return np.geomspace(self.lowest_frequency / 100, np.pi, _FREQUENCIES)
+        """A grid from almost zero to the Nyquist frequency, in radians per block."""
+        return np.geomspace(self.lowest_frequency / 100, np.pi, _FREQUENCY_COUNT)
 
-    def spectra(self, rates: Array, lowest: float = 0.0) -> Array:
-        """Of the block means of modes with unit variance, as (frequency, mode). They are flat
-        below the `lowest` frequency."""
-        own, next_one = neighbours(rates, self.width, self.spacing)
-        turn, decay = 1j * self.frequencies.clip(lowest)[:, None], rates * self.spacing
-        both = (-np.exp(sign * turn) / np.expm1(sign * turn - decay) for sign in (1, -1))
-        return own + next_one * sum(both)
+    def mode_spectra(self, rates: Array, flat_below: float = 0.0) -> Array:
+        """Return the spectra of the block means of modes with unit variance, as (frequency, mode).
 
-    def of_noise(self, correlation: float) -> Array:
+        Below the frequency `flat_below`, each keeps the value that it has there.
+        """
+        variances, next_covariances = block_covariances(rates, self.width, self.spacing)
+        phase = 1j * self.frequencies.clip(flat_below)[:, None]
+        decay = rates * self.spacing
+        # The covariances at positive lags form a geometric series, as do those at negative lags.
+        lag_sums = (-np.exp(sign * phase) / np.expm1(sign * phase - decay) for sign in (1, -1))
+        return variances + next_covariances * sum(lag_sums)
+
+    def noise_spectrum(self, correlation: float) -> Array:
+        """Return the spectrum of noise with unit variance that only adjacent blocks share."""
         return 1 + 2 * correlation * np.cos(self.frequencies)
 
 
 @dataclass(frozen=True)
 class Counterpart:
+    """The one mode that best describes a model's observable, as a record would show it."""
+
     recovery_time: float
+    """The recovery time τ, in the model's unit of time."""
     std: float
-    scatter: float
-    """The variance of log τ among the model's records, over that which the fit supposes."""
+    variance_inflation: float
+    """The variance of log τ among the model's series, over that which a one-mode fit assumes."""
 
 
-def counterpart(modes: ModalAutocovariance, treatment: Treatment) -> Counterpart:
-    """By Fisher's scoring. The unknowns: the signal, its log rate, white and correlated noise."""
-    treatment = treatment.resolving(modes.memory)
-    signal = (
-        treatment.spectra(modes.rates, treatment.lowest_frequency) @ modes.weights
-    ).real / modes.variance
-    noise = min(treatment.noise, _LOUDEST) * treatment.of_noise(treatment.correlation)
-    wanted, spread = np.abs(signal) + noise, np.sqrt(np.gradient(treatment.frequencies))
-    noises = [treatment.of_noise(each) for each in {0.0, treatment.max_correlation}]
-    limits = np.log(_RATES) - np.log(treatment.spacing)
-    log_rate, fitted, pace, last = np.clip(-np.log(modes.memory), *limits), wanted, 1.0, 0.0
-    for _ in range(200):
-        low, own, high = treatment.spectra(np.exp(log_rate + np.array([-1e-3, 0, 1e-3]))).real.T
-        terms = np.transpose([(high - low) / 2e-3, (low - high) / 2e-3, own, *noises])
-        scaled = terms * (spread / fitted)[:, None]
-        sizes = np.linalg.norm(scaled, axis=0).clip(1e-300)
-        up, down, variance, *levels = nnls(scaled / sizes, spread * wanted / fitted)[0] / sizes
-        step = np.clip((up - down) / max(variance, 1e-6), -0.5, 0.5)
-        pace, last = pace * (0.7 if step * last < 0 else 1), step
-        log_rate = np.clip(log_rate + pace * step, *limits)
-        before, fitted = (
-            fitted,
-            fitted + pace * (terms[:, 2:] @ [max(variance, 1e-6), *levels] - fitted),
-        )
-        if abs(pace * step) < 1e-10 and np.allclose(fitted, before, 1e-8, 0):
+@dataclass(frozen=True)
+class _SpectralFit:
+    """One mode plus noise, fitted to a spectrum that has been scaled to a signal of variance 1."""
+
+    log_rate: float
+    variance: float
+    spectrum: Array
+    """The fitted spectrum, with shape (frequency,)."""
+    jacobian: Array
+    """Its weighted derivatives (frequency, unknown), with columns of unit norm. The unknowns are
+    the log rate, the variance, and the noise variances that are not zero."""
+
+
+def fit_counterpart(modes: ModalAutocovariance, sampling: Sampling) -> Counterpart:
+    """Return the one-mode fit to a model with the autocovariance `modes`, sampled as a record."""
+    sampling = sampling.extended_to(modes.correlation_time)
+    mode_spectra = sampling.mode_spectra(modes.rates, flat_below=sampling.lowest_frequency)
+    signal = (mode_spectra @ modes.weights).real / modes.variance
+    noise_ratio = min(sampling.noise_ratio, _MAX_NOISE_RATIO)
+    spectrum = np.abs(signal) + noise_ratio * sampling.noise_spectrum(sampling.noise_correlation)
+    fit = _fit_spectrum(spectrum, sampling, -np.log(modes.correlation_time))
+    # This is the sandwich estimate: the periodogram scatters in proportion to the true spectrum,
+    # whereas the fit assumes that it scatters in proportion to the fitted one.
+    influence = np.linalg.pinv(fit.jacobian)[0]
+    true_variance = np.sum((influence * spectrum / fit.spectrum) ** 2)
+    assumed_variance = max(np.sum(influence**2), 1e-300)
+    return Counterpart(
+        recovery_time=np.exp(-fit.log_rate),
+        std=np.sqrt(fit.variance * modes.variance),
+        variance_inflation=true_variance / assumed_variance,
+    )
+
+
+def _fit_spectrum(spectrum: Array, sampling: Sampling, first_log_rate: float) -> _SpectralFit:
+    """Return the fit that maximises Whittle's likelihood, by damped Fisher scoring.
+
+    Each step is a weighted least-squares fit, linearised in the log rate, in which the variances of
+    the mode, of white noise and of correlated noise may not be negative. The change in the log rate
+    may have either sign, so it enters as the difference of two non-negative unknowns.
+    """
+    quadrature_weights = np.sqrt(np.gradient(sampling.frequencies))
+    noises = [sampling.noise_spectrum(each) for each in sorted({0.0, sampling.max_correlation})]
+    log_rate_bounds = np.log(_RATE_BOUNDS) - np.log(sampling.spacing)
+    log_rate = np.clip(first_log_rate, *log_rate_bounds)
+    fitted = spectrum
+    damping = 1.0
+    previous_step = 0.0
+    for _ in range(_MAX_ITERATIONS):
+        mode, derivative = _mode_spectrum_and_derivative(sampling, log_rate)
+        basis = np.transpose([derivative, -derivative, mode, *noises])
+        weighted = basis * (quadrature_weights / fitted)[:, None]
+        norms = np.linalg.norm(weighted, axis=0).clip(1e-300)
+        design = weighted / norms
+        coefficients = nnls(design, quadrature_weights * spectrum / fitted)[0] / norms
+        increase, decrease, variance, *noise_variances = coefficients
+        variance = max(variance, _MIN_VARIANCE)
+        step = np.clip((increase - decrease) / variance, -_MAX_LOG_RATE_STEP, _MAX_LOG_RATE_STEP)
+        if step * previous_step < 0:
+            damping *= _DAMPING_FACTOR
+        previous_step = step
+        log_rate = np.clip(log_rate + damping * step, *log_rate_bounds)
+        previous_fitted = fitted
+        fitted = fitted + damping * (basis[:, 2:] @ [variance, *noise_variances] - fitted)
+        # The tolerances are tight because the result is differentiated by finite differences.
+        if abs(damping * step) < 1e-10 and np.allclose(fitted, previous_fitted, rtol=1e-8, atol=0):
             break
-    scaled = np.delete(scaled / sizes, 1, axis=1)[:, [True, True, *(np.array(levels) > 0)]]
-    influence = np.linalg.pinv(scaled)[0]
-    scatter = np.sum((influence * wanted / fitted) ** 2) / max(np.sum(influence**2), 1e-300)
-    return Counterpart(np.exp(-log_rate), np.sqrt(max(variance, 1e-6) * modes.variance), scatter)
+    is_unknown = [True, False, True, *(np.array(noise_variances) > 0)]
+    return _SpectralFit(log_rate, variance, fitted, design[:, is_unknown])
+
+
+def _mode_spectrum_and_derivative(sampling: Sampling, log_rate: float) -> tuple[Array, Array]:
+    """Return one mode's spectrum, and its derivative by the log rate from central differences."""
+    step = 1e-3
+    rates = np.exp(log_rate + np.array([-step, 0, step]))
+    below, spectrum, above = sampling.mode_spectra(rates).real.T
+    return spectrum, (above - below) / (2 * step)
 
 
 def record_statistics_of(
     covariance: Autocovariance | None, evidence: Evidence | None, dt: float
 ) -> Array | None:
-    """The logarithms of the recovery time and of the std, as (figure, series)."""
+    """Return the logarithms of the counterparts' recovery times and standard deviations.
+
+    The shape is (2, record), with the recovery times first. `dt` is the model's time step. The
+    result is None if the study has no records.
+    """
     if covariance is None or evidence is None:
         return None
-    found = [
-        counterpart(ModalAutocovariance.of(covariance, i, dt), Treatment.of(evidence, i))
-        for i in range(len(evidence.mean))
+    counterparts = [
+        fit_counterpart(ModalAutocovariance.of(covariance, index, dt), Sampling.of(evidence, index))
+        for index in range(len(evidence.mean))
     ]
-    return np.log([(each.recovery_time, each.std) for each in found]).T
+    return np.log([(each.recovery_time, each.std) for each in counterparts]).T

@@ -1,102 +1,186 @@
-"""Weighing each record, at the resolution that suits the starting model.
+"""Estimating the mean, recovery time and standard deviation of observed time series (records).
 
-Whether a wiggle is the slow signal or weather cannot be told from a record alone. So whatever is
-far quicker than the model's own recovery counts as noise, and is mostly averaged out.
+A record alone cannot tell which of its fluctuations belong to the slow signal that the model
+describes, and which are fast internal variability or measurement error. So whatever is far quicker
+than the starting model's correlation time (in which its autocorrelation falls to 1/e) counts as
+noise, and is mostly removed by averaging over blocks. `likelihood` then fits one relaxing mode to
+the block means, and gives 95 % confidence intervals.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import fields
 
 import numpy as np
 from scipy.optimize import nnls
 
-from tipcal.observations.blocks import Blocks, neighbours
-from tipcal.observations.counterpart import ModalAutocovariance, Treatment, counterpart
+from tipcal.observations.autocovariance import ModalAutocovariance
+from tipcal.observations.blocks import Blocks, block_covariances
+from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
 from tipcal.observations.reading import Series
 from tipcal.records.observed import Autocovariance, Evidence
 
-_BLOCKS_IN_MEMORY, _FEWEST_BLOCKS = 8, 32  # at least; in the model's memory, and in the record
-_FIRST_LAGS = 5
-_SMOOTHER = 0.05  # of that correlation, beyond its error: less shifts a recovery time by a tenth
-_SLOWER = 5  # times the model's memory: a mean allows for so slow a recovery, or a record's length
-_FAST = 20  # times as quick as the model's memory, or more: that is noise
-_MOST_CORRELATION = 0.45  # Noise that only neighbours share cannot have more than a half.
+_MIN_BLOCKS_PER_CORRELATION_TIME = 8
+"""Fewer and longer blocks would remove more noise, but blur a recovery quicker than the model's."""
+
+_MIN_BLOCKS = 32
+"""A record is averaged into no fewer blocks than this. Fewer would leave the fit too few degrees of
+freedom, and more would leave more noise in a short record."""
+
+_NOISE_SPEED_RATIO = 20
+"""Variability at least this many times as quick as the model counts as noise. A lower ratio would
+let the noise absorb some of the signal, and a higher one would take more noise for signal."""
+
+_MAX_NOISE_CORRELATION = 0.45
+"""Noise that only adjacent blocks share cannot have a correlation above 0.5, at which its spectrum
+touches zero. This bound keeps clear of that."""
+
+_MEAN_RECOVERY_FACTOR = 5
+"""The mean's tolerance allows for a recovery this many times as slow as the model's, or as slow as
+the record is long. A larger factor is safer, but widens the tolerance of a short record."""
+
+_VARIOGRAM_LAGS = 5
+"""An oscillating model's noise is estimated from this many lags. More lags would lean more on the
+model being right, and fewer would hardly separate the noise from the signal."""
+
+_SMOOTHNESS_MARGIN = 0.05
+"""A record is too smooth if the correlation between its successive changes exceeds the expected one
+by this, plus three standard errors. A smaller margin would warn of small biases too."""
 
 
 def weigh(records: Sequence[Series], covariance: Autocovariance, dt: float) -> Evidence:
-    found = [
-        _weigh(each, ModalAutocovariance.of(covariance, i, dt)) for i, each in enumerate(records)
+    """Return the estimates and confidence intervals from all the records.
+
+    `covariance` is the starting model's autocovariance, and `dt` is its time step.
+    """
+    estimates = [
+        _estimate(series, ModalAutocovariance.of(covariance, index, dt))
+        for index, series in enumerate(records)
     ]
-    joined = {key: np.array([each[key] for each in found]) for key in found[0]}
-    return Evidence(**joined | {"start": joined["start"].T})
+    stacked = {
+        field.name: np.stack(
+            [getattr(estimate, field.name) for estimate in estimates],
+            axis=field.metadata["dims"].index("observed"),
+        )
+        for field in fields(Evidence)
+    }
+    return Evidence(**stacked)
 
 
-def _noise_beside(modes: ModalAutocovariance, blocks: Blocks, width: float) -> float:
-    """Over the signal's variance. A signal that rings is smoother than any that merely relaxes, and
-    so hides noise from the fit. It shows in how the record's changes grow over the first lags."""
-    lags = np.arange(1, _FIRST_LAGS + 1)
-    own = modes.of_blocks(width, blocks.spacing, _FIRST_LAGS)
-    changes = []
-    for lag in lags:
-        times, values = (each[lag:] - each[:-lag] for each in (blocks.times, blocks.values))
-        changes.append(np.mean(values[times <= np.quantile(times, 0.1) + blocks.spacing / 2] ** 2))
-    terms = np.transpose([own[0] - own[1:], np.ones(_FIRST_LAGS)]) / np.c_[changes].clip(1e-300)
-    signal, noise = nnls(terms, np.ones(_FIRST_LAGS))[0]
-    return noise / max(signal, noise / 1e3, 1e-300)
+def _estimate(series: Series, modes: ModalAutocovariance) -> Evidence:
+    """Return the evidence from one record, in arrays that lack the dimension `observed`."""
+    blocks = Blocks.of(series, _block_size(series, modes.correlation_time))
+    width = float(np.median(blocks.widths))
+    likelihood = Likelihood(blocks, _max_noise_correlation(modes, width, blocks.spacing))
+    best = likelihood.best_fit()
+    sampling = _sampling_for(modes, likelihood, width)
+    counterpart = fit_counterpart(modes, sampling)
+
+    # The intervals widen where the model's own series would scatter more than one mode's.
+    critical_value = CHI_SQUARED_95 * max(1, counterpart.variance_inflation)
+    time_interval = likelihood.recovery_time_interval(critical_value)
+    std_interval = likelihood.std_interval(critical_value)
+    if series.span < modes.correlation_time:
+        # All that the record shows may be noise, on a signal that has barely moved.
+        time_interval = std_interval = (0, np.inf)
+    is_bounded = time_interval[0] > 0 and time_interval[1] < np.inf
+
+    tolerance = likelihood.mean_tolerance(
+        np.average(blocks.values, weights=blocks.counts),
+        max_recovery_time=max(series.span, _MEAN_RECOVERY_FACTOR * modes.correlation_time),
+    )
+    # Only the start of a very long record is fitted, but its mean is taken over all of it.
+    fitted_share = blocks.counts.sum() / len(series.times)
+    return Evidence(
+        mean=np.array(series.values.mean()),
+        mean_tolerance=np.array(tolerance * np.sqrt(fitted_share)),
+        recovery_time=np.array(best.recovery_time if is_bounded else np.nan),
+        recovery_time_interval=np.array(time_interval, float),
+        std=np.array(np.sqrt(best.variance) if is_bounded else np.nan),
+        std_interval=np.array(std_interval, float),
+        spacing=np.array(series.spacing),
+        span=np.array(series.span),
+        block=np.array(sampling.spacing),
+        width=np.array(sampling.width),
+        lowest_frequency=np.array(sampling.lowest_frequency),
+        noise=np.array(sampling.noise_ratio),
+        noise_correlation=np.array(sampling.noise_correlation),
+        max_correlation=np.array(sampling.max_correlation),
+        too_smooth=np.array(_is_too_smooth(modes, blocks, width)),
+        start=np.log([counterpart.recovery_time, counterpart.std]),
+    )
 
 
-def _is_smoother(modes: ModalAutocovariance, blocks: Blocks, width: float) -> bool:
-    """Whether one change foretells the next far better than in the model, or in a random walk."""
+def _block_size(series: Series, correlation_time: float) -> int:
+    """Return the number of values in a block: the greatest power of two that leaves enough."""
+    max_size = min(
+        correlation_time / _MIN_BLOCKS_PER_CORRELATION_TIME / series.spacing,
+        len(series.times) / _MIN_BLOCKS,
+    )
+    return 2 ** int(np.log2(max(max_size, 1)))
+
+
+def _max_noise_correlation(modes: ModalAutocovariance, width: float, spacing: float) -> float:
+    """Return the correlation between adjacent blocks of the slowest variability that is noise."""
+    rate = np.array(_NOISE_SPEED_RATIO / modes.correlation_time)
+    variance, next_covariance = block_covariances(rate, width, spacing)
+    return min(round(float(next_covariance / variance), 2), _MAX_NOISE_CORRELATION)
+
+
+def _sampling_for(modes: ModalAutocovariance, likelihood: Likelihood, width: float) -> Sampling:
+    """Return the blocks' sampling, with the noise of the allowed fit nearest to the model."""
+    blocks = likelihood.blocks
+    low, high = likelihood.recovery_time_interval(CHI_SQUARED_95)
+    nearest_time = np.clip(modes.correlation_time, low, high)
+    fit = likelihood.profile(np.clip(np.log(nearest_time), *likelihood.log_time_bounds))
+    noise_ratio = fit.noise_ratio
+    if modes.oscillates:
+        noise_ratio = max(noise_ratio, _noise_ratio_from_variogram(modes, blocks, width))
+    # A record resolves half a cycle in its length, or a whole one if a trend is removed.
+    lowest_frequency = np.pi * (2 if blocks.has_trend else 1) / blocks.times[-1]
+    return Sampling(
+        width=width,
+        spacing=blocks.spacing,
+        lowest_frequency=lowest_frequency * blocks.spacing,
+        noise_ratio=noise_ratio,
+        noise_correlation=fit.noise_correlation,
+        max_correlation=likelihood.max_correlation,
+    )
+
+
+def _noise_ratio_from_variogram(modes: ModalAutocovariance, blocks: Blocks, width: float) -> float:
+    """Return the variance of the record's noise over that of its signal, from its first lags.
+
+    An oscillating signal is smoother than a relaxing one, so the one-mode fit takes some noise for
+    signal. Here the record's variogram (its mean squared change over each lag) is instead fitted as
+    a multiple of the model's, plus a constant for the noise.
+    """
+    variogram = []
+    for lag in range(1, _VARIOGRAM_LAGS + 1):
+        intervals = blocks.times[lag:] - blocks.times[:-lag]
+        changes = blocks.values[lag:] - blocks.values[:-lag]
+        # Pairs of blocks that lie further apart than the closest tenth have a gap between them.
+        is_without_gap = intervals <= np.quantile(intervals, 0.1) + blocks.spacing / 2
+        variogram.append(np.mean(changes[is_without_gap] ** 2))
+    autocovariance = modes.of_block_means(width, blocks.spacing, _VARIOGRAM_LAGS)
+    ones = np.ones(_VARIOGRAM_LAGS)
+    basis = np.transpose([autocovariance[0] - autocovariance[1:], ones])
+    # Dividing by the variogram makes the fit minimise relative errors.
+    signal, noise = nnls(basis / np.array(variogram)[:, None].clip(1e-300), ones)[0]
+    return noise / max(signal, noise / 1e3, 1e-300)  # The ratio is capped for a signal of zero.
+
+
+def _is_too_smooth(modes: ModalAutocovariance, blocks: Blocks, width: float) -> bool:
+    """Return whether successive changes are more correlated than the model can explain.
+
+    That happens if a record was interpolated or smoothed. The expected correlation is the model's,
+    or that of block means of a random walk if that is greater.
+    """
     changes = np.diff(blocks.values)
     changes -= changes.mean()
-    own = modes.of_blocks(width, blocks.spacing, 2)
-    expected = max(
-        (2 * own[1] - own[0] - own[2]) / (2 * (own[0] - own[1])), (width / blocks.spacing) ** 2 / 4
-    )
-    margin = _SMOOTHER + 3 / np.sqrt(len(changes))
-    return bool(changes[1:] @ changes[:-1] > (expected + margin) * (changes @ changes))
-
-
-def _weigh(series: Series, modes: ModalAutocovariance) -> dict[str, Any]:
-    memory, count = modes.memory, len(series.times)
-    most = min(memory / _BLOCKS_IN_MEMORY / series.spacing, count / _FEWEST_BLOCKS)
-    blocks = Blocks.of(series, 2 ** int(np.log2(max(most, 1))))
-    width = float(np.median(blocks.widths))
-    own, shared = neighbours(np.array(_FAST / memory), width, blocks.spacing)
-    correlation = min(round(float(shared / own), 2), _MOST_CORRELATION)
-    likelihood = Likelihood(blocks, correlation)
-    best, (low, high) = likelihood.best, likelihood.times_allowed(CHI_SQUARED_95)
-    nearest = np.clip(np.log(np.clip(memory, low, high)), *likelihood.bounds[0])
-    like = likelihood.profile(nearest)
-    slowest = np.pi * (1 + series.is_detrended) / blocks.times[-1]
-    noise = like.noise if not modes.rings else max(like.noise, _noise_beside(modes, blocks, width))
-    treatment = Treatment(
-        width, blocks.spacing, slowest * blocks.spacing, noise, like.shape[2], correlation
-    )
-    model = counterpart(modes, treatment)
-    cut = CHI_SQUARED_95 * max(1, model.scatter)
-    times, stds = likelihood.times_allowed(cut), likelihood.stds_allowed(cut)
-    if series.span < memory:  # All that it shows may be noise, on a signal that barely moved.
-        times, stds = (0, np.inf), (0, np.inf)
-    is_known, mean = times[0] > 0 and times[1] < np.inf, float(series.values.mean())
-    fitted = np.average(blocks.values, weights=blocks.counts)
-    tolerance = likelihood.mean_tolerance(fitted, max(series.span, _SLOWER * memory))
-    return {
-        "mean": mean,
-        "mean_tolerance": tolerance * np.sqrt(blocks.counts.sum() / count),
-        "recovery_time": np.exp(best.shape[0]) if is_known else np.nan,
-        "recovery_time_interval": np.array(times, float),
-        "std": np.sqrt(best.variance) if is_known else np.nan,
-        "std_interval": np.array(stds, float),
-        "spacing": series.spacing,
-        "span": series.span,
-        "block": blocks.spacing,
-        "width": width,
-        "lowest": treatment.lowest_frequency,
-        "noise": treatment.noise,
-        "noise_correlation": treatment.correlation,
-        "most_correlation": correlation,
-        "too_smooth": _is_smoother(modes, blocks, width),
-        "start": np.log([model.recovery_time, model.std]),
-    }
+    variance, lag_one, lag_two = modes.of_block_means(width, blocks.spacing, 2)
+    model_correlation = (2 * lag_one - variance - lag_two) / (2 * (variance - lag_one))
+    random_walk_correlation = (width / blocks.spacing) ** 2 / 4
+    margin = _SMOOTHNESS_MARGIN + 3 / np.sqrt(len(changes))
+    max_correlation = max(model_correlation, random_walk_correlation) + margin
+    return bool(changes[1:] @ changes[:-1] > max_correlation * (changes @ changes))

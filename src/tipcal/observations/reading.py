@@ -1,10 +1,14 @@
-"""From a study's `observations` to series in the model's time."""
+"""Reading the observed time series (records) that a study's `observations` setting names.
+
+Each file is a text table or netCDF. Its times are converted to the model's unit and sorted, its
+missing values are dropped, and its seasonal cycle is removed on request. Whatever may bias the
+estimate of a recovery time becomes a warning for the user.
+"""
 
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -12,183 +16,234 @@ from tipcal.arrays import Array
 from tipcal.config.observations import Observation
 from tipcal.config.study import Study
 from tipcal.errors import FormatError
-from tipcal.observations.numbers import as_numbers, decimal_mark, without_markers
-from tipcal.observations.table import read_table, unit_in
-from tipcal.observations.times import Clock, clock_of_columns, clock_of_coordinate, unit_mentioned
+from tipcal.observations.gaps import remove_markers
+from tipcal.observations.seasons import Decomposition, decompose
+from tipcal.observations.time_axis import TimeAxis, unit_mentioned_for
+from tipcal.observations.times import axis_from_columns, axis_from_coordinate
 from tipcal.records import netcdf
 from tipcal.records.units import udunits
+from tipcal.tables.reader import read_table
+from tipcal.tables.request import Request, unit_in
 
-FEWEST = 10
-_HARMONICS = 6  # of the year: as many as monthly values have
-_TREND, _SEASONS = 0.5, 0.1  # shares of the variance that are worth a warning
-_FILLED = 0.1  # of the values: if so many repeat the last, and it is not for want of digits
-_READING = threading.Lock()
+_MIN_VALUES = 10
+"""A shorter record is refused, because the fit has up to six unknowns."""
+
+# Each of the next three decides on a warning. Lower values would warn of harmless records, and
+# higher ones would let more bias pass unremarked.
+_TREND_WARNING_SHARE = 0.5
+"""The trend's share of the variance."""
+_SEASONAL_WARNING_RATIO = 0.1
+"""The variance of the seasonal cycle over that of the remainder, beyond what chance gives."""
+_REPEATS_WARNING_SHARE = 0.1
+"""The share of the values that repeat the one before."""
+
+_ARCHIVE_SIGNATURES = (b"PK", b"\x1f\x8b", b"\xd0\xcf")  # These start zip, gzip and xls files.
+_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_READING_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Column:
-    """As a file has it."""
+class Series:
+    """The record of one observable, without its missing values."""
 
+    name: str
+    """The name of the model's observable."""
+    source: str
+    """The column and the file, in words for messages."""
+    times: Array
+    """The times in the model's unit, ascending from zero."""
+    values: Array
+    """The values, without their seasonal cycle if the user asked so. Any trend is still there."""
+    is_mean: bool
+    """Whether each value is a mean over its interval, and not a snapshot."""
+    has_trend: bool
+    """Whether fits should allow for a linear trend."""
+    missing_count: int
+    markers: list[float]
+    """The missing-value markers, such as −9999, that the file contained."""
+    cautions: list[str]
+    """Warnings for the user."""
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median time between values."""
+        return float(np.median(np.diff(self.times)))
+
+    @property
+    def span(self) -> float:
+        """The length of time that the record covers, including the last value's interval."""
+        return float(self.times[-1]) + self.spacing
+
+
+@dataclass(frozen=True)
+class _RawColumn:
+    """A column or variable as the file has it, in the file's order."""
+
+    axis: TimeAxis
     values: Array
     unit: str
     is_mean: bool = False
 
 
-@dataclass(frozen=True)
-class Series:
-    name: str
-    """The observable's."""
-    source: str
-    times: Array
-    """In the model's unit, ascending, from zero."""
-    values: Array
-    """Without a seasonal cycle that was to be removed; a trend is still there."""
-    is_mean: bool
-    is_detrended: bool
-    missing: int
-    markers: list[float]
-    cautions: list[str]
-
-    @cached_property
-    def spacing(self) -> float:
-        return float(np.median(np.diff(self.times)))
-
-    @property
-    def span(self) -> float:
-        return float(self.times[-1]) + self.spacing
-
-
 def series_of(study: Study) -> list[Series]:
-    """In the order of `study.observed`. The files are read once."""
-    with _READING:
+    """Return the study's records, in the order of `study.observed`. Files are read only once."""
+    with _READING_LOCK:
         if not study.series:
-            study.series[:] = [s for i in range(len(study.observations)) for s in _read(study, i)]
+            files = [_read_file(study, index) for index in range(len(study.observations))]
+            study.series[:] = [series for file in files for series in file]
     return study.series
 
 
-def _read(study: Study, index: int) -> Iterator[Series]:
-    given = study.observations[index]
+def _read_file(study: Study, index: int) -> list[Series]:
+    """Return the records in one entry of `study.observations`, or raise `ConfigError`."""
+    settings = study.observations[index]
     try:
-        with given.path.open("rb") as file:
-            start = file.read(4)
-        if start[:2] in (b"PK", b"\x1f\x8b", b"\xd0\xcf"):
+        with settings.path.open("rb") as file:
+            signature = file.read(4)
+        if signature.startswith(_ARCHIVE_SIGNATURES):
             raise FormatError("it is a spreadsheet or an archive. Save it as CSV or netCDF")
-        is_netcdf = start in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-        clock, columns = (_of_netcdf if is_netcdf else _of_table)(given.path, given)
-        times = clock.in_unit(study.model.time_unit)
-        for name, column in zip(given.columns, columns, strict=True):
-            yield _treated(study, given, name, clock, times, column)
+        is_netcdf = signature in _NETCDF_SIGNATURES
+        columns = _read_netcdf(settings) if is_netcdf else _read_text_table(settings)
+        return [
+            _prepare_series(study, settings, name, column)
+            for name, column in zip(settings.columns, columns, strict=True)
+        ]
     except (FormatError, OSError) as error:
         text = str(error)
         ending = "" if text.endswith((".", "?")) else "."
-        raise study.error(f"observations.{index}", f"{given.file}: {text}{ending}") from None
+        raise study.error(f"observations.{index}", f"{settings.file}: {text}{ending}") from None
 
 
-def _of_table(path: Path, given: Observation) -> tuple[Clock, list[Column]]:
-    wanted = list(given.columns.values())
-    table = read_table(path, given.time or (), wanted, given.names)
-    mark = given.decimal or decimal_mark(table.sample, table.separator)
-    words = [each for each in given.missing or () if isinstance(each, str)]
-    columns = [table.columns[name] for name in wanted]
-    clock = clock_of_columns(table.times, mark, given.time_unit, given.date_format)
-    if not clock.unit:
-        clock = replace(clock, hint=unit_mentioned(str(table.times[0].name), table.above))
-    return clock, [
-        Column(as_numbers(text.mask(text.isin(words), ""), mark), unit_in(str(text.name)))
-        for text in columns
+def _read_text_table(settings: Observation) -> list[_RawColumn]:
+    names = list(settings.columns.values())
+    request = Request(names, strict=False, time_names=settings.time or (), headings=settings.names)
+    table = read_table(settings.path, request)
+    decimal_mark = settings.decimal or table.decimal_mark
+    time_columns = table.time_columns
+    axis = axis_from_columns(time_columns, decimal_mark, settings.time_unit, settings.date_format)
+    if not axis.unit:
+        suggested_unit = unit_mentioned_for(time_columns[0].heading, table.layout.preamble)
+        axis = replace(axis, suggested_unit=suggested_unit)
+    gap_words = [marker for marker in settings.missing or () if isinstance(marker, str)]
+    return [
+        _RawColumn(axis, values, unit=unit_in(table.columns[name].heading))
+        for name, values in zip(names, table.numbers(decimal_mark, gap_words), strict=True)
     ]
 
 
-def _of_netcdf(path: Path, given: Observation) -> tuple[Clock, list[Column]]:
-    wanted = list(given.columns.values())
-    time, *variables = netcdf.read_record(path, given.time[0] if given.time else None, wanted)
+def _read_netcdf(settings: Observation) -> list[_RawColumn]:
+    time_name = settings.time[0] if settings.time else None
+    time, *variables = netcdf.read_record(settings.path, time_name, list(settings.columns.values()))
     if np.isnan(time.values).any():
         raise FormatError(f"{time.name} has missing values")
-    return clock_of_coordinate(time.values, str(time.name), time.attrs, given.time_unit), [
-        Column(
-            each.values,
-            str(each.attrs.get("units", "")),
-            f"{time.name}: mean" in str(each.attrs.get("cell_methods", "")),
+    axis = axis_from_coordinate(time.values, str(time.name), time.attrs, settings.time_unit)
+    return [
+        _RawColumn(
+            axis,
+            variable.values,
+            unit=str(variable.attrs.get("units", "")),
+            is_mean=f"{time.name}: mean" in str(variable.attrs.get("cell_methods", "")),
         )
-        for each in variables
+        for variable in variables
     ]
 
 
-def _treated(
-    study: Study, given: Observation, name: str, clock: Clock, times: Array, column: Column
-) -> Series:
-    heading = given.columns[name]
-    numbers = [each for each in given.missing or () if not isinstance(each, str)]
-    values, markers = without_markers(
-        column.values, heading, None if given.missing is None else numbers
-    )
-    kept = np.flatnonzero(np.isfinite(values))
-    missing, kept = len(values) - len(kept), kept[np.argsort(times[kept], kind="stable")]
-    repeats = np.flatnonzero(np.diff(times[kept]) == 0)
-    for first, second in zip(kept[repeats], kept[repeats + 1], strict=True):
-        if values[first] != values[second]:
-            raise FormatError(
-                f"values {first + 1} and {second + 1} of {heading} differ but have the same time. "
-                "If it is in several columns, list them, as in `time: [year, month]`"
-            )
-    kept = np.delete(kept, repeats)
-    if len(kept) < FEWEST:
-        raise FormatError(f"{heading} has {len(kept)} values, and needs at least {FEWEST}")
-    times, values = times[kept] - times[kept[0]], values[kept]
-    per_year = clock.per("year") or Clock(times, study.model.time_unit).per("year")
-    line = np.vander(times / times[-1] - 0.5, 2)
-    waves = _waves(clock.times[kept] / per_year) if per_year else line[:, :0]
-    if given.deseasonalize and not waves.size:
+def _prepare_series(study: Study, settings: Observation, name: str, column: _RawColumn) -> Series:
+    """Return the record of the observable `name`, sorted by time and without missing values."""
+    heading = settings.columns[name]
+    model_unit = study.model.time_unit
+    all_times = column.axis.in_model_unit(model_unit)
+    all_values, markers = remove_markers(column.values, heading, _given_markers(settings))
+    rows = _usable_rows(all_times, all_values, heading)
+    times = all_times[rows] - all_times[rows[0]]
+    values = all_values[rows]
+
+    year = column.axis.length_of("year") or TimeAxis(times, model_unit).length_of("year")
+    parts = decompose(times, values, column.axis.times[rows] / year if year else None)
+    if settings.deseasonalize and not parts.seasonal_terms:
         raise FormatError(
             "`deseasonalize` needs times in a known unit, two years and several values in each"
         )
-    weights = np.linalg.lstsq(np.hstack([line, waves]), values)[0]
-    trend, cycle = line @ weights[:2], waves @ weights[2:]
-    if np.std(values - trend - cycle) <= 1e-12 * np.abs(values).max():
+    if np.std(parts.remainder) <= 1e-12 * np.abs(values).max():  # Only rounding error remains.
         raise FormatError(f"{heading} does not fluctuate")
-    source, cautions = f"{heading} in {given.file}", []
-    if not clock.unit and per_year:
+
+    source = f"{heading} in {settings.file}"
+    cautions = []
+    if year and not column.axis.unit:
         cautions.append(
-            f"The times of {source} have no unit, and were taken for {study.model.time_unit}s. "
+            f"The times of {source} have no unit, and were taken for {model_unit}s. "
             "Give `time_unit` to confirm or change that."
         )
-    changes = np.count_nonzero(np.diff(values))
-    if changes < (1 - _FILLED) * len(values) and len(np.unique(values)) > 0.5 * changes:
-        cautions.append(
-            f"{source} often repeats its last value. If gaps were filled so, it seems to recover "
-            "too slowly: leave them empty."
-        )
-    if given.detrend == "none" and trend.var() > _TREND * values.var():
-        cautions.append(
-            f"Most of the variance of {source} is a trend, which counts as slow recovery. If it "
-            "is forced, give `detrend: linear`."
-        )
-    chance = 4 * waves.shape[1] / max(len(values) - waves.shape[1], 1)
-    is_seasonal = cycle.var() > (_SEASONS + chance) * (values - trend - cycle).var()
-    if is_seasonal and not given.deseasonalize:
-        cautions.append(f"{source} has a seasonal cycle. To remove it, give `deseasonalize: true`.")
-    units = udunits(column.unit or "?"), udunits(study.model.units.get(name, "?"))
-    if None not in units and units[0] != units[1]:
-        cautions.append(
-            f"{source} is in {column.unit} and the model's {name} in {study.unit(name)}. "
-            "Its values were not converted."
-        )
+    cautions += _cautions_about_values(values, parts, settings, source)
+    cautions += _cautions_about_unit(study, name, column.unit, source)
     return Series(
-        name,
-        source,
-        times,
-        values - cycle * given.deseasonalize,
-        column.is_mean if given.sampling is None else given.sampling == "mean",
-        given.detrend == "linear",
-        missing,
-        markers,
-        cautions,
+        name=name,
+        source=source,
+        times=times,
+        values=values - parts.seasonal_cycle if settings.deseasonalize else values,
+        is_mean=column.is_mean if settings.sampling is None else settings.sampling == "mean",
+        has_trend=settings.detrend == "linear",
+        missing_count=int(np.isnan(all_values).sum()),
+        markers=markers,
+        cautions=cautions,
     )
 
 
-def _waves(years: Array) -> Array:
-    """The harmonics of the year that the sampling resolves, as (time, wave)."""
-    count = min(_HARMONICS, int(0.51 / np.median(np.diff(years)))) * (np.ptp(years) > 1.9)
-    phases = 2 * np.pi * np.outer(years - years[0], 1 + np.arange(count))
-    waves = np.hstack([np.cos(phases), np.sin(phases)])
-    return waves[:, waves.std(axis=0) > 0.3]  # The others all but vanish at these times.
+def _given_markers(settings: Observation) -> list[float] | None:
+    """Return the numbers in the user's `missing` setting, or None if it was not given."""
+    if settings.missing is None:
+        return None
+    return [marker for marker in settings.missing if not isinstance(marker, str)]
+
+
+def _usable_rows(times: Array, values: Array, heading: str) -> Array:
+    """Return the indices of the rows that have a value, in order of time and without duplicates."""
+    rows = np.flatnonzero(np.isfinite(values))
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    ties = np.flatnonzero(np.diff(times[rows]) == 0)
+    for first, second in zip(rows[ties], rows[ties + 1], strict=True):
+        if values[first] != values[second]:
+            raise FormatError(
+                f"values {first + 1} and {second + 1} of {heading} differ but have the same time. "
+                "If the time is in several columns, list them, as in `time: [year, month]`"
+            )
+    rows = np.delete(rows, ties)
+    if len(rows) < _MIN_VALUES:
+        raise FormatError(f"{heading} has {len(rows)} values, and needs at least {_MIN_VALUES}")
+    return rows
+
+
+def _cautions_about_values(
+    values: Array, parts: Decomposition, settings: Observation, source: str
+) -> Iterator[str]:
+    """Yield warnings of filled gaps, and of a trend or seasons that the settings leave in."""
+    change_count = np.count_nonzero(np.diff(values))
+    # Coarse rounding also repeats values, but then the same few values come back again and again.
+    is_finely_resolved = len(np.unique(values)) > 0.5 * change_count
+    if change_count < (1 - _REPEATS_WARNING_SHARE) * len(values) and is_finely_resolved:
+        yield (
+            f"{source} often repeats its previous value. If gaps were filled in that way, it seems "
+            "to recover too slowly: leave them empty."
+        )
+    if settings.detrend == "none" and parts.trend.var() > _TREND_WARNING_SHARE * values.var():
+        yield (
+            f"Most of the variance of {source} is a trend, which counts as slow recovery. If it "
+            "is forced, give `detrend: linear`."
+        )
+    # Fitted to white noise, k terms explain k / (n − k) times the remaining variance on average.
+    # Four times that is allowed for chance.
+    chance_ratio = 4 * parts.seasonal_terms / max(len(values) - parts.seasonal_terms, 1)
+    variance_limit = (_SEASONAL_WARNING_RATIO + chance_ratio) * parts.remainder.var()
+    if parts.seasonal_cycle.var() > variance_limit and not settings.deseasonalize:
+        yield f"{source} has a seasonal cycle. To remove it, give `deseasonalize: true`."
+
+
+def _cautions_about_unit(study: Study, name: str, unit: str, source: str) -> Iterator[str]:
+    """Yield a warning if the record and the observable `name` have known units that differ."""
+    record_unit = udunits(unit or "?")
+    model_unit = udunits(study.model.units.get(name, "?"))
+    if record_unit is not None and model_unit is not None and record_unit != model_unit:
+        yield (
+            f"{source} is in {unit} and the model's {name} in {study.unit(name)}. "
+            "Its values were not converted."
+        )

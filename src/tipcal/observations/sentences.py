@@ -1,4 +1,4 @@
-"""What a record says, in sentences."""
+"""Sentences for the user about an observed time series (a record), and its verdict on a model."""
 
 import math
 from typing import Any
@@ -9,20 +9,26 @@ from tipcal.observations.reading import Series
 from tipcal.records.observed import Evidence
 from tipcal.text import format_quantity
 
+_SHORT_RECORD_RECOVERY_TIMES = 5
+"""If a record constrains nothing, its length is blamed when it spans fewer than this many of the
+model's recovery times, and its noise otherwise. Only the wording depends on it."""
+
 
 def describe_interval(low: float, high: float, unit: str = "1") -> str:
+    """Return an interval of a positive quantity in words. Zero and infinity are open ends."""
     if high == math.inf:
         return f"{format_quantity(low, unit)} or more" if low else "any"
-    return (
-        f"{format_quantity(low, '1')} to {format_quantity(high, unit)}"
-        if low
-        else f"up to {format_quantity(high, unit)}"
-    )
+    if not low:
+        return f"up to {format_quantity(high, unit)}"
+    return f"{format_quantity(low, '1')} to {format_quantity(high, unit)}"
 
 
 def describe_reading(study: Experiment[Any], series: Series) -> str:
-    unit, markers = study.model.time_unit, ", ".join(f"{each:g}" for each in series.markers)
-    gaps = f"; {series.missing} missing" * bool(series.missing) + f" (as {markers})" * bool(markers)
+    """Return one line on what was read, by which the user can check that it was read rightly."""
+    unit = study.model.time_unit
+    gaps = f"; {series.missing_count} missing" if series.missing_count else ""
+    if series.markers:
+        gaps += f" (as {', '.join(f'{marker:g}' for marker in series.markers)})"
     return (
         f"{series.source}: {len(series.values):,} {'means' if series.is_mean else 'snapshots'}, "
         f"{format_quantity(series.spacing, unit)} apart, "
@@ -32,35 +38,44 @@ def describe_reading(study: Experiment[Any], series: Series) -> str:
     )
 
 
-def verdict(evidence: Evidence, index: int, time: float) -> str:
-    """On a model with this recovery time."""
+def verdict(evidence: Evidence, index: int, recovery_time: float) -> str:
+    """Return the verdict of record `index` on a model with this recovery time.
+
+    It is "too stable", "too unstable", "consistent", or "unconstrained" if any time is allowed.
+    """
     low, high = evidence.recovery_time_interval[index]
     if not low and high == math.inf:
         return "unconstrained"
-    return "too stable" if time < low else "too unstable" if time > high else "consistent"
+    if recovery_time < low:
+        return "too stable"
+    return "too unstable" if recovery_time > high else "consistent"
 
 
 def describe_verdict(study: Study, evidence: Evidence, index: int) -> str:
-    name, unit, time = (
-        study.observed[index],
-        study.model.time_unit,
-        math.exp(evidence.start[0, index]),
-    )
-    (low, high), span = evidence.recovery_time_interval[index].tolist(), evidence.span[index]
-    own, said = format_quantity(time, unit), verdict(evidence, index, time)
-    if said == "unconstrained":
-        cause = "is too short" if span < 5 * time else "shows no slow signal above its fast noise"
+    """Return sentences that compare the starting model's recovery time with record `index`."""
+    name = study.observed[index]
+    unit = study.model.time_unit
+    model_time = math.exp(evidence.start[0, index])
+    model_time_in_words = format_quantity(model_time, unit)
+    judgement = verdict(evidence, index, model_time)
+    if judgement == "unconstrained":
+        span = evidence.span[index]
+        is_short = span < _SHORT_RECORD_RECOVERY_TIMES * model_time
+        cause = "is too short" if is_short else "shows no slow signal above its fast noise"
         return (
-            f"The record of {name} cannot constrain a recovery time like the model's {own}: over "
-            f"its {format_quantity(span, unit)}, it {cause}."
+            f"The record of {name} cannot constrain a recovery time like the model's "
+            f"{model_time_in_words}: over its {format_quantity(span, unit)}, it {cause}."
         )
-    short = " It cannot constrain how slow recovery may be." * (high == math.inf)
+    low, high = evidence.recovery_time_interval[index].tolist()
+    text = (
+        f"The record of {name} allows a recovery time of {describe_interval(low, high, unit)}. "
+        f"The model as given has {model_time_in_words}, and so is {judgement}."
+    )
+    if high == math.inf:
+        text += " The record cannot constrain how slow recovery may be."
     if evidence.too_smooth[index]:
-        short += (
+        text += (
             " But the record is smoother than the model can be, so do not trust this. If it holds "
             "means, say `sampling: mean`; if it was interpolated or smoothed, use the raw values."
         )
-    return (
-        f"The record of {name} allows a recovery time of {describe_interval(low, high, unit)}. "
-        f"The model as given has {own}, and so is {said}.{short}"
-    )
+    return text

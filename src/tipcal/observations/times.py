@@ -1,9 +1,13 @@
-"""A record's time axis, and how it converts to the model's unit."""
+"""Reading the times of an observed record from a netCDF coordinate or from a table's columns.
+
+Times may be plain numbers, dates, dates packed into one number such as 20040131, or separate
+columns for the year, month and so on. Where a column could be read in two ways, the error names the
+setting that decides it.
+"""
 
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,231 +16,213 @@ from pandas.tseries.api import guess_datetime_format
 
 from tipcal.arrays import Array
 from tipcal.errors import FormatError
-from tipcal.observations.numbers import as_numbers, field_error
-from tipcal.observations.table import unit_in
-
-_DAYS = {
-    "s sec second": 1 / 86400,
-    "min minute": 1 / 1440,
-    "h hr hour": 1 / 24,
-    "d day": 1,
-    "week": 7,
-}
-_YEARS = {
-    "mon month": 1 / 12,
-    "a y yr year common_year": 1,
-    "decade": 10,
-    "century centuries": 100,
-    "ka ky kyr": 1e3,
-    "ma myr": 1e6,
-}
-_CALENDARS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
-_FORMATS = (
-    "%b %Y",
-    "%B %Y",
-    "%b-%Y",
-    "%b-%y",
-    "%m/%Y",
-    "%m.%Y",
-    "%d-%b-%y",
-    "%d.%m.%y",
-    "%d/%m/%y",
-    "%m/%d/%y",
+from tipcal.observations.time_axis import (
+    DAYS_IN_YEAR,
+    FIRST_PLAUSIBLE_YEAR,
+    LAST_PLAUSIBLE_YEAR,
+    TimeAxis,
+    all_between,
+    unit_named_in,
 )
-_HARMLESS = "time date age model decimal dec fractional elapsed cal calendar ad ce bp b2k ago in of"
-_ISO = r"^(\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[ T](\d\d?):(\d\d)[\d:.]*)?$"
+from tipcal.tables.numbers import TextColumn, parse_numbers
+from tipcal.tables.request import unit_in
+
+_DAYS_IN_CF_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+
+_LAST_PACKED_YEAR = 2500
+"""A number is read as a packed year and month only up to this year. A later one would admit longer
+model runs, but take more plain numbers for dates."""
+
+# These formats are tried besides those that pandas guesses from the first date.
+_EXTRA_DATE_FORMATS = (
+    *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%m/%Y", "%m.%Y"),
+    *("%d-%b-%y", "%d.%m.%y", "%d/%m/%y", "%m/%d/%y"),
+)
+_ISO_DATE = r"^(\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[ T](\d\d?):(\d\d)[\d:.]*)?$"
+_PLAIN_NUMBER = re.compile(r"[-+−]?[\d ]*([.,]\d{3})*[.,]?\d*([eEdD][-+]?\d+)?")
+_DATE_WITH_POINTS = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 
 
-@dataclass(frozen=True)
-class Clock:
-    times: Array
-    unit: str
-    """Empty if the file does not say."""
-    year: float = 365.25
-    """In days."""
-    hint: str = ""
-    """A unit that only the text above a table mentions."""
+def axis_from_coordinate(
+    values: Array, name: str, attributes: Mapping[str, Any], given_unit: str | None
+) -> TimeAxis:
+    """Return the time axis of a netCDF coordinate. The user's `given_unit` overrides the file's.
 
-    def per(self, unit: str) -> float | None:
-        """How many of its own units make one `unit`; None if either is not known to be a time."""
-        own, other = (_in_days(each, self.year) for each in (self.unit, unit))
-        return other / own if own and other else None
-
-    def in_unit(self, unit: str) -> Array:
-        """Numbers without a unit are taken to have the model's, unless they look like years."""
-        if (
-            not self.unit
-            and _in_days(unit) not in (None, self.year)
-            and _within(self.times, 1700, 2300)
-        ):
-            raise FormatError(
-                f"its times look like years, and the model's are in {unit}. Give `time_unit`"
-            )
-        if self.hint and _in_days(self.hint) != _in_days(unit):
-            raise FormatError(
-                f"its text suggests that its times are in {self.hint}s. Give `time_unit`"
-            )
-        if self.unit in ("", unit):
-            return self.times
-        if size := self.per(unit):
-            return self.times / size
-        if not _in_days(self.unit):
-            raise FormatError(
-                f"its times are in {self.unit!r}, which is no known unit. Give `time_unit`"
-            )
-        raise FormatError(
-            f"its times are in {self.unit}s, which cannot be converted to the model's time_unit, "
-            f'{unit!r}. Give the model one such as "year"; or, if the record\'s times are in the '
-            f'model\'s unit already, say `time_unit: "{unit}"`'
-        )
-
-
-def _in_days(unit: str, year: float = 365.25) -> float | None:
-    for table, size in ((_DAYS, 1), (_YEARS, year)):
-        for names, count in table.items():
-            if {unit.lower(), unit.lower().removesuffix("s")} & set(names.split()):
-                return count * size
-    return None
-
-
-def _within(values: Array, low: float, high: float) -> bool:
-    return bool(low <= np.nanmin(values) and np.nanmax(values) <= high)
-
-
-def clock_of_coordinate(
-    values: Array, name: str, attrs: Mapping[str, Any], unit: str | None
-) -> Clock:
-    """Only differences of time matter, so the date that they count from does not."""
-    own = str(attrs.get("units", "")).strip()
-    if "%Y%m%d" in own:
-        return _packed(values) or Clock(values, own)
-    year = _CALENDARS.get(str(attrs.get("calendar", "")).lower(), 365.25)
-    own = _named_unit(own.partition(" since ")[0]) or own
-    return Clock(values, unit or own or _named_unit(name), year)
-
-
-def clock_of_columns(
-    columns: Sequence[pd.Series], mark: str, unit: str | None, form: str | None
-) -> Clock:
-    """From numbers, dates, or several columns with the year, month, day, hour and minute."""
-    for column in columns:
-        if (column == "").any():
-            raise field_error(column[column == ""], "is no time")
-    if len(columns) > 1:
-        return _of_fields([as_numbers(column, mark) for column in columns])
-    (column,) = columns
-    if (
-        form
-        or not re.fullmatch(r"[-+−]?[\d ]*([.,]\d{3})*[.,]?\d*([eEdD][-+]?\d+)?", column.iloc[0])
-        or re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", column.iloc[0])
-    ):
-        return _of_dates(column, form)
-    values, name = as_numbers(column, mark), str(column.name)
-    if np.isnan(values).any():
-        raise field_error(column[np.isnan(values)], "is no time")
-    if unit is not None:
-        return Clock(values, unit)
-    own = unit_in(name)
-    own = _named_unit(own) or own or _named_unit(name)
-    if (own in ("", "year") or "yy" in own.lower()) and (packed := _packed(values)):
-        return packed
-    if not own and "date" in name.lower() and not _within(values, 1, 2300):
-        raise FormatError(f"{name} holds numbers, not dates. Give their `time_unit`")
-    return Clock(values, own)
-
-
-def _named_unit(text: str) -> str:
-    """The unit of time that a heading such as `decimal_year` or `age (ka BP)` names. If more is
-    said, which may be a factor, all of the text is returned, and so is no known unit."""
-    words = re.findall(r"[^\W_]+", re.split(r"[ _]since[ _]", text.lower())[0])
-    units = [word for word in words if _in_days(word) and (len(word) > 1 or word == text)]
-    if not units:
-        return ""
-    if len(set(words) - set(_HARMLESS.split())) > 1:
-        return text
-    return "year" if _in_days(units[0]) == 365.25 else units[0].removesuffix("s") or "s"
-
-
-def unit_mentioned(name: str, lines: Sequence[str]) -> str:
-    """As in a title that says "time in days"."""
-    found = re.findall(
-        rf"(?i)\b{re.escape(name)}\b\W+(?:(?:is|in|units?)\W+)*(\w+)", "\n".join(lines)
+    Only differences of time matter, so the date in "days since ..." is ignored.
+    """
+    units = str(attributes.get("units", "")).strip()
+    if "%Y%m%d" in units:
+        return _from_packed_dates(values) or TimeAxis(values, units)
+    calendar = str(attributes.get("calendar", "")).lower()
+    unit = (
+        given_unit or unit_named_in(units.partition(" since ")[0]) or units or unit_named_in(name)
     )
-    return next(filter(None, map(_named_unit, found)), "")
+    return TimeAxis(values, unit, _DAYS_IN_CF_YEAR.get(calendar, DAYS_IN_YEAR))
 
 
-def _packed(values: Array) -> Clock | None:
-    """Dates written as 20040131, 2004031, 200401 or 2004.01, which leap at the end of each year."""
-    year, day = np.divmod(values, 1000)
-    if _within(year, 1700, 2300) and _within(day, 1, 366) and np.ptp(year):
-        return Clock(
-            (year - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(float) + day, "day"
+def axis_from_columns(
+    columns: Sequence[TextColumn],
+    decimal_mark: str,
+    given_unit: str | None,
+    date_format: str | None,
+) -> TimeAxis:
+    """Return the time axis of a table.
+
+    `columns` is one column of numbers or dates, or else the columns of the year, the month, and
+    optionally the day, hour and minute. `given_unit` and `date_format` are the user's settings.
+    """
+    for column in columns:
+        if "" in column.fields:
+            raise column.error(column.fields.index(""), "is not a time")
+    if len(columns) > 1:
+        return _from_calendar_fields(
+            [parse_numbers(column, decimal_mark, strict=False) for column in columns]
         )
-    for scale, digits in ((1, 2), (1, 1), (100, 1)):
-        whole, part = np.divmod(np.round(values * scale, 6), 1)
-        fields = [whole // 100**digits, *(whole // 100**i % 100 for i in reversed(range(digits)))]
-        limits = [(1000 if scale == 1 else 1, 2500), (1, 12), (1, 31)]
-        valid = all(_within(field, *limit) for field, limit in zip(fields, limits, strict=False))
-        if (
-            valid
-            and np.ptp(fields[0]) + np.ptp(fields[1]) * (digits - 1) > 0
-            and (digits == 2 or not part.any())
-        ):
-            return _of_fields([*fields, 24 * part] if digits == 2 else fields)
-    return None
+    (column,) = columns
+    first = column.fields[0]
+    if date_format or not _PLAIN_NUMBER.fullmatch(first) or _DATE_WITH_POINTS.fullmatch(first):
+        return _from_dates(column, date_format)
+    values = parse_numbers(column, decimal_mark, strict=False)
+    if np.isnan(values).any():
+        raise column.error(int(np.isnan(values).argmax()), "is not a time")
+    if given_unit is not None:
+        return TimeAxis(values, given_unit)
+    return _from_numbers(values, column.heading)
 
 
-def _of_fields(fields: Sequence[Array]) -> Clock:
-    """A 30th of February makes it a year of 360 days."""
-    year, month, day, hour, minute = [*fields, *np.array([[1], [0], [0]])[len(fields) - 2 :]][:5]
-    if not (np.isfinite(fields).all() and _within(month, 1, 12) and _within(day, 1, 31)):
+def _from_numbers(values: Array, heading: str) -> TimeAxis:
+    """Return the axis of a column of numbers, which has its heading's unit or is packed dates."""
+    bracketed = unit_in(heading)
+    unit = unit_named_in(bracketed) or bracketed or unit_named_in(heading)
+    may_be_packed = unit in ("", "year") or "yy" in unit.lower()  # As in `date (YYYYMM)`.
+    if may_be_packed and (axis := _from_packed_dates(values)):
+        return axis
+    # Large numbers under the heading `date` are often a spreadsheet's count of days.
+    if not unit and "date" in heading.lower() and not all_between(values, 1, LAST_PLAUSIBLE_YEAR):
+        raise FormatError(f"{heading} holds numbers, not dates. Give their `time_unit`")
+    return TimeAxis(values, unit)
+
+
+def _from_packed_dates(values: Array) -> TimeAxis | None:
+    """Return the axis of dates written as 2004031, 20040131, 200401 or 2004.01, or else None.
+
+    Such numbers leap at the end of a year or month. Each reading applies only if the values cross
+    such a boundary, because otherwise nothing shows that they are dates.
+    """
+    return (
+        _from_year_and_day(values)
+        or _from_year_month_and_day(values)
+        or _from_year_and_month(values, first_year=1000)
+        or _from_year_and_month(values * 100, first_year=1)
+    )
+
+
+def _from_year_and_day(values: Array) -> TimeAxis | None:
+    """Return the axis of numbers of the form YYYYDDD, or None if they are not such dates."""
+    year, day = np.divmod(values, 1000)
+    is_valid = all_between(year, FIRST_PLAUSIBLE_YEAR, LAST_PLAUSIBLE_YEAR)
+    if not (is_valid and all_between(day, 1, 366) and np.ptp(year)):
+        return None
+    new_year = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(float)
+    return TimeAxis(new_year + day, "day")
+
+
+def _from_year_month_and_day(values: Array) -> TimeAxis | None:
+    """Return the axis of numbers of the form YYYYMMDD.fraction, or None if they are not dates."""
+    whole, fraction_of_day = np.divmod(np.round(values, 6), 1)
+    year_and_month, day = np.divmod(whole, 100)
+    year, month = np.divmod(year_and_month, 100)
+    is_valid = all_between(year, 1000, _LAST_PACKED_YEAR) and all_between(month, 1, 12)
+    if not (is_valid and all_between(day, 1, 31) and np.ptp(year_and_month) > 0):
+        return None
+    return _from_calendar_fields([year, month, day, 24 * fraction_of_day])
+
+
+def _from_year_and_month(values: Array, first_year: int) -> TimeAxis | None:
+    """Return the axis of numbers of the form YYYYMM, or None if they are not such dates."""
+    whole, fraction = np.divmod(np.round(values, 6), 1)
+    year, month = np.divmod(whole, 100)
+    is_valid = all_between(year, first_year, _LAST_PACKED_YEAR) and all_between(month, 1, 12)
+    if not (is_valid and np.ptp(year) > 0 and not fraction.any()):
+        return None
+    return _from_calendar_fields([year, month])
+
+
+def _from_calendar_fields(fields: Sequence[Array]) -> TimeAxis:
+    """Return the axis for arrays of the year, the month, and optionally the day, hour and minute.
+
+    The calendar is the Gregorian one, unless a 30th of February shows that it has 360 days.
+    """
+    year, month = fields[:2]
+    day = fields[2] if len(fields) > 2 else np.ones(1)
+    hour = fields[3] if len(fields) > 3 else 0
+    minute = fields[4] if len(fields) > 4 else 0
+    if not (np.isfinite(fields).all() and all_between(month, 1, 12) and all_between(day, 1, 31)):
         raise FormatError("several `time` columns must be the year, month, day, hour and minute")
     if len(fields) == 2:
-        return Clock(12 * year + month, "month")
-    within = day - 1 + (hour + minute / 60) / 24
+        return TimeAxis(12 * year + month, "month")
+    days_into_month = day - 1 + (hour + minute / 60) / 24
     if ((month == 2) & (day == 30)).any():
-        return Clock(360 * year + 30 * month + within, "day", 360)
+        return TimeAxis(360 * year + 30 * month + days_into_month, "day", days_in_year=360)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    return Clock(months.astype("datetime64[D]").astype(float) + within, "day")
+    return TimeAxis(months.astype("datetime64[D]").astype(float) + days_into_month, "day")
 
 
-def _of_dates(column: pd.Series, form: str | None) -> Clock:
-    first = column.iloc[0]
-    if form:
-        forms = [form]
-    elif re.match(r"\d{4}[-/.]\d", first):
-        forms = ["ISO8601"]
-    else:
-        with warnings.catch_warnings(action="ignore"):
-            guesses = [guess_datetime_format(first, dayfirst=each) for each in (True, False)]
-        forms = list(dict.fromkeys(filter(None, [*guesses, *_FORMATS])))
-    forms = [f for f in forms if _parsed(column[:1], f).notna().all()] or forms[:1]
-    readings = {each: _parsed(column, each) for each in forms}
-    whole = {each: dates for each, dates in readings.items() if dates.notna().all()}
-    if not whole:
-        fields = column.str.extract(_ISO)  # A model's calendar, or years that pandas cannot hold.
-        if not form and fields[0].notna().all():
-            return _of_fields(list(fields.astype(float).fillna({2: 1, 3: 0, 4: 0}).to_numpy().T))
-        best = max(readings.values(), key=lambda dates: dates.notna().sum())
-        raise field_error(
-            column[best.isna()], "is no date like the others. Mend it, or give `date_format`"
-        )
-    (form, dates), *others = whole.items()
-    for other, rival in others:
-        if not rival.equals(dates):
-            raise field_error(
-                column[rival != dates],
-                f'could be read two ways. Give `date_format: "{form}"` or `"{other}"`',
+def _from_dates(column: TextColumn, date_format: str | None) -> TimeAxis:
+    """Return the axis, in days, of a column of dates that all have the same format."""
+    text = pd.Series(column.fields)
+    formats = [date_format] if date_format else _plausible_formats(column.fields[0])
+    readings = {each: _parse_dates(text, each) for each in formats}
+    complete = {each: dates for each, dates in readings.items() if dates.notna().all()}
+    if complete:
+        dates = _unambiguous_dates(column, complete)
+        return TimeAxis(((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "day")
+    # pandas refuses the dates of a model's calendar, and years outside its range.
+    fields = text.str.extract(_ISO_DATE)
+    if not date_format and fields[0].notna().all():
+        day_hour_and_minute = {2: 1, 3: 0, 4: 0}  # These are the defaults, by column.
+        numbers = fields.astype(float).fillna(day_hour_and_minute).to_numpy()
+        return _from_calendar_fields(list(numbers.T))
+    best = max(readings.values(), key=lambda dates: dates.notna().sum())
+    raise column.error(
+        int(best.isna().argmax()), "is not a date like the others. Mend it, or give `date_format`"
+    )
+
+
+def _plausible_formats(first_date: str) -> list[str]:
+    """Return the date formats that fit a column's first date, or one format if none fits."""
+    if re.match(r"\d{4}[-/.]\d", first_date):
+        return ["ISO8601"]
+    with warnings.catch_warnings(action="ignore"):
+        guesses = [guess_datetime_format(first_date, dayfirst=each) for each in (True, False)]
+    formats = list(dict.fromkeys(filter(None, [*guesses, *_EXTRA_DATE_FORMATS])))
+    fitting = [
+        each for each in formats if _parse_dates(pd.Series([first_date]), each).notna().all()
+    ]
+    return fitting or formats[:1]
+
+
+def _unambiguous_dates(column: TextColumn, readings: Mapping[str, pd.Series]) -> pd.Series:
+    """Return the dates on which the readings by all formats agree, or raise `FormatError`."""
+    (date_format, dates), *others = readings.items()
+    for other_format, other_dates in others:
+        if not other_dates.equals(dates):
+            raise column.error(
+                int((other_dates != dates).argmax()),
+                "could be read two ways. "
+                f'Give `date_format: "{date_format}"` or `"{other_format}"`',
             )
-    if "%y" in form and not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
+    is_ordered = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+    if "%y" in date_format and not is_ordered:
         raise FormatError(
             "its years have two digits, which leaves their century open. Save them with four"
         )
-    return Clock(((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "day")
+    return dates
 
 
-def _parsed(column: pd.Series, form: str) -> pd.Series:
+def _parse_dates(text: pd.Series, date_format: str) -> pd.Series:
+    """Return the dates in UTC, with NaT for each that does not have the format."""
     try:
-        return pd.to_datetime(column, format=form, errors="coerce", utc=True)
+        return pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
-        raise FormatError(f"the date_format {form!r} cannot be used: {error}") from None
+        raise FormatError(f"the date_format {date_format!r} cannot be used: {error}") from None

@@ -1,4 +1,8 @@
-"""Reading the observables from a finished run's folder."""
+"""Reading the observables from the folder in which an external program has finished a run.
+
+The program writes one row of output for each step. The output may be a text table or a netCDF
+file, or the model may supply a `read` function of its own.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -7,67 +11,87 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
-from tipcal.errors import ModelFailure, describe_exception, suggest
+from tipcal.errors import FormatError, ModelFailure, describe_exception, suggest
 from tipcal.model.executable import Executable
 from tipcal.records import netcdf
 from tipcal.simulation.screening import find_fault
-from tipcal.simulation.tables import read_table
+from tipcal.tables.reader import read_table
+from tipcal.tables.request import Request
 
 
 def name_of_output(model: Executable) -> str:
+    """Return the words by which messages refer to the program's output."""
     return "what `read` returned" if model.read else model.output
 
 
 def read_output(source: ModelSource, folder: Path, steps: int, noisy: bool) -> Array:
-    """As (observable, row). There may be one row more than `steps`, with the starting state."""
-    model, lines = source.model, list[int]()
+    """Return the observables of a run of `steps` steps, with shape (observable, row).
+
+    There may be one more row than `steps`, in which case the first is the starting state. `noisy`
+    says whether the run was driven by noise. Unusable output raises `ModelFailure`, or
+    `FormatError` if the file cannot be parsed.
+    """
+    model = source.model
     assert isinstance(model, Executable)
-    file, what = folder / model.output, name_of_output(model)
+    file = folder / model.output
+    line_numbers: list[int] = []
     if model.read is not None:
         with source.local_imports(), netcdf.NETCDF_C:
-            rows = _ask_reader(model, folder)
+            output = _call_read_function(model, folder)
     elif not file.is_file() or file.stat().st_size == 0:
         raise ModelFailure(f"the program wrote no {model.output}")
     elif file.suffix == ".nc":
-        rows = netcdf.read_series(file, model.observables)
+        output = netcdf.read_series(file, model.observables)
     else:
-        rows = read_table(file, model.observables, lines)
-    count = rows.shape[1]
-    if count - steps not in (0, 1):
-        raise ModelFailure(f"{what} has {count} rows for {steps} steps{_hint(count, steps)}")
-    for name, values in zip(model.observables, rows[:, -steps:], strict=True):
+        try:
+            table = read_table(file, Request(model.observables, strict=True))
+            output = table.numbers()
+        except FormatError as error:
+            raise FormatError(f"{file.name}: {error}") from None
+        line_numbers = list(table.layout.rows)
+    _check_row_count(model, output.shape[1], steps)
+    first_step_row = output.shape[1] - steps
+    for name, values in zip(model.observables, output[:, -steps:], strict=True):
         if fault := find_fault(values, noisy):
-            row = count - steps + fault[0]
-            where = f"row {row + 1}" + (f" (line {lines[row]})" if lines else "")
-            raise ModelFailure(f"{what} has {fault[1]} for {name} in {where}")
-    return rows
+            row = first_step_row + fault.row
+            line = f" (line {line_numbers[row]})" if line_numbers else ""
+            raise ModelFailure(
+                f"{name_of_output(model)} has {fault.description} for {name} in row {row + 1}{line}"
+            )
+    return output
 
 
-def _hint(rows: int, steps: int) -> str:
-    if steps / 2 < rows - 1 < 2 * steps - 1:
-        return ""
-    return (
-        ". A step means one row of output: let ${steps} be the number of output intervals, and dt "
-        "their length. If the program counts its own time steps, convert in a wrapper script"
-    )
+def _check_row_count(model: Executable, rows: int, steps: int) -> None:
+    """Raise `ModelFailure` unless there is a row for each step, and at most one for the start."""
+    if rows in (steps, steps + 1):
+        return
+    message = f"{name_of_output(model)} has {rows} rows for {steps} steps"
+    # An error by a factor of two or more suggests that the program means something else by a step.
+    if not steps / 2 < rows - 1 < 2 * steps - 1:
+        message += (
+            ". A step means one row of output: let ${steps} be the number of output intervals, and "
+            "dt their length. If the program counts its own time steps, convert in a wrapper script"
+        )
+    raise ModelFailure(message)
 
 
-def _ask_reader(model: Executable, folder: Path) -> Array:
+def _call_read_function(model: Executable, folder: Path) -> Array:
+    """Return the observables from the model's `read` function, with shape (observable, row)."""
     assert model.read is not None
     try:
-        found = dict(model.read(folder))
-        given: dict[str, Any] = {
-            name: np.ma.array(found[name], dtype=float)
+        returned = dict(model.read(folder))
+        arrays: dict[str, Any] = {
+            name: np.ma.array(returned[name], dtype=float)
             for name in model.observables
-            if name in found
+            if name in returned
         }
     except (Exception, SystemExit) as error:
         raise ModelFailure(f"`read` raised {describe_exception(error)}") from None
     for name in model.observables:
-        if name not in given:
-            raise ModelFailure(f"`read` returned no {name!r}. {suggest(name, map(str, found))}")
-    series = [np.atleast_1d(values.filled(np.nan).squeeze()) for values in given.values()]
+        if name not in arrays:
+            raise ModelFailure(f"`read` returned no {name!r}. {suggest(name, map(str, returned))}")
+    series = [np.atleast_1d(values.filled(np.nan).squeeze()) for values in arrays.values()]
     if any(values.shape != (len(series[0]),) for values in series):
-        shapes = ", ".join(f"{name} {values.shape}" for name, values in given.items())
+        shapes = ", ".join(f"{name} {values.shape}" for name, values in arrays.items())
         raise ModelFailure(f"`read` must return one value for each step, but gave {shapes}")
     return np.array(series)

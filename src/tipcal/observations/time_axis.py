@@ -1,0 +1,131 @@
+"""The time axis of an observed record, its unit, and its conversion to the model's unit."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.errors import FormatError
+
+DAYS_IN_YEAR = 365.25
+
+FIRST_PLAUSIBLE_YEAR = 1700
+LAST_PLAUSIBLE_YEAR = 2300
+"""Numbers in this range are likely to be calendar years: it spans instrumental records and most
+projections. A wider range would take more counts of days or steps for years."""
+
+# The keys list the spellings of a unit, which may also have a plural s.
+_LENGTH_IN_DAYS = {
+    ("s", "sec", "second"): 1 / 86400,
+    ("min", "minute"): 1 / 1440,
+    ("h", "hr", "hour"): 1 / 24,
+    ("d", "day"): 1,
+    ("week",): 7,
+}
+_LENGTH_IN_YEARS = {
+    ("mon", "month"): 1 / 12,
+    ("a", "y", "yr", "year", "common_year"): 1,
+    ("decade",): 10,
+    ("century", "centuries"): 100,
+    ("ka", "ky", "kyr"): 1e3,
+    ("ma", "myr"): 1e6,
+}
+# These words may accompany a unit in a heading without changing its size.
+_NEUTRAL_WORDS = {
+    *("time", "date", "age", "model", "decimal", "dec", "fractional", "elapsed"),
+    *("cal", "calendar", "ad", "ce", "bp", "b2k", "ago", "in", "of"),
+}
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """A record's times, in the unit of its file. Only their differences are meaningful."""
+
+    times: Array
+    unit: str
+    """Empty if the file does not state one."""
+    days_in_year: float = DAYS_IN_YEAR
+    suggested_unit: str = ""
+    """A unit that is mentioned only in the text above a table, and so is not relied on."""
+
+    def length_of(self, unit: str) -> float | None:
+        """Return the length of one `unit` in this axis' unit, or None if either is unknown."""
+        axis_days = _length_in_days(self.unit, self.days_in_year)
+        unit_days = _length_in_days(unit, self.days_in_year)
+        return unit_days / axis_days if axis_days and unit_days else None
+
+    def in_model_unit(self, unit: str) -> Array:
+        """Return the times in the model's time unit, `unit`.
+
+        Times without a unit are taken to have the model's, unless something suggests otherwise.
+        """
+        model_counts_other_than_years = _length_in_days(unit) not in (None, self.days_in_year)
+        if (
+            not self.unit
+            and model_counts_other_than_years
+            and all_between(self.times, FIRST_PLAUSIBLE_YEAR, LAST_PLAUSIBLE_YEAR)
+        ):
+            raise FormatError(
+                f"its times look like years, and the model's are in {unit}. Give `time_unit`"
+            )
+        if self.suggested_unit and _length_in_days(self.suggested_unit) != _length_in_days(unit):
+            raise FormatError(
+                f"its text suggests that its times are in {self.suggested_unit}s. Give `time_unit`"
+            )
+        if self.unit in ("", unit):
+            return self.times
+        if length := self.length_of(unit):
+            return self.times / length
+        if not _length_in_days(self.unit):
+            raise FormatError(
+                f"its times are in {self.unit!r}, which is no known unit. Give `time_unit`"
+            )
+        raise FormatError(
+            f"its times are in {self.unit}s, which cannot be converted to the model's time_unit, "
+            f'{unit!r}. Give the model one such as "year"; or, if the record\'s times are in the '
+            f'model\'s unit already, say `time_unit: "{unit}"`'
+        )
+
+
+def _length_in_days(unit: str, days_in_year: float = DAYS_IN_YEAR) -> float | None:
+    """Return the length of a unit of time in days, or None if it is not a known unit."""
+    for lengths, days in ((_LENGTH_IN_DAYS, 1), (_LENGTH_IN_YEARS, days_in_year)):
+        for spellings, length in lengths.items():
+            if unit.lower() in spellings or unit.lower().removesuffix("s") in spellings:
+                return length * days
+    return None
+
+
+def all_between(values: Array, low: float, high: float) -> bool:
+    """Return whether all values other than NaN lie in the closed interval."""
+    return bool(low <= np.nanmin(values) and np.nanmax(values) <= high)
+
+
+def unit_named_in(text: str) -> str:
+    """Return the unit of time that a heading such as `decimal_year` or `age (ka BP)` names.
+
+    The result is empty if the heading names none. If it has further words, which may be a factor as
+    in `1000 yr`, the whole text is returned, so that it is later refused as an unknown unit.
+    """
+    before_origin = re.split(r"[ _]since[ _]", text.lower())[0]
+    words = re.findall(r"[^\W_]+", before_origin)
+    # A single letter, such as `a` or `d`, is a unit only if it stands alone.
+    units = [word for word in words if _length_in_days(word) and (len(word) > 1 or word == text)]
+    if not units:
+        return ""
+    if len(set(words) - _NEUTRAL_WORDS) > 1:
+        return text
+    if _length_in_days(units[0]) == DAYS_IN_YEAR:
+        return "year"
+    return {"s": "s", "centuries": "century"}.get(units[0], units[0].removesuffix("s"))
+
+
+def unit_mentioned_for(heading: str, lines: Sequence[str]) -> str:
+    """Return the unit that a text such as "time in days" gives a column, or an empty string."""
+    pattern = rf"(?i)\b{re.escape(heading)}\b\W+(?:(?:is|in|units?)\W+)*(\w+)"
+    for word in re.findall(pattern, "\n".join(lines)):
+        if unit := unit_named_in(word):
+            return unit
+    return ""
