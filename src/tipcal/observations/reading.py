@@ -26,7 +26,7 @@ from tipcal.tables.reader import read_table
 from tipcal.tables.request import Request, unit_in
 
 _MIN_VALUES = 10
-"""A shorter record is refused, because the fit has up to six unknowns."""
+"""A shorter record is refused. It would leave little beyond the fit's five or six unknowns."""
 
 # Each of the next three decides on a warning. Lower values would warn of harmless records, and
 # higher ones would let more bias pass unremarked.

@@ -4,7 +4,8 @@ List-directed output (`write(*, *)`) may abbreviate equal neighbours by a repeat
 long rows over several lines. In fixed-width output a minus sign may fill the space between two
 columns, and a date may contain a space. Fortran's exponents are handled in `numbers`.
 
-Throughout, `width` is the number of columns that the table should have.
+Throughout, `width` is the number of columns that the table should have, and `strict` is true for a
+program's output and false for a table of observations.
 """
 
 import re

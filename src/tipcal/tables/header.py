@@ -1,7 +1,8 @@
 """Finding a table's header: the last line above the data that names all the requested columns.
 
 The header may be a comment, and may use another separator than the rows do. Titles and comments
-above it may mention the same names, which is why the last such line is taken.
+above it may mention the same names, which is why the last such line is taken. A strict request is
+for a program's output; a lenient one is for an observed time series (a record).
 """
 
 from collections.abc import Iterator, Sequence
@@ -123,7 +124,7 @@ def _as_header(lines: Lines, number: int, request: Request, separator: str | Non
             header = _with_brackets_as_columns(header, lines, request)
         if not request.is_named_by(header.headings):
             continue
-        if mark == expected or (_names_time(header, request) and _fits_rows(header, lines)):
+        if mark == expected or _is_complete(header, lines, request):
             return header
     return None
 
@@ -147,11 +148,13 @@ def _with_brackets_as_columns(header: Header, lines: Lines, request: Request) ->
     return alternative if _fits_rows(alternative, lines) else header
 
 
-def _names_time(header: Header, request: Request) -> bool:
-    """Return whether the header has the time columns that the request needs."""
+def _is_complete(header: Header, lines: Lines, request: Request) -> bool:
+    """Return whether the header fits the rows, and has any time columns that the request needs."""
     names = request.time_names_among(header.headings)
-    is_named = all(request.matching_columns(name, header.headings) for name in names)
-    return request.strict or (bool(names) and is_named)
+    has_time = bool(names) and all(
+        request.matching_columns(name, header.headings) for name in names
+    )
+    return (request.strict or has_time) and _fits_rows(header, lines)
 
 
 def _fits_rows(header: Header, lines: Lines) -> bool:

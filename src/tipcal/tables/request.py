@@ -1,4 +1,7 @@
-"""Which columns a caller wants from a table, and how their names are matched to its headings."""
+"""Which columns a caller wants from a table, and how their names are matched to its headings.
+
+The table is either the output of an external program, or an observed time series (a record).
+"""
 
 import re
 from collections.abc import Sequence
