@@ -1,4 +1,11 @@
-"""Settings joined to their model: names are checked, and become positions in arrays."""
+"""An experiment: one entry of the config, joined to the model that it names.
+
+An experiment is a study (one calibration) or a cost study; `study.py` has both subclasses. This
+module checks the names in the settings against the model, and turns them into array indices.
+
+A model's outputs are all the quantities that can be read from it. The observables are the outputs
+whose stability is tuned. A hold keeps an output's mean, or another statistic, within a tolerance.
+"""
 
 import copy
 import re
@@ -11,92 +18,101 @@ from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
 from tipcal.config.settings import CostSettings, StudySettings
 from tipcal.errors import ConfigError, suggest
+from tipcal.model.base import BaseModel
 from tipcal.model.executable import Executable
-from tipcal.model.python import BaseModel
+from tipcal.model.templates import PRINTED_PRECISION
 
 MAX_OBSERVABLES = 200
-# Of a value, as a template's format rounds it:
-_ROUNDED = 1e-4  # if it is tuned; an offset of one per cent is then good to one per cent
-_ROUNDED_FIXED = 1e-6  # if it is not; about what single precision does
+"""The memory for a run's statistics grows at least with the square of this number."""
+_FREE_PARAMETER_PRECISION = 1e-4
+"""The largest relative error with which a program's template may write a free parameter. A finite
+difference over 1 % of the value is then good to 1 %. A lower limit would refuse usable formats."""
 
-S = TypeVar("S", bound=StudySettings | CostSettings)
+SettingsT = TypeVar("SettingsT", bound=StudySettings | CostSettings)
 
 
 def parse_hold_key(key: str) -> tuple[str, str]:
-    """The observable that a key of `hold` names; and `std`, `autocorrelation`, or nothing."""
+    """Return the observable and the statistic that a key of the `hold` section names.
+
+    `std(q)` gives ("q", "std"), and `autocorrelation(q)` likewise. A plain `q`, which stands for
+    the mean, gives ("q", "").
+    """
     match = re.fullmatch(r"(std|autocorrelation)\(\s*(.+?)\s*\)", key)
     return (match[2], match[1]) if match else (key, "")
 
 
-def _forcings(settings: StudySettings | CostSettings) -> dict[str, Any]:
-    """The sections, such as `sweep`, that move a `parameter` of their own."""
+def _forcing_sections(settings: StudySettings | CostSettings) -> dict[str, Any]:
+    """Return, by key, the sections such as `sweep` that name a `parameter` to force the model."""
     return {key: section for key, section in settings if hasattr(section, "parameter")}
 
 
-def _respelled(settings: S, model: BaseModel) -> S:
-    """The settings, with every name written as the model writes it."""
+def _with_model_spelling(settings: SettingsT, model: BaseModel) -> SettingsT:
+    """Return the settings with each name in the Unicode characters that the model uses for it."""
 
-    def spell(key: str) -> str:
-        name = parse_hold_key(key)[0]
-        return model.spelling(name).join(key.rsplit(name, 1)) if name else key
+    def respell(key: str) -> str:
+        name, _ = parse_hold_key(key)
+        if not name:
+            return key
+        prefix, _, suffix = key.rpartition(name)
+        return prefix + model.spelling(name) + suffix
+
+    def respell_keys(by_name: dict[str, Any]) -> dict[str, Any]:
+        return {respell(name): value for name, value in by_name.items()}
 
     changes: dict[str, Any] = {}
     for key in ("parameters", "set", "hold", "collapse"):
-        if named := getattr(settings, key, None):
-            changes[key] = {spell(name): value for name, value in named.items()}
+        if by_name := getattr(settings, key, None):
+            changes[key] = respell_keys(by_name)
     if settings.observables:
-        changes["observables"] = list(map(spell, settings.observables))
-    if records := getattr(settings, "observations", None):
-        spelled = ({spell(name): column for name, column in r.columns.items()} for r in records)
+        changes["observables"] = [respell(name) for name in settings.observables]
+    if observations := getattr(settings, "observations", None):
         changes["observations"] = [
-            record.model_copy(update={"columns": columns})
-            for record, columns in zip(records, spelled, strict=True)
+            observation.model_copy(update={"columns": respell_keys(observation.columns)})
+            for observation in observations
         ]
-    for key, along in _forcings(settings).items():
-        changes[key] = along.model_copy(update={"parameter": spell(along.parameter)})
-    return cast(S, settings.model_copy(update=changes))
+    for key, section in _forcing_sections(settings).items():
+        changes[key] = section.model_copy(update={"parameter": respell(section.parameter)})
+    return cast(SettingsT, settings.model_copy(update=changes))
 
 
-class Experiment(Generic[S]):
-    """A model with its starting values, its observables and the parameters to vary."""
+class Experiment(Generic[SettingsT]):
+    """A model with its starting values, its observables and its free parameters."""
 
-    def __init__(self, name: str, settings: S, source: ModelSource, where: str = "") -> None:
-        model = source.model
-        settings = _respelled(settings, model)
-        self.name, self.where, self.settings, self.source = name, where, settings, source
-        if settings.preset is not None:
-            self.require("preset", "preset", settings.preset, model.presets)
-        for key in settings.set:
-            self.require(f"set.{key}", "parameter", key, [*model.parameters, *model.state])
-            if isinstance(settings.set[key], bool) and key not in model.logical:
-                raise self.error(f"set.{key}", "expected a number, as the model gives it one.")
-        changed = {**model.presets.get(settings.preset or "", {}), **settings.set}
-        self.values = np.array([changed.get(k, v) for k, v in model.parameters.items()], float)
-        self.state = np.array([changed.get(k, v) for k, v in model.state.items()], float)
-        self.parameters = list(settings.parameters)
-        self.free = np.array([self._parameter(f"parameters.{p}", p) for p in self.parameters])
-        """Where the parameters to vary stand among the model's."""
-        self.observables = settings.observables or model.observables or list(model.state)
-        for key in self.observables:
-            self.require("observables", "observable", key, model.outputs)
-        if len(self.observables) > MAX_OBSERVABLES:
-            raise self.error(
-                "observables",
-                f"{len(self.observables)} are past the limit of {MAX_OBSERVABLES}. "
-                "Name the few whose stability matters.",
-            )
+    def __init__(
+        self, name: str, settings: SettingsT, source: ModelSource, where: str = ""
+    ) -> None:
+        self.name = name
+        self.where = where
+        """The path of its keys in the config, such as "studies.amoc.". Errors begin with it."""
+        self.source = source
+        self.settings = _with_model_spelling(settings, source.model)
+        self.resources = self.settings.resources
+
+        overrides = self._overrides()
+        self.values = _as_vector(self.model.parameters, overrides)
+        """The starting values of all the model's parameters."""
+        self.state = _as_vector(self.model.state, overrides)
+        """The starting state. It is empty for an external program, which keeps its own."""
+        self.parameters = list(self.settings.parameters)
+        """The names of the free parameters, which the calibration may change."""
+        self.free = np.array(
+            [self._parameter_index(f"parameters.{free}", free) for free in self.parameters]
+        )
+        """The indices of the free parameters in `values`."""
+
+        self.observables = self._choose_observables()
         self.tracked = list(self.observables)
-        """The observables, followed by any others that are held."""
+        """The observables, followed by any other outputs that are held or have observations."""
         self.observed: list[str] = []
-        """Those of which there is a record."""
-        self.resources = settings.resources
-        self.varied = list(self.parameters)
-        """The parameters to vary, and any forcings."""
-        for key, section in _forcings(settings).items():
-            self._parameter(f"{key}.parameter", section.parameter)
-            self.varied.append(section.parameter)
-        if isinstance(model, Executable):
-            self._check_formats(model)
+        """The outputs of which there is an observed time series."""
+
+        self.varied_parameters = list(self.parameters)
+        """The names of all parameters that runs change: the free ones, then any forcings."""
+        for key, section in _forcing_sections(self.settings).items():
+            self._parameter_index(f"{key}.parameter", section.parameter)
+            self.varied_parameters.append(section.parameter)
+        if isinstance(self.model, Executable):
+            self._check_formats(self.model)
 
     @property
     def model(self) -> BaseModel:
@@ -104,53 +120,70 @@ class Experiment(Generic[S]):
 
     @property
     def folder(self) -> str:
-        """Its place among the results, which also tells it from the others."""
-        return f"{'costs' if isinstance(self.settings, CostSettings) else 'studies'}/{self.name}"
+        """Its folder within the results, such as "studies/amoc". No other experiment has it."""
+        section = "costs" if isinstance(self.settings, CostSettings) else "studies"
+        return f"{section}/{self.name}"
 
     @property
     def columns(self) -> Array:
-        """Where the tracked observables stand among the model's outputs."""
+        """The indices of the `tracked` observables in the model's outputs."""
         outputs = self.model.outputs
         return np.array([outputs.index(name) for name in self.tracked])
 
     @property
     def whole(self) -> tuple[int, ...]:
-        """Where the parameters stand that were given as integers, and may be passed as such."""
-        kept, names = set(self.model.whole) - set(self.varied), self.model.parameters
-        return tuple(i for i, name in enumerate(names) if name in kept and self.values[i] % 1 == 0)
+        """The indices in `values` of the parameters that may be passed to the model as integers.
+
+        These were given as integers, still have integer values, and are never varied.
+        """
+        integers = set(self.model.integer_parameters) - set(self.varied_parameters)
+        return tuple(
+            i
+            for i, name in enumerate(self.model.parameters)
+            if name in integers and self.values[i] % 1 == 0
+        )
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """Of the parameters to vary."""
+        """The lower and the upper bounds of the free parameters. Only a `Study` has finite ones."""
         return np.full(len(self.free), -np.inf), np.full(len(self.free), np.inf)
 
     def unit(self, name: str) -> str:
+        """Return the unit of a parameter or an output, or "1" if the model gives none."""
         return self.model.units.get(name, "1")
 
     def rate_unit(self, name: str) -> str:
-        """The unit of `name` per unit of time."""
-        time = self.model.time_unit
-        return f"{self.unit(name)}/{f'({time})' if ' ' in time else time}".removesuffix("/1")
+        """Return the unit of the rate of change of `name`, such as "Sv/year"."""
+        time_unit = self.model.time_unit
+        if " " in time_unit:
+            time_unit = f"({time_unit})"
+        return f"{self.unit(name)}/{time_unit}".removesuffix("/1")
 
     def error(self, key: str, text: str) -> ConfigError:
+        """Return an error about the setting `key`, which names that key's path in the config."""
         return ConfigError(f"{self.where}{key}: {text}")
 
     def describe(self, keys: Sequence[str]) -> dict[str, Any]:
-        """Those of `keys` that differ from their defaults: all that a result depends on.
+        """Return the settings `keys` that are not at their defaults, and the model's fingerprint.
 
-        Leaving defaults out lets later releases add settings without invalidating results.
+        A result stores this description, and is out of date when it no longer matches. Leaving
+        the defaults out lets later releases add settings without invalidating results.
         """
-        given = self.settings.model_dump(mode="json", include=set(keys), exclude_defaults=True)
-        if "set" in given:
-            given["set"] = dict(sorted(given["set"].items()))
+        described = self.settings.model_dump(mode="json", include=set(keys), exclude_defaults=True)
+        if "set" in described:
+            described["set"] = dict(sorted(described["set"].items()))
         if "observables" in keys:
-            given["observables"] = self.observables
+            described["observables"] = self.observables
             if self.tracked != self.observables:
-                given["also_tracked"] = self.tracked[len(self.observables) :]
-        return {**given, "model_hash": self.source.fingerprint}
+                described["also_tracked"] = self.tracked[len(self.observables) :]
+        return {**described, "model_hash": self.source.fingerprint}
 
     def restricted(self, keys: Sequence[str]) -> Self:
-        """A view that has only these settings, so that a stage cannot use one undeclared."""
+        """Return a copy in which reading any setting other than `keys` raises an error.
+
+        Each stage of a calibration gets such a copy, so that it cannot depend on a setting that
+        is missing from the description of its result.
+        """
         view = copy.copy(self)
         view.settings = copy.copy(self.settings)
         for key in type(self.settings).model_fields.keys() - set(keys):
@@ -158,34 +191,77 @@ class Experiment(Generic[S]):
         return view
 
     def require(self, key: str, kind: str, name: str, known: Iterable[str]) -> None:
+        """Raise an error about the setting `key` unless `name` is one of the `known` names.
+
+        `kind` is the message's word for such a name, for example "parameter".
+        """
         if name not in known:
             raise self.error(
                 key, f"{self.source.name} has no {kind} {name!r}. {suggest(name, known)}"
             )
 
-    def _parameter(self, key: str, name: str) -> int:
-        self.require(key, "parameter", name, self.model.parameters)
-        if isinstance(self.model, Executable) and name not in self.model.fields:
-            raise self.error(key, f"the template has no ${{{name}}}, so it could have no effect.")
-        return list(self.model.parameters).index(name)
-
-    def _check_formats(self, model: Executable) -> None:
-        values = dict(zip(model.parameters, self.values.tolist(), strict=True))
-        bounds = dict(zip(self.parameters, np.transpose(self.bounds).tolist(), strict=True))
-        for each in (each for each in model.placeholders if each.name in values):
-            value = values[each.name]
-            faults = [each.fault(value, _ROUNDED_FIXED * abs(value))]
-            if each.name in self.varied and each.takes_integers:
-                faults.append(f"{each} writes whole numbers, but {each.name} is varied")
-            elif each.name in bounds:
-                faults += [each.fault_near(near, _ROUNDED) for near in (value, *bounds[each.name])]
-            for fault in filter(None, faults):
-                raise self.error("model", f"{fault}. Give it a format with more digits or room.")
-
     def refuse_executable(self, key: str, what: str, advice: str) -> None:
+        """Raise an error if the model is a program, since `what` varies parameters within a run."""
         if isinstance(self.model, Executable):
             raise self.error(
                 key,
                 f"{what} changes the parameters at every time step, which an executable that "
                 f"reads them once cannot do. {advice}",
             )
+
+    def _overrides(self) -> dict[str, float]:
+        """Return, by name, the values that `preset` and `set` put in place of the model's."""
+        settings, model = self.settings, self.model
+        if settings.preset is not None:
+            self.require("preset", "preset", settings.preset, model.presets)
+        for name, value in settings.set.items():
+            self.require(f"set.{name}", "parameter", name, [*model.parameters, *model.state])
+            if isinstance(value, bool) and name not in model.logical_parameters:
+                raise self.error(f"set.{name}", "expected a number, as the model gives it one.")
+        return {**model.presets.get(settings.preset or "", {}), **settings.set}
+
+    def _choose_observables(self) -> list[str]:
+        """Return the observables of the settings, or else the model's, or else its state."""
+        observables = self.settings.observables or self.model.observables or list(self.model.state)
+        for name in observables:
+            self.require("observables", "observable", name, self.model.outputs)
+        if len(observables) > MAX_OBSERVABLES:
+            raise self.error(
+                "observables",
+                f"{len(observables)} are past the limit of {MAX_OBSERVABLES}. "
+                "Name the few whose stability matters.",
+            )
+        return observables
+
+    def _parameter_index(self, key: str, name: str) -> int:
+        """Return the index in `values` of a parameter that the setting `key` wants to vary."""
+        self.require(key, "parameter", name, self.model.parameters)
+        if isinstance(self.model, Executable) and name not in self.model.placeholder_names:
+            raise self.error(key, f"the template has no ${{{name}}}, so it could have no effect.")
+        return list(self.model.parameters).index(name)
+
+    def _check_formats(self, model: Executable) -> None:
+        """Raise an error if a format in the program's templates cannot hold its parameter."""
+        values = dict(zip(model.parameters, self.values.tolist(), strict=True))
+        bounds = dict(zip(self.parameters, np.transpose(self.bounds).tolist(), strict=True))
+        for placeholder in model.placeholders:
+            name = placeholder.name
+            if name not in values:
+                continue
+            value = values[name]
+            faults = [placeholder.fault(value, PRINTED_PRECISION * abs(value))]
+            if name in self.varied_parameters and placeholder.takes_integers:
+                faults.append(f"{placeholder} writes whole numbers, but {name} is varied")
+            elif name in bounds:
+                for example in (value, *bounds[name]):
+                    faults.append(placeholder.fault_near(example, _FREE_PARAMETER_PRECISION))
+            for fault in faults:
+                if fault:
+                    raise self.error(
+                        "model", f"{fault}. Give it a format with more digits or room."
+                    )
+
+
+def _as_vector(defaults: dict[str, float], overrides: dict[str, float]) -> Array:
+    """Return the values of `defaults` in order, with any that `overrides` names replaced."""
+    return np.array([overrides.get(name, value) for name, value in defaults.items()], float)

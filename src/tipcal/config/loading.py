@@ -1,85 +1,93 @@
-"""Finding a model by name or path, and telling when its source has changed."""
+"""Loading a model by its name or path, and telling whether stored results came from it.
+
+A model's fingerprint is a hash of its definition and of the files that it depends on, which are
+called its watched files. Every result stores the fingerprint, and is made again if that changes.
+"""
 
 import ast
-import linecache
 import os
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from importlib.abc import MetaPathFinder
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
+from types import ModuleType
 
 from tipcal import models
+from tipcal.config.local_imports import UncachedLoader, importing_from
 from tipcal.errors import ConfigError, describe_exception, suggest
+from tipcal.model.base import MODEL_FOLDER, BaseModel
 from tipcal.model.executable import Executable
-from tipcal.model.python import MODEL_FOLDER, BaseModel
 from tipcal.model.watching import fingerprint
-from tipcal.models.identity import identity
-
-_IMPORTING = threading.RLock()
+from tipcal.models.identity import built_in_fingerprint
 
 
 class ModelSource:
-    """Where a model comes from. `model` is one instance; `load` makes more."""
+    """A model and its origin: an object in memory, a built-in model's name, or a `.py` file."""
 
     def __init__(self, given: str | Path | BaseModel) -> None:
         self.path: Path | None = None
+        """The model file, if there is one."""
         self.libraries: set[str] = set()
-        """The installed packages that a model file imports."""
-        self._python: list[Path] = []
+        """The installed packages that the model file imports."""
+        self._python_files: list[Path] = []
         if isinstance(given, BaseModel):
-            self.name, self.model = "the model", given
+            self.name = "the model"
+            self.model = given
         elif given in models.BUILT_IN:
-            self.name, self.model = str(given), models.BUILT_IN[str(given)]
+            self.name = str(given)
+            self.model = models.BUILT_IN[self.name]
         else:
-            self.name, self.path = str(given), _model_path(given)
-            self._roots = list(dict.fromkeys([self.path.parent, Path.cwd()]))
-            self._imported: set[Path] = set()
+            self.name = str(given)
+            self.path = _model_path(given)
+            self._import_folders = list(dict.fromkeys([self.path.parent, Path.cwd()]))
+            self._imported_files: set[Path] = set()
             self.model = self.load()
-            self._python = self._local_files()
-        self.watched = list(dict.fromkeys([*self._python, *self.model.watched]))
-        """The files whose change redoes the results."""
-        built_in = self.name in models.BUILT_IN
-        self.fingerprint = identity(self.name) if built_in else self._digest(self.model.watched)
+            self._python_files = self._trace_imports()
+        self.watched = list(dict.fromkeys([*self._python_files, *self.model.watched]))
+        """The files whose change makes the results out of date."""
+        if self.name in models.BUILT_IN:
+            self.fingerprint = built_in_fingerprint(self.name)
+        else:
+            self.fingerprint = self._fingerprint_with(self.model.watched)
 
     def has_made(self, fingerprint: str, result: str) -> bool:
-        """Whether the file `result`, which bears `fingerprint`, comes from the model as it is.
+        """Return whether the file `result`, which stores `fingerprint`, came from this model.
 
-        tipcal 0.1 watched just the files that an `Executable` names, an interpreter included. Its
-        results stand unless a file that it did not watch is newer than they are.
+        Some stored results of an external program have a narrower fingerprint. It covers just the
+        files that the `Executable` names, with any interpreter, and not those that its scripts
+        name. Such a result is current unless a watched file that it omits is newer than it is.
         """
-        if fingerprint == self.fingerprint or not isinstance(self.model, Executable):
-            return fingerprint == self.fingerprint
-        unseen = set(self.model.watched) - set(self.model.sources)
-        made = os.path.getmtime(result)
-        return fingerprint == self._first_fingerprint and all(
-            f.stat().st_mtime <= made for f in unseen
-        )
+        if fingerprint == self.fingerprint:
+            return True
+        if not isinstance(self.model, Executable):
+            return False
+        result_time = os.path.getmtime(result)
+        if fingerprint != self._fingerprint_of_named_files:
+            return False
+        omitted = set(self.model.watched) - set(self.model.named_files)
+        return all(file.stat().st_mtime <= result_time for file in omitted)
 
     @cached_property
-    def _first_fingerprint(self) -> str:
+    def _fingerprint_of_named_files(self) -> str:
         assert isinstance(self.model, Executable)
-        return self._digest(self.model.sources)
+        return self._fingerprint_with(self.model.named_files)
 
-    def _digest(self, files: list[Path]) -> str:
+    def _fingerprint_with(self, files: list[Path]) -> str:
+        """Return the hash of the model's starting values, its Python files, and `files`."""
         model = self.model
-        return fingerprint((model.dt, model.parameters, model.state), [*self._python, *files])
+        return fingerprint((model.dt, model.parameters, model.state), [*self._python_files, *files])
 
     def load(self) -> BaseModel:
-        """Run the model file anew, with new copies of its local modules: nothing is shared."""
+        """Return a new instance of the model, by running its file and its local modules again."""
         assert self.path is not None
         module = ModuleType("tipcal_user_model")
         module.__file__ = str(self.path)
         with self.local_imports():
             token = MODEL_FOLDER.set(self.path.parent)
-            sys.modules[module.__name__] = module  # dataclasses look their module up
+            sys.modules[module.__name__] = module  # A dataclass looks its module up there.
             try:
-                _UncachedLoader(module.__name__, str(self.path)).exec_module(module)
+                UncachedLoader(module.__name__, str(self.path)).exec_module(module)
             except (Exception, SystemExit) as error:
                 raise ConfigError(
                     f"{self.name} could not be loaded: {describe_exception(error)}"
@@ -94,89 +102,37 @@ class ModelSource:
             )
         return model
 
-    @contextmanager
-    def local_imports(self) -> Iterator[None]:
-        """Let the model import modules beside it, and forget them afterwards."""
+    def local_imports(self) -> AbstractContextManager[None]:
+        """Return a context in which the model can import the modules beside its file."""
         if self.path is None:
-            yield
-            return
-        with _IMPORTING:
-            finder = _LocalFinder(self._roots)
-            shadowed = {
-                name: sys.modules.pop(name) for name in list(sys.modules) if finder.holds(name)
-            }
-            sys.meta_path.insert(0, finder)
-            try:
-                yield
-            finally:
-                sys.meta_path.remove(finder)
-                for name in finder.found:
-                    sys.modules.pop(name, None)
-                sys.modules.update(shadowed)
-                self._imported.update(path for path in finder.found.values() if path)
+            return nullcontext()
+        return importing_from(self._import_folders, self._imported_files)
 
-    def _local_files(self) -> list[Path]:
-        """The model file and what it imports, including imports inside functions."""
+    def _trace_imports(self) -> list[Path]:
+        """Return the model file and all local modules that it imports, and fill `libraries`.
+
+        The source is parsed, because an import inside a function may not have run yet.
+        """
         assert self.path is not None
-        pending, seen = [self.path, *self._imported], set()
+        pending = [self.path, *self._imported_files]
+        visited: set[Path] = set()
         while pending:
             file = pending.pop()
-            if file in seen:
+            if file in visited:
                 continue
-            seen.add(file)
-            for name in _imports(file) if file.suffix == ".py" else ():
-                stems = [root.joinpath(*name.split(".")) for root in {*self._roots, file.parent}]
-                options = [f for s in stems for f in (s.with_suffix(".py"), s / "__init__.py")]
-                local = [option for option in options if option.is_file()]
-                pending += local
-                if not local and name in sys.modules:
+            visited.add(file)
+            if file.suffix != ".py":
+                continue
+            for name in _imported_names(file):
+                local_files = _module_files(name, {*self._import_folders, file.parent})
+                pending += local_files
+                if not local_files and name in sys.modules:
                     self.libraries.add(name)
-        return sorted(seen, key=lambda file: (file.name, file))
-
-
-class _UncachedLoader(SourceFileLoader):
-    """Python's bytecode cache misses an edit that keeps a file's size and second."""
-
-    def get_code(self, fullname: str) -> CodeType:
-        linecache.checkcache(self.path)
-        return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
-
-
-class _LocalFinder(MetaPathFinder):
-    def __init__(self, roots: list[Path]) -> None:
-        self.roots = [str(root) for root in roots]
-        self.found: dict[str, Path | None] = {}
-        self.stems = {file.name.split(".")[0] for root in roots for file in root.iterdir()}
-        self.stems -= {*sys.stdlib_module_names, "tipcal", "__main__"}
-
-    def holds(self, name: str) -> bool:
-        """Whether the imported module `name` was read from one of the roots."""
-        top = name.partition(".")[0]
-        if top not in self.stems:
-            return False
-        file = getattr(sys.modules[name], "__file__", None) or ""
-        return file.startswith(tuple(str(Path(root, top)) for root in self.roots))
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        top = name.partition(".")[0]
-        if top not in (self.stems if path is None else self.found):
-            return None
-        PathFinder.invalidate_caches()
-        spec = PathFinder.find_spec(name, self.roots if path is None else path)
-        if spec is None:
-            return None
-        if spec.origin is None and path is None:
-            # A mere folder must not hide an installed package of the same name.
-            installed = PathFinder.find_spec(name)
-            if installed is not None and installed.origin is not None:
-                return None
-        if isinstance(spec.loader, SourceFileLoader):
-            spec.loader = _UncachedLoader(name, spec.loader.path)
-        self.found[name] = Path(spec.origin) if spec.origin else None
-        return spec
+        return sorted(visited, key=lambda file: (file.name, file))
 
 
 def _model_path(given: str | Path) -> Path:
+    """Return the absolute path of a model file, or raise an error that suggests what was meant."""
     path = Path(given).expanduser().absolute()
     if path.suffix != ".py":
         raise ConfigError(
@@ -190,11 +146,21 @@ def _model_path(given: str | Path) -> Path:
     return path
 
 
-def _imports(file: Path) -> Iterator[str]:
+def _module_files(name: str, folders: set[Path]) -> list[Path]:
+    """Return the files in `folders` that could be the module with the dotted `name`."""
+    candidates = []
+    for folder in folders:
+        stem = folder.joinpath(*name.split("."))
+        candidates += [stem.with_suffix(".py"), stem / "__init__.py"]
+    return [file for file in candidates if file.is_file()]
+
+
+def _imported_names(file: Path) -> Iterator[str]:
+    """Yield the dotted names that a Python file imports. `from a import b` gives a and a.b."""
     try:
         tree = ast.parse(file.read_bytes())
     except SyntaxError:
-        return  # Importing it will say so, if the model ever does.
+        return  # The error is reported if the model ever imports the file.
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             parent = getattr(node, "module", None)

@@ -1,4 +1,8 @@
-"""A whole config, checked against its models."""
+"""A project: a whole config, with each of its entries checked against its model.
+
+The entries are studies, each of which is one calibration, and cost studies, which measure how the
+cost of a calibration grows with the number of parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,44 +17,56 @@ from tipcal.errors import ConfigError
 
 @dataclass(frozen=True)
 class Project:
+    """A validated config, and its studies and cost studies by name."""
+
     config: BaseConfig
     studies: dict[str, Study]
     costs: dict[str, CostStudy]
 
     @property
     def everything(self) -> list[Experiment[Any]]:
+        """The studies, followed by the cost studies."""
         return [*self.studies.values(), *self.costs.values()]
 
     @property
     def searches(self) -> list[Study]:
-        """The studies, each after its companion."""
-        return [s for study in self.studies.values() for s in (study.latest_study, study) if s]
+        """The studies, with the `latest_study` of each `goal: range` just before its parent."""
+        searches = []
+        for study in self.studies.values():
+            if study.latest_study is not None:
+                searches.append(study.latest_study)
+            searches.append(study)
+        return searches
 
 
 def resolve(config: BaseConfig, validate_study: Callable[[Study], None]) -> Project:
-    """Load each model once, and gather the mistakes of all studies into one error."""
+    """Return the project of a config, or raise one error that lists the mistakes of all entries.
+
+    Each model is loaded once. `validate_study` adds the checks of each study's method.
+    """
     sources: dict[str, ModelSource] = {}
     problems: list[str] = []
 
-    def build(section: str, kind: Any) -> dict[str, Any]:
-        built = {}
+    def build_section(section: str, experiment_class: Any) -> dict[str, Any]:
+        experiments = {}
         for name, settings in getattr(config, section).items():
-            where = f"{section}.{name}."
+            key_prefix = f"{section}.{name}."
             try:
                 if settings.model not in sources:
                     sources[settings.model] = ModelSource(settings.model)
             except ConfigError as error:
-                problems.append(f"{where}model: {error}")
+                problems.append(f"{key_prefix}model: {error}")
                 continue
+            source = sources[settings.model]
             try:
-                built[name] = kind(name, settings, sources[settings.model], where)
-                if kind is Study:
-                    validate_study(built[name])
+                experiments[name] = experiment_class(name, settings, source, key_prefix)
+                if experiment_class is Study:
+                    validate_study(experiments[name])
             except ConfigError as error:
                 problems.append(str(error))
-        return built
+        return experiments
 
-    project = Project(config, build("studies", Study), build("costs", CostStudy))
+    project = Project(config, build_section("studies", Study), build_section("costs", CostStudy))
     if problems:
         raise ConfigError("\n".join(problems))
     return project

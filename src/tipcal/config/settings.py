@@ -1,32 +1,34 @@
-"""Settings, with their defaults and meanings, from which docs/configuration.md is generated."""
+"""The sections and keys of a config, with their defaults and limits.
+
+The docstring of each key becomes its line in the manual, docs/configuration.md. A study is one
+calibration. The eigenvalue is the factor by which a small disturbance decays in one time step, so
+the nearer it is to 1, the nearer the model is to tipping.
+"""
 
 import math
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, model_validator
 
 from tipcal.config.observations import Observation
 from tipcal.config.values import (
     MAX_STEPS,
-    Limit,
     Megabytes,
     Minutes,
     Name,
     Names,
     Number,
+    NumberOrInfinity,
     NumberOrLogical,
     Positive,
     Section,
     Steps,
     Whole,
-    named,
+    names_as_mapping,
 )
 
+# These limits decide no result. They refuse a mistyped number before it plans a vast workflow.
 MAX_ITERATIONS = 5000
 MAX_PARAMETERS = 500
 MAX_SUBSETS = 5000
@@ -35,19 +37,24 @@ MAX_MEMBERS = 200
 MAX_JOBS = 200_000
 
 
-def _is_observed(value: Any) -> bool:
+def _is_word_observed(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "observed"
 
 
-def _several(value: Any) -> Any:
-    return [] if value is None else [value] if isinstance(value, dict) else value
+def _section_as_list(value: Any) -> Any:
+    """Return a single section as a list of one, and None as an empty list."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, dict) else value
 
 
 class Bounds(Section):
-    min: Limit | None = None
-    """The lowest value allowed."""
-    max: Limit | None = None
-    """The highest value allowed."""
+    """The range within which a free parameter may change."""
+
+    min: NumberOrInfinity | None = None
+    """The lowest value that the parameter may take."""
+    max: NumberOrInfinity | None = None
+    """The highest value that the parameter may take."""
 
     @property
     def lower(self) -> float:
@@ -58,7 +65,7 @@ class Bounds(Section):
         return math.inf if self.max is None else self.max
 
     @model_validator(mode="after")
-    def _in_order(self) -> Self:
+    def _require_order(self) -> Self:
         if self.lower == self.upper:
             raise ValueError("min equals max. To fix a value, put it under `set` instead")
         if not self.lower < self.upper:
@@ -67,48 +74,57 @@ class Bounds(Section):
 
 
 class Hold(Section):
+    """A statistic of an observable that the calibration must keep within a tolerance."""
+
     value: Number | None = None
-    """What to stay near. By default the starting model's value."""
+    """The value that the held quantity must stay near. By default its value in the starting
+    model."""
     tolerance: Positive | None = None
-    """How near. A bare number in place of this section is the tolerance. By default a mean is
-    held to one standard deviation of its noise or 0.1 % of itself, whichever is less, and a
-    standard deviation to 5 %."""
+    """How far the held quantity may lie from `value`. A bare number in place of this section is the
+    tolerance. By default a mean is held to one standard deviation of its noise or 0.1 % of itself,
+    whichever is less, and a standard deviation to 5 %."""
     observed: bool = False
-    """Take both from a record in `observations`. The word `observed` may stand for the section."""
+    """Take the value and the tolerance from an observed time series in `observations`. The word
+    `observed` may stand for the whole section."""
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_tolerance(cls, value: Any) -> Any:
-        if _is_observed(value):
+    def _expand_shorthand(cls, value: Any) -> Any:
+        if _is_word_observed(value):
             return {"observed": True}
         return {"tolerance": value} if isinstance(value, int | float | str) else value
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _refuse_numbers_if_observed(self) -> Self:
         if self.observed and (self.value, self.tolerance) != (None, None):
             raise ValueError("the record gives the value and the tolerance; leave them out")
         return self
 
 
 class Target(Section):
+    """The value at which the search stops. Exactly one of the keys must be given."""
+
     eigenvalue: Annotated[Number, Field(gt=0, lt=1)] | None = None
-    """Stop at this eigenvalue (per step)."""
+    """Stop at this eigenvalue, the factor by which a disturbance decays in one step."""
     timescale: Positive | None = None
-    """Or stop at this timescale, −dt / ln(eigenvalue), in the model's time unit."""
+    """Stop at this recovery timescale, −dt / ln(eigenvalue), in the model's time unit."""
 
     threshold: Number | None = None
-    """Or make the model tip at this value of `threshold.parameter`."""
+    """Stop when the model tips at this value of `threshold.parameter`."""
     observed: bool = False
-    """Or match the recovery time of a record. The word `observed` may stand for the section."""
+    """Stop when the recovery time matches that of a time series in `observations`. The word
+    `observed` may stand for the whole section."""
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_word(cls, value: Any) -> Any:
-        return {"observed": True} if _is_observed(value) else value
+    def _expand_shorthand(cls, value: Any) -> Any:
+        return {"observed": True} if _is_word_observed(value) else value
 
     @model_validator(mode="after")
-    def _one(self) -> Self:
-        if [self.eigenvalue, self.timescale, self.threshold].count(None) != 2 + self.observed:
+    def _require_one_key(self) -> Self:
+        numbers = self.eigenvalue, self.timescale, self.threshold
+        is_given = [number is not None for number in numbers] + [self.observed]
+        if is_given.count(True) != 1:
             raise ValueError(
                 "give either eigenvalue, timescale or threshold, or the word `observed`"
             )
@@ -116,33 +132,41 @@ class Target(Section):
 
 
 class Threshold(Section):
+    """How to seek the value of a forcing at which the equilibrium loses its stability."""
+
     parameter: str
-    """The forcing; any of the model's parameters."""
+    """The forcing along which the threshold is sought. It may be any of the model's parameters."""
     limit: Number
-    """How far to follow it, from its own value."""
+    """The value of the forcing at which to stop looking. The search begins at its starting
+    value."""
     confirm: bool = True
-    """Check the answer by plain runs from disturbed states."""
+    """Check the threshold by running the model from disturbed states on either side of it."""
     confirm_steps: Steps | None = None
     """The most model steps for checking one threshold. By default 1e7 for a compiled model and 1e6
-    for any other; beyond 100 state variables, that much less in proportion."""
+    for any other. Beyond 100 state variables, the default falls in inverse proportion to their
+    number."""
 
 
 class Collapse(Section):
+    """The levels of one observable beyond which the model counts as having tipped."""
+
     below: Number | None = None
-    """The model has collapsed if the observable is below this."""
+    """The model has collapsed if the observable is below this level."""
     above: Number | None = None
-    """Or if it is above this."""
+    """The model has collapsed if the observable is above this level."""
 
     @property
     def lowest(self) -> float:
+        """The lowest value that is not a collapse."""
         return -math.inf if self.below is None else self.below
 
     @property
     def highest(self) -> float:
+        """The highest value that is not a collapse."""
         return math.inf if self.above is None else self.above
 
     @model_validator(mode="after")
-    def _some_level(self) -> Self:
+    def _require_valid_levels(self) -> Self:
         if self.below is None and self.above is None:
             raise ValueError("give a level, as in {below: 0} or {above: 1}")
         if not self.lowest < self.highest:
@@ -151,188 +175,229 @@ class Collapse(Section):
 
 
 class Sweep(Section):
+    """A slow ramp of one parameter, which shows the hysteresis of the model."""
+
     parameter: str
-    """The parameter to ramp; any of the model's."""
+    """The parameter to ramp. It may be any of the model's parameters."""
     turns: Annotated[list[Number], Field(min_length=1, max_length=20)]
-    """The values to ramp through, starting from its own."""
+    """The values to which the parameter is ramped, one after another, from its starting value."""
     rate: Positive
-    """Its change per unit of model time."""
+    """The change of the ramped parameter per unit of model time."""
     level: Number | None = None
-    """The ramp's collapse and recovery are where the first observable crosses this. By default,
-    where it jumps."""
+    """The model collapses and recovers during the ramp where the first observable crosses this
+    level. By default it does so where that observable jumps."""
 
 
 class Equilibration(Section):
+    """How the model is run without noise until it reaches its equilibrium."""
+
     steps: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
-    """Plain steps to take first at each new set of parameters."""
+    """The number of spin-up steps to take at each new set of parameters, before convergence is
+    tested."""
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
-    """Stop when the way left is this fraction of the way come. By default 1e-8, or 1e-6 without
-    extrapolation."""
+    """The equilibrium is reached when the remaining distance to it is this fraction of the distance
+    covered. By default 1e-8, or 1e-6 without extrapolation."""
     max_steps: Steps | None = None
-    """Give up after this many. By default 1e7 at the start, then 3000 timescales and at least
-    1e6."""
+    """Give up if the equilibrium is not reached in this many steps. By default 1e7 at the starting
+    parameters, and later 3000 timescales but at least 1e6."""
     extrapolate: bool = True
-    """Jump ahead once the decay is linear (Python models). Switch it off if the model conserves
-    a nonlinear function of its state."""
+    """Extrapolate the state to its equilibrium once the decay is linear (Python models). Switch it
+    off if the model conserves a nonlinear function of its state."""
 
 
 class FixedRun(Section):
+    """The noisy run at fixed parameters, from which the eigenvalue is estimated."""
+
     steps: Steps | None = None
-    """The run's length. By default it doubles until `precision` is reached."""
+    """The number of steps of the run at fixed parameters. By default it doubles until `precision`
+    is reached."""
     precision: Positive = 0.1
-    """The relative standard error of 1 − eigenvalue to reach."""
+    """The relative standard error of 1 − eigenvalue that the run must reach."""
     max_steps: Steps = 2**26
-    """Where the doubling stops."""
+    """The length at which the run stops doubling, even if `precision` is not reached."""
     linearise: bool = True
-    """Turn the noise down where the response to it is not linear (Python models). Switch it off
-    to measure the average recovery over the noise's whole range, which takes far longer."""
+    """Reduce the noise until the model's response to it is linear (Python models). Switch it off to
+    measure the average recovery over the noise's whole range, which takes far longer."""
     window: Annotated[Whole, Field(ge=100, le=10**7)] | Literal["all"] = 2000
-    """How many steps of the fixed and varied series to store; `all` keeps as many as fit into a
-    file of 2 GiB."""
+    """How many steps of each fixed and varied run to store as a time series; `all` stores as many
+    as fit into a file of 2 GiB."""
 
 
 class Update(Section):
+    """The size of the changes to the parameters, and when the search ends."""
+
     radius: Positive = 1.0
-    """The first step's limit for each parameter, in e-foldings. It adapts from there."""
+    """The largest change of each parameter in the first update, in e-foldings (factors of about e).
+    This trust radius adapts in later updates."""
     tolerance: Annotated[Number, Field(ge=0)] = 3e-4
-    """Converge when a step promises less than this fraction of the gain so far."""
+    """The search has converged when the next update is predicted to gain less than this fraction of
+    the gain so far."""
     max_slowdown: Annotated[Number, Field(gt=1)] | None = None
-    """Without a target, stop when recovery has become this many times slower. By default 1e4 if
-    all bounds are finite and exclude zero, else 1e3."""
+    """Without a target, stop when recovery has become this many times slower. By default 1e4 if all
+    bounds are finite and exclude zero, else 1e3."""
 
 
 class Check(Section):
+    """The final check, which measures the starting and the calibrated model with fresh noise."""
+
     replicates: Annotated[Whole, Field(ge=4, le=1000)] = 8
-    """Independent runs, with fresh noise, before and after."""
+    """The number of independent runs, with fresh noise, of the model before and after
+    calibration."""
     precision: Positive = 0.02
-    """The relative standard error of 1 − eigenvalue to reach with all of them together."""
+    """The relative standard error of 1 − eigenvalue that the final check's runs must reach
+    together."""
     steps: Steps | None = None
-    """Or the length of each."""
+    """The number of steps in each run of the final check, in place of `precision`."""
 
 
 class Resources(Section):
+    """The computing resources to request for each job that runs the model."""
+
     cores: Annotated[Whole, Field(ge=1, le=10**6)] = 1
-    """For each job that runs the model; `${cores}` in a program's command and templates.
-    On your own machine, a job gets at most Snakemake's `--cores`."""
+    """The number of cores for each job that runs the model. It is `${cores}` in a program's command
+    and templates. On your own machine, a job gets at most Snakemake's `--cores`."""
     mpi: bool | None = None
-    """Whether those are MPI tasks, and not threads. By default they are if the command starts
+    """Whether `cores` counts MPI tasks, and not threads. By default it does if the command starts
     with mpirun, mpiexec or srun."""
     memory: Megabytes = 2000
-    """On each node of the job. In MB, or with a unit, as in `8GB`."""
+    """The memory on each node of a job, in MB or with a unit, as in `8GB`."""
     memory_per_core: Megabytes | None = None
-    """Or for each core, which suits an MPI job whose nodes the scheduler chooses."""
+    """The memory for each core, in place of `memory`. This suits an MPI job whose nodes the
+    scheduler chooses."""
     runtime: Minutes = 240
-    """In minutes, or with a unit, as in `12h`."""
+    """The time limit of a job, in minutes or with a unit, as in `12h`."""
 
     @model_validator(mode="after")
-    def _one_memory(self) -> Self:
+    def _refuse_two_memory_limits(self) -> Self:
         if self.memory_per_core is not None and "memory" in self.model_fields_set:
             raise ValueError("give either memory or memory_per_core")
         return self
 
 
 class ModelChoice(Section):
+    """The settings that studies and cost studies share: the model, and how to run it."""
+
     model: str
-    """A built-in model's name, or the path of a `.py` file from the working directory."""
+    """A built-in model's name, or the path of a `.py` file relative to the working directory."""
     preset: str | None = None
-    """One of the model's named sets of values."""
+    """The name of one of the model's presets, which are sets of parameter values and starting
+    values."""
     set: dict[str, NumberOrLogical] = {}
-    """Parameters or starting values to change first."""
+    """Values of parameters or state variables that replace those of the model and the preset."""
     observables: Names | None = None
-    """Whose stability is measured. By default the model's own observables, else its state."""
+    """The outputs whose stability is measured. By default the observables that the model defines,
+    or else its state variables."""
     seed: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
-    """All noise derives from it."""
+    """The seed from which all random numbers are derived."""
     equilibration: Equilibration = Equilibration()
     resources: Resources = Resources()
 
 
 class StudySettings(ModelChoice):
-    """What all methods share. `tipcal.methods` adds the keys of each."""
+    """The settings of a study that all methods share. `tipcal.methods` adds the keys of each."""
 
     parameters: Annotated[
         dict[str, Bounds],
-        BeforeValidator(named),
+        BeforeValidator(names_as_mapping),
         Field(min_length=1, max_length=MAX_PARAMETERS),
     ]
-    """Those that may change, each with optional bounds; or a list of names."""
+    """The free parameters, which the calibration may change: a list of names, or each name with
+    optional bounds."""
     method: str
     stability: Literal["autocorrelation", "slowest_mode"] = "autocorrelation"
-    """What is tuned: the eigenvalue of the observables' VAR(1) model, as in the paper, or that of
-    the model's slowest mode. `target` refers to it."""
+    """The eigenvalue that is tuned, and that `target` refers to: that of the observables'
+    first-order autoregressive (VAR(1)) model, as in Pals et al., or that of the model's slowest
+    mode."""
     goal: Literal["destabilize", "stabilize", "earliest", "latest", "range"] = "destabilize"
-    """Raise the eigenvalue, or lower it; or bring the threshold nearest, furthest, or both."""
+    """`destabilize` raises the eigenvalue, and `stabilize` lowers it. `earliest` brings the
+    threshold as near to the starting forcing as it can, `latest` moves it as far away, and `range`
+    finds both."""
     target: Target | None = None
-    """Where to stop. By default, at the optimum."""
-    observations: Annotated[list[Observation], BeforeValidator(_several)] = []
-    """[Records](observations.md) to compare the model with."""
-    hold: Annotated[dict[str, Hold], BeforeValidator(named)] | None = None
-    """What to keep: `q` is the mean of q and `std(q)` its standard deviation; and with a record,
-    `autocorrelation(q)`. By default the means of `observables`; `{}` holds nothing."""
+    """The value at which the search stops. By default it goes on to the optimum."""
+    observations: Annotated[list[Observation], BeforeValidator(_section_as_list)] = []
+    """[Observed time series](observations.md) to compare the model with."""
+    hold: Annotated[dict[str, Hold], BeforeValidator(names_as_mapping)] | None = None
+    """The quantities to keep within a tolerance. `q` is the mean of q, and `std(q)` is its standard
+    deviation. If q has observations, `autocorrelation(q)` can be held too. By default the means of
+    `observables` are held; `{}` holds nothing."""
     iterations: Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)] = 25
-    """At most this many updates; 0 only measures the model."""
+    """The largest number of updates of the parameters. With 0, the model is only measured."""
     starts: Annotated[Whole, Field(ge=1, le=MAX_STARTS)] = 1
-    """Search from this many points: the model's own, and a Latin hypercube within the bounds."""
+    """The number of points to search from: the model's starting values, and a Latin hypercube
+    sample within the bounds."""
     members: Annotated[Whole, Field(ge=1, le=MAX_MEMBERS)] = 1
-    """Split each fixed and varied run into this many independent jobs."""
+    """Split each run, at fixed or at varied parameters, into this many independent jobs."""
     threshold: Threshold | None = None
-    """Where the equilibrium stops being stable, before and after. For a Python model of up to 500
-    variables it is by default sought along a sweep's first leg."""
+    """Find the forcing at which the equilibrium loses its stability, before and after calibration.
+    For a Python model of up to 500 variables with a `sweep`, it is by default sought along the
+    sweep's first leg."""
     collapse: dict[str, Collapse] = {}
-    """What counts as tipped, as in `{q: {below: 0}}`. The threshold is then the first loss of
-    stability that takes one of these observables past its level. By default it is the first of
-    all."""
+    """The levels at which the model counts as tipped, as in `{q: {below: 0}}`. The threshold is
+    then the first loss of stability that takes one of these observables past its level. By default
+    it is the first loss of stability of any kind."""
     sweep: Sweep | None = None
-    """A ramp of one parameter, before and after."""
+    """Ramp one parameter slowly, in the model before and after calibration."""
     fixed_run: FixedRun = FixedRun()
     update: Update = Update()
     check: Check = Check()
 
 
 class CostSettings(ModelChoice):
+    """The settings of a cost study.
+
+    It lets subsets of the parameters fluctuate together, and finds how long a run must be to
+    estimate their effects as precisely as the baseline does, in which one fluctuates at a time.
+    """
+
     parameters: Annotated[
         dict[str, Positive | None],
-        BeforeValidator(named),
+        BeforeValidator(names_as_mapping),
         Field(min_length=2, max_length=MAX_PARAMETERS),
     ]
-    """Each with the standard deviation of its series; or a list of names. By default a
-    parameter's standard deviation comes from noise calibration."""
+    """The parameters that fluctuate: a list of names, or each name with the standard deviation of
+    its fluctuations. By default that is found by trial runs (noise calibration)."""
     baseline_steps: Steps = 1000
-    """The length of the single-parameter runs."""
+    """The number of steps in each baseline run, in which a single parameter fluctuates."""
     baseline_repeats: Annotated[Whole, Field(ge=1, le=10**5)] = 100
-    """How many of them are averaged."""
+    """The number of baseline runs for each parameter."""
     repeats: Annotated[Whole, Field(ge=2, le=10**5)] = 20
-    """Trajectories for each subset."""
+    """The number of independent runs for each subset of the parameters."""
     first_length: Steps | None = None
-    """The first length to test. By default `baseline_steps`."""
+    """The first length of run to test for a subset, in steps. By default `baseline_steps`."""
     increment: Annotated[Whole, Field(ge=1)] | None = None
-    """Extend by this many steps at a time. By default the lengths go 1, 2, 5, 10, ... times
-    the first."""
+    """Extend a subset's runs by this many steps at a time. By default the lengths are 1, 2, 5, 10,
+    ... times `first_length`."""
     max_length: Steps = 10**7
-    """The cap on a trajectory's length."""
+    """The largest number of steps to which a subset's runs are extended."""
     subsets: Annotated[Whole, Field(ge=1, le=MAX_SUBSETS)] = 200
-    """If there are more subsets than this, sample this many."""
+    """The largest number of subsets of the parameters to measure. If there are more, this many are
+    sampled."""
 
     @model_validator(mode="after")
-    def _room_to_grow(self) -> Self:
+    def _require_ordered_lengths(self) -> Self:
         if self.max_length < (self.first_length or self.baseline_steps):
             raise ValueError("max_length must be at least the first length")
         return self
 
 
 def or_empty(value: Any) -> Any:
+    """Return an empty mapping for None, which is how YAML reads a key without a value."""
     return {} if value is None else value
 
 
 class BaseConfig(Section):
+    """The top level of a config. `tipcal.methods.registry` gives the studies their type."""
+
     results: Annotated[str, Field(min_length=1)] = "results"
-    """The output folder."""
+    """The folder in which the results are written."""
     studies: Annotated[dict[Name, Any], BeforeValidator(or_empty)] = {}
-    """Calibrations, by name."""
+    """The studies, by name. Each is one calibration of one model."""
     costs: Annotated[dict[Name, CostSettings], BeforeValidator(or_empty)] = {}
-    """Cost studies, by name."""
+    """The cost studies, by name. Each measures how the length of run that is needed grows with the
+    number of parameters."""
 
     @model_validator(mode="after")
-    def _usable(self) -> Self:
+    def _require_usable_names(self) -> Self:
         if not self.studies and not self.costs:
             raise ValueError("there is nothing to do: give `studies` or `costs`")
         if re.search(r"[{}\n]", self.results):

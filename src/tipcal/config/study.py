@@ -1,4 +1,10 @@
-"""A calibration and a cost study, with the checks of their settings."""
+"""A study (one calibration) and a cost study, with the checks that their settings fit together.
+
+A study changes the free parameters so as to tune one of two things. The first is the eigenvalue λ,
+the factor by which a disturbance decays in one step. The second is the threshold: the value of a
+forcing parameter at which the equilibrium loses its stability. Meanwhile each hold keeps a
+statistic of an observable within a tolerance. A record is, in this module, an observed time series.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,145 +16,146 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment, parse_hold_key
 from tipcal.config.loading import ModelSource
-from tipcal.config.observations import MAX_BYTES
+from tipcal.config.observations import MAX_OBSERVATION_BYTES, Observation
 from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
+from tipcal.config.values import MIN_STEPS
 from tipcal.errors import suggest
 
 MAX_SWEEP_STEPS = 10**10
+"""A sweep of more steps is taken for a mistake in its rate."""
+_MAX_STATE_FOR_DEFAULT_THRESHOLD = 500
+"""Up to this many state variables, a study with a sweep also finds the threshold unasked. For a
+larger model, the threshold's eigenvalues could cost more than the sweep itself."""
+_MAX_FILE_BYTES = 2**31
+"""The limit of the classic netCDF format, 2 GiB."""
+MAX_SERIES_BYTES = _MAX_FILE_BYTES * 15 // 16
+"""The room in a file for a run's time series. The remainder is for the run's statistics."""
+_BYTES_PER_VALUE = np.dtype(np.float64).itemsize
+
 _THRESHOLD_GOALS = "earliest", "latest", "range"
-_CHEAP_STATE = 500  # variables, up to which a threshold costs less than a ramp
-MAX_SERIES_BYTES = 2**31 - 2**27
-"""Classic netCDF holds 2 GiB, of which the cross-products need a little."""
+_THRESHOLD_IS_MISSING = "say along what forcing to look: `threshold: {parameter: ..., limit: ...}`."
 
 
 class Study(Experiment[StudySettings]):
-    """One calibration."""
+    """One calibration of one model."""
 
     def __init__(
         self, name: str, settings: StudySettings, source: ModelSource, where: str = ""
     ) -> None:
         super().__init__(name, settings, source, where)
         self.observations = self.settings.observations
-        self.observed = check_observations(self)
-        self._digests = [record.digest() for record in self.observations]
+        self.observed = self._observed_outputs()
+        self._check_uses_of_observations()
+        self._observation_hashes = [observation.digest() for observation in self.observations]
         self.series: list[Any] = []
-        """The records, once `observations.reading` has read them."""
+        """The record of each of `observed`. `tipcal.observations.reading` fills this list."""
         for key in [*self.holds, *self.observed]:
-            observable = parse_hold_key(key)[0]
+            observable, _ = parse_hold_key(key)
             self.require(f"hold.{key}", "observable", observable, self.model.outputs)
             if observable not in self.tracked:
                 self.tracked.append(observable)
+
         self._check_bounds()
         if self.target is not None and not 0 < self.target < 1:
             raise self.error("target", f"it cannot be resolved with dt = {self.model.dt:g}.")
         self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
         self._check_sweep()
-        self.threshold = self._threshold()
+        self.threshold = self._threshold_settings()
         self._check_collapse()
-        self.tunes_threshold = self._check_threshold_goal()
+        self.tunes_threshold = settings.goal in _THRESHOLD_GOALS or (
+            settings.target is not None and settings.target.threshold is not None
+        )
+        """Whether the search moves the threshold, and not the eigenvalue."""
+        if self.tunes_threshold:
+            self._check_threshold_search()
+            self._check_threshold_target()
+
         self.latest_study = None
-        """For a range, the study of its far end. This one finds the near end."""
+        """For `goal: range`, a second study that moves the threshold as far away as it can. This
+        study then brings it as near as it can."""
         if settings.goal == "range":
-            latest = self.settings.model_copy(
+            latest_settings = self.settings.model_copy(
                 update={"goal": "latest", "threshold": self.threshold, "sweep": None}
             )
-            self.latest_study = Study(f"{name}/latest", latest, source, where)
+            self.latest_study = Study(f"{name}/latest", latest_settings, source, where)
             self.latest_study.series = self.series
 
     def describe(self, keys: Sequence[str]) -> dict[str, Any]:
+        """Return `Experiment.describe`, with the names and hashes of any observations."""
         described = super().describe(keys)
         if self.observed and "observables" in keys:
             described["observed"] = self.observed
-        if "threshold.confirm" not in keys:  # A search on the threshold does not depend on these.
+        if "threshold.confirm" not in keys:
+            # How the threshold is confirmed afterwards has no effect on a search that moves it.
             for key in ("confirm", "confirm_steps"):
                 described.get("threshold", {}).pop(key, None)
         if "observations" in described:
-            described["observations_hash"] = self._digests
+            described["observations_hash"] = self._observation_hashes
         return described
 
     @property
     def matched_record(self) -> int:
-        """The record that stands for the model's stability: a tuned observable's, if any."""
-        return next((self.observed.index(n) for n in self.observables if n in self.observed), 0)
+        """The index in `observed` of the record whose stability the model is compared with.
+
+        That is the record of the first tuned observable that has one, or else the first record.
+        """
+        for name in self.observables:
+            if name in self.observed:
+                return self.observed.index(name)
+        return 0
 
     @property
     def tunes_record(self) -> bool:
+        """Whether the search makes the model's recovery time match that of a record."""
         target = self.settings.target
         return target is not None and target.observed and not self.tunes_threshold
 
     @property
     def tunes_autocorrelation(self) -> bool:
+        """Whether the search tunes the leading eigenvalue of the observables' VAR(1) model."""
         return not (self.tunes_mode or self.tunes_threshold)
 
     @property
     def tunes_mode(self) -> bool:
+        """Whether the search tunes the eigenvalue of the model's most slowly decaying mode."""
         return self.settings.stability == "slowest_mode"
 
     @property
     def holds(self) -> dict[str, Hold]:
-        hold = self.settings.hold
-        hold = dict.fromkeys(self.observables, Hold()) if hold is None else hold
+        """The holds by their keys, such as "q" or "std(q)". The default is each observable's mean.
+
+        In a search on the threshold, `target: observed` becomes a hold on the autocorrelation.
+        """
+        holds = self.settings.hold
+        if holds is None:
+            holds = dict.fromkeys(self.observables, Hold())
         target = self.settings.target
         if target is not None and target.observed and self.settings.goal in _THRESHOLD_GOALS:
-            return hold | {
-                f"autocorrelation({self.observed[self.matched_record]})": Hold(observed=True)
-            }
-        return hold
+            observable = self.observed[self.matched_record]
+            return holds | {f"autocorrelation({observable})": Hold(observed=True)}
+        return holds
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        given = self.settings.parameters.values()
-        return np.array([b.lower for b in given]), np.array([b.upper for b in given])
+        """The lower and the upper bounds of the free parameters; infinite where none is given."""
+        all_bounds = self.settings.parameters.values()
+        lower = np.array([bounds.lower for bounds in all_bounds])
+        upper = np.array([bounds.upper for bounds in all_bounds])
+        return lower, upper
 
     @property
     def target(self) -> float | None:
-        """The eigenvalue to stop at."""
+        """The eigenvalue at which the search stops, if an eigenvalue or a timescale is given."""
         target = self.settings.target
-        if target is None or target.timescale is None:
-            return target.eigenvalue if target else None
+        if target is None:
+            return None
+        if target.timescale is None:
+            return target.eigenvalue
         return float(np.exp(-self.model.dt / target.timescale))
-
-    def window(self, width: int) -> int:
-        """How many steps to store of a series with `width` columns."""
-        return int(min(self._wanted_window, MAX_SERIES_BYTES // (8 * width)))
-
-    def window_notice(self, width: int, steps: int) -> str:
-        """What to say of a run of `steps`, if less of it is stored than was asked for."""
-        if self.window(width) >= min(steps, self._wanted_window):
-            return ""
-        return (
-            f"A file can hold 2 GiB, so only the first {self.window(width)} steps of a longer run "
-            "are stored in `series`. The results use every step."
-        )
-
-    @property
-    def _wanted_window(self) -> float:
-        window = self.settings.fixed_run.window
-        return math.inf if window == "all" else window
-
-    def _check_bounds(self) -> None:
-        for name, value, low, high in zip(
-            self.parameters, self.values[self.free], *self.bounds, strict=True
-        ):
-            if not low <= value <= high:
-                raise self.error(
-                    f"parameters.{name}",
-                    f"it starts at {value:g}, outside its bounds [{low:g}, {high:g}]. "
-                    f"Widen them, or move the start with `set: {{{name}: ...}}`.",
-                )
-            if self.settings.starts > 1 and not np.isfinite(high - low):
-                raise self.error(f"parameters.{name}", "`starts` needs both min and max.")
-
-    def check_run(self, section: str, steps: int | None, width: int) -> None:
-        """Refuse a run of `width` columns that could not be split or stored."""
-        if 8 * width * min(steps or 0, self._wanted_window) >= 2**31:
-            raise self.error("fixed_run.window", "the series would pass the limit of 2 GiB.")
-        if steps is not None and steps < 50 * self.settings.members:
-            raise self.error(f"{section}.steps", "each of `members` needs at least 50 steps.")
 
     @property
     def forcing_index(self) -> int:
-        """Where the threshold's parameter stands among the model's."""
+        """The index in `values` of the parameter along which the threshold is sought."""
         assert self.threshold is not None
         return list(self.model.parameters).index(self.threshold.parameter)
 
@@ -157,58 +164,93 @@ class Study(Experiment[StudySettings]):
         """1 if the goal is a model that is nearer to tipping, -1 if it is one further from it."""
         return -1 if self.settings.goal in ("stabilize", "latest") else 1
 
-    def _threshold(self) -> Threshold | None:
-        given, sweep = self.settings.threshold, self.settings.sweep
-        if given is not None:
-            if given.limit == self.values[self._parameter("threshold.parameter", given.parameter)]:
-                raise self.error("threshold.limit", f"{given.parameter} starts there already.")
-        elif sweep is not None and 0 < len(self.model.state) <= _CHEAP_STATE:
-            start = self.values[list(self.model.parameters).index(sweep.parameter)]
-            return Threshold(
-                parameter=sweep.parameter, limit=next(t for t in sweep.turns if t != start)
-            )
-        return given
+    def window(self, width: int) -> int:
+        """Return how many steps to store of a time series with `width` columns."""
+        return int(min(self._requested_window, MAX_SERIES_BYTES // (_BYTES_PER_VALUE * width)))
 
-    def _check_collapse(self) -> None:
-        for name in self.settings.collapse:
-            self.require(f"collapse.{name}", "observable", name, self.model.outputs)
-        if self.settings.collapse and self.threshold is None:
+    def window_notice(self, width: int, steps: int) -> str:
+        """Return a warning if less of a run of `steps` is stored than was requested, or else ""."""
+        if self.window(width) >= min(steps, self._requested_window):
+            return ""
+        return (
+            f"A file can hold 2 GiB, so only the first {self.window(width)} steps of a longer run "
+            "are stored in `series`. The results use every step."
+        )
+
+    def check_run(self, section: str, steps: int | None, width: int) -> None:
+        """Raise an error if a run of `width` columns is too long to store or too short to split.
+
+        `section` is the section of the settings that asks for `steps`.
+        """
+        if steps is None:
+            return
+        if _BYTES_PER_VALUE * width * min(steps, self._requested_window) >= _MAX_FILE_BYTES:
+            raise self.error("fixed_run.window", "the series would pass the limit of 2 GiB.")
+        if steps < MIN_STEPS * self.settings.members:
             raise self.error(
-                "collapse", "say along what: `threshold: {parameter: ..., limit: ...}`."
+                f"{section}.steps", f"each of `members` needs at least {MIN_STEPS} steps."
             )
 
-    def _check_threshold_goal(self) -> bool:
-        """Whether the search is on the threshold."""
-        settings, target = self.settings, self.settings.target
-        by_goal = settings.goal in _THRESHOLD_GOALS
-        wanted = target.threshold if target else None
-        if not by_goal and wanted is None:
-            return False
-        key = "goal" if by_goal else "target"
-        if not self.model.state:
-            raise self.error(
-                key,
-                "a program's threshold has no slopes to search by. Use `goal: destabilize` or "
-                "`stabilize`, with `threshold` to see where that takes it.",
-            )
-        if self.threshold is None:
-            raise self.error(key, "say along what: `threshold: {parameter: ..., limit: ...}`.")
-        if self.threshold.parameter in self.parameters:
-            raise self.error("threshold.parameter", "it cannot be one of `parameters` as well.")
-        if target and not target.observed and (wanted is None or settings.goal == "range"):
-            raise self.error("target", f"it does not go with `goal: {settings.goal}`.")
-        if self.tunes_mode:
-            raise self.error("stability", "it has no part in a search on the threshold.")
-        start = self.values[self.forcing_index]
-        if wanted is not None and not 0 < (wanted - start) / (self.threshold.limit - start) < 1:
-            raise self.error("target.threshold", f"it must lie between {start:g} and the limit.")
-        return True
+    @property
+    def _requested_window(self) -> float:
+        window = self.settings.fixed_run.window
+        return math.inf if window == "all" else window
+
+    def _observed_outputs(self) -> list[str]:
+        """Return the names of the outputs that have a record, after checking each file."""
+        names: list[str] = []
+        for i, observation in enumerate(self.observations):
+            self._check_observation_file(f"observations.{i}.file", observation)
+            key = f"observations.{i}.columns"
+            for name in observation.columns:
+                self.require(key, "observable", name, self.model.outputs)
+                if name in names:
+                    raise self.error(key, f"{name} has a record already.")
+                names.append(name)
+        return names
+
+    def _check_observation_file(self, key: str, observation: Observation) -> None:
+        file = observation.file
+        if not observation.path.is_file():
+            raise self.error(key, f"there is no file {file} (looking from {Path.cwd()}).")
+        if observation.path.stat().st_size > MAX_OBSERVATION_BYTES:
+            limit = MAX_OBSERVATION_BYTES // 2**20
+            raise self.error(key, f"{file} is past the limit of {limit} MiB. Extract the series.")
+
+    def _check_uses_of_observations(self) -> None:
+        """Raise an error if a hold or the target says `observed`, but has no record to use."""
+        for key, hold in (self.settings.hold or {}).items():
+            name, statistic = parse_hold_key(key)
+            if hold.observed and name not in self.observed:
+                hint = f" {suggest(name, self.observed)}" if self.observed else ""
+                raise self.error(f"hold.{key}", f"`observations` has no record of {name}.{hint}")
+            if statistic == "autocorrelation" and not hold.observed:
+                raise self.error(
+                    f"hold.{key}", "this can only be `observed`. For a number, use `target`."
+                )
+        target = self.settings.target
+        if target is not None and target.observed and not self.observed:
+            raise self.error("target", "`observed` needs a record in `observations`.")
+
+    def _check_bounds(self) -> None:
+        for name, value, lower, upper in zip(
+            self.parameters, self.values[self.free], *self.bounds, strict=True
+        ):
+            if not lower <= value <= upper:
+                raise self.error(
+                    f"parameters.{name}",
+                    f"it starts at {value:g}, outside its bounds [{lower:g}, {upper:g}]. "
+                    f"Widen them, or move the start with `set: {{{name}: ...}}`.",
+                )
+            if self.settings.starts > 1 and not np.isfinite(upper - lower):
+                raise self.error(f"parameters.{name}", "`starts` needs both min and max.")
 
     def _check_sweep(self) -> None:
+        """Raise an error if the sweep, a slow ramp of one parameter, is too short or too long."""
         sweep = self.settings.sweep
         if sweep is None:
             return
-        start = self.values[self._parameter("sweep.parameter", sweep.parameter)]
+        start = self.values[self._parameter_index("sweep.parameter", sweep.parameter)]
         steps = np.abs(np.diff([start, *sweep.turns])).sum() / sweep.rate / self.model.dt
         if not 2 <= steps <= MAX_SWEEP_STEPS:
             raise self.error(
@@ -217,40 +259,57 @@ class Study(Experiment[StudySettings]):
                 f"{MAX_SWEEP_STEPS:.0e}. Change its rate or its turns.",
             )
 
+    def _threshold_settings(self) -> Threshold | None:
+        """Return the `threshold` section, or by default one that follows the sweep's first leg."""
+        threshold, sweep = self.settings.threshold, self.settings.sweep
+        if threshold is not None:
+            start = self.values[self._parameter_index("threshold.parameter", threshold.parameter)]
+            if threshold.limit == start:
+                raise self.error("threshold.limit", f"{threshold.parameter} starts there already.")
+            return threshold
+        if sweep is not None and 0 < len(self.model.state) <= _MAX_STATE_FOR_DEFAULT_THRESHOLD:
+            start = self.values[self._parameter_index("sweep.parameter", sweep.parameter)]
+            first_turn = next(turn for turn in sweep.turns if turn != start)
+            return Threshold(parameter=sweep.parameter, limit=first_turn)
+        return None
 
-def check_observations(study: Study) -> list[str]:
-    """The observables that have records. Whatever says `observed` must be among them."""
-    names: list[str] = []
-    for i, record in enumerate(study.observations):
-        if not record.path.is_file():
-            problem = f"there is no file {record.file} (looking from {Path.cwd()})."
-            raise study.error(f"observations.{i}.file", problem)
-        if record.path.stat().st_size > MAX_BYTES:
-            problem = (
-                f"{record.file} is past the limit of {MAX_BYTES >> 20} MiB. Extract the series."
+    def _check_collapse(self) -> None:
+        for name in self.settings.collapse:
+            self.require(f"collapse.{name}", "observable", name, self.model.outputs)
+        if self.settings.collapse and self.threshold is None:
+            raise self.error("collapse", _THRESHOLD_IS_MISSING)
+
+    def _check_threshold_search(self) -> None:
+        """Raise an error if the model or the forcing does not allow a search on the threshold."""
+        key = "goal" if self.settings.goal in _THRESHOLD_GOALS else "target"
+        if not self.model.state:
+            raise self.error(
+                key,
+                "a program's threshold has no slopes to search by. Use `goal: destabilize` or "
+                "`stabilize`, with `threshold` to see where that takes it.",
             )
-            raise study.error(f"observations.{i}.file", problem)
-        for name in record.columns:
-            study.require(f"observations.{i}.columns", "observable", name, study.model.outputs)
-            if name in names:
-                raise study.error(f"observations.{i}.columns", f"{name} has a record already.")
-            names.append(name)
-    for key, hold in (study.settings.hold or {}).items():
-        name, statistic = parse_hold_key(key)
-        if hold.observed and name not in names:
-            known = f" {suggest(name, names)}" * bool(names)
-            raise study.error(f"hold.{key}", f"`observations` has no record of {name}.{known}")
-        if statistic == "autocorrelation" and not hold.observed:
-            raise study.error(
-                f"hold.{key}", "this can only be `observed`. For a number, use `target`."
-            )
-    if study.settings.target is not None and study.settings.target.observed and not names:
-        raise study.error("target", "`observed` needs a record in `observations`.")
-    return names
+        if self.threshold is None:
+            raise self.error(key, _THRESHOLD_IS_MISSING)
+        if self.threshold.parameter in self.parameters:
+            raise self.error("threshold.parameter", "it cannot be one of `parameters` as well.")
+
+    def _check_threshold_target(self) -> None:
+        """Raise an error if `target` or `stability` contradicts a search on the threshold."""
+        assert self.threshold is not None
+        goal, target = self.settings.goal, self.settings.target
+        if target and not target.observed and (target.threshold is None or goal == "range"):
+            raise self.error("target", f"it does not go with `goal: {goal}`.")
+        if self.tunes_mode:
+            raise self.error("stability", "it has no part in a search on the threshold.")
+        if target is None or target.threshold is None:
+            return
+        start = self.values[self.forcing_index]
+        if not 0 < (target.threshold - start) / (self.threshold.limit - start) < 1:
+            raise self.error("target.threshold", f"it must lie between {start:g} and the limit.")
 
 
 class CostStudy(Experiment[CostSettings]):
-    """One analysis of cost against the number of parameters."""
+    """An analysis of how the length of run that is needed grows with the number of parameters."""
 
     def __init__(
         self, name: str, settings: CostSettings, source: ModelSource, where: str = ""

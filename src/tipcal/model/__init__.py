@@ -1,1 +1,1 @@
-"""What a model is: a Python function or a program."""
+"""How a model is described: as a Python function, or as an external program."""

@@ -1,59 +1,79 @@
-"""The description of a model that is a program of its own."""
+"""The description of a model that is an external program, such as a compiled Fortran model.
+
+tipcal launches the program many times, each time in a new run folder. It writes parameter files
+there from templates, and reads one row of output for each step. The state passes from one launch
+to the next in the program's restart files.
+"""
 
 import os
 import re
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 from tipcal.errors import ConfigError, suggest
-from tipcal.model.python import MODEL_FOLDER, BaseModel, Paths
-from tipcal.model.templates import RUN_FIELDS, placeholders_in
-from tipcal.model.watching import expand, is_code, is_launcher, named_by, script_position
+from tipcal.model.base import BaseModel, File, Paths, path_list
+from tipcal.model.command import Command
+from tipcal.model.run_paths import existing_path, is_inside_folder, path_in_run_folder
+from tipcal.model.templates import RUN_PLACEHOLDERS, placeholders_in
+from tipcal.model.watching import files_in
 from tipcal.text import read_text
-
-File = str | os.PathLike[str]
 
 
 class Executable(BaseModel):
-    """A model that runs as an external program, once per stretch of time, in a new folder.
+    """A model that is an external program. Each run of it takes place in a new folder.
 
-    In `command` and the templates, `${name}` stands for a parameter's value or for one of
-    `steps` (how many rows to write), `restart` (1 if `restart_in` is there, 0 for a cold start),
-    `cores`, `seed` and `noise` (the factor on the model's own noise: 0 for none). Only methods
-    that use noise need the last two. `${name:12.8f}` takes a Python format, `${name:logical}`
-    writes .true. or .false., and `$${` is a literal `${`.
+    A step is one row of the program's output. In `command` and in the templates, `${name}` is
+    replaced by the value of the parameter of that name. These placeholders are filled as well:
+
+    - `${steps}` is the number of rows that the run must write.
+    - `${restart}` is 1 if the run must continue from `restart_in`, and 0 for a cold start.
+    - `${cores}` is the number of cores that the run may use.
+    - `${seed}` is the seed for the program's random numbers.
+    - `${noise}` is the factor by which the program must multiply its noise; 0 means no noise.
+
+    Only the methods that use noise need the last two. `${name:12.8f}` applies a Python format,
+    `${name:logical}` writes .true. or .false., and `$${` writes a literal `${`.
 
     Args:
-        command: the program and its arguments. No shell is involved. The program, and any
-            argument that names an existing file, are found from the model file's folder. Scripts
-            and binaries run where they are. Of any other such file, each run gets a copy.
-        template: the template of a parameter file, a list of them, or a mapping from each file
-            to write to its template. By default a file has its template's name, less a last
-            suffix of `.in` or `.template`.
-        parameter_file: the name to write, for a single template.
+        command: a list of the program and its arguments. No shell is involved. The program, and
+            any argument that names an existing file, are looked for from the model file's folder.
+            Scripts and binaries run where they are. Each run gets a copy of any other such file.
+        template: the template of a parameter file, a list of templates, or a mapping from each
+            file to be written to its template. By default a file has the name of its template,
+            without a final `.in` or `.template`.
+        parameter_file: the name of the file to be written, if there is a single template.
         dt: the time between rows of output, in `time_unit`.
-        parameters: names and values. An int or a bool that is not varied is written as one.
-        observables: the columns (table) or variables (netCDF) to read; one value for each step.
-        output: the file that holds them. A name ending in `.nc` is read as netCDF.
-        read: in place of `output`, a function from the run's folder to {observable: series}.
+        parameters: the names and values of the parameters. An int or a bool is written as such,
+            unless the study varies it.
+        observables: the names of the table's columns, or of the netCDF variables, to be read. Each
+            must have one value for each step.
+        output: the file in which the program writes the observables. It is read as netCDF if its
+            name ends in `.nc`, and otherwise as a text table.
+        read: a function to use in place of `output`. It takes the run's folder, and returns a
+            mapping from each observable's name to its time series.
         sampling: whether each row is a "snapshot" at the end of its dt, or the "mean" over it.
             If this is not given, snapshots are assumed, with a warning if they look like means.
-        restart_in, restart_out: the file or folder from which the program reads, and to which it
-            writes, its whole state; or lists of them, in pairs. Their contents are its own affair.
-        initial_restart: a restart to begin from, in place of a cold start; as `restart_in`.
-        noise_file: if given, tipcal writes this file, with one row of `noise_sources` normal
-            numbers for each step. Otherwise the program draws its noise from `${seed}`.
+        restart_in: the file or folder from which the program reads its whole state, or a list of
+            them. tipcal does not look at their contents.
+        restart_out: the file or folder to which the program writes its whole state, or a list in
+            the same order as `restart_in`.
+        initial_restart: a restart to begin from, in place of a cold start. It has one file or
+            folder for each of `restart_in`.
+        noise_file: if this is given, tipcal writes a file of this name, with one row of normal
+            random numbers for each step. Otherwise the program draws its noise from `${seed}`.
         noise_sources: the number of columns of `noise_file`.
         files: further input files and folders, which keep their layout in each run's folder.
-        timeout: seconds after which a run is killed.
-        retries: how often a failed run is repeated.
-        max_steps: the most steps to ask of one run; rounded down to a power of two.
-        units, time_unit, presets: as for `Model`.
-        watch: further files or folders whose change redoes the results. The templates, `files`,
-            `initial_restart`, the program and the files beside the model that a wrapper script
-            names are watched anyway; interpreters and launchers such as mpirun are not.
+        timeout: the number of seconds after which a run is killed.
+        retries: how many times a failed run is repeated.
+        max_steps: the most steps to ask of one run. It is rounded down to a power of two.
+        units: the unit of each parameter or observable, by name, to label files and figures.
+        time_unit: the unit of model time, as a label.
+        presets: named sets of parameter values, which a study can choose.
+        watch: further files or folders. If one of them changes, the results are made again. The
+            templates, `files`, `initial_restart`, the program, and the files beside the model that
+            a wrapper script names are always watched. Interpreters, and launchers such as mpirun,
+            are not.
     """
 
     def __init__(
@@ -89,186 +109,167 @@ class Executable(BaseModel):
             raise ConfigError(
                 "expected timeout > 0, retries >= 0, noise_sources >= 1 and max_steps >= 1."
             )
-        if sampling not in (None, "snapshot", "mean"):
-            raise ConfigError(f"sampling must be 'snapshot' or 'mean', not {sampling!r}.")
-        if read is not None and not callable(read):
-            raise ConfigError("read must be a function from a folder to {observable: series}.")
-        templates = _templates(template, parameter_file)
-        self.templates = {name: read_text(source) for name, source in templates.items()}
-        """Their texts, by the files to write."""
-        self.observables = [observables] if isinstance(observables, str) else list(observables)
-        self.output, self.read, self.sampling = _inside("output", output), read, sampling
-        self.restart_in = [_inside("restart_in", name) for name in _listed(restart_in)]
-        self.restart_out = [_inside("restart_out", name) for name in _listed(restart_out)]
-        self.initial_restart = [_existing(name) for name in _listed(initial_restart)]
-        self.noise_file = noise_file and _inside("noise_file", noise_file)
-        self.known_sources = noise_sources if noise_file else 0
-        self.files = _places(_listed(files))
-        """Where each input comes from, by its place in a run's folder."""
-        self.timeout, self.retries = timeout, retries
+        self.timeout = timeout
+        self.retries = retries
         self.max_steps = 2 ** (int(max_steps).bit_length() - 1)
-        inputs = [*map(_existing, _listed(files)), *self.initial_restart]
-        self.sources = [*templates.values(), *(f for path in inputs for f in expand(path, path))]
-        """The files that are named here: the templates, the inputs, and those of the command."""
-        words = [os.fspath(word) for word in command]
-        located = self._locate(words)
-        self.watched = self._to_watch(located)
-        self.code = [Path(located[0])]
-        """The program, and the scripts and binaries among its arguments."""
-        self.command, script = located[:1], script_position(words)
-        for i in range(1, len(words)):
-            self.command.append(self._argument(words[i], located[i], i == script))
+        self.noise_file = noise_file and _require_in_run_folder("noise_file", noise_file)
+        self.known_sources = noise_sources if noise_file else 0
+        template_files = _template_files(template, parameter_file)
+        self.templates = {name: read_text(file) for name, file in template_files.items()}
+        """The text of each template, by the name of the file that is written from it."""
+        self._set_output(observables, output, read, sampling)
+        self._set_restarts(restart_in, restart_out, initial_restart)
+        self._set_command(path_list(command), path_list(files), list(template_files.values()))
         self.placeholders = placeholders_in([*self.templates.values(), *self.command])
-        self.fields = {placeholder.name for placeholder in self.placeholders}
-        if not self.observables:
-            raise ConfigError("observables must name at least one column of the output.")
-        pairs = len(self.restart_in)
-        if not pairs == len(self.restart_out) > 0 or len(self.initial_restart) not in (0, pairs):
-            raise ConfigError(
-                "restart_in, restart_out and any initial_restart must name equally many files or "
-                "folders, in the same order."
-            )
-        self._check_names()
+        self.placeholder_names = {placeholder.name for placeholder in self.placeholders}
+        self._check_output_names()
+        self._resolve_units_and_presets()
         self._check_placeholders()
 
     @property
     def why_noiseless(self) -> str:
-        """Why its noise cannot be set, if it cannot."""
-        missing = [f"${{{name}}}" for name in ("seed", "noise") if name not in self.fields]
+        """The reason why tipcal cannot control the program's noise, or "" if it can."""
+        missing = [
+            f"${{{name}}}" for name in ("seed", "noise") if name not in self.placeholder_names
+        ]
         if self.noise_file or not missing:
             return ""
         return f"neither its templates nor its command have {' or '.join(missing)}"
 
     def as_read(self, name: str, value: float) -> float:
-        """A parameter's value, as the coarsest of its formats writes it."""
-        read = (each.as_read(value) for each in self.placeholders if each.name == name)
-        return max(read, key=lambda other: abs(other - value), default=value)
+        """Return a parameter's value as the program reads it, rounded by its coarsest format."""
+        rounded_values = (
+            placeholder.as_read(value)
+            for placeholder in self.placeholders
+            if placeholder.name == name
+        )
+        return max(rounded_values, key=lambda rounded: abs(rounded - value), default=value)
 
-    def _locate(self, command: list[str]) -> list[str]:
-        """Return the command with an absolute path for the program and each existing file."""
-        folder = MODEL_FOLDER.get()
-        program = shutil.which(folder.absolute() / command[0]) or shutil.which(command[0])
-        if program is None:
+    def _set_output(
+        self,
+        observables: Sequence[str],
+        output: str,
+        read: Callable[[Path], Mapping[str, Any]] | None,
+        sampling: str | None,
+    ) -> None:
+        """Check and store the arguments that say how the program's output is read."""
+        if sampling not in (None, "snapshot", "mean"):
+            raise ConfigError(f"sampling must be 'snapshot' or 'mean', not {sampling!r}.")
+        if read is not None and not callable(read):
+            raise ConfigError("read must be a function from a folder to {observable: series}.")
+        self.observables = [observables] if isinstance(observables, str) else list(observables)
+        if not self.observables:
+            raise ConfigError("observables must name at least one column of the output.")
+        self.output = _require_in_run_folder("output", output)
+        self.read = read
+        self.sampling = sampling
+
+    def _set_restarts(
+        self, restart_in: File | Paths, restart_out: File | Paths, initial_restart: File | Paths
+    ) -> None:
+        """Check and store the names of the restart files, as lists of equal length."""
+        self.restart_in = [
+            _require_in_run_folder("restart_in", name) for name in path_list(restart_in)
+        ]
+        self.restart_out = [
+            _require_in_run_folder("restart_out", name) for name in path_list(restart_out)
+        ]
+        self.initial_restart = [existing_path(name) for name in path_list(initial_restart)]
+        count = len(self.restart_in)
+        if not count == len(self.restart_out) > 0 or len(self.initial_restart) not in (0, count):
             raise ConfigError(
-                f"the program {command[0]!r} is not an executable file in {folder.absolute()} "
-                "or on the PATH. Has it been built?"
+                "restart_in, restart_out and any initial_restart must name equally many files or "
+                "folders, in the same order."
             )
-        located = [os.path.abspath(program)]
-        self.sources.append(Path(program))
-        for word in command[1:]:
-            if self._names_a_file(word):
-                self.sources.append(_existing(word))
-                word = str(self.sources[-1])
-            located.append(word)
-        return located
 
-    def _names_a_file(self, word: str) -> bool:
-        return word not in self._made and os.path.isfile(MODEL_FOLDER.get() / word)
+    def _set_command(self, words: list[str], files: list[str], template_files: list[Path]) -> None:
+        """Set the command, the inputs of each run, and the files that the results depend on.
 
-    def _argument(self, word: str, located: str, is_script: bool) -> str:
-        """Return an argument as the program gets it. A data file that it names joins `files`.
-
-        Whether the program reads or writes such a file cannot be known, so it gets a copy. Code
-        stays where it is, because it may find its modules and libraries from its own path.
+        The order of `named_files` and of `watched` is part of the model's fingerprint.
         """
-        if not self._names_a_file(word):
-            return word
-        source = Path(located)
-        if is_script or is_code(source):
-            self.code.append(source)
-            return located
-        place = _place(word)
-        if place in self._made and _is_inside(word):
-            return word
-        if place in self._made or not self.files.get(place, source).samefile(source):
-            place = os.path.join(f"argument_{len(self.files)}", source.name)
-        self.files[place] = source
-        return word if place == os.path.normpath(word) else place
-
-    @property
-    def _made(self) -> set[str]:
-        """The files that each run has for itself."""
-        names = *self.templates, self.output, *self.restart_in, *self.restart_out, self.noise_file
-        return set(filter(None, names))
-
-    def _to_watch(self, command: list[str]) -> list[Path]:
-        own = [file for file in self.sources if not is_launcher(file)]
-        if is_launcher(Path(command[0])):  # What it starts may be on the PATH.
-            started = (shutil.which(word) for word in command[1:] if os.sep not in word)
-            own += [Path(file) for file in started if file and not is_launcher(Path(file))][:1]
-        words = " ".join(word for word in command[1:] if not os.path.isfile(word))
-        made = {Path(name).name for name in self._made}
-        return [*own, *named_by(words, own, MODEL_FOLDER.get().absolute(), made), *self.watched]
+        generated = {*self.templates, self.output, *self.restart_in, *self.restart_out}
+        if self.noise_file:
+            generated.add(self.noise_file)
+        command = Command(words, _input_files(files), generated)
+        self.command = command.words
+        self.files = command.inputs
+        """The source of each input file or folder, by its path within a run's folder."""
+        self.code = command.code
+        """The program, and the scripts and binaries among its arguments."""
+        self.named_files = list(template_files)
+        """All the files that the arguments name: templates, inputs, and those of the command."""
+        for path in [*map(existing_path, files), *self.initial_restart]:
+            self.named_files += files_in([path])
+        self.named_files += command.named_files
+        self.watched = [*command.files_to_watch(self.named_files), *self.watched]
 
     def _check_placeholders(self) -> None:
-        for name in set(RUN_FIELDS) & self.parameters.keys():
-            raise ConfigError(f"${{{name}}} is set for each run; rename the parameter {name!r}.")
-        known = [*self.parameters, *RUN_FIELDS, "cores"]
+        """Raise an error if a placeholder is unknown or has a bad format, or `steps` is missing."""
+        for name in RUN_PLACEHOLDERS:
+            if name in self.parameters:
+                raise ConfigError(
+                    f"${{{name}}} is set for each run; rename the parameter {name!r}."
+                )
+        known = [*self.parameters, *RUN_PLACEHOLDERS, "cores"]
         for placeholder in self.placeholders:
             if placeholder.name not in known:
                 raise ConfigError(
                     f"the template has an unknown {placeholder}. "
                     f"{suggest(placeholder.name, known)} To keep it as it is, write ${placeholder}."
                 )
-            placeholder.write(1)
-        if "steps" not in self.fields:
+            placeholder.write(1)  # This raises an error if Python does not know the format.
+        if "steps" not in self.placeholder_names:
             raise ConfigError("neither the template nor the command has ${steps}.")
 
 
-def _listed(names: File | Paths) -> list[str]:
-    listed: Paths = [names] if isinstance(names, str | os.PathLike) else names
-    return [os.fspath(name) for name in listed]
-
-
-def _existing(name: File) -> Path:
-    path = (MODEL_FOLDER.get() / name).absolute()
-    if not path.exists():
-        raise ConfigError(f"there is no file {path}.")
-    return path
-
-
-def _is_inside(name: str) -> bool:
-    return not os.path.isabs(name) and os.path.normpath(name).split(os.sep)[0] not in ("..", ".")
-
-
-def _inside(what: str, name: File) -> str:
-    """Return the name of a file or folder that each run writes, if it is the run's own."""
-    if not _is_inside(os.fspath(name)):
+def _require_in_run_folder(argument: str, name: File) -> str:
+    """Return the name of a file or folder that each run writes, if it is in the run's folder."""
+    if not is_inside_folder(os.fspath(name)):
         advice = "Give a relative path, and have the program use it."
-        if what.startswith("restart"):
+        if argument.startswith("restart"):
             advice += " To start from a restart of your own, name it in `initial_restart`."
         raise ConfigError(
-            f"{what} must lie within the run's folder, and {name} does not: every run would "
+            f"{argument} must lie within the run's folder, and {name} does not: every run would "
             f"overwrite it. {advice}"
         )
     return os.fspath(name)
 
 
-def _place(name: str) -> str:
-    """What lies beside the model keeps its path from there; anything else, only its name."""
-    return os.path.normpath(name) if _is_inside(name) else Path(os.path.abspath(name)).name
+def _input_files(names: list[str]) -> dict[str, Path]:
+    """Return the source of each of `files`, by its path within a run's folder.
+
+    A single file from a subfolder is put at the top of the run's folder as well.
+    """
+    sources = {name: existing_path(name) for name in names}
+    at_top = {Path(name).name: source for name, source in sources.items() if source.is_file()}
+    return at_top | {path_in_run_folder(name): source for name, source in sources.items()}
 
 
-def _places(names: list[str]) -> dict[str, Path]:
-    """A single file from a subfolder can be found under its bare name as well."""
-    bare = {Path(name).name: path for name in names if (path := _existing(name)).is_file()}
-    return bare | {_place(name): _existing(name) for name in names}
-
-
-def _templates(given: File | Paths | Mapping[str, File], name: str | None) -> dict[str, Path]:
-    def unsuffixed(path: str) -> str:
-        return re.sub(r"\.(in|template)$", "", path)
-
-    if isinstance(given, str | os.PathLike):
-        given = {name or unsuffixed(Path(given).name): given}
-    elif name is not None:
+def _template_files(
+    template: File | Paths | Mapping[str, File], parameter_file: str | None
+) -> dict[str, Path]:
+    """Return the path of each template, by the name of the file that is written from it."""
+    by_target: Mapping[str, File]
+    if isinstance(template, str | os.PathLike):
+        by_target = {parameter_file or _without_template_suffix(Path(template).name): template}
+    elif parameter_file is not None:
         raise ConfigError("parameter_file is for one template; map each file to its template.")
-    elif not isinstance(given, Mapping):
-        listed, given = given, {unsuffixed(_place(each)): each for each in _listed(given)}
-        if len(given) < len(listed):
+    elif isinstance(template, Mapping):
+        by_target = template
+    else:
+        names = path_list(template)
+        by_target = {_without_template_suffix(path_in_run_folder(name)): name for name in names}
+        if len(by_target) < len(names):
             raise ConfigError("two templates would be written to one file; map each to its own.")
-    found = {_inside("a template's file", k): _existing(source) for k, source in given.items()}
-    for source in found.values():
-        if source.is_dir():
-            raise ConfigError(f"the template {source} is a folder; name the files in it.")
-    return found
+    files = {
+        _require_in_run_folder("a template's file", target): existing_path(source)
+        for target, source in by_target.items()
+    }
+    for file in files.values():
+        if file.is_dir():
+            raise ConfigError(f"the template {file} is a folder; name the files in it.")
+    return files
+
+
+def _without_template_suffix(path: str) -> str:
+    return re.sub(r"\.(in|template)$", "", path)

@@ -1,4 +1,13 @@
-"""Turning a right-hand side into a step. Both take (x, p, t) here, and numba can compile both."""
+"""Time-stepping schemes, which turn a right-hand side dx/dt = rhs(x, p, t) into a step function.
+
+The schemes are forward Euler, the classical fourth-order Runge–Kutta method, and the two-stage
+singly diagonally implicit Runge–Kutta method of Alexander (1977), for stiff models. Throughout, x
+is the state, p holds the parameters, and t is the time.
+
+The steps are closures, so that numba can compile them together with the right-hand side. If that
+returns a vector of the wrong length, a step returns it unchanged, for the caller to report.
+Broadcasting could otherwise hide the mistake.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,37 +17,57 @@ import numpy as np
 
 from tipcal.arrays import Array, as_array
 
-Timed = Callable[[Any, Any, float], Any]
+TimeDependent = Callable[[Any, Any, float], Any]
+"""A function of (x, p, t)."""
 
 _GAMMA = 1 - math.sqrt(0.5)
-_DENSE = 200  # variables: beyond, a sparse solver is quicker even from plain Python
-_DIFFERENCE = 1e-5  # of a variable; it decides only how fast Newton's method converges
-_NEWTON_STEPS = 40
-_CONVERGED, _ROUNDING = 1e-14, 1e-6  # corrections: small enough, and as small as they will get
+"""The diagonal coefficient γ with which the implicit scheme is of second order and L-stable."""
+_MAX_DENSE_SIZE = 200
+"""Up to this many variables the implicit step inverts a dense matrix, in compiled code. Beyond, a
+sparse solver is quicker, although it must be called from plain Python."""
+_DIFFERENCE_STEP = 1e-5
+"""The relative step of the finite differences for the Jacobian. A longer one has more truncation
+error, and a shorter one more rounding error. Either only slows Newton's method down."""
+_MAGNITUDE_FLOOR = 1e-3
+"""This fraction of a variable's typical size is added to its magnitude, so that relative steps and
+corrections make sense where it passes through zero."""
+_MAX_NEWTON_ITERATIONS = 40
+"""Newton's method has failed after this many iterations. A higher limit only delays the failure."""
+_NEWTON_TOLERANCE = 1e-14
+"""Newton's method has converged at this relative correction, some fifty machine epsilons. The step
+is itself differenced elsewhere, so a looser tolerance would act as noise in its derivatives."""
+_STAGNATION_TOLERANCE = 1e-6
+"""Below this, a relative correction that has stopped shrinking is put down to rounding, and is
+accepted. It must exceed the rounding of a right-hand side in single precision."""
 
 
 class Scheme(NamedTuple):
-    """Near an equilibrium, a step multiplies a mode of rate z / dt by top(z) / bottom(z)."""
+    """A time-stepping scheme, and its stability function R.
 
-    make: Callable[[Timed, float, Array], Timed]
-    """From the right-hand side, dt, and each variable's typical size."""
+    For dx/dt = μ x, a step multiplies x by R(μ dt), which is the ratio of two polynomials.
+    """
+
+    make_step: Callable[[TimeDependent, float, Array], TimeDependent]
+    """A function that takes the right-hand side, dt and each variable's typical size."""
     top: tuple[float, ...]
+    """The coefficients of R's numerator, with the constant term first."""
     bottom: tuple[float, ...] = (1,)
+    """The coefficients of R's denominator, with the constant term first."""
 
 
-def _euler(rhs: Timed, dt: float, sizes: Array) -> Timed:
+def _make_euler_step(rhs: TimeDependent, dt: float, typical_sizes: Array) -> TimeDependent:
     def step(x: Array, p: Any, t: float) -> Array:
-        slope = as_array(rhs(x, p, t))
-        return x + dt * slope if slope.size == x.size else slope
+        tendency = as_array(rhs(x, p, t))
+        return x + dt * tendency if tendency.size == x.size else tendency
 
     return step
 
 
-def _runge_kutta(rhs: Timed, dt: float, sizes: Array) -> Timed:
+def _make_runge_kutta_step(rhs: TimeDependent, dt: float, typical_sizes: Array) -> TimeDependent:
     def step(x: Array, p: Any, t: float) -> Array:
         k1 = as_array(rhs(x, p, t))
         if k1.size != x.size:
-            return k1  # Broadcasting would hide the wrong length from the check of shapes.
+            return k1
         k2 = as_array(rhs(x + 0.5 * dt * k1, p, t + 0.5 * dt))
         k3 = as_array(rhs(x + 0.5 * dt * k2, p, t + 0.5 * dt))
         k4 = as_array(rhs(x + dt * k3, p, t + dt))
@@ -47,102 +76,134 @@ def _runge_kutta(rhs: Timed, dt: float, sizes: Array) -> Timed:
     return step
 
 
-def _implicit(rhs: Timed, dt: float, sizes: Array) -> Timed:
-    """Alexander's (1977) two-stage scheme: of second order, and it damps stiff modes fully."""
+def _make_implicit_step(rhs: TimeDependent, dt: float, typical_sizes: Array) -> TimeDependent:
+    """Return the step of Alexander's scheme, which with h = γ dt solves two equations in turn.
+
+    The first is y = x + h rhs(y). The new state z solves z = x + (1 − γ) dt rhs(y) + h rhs(z).
+    """
     h = _GAMMA * dt
+    if len(typical_sizes) <= _MAX_DENSE_SIZE:
+        invert = _make_dense_inverse(rhs, h, typical_sizes)
+    else:
+        invert = SparseInverse(rhs, h, typical_sizes)
 
-    def dense(y: Array, p: Any, t: float, slope: Array, fresh: bool) -> Array:
-        matrix = np.eye(len(y))
-        for j in range(len(y)):
-            moved, move = y.copy(), _DIFFERENCE * (abs(y[j]) + 1e-3 * sizes[j])
-            moved[j] += move
-            other = as_array(rhs(moved, p, t))
-            for i in range(len(y)):
-                matrix[i, j] -= h * (other[i] - slope[i]) / move
-        return np.linalg.inv(matrix)
-
-    invert = dense if len(sizes) <= _DENSE else SparseInverse(rhs, h, sizes)
-
-    def stage(known: Array, guess: Array, p: Any, t: float) -> Array:
-        """Solve y = known + h rhs(y). It gives NaN if Newton's method fails."""
-        y, slope, last = guess, as_array(rhs(guess.copy(), p, t)), np.inf
-        if slope.size != y.size:
-            return slope
-        inverse = invert(y, p, t, slope, False)
-        for _ in range(_NEWTON_STEPS):
-            change = inverse @ (known + h * slope - y)
-            y = y + change
-            size = np.max(np.abs(change) / (np.abs(y) + 1e-3 * sizes))
-            if size < _CONVERGED or last <= size < _ROUNDING:
+    def solve_stage(explicit_part: Array, guess: Array, p: Any, t: float) -> Array:
+        """Return the y with y = explicit_part + h rhs(y), or NaN if Newton's method fails."""
+        y = guess
+        tendency = as_array(rhs(guess.copy(), p, t))
+        if tendency.size != y.size:
+            return tendency
+        inverse = invert(y, p, t, tendency, False)
+        previous_error = np.inf
+        for _ in range(_MAX_NEWTON_ITERATIONS):
+            correction = inverse @ (explicit_part + h * tendency - y)
+            y = y + correction
+            error = np.max(np.abs(correction) / (np.abs(y) + _MAGNITUDE_FLOOR * typical_sizes))
+            if error < _NEWTON_TOLERANCE or previous_error <= error < _STAGNATION_TOLERANCE:
                 return y
-            slope = as_array(rhs(y.copy(), p, t))
-            if size > max(0.1 * last, _ROUNDING):
-                inverse = invert(y, p, t, slope, True)
-            last = size
+            tendency = as_array(rhs(y.copy(), p, t))
+            # The Jacobian is reused for as long as each iteration gains a digit.
+            if error > max(0.1 * previous_error, _STAGNATION_TOLERANCE):
+                inverse = invert(y, p, t, tendency, True)
+            previous_error = error
         return y * np.nan
 
     def step(x: Array, p: Any, t: float) -> Array:
-        y = stage(x, x.copy(), p, t + h)
+        y = solve_stage(x, x.copy(), p, t + h)
         if y.size != x.size:
             return y
-        return stage(x + (1 - _GAMMA) / _GAMMA * (y - x), y, p, t + dt)
+        return solve_stage(x + (1 - _GAMMA) / _GAMMA * (y - x), y, p, t + dt)
 
     return step
 
 
+def _make_dense_inverse(rhs: TimeDependent, h: float, typical_sizes: Array) -> Callable[..., Any]:
+    """Return a function that inverts I − h J, where J is the Jacobian of `rhs` at y.
+
+    It takes `tendency`, which is rhs(y). It ignores `refresh`, which only `SparseInverse` needs.
+    """
+
+    def invert(y: Array, p: Any, t: float, tendency: Array, refresh: bool) -> Array:
+        matrix = np.eye(len(y))
+        for j in range(len(y)):
+            increment = _DIFFERENCE_STEP * (abs(y[j]) + _MAGNITUDE_FLOOR * typical_sizes[j])
+            perturbed = y.copy()
+            perturbed[j] += increment
+            perturbed_tendency = as_array(rhs(perturbed, p, t))
+            for i in range(len(y)):
+                matrix[i, j] -= h * (perturbed_tendency[i] - tendency[i]) / increment
+        return np.linalg.inv(matrix)
+
+    return invert
+
+
 class SparseInverse:
-    """Of I − h J. It is kept from step to step, until Newton's method asks for a fresh one."""
+    """The inverse of I − h J as sparse LU factors, where J is the Jacobian of `rhs`.
 
-    def __init__(self, rhs: Timed, h: float, sizes: Array) -> None:
-        self.rhs, self.h, self.sizes = rhs, h, sizes
+    It is applied with `@`. The factors are kept from step to step, until a call asks to `refresh`.
+    """
+
+    def __init__(self, rhs: TimeDependent, h: float, typical_sizes: Array) -> None:
+        self.rhs = rhs
+        self.h = h
+        self.typical_sizes = typical_sizes
         self.pattern: Any = None
-        self.factors: Any = None
+        self.lu_factors: Any = None
 
-    def __call__(self, y: Array, p: Any, t: float, slope: Array, fresh: bool) -> Any:
+    def __call__(self, y: Array, p: Any, t: float, tendency: Array, refresh: bool) -> Any:
+        """Return this object, factorised at y if that is needed. `tendency` is rhs(y)."""
         from scipy import sparse  # Model files import this module, and most need no scipy.
         from scipy.sparse.linalg import splu
 
-        from tipcal.model.sparsity import Pattern
-
-        def function(x: Array) -> Array:
-            return as_array(self.rhs(x, p, t))
-
-        if fresh or self.factors is None:
-            moves = _DIFFERENCE * (np.abs(y) + 1e-3 * self.sizes)
-
-            def entries_of(pattern: Pattern) -> Array:
-                changes = pattern.responses(function, y, moves) - slope[pattern.rows]
-                return changes / moves[pattern.columns]
-
-            self.pattern = self.pattern or Pattern.of(function, y, 100 * moves)
-            entries = entries_of(self.pattern)
-            if not self.pattern.explains(function, y, moves, entries, _DIFFERENCE**2):
-                self.pattern = self.pattern.union(Pattern.of(function, y, 100 * moves))
-                entries = entries_of(self.pattern)
-            jacobian = self.pattern.matrix(entries)
-            self.factors = splu(sparse.csc_array(sparse.eye_array(len(y)) - self.h * jacobian))
+        if refresh or self.lu_factors is None:
+            jacobian = self._jacobian(lambda x: as_array(self.rhs(x, p, t)), y, tendency)
+            self.lu_factors = splu(sparse.csc_array(sparse.eye_array(len(y)) - self.h * jacobian))
         return self
 
     def __matmul__(self, residual: Array) -> Array:
-        return self.factors.solve(residual)
+        return self.lu_factors.solve(residual)
+
+    def _jacobian(self, rhs: Callable[[Array], Array], y: Array, tendency: Array) -> Any:
+        """Return the sparse Jacobian by forward differences, adding any entries that are new."""
+        from tipcal.model.sparsity import Pattern
+
+        increments = _DIFFERENCE_STEP * (np.abs(y) + _MAGNITUDE_FLOOR * self.typical_sizes)
+        probes = 100 * increments  # Longer steps keep a weak coupling from being lost in rounding.
+
+        def entries_of(pattern: Pattern) -> Array:
+            changes = pattern.responses(rhs, y, increments) - tendency[pattern.rows]
+            return changes / increments[pattern.columns]
+
+        if self.pattern is None:
+            self.pattern = Pattern.of(rhs, y, probes)
+        pattern: Pattern = self.pattern
+        entries = entries_of(pattern)
+        if not pattern.explains(rhs, y, increments, entries, precision=_DIFFERENCE_STEP**2):
+            pattern = self.pattern = pattern.union(Pattern.of(rhs, y, probes))
+            entries = entries_of(pattern)
+        return pattern.matrix(entries)
 
 
 SCHEMES = {
-    "rk4": Scheme(_runge_kutta, (1, 1, 1 / 2, 1 / 6, 1 / 24)),
-    "euler": Scheme(_euler, (1, 1)),
-    "implicit": Scheme(_implicit, (1, 1 - 2 * _GAMMA), (1, -2 * _GAMMA, _GAMMA**2)),
+    "rk4": Scheme(_make_runge_kutta_step, (1, 1, 1 / 2, 1 / 6, 1 / 24)),
+    "euler": Scheme(_make_euler_step, (1, 1)),
+    "implicit": Scheme(_make_implicit_step, (1, 1 - 2 * _GAMMA), (1, -2 * _GAMMA, _GAMMA**2)),
 }
 
 
-def timeless(function: Callable[[Any, Any], Any]) -> Timed:
-    def timed(x: Array, p: Any, t: float) -> Any:
+def with_time_argument(function: Callable[[Any, Any], Any]) -> TimeDependent:
+    """Return a function of (x, p) as one of (x, p, t) that ignores t."""
+
+    def ignoring_time(x: Array, p: Any, t: float) -> Any:
         return function(x, p)
 
-    return timed
+    return ignoring_time
 
 
-def at_any_time(timed: Timed) -> Callable[[Any, Any], Any]:
-    def function(x: Array, p: Any) -> Any:
-        return timed(x, p, 0.0)
+def without_time_argument(function: TimeDependent) -> Callable[[Any, Any], Any]:
+    """Return a function of (x, p, t) as one of (x, p), with t = 0."""
 
-    return function
+    def at_time_zero(x: Array, p: Any) -> Any:
+        return function(x, p, 0.0)
+
+    return at_time_zero

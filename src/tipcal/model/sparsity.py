@@ -1,4 +1,13 @@
-"""Finding which variables each tendency depends on, so that many can be differenced at once."""
+"""Finding the sparsity pattern of a Jacobian, so that finite differences need few function calls.
+
+Columns that have no row in common can be differenced in a single call (Curtis, Powell and Reid
+1974). The groups of such columns come from a greedy colouring.
+
+The pattern itself is found in about 3√n calls, for n variables. For a modulus m near √n, all the
+variables whose index has the same remainder are perturbed together, and the rows that respond are
+noted. By the Chinese remainder theorem, the remainders for m and m + 1 identify an index. A row
+with several entries also matches false pairs of remainders, most of which m + 2 rules out.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,60 +22,65 @@ from tipcal.errors import UnreliableJacobian
 
 SMALL = 64
 """Up to this many variables, looking for sparsity would cost as many calls as it saves."""
-MAX_ENTRIES = 5 * 10**6  # of a Jacobian: 2,200 variables if all depend on all
+MAX_ENTRIES = 5 * 10**6
+"""The most entries of a Jacobian, which bounds memory and time. A dense one has 2,200 variables."""
+_TOO_DENSE = f"its Jacobian has more entries than the limit of {MAX_ENTRIES:.0e}"
 
 Vectorial = Callable[[Array], Array]
+"""A function from a vector to a vector of the same length."""
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The entries of a Jacobian that may be non-zero, and its diagonal, sorted by row."""
+    """The entries of a square Jacobian that may be non-zero, and its diagonal, sorted by row."""
 
     size: int
+    """The number of variables."""
     rows: Array
+    """The row index of each entry."""
     columns: Array
+    """The column index of each entry."""
 
     @staticmethod
     def of(function: Vectorial, x: Array, steps: Array) -> "Pattern":
-        """With about 3√n calls. `steps` must be large enough to show in the result.
+        """Return the pattern of the Jacobian of `function` near x.
 
-        All variables whose index leaves one remainder are moved at once. The remainders to which
-        a row responds, for two coprime divisors, fix the indices; a third weeds out false ones.
+        `steps` has a perturbation for each variable, which must be large enough to show.
         """
         size = len(x)
         if size <= SMALL:
             return Pattern(size, *np.divmod(np.arange(size**2), size))
-        index, first = np.arange(size), math.isqrt(size) | 1
-        first += 2 * (first * (first + 1) < size)
-        x = x + steps * irregular_weights(
-            size
-        )  # At the point itself, a derivative may happen to vanish.
-        base, moves, responses = function(x), steps * irregular_weights(size)[::-1], []
-        for divisor in (first, first + 1, first + 2):
-            hits = [function(x + moves * (index % divisor == r)) != base for r in range(divisor)]
-            responses.append(np.array(hits).T | (index[:, None] % divisor == np.arange(divisor)))
-        one, two, three = responses
-        if one.sum(axis=1) @ two.sum(axis=1) > 4 * MAX_ENTRIES:
+        # An odd modulus m makes m, m + 1 and m + 2 coprime. m (m + 1) must cover all indices.
+        modulus = math.isqrt(size) | 1
+        if modulus * (modulus + 1) < size:
+            modulus += 2
+        weights = irregular_weights(size)
+        nearby = x + steps * weights  # At x itself, a derivative may happen to vanish.
+        unperturbed = function(nearby)
+        responses = [
+            _responds_to_remainder(function, nearby, unperturbed, steps * weights[::-1], each)
+            for each in (modulus, modulus + 1, modulus + 2)
+        ]
+        columns_by_row = _columns_from_remainders(*responses)
+        entry_counts = [len(columns) for columns in columns_by_row]
+        if sum(entry_counts) > MAX_ENTRIES:
             raise UnreliableJacobian(_TOO_DENSE)
-        by_remainders = np.full((first, first + 1), -1)
-        by_remainders[index % first, index % (first + 1)] = index
-        found = []
-        for i in range(size):
-            columns = by_remainders[one[i]][:, two[i]].ravel()
-            found.append(np.sort(columns[(columns >= 0) & three[i, columns % (first + 2)]]))
-        if sum(map(len, found)) > MAX_ENTRIES:
-            raise UnreliableJacobian(_TOO_DENSE)
-        return Pattern(size, np.repeat(index, list(map(len, found))), np.concatenate(found))
+        rows = np.repeat(np.arange(size), entry_counts)
+        return Pattern(size, rows, np.concatenate(columns_by_row))
 
     @property
     def is_full(self) -> bool:
+        """Whether the pattern has every entry of the matrix."""
         return len(self.rows) == self.size**2
 
     def union(self, other: "Pattern") -> "Pattern":
-        places = np.union1d(*(each.rows * self.size + each.columns for each in (self, other)))
-        if len(places) == len(self.rows):
+        """Return the pattern with the entries of both: this very object, if `other` adds none."""
+        flat_indices = np.union1d(
+            self.rows * self.size + self.columns, other.rows * self.size + other.columns
+        )
+        if len(flat_indices) == len(self.rows):
             return self
-        return Pattern(self.size, *np.divmod(places, self.size))
+        return Pattern(self.size, *np.divmod(flat_indices, self.size))
 
     def explains(
         self, function: Vectorial, x: Array, steps: Array, entries: Array, precision: float
@@ -78,48 +92,83 @@ class Pattern:
         """
         if self.is_full:
             return True
-        move = (
-            steps
-            * irregular_weights(self.size)
-            * np.random.default_rng(0).choice([-1, 1], self.size)
-        )
-        above, here, below = function(x + move), function(x), function(x - move)
+        signs = np.random.default_rng(0).choice([-1, 1], self.size)
+        offset = steps * irregular_weights(self.size) * signs
+        above, centre, below = function(x + offset), function(x), function(x - offset)
         jacobian = self.matrix(entries)
-        curvature = np.abs(above + below - 2 * here)
+        mismatch = np.abs((above - below) / 2 - jacobian @ offset)
+        # The mismatch may come from the entries' own error, from curvature, or from rounding,
+        # for which ten roundings of each term are allowed.
+        entry_error = precision ** (1 / 3) * (abs(jacobian) @ steps)
+        curvature = np.abs(above + below - 2 * centre)
         rounding = 10 * precision * (abs(jacobian) @ np.abs(x) + np.abs(x) + steps)
-        allowed = precision ** (1 / 3) * (abs(jacobian) @ steps) + curvature + rounding
-        return not (np.abs((above - below) / 2 - jacobian @ move) > allowed).any()
+        return not (mismatch > entry_error + curvature + rounding).any()
 
     @property
     def places(self) -> tuple[Array, Array]:
+        """The row indices and the column indices of the entries."""
         return self.rows, self.columns
 
     @cached_property
     def groups(self) -> Array:
-        """For each column, a group in which no other has an entry in the same row."""
+        """The number of each column's group. No two columns of a group share a row."""
+        # There are at least as many groups as the fullest row has entries. If that is over a
+        # quarter of the columns, the colouring is slow and saves little.
         if 4 * np.bincount(self.rows).max() > self.size:
             return np.arange(self.size)
-        entries = self.matrix(np.ones(len(self.rows)))
-        clashes, groups = (entries.T @ entries).tocsr(), np.full(self.size, -1)
-        for j, others in enumerate(np.split(clashes.indices, clashes.indptr[1:-1])):
-            taken = set(groups[others].tolist())
-            groups[j] = next(group for group in range(self.size) if group not in taken)
+        ones = self.matrix(np.ones(len(self.rows)))
+        shares_a_row = (ones.T @ ones).tocsr()
+        groups = np.full(self.size, -1)
+        neighbours_by_column = np.split(shares_a_row.indices, shares_a_row.indptr[1:-1])
+        for column, neighbours in enumerate(neighbours_by_column):
+            taken = set(groups[neighbours].tolist())
+            groups[column] = next(group for group in range(self.size) if group not in taken)
         return groups
 
     def responses(self, function: Vectorial, x: Array, steps: Array) -> Array:
-        """For each entry, its row of `function` when its column is moved by `steps`."""
+        """Return, for each entry (i, j), component i of `function` with x[j] moved by steps[j]."""
         values = np.empty(len(self.rows))
         for group, entries in enumerate(self._entries_by_group):
-            values[entries] = function(x + steps * (self.groups == group))[self.rows[entries]]
+            perturbed = function(x + steps * (self.groups == group))
+            values[entries] = perturbed[self.rows[entries]]
         return values
 
     def matrix(self, values: Array) -> sparse.csc_array:
-        return sparse.csc_array((values, (self.rows, self.columns)), shape=(self.size,) * 2)
+        """Return the sparse matrix that has `values` as its entries."""
+        return sparse.csc_array((values, (self.rows, self.columns)), shape=(self.size, self.size))
 
     @cached_property
     def _entries_by_group(self) -> list[Array]:
-        owners = self.groups[self.columns]
-        return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+        """For each group, the indices of the entries that lie in its columns."""
+        group_of_entry = self.groups[self.columns]
+        group_ends = np.cumsum(np.bincount(group_of_entry))
+        return np.split(np.argsort(group_of_entry, kind="stable"), group_ends[:-1])
 
 
-_TOO_DENSE = f"its Jacobian has more entries than the limit of {MAX_ENTRIES:.0e}"
+def _responds_to_remainder(
+    function: Vectorial, x: Array, unperturbed: Array, steps: Array, modulus: int
+) -> Array:
+    """Return, as (row, remainder), whether a row depends on a variable with that remainder.
+
+    Each row counts as depending on its own variable, so that the pattern includes the diagonal.
+    """
+    remainders = np.arange(len(x)) % modulus
+    changed = [function(x + steps * (remainders == r)) != unperturbed for r in range(modulus)]
+    return np.array(changed).T | (remainders[:, None] == np.arange(modulus))
+
+
+def _columns_from_remainders(first: Array, second: Array, third: Array) -> list[Array]:
+    """Return each row's sorted columns, given `_responds_to_remainder` for the three moduli."""
+    size, modulus = first.shape
+    candidate_count = first.sum(axis=1) @ second.sum(axis=1)
+    if candidate_count > 4 * MAX_ENTRIES:  # The margin is for those that `third` will rule out.
+        raise UnreliableJacobian(_TOO_DENSE)
+    indices = np.arange(size)
+    index_by_remainders = np.full((modulus, modulus + 1), -1)
+    index_by_remainders[indices % modulus, indices % (modulus + 1)] = indices
+    columns_by_row = []
+    for row in range(size):
+        candidates = index_by_remainders[first[row]][:, second[row]].ravel()
+        is_confirmed = (candidates >= 0) & third[row, candidates % (modulus + 2)]
+        columns_by_row.append(np.sort(candidates[is_confirmed]))
+    return columns_by_row

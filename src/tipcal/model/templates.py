@@ -1,4 +1,8 @@
-"""The placeholders of a program's templates and command, and how values are written into them."""
+"""The placeholders in an external program's templates and command, and how they are filled.
+
+A placeholder is `${name}` or `${name:format}`. The format is one of Python's, such as `12.8f`, or
+the word `logical` for Fortran's .true. and .false. The text `$${` stands for a literal `${`.
+"""
 
 import math
 import re
@@ -7,27 +11,39 @@ from typing import NamedTuple
 
 from tipcal.errors import ConfigError
 
-RUN_FIELDS = ("steps", "seed", "noise", "restart")
-"""Set for each run. So is `cores`, unless a parameter has that name."""
+RUN_PLACEHOLDERS = ("steps", "seed", "noise", "restart")
+"""The names that tipcal fills for each run. It fills `cores` too, unless that is a parameter."""
 
-_PATTERN = re.compile(r"\$\$\{|\$\{\s*([^{}\s:]+)\s*(?::( ?[^{}\s]*))?\s*\}")
-_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
-_UNROUND = 1.0123456789012345, 0.9876543210987654, 1.0314159265358979  # so that some are rounded
+PRINTED_PRECISION = 1e-6
+"""The relative error that a number may get by being written as text. Programs commonly print about
+seven digits, which is all that single precision holds."""
+
+_PLACEHOLDER = re.compile(r"\$\$\{|\$\{\s*(?P<name>[^{}\s:]+)\s*(?::(?P<format> ?[^{}\s]*))?\s*\}")
+"""A placeholder, or else the escape `$${`, for which neither group matches."""
+_FORMAT_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d*)")
+"""The start of a Python format: any fill, alignment and flags, and then the width."""
+_MANY_DIGIT_FACTORS = 1.0123456789012345, 0.9876543210987654, 1.0314159265358979
+"""Arbitrary factors near 1. They turn a round value into values that a short format must round."""
 
 
 class Placeholder(NamedTuple):
+    """A name in a template, and its format, which may be empty."""
+
     name: str
     format: str
 
     def __str__(self) -> str:
-        return f"${{{self.name}{':' * bool(self.format)}{self.format}}}"
+        inside = f"{self.name}:{self.format}" if self.format else self.name
+        return "${" + inside + "}"
 
     def write(self, value: float) -> str:
+        """Return the text that stands for `value`. Without a format it has all its digits."""
         if self.format == "logical" or (not self.format and isinstance(value, bool)):
             return ".true." if value else ".false."
         if not self.format:
             return repr(value)
         try:
+            # Adding 0 turns a truth value into an integer, and −0.0 into 0.0.
             return format(int(value) if self.takes_integers else value + 0, self.format)
         except ValueError:
             raise ConfigError(
@@ -37,39 +53,54 @@ class Placeholder(NamedTuple):
 
     @property
     def takes_integers(self) -> bool:
+        """Whether the format can write only integers or truth values."""
         return self.format.endswith(("d", "logical"))
 
     def as_read(self, value: float) -> float:
-        """What the program will take the value to be."""
+        """Return `value` as the program will read it, after the format has rounded it."""
         if self.format == "logical":
             return float(bool(value))
         try:
             return float(self.write(value))
-        except ValueError:  # It is padded with other signs, or the like.
+        except ValueError:  # Python cannot parse the text, as when it is padded with asterisks.
             return value
 
-    def fault(self, value: float, allowed: float) -> str:
-        """Why `value` cannot be written so, if it may be off by `allowed`."""
-        text, width = self.write(value), _WIDTH.match(self.format)
-        if width and width[1] and len(text) > int(width[1]):
-            return f"{self} writes {text}, which is wider than its {width[1]} columns"
-        if abs(self.as_read(value) - value) > allowed:
+    def fault(self, value: float, tolerance: float) -> str:
+        """Return why the format cannot write `value` to within `tolerance`, or "" if it can."""
+        text = self.write(value)
+        match = _FORMAT_WIDTH.match(self.format)
+        if match and match["width"] and len(text) > int(match["width"]):
+            return f"{self} writes {text}, which is wider than its {match['width']} columns"
+        if abs(self.as_read(value) - value) > tolerance:
             return f"{self} rounds {value:.9g} to {text.strip()}"
         return ""
 
-    def fault_near(self, value: float, share: float) -> str:
-        """The same for values near this one, which may be off by a `share` of it."""
-        faults = (self.fault(value * factor, share * abs(value)) for factor in _UNROUND)
-        return next(filter(None, faults), "") if math.isfinite(value) and value else ""
+    def fault_near(self, value: float, relative_tolerance: float) -> str:
+        """Return why the format cannot write typical values near `value`, or "" if it can."""
+        if value == 0 or not math.isfinite(value):
+            return ""
+        for factor in _MANY_DIGIT_FACTORS:
+            if fault := self.fault(value * factor, relative_tolerance * abs(value)):
+                return fault
+        return ""
 
 
 def placeholders_in(texts: Iterable[str]) -> list[Placeholder]:
-    found = (match for text in texts for match in _PATTERN.finditer(text) if match[1])
-    return sorted({Placeholder(match[1], match[2] or "") for match in found})
+    """Return the distinct placeholders in `texts`, sorted."""
+    matches = (match for text in texts for match in _PLACEHOLDER.finditer(text))
+    return sorted({_placeholder_of(match) for match in matches if match["name"]})
 
 
 def fill(text: str, values: Mapping[str, float]) -> str:
-    def write(match: re.Match[str]) -> str:
-        return Placeholder(match[1], match[2] or "").write(values[match[1]]) if match[1] else "${"
+    """Return `text` with each placeholder replaced by the value of its name."""
 
-    return _PATTERN.sub(write, text)
+    def replacement(match: re.Match[str]) -> str:
+        if not match["name"]:
+            return "${"
+        return _placeholder_of(match).write(values[match["name"]])
+
+    return _PLACEHOLDER.sub(replacement, text)
+
+
+def _placeholder_of(match: re.Match[str]) -> Placeholder:
+    return Placeholder(match["name"], match["format"] or "")

@@ -1,4 +1,7 @@
-"""A cubic with two stable states, at -1 and 1 (Pals et al., section III A)."""
+"""The double-well model of Pals et al. (section III A): dx/dt = p1 x³ + p2 x² + p3 x + p4.
+
+At the default parameters it has stable equilibria at −1 and 1.
+"""
 
 from typing import Any
 
@@ -9,6 +12,7 @@ DT = 1e-3
 
 
 def step(x: Array, p: Any) -> tuple[float]:
+    """Return the state after one Euler step."""
     return (x[0] + DT * (((p.p1 * x[0] + p.p2) * x[0] + p.p3) * x[0] + p.p4),)
 
 

@@ -1,4 +1,8 @@
-"""A built-in model's fingerprint, which is made from what it computes and not from its source."""
+"""The fingerprint of a built-in model: a hash that stored results carry, to tell if they are stale.
+
+It is made from the numbers that the model computes, and not from its source. So the source may be
+edited without making any results out of date. What is hashed here must never change.
+"""
 
 import random
 
@@ -8,33 +12,46 @@ from tipcal.model.python import Model
 from tipcal.model.watching import fingerprint
 from tipcal.models import BUILT_IN
 
-_TRIALS = 32  # enough for each of the five-box models' two directions of flow
+_SAMPLE_POINTS = 32
+"""The model is evaluated at this many random points. That is enough to include both directions of
+the five-box models' overturning."""
 
-_RELEASED = {
+_STORED_FINGERPRINTS = {
     "443af73d95e580f3": "60fd294945ae295d",  # double_well
     "5716fbd9743e606b": "ca723a39eb085119",  # five_box
     "d181e7493a2626f7": "9b5dd36f67609a57",  # five_box_original
 }
-"""While a model's numbers are those of tipcal 0.1, it keeps the fingerprint that it had there."""
+"""For the hash of each model's numbers, the fingerprint that its stored results carry, which is a
+hash of source files. A model keeps that fingerprint for as long as its numbers stay the same."""
 
 
-def identity(name: str) -> str:
-    own = fingerprint(_numbers(BUILT_IN[name]), [])
-    return _RELEASED.get(own, own)
+def built_in_fingerprint(name: str) -> str:
+    """Return the fingerprint of the built-in model `name`."""
+    hash_of_numbers = fingerprint(_sampled_behaviour(BUILT_IN[name]), [])
+    return _STORED_FINGERPRINTS.get(hash_of_numbers, hash_of_numbers)
 
 
-def _numbers(model: Model) -> list[object]:
-    """Its values, and its answers at scattered states and parameters, to twelve digits."""
-    draw = random.Random(0).random  # Python promises that this sequence never changes.
+def _sampled_behaviour(model: Model) -> list[object]:
+    """Return the model's default values, and its step, observables and noise at random points.
 
-    def scattered(values: dict[str, float]) -> np.ndarray:
-        return np.array([v * (0.9 + 0.2 * draw()) + 0.1 * draw() for v in values.values()])
+    The latter are rounded to twelve digits, so that rounding errors seldom change them.
+    """
+    uniform = random.Random(0).random  # Python promises that this sequence never changes.
 
-    answers: list[float] = []
-    for _ in range(_TRIALS):
-        x, values = scattered(model.state), scattered(model.parameters)
-        p = model.pack(values)
-        answers += [*(model.step(x, p) - x), *(model.observe(x, p) if model.observe else ())]
-        answers += model.noise_matrix(values, x).ravel().tolist()
-    described = model.dt, model.parameters, model.state, model.observables, model.presets
-    return [*described, [f"{answer:.11e}" for answer in answers]]
+    def perturbed(defaults: dict[str, float]) -> np.ndarray:
+        """Return the values, each scaled by up to ±10 % and shifted by up to 0.1."""
+        return np.array(
+            [value * (0.9 + 0.2 * uniform()) + 0.1 * uniform() for value in defaults.values()]
+        )
+
+    results: list[float] = []
+    for _ in range(_SAMPLE_POINTS):
+        state = perturbed(model.state)
+        parameter_values = perturbed(model.parameters)
+        p = model.pack(parameter_values)
+        results.extend(model.step(state, p) - state)
+        if model.observe:
+            results.extend(model.observe(state, p))
+        results.extend(model.noise_matrix(parameter_values, state).ravel().tolist())
+    defaults = model.dt, model.parameters, model.state, model.observables, model.presets
+    return [*defaults, [f"{result:.11e}" for result in results]]

@@ -1,1 +1,1 @@
-"""Running models: noise, the kernel, settling, and runs that stream their statistics."""
+"""Running models, in Python or as external programs: the time loop, its noise, its statistics."""

@@ -1,9 +1,15 @@
-"""Running an executable: one folder and one process for each stretch of time."""
+"""Running a model that is an external program.
+
+Each launch of the program takes place in a new folder. tipcal puts the inputs, the restart and the
+parameter files there, waits for the program, and reads one row of output for each step. The state
+of such a model is its restart, which `restarts.py` represents as an array.
+"""
 
 import re
 import shutil
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,50 +21,66 @@ from tipcal.errors import FormatError, ModelFailure, TipcalError
 from tipcal.model.executable import Executable
 from tipcal.model.templates import fill
 from tipcal.simulation import folders, restarts
-from tipcal.simulation.launch import execute, last_words
+from tipcal.simulation.launch import execute, last_message
 from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import RunSegment, Simulator
-from tipcal.simulation.trial import Trial
+from tipcal.simulation.trial import ProgramTrial
 
-_MISREAD = re.compile("repeat count|logical value|namelist", re.I)  # as Fortran puts it
-_COARSE = 1e-3  # of a tuned value, or of a hundredth of its start: rounded more, it is another
+_FORTRAN_READ_ERROR = re.compile("repeat count|logical value|namelist", re.IGNORECASE)
+"""What a Fortran program tends to say when it finds 0 or 1 in place of a logical value."""
+_MAX_PARAMETER_ROUNDING = 1e-3
+"""A run fails if a template's format rounds a free parameter by more than this fraction. A higher
+limit would credit results to values that were never run; a lower one would end searches early."""
 
 
 class Site(NamedTuple):
-    """Where a program works. Without one it uses temporary folders, and nothing lasts."""
+    """The folders and cores of one job. Without a site, a program runs in temporary folders."""
 
     scratch: Path
+    """The folder in which each run's folder is made."""
     store: restarts.Store
+    """The restarts that outlast the job."""
     cores: int | None = None
-    """Those that the job was granted, which may be fewer than the study asked for."""
+    """The number of cores that the job was granted, which may be fewer than the study asked for."""
 
 
-class _Run(NamedTuple):
+@dataclass(frozen=True)
+class _Request:
+    """What one launch is asked to compute."""
+
     state: Array
     values: Array
+    """The values of all the model's parameters."""
     steps: int
     seed: int = 1
-    noise: float = 0.0
+    noise_factor: float = 0.0
     normals: Array | None = None
+    """The contents of the noise file, as (step, source), before scaling by `noise_factor`."""
 
 
 class ExternalSimulator(Simulator):
+    """The simulator of an `Executable`."""
+
     model: Executable
     launches: int
 
     def __init__(self, study: Experiment[Any], site: Site | None) -> None:
         super().__init__()
         assert isinstance(study.model, Executable)
-        self.study, self.model, self.site = study, study.model, site
-        self.chunk_steps, self.sources = self.model.max_steps, self.model.known_sources
+        self.study = study
+        self.model = study.model
+        self.site = site
+        self.chunk_steps = self.model.max_steps
+        self.noise_sources = self.model.known_sources
         self.launches = 0
         self.timings: list[tuple[int, float]] = []
-        """The steps and the seconds of each launch that worked."""
-        self.last_rows = np.empty((0, 0))
-        """Every row of the last launch."""
-        self._all = np.arange(len(self.model.outputs))
-        self._large_inputs = folders.LargeInputs(site.scratch if site else None)
+        """The number of steps and the seconds of each launch that succeeded."""
+        self.last_output = np.empty((0, 0))
+        """The last launch's output, as (observable, row), with any row for the starting state."""
+        self._all_columns = np.arange(len(self.model.outputs))
+        self._scratch = site.scratch if site else None
+        self._large_inputs = folders.LargeInputs(self._scratch)
 
     def run(
         self,
@@ -69,157 +91,236 @@ class ExternalSimulator(Simulator):
         stream: Stream | None = None,
         denoise: bool = False,
     ) -> RunSegment:
-        """Runs share their noise if they are cut into the same stretches, or end sooner."""
-        run = _Run(state, values, steps)
-        if stream is not None:
-            normals = stream.normals(steps, self.sources)
-            run = _Run(state, values, steps, stream.seed(), stream.amplitude, normals)
+        """Return the result of one launch. A program cannot `denoise`.
+
+        The seed depends on the stream's position. So two runs with equal streams have the same
+        noise as long as their launches begin at the same steps.
+        """
+        if stream is None:
+            request = _Request(state, values, steps)
+        else:
+            normals = stream.normals(steps, self.noise_sources)
+            request = _Request(
+                state, values, steps, stream.seed(), noise_factor=stream.amplitude, normals=normals
+            )
             stream.position += steps
-        state, seen = self._launch(run)
-        return RunSegment(state, seen[columns], normals=run.normals if self.sources else None)
+        final_state, outputs = self._launch(request)
+        known_normals = request.normals if self.noise_sources else None
+        return RunSegment(final_state, outputs[columns], normals=known_normals)
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         for done in range(0, steps, self.chunk_steps):
-            segment = self.run(state, values, min(self.chunk_steps, steps - done), self._all)
+            count = min(self.chunk_steps, steps - done)
+            segment = self.run(state, values, count, self._all_columns)
             state = segment.state
         return state, segment.series[:, -1]
 
-    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> RunSegment:
-        """The program cannot change a parameter as it runs, so the ramp becomes one stair."""
+    def ramp(
+        self, state: Array, values: Array, parameter_index: int, path: Array, column: int
+    ) -> RunSegment:
+        """Return a run at the mean of `path`, as a program reads its parameters only once."""
         values = values.copy()
-        values[which] = path.mean()
+        values[parameter_index] = path.mean()
         return self.run(state, values, len(path), np.array([column]))
 
     def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
-        trial = Trial(self, values)
-        trial.without_noise(trial.with_noise(state) if noisy else state)
+        trial = ProgramTrial(self, values)
+        if noisy:
+            state = trial.check_noise(state)
+        trial.check_restarts(state)
 
-    def as_read(self, which: int, value: float) -> float:
-        return self.model.as_read(list(self.model.parameters)[which], value)
+    def as_read(self, parameter_index: int, value: float) -> float:
+        return self.model.as_read(list(self.model.parameters)[parameter_index], value)
 
-    def _launch(self, run: _Run) -> tuple[Array, Array]:
-        """A failure counts against the parameters only if those that worked before still do."""
-        fields = self._fields(run)
+    def _launch(self, request: _Request) -> tuple[Array, Array]:
+        """Return the final state, and all outputs as (output, step).
+
+        A ModelFailure tells the search to avoid these parameters. So it is raised only if the
+        program still works where it worked before.
+        """
+        placeholder_values = self._placeholder_values(request)
         try:
-            return self._attempt(run, fields)
+            return self._launch_with_retries(request, placeholder_values)
         except ModelFailure:
-            good = self.known_equilibrium
-            if good is not None:
-                try:
-                    self._attempt(brief := _Run(good.state, good.values, 2), self._fields(brief))
-                except ModelFailure as failure:
-                    raise TipcalError(
-                        f"{failure}. It worked before at these very parameters, so the cause lies "
-                        "outside the model. Mend it and run again; finished iterations are kept."
-                    ) from None
+            self._require_success_at_known_equilibrium()
             raise
 
-    def _fields(self, run: _Run) -> dict[str, float]:
-        """What each placeholder stands for."""
-        model, study = self.model, self.study
-        fields: dict[str, float] = dict(zip(model.parameters, run.values.tolist(), strict=True))
-        names, allowed = list(fields), dict[str, float]()
-        for name in (names[i] for i in study.whole):
-            fields[name] = bool(fields[name]) if name in model.logical else int(fields[name])
-        for i in study.free[study.values[study.free] != 0]:
-            allowed[names[i]] = _COARSE * max(abs(run.values[i]), abs(study.values[i]) / 100)
-        restart = int(bool(run.state.size or model.initial_restart))
-        fields |= {"steps": run.steps, "seed": run.seed, "noise": run.noise, "restart": restart}
-        fields.setdefault("cores", (self.site and self.site.cores) or study.resources.cores)
-        for each in model.placeholders:
-            if fault := each.fault(fields[each.name], allowed.get(each.name, np.inf)):
-                raise ModelFailure(fault)
-        return fields
+    def _require_success_at_known_equilibrium(self) -> None:
+        """Raise a TipcalError if a short run fails at parameters that are known to be good."""
+        if self.known_equilibrium is None:
+            return
+        request = _Request(self.known_equilibrium.state, self.known_equilibrium.values, steps=2)
+        try:
+            self._launch_with_retries(request, self._placeholder_values(request))
+        except ModelFailure as failure:
+            raise TipcalError(
+                f"{failure}. It worked before at these very parameters, so the cause lies "
+                "outside the model. Mend it and run again; finished iterations are kept."
+            ) from None
 
-    def _attempt(self, run: _Run, fields: dict[str, float]) -> tuple[Array, Array]:
-        model, parts = self.model, self._parts(run.state)
-        scratch = self.site and self.site.scratch
-        if scratch:
-            scratch.mkdir(parents=True, exist_ok=True)
-        for retries in range(model.retries, -1, -1):
-            folder, began = Path(tempfile.mkdtemp(prefix="run_", dir=scratch)), time.perf_counter()
-            self._prepare(folder, run, fields, parts)
-            self.steps, self.launches = self.steps + run.steps, self.launches + 1
+    def _placeholder_values(self, request: _Request) -> dict[str, float]:
+        """Return the value of each placeholder by name, if the templates' formats can write it."""
+        model = self.model
+        names = list(model.parameters)
+        values: dict[str, float] = dict(zip(names, request.values.tolist(), strict=True))
+        for i in self.study.whole:
+            integer_type = bool if names[i] in model.logical_parameters else int
+            values[names[i]] = integer_type(values[names[i]])
+        values["steps"] = request.steps
+        values["seed"] = request.seed
+        values["noise"] = request.noise_factor
+        values["restart"] = 1 if request.state.size or model.initial_restart else 0
+        granted_cores = self.site.cores if self.site else None
+        values.setdefault("cores", granted_cores or self.study.resources.cores)
+
+        tolerances = self._rounding_tolerances(request.values)
+        for placeholder in model.placeholders:
+            name = placeholder.name
+            if fault := placeholder.fault(values[name], tolerances.get(name, np.inf)):
+                raise ModelFailure(fault)
+        return values
+
+    def _rounding_tolerances(self, values: Array) -> dict[str, float]:
+        """Return, by name, how far a format may round each free parameter that starts non-zero."""
+        tolerances = {}
+        for name, i in zip(self.study.parameters, self.study.free, strict=True):
+            if start := self.study.values[i]:
+                # A value that passes through zero is measured against 1 % of its starting value.
+                tolerances[name] = _MAX_PARAMETER_ROUNDING * max(abs(values[i]), abs(start) / 100)
+        return tolerances
+
+    def _launch_with_retries(
+        self, request: _Request, placeholder_values: dict[str, float]
+    ) -> tuple[Array, Array]:
+        """Return the final state and all outputs. Only the folder of a last failure is kept."""
+        restart_paths = self._restart_paths(request.state)
+        if self._scratch:
+            self._scratch.mkdir(parents=True, exist_ok=True)
+        retries_remaining = self.model.retries
+        while True:
+            folder = Path(tempfile.mkdtemp(prefix="run_", dir=self._scratch))
+            start_time = time.perf_counter()
+            self._prepare_folder(folder, request, placeholder_values, restart_paths)
+            self.steps += request.steps
+            self.launches += 1
             try:
-                self._execute(folder, fields)
-                self.last_rows = read_output(self.study.source, folder, run.steps, run.noise != 0)
-                self.require_finite(seen := self.last_rows[:, -run.steps :], self._all)
-                made_by = [run.values.tolist(), *run[2:5], self.study.source.fingerprint]
-                state = restarts.take_over(model, folder, run.state, made_by, not run.noise)
+                self._execute(folder, placeholder_values)
+                result = self._collect_results(folder, request)
             except (ModelFailure, FormatError) as failure:
-                if not retries:
-                    raise self._failure(str(failure), folder, bool(parts)) from None
+                if retries_remaining == 0:
+                    if restart_paths:
+                        self._remove_large_restarts(folder)
+                    raise _explained_failure(str(failure), folder) from None
+                retries_remaining -= 1
                 shutil.rmtree(folder)
             else:
                 shutil.rmtree(folder)
-                self.timings.append((run.steps, time.perf_counter() - began))
-                break
-        return state, seen
+                self.timings.append((request.steps, time.perf_counter() - start_time))
+                return result
 
-    def _execute(self, folder: Path, fields: dict[str, float]) -> None:
-        """Run the command. It is an error if a file changes of which it has no copy."""
-        originals = [*self.model.code, *self._large_inputs.originals]
-        before = list(map(folders.signature_of, originals))
+    def _prepare_folder(
+        self,
+        folder: Path,
+        request: _Request,
+        placeholder_values: dict[str, float],
+        restart_paths: list[Path],
+    ) -> None:
+        """Fill a run's folder with its inputs, its restart, its parameter files and its noise."""
+        model = self.model
+        for name, source in model.files.items():
+            folders.copy_into(source, folder / name, self._large_inputs)
+        for name in (model.output, *model.restart_out):
+            if name not in model.restart_in:  # The inputs may hold output of the user's own runs.
+                folders.make_way_for(folder / name)
+            if name.endswith("/"):
+                (folder / name).mkdir(exist_ok=True)
+        restarts.place_restart(request.state, restart_paths, model, folder)
+        for name, template in model.templates.items():
+            text = fill(template, placeholder_values)
+            folders.make_way_for(folder / name).write_text(text, "utf-8")
+        if model.noise_file:
+            normals = request.normals
+            if normals is None:
+                normals = np.zeros((request.steps, self.noise_sources))
+            file = folders.make_way_for(folder / model.noise_file)
+            np.savetxt(file, request.noise_factor * normals, fmt="%.17g")
+
+    def _execute(self, folder: Path, placeholder_values: dict[str, float]) -> None:
+        """Run the command. It is an error if one of the user's files changes meanwhile."""
+        uncopied = [*self.model.code, *self._large_inputs.originals]
+        signatures = {file: folders.signature_of(file) for file in uncopied}
         try:
-            execute([fill(word, fields) for word in self.model.command], folder, self.model.timeout)
+            command = [fill(word, placeholder_values) for word in self.model.command]
+            execute(command, folder, self.model.timeout)
         finally:
-            for file, signature in zip(originals, before, strict=True):
+            for file, signature in signatures.items():
                 if folders.signature_of(file) != signature:
                     raise TipcalError(
                         f"{file} changed during a run. Scripts, binaries and large read-only "
                         "inputs must stay as they are during a study. Check it, and start again."
                     )
 
-    def _prepare(
-        self, folder: Path, run: _Run, fields: dict[str, float], parts: list[Path]
-    ) -> None:
-        """Fill a run's folder with its inputs, its restart and its parameter files."""
-        model = self.model
-        for place, source in model.files.items():
-            folders.lay(source, folder / place, self._large_inputs)
-        for name in (model.output, *model.restart_out):
-            if name not in model.restart_in:  # The user's own runs may have left it.
-                folders.clear(folder / name)
-            if name.endswith("/"):
-                (folder / name).mkdir(exist_ok=True)
-        restarts.hand_over(run.state, parts, model, folder)
-        for name, text in model.templates.items():
-            folders.clear(folder / name).write_text(fill(text, fields), "utf-8")
-        if model.noise_file:
-            normals = np.zeros((run.steps, self.sources)) if run.normals is None else run.normals
-            np.savetxt(folders.clear(folder / model.noise_file), run.noise * normals, fmt="%.17g")
+    def _collect_results(self, folder: Path, request: _Request) -> tuple[Array, Array]:
+        """Return the final state, and all outputs as (output, step), from a finished run."""
+        is_noisy = request.noise_factor != 0
+        self.last_output = read_output(self.study.source, folder, request.steps, is_noisy)
+        outputs = self.last_output[:, -request.steps :]
+        self.require_finite(outputs, self._all_columns)
+        provenance = restarts.Provenance(
+            start=request.state,
+            parameter_values=request.values.tolist(),
+            steps=request.steps,
+            seed=request.seed,
+            noise_factor=request.noise_factor,
+            model_fingerprint=self.study.source.fingerprint,
+        )
+        return restarts.collect_restart(self.model, folder, provenance), outputs
 
-    def _parts(self, state: Array) -> list[Path]:
-        """The files and folders of a state that is on disk. One that was pruned is made again."""
-        if state.dtype != object:
+    def _restart_paths(self, state: Array) -> list[Path]:
+        """Return the files and folders to copy for a state; none if it is in memory or absent.
+
+        A stored restart that has been deleted to save space is computed again.
+        """
+        if not restarts.is_on_disk(state):
             return [] if state.size else self.model.initial_restart
-        if isinstance(state[0], restarts.Restart):
-            return restarts.parts_in(state[0].folder, self.model)
+        name = state[0]
+        if isinstance(name, restarts.Restart):
+            return restarts.paths_in(name.folder, self.model)
         assert self.site is not None
         store = self.site.store
-        if not (store.folder / state[0]).is_dir():
-            store.keep((made := self._remade(state[0]))[0], replace=False)
-            return self._parts(made)
-        return restarts.parts_in(store.folder / state[0], self.model)
+        if store.has(name):
+            return restarts.paths_in(store.folder / name, self.model)
+        recomputed = self._recompute(name)
+        store.keep(recomputed[0], replace=False)
+        return self._restart_paths(recomputed)
 
-    def _remade(self, name: str) -> Array:
+    def _recompute(self, name: str) -> Array:
+        """Return the state of a stored restart, repeating its recipe's runs if it was deleted."""
         assert self.site is not None
-        if not name or (self.site.store.folder / name).is_dir():
-            return np.array([name], object) if name else np.empty(0)
+        if name == restarts.INITIAL_STATE:
+            return np.empty(0)
+        if self.site.store.has(name):
+            return np.array([name], object)
         recipe = self.site.store.recipe(name)
-        state = self._remade(recipe["from"])
+        state = self._recompute(recipe["from"])
         for values, steps in recipe["runs"]:
-            state = self.run(state, np.array(values), steps, self._all).state
+            state = self.run(state, np.array(values), steps, self._all_columns).state
         return state
 
-    def _failure(self, cause: str, folder: Path, has_large_restart: bool) -> ModelFailure:
-        """A search may fail many times, so large restarts are not left lying about."""
-        for name in (*self.model.restart_in, *self.model.restart_out) * has_large_restart:
-            if folders.size_of(folder / name) > folders.LINKED_BYTES:
+    def _remove_large_restarts(self, folder: Path) -> None:
+        """Delete them from a failed run's folder, because a search may leave many such folders."""
+        for name in (*self.model.restart_in, *self.model.restart_out):
+            if folders.size_of(folder / name) > folders.LARGE_FILE_BYTES:
                 folders.remove(folder / name)
-        said = f", saying {words!r}" if (words := last_words(folder)) else ""
-        if said and not cause.startswith("the program"):
-            said = f"; the program ended{said}"
-        if _MISREAD.search(words):
-            said += "; where it wants .true. or .false., write it like ${restart:logical}"
-        return ModelFailure(f"{cause.rstrip('.')}{said} (the run's files are kept in {folder})")
+
+
+def _explained_failure(cause: str, folder: Path) -> ModelFailure:
+    """Return a failure that gives the `cause`, the program's last message and the run's folder."""
+    text = cause.rstrip(".")
+    if message := last_message(folder):
+        if not cause.startswith("the program"):
+            text += "; the program ended"
+        text += f", saying {message!r}"
+    if _FORTRAN_READ_ERROR.search(message):
+        text += "; where it wants .true. or .false., write it like ${restart:logical}"
+    return ModelFailure(f"{text} (the run's files are kept in {folder})")

@@ -1,4 +1,4 @@
-"""Choosing the simulator for a model."""
+"""Choosing the simulator for a model: one runs Python code, and one an external program."""
 
 from typing import Any
 
@@ -12,7 +12,11 @@ from tipcal.simulation.simulator import Simulator
 def simulator_for(
     study: Experiment[Any], site: Site | None = None, why_plain: str = ""
 ) -> Simulator:
-    """A new simulator. An executable runs at `site`; `why_plain` spares trying to compile."""
+    """Return a new simulator for the study's model.
+
+    An external program runs in the folders of `site`. For a Python model, `why_plain` may give the
+    reason why numba cannot compile it, which saves trying again.
+    """
     if isinstance(study.model, Executable):
         return ExternalSimulator(study, site)
     return PythonSimulator(study, why_plain)

@@ -1,33 +1,39 @@
-"""Stopping on Ctrl-C. Python tells only its main thread, and jobs run in others."""
+"""Stopping jobs on Ctrl-C.
+
+Python delivers a signal only to its main thread, and jobs run in other threads. So the signal's
+handler sets a flag, which each job polls by calling `check`.
+"""
 
 import signal
 import threading
 from types import FrameType
 
 PATIENCE = 0.2
-"""Seconds that a job may work between two calls of `check`."""
+"""The seconds that a job may work between two calls of `check`. A longer interval makes Ctrl-C feel
+slow, and a shorter one leaves compiled loops more often."""
 
-_asked = threading.Event()
+_stop_requested = threading.Event()
 
 
 class Interrupted(BaseException):
-    """The user has asked to stop. It is no `Exception`, so that it cannot pass for a failure."""
+    """The user has asked to stop. It is not an `Exception`, so nothing takes it for a failure."""
 
 
 def check() -> None:
-    if _asked.is_set():
+    """Raise `Interrupted` if the user has pressed Ctrl-C."""
+    if _stop_requested.is_set():
         raise Interrupted("stopped by Ctrl-C; the next run resumes here")
 
 
 def listen() -> None:
-    """From now on, let Ctrl-C stop the jobs of all threads, and then do what it did before."""
-    previous = signal.getsignal(signal.SIGINT)
+    """Install a handler of Ctrl-C that stops all jobs, and then calls the previous handler."""
+    previous_handler = signal.getsignal(signal.SIGINT)
 
-    def handle(number: int, frame: FrameType | None) -> None:
-        _asked.set()
-        assert callable(previous)
-        previous(number, frame)
+    def handler(signal_number: int, frame: FrameType | None) -> None:
+        _stop_requested.set()
+        assert callable(previous_handler)
+        previous_handler(signal_number, frame)
 
-    _asked.clear()
-    if callable(previous) and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, handle)
+    _stop_requested.clear()
+    if callable(previous_handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)

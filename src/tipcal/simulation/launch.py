@@ -1,5 +1,6 @@
-"""Starting a program, waiting for it, and hearing what it said last."""
+"""Starting an external program, waiting for it, and explaining how it ended."""
 
+import codecs
 import contextlib
 import errno
 import os
@@ -14,20 +15,27 @@ import psutil
 from tipcal.errors import ConfigError, ModelFailure, TipcalError
 from tipcal.simulation import interrupt
 
-LOG = "run.log"
-_TAIL = 2**16  # bytes of the log in which to look for the cause
+LOG_FILE = "run.log"
 
-_STOPPING = signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGKILL
-_SIGNAL_BY_STATUS = (
-    {-number: number for number in _STOPPING}
-    | {128 + number: number for number in _STOPPING}  # as a shell or an MPI launcher passes it on
-    | {256 - number: number for number in _STOPPING[2:]}  # as sys.exit(subprocess.call(...)) does
+_STOP_SIGNALS = signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGKILL
+_SIGNAL_BY_EXIT_STATUS = (
+    # Python reports a program that was ended by the signal n with the status −n.
+    {-number: number for number in _STOP_SIGNALS}
+    # A shell or an MPI launcher passes that on as 128 + n.
+    | {128 + number: number for number in _STOP_SIGNALS}
+    # A Python wrapper passes it on as 256 − n. But 254 and 255 are common for ordinary errors.
+    | {256 - number: number for number in (signal.SIGTERM, signal.SIGKILL)}
 )
 """The exit statuses of a program that was stopped from outside, and of a wrapper around one."""
 
 
 def execute(command: list[str], folder: Path, timeout: float) -> None:
-    with (folder / LOG).open("wb") as log:
+    """Run a command in `folder` for at most `timeout` seconds, and log what it prints there.
+
+    A ModelFailure means that the program failed or took too long, which its parameters may have
+    caused. If it cannot start, or is stopped from outside, another kind of error is raised.
+    """
+    with (folder / LOG_FILE).open("wb") as log:
         try:
             process = psutil.Popen(
                 command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=subprocess.STDOUT
@@ -36,53 +44,62 @@ def execute(command: list[str], folder: Path, timeout: float) -> None:
             cause = _why_not_started(command[0], error)
             raise ConfigError(f"{command[0]} could not be started: {cause}.") from None
         try:
-            code = _wait(process, timeout)
+            status = _wait(process, timeout)
         finally:
             if process.poll() is None:
-                for member in (*process.children(recursive=True), process):
-                    with contextlib.suppress(psutil.NoSuchProcess):
-                        member.kill()
-                process.wait()
-    if (number := _SIGNAL_BY_STATUS.get(code)) is not None:
-        # Someone stopped it. That says nothing of the parameters, and must not be stored as if.
-        raise TipcalError(f"{command[0]} was stopped by signal {int(number)}; see {folder}.")
-    if code != 0:
-        raise ModelFailure(f"the program ended with exit status {int(code)}")
+                _kill_with_children(process)
+    if status in _SIGNAL_BY_EXIT_STATUS:
+        number = int(_SIGNAL_BY_EXIT_STATUS[status])
+        raise TipcalError(f"{command[0]} was stopped by signal {number}; see {folder}.")
+    if status != 0:
+        raise ModelFailure(f"the program ended with exit status {int(status)}")
 
 
-def last_words(folder: Path) -> str:
-    """The log's last line that tells of an error, or else its very last."""
-    with (folder / LOG).open("rb") as log:
-        log.seek(max(0, log.seek(0, os.SEEK_END) - _TAIL))
-        lines = [line.strip() for line in log.read().decode(errors="replace").splitlines()]
-    lines = list(filter(None, lines))
-    telling = [line for line in lines if re.search(r"error:|fatal|stop ", line, re.I)] or lines
-    return telling[-1][:200] if lines else ""
+def last_message(folder: Path) -> str:
+    """Return the last line of a run's log that mentions an error, or else its very last line."""
+    with (folder / LOG_FILE).open("rb") as log:
+        size = log.seek(0, os.SEEK_END)
+        log.seek(max(0, size - 2**16))  # A log may be huge, so only its last 64 KiB are read.
+        text = log.read().decode(errors="replace")
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if not lines:
+        return ""
+    errors = [line for line in lines if re.search(r"error:|fatal|stop ", line, re.IGNORECASE)]
+    return (errors or lines)[-1][:200]  # It is quoted within a sentence.
 
 
 def _wait(process: psutil.Popen, timeout: float) -> int:
+    """Return the process's exit status. Ctrl-C and the timeout end the wait with an error."""
     deadline = time.monotonic() + timeout
-    while (left := deadline - time.monotonic()) > 0:
+    while (remaining := deadline - time.monotonic()) > 0:
         try:
-            return process.wait(min(left, interrupt.PATIENCE))
+            return process.wait(min(remaining, interrupt.PATIENCE))
         except psutil.TimeoutExpired:
             pass
         finally:
-            interrupt.check()  # However a program ends on Ctrl-C, it is not the model's failure.
+            # Ctrl-C reaches the program too. Its exit must not then count as the model's failure.
+            interrupt.check()
     raise ModelFailure(f"the program ran past its timeout of {timeout:g} s")
 
 
+def _kill_with_children(process: psutil.Popen) -> None:
+    for member in (*process.children(recursive=True), process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            member.kill()
+    process.wait()
+
+
 def _why_not_started(program: str, error: OSError) -> str:
-    """The system blames a script for whatever is wrong with its first line."""
-    first = b""
+    """Return why a program could not start. The system's own error misleads for a faulty script."""
+    first_line = b""
     with contextlib.suppress(OSError), open(program, "rb") as file:
-        first = file.readline(500)
-    if first.startswith(b"\xef\xbb\xbf#!"):
+        first_line = file.readline(500)  # A binary may have no line end for a long way.
+    if first_line.startswith(codecs.BOM_UTF8 + b"#!"):
         return "it begins with a byte-order mark; save it as UTF-8 without one"
-    if first.startswith(b"#!") and b"\r" in first:
+    if first_line.startswith(b"#!") and b"\r" in first_line:
         return "it has Windows line ends (CRLF); save it with LF, or run dos2unix on it"
-    if first.startswith(b"#!") and error.errno == errno.ENOENT:
-        return f"its interpreter, {first[2:].decode(errors='replace').strip()}, is not there"
+    if first_line.startswith(b"#!") and error.errno == errno.ENOENT:
+        return f"its interpreter, {first_line[2:].decode(errors='replace').strip()}, is not there"
     if error.errno == errno.ENOEXEC:
         return "it is neither built for this machine, nor a script whose first line starts with #!"
     return str(error.strerror)

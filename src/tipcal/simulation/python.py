@@ -1,9 +1,14 @@
-"""Running a Python model, compiled if numba can."""
+"""Running a model that is written in Python: compiled if numba can do that, and else as it is.
+
+The time loops themselves are in `kernel.py`. Throughout, `values` has the values of all the model's
+parameters, and `columns` has indices into the model's outputs, which are the values of its function
+`observe` followed by its state. A seasonal model's step is a whole cycle of the user's steps.
+"""
 
 import contextlib
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 from weakref import WeakKeyDictionary
 
 import cloudpickle
@@ -12,118 +17,139 @@ import numpy as np
 from tipcal.arrays import Array, as_array
 from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
-from tipcal.errors import BlowUp, ConfigError, ModelFailure, TipcalError, describe_exception
+from tipcal.errors import ConfigError, ModelFailure, TipcalError, describe_exception
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import Model, parameter_type
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
+from tipcal.simulation.python_checks import checked_vector, draws_random_numbers, failure_from
 from tipcal.simulation.random import Stream
-from tipcal.simulation.rounding import Rounding, find_rounding
+from tipcal.simulation.rounding import Rounding, estimate_rounding
 from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.text import as_identifier
 
-_NONE = np.empty((0, 0))
-_REPEATS = 33  # calls, after which a coin would have shown itself
+_NO_SERIES = np.empty((0, 0))
 _NO_COLUMNS = np.empty(0, np.int64)
-_PRISTINE: WeakKeyDictionary[ModelSource, bytes] = WeakKeyDictionary()
-"""Copies, made before their first step, of in-memory models that remember earlier steps."""
+_UNSTEPPED_COPIES: WeakKeyDictionary[ModelSource, bytes] = WeakKeyDictionary()
+"""Pickles of models that have no file and remember earlier steps, made before their first step."""
+
+
+class _Variation(NamedTuple):
+    """The further arguments of the loop for varying parameters, as `make_loops` describes them."""
+
+    varied_indices: Array
+    parameter_series: Array
+    current_values: Array
 
 
 class PythonSimulator(Simulator):
+    """The simulator of a `Model`.
+
+    `why_plain` is the reason why the model cannot be compiled, if that is known already.
+    """
+
     model: Model
     noise: Array
 
     def __init__(self, study: Experiment[Any], why_plain: str = "") -> None:
         super().__init__()
         assert isinstance(study.model, Model)
-        self.source, self.model, self._starting = study.source, study.model, study.values
+        self.source = study.source
+        self.model = study.model
         self.noise = self.model.noise_matrix(study.values, study.state)
-        self.sources = self.model.known_sources
-        self._all = np.arange(len(self.model.outputs))
+        self.noise_sources = self.model.known_sources
         self.calls = self.model.seasons.count if self.model.seasons else 1
-        """Of the model's own function, in one step."""
-        self._slice = 1
+        """How often one step calls the user's step. `steps` counts these calls."""
+        self.chunk_steps = _chunk_steps(len(self.model.outputs) + self.noise_sources)
+        self._starting_values = study.values
+        self._all_columns = np.arange(len(self.model.outputs))
+        self._steps_per_slice = 1
         self._rounding: Rounding | None = None
-        self._noise_place: Equilibrium | None = None
-        # Blocks small enough for the cache, yet long enough that threads seldom need the GIL.
-        self.chunk_steps = max(2**9, 2**18 >> (len(self._all) + self.sources).bit_length() - 1)
-        self._whole = self._integers(study) if study.whole else ()
-        loops = why_plain or compiled_loops(self.source, self._whole)
-        self.compiled = isinstance(loops, Loops)
-        if isinstance(loops, Loops):
-            self._loops = loops
+        self._state_of_noise: Array | None = None
+        self._integer_indices: tuple[int, ...] = ()
+        if study.whole:
+            self._integer_indices = self._necessary_integers(study)
+
+        loops_or_reason = why_plain or compiled_loops(self.source, self._integer_indices)
+        self.compiled = isinstance(loops_or_reason, Loops)
+        if isinstance(loops_or_reason, Loops):
+            self._loops = loops_or_reason
         else:
             self.notice = (
                 f"{self.source.name} runs as plain Python, because numba cannot compile it: "
-                f"{loops}. For a small model, each step then takes about 100 times as long."
+                f"{loops_or_reason}. For a small model, each step then takes about 100 times as "
+                "long."
             )
         self.start_run()
 
-    def _integers(self, study: Experiment[Any]) -> tuple[int, ...]:
-        """As few as will do: `{"a": 1}` may mean a float, and numba takes `2 ** -1` for 0."""
+    def _necessary_integers(self, study: Experiment[Any]) -> tuple[int, ...]:
+        """Return the indices of the integer parameters with which the model fails as floats.
 
-        def works(places: tuple[int, ...]) -> bool:
-            self._whole = places
+        All others become floats. `{"a": 1}` may well mean a float, and numba takes `2 ** -1` for 0.
+        """
+
+        def works_with(integer_indices: tuple[int, ...]) -> bool:
+            self._integer_indices = integer_indices
             try:
-                self._call("step", study.state, study.values)
+                self._call_plain("step", study.state, study.values)
                 self.outputs(study.state, study.values)
             except TipcalError:
                 return False
             return True
 
-        places = study.whole
-        if works(()) or not works(places):
+        necessary = study.whole
+        if works_with(()) or not works_with(necessary):
             return ()
-        for place in study.whole:
-            places = fewer if works(fewer := tuple(i for i in places if i != place)) else places
-        return places
+        for candidate in study.whole:
+            others = tuple(i for i in necessary if i != candidate)
+            if works_with(others):
+                necessary = others
+        return necessary
 
     def start_run(self) -> None:
+        """Take a fresh copy of an uncompiled model, which may remember its earlier steps."""
         if self.compiled:
             return
         if self.source.path is not None:
             self.model = self.source.load()  # type: ignore[assignment]
-        elif self.source in _PRISTINE:
-            self.model = cloudpickle.loads(_PRISTINE[self.source])
-        self._loops = plain_loops(self.model, self._whole)
+        elif self.source in _UNSTEPPED_COPIES:
+            self.model = cloudpickle.loads(_UNSTEPPED_COPIES[self.source])
+        self._loops = plain_loops(self.model, self._integer_indices)
 
     def fit_noise(self, equilibrium: Equilibrium) -> None:
-        known = self._noise_place
-        if not self.model.noise_varies or (known is not None and known.state is equilibrium.state):
+        if not self.model.noise_varies or equilibrium.state is self._state_of_noise:
             return
-        packed = (
-            self.model.pack(values, self._whole) for values in (equilibrium.values, self._starting)
-        )
+        p, starting_p = self._pack(equilibrium.values), self._pack(self._starting_values)
         try:
-            self.noise, self._noise_place = (
-                self.model.noise_at(equilibrium.state, *packed),
-                equilibrium,
-            )
+            self.noise = self.model.noise_at_equilibrium(equilibrium.state, p, starting_p)
         except (Exception, SystemExit) as error:
             raise ModelFailure(f"the model's noise raised {describe_exception(error)}") from None
-        self.steps += self.calls * (len(equilibrium.state) + 1) * self.model.carries_noise
+        self._state_of_noise = equilibrium.state
+        if self.model.carries_noise:  # That took one cycle, and another for each variable.
+            self.steps += self.calls * (len(equilibrium.state) + 1)
         if not self.noise.any():
             raise ModelFailure("the noise vanishes at the equilibrium")
 
     def function(self, name: str, values: Array) -> Callable[[Array], Array]:
-        """The model's `step`, `rhs` or `observe` at these parameters, compiled if it can be."""
-        own, given = self._loops.functions[name], self.model.pack(values, self._whole)
-        if self.compiled:
-            given = parameter_type(tuple(map(as_identifier, self.model.parameters)))(*given)
-        calls = self.calls - (name == "observe")
+        """Return the model's "step", "rhs" or "observe" as a function of the state alone."""
+        model_function = self._loops.functions[name]
+        p = self._pack(values)
+        if self.compiled:  # Compiled code knows the names only as Python normalises them.
+            p = parameter_type(tuple(map(as_identifier, self.model.parameters)))(*p)
+        steps_per_call = self._steps_per_call(name)
 
-        def call(state: Array) -> Array:
+        def of_state(state: Array) -> Array:
             interrupt.check()
             try:
                 with np.errstate(all="ignore"):
-                    result = as_array(own(state.copy(), given))
+                    result = as_array(model_function(state.copy(), p))
             except (Exception, SystemExit):
-                return self._call(name, state, values)  # which tells the line
-            self.steps += calls
+                return self._call_plain(name, state, values)  # Its error names the faulty line.
+            self.steps += steps_per_call
             return result
 
-        return call
+        return of_state
 
     def run(
         self,
@@ -134,48 +160,56 @@ class PythonSimulator(Simulator):
         stream: Stream | None = None,
         denoise: bool = False,
     ) -> RunSegment:
-        return self._loop(self._loops.fixed, state, values, steps, columns, stream, denoise)
+        return self._run_loop(state, values, steps, columns, stream, with_reference=denoise)
 
     def vary(
         self,
         state: Array,
         values: Array,
-        which: Array,
-        series: Array,
+        varied_indices: Array,
+        parameter_series: Array,
         columns: Array,
         stream: Stream | None,
     ) -> RunSegment:
-        """Run with the parameters `which` following `series`, given as (parameter, step).
+        """Return a run in which some parameters follow `parameter_series`, as (parameter, step).
 
-        With noise, each step is also taken at `values`, as the reference.
+        If there is noise, each step is also taken at the unchanged `values`, as the reference.
         """
-        loop, paired = self._loops.changing, stream is not None
-        extra = (which, series, values.copy())
-        self.steps += series.shape[1] * paired * self.calls
-        return self._loop(loop, state, values, series.shape[1], columns, stream, paired, extra)
+        steps = parameter_series.shape[1]
+        with_reference = stream is not None
+        if with_reference:
+            self.steps += steps * self.calls
+        variation = _Variation(varied_indices, parameter_series, values.copy())
+        return self._run_loop(state, values, steps, columns, stream, with_reference, variation)
 
-    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> RunSegment:
+    def ramp(
+        self, state: Array, values: Array, parameter_index: int, path: Array, column: int
+    ) -> RunSegment:
         series = np.ascontiguousarray(path[None])
-        return self.vary(state, values, np.array([which]), series, np.array([column]), None)
+        indices, columns = np.array([parameter_index]), np.array([column])
+        return self.vary(state, values, indices, series, columns, stream=None)
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
-        for done in range(0, steps, 2**20):  # Stop soon after a NaN.
-            state = self.run(state, values, min(2**20, steps - done), _NO_COLUMNS).state
+        longest_run = 2**20  # Each run ends with a test for NaN, so a blow-up is soon noticed.
+        for done in range(0, steps, longest_run):
+            state = self.run(state, values, min(longest_run, steps - done), _NO_COLUMNS).state
         return state, self.outputs(state, values)
 
     def outputs(self, state: Array, values: Array) -> Array:
-        """All outputs of a state. This takes no step."""
-        own = np.empty(0)
+        """Return all the model's outputs at `state`, without advancing it."""
+        derived = np.empty(0)
         if self.model.observe is not None:
-            own = self._call("observe", state, values)
-        outputs = np.concatenate([own, state])
-        self.require_finite(outputs, self._all)
+            derived = self._call_plain("observe", state, values)
+        outputs = np.concatenate([derived, state])
+        self.require_finite(outputs, self._all_columns)
         return outputs
 
     def through_cycle(self, state: Array, values: Array) -> Array:
         """Return a seasonal model's state before each step of one cycle, as (step, variable)."""
-        seasons, p, states = self.model.seasons, self.model.pack(values, self._whole), [state]
+        seasons = self.model.seasons
         assert seasons is not None
+        p = self._pack(values)
+        states = [state]
         for k in range(seasons.count - 1):
             states.append(as_array(seasons.substep(states[-1].copy(), p, k * seasons.dt)))
         self.steps += seasons.count - 1
@@ -189,119 +223,139 @@ class PythonSimulator(Simulator):
         return bool(self.measure_rounding(state, values).beyond_double[-len(state) :].any())
 
     def measure_rounding(self, state: Array, values: Array) -> Rounding:
-        if self._rounding is None:  # It is a matter of sizes, which change little within a job.
-            self._rounding = Rounding(*np.zeros((2, len(self._all))))
-            start = np.array(list(self.model.state.values()))
-            with contextlib.suppress(ModelFailure):  # The model may end right beside this state.
-                self._rounding = find_rounding(
-                    lambda x: self.advance(x, values, 1)[1], state, self.noise_std, start
+        """Return the rounding error of one step in each output.
+
+        It is measured only once, as it depends on magnitudes, which change little within a job.
+        """
+        if self._rounding is None:
+            count = len(self._all_columns)
+            self._rounding = Rounding(np.zeros(count), np.zeros(count))
+            starting_state = np.array(list(self.model.state.values()))
+            with contextlib.suppress(ModelFailure):  # The model may fail right beside this state.
+                self._rounding = estimate_rounding(
+                    lambda x: self.advance(x, values, 1)[1], state, self.noise_std, starting_state
                 )
         return self._rounding
 
     def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
-        pristine = None
+        """Check what the model's functions return, and whether its step is deterministic."""
+        unstepped_copy = None
         if not self.compiled and self.source.path is None:
-            with contextlib.suppress(Exception):  # What cannot be copied is used as it is.
-                pristine = cloudpickle.dumps(self.model)
+            with contextlib.suppress(Exception):  # A model that cannot be copied is used as it is.
+                unstepped_copy = cloudpickle.dumps(self.model)
         self.outputs(state, values)
-        nudged = state + self.noise.reshape(len(state), -1).sum(axis=1)
-        trials = [(state, values), (nudged, values), (state, values)]
-        first, _, again = (self._call("step", *trial) for trial in trials)
-        if not np.array_equal(first, again, equal_nan=True):
-            self._refuse_own_noise(state, values)
-            self.notice += (
-                f" The step of {self.source.name} gives different results for the same input. "
-                "If it has a memory that lasts more than a few steps, move that into `state`."
-            )
-            if pristine is not None:
-                _PRISTINE[self.source] = pristine
 
-    def _refuse_own_noise(self, state: Array, values: Array) -> None:
-        """Given one state again and again, a memory fades or drifts, but chance goes to and fro."""
-        changes = np.diff([self._call("step", state, values) for _ in range(_REPEATS)], axis=0)
-        early, late = np.abs(changes[4:].reshape(2, -1, len(state))).mean(axis=1)
-        turns = (changes[5:] * changes[4:-1] < 0).mean(axis=0)
-        if ((late > np.maximum(early / 5, 1e-9 * np.abs(state))) & (turns > 0.3)).any():
+        def step_from(x: Array) -> Array:
+            return self._call_plain("step", x, values)
+
+        first_result = step_from(state)
+        step_from(state + self.noise.reshape(len(state), -1).sum(axis=1))  # This changes a memory.
+        if np.array_equal(first_result, step_from(state), equal_nan=True):
+            return
+        if draws_random_numbers(step_from, state):
             raise ConfigError(
                 f"the step of {self.source.name} draws random numbers of its own. Take them out, "
                 "and give their size as `noise`, which may be a function of (x, p)."
             )
+        self.notice += (
+            f" The step of {self.source.name} gives different results for the same input. "
+            "If it has a memory that lasts more than a few steps, move that into `state`."
+        )
+        if unstepped_copy is not None:
+            _UNSTEPPED_COPIES[self.source] = unstepped_copy
 
-    def _call(self, name: str, state: Array, values: Array) -> Array:
-        """Call one of the model's functions from Python, where errors have a line number."""
+    def _pack(self, values: Array) -> Any:
+        return self.model.pack(values, self._integer_indices)
+
+    def _steps_per_call(self, name: str) -> int:
+        """Return what a call of a model's function adds to `steps`.
+
+        `observe` costs nothing, unless it must step through a seasonal cycle to take its means.
+        """
+        return self.calls - 1 if name == "observe" else self.calls
+
+    def _call_plain(self, name: str, state: Array, values: Array) -> Array:
+        """Return the checked result of a model's function, run uncompiled to get a traceback."""
         function = getattr(self.model, name)
-        self.steps += self.calls - (name == "observe")
+        uncompiled = getattr(function, "py_func", function)
+        self.steps += self._steps_per_call(name)
         try:
             with np.errstate(all="ignore"):
-                result = getattr(function, "py_func", function)(
-                    state.copy(), self.model.pack(values, self._whole)
-                )
+                result = uncompiled(state.copy(), self._pack(values))
         except (Exception, SystemExit) as error:
-            raise _failure_from(error) from None
+            raise failure_from(error) from None
         size = self.model.derived if name == "observe" else len(self.model.state)
-        try:
-            array = np.array(result, ndmin=1)
-        except ValueError:
-            array = np.array([None])
-        if array.dtype.kind == "c":
-            raise ModelFailure(f"the model's {name} gave a complex number")
-        if array.shape != (size,) or array.dtype.kind not in "fiub":
-            got = f"shape {array.shape}" if array.dtype.kind in "fiub" else f"{result!r:.60}"
-            each = "observable" if name == "observe" else "state variable"
-            raise ConfigError(
-                f"{self.source.name}: {name} must return one number for each {each}, "
-                f"{size} in all, but returned {got}."
-            )
-        return array.astype(np.float64)
+        return checked_vector(result, size, name, self.source.name)
 
-    def _loop(
+    def _run_loop(
         self,
-        loop: Callable[..., None],
         state: Array,
         values: Array,
         steps: int,
         columns: Array,
         stream: Stream | None,
         with_reference: bool,
-        extra: tuple[Array, ...] = (),
+        variation: _Variation | None = None,
     ) -> RunSegment:
-        normals = _NONE if stream is None else stream.normals(steps, self.sources)
+        """Return a run at fixed parameters or, given a `variation`, at varying ones."""
+        normals = stream.normals(steps, self.noise_sources) if stream else _NO_SERIES
         noise = np.array(self.noise * (stream.amplitude if stream else 0), ndmin=2, order="C")
-        x, seen = state.copy(), np.empty((len(columns), steps))
-        reference = np.empty_like(seen) if with_reference else _NONE
-        observed = bool(len(columns)) * (1 + with_reference)  # A seasonal mean takes a cycle too.
-        self.steps += steps * (self.calls + observed * (self.calls - 1))
+        state = state.copy()
+        series = np.empty((len(columns), steps))
+        reference = np.empty_like(series) if with_reference else _NO_SERIES
+        self.steps += steps * self._steps_per_call("step")
+        if len(columns):
+            observations = 2 * steps if with_reference else steps
+            self.steps += observations * self._steps_per_call("observe")
+
+        loop = self._loops.varying if variation else self._loops.fixed
+        arrays = (state, values, noise, normals, columns, series, reference, *(variation or ()))
         try:
             with np.errstate(all="ignore"):
-                self._in_slices(
-                    loop, steps, x, values, noise, normals, columns, seen, reference, *extra
-                )
+                self._run_in_slices(loop, steps, arrays)
         except (Exception, SystemExit) as error:
-            if self.compiled or isinstance(error, WrongLength):
-                self._call("step", x, extra[-1] if extra else values)
-                self.outputs(x, extra[-1] if extra else values)
-            raise _failure_from(error) from None
-        self.require_finite(seen, columns)
-        self.require_finite(x, self._all[len(self._all) - len(x) :])
-        if with_reference:
-            self.require_finite(reference, columns)
+            self._raise_explained(error, state, variation.current_values if variation else values)
+        self.require_finite(series, columns)
+        self.require_finite(state, self._all_columns[-len(state) :])
+        self.require_finite(reference, columns)
         return RunSegment(
-            x, seen, reference if with_reference else None, normals if stream else None
+            state,
+            series,
+            reference=reference if with_reference else None,
+            normals=normals if stream else None,
         )
 
-    def _in_slices(self, loop: Callable[..., None], steps: int, *arrays: Array) -> None:
-        """Compiled code cannot be interrupted, so it gets only what is quickly done."""
-        index, first = np.uint64 if self.compiled else int, 0
+    def _raise_explained(self, error: BaseException, state: Array, values: Array) -> NoReturn:
+        """Raise the failure for an `error` that a loop met in its step from `state`."""
+        if self.compiled or isinstance(error, WrongLength):
+            # Repeating the failed step in plain Python raises an error that says more.
+            self._call_plain("step", state, values)
+            self.outputs(state, values)
+        raise failure_from(error) from None
+
+    def _run_in_slices(
+        self, loop: Callable[..., None], steps: int, arrays: tuple[Array, ...]
+    ) -> None:
+        """Call `loop` for a fraction of a second at a time, as Ctrl-C cannot stop compiled code."""
+        index_type = np.uint64 if self.compiled else int
+        first = 0
         while first < steps:
             interrupt.check()
-            last, began = min(first + self._slice, steps), time.perf_counter()
-            loop(index(first), index(last), *arrays)
-            pace = (time.perf_counter() - began + 1e-9) / (last - first)
-            self._slice = int(max(1, min(interrupt.PATIENCE / pace, 64 * self._slice)))
-            first = last
+            stop = min(first + self._steps_per_slice, steps)
+            start_time = time.perf_counter()
+            loop(index_type(first), index_type(stop), *arrays)
+            seconds = time.perf_counter() - start_time + 1e-9  # The clock may not have ticked.
+            affordable_steps = interrupt.PATIENCE * (stop - first) / seconds
+            # The timing of a short slice is unreliable, so the slices grow by a limited factor.
+            self._steps_per_slice = int(max(1, min(affordable_steps, 64 * self._steps_per_slice)))
+            first = stop
 
 
-def _failure_from(error: BaseException) -> ModelFailure:
-    """Return the failure to raise for an exception in the model. An overflow is a blow-up."""
-    kind = BlowUp if isinstance(error, OverflowError) else ModelFailure
-    return kind(f"the model raised {describe_exception(error)}")
+def _chunk_steps(numbers_per_step: int) -> int:
+    """Return how many steps to take in one call of `run`, as a power of two.
+
+    A chunk holds about 2¹⁸ numbers, so that it stays in the processor's cache. But it has at least
+    2⁹ steps, so that threads seldom need Python's global interpreter lock.
+    """
+    rounded_down = 2 ** (numbers_per_step.bit_length() - 1)
+    return max(2**9, 2**18 // rounded_down)

@@ -1,8 +1,14 @@
-"""A program's state between runs.
+"""Keeping an external program's state, its restart files, from one run to the next.
 
-One small file is held as bytes, and so lies within the records. Anything else stays on disk, and
-the state is its name. Beside it lies a recipe: the runs that led to it from an earlier restart.
-So it can be deleted when it is no longer needed, and made again if it is after all.
+Elsewhere in tipcal a state is an array. For a program that array is one of three things:
+
+- It is empty before the first run, which starts cold or from the model's `initial_restart`.
+- It holds the restart's bytes, as int8, if that is one small file. Result files then contain it.
+- Otherwise the restart stays on disk, and the array holds one object: the restart's name.
+
+That name is a hash of how the restart was made. If it was made without noise, it also has a recipe:
+the runs that lead to it from an earlier restart. So it can be deleted when it is no longer needed,
+and computed again if it is needed after all.
 """
 
 import hashlib
@@ -12,8 +18,9 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -21,46 +28,105 @@ from tipcal.arrays import Array
 from tipcal.errors import ModelFailure, TipcalError
 from tipcal.model.executable import Executable
 from tipcal.records.netcdf import replacing
-from tipcal.simulation.folders import clear, lay, remove, size_of
+from tipcal.simulation.folders import copy_into, make_way_for, remove, size_of
 
-HELD_BYTES = 2**20
+MAX_BYTES_IN_MEMORY = 2**20
+"""A restart that is one file of up to this size is held as bytes. A higher limit would swell every
+result file that has a state, and a lower one would leave more studies with restarts on disk."""
 
-Recipe = dict[str, Any]
-"""`from`, a restart's name or "" for the start; and `runs`, each as [values, steps]."""
+INITIAL_STATE = ""
+"""In a recipe, the name of the state before the first run."""
+
+Recipe = TypedDict("Recipe", {"from": str, "runs": list[list[Any]]})
+"""The name of the restart to start from, and each run from there as [parameter values, steps]."""
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Everything that determines the restart that a run writes."""
+
+    start: Array
+    """The state from which the run started."""
+    parameter_values: list[float]
+    steps: int
+    seed: int
+    noise_factor: float
+    model_fingerprint: str
+
+    def restart_name(self) -> str:
+        """Return a hash of all the fields. Stored results hold it, so it must never change."""
+        start = self.start[0].encode() if is_on_disk(self.start) else self.start.tobytes()
+        run = [
+            self.parameter_values,
+            self.steps,
+            self.seed,
+            self.noise_factor,
+            self.model_fingerprint,
+        ]
+        return hashlib.sha256(start + repr(run).encode()).hexdigest()[:16]
+
+    def recipe(self) -> Recipe | None:
+        """Return the recipe of the run's restart, or None if the restart cannot be made again.
+
+        A recipe has no room for noise, or for a starting state that is held as bytes.
+        """
+        if self.noise_factor or _is_in_memory(self.start):
+            return None
+        parent = self.start[0] if is_on_disk(self.start) else INITIAL_STATE
+        this_run = [self.parameter_values, self.steps]
+        if not isinstance(parent, Restart):
+            return {"from": parent, "runs": [this_run]}
+        if parent.recipe is None:
+            return None
+        return {"from": parent.recipe["from"], "runs": [*parent.recipe["runs"], this_run]}
 
 
 class Restart(str):
-    """The name of a restart that a job has made. Its files go when the last use of it does."""
+    """The name of a restart that the current job has made, with its folder and its recipe.
+
+    Unless a `Store` keeps the restart, its folder is deleted when this object is.
+    """
 
     folder: Path
     recipe: Recipe | None
 
 
 class Store:
-    """The restarts that a study's records name."""
+    """The folder of the restarts that a study's result files name.
+
+    Each restart is a subfolder `name`, and its recipe is the file `name.json`.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
+    def has(self, name: str) -> bool:
+        """Return whether the files of the restart `name` are in the store."""
+        return (self.folder / name).is_dir()
+
     def keep(self, restart: Restart, replace: bool = True) -> None:
+        """Move a restart into the store. Without `replace`, one of the same name stays as it is."""
         if restart.folder.parent == self.folder:
             return
         self.folder.mkdir(parents=True, exist_ok=True)
         if restart.recipe is not None:
-            with replacing(self.folder / f"{restart}.json", shared=True) as file:
+            with replacing(self._recipe_file(restart), shared=True) as file:
                 file.write_text(json.dumps(restart.recipe))
         if replace:
             self._delete(restart)
         try:
             os.rename(restart.folder, self.folder / restart)
         except OSError:
-            if not (self.folder / restart).is_dir():  # Else another job has just made it too.
+            if not self.has(restart):  # If it is there, another job has just stored it too.
                 raise
-        restart.folder, restart.recipe = self.folder / restart, {"from": str(restart), "runs": []}
+        restart.folder = self.folder / restart
+        # The recipes of later restarts can start from this one.
+        restart.recipe = {"from": str(restart), "runs": []}
 
     def recipe(self, name: str) -> Recipe:
+        """Return the recipe of a deleted restart, or raise an error if it has none."""
         try:
-            return json.loads((self.folder / f"{name}.json").read_text())
+            return json.loads(self._recipe_file(name).read_text())
         except (OSError, ValueError):
             raise TipcalError(
                 f"the restart {self.folder / name} is gone, and cannot be made again. Put it "
@@ -68,56 +134,80 @@ class Store:
             ) from None
 
     def prune(self, names: Iterable[str] | None, needed: Collection[str]) -> None:
-        """Delete those of `names`, or of all, that are not needed and have a recipe."""
-        names = [file.stem for file in self.folder.glob("*.json")] if names is None else names
+        """Delete the files of the restarts `names`, or of all if that is None, to save space.
+
+        Those that are `needed` stay, and so do those that have no recipe. Recipes always stay.
+        """
+        if names is None:
+            names = [file.stem for file in self.folder.glob("*.json")]
         for name in names:
-            if name not in needed and (self.folder / f"{name}.json").exists():
+            if name not in needed and self._recipe_file(name).exists():
                 self._delete(name)
 
+    def _recipe_file(self, name: str) -> Path:
+        return self.folder / f"{name}.json"
+
     def _delete(self, name: str) -> None:
-        """Renamed first, so that half a restart never passes for a whole one."""
-        spent = self.folder / f".{name}.spent"
-        remove(spent)
+        """Delete a restart. It is renamed first, so that an interruption leaves no partial one."""
+        discarded = self.folder / f".{name}.spent"
+        remove(discarded)
         if (self.folder / name).exists():
-            remove((self.folder / name).rename(spent))
+            (self.folder / name).rename(discarded)
+            remove(discarded)
 
 
-def parts_in(folder: Path, model: Executable) -> list[Path]:
-    """Where a restart's folder has each of `restart_out`."""
-    return [folder / f"{i}_{Path(name).name}" for i, name in enumerate(model.restart_out)]
+def is_on_disk(state: Array) -> bool:
+    """Return whether a program's state is the name of a restart on disk."""
+    return state.dtype == object
 
 
-def hand_over(state: Array, parts: list[Path], model: Executable, folder: Path) -> None:
-    """Put a state's bytes, or else its `parts`, into a run's folder. The run may overwrite them."""
-    if state.dtype == np.int8:
-        clear(folder / model.restart_in[0]).write_bytes(state.tobytes())
-    for part, name in zip(parts, model.restart_in, strict=False):
-        lay(part, folder / name)
+def _is_in_memory(state: Array) -> bool:
+    return state.dtype == np.int8
 
 
-def take_over(model: Executable, folder: Path, start: Array, run: list[Any], quiet: bool) -> Array:
-    """The state that a run has left. `run` is all that it depends on, values and steps first."""
-    written = [folder / name for name in model.restart_out]
+def paths_in(restart_folder: Path, model: Executable) -> list[Path]:
+    """Return where a restart's folder holds each of the model's `restart_out`."""
+    return [restart_folder / f"{i}_{Path(name).name}" for i, name in enumerate(model.restart_out)]
+
+
+def place_restart(state: Array, paths: list[Path], model: Executable, run_folder: Path) -> None:
+    """Copy a state into a run's folder as `restart_in`: its bytes, or else the files `paths`."""
+    if _is_in_memory(state):
+        make_way_for(run_folder / model.restart_in[0]).write_bytes(state.tobytes())
+    for path, name in zip(paths, model.restart_in, strict=False):
+        copy_into(path, run_folder / name)
+
+
+def collect_restart(model: Executable, run_folder: Path, provenance: Provenance) -> Array:
+    """Return the state that a run has written as `restart_out`. The run's folder may then go."""
+    written = [run_folder / name for name in model.restart_out]
     for name, path in zip(model.restart_out, written, strict=True):
-        if not size_of(path):
+        if size_of(path) == 0:
             raise ModelFailure(f"the program wrote no {name}")
-    if len(written) == 1 and written[0].is_file() and size_of(written[0]) <= HELD_BYTES:
+    if len(written) == 1 and written[0].is_file() and size_of(written[0]) <= MAX_BYTES_IN_MEMORY:
         return np.frombuffer(written[0].read_bytes(), np.int8)
-    parent = start[0] if start.dtype == object else ""
-    origin = parent.encode() or start.tobytes()
-    restart = Restart(hashlib.sha256(origin + repr(run).encode()).hexdigest()[:16])
-    restart.folder = Path(tempfile.mkdtemp(prefix="restart_", dir=folder.parent))
-    restart.folder.chmod(folder.parent.stat().st_mode & 0o755)
-    weakref.finalize(restart, shutil.rmtree, restart.folder, ignore_errors=True)
-    for path, part in zip(written, parts_in(restart.folder, model), strict=True):
-        if path.is_symlink() or any(file.is_symlink() for file in path.rglob("*")):
-            lay(path, part)  # What a link leads to may go with the run's folder.
-        else:
-            path.rename(part)
-    earlier = parent.recipe if isinstance(parent, Restart) else {"from": parent, "runs": []}
-    restart.recipe = None
-    if quiet and earlier is not None and start.dtype != np.int8:
-        restart.recipe = {"from": earlier["from"], "runs": [*earlier["runs"], run[:2]]}
+    restart = _new_restart(provenance, run_folder.parent)
+    for source, target in zip(written, paths_in(restart.folder, model), strict=True):
+        _move_or_copy(source, target)
     state = np.empty(1, object)
     state[0] = restart
     return state
+
+
+def _new_restart(provenance: Provenance, scratch: Path) -> Restart:
+    """Return a restart with an empty temporary folder within `scratch`."""
+    restart = Restart(provenance.restart_name())
+    restart.recipe = provenance.recipe()
+    restart.folder = Path(tempfile.mkdtemp(prefix="restart_", dir=scratch))
+    # A temporary folder is private, but whoever can read the other results should read this too.
+    restart.folder.chmod(scratch.stat().st_mode & 0o755)
+    weakref.finalize(restart, shutil.rmtree, restart.folder, ignore_errors=True)
+    return restart
+
+
+def _move_or_copy(source: Path, target: Path) -> None:
+    """Move a file or folder. If it has links it is copied, since their targets may be deleted."""
+    if source.is_symlink() or any(entry.is_symlink() for entry in source.rglob("*")):
+        copy_into(source, target)
+    else:
+        source.rename(target)

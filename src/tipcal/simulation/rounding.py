@@ -1,11 +1,16 @@
-"""How coarsely a model computes: in single precision, as JAX does, or with a loose solver.
+"""Estimating the rounding error of a model's step, as from single precision or a loose solver.
 
-Along a short line through a state a step is all but a polynomial, so what its high differences
-show is rounding (Moré and Wild 2011, "Estimating computational noise").
+The method follows Moré and Wild (2011), "Estimating computational noise". The step is evaluated at
+points along a short line through a state. A smooth function is almost a low-order polynomial there,
+so its high-order divided differences consist of rounding error alone.
+
+A step's outputs are the model's observables, followed by the new state. Its noise is the white
+noise that drives the model, which here only serves as a scale for variables that are near zero.
 """
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,81 +20,145 @@ from tipcal.arrays import Array, irregular_weights
 from tipcal.errors import ModelFailure
 
 SINGLE = float(np.finfo(np.float32).eps)
+"""The machine epsilon of single precision."""
 
-_ALONG = np.cumsum(np.sqrt([2, 7, 3, 11, 5, 13, 6, 17, 10, 19, 14, 23, 15])) / 3
-"""Uneven steps: at even ones, rounding can fall into step with the line and hide."""
-_ORDER = 4
-_SPACING = 1e-5  # of each variable: a hundred roundings of single precision
-_EXACT = 1e-11
-"""Rounding below this share of an output is that of double precision, which does no harm."""
-_CANCELLED = 1e-13
-"""An output that is a difference of large terms, and may be zero but for that, is rounded by up to
-this share of the model's largest value in double precision."""
-_ABOVE_NOISE = 1e3  # a variable is taken to be at least so many times as large as its noise
+_POSITIONS = np.cumsum(np.sqrt([2, 7, 3, 11, 5, 13, 6, 17, 10, 19, 14, 23, 15])) / 3
+"""The positions of the points along the line, about one unit apart. The gaps are incommensurate,
+because at even gaps the rounding errors can be the same at every point, and so cancel."""
+_DIFFERENCE_ORDER = 4
+"""The order of the divided differences. A lower order lets more of the function's curvature
+through, and a higher one leaves fewer differences, of which a kink spoils more."""
+_RELATIVE_SPACING = 1e-5
+"""The distance between points, relative to each variable: about a hundred epsilons of single
+precision. Closer points could round to the same number, and wider ones show more curvature."""
+_NEGLIGIBLE_ROUNDING = 1e-11
+"""An error below this fraction of an output is put down to double precision. It lies midway, on a
+logarithmic scale, between the epsilons of single and double precision."""
+_CANCELLATION_ROUNDING = 1e-13
+"""An output that is a small difference of large terms inherits their rounding. In double precision
+that may reach this fraction, some hundreds of epsilons, of the model's largest value."""
 
 
 class Rounding(NamedTuple):
-    """The standard deviation of one step's error in each output."""
+    """The standard deviation of one step's rounding error in each output."""
 
     measured: Array
-    """Zero where it is negligible beside that output."""
+    """The error, or zero where it is negligible beside that output."""
     beyond_double: Array
-    """The same, but zero also where larger numbers in double precision explain it."""
+    """The error, or zero also where cancellation in double precision explains it."""
 
 
-def find_rounding(
-    step: Callable[[Array], Array], state: Array, noise: Array, start: Array
+@dataclass(frozen=True)
+class _LineEstimate:
+    """What the points along one line show."""
+
+    rounding: Rounding
+    is_unresolved: Array
+    """For each output, whether most of the gaps between points were too small to affect it."""
+
+
+def estimate_rounding(
+    step: Callable[[Array], Array], state: Array, noise_std: Array, starting_state: Array
 ) -> Rounding:
-    """Return the rounding of each output of `step`, whose outputs end with the state.
+    """Return the rounding error in each output of `step` near `state`.
 
-    The `noise` and the model's `start` size the variables that are zero.
+    `noise_std` is the standard deviation of one step's noise on each variable. The model's
+    `starting_state` shows how large its numbers can be.
     """
-    direction = np.where(state < 0, -1, 1) * np.maximum(_SPACING * np.abs(state), 0.01 * noise)
-    direction[direction == 0] = _SPACING * _SPACING
-    direction *= 2 * irregular_weights(len(state))
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        """Return both kinds of rounding, and whether each output mostly missed the moves."""
-        line = state + _ALONG[:, None] * direction
-        outputs = np.array([step(point) for point in line])
-        moves = np.diff(outputs, axis=0)
-        unmoved = moves == 0
-        passed_on = np.abs(moves[:, -len(state) :] - np.diff(line, axis=0))
-        unmoved[:, -len(state) :] |= passed_on <= 1e-15 * np.abs(line[-1])
-        scatter = _scatter(outputs)
-        scatter *= scatter > _EXACT * np.abs(outputs).max(axis=0)
-        beyond_double = scatter * _exceeds_double_precision(scatter, outputs, noise, start)
-        return np.array([scatter, beyond_double]), unmoved.mean(axis=0) > 0.5
+    def along(spacing: Array) -> _LineEstimate:
+        return _estimate_along_line(step, state, spacing, noise_std, starting_state)
 
-    rounding, blind = along(direction)
-    if rounding[1].any():  # Rounding stays along a shorter line, but a function's own bends do not.
-        shorter, unmoved = along(direction / 10)
-        rounding = np.where(unmoved | (shorter[0] > rounding[0] / 300), rounding, shorter)
-    # A small anomaly that is added to a large number inside the step needs a longer line.
+    spacing = _first_spacing(state, noise_std)
+    first = along(spacing)
+    rounding = first.rounding
+    if rounding.beyond_double.any():
+        # On a line a tenth as long, rounding error stays the same, while the part that is due to
+        # curvature falls 10⁴-fold. The division by 300 separates these two cases.
+        shorter = along(spacing / 10)
+        is_confirmed = shorter.is_unresolved | (shorter.rounding.measured > rounding.measured / 300)
+        rounding = _select(is_confirmed, rounding, shorter.rounding)
+
+    # If the step adds a small anomaly to a large number, only a longer line affects the result.
+    # Its spacing may reach the variable's own size or, near zero, a large multiple of its noise.
+    is_unresolved = first.is_unresolved
+    max_spacing = np.maximum(np.abs(state), 1e4 * noise_std)
     with contextlib.suppress(ModelFailure):
-        for length in (1e2, 1e4, 1e6):
-            if not blind.any() or (length * direction > np.maximum(abs(state), 1e4 * noise)).any():
+        for stretch in (1e2, 1e4, 1e6):
+            if not is_unresolved.any() or (stretch * spacing > max_spacing).any():
                 break
-            longer, still_blind = along(length * direction)
-            rounding, blind = np.where(blind, longer, rounding), blind & still_blind
-    return Rounding(*rounding)
+            longer = along(stretch * spacing)
+            rounding = _select(is_unresolved, longer.rounding, rounding)
+            is_unresolved = is_unresolved & longer.is_unresolved
+    return rounding
 
 
-def _exceeds_double_precision(scatter: Array, outputs: Array, noise: Array, start: Array) -> Array:
-    """A small output may inherit the rounding of large ones, unless it is stored as a single."""
+def _first_spacing(state: Array, noise_std: Array) -> Array:
+    """Return the vector between neighbouring points of the first line. It points away from zero."""
+    # A variable near zero moves by 1 % of its noise, or by a tiny amount if it has no noise.
+    distances = np.maximum(_RELATIVE_SPACING * np.abs(state), 0.01 * noise_std)
+    distances[distances == 0] = _RELATIVE_SPACING * _RELATIVE_SPACING
+    return np.where(state < 0, -distances, distances) * (2 * irregular_weights(len(state)))
+
+
+def _select(condition: Array, if_true: Rounding, if_false: Rounding) -> Rounding:
+    return Rounding(*np.where(condition, if_true, if_false))
+
+
+def _estimate_along_line(
+    step: Callable[[Array], Array],
+    state: Array,
+    spacing: Array,
+    noise_std: Array,
+    starting_state: Array,
+) -> _LineEstimate:
+    points = state + _POSITIONS[:, None] * spacing
+    outputs = np.array([step(point) for point in points])
+    changes = np.diff(outputs, axis=0)
+    is_unaffected = changes == 0
+    # A variable is also unaffected if it only passes its own change on, to a few machine epsilons.
+    tendency_changes = np.abs(changes[:, -len(state) :] - np.diff(points, axis=0))
+    is_unaffected[:, -len(state) :] |= tendency_changes <= 1e-15 * np.abs(points[-1])
+
+    errors = _scatter_about_polynomial(outputs)
+    errors = np.where(errors > _NEGLIGIBLE_ROUNDING * np.abs(outputs).max(axis=0), errors, 0)
+    is_beyond_double = _exceeds_double_precision(errors, outputs, noise_std, starting_state)
+    rounding = Rounding(errors, np.where(is_beyond_double, errors, 0))
+    return _LineEstimate(rounding, is_unresolved=is_unaffected.mean(axis=0) > 0.5)
+
+
+def _exceeds_double_precision(
+    errors: Array, outputs: Array, noise_std: Array, starting_state: Array
+) -> Array:
+    """Return, for each output, whether double precision cannot explain its rounding error.
+
+    That is so if its values are single-precision numbers, or if the error is large both beside the
+    output itself and beside what it could inherit from the model's largest values.
+    """
     sizes = np.abs(outputs).max(axis=0)
     with np.errstate(over="ignore"):
-        is_single = (outputs.astype(np.float32) == outputs).all(axis=0)
-    is_single &= scatter < 100 * SINGLE * sizes  # A remnant of a few bits fits a single too.
-    is_inherited = scatter < _CANCELLED * max(sizes.max(), np.abs(start).max())
-    sizes[-len(noise) :] += _ABOVE_NOISE * noise
-    return is_single | ((scatter > _EXACT * sizes) & ~is_inherited)
+        fits_single = (outputs.astype(np.float32) == outputs).all(axis=0)
+    # The few bits that survive a cancellation fit a single too, but their error is far larger.
+    is_single = fits_single & (errors < 100 * SINGLE * sizes)
+    largest_value = max(sizes.max(), np.abs(starting_state).max())
+    is_inherited = errors < _CANCELLATION_ROUNDING * largest_value
+    # A variable that happens to be zero is taken to have a scale far above one step's noise.
+    sizes[-len(noise_std) :] += 1e3 * noise_std
+    return is_single | ((errors > _NEGLIGIBLE_ROUNDING * sizes) & ~is_inherited)
 
 
-def _scatter(outputs: Array) -> Array:
-    """A kink spoils a few of the divided differences, hence their median."""
-    places = sliding_window_view(_ALONG, _ORDER + 1)
-    weights = 1 / (places[:, :, None] - places[:, None] + np.eye(_ORDER + 1)).prod(axis=2)
+def _scatter_about_polynomial(outputs: Array) -> Array:
+    """Return the standard deviation of the errors in each column of `outputs`, as (point, output).
+
+    The weights of each divided difference are scaled to unit norm, so that it has the variance of
+    one error. A kink spoils a few of the differences, so their median is used.
+    """
+    width = _DIFFERENCE_ORDER + 1
+    positions = sliding_window_view(_POSITIONS, width)
+    # The weight of point i is 1 / Π (tᵢ − tⱼ) over j ≠ i. The identity fills in for j = i.
+    weights = 1 / (positions[:, :, None] - positions[:, None] + np.eye(width)).prod(axis=2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    windows = sliding_window_view(outputs - outputs[0], _ORDER + 1, axis=0)
-    return 1.48 * np.median(np.abs(np.einsum("wok,wk->wo", windows, weights)), axis=0)
+    windows = sliding_window_view(outputs - outputs[0], width, axis=0)
+    differences = np.einsum("wok,wk->wo", windows, weights)  # window, output, point in the window
+    # For normal errors, the standard deviation is 1.48 times the median absolute value.
+    return 1.48 * np.median(np.abs(differences), axis=0)

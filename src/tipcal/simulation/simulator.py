@@ -1,4 +1,9 @@
-"""One way to run any model, which also counts its steps."""
+"""The interface through which any model is run, be it Python code or an external program.
+
+Throughout, `values` has the values of all the model's parameters. The model's outputs are its
+observables, followed by its state variables if it is a Python model. `columns` has indices into
+those outputs. A `state` is the vector of state variables, or a program's restart (`restarts.py`).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,50 +12,54 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import BlowUp
+from tipcal.model.base import BaseModel
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.python import BaseModel
 from tipcal.simulation.random import Stream
 
 HUGE = 1e100
+"""A model has blown up if an output exceeds this. Sums of squares are then still finite."""
 
 
 @dataclass(frozen=True)
 class RunSegment:
-    """A piece of a run."""
+    """The result of a number of consecutive steps."""
 
     state: Array
-    """The state at its end."""
+    """The state after the last step."""
     series: Array
     """The chosen outputs after each step, as (output, step)."""
     reference: Array | None = None
-    """The same without the step's noise, or at the unchanged parameters."""
+    """The outputs that each step would have given without its noise or, in a run with varying
+    parameters, at the unchanged parameters. It is there only if it was asked for."""
     normals: Array | None = None
-    """The noise that drove it, as (step, source), if that is known."""
+    """The normal random numbers that drove the run, as (step, source), if they are known."""
 
 
 class Simulator(ABC):
-    """Runs one model. A state is an array: the variables, or a restart's bytes or name."""
+    """Runs one model, and counts the steps that it takes."""
 
     model: BaseModel
     noise: Array | None = None
-    """One step's noise on the state, if the state is open to view."""
-    sources: int
-    """How many known normal numbers drive each step."""
+    """One step's noise matrix, as (variable, source), or its diagonal. A program has None."""
+    noise_sources: int
+    """How many normal random numbers tipcal supplies for each step."""
     chunk_steps: int
-    """The most steps in one call of `run`; a power of two."""
+    """The most steps in one call of `run`. It is a power of two."""
     launches: int | None = None
-    """How often a program was started; None for a model that is not one."""
+    """How often the external program has been started. A Python model has None."""
     known_equilibrium: Equilibrium | None = None
-    """An equilibrium at which the model has worked."""
+    """An equilibrium at which the model has run. If a program later fails there too, then its
+    parameters are not the cause."""
     notice: str = ""
-    """What the user should know about how the model is run."""
+    """Any warning for the user about how the model is run."""
 
     def __init__(self) -> None:
         self.steps = 0
+        """The number of model steps taken so far."""
 
     @property
     def has_visible_state(self) -> bool:
-        """Whether the last outputs are the state, which can be set at will."""
+        """Whether the outputs end with the state, which can then be set at will."""
         return self.noise is not None
 
     @property
@@ -69,56 +78,69 @@ class Simulator(ABC):
         stream: Stream | None = None,
         denoise: bool = False,
     ) -> RunSegment:
-        """Take up to `chunk` steps at fixed parameters; without noise if there is no `stream`."""
+        """Return a run of up to `chunk_steps` steps at fixed parameters.
+
+        The noise comes from `stream`, and without one there is none. With `denoise`, the result's
+        `reference` has the outputs before each step's noise is added.
+        """
 
     def run_long(
         self, state: Array, values: Array, steps: int, columns: Array, stream: Stream | None = None
     ) -> RunSegment:
-        """The same for any number of steps."""
-        pieces = []
+        """Return a run of any number of steps at fixed parameters, made by calls of `run`."""
+        chunks = []
         for done in range(0, steps, self.chunk_steps):
             segment = self.run(state, values, min(self.chunk_steps, steps - done), columns, stream)
             state = segment.state
-            pieces.append(segment.series)
-        return RunSegment(state, np.hstack(pieces))
+            chunks.append(segment.series)
+        return RunSegment(state, np.hstack(chunks))
 
     @abstractmethod
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
-        """Take any number of noise-free steps. Returns the last state and all its outputs."""
+        """Return the state and all the outputs after any number of steps without noise."""
 
     @abstractmethod
-    def ramp(self, state: Array, values: Array, which: int, path: Array, column: int) -> RunSegment:
-        """Take a noise-free step at each value of one parameter."""
+    def ramp(
+        self, state: Array, values: Array, parameter_index: int, path: Array, column: int
+    ) -> RunSegment:
+        """Return a run without noise, in which one parameter takes each value of `path` in turn."""
 
     @abstractmethod
     def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
-        """Try the model briefly, and raise a ConfigError if its definition is at fault."""
+        """Try the model briefly, and raise a ConfigError if its definition is at fault.
 
-    def as_read(self, which: int, value: float) -> float:
-        """What the model takes a parameter's value to be."""
+        `noisy` says whether the model is going to be run with noise.
+        """
+
+    def as_read(self, parameter_index: int, value: float) -> float:
+        """Return a parameter's value as the model receives it. A program's format may round it."""
         return value
 
     def rounding(self, state: Array, values: Array) -> Array:
-        """The error of one step in each output, near a state of rest. Zero in double precision."""
+        """Return the standard deviation of one step's rounding error in each output, near `state`.
+
+        It is zero for a model that computes in double precision, and for a program.
+        """
         return np.zeros(len(self.model.outputs))
 
     def state_rounding(self, state: Array, values: Array) -> Array:
-        """The same for the state alone, with which the outputs end."""
+        """Return the standard deviation of one step's rounding error in each state variable."""
         return self.rounding(state, values)[-len(state) :]
 
     def fit_noise(self, equilibrium: Equilibrium) -> None:  # noqa: B027 (most noise is constant)
-        """Make the noise that of small fluctuations about `equilibrium`."""
+        """Set `noise` to its value at `equilibrium`, if it depends on the state or the season."""
 
     def start_run(self) -> None:  # noqa: B027 (most models have nothing to forget)
-        """Start a new run, which shares nothing with earlier ones."""
+        """Make the model forget anything that it remembers of earlier runs."""
 
     def require_finite(self, data: Array, columns: Array) -> None:
-        """Fail if any of `data`, whose rows are the outputs `columns`, is NaN or huge."""
+        """Raise BlowUp if any of `data`, whose rows are the outputs `columns`, is NaN or huge."""
         if data.size == 0 or (data.min() > -HUGE and data.max() < HUGE):
             return
-        bad = ~(np.abs(data.reshape(len(data), -1)) < HUGE)
-        step = int(bad.any(axis=0).argmax())
-        row = int(bad[:, step].argmax())
-        value = data.reshape(bad.shape)[row, step]
-        kind = "NaN" if np.isnan(value) else f"a huge value ({value:.3g})"
-        raise BlowUp(f"the model gave {kind} for {self.model.outputs[columns[row]]}")
+        series = data.reshape(len(data), -1)
+        is_bad = ~(np.abs(series) < HUGE)  # Every comparison with NaN is false.
+        first_step = int(is_bad.any(axis=0).argmax())
+        row = int(is_bad[:, first_step].argmax())
+        value = series[row, first_step]
+        description = "NaN" if np.isnan(value) else f"a huge value ({value:.3g})"
+        raise BlowUp(f"the model gave {description} for {self.model.outputs[columns[row]]}")

@@ -1,4 +1,8 @@
-"""The kernel's tools for numba. Each is built for one length, so that its loop is unrolled."""
+"""The vector operations of the time loops in `kernel.py`, for numba to compile.
+
+Each is built for one model, with the lengths of its vectors as constants. The compiler can then
+unroll the loops, and keep a small state in registers. `kernel.Operations` says what each one does.
+"""
 
 from typing import Any
 
@@ -11,145 +15,173 @@ from numba.extending import intrinsic, overload
 
 from tipcal.arrays import Array, as_array
 from tipcal.model.python import Model, parameter_type
-from tipcal.simulation.kernel import Tools, WrongLength
+from tipcal.simulation.kernel import Operations, WrongLength
 from tipcal.text import as_identifier
 
-INLINED: Any = {"error_model": "numpy", "forceinline": True}
-_STACK_LIMIT = 64
+INLINE_OPTIONS: Any = {"error_model": "numpy", "forceinline": True}
+"""numba's options for all that the loops call. Division by zero gives inf or NaN, as in numpy."""
+_MAX_STACK_LENGTH = 64
+"""A state of up to this many variables lies on the stack, from where the compiler can move it to
+registers. A longer one would not fit into them, and is allocated as usual."""
 
 
-def compiled_tools(model: Model, whole: tuple[int, ...]) -> Tools:
-    size, n_own = len(model.state), model.derived
-    sources = model.known_sources if model.mixes_noise else 0
+def compiled_operations(model: Model, integer_indices: tuple[int, ...]) -> Operations:
+    """Return the operations for numba. The parameters at `integer_indices` become integers."""
+    size = len(model.state)
+    derived_count = model.derived
+    matrix_columns = model.known_sources if model.has_noise_matrix else 0
 
-    @numba.njit(**INLINED, fastmath={"contract"})
-    def mix(kick: Array, noise: Array, normals: Array, t: int) -> None:
+    @numba.njit(**INLINE_OPTIONS, fastmath={"contract"})
+    def compute_noise(target: Array, noise_matrix: Array, normals: Array, t: int) -> None:
         for i in range(size):
-            total = 0.0 if sources else noise[0, i] * normals[t, i]
-            for j in range(sources):
-                total += noise[i, j] * normals[t, j]
-            kick[i] = total
+            # Diagonal noise has no columns to sum over, and is given as a single row.
+            total = 0.0 if matrix_columns else noise_matrix[0, i] * normals[t, i]
+            for j in range(matrix_columns):
+                total += noise_matrix[i, j] * normals[t, j]
+            target[i] = total
 
-    @numba.njit(**INLINED)
-    def add(x: Array, kick: Array) -> None:
+    @numba.njit(**INLINE_OPTIONS)
+    def add(x: Array, noise: Array) -> None:
         for i in range(size):
-            x[i] += kick[i]
+            x[i] += noise[i]
 
-    # Inlined as source: compiled apart, this short loop would be vectorised, at a loss.
+    # This is inlined as source. If compiled separately, its short loop would be vectorised, which
+    # makes it slower.
     @numba.njit(inline="always")
-    def record(out: Array, t: int, columns: Array, own: Array, x: Array) -> None:
+    def store_outputs(series: Array, t: int, columns: Array, derived: Array, x: Array) -> None:
         i = 0
         while i < len(columns):
             column = np.uint64(columns[i])
-            out[i, t] = own[column] if column < n_own else x[column - np.uint64(n_own)]
+            series[i, t] = (
+                derived[column] if column < derived_count else x[column - np.uint64(derived_count)]
+            )
             i += 1
 
-    pack = _packer(tuple(map(as_identifier, model.parameters)), whole)
-    return Tools(pack, _vector(size), _putter(size), _putter(n_own), mix, add, record)
+    return Operations(
+        pack=_make_pack(tuple(map(as_identifier, model.parameters)), integer_indices),
+        zero_state=_make_zeros(size),
+        copy_state=_make_copy(size),
+        copy_derived=_make_copy(derived_count),
+        compute_noise=compute_noise,
+        add=add,
+        store_outputs=store_outputs,
+    )
 
 
-def _putter(size: int) -> Any:
-    def put(target: Array, values: Any) -> None:
-        """Exists only in compiled code, in one version for each kind of `values`."""
+def _make_copy(size: int) -> Any:
+    """Return copy(target, source) for `size` values, in whatever form a model returns them."""
 
-    def number(target: Any, values: Any) -> None:
+    def copy(target: Array, source: Any) -> None:
+        """This exists only in compiled code, where one of the versions below takes its place."""
+
+    def copy_number(target: Any, source: Any) -> None:
         if size != 1:
             raise WrongLength
-        target[0] = values
+        target[0] = source
 
-    def uniform(target: Any, values: Any) -> None:
-        if len(values) != size:
+    def copy_sequence(target: Any, source: Any) -> None:
+        if len(source) != size:
             raise WrongLength
         for i in range(size):
-            target[i] = values[i]
+            target[i] = source[i]
 
-    def mixed(target: Any, values: Any) -> None:
-        if len(values) != size:
+    def copy_mixed_tuple(target: Any, source: Any) -> None:
+        if len(source) != size:
             raise WrongLength
         i = 0
-        for value in literal_unroll(values):
+        for value in literal_unroll(source):
             target[i] = value
             i += 1  # noqa: SIM113 (literal_unroll cannot be enumerated)
 
-    def empty(target: Any, values: Any) -> None:
+    def copy_empty_tuple(target: Any, source: Any) -> None:
         if size:
             raise WrongLength
 
-    @overload(put, jit_options=INLINED)
-    def choose(target: Any, values: Any) -> Any:
-        if isinstance(values, types.Number):
-            return number
-        if isinstance(values, types.Tuple):
-            return mixed if len(values) else empty
-        return uniform
+    @overload(copy, jit_options=INLINE_OPTIONS)
+    def choose_by_type(target: Any, source: Any) -> Any:
+        if isinstance(source, types.Number):
+            return copy_number
+        if isinstance(source, types.Tuple):  # A tuple whose items have one type is a UniTuple.
+            return copy_mixed_tuple if len(source) else copy_empty_tuple
+        return copy_sequence
 
-    return put
+    return copy
 
 
-@overload(as_array, jit_options=INLINED)
-def _as_array(values: Any) -> Any:
-    def number(values: Any) -> Array:
+@overload(as_array, jit_options=INLINE_OPTIONS)
+def _compiled_as_array(values: Any) -> Any:
+    """Return the version of `as_array` that compiled code uses for the type `values`."""
+
+    def from_number(values: Any) -> Array:
         return np.full(1, values, np.float64)
 
-    def mixed(values: Any) -> Array:
-        out, i = np.empty(len(values)), 0
+    def from_mixed_tuple(values: Any) -> Array:
+        array = np.empty(len(values))
+        i = 0
         for value in literal_unroll(values):
-            out[i] = value
-            i += 1  # noqa: SIM113
-        return out
+            array[i] = value
+            i += 1  # noqa: SIM113 (literal_unroll cannot be enumerated)
+        return array
 
-    def uniform(values: Any) -> Array:
-        out = np.empty(len(values))
+    def from_sequence(values: Any) -> Array:
+        array = np.empty(len(values))
         for i in range(len(values)):
-            out[i] = values[i]
-        return out
+            array[i] = values[i]
+        return array
 
     if isinstance(values, types.Number):
-        return number
-    return mixed if isinstance(values, types.Tuple) else uniform
+        return from_number
+    return from_mixed_tuple if isinstance(values, types.Tuple) else from_sequence
 
 
-def _packer(names: tuple[str, ...], whole: tuple[int, ...]) -> Any:
-    each = [types.int64 if i in whole else types.float64 for i in range(len(names))]
-    kind = types.BaseTuple.from_types(each, parameter_type(names))
+def _make_pack(names: tuple[str, ...], integer_indices: tuple[int, ...]) -> Any:
+    """Return pack(values), which turns an array of the parameters' values into a named tuple.
+
+    It generates LLVM code that loads them one by one. numba's own conversion takes quadratic time.
+    """
+    item_types = [types.int64 if i in integer_indices else types.float64 for i in range(len(names))]
+    tuple_type = types.BaseTuple.from_types(item_types, parameter_type(names))
 
     @intrinsic
     def pack(typing_context: Any, values: Any) -> Any:
-        """Load the parameters one by one; numba's own conversion takes quadratic time."""
-
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(values)(context, builder, arguments[0]).data
-            places = [cgutils.gep(builder, data, i) for i in range(len(names))]
-            loaded = (builder.load(place) for place in places)
-            cast = [
-                context.cast(builder, v, types.float64, t)
-                for v, t in zip(loaded, each, strict=True)
+            pointers = [cgutils.gep(builder, data, i) for i in range(len(names))]
+            items = [
+                context.cast(builder, builder.load(pointer), types.float64, item_type)
+                for pointer, item_type in zip(pointers, item_types, strict=True)
             ]
-            return context.make_tuple(builder, kind, cast)
+            return context.make_tuple(builder, tuple_type, items)
 
-        return kind(values), generate
+        return tuple_type(values), generate
 
     return pack
 
 
-def _vector(size: int) -> Any:
-    if size > _STACK_LIMIT:
+def _make_zeros(size: int) -> Any:
+    """Return a function that makes a vector of `size` zeros, on the stack if it is short."""
+    if size > _MAX_STACK_LENGTH:
         return numba.njit(lambda: np.zeros(size))
-    kind = types.float64[::1]
+    vector_type = types.float64[::1]
 
     @intrinsic
-    def on_stack(typing_context: Any) -> Any:
+    def zeros_on_stack(typing_context: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            item = context.get_data_type(types.float64)
-            memory = cgutils.alloca_once_value(builder, ir.ArrayType(item, size)([0.0] * size))
-            array = context.make_array(kind)(context, builder)
-            length, width = (context.get_constant(types.intp, n) for n in (size, 8))
-            data = builder.bitcast(memory, item.as_pointer())
+            item_type = context.get_data_type(types.float64)
+            memory = cgutils.alloca_once_value(builder, ir.ArrayType(item_type, size)([0.0] * size))
+            array = context.make_array(vector_type)(context, builder)
+            length = context.get_constant(types.intp, size)
+            item_bytes = context.get_constant(types.intp, np.dtype(np.float64).itemsize)
             context.populate_array(
-                array, data=data, shape=[length], strides=[width], itemsize=width, meminfo=None
+                array,
+                data=builder.bitcast(memory, item_type.as_pointer()),
+                shape=[length],
+                strides=[item_bytes],
+                itemsize=item_bytes,
+                meminfo=None,
             )
             return array._getvalue()
 
-        return kind(), generate
+        return vector_type(), generate
 
-    return on_stack
+    return zeros_on_stack
