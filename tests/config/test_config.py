@@ -1,3 +1,5 @@
+"""Reading a config file, and the messages about mistakes in it."""
+
 import pytest
 
 from tipcal.config.reading import read_config, validate
@@ -5,7 +7,7 @@ from tipcal.errors import ConfigError
 from tipcal.methods.registry import Config
 from tipcal.workflow.startup import open_pipeline
 
-CLEAN = """\
+VALID_CONFIG = """\
 # Température de l'océan
 studies:
   amoc:
@@ -27,21 +29,21 @@ def load(tmp_path, data):
 @pytest.mark.parametrize(
     "data",
     [
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
-        CLEAN.encode("cp1252"),
-        CLEAN.replace("\n", "\r\n"),
-        CLEAN.replace("\n", "\r"),
-        CLEAN.replace("1000000", "1e6").replace("0.005", "5e-3"),
-        CLEAN.replace("1000000", "1_000_000").replace("0.005", "5d-3"),
-        CLEAN.replace("10\n", "010\n"),
-        CLEAN.replace("\n", "\t# note\n\t\n").replace(": ", ":\t"),
-        CLEAN.replace("0.005", "{tolerance: '0.005'}") + "costs:\n",
+        VALID_CONFIG.encode("utf-8-sig"),
+        VALID_CONFIG.encode("utf-16"),
+        VALID_CONFIG.encode("utf-16-be"),
+        VALID_CONFIG.encode("cp1252"),
+        VALID_CONFIG.replace("\n", "\r\n"),
+        VALID_CONFIG.replace("\n", "\r"),
+        VALID_CONFIG.replace("1000000", "1e6").replace("0.005", "5e-3"),
+        VALID_CONFIG.replace("1000000", "1_000_000").replace("0.005", "5d-3"),
+        VALID_CONFIG.replace("10\n", "010\n"),
+        VALID_CONFIG.replace("\n", "\t# note\n\t\n").replace(": ", ":\t"),
+        VALID_CONFIG.replace("0.005", "{tolerance: '0.005'}") + "costs:\n",
     ],
 )
-def test_a_file_saved_another_way_reads_the_same(tmp_path, data):
-    assert load(tmp_path, data) == load(tmp_path, CLEAN)
+def test_encodings_line_ends_and_notations_all_read_the_same(tmp_path, data):
+    assert load(tmp_path, data) == load(tmp_path, VALID_CONFIG)
 
 
 @pytest.mark.parametrize(
@@ -95,12 +97,12 @@ def test_a_file_saved_another_way_reads_the_same(tmp_path, data):
 )
 def test_a_mistake_is_refused_with_its_path_and_a_suggestion(tmp_path, old, new, message):
     with pytest.raises(ConfigError, match=message):
-        load(tmp_path, CLEAN.replace(old, new))
+        load(tmp_path, VALID_CONFIG.replace(old, new))
 
 
 def test_a_value_in_an_unknown_code_page_is_not_guessed(tmp_path):
     with pytest.raises(ConfigError, match=r"line 3 .* not UTF-8"):
-        load(tmp_path, CLEAN.replace("amoc", "océan").encode("cp1252"))
+        load(tmp_path, VALID_CONFIG.replace("amoc", "océan").encode("cp1252"))
 
 
 def test_too_many_parameters_or_subsets_are_refused():

@@ -1,3 +1,5 @@
+"""An external program's templates, and the layout of its run folder."""
+
 import programs
 import pytest
 
@@ -16,13 +18,13 @@ def test_values_are_written_as_their_placeholders_say():
 
 
 @pytest.mark.parametrize(
-    ("form", "said"),
+    ("number_format", "message"),
     [(":.2f", "rounds"), (":5d", "rounds"), (":5.8f", "wider than its 5"), (":q", "no format")],
 )
-def test_a_format_that_would_spoil_a_value_is_refused(tmp_path, form, said):
-    with pytest.raises(tipcal.ConfigError, match=said):
+def test_a_format_that_would_spoil_a_value_is_refused(tmp_path, number_format, message):
+    with pytest.raises(tipcal.ConfigError, match=message):
         model = programs.program(
-            tmp_path, {"x": "a + F - x"}, [0], {"a": 0.5, "F": 0.0}, formats={"a": form}
+            tmp_path, {"x": "a + F - x"}, [0], {"a": 0.5, "F": 0.0}, formats={"a": number_format}
         )
         make_study(model, ["a"], **PULSE)
 
@@ -35,12 +37,12 @@ def test_a_runs_folder_has_the_layout_of_its_inputs(tmp_path, monkeypatch):
     (tmp_path / "spun_up").write_text("7")
     (tmp_path / "physics.in").write_text("${a} ${F} ${levels} ${ice}")
     (tmp_path / "control.in").write_text("${steps} ${restart:logical}")
-    seen = {}
+    contents = {}
 
     def read(folder):
         names = ("INPUT/physics.nml", "control.nml", "INPUT/small", "RESTART")
-        seen.update({name: (folder / name).read_text() for name in names})
-        seen["linked"] = [path.name for path in folder.rglob("*") if path.is_symlink()]
+        contents.update({name: (folder / name).read_text() for name in names})
+        contents["linked"] = [path.name for path in folder.rglob("*") if path.is_symlink()]
         return {"x": [1.0, 2.0]}
 
     model = tipcal.Executable(
@@ -57,7 +59,7 @@ def test_a_runs_folder_has_the_layout_of_its_inputs(tmp_path, monkeypatch):
     )
     study = make_study(model, ["a"], **PULSE)
     assert simulator_for(study).advance(study.state, study.values, 2)[1] == [2]
-    assert seen == {
+    assert contents == {
         "INPUT/physics.nml": "2.0 0.0 30 .true.",
         "control.nml": "2 .true.",
         "INPUT/small": "1",

@@ -1,4 +1,4 @@
-"""Models as people write them."""
+"""Python models with seasons, state-dependent noise, integer parameters, or mistakes."""
 
 from functools import cache
 
@@ -9,24 +9,39 @@ from scipy import integrate
 
 import tipcal
 
-BOTH = pytest.mark.parametrize("method", ["paired", "direct"])
+BOTH_METHODS = pytest.mark.parametrize("method", ["paired", "direct"])
 
 
 def _lake(x, p, t):
+    """Return the rate of change of a lake's level, whose inflow and loss have a period of 2."""
     return (p.inflow * (1 + np.sin(np.pi * t)) - p.loss * (1 + 0.8 * np.cos(np.pi * t)) * x[0],)
 
 
 @cache
 def lake():
     parameters = {"inflow": 1.0, "loss": 0.6}
-    seen = {"observe": lambda x, p, t: (x[0] * np.sin(np.pi * t),), "observables": ["swing"]}
+    observation = {
+        "observe": lambda x, p, t: (x[0] * np.sin(np.pi * t),),
+        "observables": ["seasonal_part"],
+    }
     return tipcal.Model(
-        rhs=_lake, dt=0.02, period=2, state={"level": 1}, parameters=parameters, noise=1e-4, **seen
+        rhs=_lake,
+        dt=0.02,
+        period=2,
+        state={"level": 1},
+        parameters=parameters,
+        noise=1e-4,
+        **observation,
     )
 
 
 def lake_exact(**parameters):
-    """The cycle's mean level and swing, and the standard deviation of the first."""
+    """Return the cycle's means of `level` and `seasonal_part`, and the former's standard deviation.
+
+    The integrated variables are the level, the two means, the level's variance, the decay of a
+    disturbance, and the mean of that decay. The equations are linear, so one cycle from zero gives
+    the periodic level and variance.
+    """
     p = lake().pack(np.array(list(parameters.values())))
 
     def rhs(t, y):
@@ -50,16 +65,22 @@ def lake_exact(**parameters):
     return end[1], end[2], end[5] * end[3] ** 0.5
 
 
-@BOTH
+@BOTH_METHODS
 def test_a_seasonal_model_has_means_over_its_cycle_and_stability_per_cycle(method):
     bounds = {"inflow": None, "loss": {"min": 0.2}}
     _, summary = toys.calibrate(
-        lake(), bounds, observables=["level"], hold={"level": 1e-3, "swing": 9}, method=method
+        lake(),
+        bounds,
+        observables=["level"],
+        hold={"level": 1e-3, "seasonal_part": 9},
+        method=method,
     )
     assert summary["parameters"]["loss"] == 0.2
     for side in (summary["before"], summary["after"]):
-        level, swing, std = lake_exact(**side["parameters"])
-        assert side["mean"] == pytest.approx({"level": level, "swing": swing}, rel=1e-5)
+        level, seasonal_part, std = lake_exact(**side["parameters"])
+        assert side["mean"] == pytest.approx(
+            {"level": level, "seasonal_part": seasonal_part}, rel=1e-5
+        )
         assert side["std"]["level"] == pytest.approx(std, rel=0.02)
         loss = side["parameters"]["loss"]
         assert side["eigenvalue"] == pytest.approx(np.exp(-2 * loss), rel=1e-4)
@@ -69,7 +90,7 @@ def test_a_seasonal_model_has_means_over_its_cycle_and_stability_per_cycle(metho
         }
 
 
-@BOTH
+@BOTH_METHODS
 def test_every_call_of_a_seasonal_step_is_counted(method):
     calls = []
 
@@ -84,11 +105,15 @@ def test_every_call_of_a_seasonal_step_is_counted(method):
     assert summary["model_steps"] == len(calls) and set(calls) == {0, 1, 2, 3}
 
 
-@BOTH
+@BOTH_METHODS
 def test_noise_may_depend_on_the_state_and_on_tuned_parameters(method):
-    own = toys.relaxation()
+    relaxation = toys.relaxation()
     model = tipcal.Model(
-        own.step, dt=1, state=[0], parameters=own.parameters, noise=lambda x, p: 1e-3 * p.rate * x
+        relaxation.step,
+        dt=1,
+        state=[0],
+        parameters=relaxation.parameters,
+        noise=lambda x, p: 1e-3 * p.rate * x,
     )
     _, summary = toys.calibrate(model, {"rate": {"min": 0.02}}, hold={}, method=method)
     for side, rate in (("before", 0.05), ("after", 0.02)):
@@ -97,9 +122,13 @@ def test_noise_may_depend_on_the_state_and_on_tuned_parameters(method):
 
 
 def test_noise_of_one_argument_keeps_the_starting_parameters():
-    own = toys.relaxation()
+    relaxation = toys.relaxation()
     model = tipcal.Model(
-        own.step, dt=1, state=[0], parameters=own.parameters, noise=lambda p, k=1e-3: k * p.rate
+        relaxation.step,
+        dt=1,
+        state=[0],
+        parameters=relaxation.parameters,
+        noise=lambda p, k=1e-3: k * p.rate,
     )
     _, summary = toys.calibrate(model, {"rate": {"min": 0.02}}, hold={}, method="direct")
     assert summary["after"]["std"]["x0"] == pytest.approx(5e-5 / np.sqrt(1 - 0.98**2), rel=1e-4)
@@ -129,7 +158,7 @@ def test_a_step_that_draws_random_numbers_is_told_so():
 
 
 @pytest.mark.parametrize(
-    ("given", "said"),
+    ("given", "message"),
     [
         ({"rhs": _lake, "period": 1.01}, "whole number of steps"),
         ({"rhs": lambda x, p: x, "period": 1}, r"take \(x, p, t\)"),
@@ -137,6 +166,6 @@ def test_a_step_that_draws_random_numbers_is_told_so():
         ({}, "either step or rhs"),
     ],
 )
-def test_a_model_that_cannot_work_is_refused(given, said):
-    with pytest.raises(tipcal.ConfigError, match=said):
+def test_a_model_that_cannot_work_is_refused(given, message):
+    with pytest.raises(tipcal.ConfigError, match=message):
         tipcal.Model(dt=0.1, state=[1], parameters={"a": 1}, noise=1, **given)

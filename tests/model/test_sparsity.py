@@ -1,3 +1,5 @@
+"""Finding a Jacobian's sparsity pattern from calls of the function."""
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,15 +11,17 @@ from tipcal.model.sparsity import Pattern
 @pytest.mark.parametrize("size", [65, 90, 91, 110, 1000, 3000])
 def test_any_sparse_jacobian_is_found_in_few_calls(size):
     matrix = sparse.random_array((size, size), density=3 / size, rng=size).tocsr()
-    calls, x, steps = [], np.ones(size), np.full(size, 1e-3)
+    x = np.ones(size)
+    steps = np.full(size, 1e-3)
+    calls = []
 
     def function(x):
         calls.append(1)
         return matrix @ x
 
     pattern = Pattern.of(function, x, steps)
-    found = pattern.matrix(pattern.responses(function, x, steps) - function(x)[pattern.rows])
-    assert abs(found / 1e-3 - matrix).max() < 1e-10
+    differences = pattern.matrix(pattern.responses(function, x, steps) - function(x)[pattern.rows])
+    assert abs(differences / 1e-3 - matrix).max() < 1e-10
     assert len(calls) < 3 * size**0.5 + 70
 
 

@@ -1,3 +1,5 @@
+"""Which files of an external program are watched, so that a change in them redoes its results."""
+
 import os
 import sys
 
@@ -10,7 +12,7 @@ from tipcal.errors import ConfigError
 MODEL = """\
 import tipcal
 model = tipcal.Executable({command}, template="run.in", dt=1, parameters={{"a": 1}},
-                          observables=["x"], {more})
+                          observables=["x"], {more_arguments})
 """
 FILES = {
     "run.in": "${a} ${steps} ${seed} ${noise}",
@@ -25,6 +27,7 @@ FILES = {
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
+    """Return a function that loads a model with a given command, from a folder with `FILES`."""
     for name, text in FILES.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
@@ -32,15 +35,17 @@ def load(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
 
-    def load(command, more=""):
-        (tmp_path / "model.py").write_text(MODEL.format(command=command, more=more))
+    def load(command, more_arguments=""):
+        (tmp_path / "model.py").write_text(
+            MODEL.format(command=command, more_arguments=more_arguments)
+        )
         return ModelSource("model.py")
 
     return load
 
 
 @pytest.mark.parametrize(
-    ("command", "more", "watched"),
+    ("command", "more_arguments", "watched"),
     [
         (["./go.sh"], "", {"go.sh", "my setup.sh", "bin/core", "grid.dat"}),
         ([sys.executable, "go.py"], "", {"go.py", "helper.py", "bin/core"}),
@@ -48,16 +53,18 @@ def load(tmp_path, monkeypatch):
         (["sh", "-c", "cd . && bin/core"], "watch='grid.dat'", {"bin/core", "grid.dat"}),
     ],
 )
-def test_just_the_files_that_decide_the_results_are_watched(load, tmp_path, command, more, watched):
-    first = load(command, more)
+def test_just_the_files_that_decide_the_results_are_watched(
+    load, tmp_path, command, more_arguments, watched
+):
+    first = load(command, more_arguments)
     watched = watched | {"run.in"}
     assert {str(file.relative_to(tmp_path)) for file in first.watched} == watched | {"model.py"}
-    last = first.fingerprint
+    previous = first.fingerprint
     for name, text in FILES.items():
         (tmp_path / name).write_text(f"{text}\n")
-        now = load(command, more).fingerprint
-        assert (now != last) == (name in watched), name
-        last = now
+        current = load(command, more_arguments).fingerprint
+        assert (current != previous) == (name in watched), name
+        previous = current
 
 
 @pytest.mark.parametrize(
@@ -91,8 +98,11 @@ def test_a_missing_file_cannot_be_watched(load):
         load(["./go.sh"], "watch=['nowhere']")
 
 
-def test_results_of_the_first_release_stand_until_the_program_is_rebuilt(load, tmp_path):
-    source, result = load(["./go.sh"]), tmp_path / "result.nc"
+def test_results_fingerprinted_by_named_files_alone_stand_until_the_program_is_rebuilt(
+    load, tmp_path
+):
+    source = load(["./go.sh"])
+    result = tmp_path / "result.nc"
     result.touch()
     assert source.has_made("9915967687d6e17f", result)
     assert not source.has_made("0" * 16, result)

@@ -1,3 +1,5 @@
+"""The five-box models, against the equations of Pals et al. as `oracle.py` writes them."""
+
 import numpy as np
 import oracle
 import pytest
@@ -10,15 +12,17 @@ from tipcal.models.ocean_boxes import PRESETS
 @pytest.mark.parametrize("name", ["five_box", "five_box_original"])
 @pytest.mark.parametrize("preset", PRESETS)
 def test_steps_follow_appendix_e_and_conserve_salt_in_both_directions(name, preset):
-    model, generator, signs = BUILT_IN[name], np.random.default_rng(1), set()
+    model = BUILT_IN[name]
+    generator = np.random.default_rng(1)
+    signs = set()
     for _ in range(40):
         changes = {"H": generator.uniform(-2, 2), "gamma": generator.uniform()}
         given = {**model.parameters, **PRESETS[preset], **changes}
         p = model.pack(np.array([given[key] for key in model.parameters]))
         x = generator.uniform(33, 37, 5)
         after = np.array(model.step(x, p))
-        printed = oracle.five_box_values(preset, **changes)
-        expected = oracle.five_box_step(x, printed, original=name.endswith("original"))
+        oracle_values = oracle.five_box_values(preset, **changes)
+        expected = oracle.five_box_step(x, oracle_values, original=name.endswith("original"))
         np.testing.assert_allclose(after - x, expected - x, atol=2e-14)
         assert abs(oracle.volumes(p) @ (after - x)) < 1e-11
         signs.add(model.observe(x, p)[0] > 0)
@@ -31,7 +35,7 @@ def test_noise_conserves_salt_with_the_volumes_of_the_preset():
     np.testing.assert_allclose(volumes @ simulator.noise, 0, atol=1e-18)
 
 
-def test_famous_a_rests_at_the_published_state():
+def test_famous_a_has_the_published_equilibrium():
     _, _, equilibrium = toys.at_rest("five_box")
     published = [17.1347, 35.0880, 35.6703, 34.4414, 34.6893, 34.5769]
     np.testing.assert_allclose(equilibrium.outputs, published, atol=6e-5)

@@ -1,3 +1,5 @@
+"""A compiled model checks its indices, as it would in plain Python."""
+
 import numba
 import numpy as np
 import pytest

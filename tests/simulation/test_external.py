@@ -1,3 +1,5 @@
+"""Running an external program, and what is reported when it misbehaves."""
+
 import re
 import sys
 from pathlib import Path
@@ -36,6 +38,7 @@ TEMPLATE = ", ".join(
 
 @pytest.fixture
 def program(tmp_path, monkeypatch):
+    """Return a function that makes the model, with code to run before (`fault`) and `after` it."""
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
 
     def make(fault="", after="", arguments=(), flags=("-I", "-S"), template=TEMPLATE, **options):
@@ -54,6 +57,7 @@ def program(tmp_path, monkeypatch):
 
 
 def first_steps(model, steps=5, stream=None):
+    """Return the series of x from one launch of the program."""
     study = make_study(model, ["rate"])
     return (
         simulator_for(study).run(study.state, study.values, steps, np.arange(1), stream).series[0]
@@ -87,14 +91,14 @@ def test_arguments_reach_the_program_as_they_are(program):
 
 
 def test_a_run_that_fails_once_is_retried(program, tmp_path):
-    mark = repr(str(tmp_path / "tried"))
-    fault = f"if not os.path.exists({mark}): open({mark}, 'w'); sys.exit(3)"
+    marker_file = repr(str(tmp_path / "tried"))
+    fault = f"if not os.path.exists({marker_file}): open({marker_file}, 'w'); sys.exit(3)"
     assert len(first_steps(program(fault))) == 5
     assert (tmp_path / "tried").exists()
 
 
 @pytest.mark.parametrize(
-    ("fault", "said"),
+    ("fault", "message"),
     [
         ("sys.exit('grid too coarse')", "exit status 1, saying 'grid too coarse'"),
         ("time.sleep(60)", "timeout of 1.5 s"),
@@ -103,10 +107,10 @@ def test_a_run_that_fails_once_is_retried(program, tmp_path):
         ("x = float('nan')", "NaN for x"),
     ],
 )
-def test_a_failed_run_is_kept_and_pointed_to(program, fault, said):
+def test_a_failed_run_is_kept_and_pointed_to(program, fault, message):
     _, summary = toys.calibrate(program(fault, timeout=1.5, retries=0), ["rate"])
     assert summary["status"] == "failed"
-    assert said in summary["reason"]
+    assert message in summary["reason"]
     kept = Path(re.search(r"kept in (.*)\)", summary["reason"])[1])
     assert {"run.json", "run.log"} <= {file.name for file in kept.iterdir()}
 
@@ -117,15 +121,15 @@ def test_a_run_that_is_killed_from_outside_is_an_error_and_not_a_result(program)
 
 
 @pytest.mark.parametrize(
-    ("fault", "said"),
+    ("fault", "message"),
     [
         ("random.seed()", "same seed gave different series"),
         ("random.seed(1)", "another seed did not change"),
         ("x = 1.0", "continue from restart.in"),
     ],
 )
-def test_a_program_that_cannot_be_paired_is_told_why(program, fault, said):
-    with pytest.raises(tipcal.ConfigError, match=said):
+def test_a_program_that_cannot_be_paired_is_told_why(program, fault, message):
+    with pytest.raises(tipcal.ConfigError, match=message):
         toys.calibrate(program(fault), ["rate"])
 
 
@@ -144,9 +148,10 @@ def test_mistakes_in_the_template_are_refused(program):
 
 
 def test_an_outage_in_mid_search_is_not_blamed_on_the_parameters(program, tmp_path):
-    mark = repr(str(tmp_path / "down"))
+    marker_file = repr(str(tmp_path / "down"))
     fault = (
-        f"if p['rate'] < 0.04: open({mark}, 'w')\nif os.path.exists({mark}): sys.exit('licence')"
+        f"if p['rate'] < 0.04: open({marker_file}, 'w')\n"
+        f"if os.path.exists({marker_file}): sys.exit('licence')"
     )
     with pytest.raises(tipcal.TipcalError, match=r"licence.*outside the model"):
         toys.calibrate(program(fault), ["source", "rate"])
@@ -158,12 +163,12 @@ def test_output_that_is_rounded_too_coarsely_is_refused(program):
         toys.calibrate(program(after=after), ["rate"])
 
 
-def rewritten(rows):
+def code_to_write_output(rows):
     return f'open("output.csv", "w").write("x\\n" + "".join(f"{{v!r}}\\n" for v in {rows}))'
 
 
 def test_a_missing_value_is_refused_by_file_and_row(program):
-    after = rewritten("[-9999 if i == 99 else v for i, v in enumerate(series)]")
+    after = code_to_write_output("[-9999 if i == 99 else v for i, v in enumerate(series)]")
     _, summary = toys.calibrate(program(after=after, retries=0), ["rate"])
     assert summary["status"] == "failed"
     assert re.search(r"output.csv has -9999, .* for x in row 100 \(line 101\)", summary["reason"])
@@ -185,23 +190,25 @@ def test_netcdf_values_that_are_missing_are_not_data(tmp_path, form, kind, attri
         file.createDimension("t", 3)
         variable = file.createVariable("x", kind, ["t"])
         variable.setncatts(attributes)
-        variable[: 3 if last else 2] = [1.1, 1.2, last][: 3 if last else 2]
+        variable[:2] = [1.1, 1.2]
+        if last is not None:
+            variable[2] = last
     np.testing.assert_allclose(read_series(tmp_path / "out.nc", ["x"]), [[1.1, 1.2, np.nan]])
 
 
 @pytest.mark.parametrize(
-    ("rows", "said"),
+    ("rows", "message"),
     [
         ("series + series[-1:]", "row 33 repeats the one before it"),
         ("[*series, sum(series) / len(series)]", "row 1 is not the starting state"),
     ],
 )
-def test_an_extra_row_that_would_shift_the_series_is_refused(program, rows, said):
-    with pytest.raises(tipcal.ConfigError, match=said):
-        toys.calibrate(program(after=rewritten(rows), noise_file="noise.txt"), ["rate"])
+def test_an_extra_row_that_would_shift_the_series_is_refused(program, rows, message):
+    with pytest.raises(tipcal.ConfigError, match=message):
+        toys.calibrate(program(after=code_to_write_output(rows), noise_file="noise.txt"), ["rate"])
 
 
 def test_a_first_row_with_the_starting_state_is_passed_over(program):
-    model = program("start = x", rewritten("[start, *series]"), noise_file="noise.txt")
+    model = program("start = x", code_to_write_output("[start, *series]"), noise_file="noise.txt")
     _, summary = toys.calibrate(model, ["rate"], iterations=0)
     assert summary["before"]["eigenvalue"] == pytest.approx(0.95, abs=1e-6)

@@ -1,3 +1,5 @@
+"""The random number generator, against numpy's bits and the normal distribution."""
+
 import numpy as np
 from scipy import stats
 
@@ -9,13 +11,13 @@ def test_bits_are_those_of_numpys_sfc64():
     reference = np.random.SFC64(5)
     state = tuple(reference.state["state"]["state"])
     for expected in reference.random_raw(20):
-        bits, state = random._next(state)
+        bits, state = random._next_bits(state)
         state = tuple(np.uint64(word) for word in state)
         assert bits == expected
 
 
 def test_the_ziggurat_closes_with_layers_of_equal_area():
-    areas = random._EDGES[1:-1] * np.diff(random._HEIGHTS[1:])
+    areas = random._HALF_WIDTHS[1:-1] * np.diff(random._HEIGHTS[1:])
     np.testing.assert_allclose(areas, areas[0], rtol=1e-8)
 
 

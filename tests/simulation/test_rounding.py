@@ -9,20 +9,21 @@ from scipy import optimize
 import tipcal
 from tipcal.models import five_box
 
-F = np.float32
-GRAZING = {"c": {"min": 1, "max": 3}, "K": {"min": 8, "max": 20}}
+single = np.float32
+GRAZING_BOUNDS = {"c": {"min": 1, "max": 3}, "K": {"min": 8, "max": 20}}
 
 
 def _growth(v, capacity, c):
-    return v * (F(1) - v / capacity) - c * v * v / (v * v + F(1))
+    """Return the growth rate of vegetation v: logistic growth, less grazing of strength c."""
+    return v * (single(1) - v / capacity) - c * v * v / (v * v + single(1))
 
 
 def _rounded_result(x, p):
-    return (F(x[0] + 0.05 * _growth(x[0], p.K, p.c)),)
+    return (single(x[0] + 0.05 * _growth(x[0], p.K, p.c)),)
 
 
 def _rounded_throughout(x, p):
-    return (F(x[0]) + F(0.05) * _growth(F(x[0]), F(p.K), F(p.c)),)
+    return (single(x[0]) + single(0.05) * _growth(single(x[0]), single(p.K), single(p.c)),)
 
 
 def grazing(step, noise):
@@ -48,28 +49,30 @@ def exact_timescale(K, c):
     ],
 )
 def test_timescales_and_optimum_are_right_at_any_size_of_noise(step, noise, settings):
-    _, summary = toys.calibrate(grazing(step, noise), GRAZING, hold={"x0": 0.01}, **settings)
+    _, summary = toys.calibrate(grazing(step, noise), GRAZING_BOUNDS, hold={"x0": 0.01}, **settings)
     assert summary["parameters"] == pytest.approx({"c": 3, "K": 12.24}, rel=1e-3)
     for side in (summary["before"], summary["after"]):
         assert side["timescale"] == pytest.approx(exact_timescale(**side["parameters"]), rel=5e-3)
 
 
 def _warmed(temperature, p):
-    return temperature + F(0.24) * (F(p.sun) - F(p.emissivity) * (temperature / F(288)) ** 4)
+    return temperature + single(0.24) * (
+        single(p.sun) - single(p.emissivity) * (temperature / single(288)) ** 4
+    )
 
 
 def _kelvin(x, p):
-    return (_warmed(F(x[0]), p),)
+    return (_warmed(single(x[0]), p),)
 
 
 def _anomaly(x, p):
-    return (_warmed(F(x[0]) + F(288), p) - F(288),)
+    return (_warmed(single(x[0]) + single(288), p) - single(288),)
 
 
 @pytest.mark.parametrize("method", ["paired", "direct"])
-@pytest.mark.parametrize(("step", "rest"), [(_kelvin, 288), (_anomaly, 0)])
+@pytest.mark.parametrize(("step", "equilibrium"), [(_kelvin, 288), (_anomaly, 0)])
 def test_a_slow_model_is_not_left_where_it_stalls(step, equilibrium, method):
-    """It stalls 0.005 K short of its equilibrium, and its noise is far below one rounding."""
+    """Its steps round to nothing 0.005 K from equilibrium, and its noise is below the rounding."""
     parameters = {"sun": 1, "emissivity": 1}
     model = tipcal.Model(step, dt=1, state=[equilibrium - 8], parameters=parameters, noise=1e-6)
     bounds = {"sun": {"min": 0.5, "max": 2}, "emissivity": {"min": 0.25, "max": 2}}
@@ -93,21 +96,28 @@ def test_a_very_slow_model_gets_the_right_timescale_or_none(timescale):
 
 
 def test_an_observable_alone_may_be_rounded():
-    own = toys.relaxation()
-    seen = {"observe": lambda x, p: (F(x[0]),), "observables": ["seen"]}
-    model = tipcal.Model(own.step, dt=1, state=[2], parameters=own.parameters, noise=1e-8, **seen)
+    relaxation = toys.relaxation()
+    model = tipcal.Model(
+        relaxation.step,
+        dt=1,
+        state=[2],
+        parameters=relaxation.parameters,
+        noise=1e-8,
+        observe=lambda x, p: (single(x[0]),),
+        observables=["rounded"],
+    )
     _, summary = toys.calibrate(model, ["rate"], iterations=0)
     assert summary["before"]["eigenvalue"] == pytest.approx(0.95, abs=1e-5)
 
 
 def _single_five_box(x, p):
-    return np.array(five_box.step(x, p)).astype(F)
+    return np.array(five_box.step(x, p)).astype(single)
 
 
 def test_where_rounding_hides_the_recovery_that_is_said_in_place_of_a_number():
-    own = five_box.model
     described = {
-        key: getattr(own, key) for key in ("dt", "state", "parameters", "noise", "observe")
+        key: getattr(five_box.model, key)
+        for key in ("dt", "state", "parameters", "noise", "observe")
     }
     model = tipcal.Model(_single_five_box, observables=["q"], **described)
     _, summary = toys.calibrate(model, oracle.FREE)
@@ -126,7 +136,7 @@ def _kinked(x, p):
     return (x[0] - p.rate * abs(x[0] - 1.00004) - 2 * p.rate * (x[0] - 1), max(0.0, -x[0]))
 
 
-def test_double_precision_is_not_taken_for_coarse_even_at_a_kink():
+def test_double_precision_is_not_taken_for_single_even_at_a_kink():
     model = tipcal.Model(_kinked, dt=1, state=[1, 0], parameters={"rate": 0.1}, noise=1e-3)
     for each in (model, "five_box", toys.spiral(), toys.cubic(1e-6, 1e4)):
         _, simulator, equilibrium = toys.at_rest(each)

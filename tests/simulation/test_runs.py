@@ -1,3 +1,5 @@
+"""Noisy runs of Python models, the sums that they accumulate, and the time-stepping schemes."""
+
 import tracemalloc
 
 import numpy as np
@@ -9,7 +11,7 @@ import tipcal
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import FixedRun, VariedRun
 
-ONE = np.arange(1)
+FIRST_COLUMN = np.arange(1)
 
 
 def test_streamed_moments_are_those_of_the_whole_series():
@@ -29,9 +31,9 @@ def test_compiled_and_plain_runs_agree():
         _, simulator, equilibrium = toys.at_rest(toys.relaxation(plain))
         assert simulator.compiled != plain
         varied = VariedRun(
-            simulator, equilibrium, ONE, Stream(2), np.arange(2), np.full(2, 1e-4), 0.9
+            simulator, equilibrium, FIRST_COLUMN, Stream(2), np.arange(2), np.full(2, 1e-4), 0.9
         )
-        fixed = FixedRun(simulator, equilibrium, ONE, Stream(2), denoise=True)
+        fixed = FixedRun(simulator, equilibrium, FIRST_COLUMN, Stream(2), denoise=True)
         results.append([varied.extend(500), fixed.extend(500)])
     for compiled, plain in zip(*results, strict=True):
         np.testing.assert_allclose(compiled, plain, rtol=1e-7)
@@ -42,7 +44,15 @@ def test_parameter_series_are_ar1_with_the_given_amplitude_and_stay_within_bound
     bounds = np.array([-np.inf, 0.05]), np.full(2, np.inf)
     amplitudes = np.array([2e-3, 1e-3])
     run = VariedRun(
-        simulator, equilibrium, ONE, Stream(0), np.arange(2), amplitudes, 0.9, bounds, np.inf
+        simulator,
+        equilibrium,
+        FIRST_COLUMN,
+        Stream(0),
+        np.arange(2),
+        amplitudes,
+        0.9,
+        bounds,
+        np.inf,
     )
     run.extend(200_000)
     source, rate = run.series[:, 1:].T
@@ -53,11 +63,11 @@ def test_parameter_series_are_ar1_with_the_given_amplitude_and_stay_within_bound
 
 def test_memory_does_not_grow_with_the_run():
     _, simulator, equilibrium = toys.at_rest(toys.relaxation())
-    FixedRun(simulator, equilibrium, ONE, Stream(0)).extend(100)
+    FixedRun(simulator, equilibrium, FIRST_COLUMN, Stream(0)).extend(100)
     peaks = []
     for steps in (10**6, 10**7):
         tracemalloc.start()
-        FixedRun(simulator, equilibrium, ONE, Stream(0), 2000).extend(steps, 32)
+        FixedRun(simulator, equilibrium, FIRST_COLUMN, Stream(0), 2000).extend(steps, 32)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.1 * peaks[0]
@@ -76,20 +86,25 @@ def _helper(value, p):
     "step", [_in_place, lambda x, p: _helper(x[0], p), lambda x, p: [_helper(x[0], p)]]
 )
 def test_any_way_of_returning_the_state_is_compiled_and_gives_the_same_run(step):
-    own = toys.relaxation()
-    model = tipcal.Model(step, dt=1, state=own.state, parameters=own.parameters, noise=1e-4)
+    relaxation = toys.relaxation()
+    model = tipcal.Model(
+        step, dt=1, state=relaxation.state, parameters=relaxation.parameters, noise=1e-4
+    )
     moments = []
-    for each in (model, own):
+    for each in (model, relaxation):
         _, simulator, equilibrium = toys.at_rest(each)
         assert simulator.compiled
-        run = VariedRun(simulator, equilibrium, ONE, Stream(2), ONE, np.array([1e-4]), 0.9)
+        run = VariedRun(
+            simulator, equilibrium, FIRST_COLUMN, Stream(2), np.arange(1), np.array([1e-4]), 0.9
+        )
         moments.append(run.extend(300))
     np.testing.assert_allclose(*moments, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 4), ("implicit", 2)])
 def test_a_right_hand_side_is_stepped_to_the_order_of_its_scheme(scheme, order):
-    matrix, errors = np.array([[-1.0, 2.0], [-2.0, -0.5]]), []
+    matrix = np.array([[-1.0, 2.0], [-2.0, -0.5]])
+    errors = []
     for steps in (20, 40):
         model = tipcal.Model(
             rhs=lambda x, p: matrix @ x,

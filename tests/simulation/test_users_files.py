@@ -9,7 +9,7 @@ import pytest
 import tipcal
 from tipcal.api import make_study
 from tipcal.simulation.factory import simulator_for
-from tipcal.simulation.folders import LINKED_BYTES
+from tipcal.simulation.folders import LARGE_FILE_BYTES
 from tipcal.simulation.launch import execute
 from tipcal.simulation.restarts import Restart, Store
 
@@ -26,7 +26,7 @@ open("restart.out", "w").write("1")
 
 @pytest.fixture
 def program(tmp_path, monkeypatch):
-    """It reads a number from the file that its last argument names, and overwrites that file."""
+    """Return a maker of programs that read the file in their last argument, and overwrite it."""
     folder = tmp_path / "model"
     folder.mkdir()
     monkeypatch.chdir(folder)
@@ -47,10 +47,11 @@ def outputs_of_two_runs(model):
     return [simulator.advance(study.state, study.values, 2)[1][0] for _ in range(2)]
 
 
-@pytest.mark.parametrize("padding", [0, LINKED_BYTES])
+@pytest.mark.parametrize("padding", [0, LARGE_FILE_BYTES])
 @pytest.mark.parametrize("name", ["mine.txt", "./data/mine.txt", "../mine.txt", "{tmp}/mine.txt"])
 def test_a_file_that_an_argument_names_is_read_and_left_alone(program, tmp_path, name, padding):
-    name, text = name.format(tmp=tmp_path), "21" + " " * padding
+    name = name.format(tmp=tmp_path)
+    text = "21" + " " * padding
     file = tmp_path / "model" / name
     file.parent.mkdir(exist_ok=True)
     file.write_text(text)
@@ -95,18 +96,20 @@ def test_a_signal_behind_a_wrapper_is_not_blamed_on_the_parameters(tmp_path, wra
 
 
 def test_two_jobs_may_store_the_same_restart_at_once(tmp_path):
-    def keep(store, gate, folder):
+    def keep(store, barrier, folder):
         restart = Restart("name")
-        restart.folder, restart.recipe = folder, {"from": "", "runs": []}
+        restart.folder = folder
+        restart.recipe = {"from": "", "runs": []}
         folder.mkdir()
         (folder / "state").write_text("1")
-        gate.wait()
+        barrier.wait()
         store.keep(restart, replace=False)
 
     with ThreadPoolExecutor(2) as pool:
         for trial in range(300):
-            store, gate = Store(tmp_path / f"store{trial}"), threading.Barrier(2)
-            for job in [pool.submit(keep, store, gate, tmp_path / f"{trial}{k}") for k in "ab"]:
+            store = Store(tmp_path / f"store{trial}")
+            barrier = threading.Barrier(2)
+            for job in [pool.submit(keep, store, barrier, tmp_path / f"{trial}{k}") for k in "ab"]:
                 job.result()
             assert store.recipe("name") == {"from": "", "runs": []}
 
@@ -128,7 +131,7 @@ def test_only_what_an_interpreter_runs_stays_in_place(program, tmp_path, command
 
 
 def test_a_read_only_input_that_changes_after_all_is_noticed(program, tmp_path, monkeypatch):
-    (tmp_path / "model" / "mine.txt").write_text("21" + " " * LINKED_BYTES)
+    (tmp_path / "model" / "mine.txt").write_text("21" + " " * LARGE_FILE_BYTES)
     model = program("mine.txt")
     monkeypatch.setattr("os.access", lambda path, mode, **_: mode != 2)  # Root may write anything.
     with pytest.raises(tipcal.TipcalError, match=r"mine\.txt changed during a run"):
