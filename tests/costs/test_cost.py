@@ -1,3 +1,5 @@
+"""The analysis of how a run's length grows with the number of fluctuating parameters."""
+
 import math
 
 import numpy as np
@@ -26,7 +28,8 @@ def baseline():
     return measure_baseline(study, simulator_for(study))
 
 
-def made_up(subset, lengths, finished=True):
+def synthetic_subset(subset, lengths, finished=True):
+    """Return the record of a subset with two runs. The second may be left unfinished."""
     return SubsetCost(
         included=np.isin(np.arange(4), subset),
         threshold=1.0,
@@ -50,11 +53,9 @@ def test_a_trajectory_is_extended_and_not_restarted(baseline):
 
 def test_the_length_grows_as_the_variance_asked_for_shrinks():
     study = cost_study(toys.two_pools(), ["source", "fast"], observables=["quick"], increment=200)
-    own = measure_baseline(study, simulator_for(study))
-    lengths = [
-        measure_subset(study, simulator_for(study), own.replace(variance=own.variance / k), (0, 1))
-        for k in (10, 40)
-    ]
+    measured = measure_baseline(study, simulator_for(study))
+    stricter = [measured.replace(variance=measured.variance / k) for k in (10, 40)]
+    lengths = [measure_subset(study, simulator_for(study), each, (0, 1)) for each in stricter]
     assert lengths[1].length.mean() / lengths[0].length.mean() == pytest.approx(4, rel=0.3)
 
 
@@ -63,7 +64,7 @@ def test_a_capped_subset_is_marked_and_its_size_is_left_out(baseline):
     impossible = baseline.replace(variance=0 * baseline.variance)
     capped = measure_subset(study, simulator_for(study), impossible, (0, 1, 2))
     assert capped.length.tolist() == [2000, 2000]
-    others = [made_up(range(size), [5000 * size**2] * 2) for size in (2, 3, 4)]
+    others = [synthetic_subset(range(size), [5000 * size**2] * 2) for size in (2, 3, 4)]
     cost = summarise_cost(study, baseline, [*others, capped])
     assert cost.capped.tolist() == [False, False, False, True]
     assert np.isnan(cost.trajectory_length[-1]) and np.isnan(cost.mean_length[1])
@@ -74,7 +75,7 @@ def test_a_capped_subset_is_marked_and_its_size_is_left_out(baseline):
 def test_the_exponent_and_its_interval_are_those_of_a_regression(baseline):
     means = {2: 4100, 3: 7000, 4: 19_000}
     cost = summarise_cost(
-        cost_study(), baseline, [made_up(range(k), [m, m]) for k, m in means.items()]
+        cost_study(), baseline, [synthetic_subset(range(k), [m, m]) for k, m in means.items()]
     )
     line = stats.linregress(np.log(list(means)), np.log(list(means.values())))
     assert cost.exponent == pytest.approx(line.slope)

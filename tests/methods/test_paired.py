@@ -1,3 +1,5 @@
+"""Whole calibrations by the paired method, against models whose answers are known."""
+
 import numpy as np
 import oracle
 import pytest
@@ -7,11 +9,12 @@ import tipcal
 from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Slopes, choose_step
 
-WIDE = oracle.five_box_bounds(0.1, 10)
-SALTY = {"q": 0.005, **dict.fromkeys(oracle.SALINITIES, 0.1)}
+WIDE_BOUNDS = oracle.five_box_bounds(0.1, 10)
+FLOW_AND_SALINITY_HOLDS = {"q": 0.005, **dict.fromkeys(oracle.SALINITIES, 0.1)}
 
 
 def exact_rows(history, preset="famous_a"):
+    """Return the five-box model's exact solution at the parameters of each iteration."""
     rows = history.parameter_value.values
     return [oracle.five_box_exact(preset, **dict(zip(oracle.FREE, r, strict=True))) for r in rows]
 
@@ -20,8 +23,8 @@ def exact_rows(history, preset="famous_a"):
 @pytest.mark.parametrize(
     ("bounds", "hold", "goal", "optimum"),
     [
-        (WIDE, {"q": 0.005}, "destabilize", 0.999490),
-        (WIDE, SALTY, "destabilize", 0.999238),
+        (WIDE_BOUNDS, {"q": 0.005}, "destabilize", 0.999490),
+        (WIDE_BOUNDS, FLOW_AND_SALINITY_HOLDS, "destabilize", 0.999238),
         (oracle.five_box_bounds(0.5, 2), {"q": 0.005}, "stabilize", 0.998437),
     ],
 )
@@ -43,18 +46,18 @@ def test_five_box_reaches_its_optimum_and_every_row_keeps_the_holds(
 
 
 def test_a_target_is_hit_or_the_bounds_in_its_way_are_named():
-    history, summary = toys.calibrate("five_box", WIDE, target={"timescale": 125})
+    history, summary = toys.calibrate("five_box", WIDE_BOUNDS, target={"timescale": 125})
     assert summary["status"] == "target_reached"
     assert -0.1 / np.log(exact_rows(history)[-1].eigenvalue) == pytest.approx(125, rel=0.03)
 
-    _, summary = toys.calibrate("five_box", WIDE, target={"eigenvalue": 0.9999})
+    _, summary = toys.calibrate("five_box", WIDE_BOUNDS, target={"eigenvalue": 0.9999})
     assert summary["status"] == "converged"
     assert "not reached" in summary["reason"]
     assert "gamma (min), eta (min), K_N (min), K_IP (min)" in summary["reason"]
     assert summary["on_bounds"] == dict.fromkeys(["gamma", "eta", "K_N", "K_IP"], "min")
 
 
-def test_target_reached_needs_the_final_checks_word():
+def test_target_reached_must_be_confirmed_by_the_final_check():
     settings = {"target": {"eigenvalue": 0.9}, "observables": ["quick"], "check": {"steps": 50}}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("tipcal.methods.noisy.signals.MAX_SIGNALS", 1)
@@ -64,7 +67,8 @@ def test_target_reached_needs_the_final_checks_word():
 
 
 def test_the_intervals_of_the_final_check_cover_the_exact_eigenvalue():
-    truth, covered = oracle.five_box_exact().eigenvalue, 0
+    truth = oracle.five_box_exact().eigenvalue
+    covered = 0
     for seed in range(60):
         _, summary = toys.calibrate("five_box", ["gamma"], iterations=0, seed=seed)
         low, high = summary["before"]["eigenvalue_interval"]
@@ -88,7 +92,7 @@ def test_the_double_well_is_taken_close_to_its_fold_but_not_over(hold):
 
 def test_a_start_that_misses_its_holds_is_brought_to_them_first():
     history, summary = toys.calibrate(
-        "five_box", WIDE, hold={"q": {"value": 15, "tolerance": 0.01}}
+        "five_box", WIDE_BOUNDS, hold={"q": {"value": 15, "tolerance": 0.01}}
     )
     rows = exact_rows(history)
     assert rows[0].q == pytest.approx(17.1347, abs=1e-4)
@@ -106,7 +110,7 @@ def test_holds_that_cannot_be_met_are_named_and_the_start_is_kept():
 
 
 def test_a_standard_deviation_can_be_held():
-    history, summary = toys.calibrate("five_box", WIDE, hold={"q": 0.005, "std(q)": 3e-4})
+    history, summary = toys.calibrate("five_box", WIDE_BOUNDS, hold={"q": 0.005, "std(q)": 3e-4})
     rows = exact_rows(history)
     assert all(abs(row.std - rows[0].std) <= 3e-4 for row in rows)
     assert abs(rows[-1].std - rows[0].std) > 2e-4
@@ -165,7 +169,8 @@ def test_further_starts_find_the_better_of_two_optima():
 
 
 def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
-    slope, nothing = np.array([1.0, 0.3]), np.zeros(0)
+    slope = np.array([1.0, 0.3])
+    nothing = np.zeros(0)
     replicates = slope + np.outer(np.resize([1, -1], 16), [0.01, 0.1])
     holds = Holds([], *[nothing] * 7, evidence=None, dt=1)
     step = choose_step(

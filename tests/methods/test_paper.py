@@ -1,3 +1,5 @@
+"""The method of Pals et al., against their published results, statsmodels and closed forms."""
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -6,8 +8,8 @@ import yaml
 from scipy import optimize
 
 import tipcal
-from tipcal.methods.paper.fit import LinearisedUpdate, regress_differences, variance_of_sum
-from tipcal.methods.paper.step import penalise, project
+from tipcal.methods.paper.fit import regress_differences, variance_of_sum
+from tipcal.methods.paper.step import UpdateProblem, penalised_step, projection_step
 from tipcal.records.iteration import Record
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
@@ -15,12 +17,14 @@ from tipcal.simulation.runs import VariedRun
 from tipcal.stages.graph import StudyGraph
 from tipcal.stages.perform import perform
 
-OPEN = np.full(4, -np.inf), np.full(4, np.inf)
+NO_BOUNDS = np.full(4, -np.inf), np.full(4, np.inf)
 
 
 def first_iteration(model, parameters, **settings) -> dict[str, Record]:
+    """Return each stage's record from the first iteration of a study without safeguards."""
     study = tipcal.api.make_study(model, parameters, method="paper", safeguards=False, **settings)
-    graph, records = StudyGraph(study), {}
+    graph = StudyGraph(study)
+    records = {}
     for job in graph.iteration(1, 1):
         given = {name: [records[name]] for name in graph.needs(job)}
         records[job.stage] = perform(job, given, study, lambda: simulator_for(study))
@@ -28,6 +32,7 @@ def first_iteration(model, parameters, **settings) -> dict[str, Record]:
 
 
 def published(root, name):
+    """Return the settings of one of the paper's experiments."""
     return yaml.safe_load((root / "examples" / "paper.yaml").read_text())["studies"][name]
 
 
@@ -40,16 +45,17 @@ def test_the_double_well_ends_where_the_paper_does(root, seed):
 
 def test_five_box_amplitudes_are_the_papers_within_one_doubling(root):
     settings = published(root, "five_box")
-    own = {key: settings[key] for key in ("fixed_run", "noise")}
-    noise = first_iteration("five_box", settings["parameters"], **own)["noise"]
+    run_settings = {key: settings[key] for key in ("fixed_run", "noise")}
+    noise = first_iteration("five_box", settings["parameters"], **run_settings)["noise"]
     assert np.abs(np.log2(noise.amplitude / [0.020, 5.243, 0.328, 0.082, 2.621])).max() < 1.05
 
 
 def test_the_difference_regression_agrees_with_statsmodels():
     study, simulator, equilibrium = toys.at_rest(toys.two_pools(), observables=["quick"])
-    which, amplitudes = np.arange(2), np.array([1e-3, 2e-3])
+    indices = np.arange(2)
+    amplitudes = np.array([1e-3, 2e-3])
     run = VariedRun(
-        simulator, equilibrium, study.columns, Stream(0), which, amplitudes, 0.8, None, np.inf
+        simulator, equilibrium, study.columns, Stream(0), indices, amplitudes, 0.8, None, np.inf
     )
     fit = regress_differences(run.extend(2000)[0], 1)
     before = np.append(equilibrium.outputs[0], run.series[:-1, 0])
@@ -62,21 +68,24 @@ def test_the_difference_regression_agrees_with_statsmodels():
 
 
 def test_errors_and_the_variance_of_their_sum_agree_with_statsmodels():
-    generator, amplitudes = np.random.default_rng(0), np.array([0.5, 3.0])
-    o, w = generator.normal(size=(300, 1)), generator.normal(size=(300, 2)) @ [[1, 0.8], [0, 1]]
+    generator = np.random.default_rng(0)
+    amplitudes = np.array([0.5, 3.0])
+    # o is the observable's anomaly, and w has two correlated parameters' anomalies.
+    o = generator.normal(size=(300, 1))
+    w = generator.normal(size=(300, 2)) @ [[1, 0.8], [0, 1]]
     difference = w[:, :1] * o + generator.normal(size=(300, 1))
     rows = np.hstack([np.ones((300, 1)), o, w, o * w, difference])
     fit = regress_differences(rows.T @ rows, 1)
     reference = sm.OLS(difference, np.hstack([w * amplitudes, o * w * amplitudes])).fit()
-    np.testing.assert_allclose(fit.errors[0] / np.tile(amplitudes, 2), reference.bse)
+    np.testing.assert_allclose(fit.standard_errors[0] / np.tile(amplitudes, 2), reference.bse)
     assert variance_of_sum(fit, amplitudes) == pytest.approx(reference.cov_params()[2:, 2:].sum())
 
 
 def test_the_second_order_model_of_an_oscillator_matches_its_closed_form():
     fit = first_iteration(toys.spiral(), ["radius", "angle", "centre"])["second_order_fit"]
-    turn = np.array([[np.cos(0.4), -np.sin(0.4)], [np.sin(0.4), np.cos(0.4)]])
-    np.testing.assert_allclose(fit.A_op[..., 0], turn, atol=0.03)
-    np.testing.assert_allclose(fit.A_op[..., 1], 0.9 * turn @ [[0, -1], [1, 0]], atol=0.03)
+    rotation = np.array([[np.cos(0.4), -np.sin(0.4)], [np.sin(0.4), np.cos(0.4)]])
+    np.testing.assert_allclose(fit.A_op[..., 0], rotation, atol=0.03)
+    np.testing.assert_allclose(fit.A_op[..., 1], 0.9 * rotation @ [[0, -1], [1, 0]], atol=0.03)
     np.testing.assert_allclose(fit.eigenvalue_sensitivity[:2], [1, 0], atol=0.03)
     np.testing.assert_allclose(fit.mean_sensitivity, [[0, 0, 1], [0, 0, 0]], atol=0.01)
 
@@ -112,36 +121,46 @@ def test_noise_calibration_tells_a_parameter_without_influence(criterion, mode):
 def random_problem(seed):
     generator = np.random.default_rng(seed)
     first, second = generator.normal(size=(2, 4, 4))
-    n, v = generator.normal(size=(1, 4)), generator.normal(size=4)
-    return LinearisedUpdate(n, np.array([0.01]), v, first @ first.T, second @ second.T)
+    return UpdateProblem(
+        constraint_matrix=generator.normal(size=(1, 4)),
+        constraint_target=np.array([0.01]),
+        gradient=generator.normal(size=4),
+        constraint_covariance=first @ first.T,
+        gradient_covariance=second @ second.T,
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_projection_is_the_papers_formula(seed):
-    model = random_problem(seed)
-    n, v = model.n[0], model.v
-    onto, along = model.u * n / (n @ n), v - (v @ n) / (n @ n) * n
-    for gap in (1.0, 0.05):
-        length = min(0.05 / np.abs(along).max(), (gap - v @ onto) / (2 * v @ along))
-        step = project(model, np.full(4, 0.05), OPEN, gap / 2, limit=1)
+    problem = random_problem(seed)
+    n = problem.constraint_matrix[0]
+    v = problem.gradient
+    onto = problem.constraint_target * n / (n @ n)
+    along = v - (v @ n) / (n @ n) * n
+    for decay_rate in (1.0, 0.05):
+        length = min(0.05 / np.abs(along).max(), (decay_rate - v @ onto) / (2 * v @ along))
+        step = projection_step(problem, np.full(4, 0.05), NO_BOUNDS, decay_rate / 2, max_move=1)
         np.testing.assert_allclose(step, onto + length * along, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_penalised_step_maximises_the_papers_objective_within_its_length(seed):
-    model, metric = random_problem(seed), np.array([1, 2, 0.5, 1.0])
+    problem = random_problem(seed)
+    units = np.array([1, 2, 0.5, 1.0])
 
     def loss(d):
-        misses = 50 * np.sum((model.n @ d - model.u) ** 2)
-        return -model.v @ d + misses + d @ (3 * model.n_covariance + model.v_covariance) @ d
+        misses = 50 * np.sum((problem.constraint_matrix @ d - problem.constraint_target) ** 2)
+        uncertainty = d @ (3 * problem.constraint_covariance + problem.gradient_covariance) @ d
+        return -problem.gradient @ d + misses + uncertainty
 
-    free = penalise(model, metric, OPEN, np.inf, 100, (50, 3, 1))
+    free = penalised_step(problem, units, NO_BOUNDS, np.inf, 100, (50, 3, 1))
     np.testing.assert_allclose(free, optimize.minimize(loss, np.zeros(4)).x, atol=1e-5)
-    length = 0.2 * np.linalg.norm(free / metric)
-    short = penalise(model, metric, OPEN, np.inf, length, (50, 3, 1))
-    assert length / 2 <= np.linalg.norm(short / metric) <= length
-    walls = -np.abs(free) / 3, np.abs(free) / 3
-    assert (np.abs(penalise(model, metric, walls, np.inf, 100, (50, 3, 1))) < walls[1]).all()
+    length = 0.2 * np.linalg.norm(free / units)
+    short = penalised_step(problem, units, NO_BOUNDS, np.inf, length, (50, 3, 1))
+    assert length / 2 <= np.linalg.norm(short / units) <= length
+    bounds = -np.abs(free) / 3, np.abs(free) / 3
+    bounded = penalised_step(problem, units, bounds, np.inf, 100, (50, 3, 1))
+    assert (np.abs(bounded) < bounds[1]).all()
 
 
 def _shifted(x, p):
@@ -149,10 +168,10 @@ def _shifted(x, p):
 
 
 def test_an_observable_that_depends_on_a_parameter_itself_is_kept():
-    own = toys.relaxation()
-    parameters = {**own.parameters, "shift": 1.0}
+    relaxation = toys.relaxation()
+    parameters = {**relaxation.parameters, "shift": 1.0}
     model = tipcal.Model(
-        own.step,
+        relaxation.step,
         dt=1,
         state=[2],
         parameters=parameters,
@@ -167,9 +186,11 @@ def test_an_observable_that_depends_on_a_parameter_itself_is_kept():
 
 def test_hidden_slow_state_is_warned_of_once_and_only_when_it_is_there():
     settings = {"method": "paper", "iterations": 2}
-    _, blind = toys.calibrate(
+    _, one_observed = toys.calibrate(
         toys.two_pools(), ["source", "fast"], observables=["quick"], **settings
     )
-    _, seeing = toys.calibrate(toys.two_pools(), ["source", "fast"], **settings)
-    assert sum("paired method or more observables" in text for text in blind["warnings"]) == 1
-    assert seeing["warnings"] == []
+    _, both_observed = toys.calibrate(toys.two_pools(), ["source", "fast"], **settings)
+    assert (
+        sum("paired method or more observables" in text for text in one_observed["warnings"]) == 1
+    )
+    assert both_observed["warnings"] == []

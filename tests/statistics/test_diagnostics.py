@@ -1,3 +1,5 @@
+"""The hypothesis tests, against statsmodels and their nominal rates of rejection."""
+
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ def lutkepohl():
 
 
 def autoregression(generator, steps, first=0.6, second=0.0):
+    """Return two correlated AR(2) series, with these coefficients at lags one and two."""
     shocks = generator.normal(size=(steps + 50, 2)) @ [[1, 0.5], [0, 1]]
     return signal.lfilter([1], [1, -first, -second], shocks, axis=0)[50:] + 17
 
@@ -58,8 +61,10 @@ def test_whiteness_of_several_variables_agrees_with_the_auxiliary_regression(lut
     residuals = np.asarray(sm.tsa.VAR(lutkepohl).fit(2).resid)
     earlier = sm.tsa.lagmat(residuals, lags, trim="forward")
     design = sm.add_constant(np.hstack([regressors, earlier]))
-    left = residuals - design @ np.linalg.lstsq(design, residuals)[0]
-    expected = 73 * (3 - np.trace(np.linalg.solve(residuals.T @ residuals, left.T @ left)))
+    unexplained = residuals - design @ np.linalg.lstsq(design, residuals)[0]
+    expected = 73 * (
+        3 - np.trace(np.linalg.solve(residuals.T @ residuals, unexplained.T @ unexplained))
+    )
     ours = whiteness_test(targets, regressors, lags)
     assert ours.statistic == pytest.approx(expected)
     assert ours.freedom == (9 * lags,)

@@ -1,3 +1,5 @@
+"""Estimates of the leading eigenvalue, against statsmodels and exact solutions."""
+
 import numpy as np
 import oracle
 import pytest
@@ -10,12 +12,13 @@ from tipcal.simulation.runs import FixedRun
 from tipcal.statistics.var import fit_var, spectral_radius
 
 
-def fitted(model, steps, seed=0, denoise=False, rested=None):
-    study, simulator, equilibrium = rested or toys.at_rest(model)
+def fitted(model, steps, seed=0, denoise=False, settled=None):
+    """Return a run's VAR(1) fit and its anomalies. A model that is `settled` already is reused."""
+    study, simulator, equilibrium = settled or toys.at_rest(model)
     run = FixedRun(simulator, equilibrium, study.columns, Stream(seed), np.inf, denoise=denoise)
-    centre = equilibrium.outputs[study.columns]
-    var = fit_var(run.extend(steps, 32), len(centre), centre)
-    return var, np.vstack([centre, run.series]) - centre
+    means = equilibrium.outputs[study.columns]
+    var = fit_var(run.extend(steps, 32), len(means), means)
+    return var, np.vstack([means, run.series]) - means
 
 
 def test_the_fit_and_its_covariances_agree_with_statsmodels():
@@ -35,12 +38,13 @@ def test_denoising_recovers_a_complex_pair_exactly():
 
 @pytest.mark.parametrize(("hidden", "denoise"), [(False, False), (True, False), (True, True)])
 def test_error_bars_cover_the_truth_at_the_nominal_rate(hidden, denoise):
-    rested, truth = toys.at_rest(toys.spiral()), 0.9
+    settled = toys.at_rest(toys.spiral())
+    truth = 0.9
     if hidden:
-        rested = toys.at_rest(toys.two_pools(), observables=["quick"])
+        settled = toys.at_rest(toys.two_pools(), observables=["quick"])
         truth = oracle.lag_one(*toys.two_pools_matrices(), np.eye(2)[:1])[0].item()
-    fits = [fitted(None, 40_000, seed, denoise, rested)[0] for seed in range(300)]
-    covered = np.mean([abs(var.eigenvalue - truth) < 1.96 * var.error for var in fits])
+    fits = [fitted(None, 40_000, seed, denoise, settled)[0] for seed in range(300)]
+    covered = np.mean([abs(var.eigenvalue - truth) < 1.96 * var.eigenvalue_error for var in fits])
     assert 0.91 <= covered <= 0.99
 
 
@@ -56,21 +60,22 @@ def test_the_radius_has_the_derivative_that_differences_give():
 @pytest.mark.parametrize("preset", ["famous_a", "famous_b_2xco2", "hadgem2"])
 def test_a_short_run_with_known_state_and_noise_gives_the_exact_eigenvalue(preset):
     study, simulator, equilibrium = toys.at_rest("five_box", preset=preset)
-    signals, exact = Signals.of(study), oracle.five_box_exact(preset)
-    found = signals.estimate(
-        signals.start(simulator, equilibrium, Stream(0)).extend(1024, 16), equilibrium
+    signals = Signals.of(study)
+    exact = oracle.five_box_exact(preset)
+    stability = signals.estimate(
+        signals.start_run(simulator, equilibrium, Stream(0)).extend(1024, 16), equilibrium
     )
-    assert 1 - found.eigenvalue == pytest.approx(1 - exact.eigenvalue, rel=2e-3)
-    assert found.stds[0, 0] == pytest.approx(exact.std, rel=2e-3)
+    assert 1 - stability.eigenvalue == pytest.approx(1 - exact.eigenvalue, rel=2e-3)
+    assert stability.stds[0, 0] == pytest.approx(exact.std, rel=2e-3)
 
 
-def test_that_estimate_has_the_same_limit_when_the_state_is_not_recorded(monkeypatch):
+def test_the_estimate_has_the_right_limit_when_the_state_is_not_recorded(monkeypatch):
     monkeypatch.setattr("tipcal.methods.noisy.signals.MAX_SIGNALS", 1)
     study, simulator, equilibrium = toys.at_rest(toys.two_pools(), observables=["quick"])
     signals = Signals.of(study)
-    found = signals.estimate(
-        signals.start(simulator, equilibrium, Stream(0)).extend(2**21, 16), equilibrium
+    stability = signals.estimate(
+        signals.start_run(simulator, equilibrium, Stream(0)).extend(2**21, 16), equilibrium
     )
     truth = oracle.lag_one(*toys.two_pools_matrices(), np.eye(2)[:1])[0].item()
-    assert signals.layout.state is None
-    assert abs(found.eigenvalue - truth) < 3 * found.error < 0.003
+    assert not signals.include_state
+    assert abs(stability.eigenvalue - truth) < 3 * stability.error < 0.003

@@ -1,1 +1,1 @@
-"""The paper's analysis of cost."""
+"""How the computing cost of the method of Pals et al. grows with the number of parameters."""

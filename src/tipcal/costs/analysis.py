@@ -1,7 +1,20 @@
-"""The paper's section IV: how long the varied run must be, against the number of parameters."""
+"""How long a run with fluctuating parameters must be, as a function of how many fluctuate.
+
+This is section IV of Pals et al., "Targeted Calibration to Adjust Stability Biases in Complex
+Dynamical System Models". Their method lets parameters follow AR(1) series, whose standard
+deviations are the *amplitudes*. A regression on that run gives the coefficients A_op of products of
+observables and parameters, which say how each parameter changes the model's stability.
+
+1. The *baseline* of a parameter is the variance of the sum of A_op's entries, when it fluctuates
+   alone in a run of fixed length.
+2. For each *subset* of the parameters, all fluctuate together. The run is extended until that
+   variance is no larger than the sum of their baselines.
+3. A power law is fitted to the mean length against the size of the subset.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -14,8 +27,8 @@ from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure
 from tipcal.methods.noisy.signals import Signals
 from tipcal.methods.observables import refusing_degenerate
+from tipcal.methods.paper.doubling import AmplitudeSearch, persistence_for
 from tipcal.methods.paper.fit import regress_differences, variance_of_sum
-from tipcal.methods.paper.noise import NoiseCalibration, persistence_for
 from tipcal.methods.paper.settings import Noise
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.records.iteration import StoredEquilibrium
@@ -25,24 +38,38 @@ from tipcal.search.scales import find_scales
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import VariedRun
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.regression import stds_of
+from tipcal.statistics.regression import stds_of_terms
+
+
+@dataclass(frozen=True)
+class _PowerLaw:
+    """The fit length = prefactor × size ** exponent."""
+
+    exponent: float
+    half_width: float
+    """Half of the width of the exponent's 95 % confidence interval."""
+    prefactor: float
 
 
 def measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
+    """Return each parameter's baseline, with the equilibrium and amplitudes that subsets reuse.
+
+    Raises a `ConfigError` if the model fails or is unstable.
+    """
     try:
-        return _baseline(study, simulator)
+        return _measure_baseline(study, simulator)
     except ModelFailure as failure:
         raise study.error("model", f"at its starting parameters {failure}.") from None
 
 
-def _baseline(study: CostStudy, simulator: Simulator) -> Baseline:
-    settings, equilibrium = study.settings, settle_start(study, simulator)
-    signals = Signals.of(study)
+def _measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
+    settings = study.settings
+    equilibrium = settle_start(study, simulator)
     stream = Stream(settings.seed, "cost")
+    # The eigenvalue only sets how slowly the parameters fluctuate, so a rough value is enough.
+    rough = FixedRun(precision=0.05)
     with refusing_degenerate(study):
-        stability = measure(
-            signals, simulator, equilibrium, stream, FixedRun(precision=0.05)
-        ).stability
+        stability = measure(Signals.of(study), simulator, equilibrium, stream, rough).stability
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium is not stable")
     persistence = persistence_for(stability.eigenvalue, stability.error)
@@ -50,11 +77,11 @@ def _baseline(study: CostStudy, simulator: Simulator) -> Baseline:
     variances = np.zeros((len(amplitudes), settings.baseline_repeats))
     for i, repeat in np.ndindex(variances.shape):
         stream = Stream(settings.seed, "baseline", study.parameters[i], repeat)
-        which, amplitude = study.free[[i]], amplitudes[[i]]
-        varied = VariedRun(
-            simulator, equilibrium, study.columns, stream, which, amplitude, persistence
+        amplitude = amplitudes[[i]]
+        run = VariedRun(
+            simulator, equilibrium, study.columns, stream, study.free[[i]], amplitude, persistence
         )
-        fit = regress_differences(varied.extend(settings.baseline_steps)[0], len(study.columns))
+        fit = regress_differences(run.extend(settings.baseline_steps)[0], len(study.columns))
         variances[i, repeat] = variance_of_sum(fit, amplitude)
     return Baseline(
         stored_equilibrium=StoredEquilibrium.of(equilibrium),
@@ -74,34 +101,44 @@ def _amplitudes(
     stds: Array,
     persistence: float,
 ) -> Array:
-    given = np.array([value or np.nan for value in study.settings.parameters.values()])
-    missing, seed = np.isnan(given), study.settings.seed
-    if missing.any():
-        which, timescale = study.free[missing], steps_to_recover(persistence)
-        bounds = np.full(len(which), -np.inf), np.full(len(which), np.inf)
-        scales = find_scales(study, simulator, equilibrium, which, bounds, timescale)
-        stream = Stream(seed, "cost", "noise")
-        calibration = NoiseCalibration(
-            simulator,
-            equilibrium,
-            study.columns,
-            stds,
-            which,
-            bounds,
-            scales,
-            persistence,
-            Noise(),
-            stream,
-        )
-        given[missing] = calibration.run().chosen
-    return given
+    """Return each parameter's amplitude: the user's, or else one that is found by trial runs.
+
+    `stds` are the observables' standard deviations at fixed parameters, and `persistence` is the
+    lag-one autocorrelation of the parameters' series.
+    """
+    amplitudes = np.array([given or np.nan for given in study.settings.parameters.values()])
+    missing = np.isnan(amplitudes)
+    if not missing.any():
+        return amplitudes
+    indices = study.free[missing]
+    no_bounds = (np.full(len(indices), -np.inf), np.full(len(indices), np.inf))
+    timescale = steps_to_recover(persistence)
+    search = AmplitudeSearch(
+        simulator=simulator,
+        equilibrium=equilibrium,
+        columns=study.columns,
+        stds=stds,
+        parameter_indices=indices,
+        bounds=no_bounds,
+        scales=find_scales(study, simulator, equilibrium, indices, no_bounds, timescale),
+        persistence=persistence,
+        settings=Noise(),
+        stream=Stream(study.settings.seed, "cost", "noise"),
+    )
+    amplitudes[missing] = search.run().amplitudes
+    return amplitudes
 
 
-def lengths_to_try(settings: CostSettings) -> Iterator[int]:
+def _lengths_to_try(settings: CostSettings) -> Iterator[int]:
+    """Yield the run lengths at which the variance is tested, ending with the greatest allowed."""
     first = settings.first_length or settings.baseline_steps
-    lengths: Iterator[int] = (first * m * 10**e for e in itertools.count() for m in (1, 2, 5))
+    lengths: Iterator[int]
     if settings.increment:
         lengths = itertools.count(first, settings.increment)
+    else:
+        lengths = (
+            first * factor * 10**decade for decade in itertools.count() for factor in (1, 2, 5)
+        )
     yield from itertools.takewhile(lambda length: length < settings.max_length, lengths)
     yield settings.max_length
 
@@ -109,37 +146,46 @@ def lengths_to_try(settings: CostSettings) -> Iterator[int]:
 def measure_subset(
     study: CostStudy, simulator: Simulator, baseline: Baseline, subset: Sequence[int]
 ) -> SubsetCost:
-    """Extend each trajectory until its A_op is as exact as the baselines together."""
-    settings, size, chosen = study.settings, len(study.columns), np.array(subset)
-    amplitudes, threshold = baseline.amplitude[chosen], float(baseline.variance[chosen].sum())
+    """Return the lengths that several independent runs need for one subset of the parameters.
+
+    `subset` has indices into the study's parameters.
+    """
+    settings = study.settings
+    n_observables = len(study.columns)
+    indices = np.array(subset)
+    amplitudes = baseline.amplitude[indices]
+    max_variance = float(baseline.variance[indices].sum())
     name = " ".join(study.parameters[i] for i in subset)
     lengths = np.zeros(settings.repeats)
-    finished, tipped = np.zeros((2, settings.repeats), bool)
+    finished = np.zeros(settings.repeats, bool)
+    tipped = np.zeros(settings.repeats, bool)
     for repeat in range(settings.repeats):
         run = VariedRun(
             simulator,
             baseline.stored_equilibrium.equilibrium,
             study.columns,
             Stream(settings.seed, "subset", name, repeat),
-            study.free[chosen],
+            study.free[indices],
             amplitudes,
             baseline.persistence,
         )
-        moments = np.zeros((run.width, run.width))
+        moments = np.zeros((run.width, run.width))  # These are the regression's sums of products.
         try:
-            for length in lengths_to_try(settings):
+            for length in _lengths_to_try(settings):
                 moments += run.extend(length - run.length)[0]
-                if variance_of_sum(regress_differences(moments, size), amplitudes) <= threshold:
+                fit = regress_differences(moments, n_observables)
+                if variance_of_sum(fit, amplitudes) <= max_variance:
                     finished[repeat] = True
                     break
-            stds = stds_of(moments, size)
+            stds = stds_of_terms(moments, n_observables)
             require_return(run, stds, settings.equilibration, steps_to_recover(baseline.eigenvalue))
         except ModelFailure:
-            finished[repeat], tipped[repeat] = False, True
+            finished[repeat] = False
+            tipped[repeat] = True
         lengths[repeat] = run.length
     return SubsetCost(
-        included=np.isin(np.arange(len(study.free)), chosen),
-        threshold=threshold,
+        included=np.isin(np.arange(len(study.free)), indices),
+        threshold=max_variance,
         length=lengths,
         finished=finished,
         tipped=tipped,
@@ -148,72 +194,88 @@ def measure_subset(
 
 
 def summarise_cost(study: CostStudy, baseline: Baseline, subsets: Sequence[SubsetCost]) -> Cost:
-    """Average by size, and fit a power law to the sizes at which every subset finished.
+    """Return the mean length for each size of subset, and the power law through those means.
 
-    Dropping only the unfinished subsets would drop the hardest, and flatter the mean.
+    A size is left out of the fit if any of its subsets did not finish. Leaving out only those
+    subsets would drop the hardest, and make the mean too low.
     """
-    counts = np.array([subset.included.sum() for subset in subsets])
-    taken = np.array([subset.length for subset in subsets])
-    done = np.array([subset.finished.all() for subset in subsets])
-    tipped = np.array([subset.tipped.any() for subset in subsets])
-    lengths = np.where(done, taken.mean(axis=1), np.nan)
-    errors = np.where(done, taken.std(axis=1, ddof=1) / np.sqrt(taken.shape[1]), np.nan)
-    sizes = np.unique(counts)
-    means = np.array([lengths[counts == size].mean() for size in sizes])
-    doubts = np.array([np.hypot.reduce(errors[counts == k]) / (counts == k).sum() for k in sizes])
+    subset_sizes = np.array([subset.included.sum() for subset in subsets])
+    run_lengths = np.array([subset.length for subset in subsets])  # This is (subset, repeat).
+    finished = np.array([subset.finished.all() for subset in subsets])
+    lengths = np.where(finished, run_lengths.mean(axis=1), np.nan)
+    standard_errors = run_lengths.std(axis=1, ddof=1) / np.sqrt(run_lengths.shape[1])
+    length_errors = np.where(finished, standard_errors, np.nan)
+
+    sizes = np.unique(subset_sizes)
+    groups = [subset_sizes == size for size in sizes]
+    means = np.array([lengths[group].mean() for group in groups])
+    mean_errors = np.array([np.hypot.reduce(length_errors[each]) / each.sum() for each in groups])
     usable = np.isfinite(means)
-    exponent, width, prefactor = _power_law(sizes[usable], means[usable], doubts[usable])
-    warnings = []
-    if not done.all():
-        warnings.append(
-            f"{(~done).sum()} of {len(done)} subsets did not finish ({tipped.sum()} because a run "
-            f"failed or tipped, the rest at max_length). Sizes {sizes[~usable].tolist()} are left "
-            "out of the fit, which can only flatter it."
-        )
-    if np.isnan(exponent):
-        warnings.append("There is no exponent: that needs two sizes whose subsets all finished.")
-    elif width > 1:
-        warnings.append(
-            f"The interval is wide, as the fit rests on {usable.sum()} sizes of subset."
-        )
-    if (taken == next(lengths_to_try(study.settings))).mean() > 0.5:
-        warnings.append(
-            "Most runs were exact enough at first_length already, so the lengths are upper bounds "
-            "and the exponent is too low. Lower first_length."
-        )
+    power_law = _fit_power_law(sizes[usable], means[usable], mean_errors[usable])
     return Cost(
-        n_parameters=counts,
+        n_parameters=subset_sizes,
         included=np.array([subset.included for subset in subsets]),
         trajectory_length=lengths,
-        trajectory_length_error=errors,
+        trajectory_length_error=length_errors,
         capped=np.array([(~subset.finished & ~subset.tipped).any() for subset in subsets]),
-        tipped=tipped,
-        length_at_least=taken.mean(axis=1),
+        tipped=np.array([subset.tipped.any() for subset in subsets]),
+        length_at_least=run_lengths.mean(axis=1),
         size=sizes,
         mean_length=means,
         baseline_length=study.settings.baseline_steps,
-        exponent=exponent,
-        exponent_interval=exponent + np.array([-width, width]),
-        prefactor=prefactor,
+        exponent=power_law.exponent,
+        exponent_interval=power_law.exponent + power_law.half_width * np.array([-1, 1]),
+        prefactor=power_law.prefactor,
         model_steps=baseline.steps + sum(subset.steps for subset in subsets),
-        warnings="\n".join(warnings),
+        warnings="\n".join(_warnings(study.settings, subsets, sizes, usable, power_law)),
     )
 
 
-def _power_law(sizes: Array, means: Array, errors: Array) -> tuple[float, float, float]:
-    """The exponent, the half-width of its interval, and the prefactor.
+def _warnings(
+    settings: CostSettings,
+    subsets: Sequence[SubsetCost],
+    sizes: Array,
+    usable: Array,
+    power_law: _PowerLaw,
+) -> Iterator[str]:
+    """Yield the reasons to distrust the power law, which was fitted to the `usable` `sizes`."""
+    n_unfinished = sum(not subset.finished.all() for subset in subsets)
+    if n_unfinished:
+        n_tipped = sum(subset.tipped.any() for subset in subsets)
+        yield (
+            f"{n_unfinished} of {len(subsets)} subsets did not finish ({n_tipped} because a run "
+            f"failed or tipped, the rest at max_length). Sizes {sizes[~usable].tolist()} are left "
+            "out of the fit, so it may understate the cost."
+        )
+    if np.isnan(power_law.exponent):
+        yield "There is no exponent: that needs two sizes whose subsets all finished."
+    elif power_law.half_width > 1:
+        yield f"The exponent's interval is wide, as it rests on {usable.sum()} sizes of subset."
+    run_lengths = np.array([subset.length for subset in subsets])
+    if (run_lengths == next(_lengths_to_try(settings))).mean() > 0.5:
+        yield (
+            "Most runs were precise enough at first_length already, so the lengths are upper "
+            "bounds and the exponent is too low. Lower first_length."
+        )
 
-    The interval is the wider of two: from the scatter about the line, and from the means' errors.
+
+def _fit_power_law(sizes: Array, means: Array, errors: Array) -> _PowerLaw:
+    """Return the least-squares line through log(means) against log(sizes), or NaNs without one.
+
+    The exponent's interval is the wider of two: one from the means' standard `errors`, and one from
+    their scatter about the line.
     """
     if len(sizes) < 2:
-        return np.nan, np.nan, np.nan
-    x, y = np.log(sizes), np.log(means)
-    slope, offset = np.polyfit(x, y, 1)
-    weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
-    width = special.ndtri(0.975) * np.linalg.norm(weights * errors / means)
-    if len(sizes) > 2:
-        scatter = np.linalg.norm(y - offset - slope * x) / np.sqrt(len(sizes) - 2)
-        width = max(
-            width, special.stdtrit(len(sizes) - 2, 0.975) * scatter * np.linalg.norm(weights)
-        )
-    return float(slope), float(width), float(np.exp(offset))
+        return _PowerLaw(np.nan, np.nan, np.nan)
+    x = np.log(sizes)
+    y = np.log(means)
+    slope, intercept = np.polyfit(x, y, 1)
+    weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)  # The slope is weights · y.
+    quantile = 0.975  # This is the upper end of a two-sided 95 % interval.
+    half_width = special.ndtri(quantile) * np.linalg.norm(weights * errors / means)
+    degrees_of_freedom = len(sizes) - 2
+    if degrees_of_freedom > 0:
+        residual_std = np.linalg.norm(y - intercept - slope * x) / np.sqrt(degrees_of_freedom)
+        student_t = special.stdtrit(degrees_of_freedom, quantile)
+        half_width = max(half_width, student_t * residual_std * np.linalg.norm(weights))
+    return _PowerLaw(float(slope), float(half_width), float(np.exp(intercept)))

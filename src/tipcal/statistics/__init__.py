@@ -1,1 +1,1 @@
-"""Regression, stability and tests of fit. Nothing here runs a model."""
+"""Regression, estimates of stability, and tests of a fit. Nothing here runs a model."""

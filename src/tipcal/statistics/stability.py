@@ -1,15 +1,28 @@
-"""The observables' eigenvalue, from a short run whose state and noise are known.
+"""The observables' leading eigenvalue, estimated from a short run whose state and noise are known.
 
-The VAR estimate of the paper converges to Γ₁Γ₀⁻¹, the observables' lag-one covariance over
-their covariance. Taken directly from a run of T steps, 1 − λ has a relative error of about
-sqrt(2τ/T), because the noise happens to drive slow modes more or less than on average.
+A first-order vector autoregression, VAR(1), of the observables converges to the matrix Γ₁Γ₀⁻¹,
+where Γ₀ is their covariance and Γ₁ their lag-one covariance. Its spectral radius λ measures
+stability. Fitted directly to T steps, 1 − λ has a relative error of about √(2τ/T), where
+τ = 1 / (1 − λ), because the noise happens to drive the slow modes more or less than on average.
 
-That luck can be removed. Regress each step's change on all recorded signals z and on the known
-normal numbers ξ: Δz = D z + B ξ + r. With A = I + D, the stationary covariance solves
-Γ = A Γ A' + B B' + cov(r), where the normals enter with their true covariance. Γ₀ and Γ₁ follow
-by projection onto the observables. This holds for any stationary run, so the estimate has the
-same limit as the direct one; if z is the whole state and the noise is small, r vanishes and a
-few timescales suffice.
+That sampling error can be removed. Let z be the *signals*: all outputs of the model that the run
+records, namely the observables and, if possible, the state. Regress each step's change on z and on
+the standard normal numbers ξ that made the step's noise:
+
+    Δz = D z + B ξ + r.
+
+With A = I + D, the stationary covariance of z solves the Lyapunov equation
+
+    Γ = A Γ A' + B B' + cov(r),
+
+in which ξ enters with its true covariance I, and not with that of the sample. Γ₀ and Γ₁ follow by
+projection onto the observables. This holds for any stationary run, so the estimate has the same
+limit as the direct fit. If z is the whole state and the noise is weak, the residual r vanishes, and
+a run of a few τ is enough.
+
+A run is given as the moments (sums over time of products of terms) of its consecutive blocks.
+Errors come from a jackknife. Along a *replicate* axis, the first entry is computed from all blocks,
+and each further one from all but one.
 """
 
 from dataclasses import dataclass
@@ -19,195 +32,269 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.statistics.regression import (
+    covariance_of_terms,
     jackknife_error,
     leave_one_out,
-    mean_and_covariance,
     whitening,
 )
-from tipcal.statistics.var import STILL, require_independent
+from tipcal.statistics.var import DegenerateObservables, is_constant, require_independent
 
-LINEAR = 0.02
-"""Below this unexplained share, the fit describes the model and not just the sample."""
+HORIZON_IN_RUN_LENGTHS = 1000
+"""The stationary covariance is summed over this many lengths of the run. A shorter sum would cut
+off slow modes that the run did measure. A longer one would give weight to modes so slow that their
+fitted rates are only error."""
 
-_TOLERANCES = (1e-12, 1e-9, 1e-6)  # shares of the variance below which a direction is left out
-_RIDGE = 1e-14  # of a unit variance: rounding's size, so that a singular fit can be solved
-_UNSEEN_GROWTH = 0.1  # e-foldings over the run: less cannot be told from a conserved total
-HORIZON = 1000  # runs' lengths to sum over: whatever is slower than that was not measured
-_OWN_VARIANCE = 1e-4  # the share that the state must leave unexplained for a signal to count
-_SETTLED = 1e-5  # of 1 − λ: the error that the equilibrium's own tolerance leaves
+_RANK_TOLERANCES = (1e-12, 1e-9, 1e-6)
+"""Combinations of the signals with less than such a fraction of the largest variance are left out.
+A small tolerance keeps weak modes, but one that the run barely excites can come out as unstable by
+accident. So these are tried in turn, until the fit is stable."""
+_RIDGE = 1e-14
+"""This is added to the regressors' unit variances, so that a singular fit can be solved. It is just
+above the rounding error of the moments; more would bias the fit."""
+_MAX_NEUTRAL_GROWTH = 0.1
+"""A mode counts as unstable if its logarithm grows by this much over the run. With a smaller value
+a conserved total could pass for unstable, and with a larger one a weak instability is missed."""
+_MIN_VARIANCE_BEYOND_STATE = 1e-4
+"""A signal is a regressor beside the state only if a linear function of the state leaves this
+fraction of its variance unexplained. A smaller value would add directions that are mostly error,
+and a larger one would ignore an observable's nonlinearity."""
+_MIN_RELATIVE_ERROR = 1e-5
+"""No error is given as less than this fraction of 1 − λ. The equilibrium is found only to a
+tolerance, which leaves an error of about this size that the jackknife cannot see."""
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The terms of a fixed run's moments. Tracked observables come first among the signals."""
+class TermLayout:
+    """The terms of a run's moments: 1, the signals z, the normal numbers ξ, and the change Δz."""
 
-    tuned: int
-    tracked: int
-    signals: int
-    sources: int
-    state: Array | None
-    """Which signals make up the model's state, if all of it is there."""
+    n_tuned: int
+    """The first so many signals are the observables whose eigenvalue is wanted."""
+    n_tracked: int
+    """The first so many are those observables and any others that the study holds fixed."""
+    n_signals: int
+    n_normals: int
+    state_indices: Array | None
+    """The signals that make up the model's state, or None if the state is not recorded."""
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """The fitted linear model, in coordinates y that are uncorrelated combinations of signals."""
+
+    increment_matrix: Array
+    """The matrix D, such that y is expected to change by D y in a step."""
+    covariance: Array
+    """The stationary covariance Γ of y."""
+    readout: Array
+    """The matrix that gives the signals from y, as (signal, coordinate)."""
 
 
 @dataclass(frozen=True)
 class Stability:
-    """Estimates from all blocks (first row), then from all but one block in turn."""
+    """What a noisy run shows about the stability of an equilibrium."""
 
     eigenvalues: Array
+    """The eigenvalue λ of each replicate."""
     stds: Array
-    """Of each tracked observable."""
-    unexplained: float
-    """The residual's size relative to the explained change: nonlinearity or hidden state."""
-    memory: float
-    """How much more the observables' long-term means vary than their VAR(1) model implies."""
-    radius: float
-    """The spectral radius of the fit to all signals, hidden modes included."""
+    """The standard deviations of the tracked observables, as (replicate, observable)."""
+    relative_residual: float
+    """The root mean square of the residual r over that of D z, for the observable where this is
+    largest. It measures nonlinearity, rounding, and state that was not recorded."""
+    memory_ratio: float
+    """The variance of the observables' long-term means, over what their VAR(1) model implies."""
+    spectral_radius: float
+    """The spectral radius of I + D, which includes modes that the observables do not show."""
     samples: int
+    """The number of steps behind the estimate."""
     matrix: Array
-    """The observables' VAR(1) matrix."""
-    pattern: Array
+    """The observables' VAR(1) matrix Γ₁Γ₀⁻¹."""
+    typical_fluctuation: Array
     """The signals' mean anomaly when the first observable is one standard deviation high."""
-    state_space: tuple[Array, Array, Array]
-    """D, Γ, and the signals in terms of their basis."""
+    state_space: StateSpace
 
     @property
     def eigenvalue(self) -> float:
+        """The eigenvalue λ from the whole run."""
         return float(self.eigenvalues[0])
 
     @property
     def error(self) -> float:
-        """Blocks shorter than the timescale are not independent, hence the second bound."""
-        direct = np.sqrt(max(1 - self.eigenvalue**2, 0) / self.samples)
-        return max(self.sampling_error, float(min(self.unexplained, 1) * direct))
+        """The standard error of λ.
+
+        The jackknife understates it if the blocks are shorter than τ. So it is at least the error
+        of a direct fit, √((1 − λ²) / T), scaled down by the relative residual.
+        """
+        direct_fit_error = np.sqrt(max(1 - self.eigenvalue**2, 0) / self.samples)
+        return max(self.sampling_error, float(min(self.relative_residual, 1) * direct_fit_error))
 
     @property
     def sampling_error(self) -> float:
-        """The error from the blocks alone, but no less than rounding and settling allow."""
-        return max(
-            float(jackknife_error(self.eigenvalues[1:])), _SETTLED * abs(1 - self.eigenvalue)
-        )
+        """The jackknife's standard error of λ, or the least that the equilibrium allows."""
+        least_error = _MIN_RELATIVE_ERROR * abs(1 - self.eigenvalue)
+        return max(float(jackknife_error(self.eigenvalues[1:])), least_error)
 
 
-def measure_stability(blocks: Array, layout: Layout, centre: Array) -> Stability:
-    """Estimate from the moments of a run, or of several. `centre` is the signals' equilibrium."""
-    covariances = mean_and_covariance(leave_one_out(blocks))[1]
+def estimate_stability(blocks: Array, layout: TermLayout, equilibrium_signals: Array) -> Stability:
+    """Return the stability that the moments of a run, as (block, term, term), show.
+
+    The blocks may also be separate runs. Raises `DegenerateObservables` if the observables are
+    constant or collinear.
+    """
+    covariances = covariance_of_terms(leave_one_out(blocks))
     samples = round(blocks[:, 0, 0].sum())
-    signals = covariances[0, 1 : 1 + layout.signals, 1 : 1 + layout.signals]
-    still = np.diag(signals) <= (STILL * centre) ** 2
-    signals = signals * np.outer(~still, ~still)
-    for i in np.flatnonzero(still[: layout.tuned]):
-        require_independent(np.diag(np.diag(signals)[: i + 1]), centre[: i + 1])
-    # Directions that the run barely excites can come out as unstable by accident.
-    for tolerance in _TOLERANCES:
-        model = _Linear.fit(covariances, _basis(signals, layout, tolerance), layout)
-        if model.is_stable(samples):
+    signals = slice(1, 1 + layout.n_signals)
+    signal_covariance = covariances[0, signals, signals]
+    constant = is_constant(np.sqrt(np.maximum(np.diag(signal_covariance), 0)), equilibrium_signals)
+    if constant[: layout.n_tuned].any():
+        raise DegenerateObservables(np.flatnonzero(constant)[:1], are_constant=True)
+    signal_covariance = signal_covariance * np.outer(~constant, ~constant)
+    for tolerance in _RANK_TOLERANCES:
+        basis = _uncorrelated_basis(signal_covariance, layout.state_indices, tolerance)
+        fit = _LinearFit.of(covariances, basis, layout)
+        if fit.is_stable(samples):
             break
-    return _estimate(model, layout, samples, centre)
+    return _stability_of_fit(fit, layout, samples, equilibrium_signals)
 
 
-def _basis(signals: Array, layout: Layout, tolerance: float) -> Array:
-    """Independent combinations of the signals, each of unit variance."""
-    used = np.arange(layout.signals)
-    if layout.state is not None:
-        # An observable that is all but linear in the state would only add a noisy direction.
-        known = signals[:, layout.state] @ whitening(signals[np.ix_(layout.state, layout.state)])
-        left = np.diag(signals) - (known**2).sum(axis=1)
-        used = np.union1d(layout.state, np.flatnonzero(left > _OWN_VARIANCE * np.diag(signals)))
-    part = whitening(signals[np.ix_(used, used)], tolerance)
-    basis = np.zeros((layout.signals, part.shape[1]))
-    basis[used] = part
+def _uncorrelated_basis(covariance: Array, state: Array | None, tolerance: float) -> Array:
+    """Return uncorrelated combinations of the signals with unit variance, as (signal, coordinate).
+
+    `state` has the indices of the state among the signals, if it is recorded.
+    """
+    variances = np.diag(covariance)
+    used = np.arange(len(covariance))
+    if state is not None:
+        loadings = covariance[:, state] @ whitening(covariance[np.ix_(state, state)])
+        unexplained = variances - (loadings**2).sum(axis=1)
+        informative = np.flatnonzero(unexplained > _MIN_VARIANCE_BEYOND_STATE * variances)
+        used = np.union1d(state, informative)
+    basis_of_used = whitening(covariance[np.ix_(used, used)], tolerance)
+    basis = np.zeros((len(covariance), basis_of_used.shape[1]))
+    basis[used] = basis_of_used
     return basis
 
 
 @dataclass(frozen=True)
-class _Linear:
-    """Δz = D z + B ξ + r in a basis of the signals. The first axis is the replicate's."""
+class _LinearFit:
+    """The regression Δy = D y + B ξ + r, where y are the signals' coordinates in some basis."""
 
-    decay: Array
-    """D."""
-    forcing: Array
-    """B B' + cov(r)."""
-    missed: Array
-    """cov(r) of the fit to all blocks, less what rounding alone would leave."""
+    increment_matrix: Array
+    """The matrix D of each replicate."""
+    noise_covariance: Array
+    """The matrix B B' + cov(r) of each replicate."""
+    residual_covariance: Array
+    """The covariance of r over the whole run, minus what the ridge and rounding would leave."""
     readout: Array
-    """The signals in terms of the basis."""
+    """The signals in terms of y, as (replicate, signal, coordinate)."""
 
     @staticmethod
-    def fit(covariances: Array, basis: Array, layout: Layout) -> "_Linear":
-        rank, signals, sources = basis.shape[1], layout.signals, layout.sources
-        known = rank + sources
-        project = np.zeros((covariances.shape[-1], known + rank))
-        project[1 : 1 + signals, :rank] = project[-signals:, known:] = basis
-        project[1 + signals : -signals, rank:known] = np.eye(sources)
-        reduced = project.T @ covariances @ project
+    def of(covariances: Array, basis: Array, layout: TermLayout) -> "_LinearFit":
+        """Return the fit to the terms' `covariances`, which are (replicate, term, term)."""
+        rank = basis.shape[1]
+        n_signals = layout.n_signals
+        n_regressors = rank + layout.n_normals
+        # This matrix takes the terms (1, z, ξ, Δz) to (y, ξ, Δy).
+        projection = np.zeros((covariances.shape[-1], n_regressors + rank))
+        projection[1 : 1 + n_signals, :rank] = basis
+        projection[1 + n_signals : -n_signals, rank:n_regressors] = np.eye(layout.n_normals)
+        projection[-n_signals:, n_regressors:] = basis
+        projected = projection.T @ covariances @ projection
 
-        def regress(count: int, cross: Array) -> Array:
-            return np.linalg.solve(reduced[:, :count, :count] + _RIDGE * np.eye(count), cross).mT
+        def regress_on_first(count: int, cross_covariance: Array) -> Array:
+            gram = projected[:, :count, :count] + _RIDGE * np.eye(count)
+            return np.linalg.solve(gram, cross_covariance).mT
 
-        cross, changes = reduced[:, :known, known:], reduced[:, known:, known:]
-        fitted = regress(known, cross)
-        gain, residual = fitted[..., rank:], changes - fitted @ cross
-        readout = regress(rank, (covariances[:, 1 : 1 + signals] @ project[:, :rank]).mT)
-        missed = residual[0] - 10 * _RIDGE * changes[0]
-        return _Linear(fitted[..., :rank], gain @ gain.mT + residual, missed, readout)
+        regressors_with_change = projected[:, :n_regressors, n_regressors:]
+        change_covariance = projected[:, n_regressors:, n_regressors:]
+        coefficients = regress_on_first(n_regressors, regressors_with_change)
+        noise_matrix = coefficients[..., rank:]
+        residual_covariance = change_covariance - coefficients @ regressors_with_change
+        signals_with_y = covariances[:, 1 : 1 + n_signals] @ projection[:, :rank]
+        return _LinearFit(
+            increment_matrix=coefficients[..., :rank],
+            noise_covariance=noise_matrix @ noise_matrix.mT + residual_covariance,
+            residual_covariance=residual_covariance[0] - 10 * _RIDGE * change_covariance[0],
+            readout=regress_on_first(rank, signals_with_y.mT),
+        )
 
     @cached_property
-    def growth(self) -> float:
-        """Of the least stable mode, per step."""
-        return float(np.abs(1 + np.linalg.eigvals(self.decay[0])).max()) - 1
+    def growth_rate(self) -> float:
+        """The relative growth of the least stable mode in a step. It is negative for decay."""
+        return float(np.abs(1 + np.linalg.eigvals(self.increment_matrix[0])).max()) - 1
 
     def is_stable(self, samples: int) -> bool:
-        return self.growth * samples < _UNSEEN_GROWTH
+        """Return whether no mode grows noticeably in a run of `samples` steps."""
+        return self.growth_rate * samples < _MAX_NEUTRAL_GROWTH
 
 
-def _estimate(model: _Linear, layout: Layout, samples: int, centre: Array) -> Stability:
-    """What the observables' VAR(1) fit would give for an endless run of the linear model."""
-    horizon = float(HORIZON * samples)
-    if model.growth > 0:
-        horizon = max(min(horizon, 1 / model.growth), 1)
-    stationary, accumulated = _stationary(model.decay, model.forcing, horizon)
-    variances = np.einsum("bij,bij->bi", model.readout @ stationary, model.readout)
+def _stability_of_fit(
+    fit: _LinearFit, layout: TermLayout, samples: int, equilibrium_signals: Array
+) -> Stability:
+    """Return what a VAR(1) fit to the observables would give for an endless run of `fit`.
+
+    An unstable model has no such limit. Its eigenvalue is that of its fastest-growing mode.
+    """
+    horizon = float(HORIZON_IN_RUN_LENGTHS * samples)
+    if fit.growth_rate > 0:
+        horizon = max(min(horizon, 1 / fit.growth_rate), 1)
+    covariance, sum_of_powers = _lyapunov_sums(fit.increment_matrix, fit.noise_covariance, horizon)
+    variances = np.einsum("bij,bij->bi", fit.readout @ covariance, fit.readout)
     stds = np.sqrt(np.maximum(variances, 0))
 
-    # With the observables in units of their spread: Γ₀, and Γ₁Γ₀⁻¹ − I.
-    spread = stds[0, : layout.tuned]
-    tuned = divide_or_zero(model.readout[:, : layout.tuned], spread[:, None])
-    lag_zero = tuned @ stationary @ tuned.mT
-    change = tuned @ model.decay @ stationary @ tuned.mT @ np.linalg.pinv(lag_zero, hermitian=True)
-    if model.is_stable(samples):
-        require_independent(lag_zero[0] * np.outer(spread, spread), centre[: layout.tuned])
-    leading = change if model.is_stable(samples) else model.decay
+    # From here on the observables are in units of their standard deviations.
+    units = stds[0, : layout.n_tuned]
+    observe = divide_or_zero(fit.readout[:, : layout.n_tuned], units[:, None])
+    lag_zero = observe @ covariance @ observe.mT  # This is Γ₀.
+    lag_difference = observe @ fit.increment_matrix @ covariance @ observe.mT  # This is Γ₁ − Γ₀.
+    var_increment = lag_difference @ np.linalg.pinv(lag_zero, hermitian=True)
+    if fit.is_stable(samples):
+        means = equilibrium_signals[: layout.n_tuned]
+        require_independent(lag_zero[0] * np.outer(units, units), means)
+        eigenvalues = 1 + np.linalg.eigvals(var_increment)
+    else:
+        eigenvalues = 1 + np.linalg.eigvals(fit.increment_matrix)
 
-    explained = ((tuned[0] @ model.decay[0]) ** 2).sum(axis=1)
-    missed = np.maximum(np.diag(tuned[0] @ model.missed @ tuned[0].T), 0)
-    integrated = np.trace(tuned[0] @ accumulated @ stationary[0] @ tuned[0].T)
-    implied = np.trace(np.linalg.pinv(-change[0]) @ lag_zero[0])
+    explained_variance = ((observe[0] @ fit.increment_matrix[0]) ** 2).sum(axis=1)
+    residual_variance = np.maximum(np.diag(observe[0] @ fit.residual_covariance @ observe[0].T), 0)
+    # The variance of a long-term mean goes with the sum of the autocovariance over all lags.
+    autocovariance_sum = np.trace(observe[0] @ sum_of_powers @ covariance[0] @ observe[0].T)
+    var_autocovariance_sum = np.trace(np.linalg.pinv(-var_increment[0]) @ lag_zero[0])
+    residual_ratios = divide_or_zero(residual_variance, explained_variance)
     return Stability(
-        eigenvalues=np.abs(1 + np.linalg.eigvals(leading)).max(axis=1),
-        stds=stds[:, : layout.tracked],
-        unexplained=float(np.sqrt(divide_or_zero(missed, explained).max())),
-        memory=float(divide_or_zero(integrated, implied)),
-        radius=1 + model.growth,
+        eigenvalues=np.abs(eigenvalues).max(axis=1),
+        stds=stds[:, : layout.n_tracked],
+        relative_residual=float(np.sqrt(residual_ratios.max())),
+        memory_ratio=float(divide_or_zero(autocovariance_sum, var_autocovariance_sum)),
+        spectral_radius=1 + fit.growth_rate,
         samples=samples,
-        matrix=np.eye(layout.tuned) + change[0] * divide_or_zero(spread[:, None], spread),
-        pattern=model.readout[0] @ stationary[0] @ tuned[0, 0],
-        state_space=(model.decay[0], stationary[0], model.readout[0]),
+        matrix=np.eye(layout.n_tuned) + var_increment[0] * divide_or_zero(units[:, None], units),
+        typical_fluctuation=fit.readout[0] @ covariance[0] @ observe[0, 0],
+        state_space=StateSpace(fit.increment_matrix[0], covariance[0], fit.readout[0]),
     )
 
 
-def _stationary(decay: Array, forcing: Array, horizon: float) -> tuple[Array, Array]:
-    """Σ Aᵏ Q A'ᵏ for each replicate and Σ Aᵏ for the first, by doubling up to `horizon`.
+def _lyapunov_sums(
+    increment_matrix: Array, noise_covariance: Array, horizon: float
+) -> tuple[Array, Array]:
+    """Return Σ Aᵏ Q A'ᵏ for each replicate, and Σ Aᵏ for the first, over up to `horizon` terms.
 
-    Unlike a Lyapunov solver, a finite sum tolerates a neutral mode that no observable shows.
+    A is I + `increment_matrix`, and Q is the `noise_covariance`. This is the doubling algorithm for
+    the Lyapunov equation. Unlike a direct solver, a finite sum tolerates a neutral mode that no
+    observable shows, such as a conserved total.
     """
-    power = np.eye(decay.shape[-1]) + decay
-    total, accumulated = forcing, np.eye(decay.shape[-1])
+    identity = np.eye(increment_matrix.shape[-1])
+    power = identity + increment_matrix
+    covariance = noise_covariance
+    sum_of_powers = identity
     for _ in range(int(np.log2(horizon))):
-        sizes = np.abs(power).max(axis=(1, 2))
-        power[sizes > 1e6] = 0  # This replicate is unstable; it will stand out as it is.
-        if sizes.max() < 1e-9:
+        largest_entries = np.abs(power).max(axis=(1, 2))
+        # An unstable replicate is stopped before it overflows. It is an outlier by then anyway.
+        power[largest_entries > 1e6] = 0
+        if (
+            largest_entries.max() < 1e-9
+        ):  # Further terms would be lost in the covariance's rounding.
             break
-        total = total + power @ total @ power.mT
-        accumulated = accumulated + power[0] @ accumulated
+        covariance = covariance + power @ covariance @ power.mT
+        sum_of_powers = sum_of_powers + power[0] @ sum_of_powers
         power = power @ power
-    return total, accumulated
+    return covariance, sum_of_powers

@@ -1,98 +1,130 @@
-"""The VAR(1) model of a noisy run's observables (the paper's step 2), and its tests."""
+"""The VAR(1) model of a noisy run's observables, with the tests of how well it fits.
 
-from collections.abc import Sequence
+The model is o(t + 1) = ν + A o(t) + ε, where o are the observables minus their equilibrium. The
+largest modulus λ of A's eigenvalues measures stability, and a *timescale* is 1 / (1 − λ) steps.
+The run is given as *blocks*: for each of its consecutive stretches, the sums of products of 1, the
+tracked observables (the tuned ones, then others that are held), and their change in a step.
+
+Besides the forecast and whiteness tests, the fit gets a *memory ratio*: the variance of the
+observables' long-term means, over what the VAR(1) model implies. It is 1 unless the model has slow
+state that the observables do not show.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.config.study import Study
-from tipcal.records.iteration import VarFit, VarModel
+from tipcal.records.iteration import VarModel
 from tipcal.search.context import Context
-from tipcal.statistics.diagnostics import forecast, lagged, whiteness_test
-from tipcal.statistics.regression import mean_and_covariance, regress, stds_of
+from tipcal.statistics.diagnostics import Diagnosis, forecast_test_of_fit, lagged, whiteness_test
+from tipcal.statistics.regression import covariance_of_terms, regress, stds_of_terms
 from tipcal.statistics.stability import Stability
-from tipcal.statistics.var import fit_var, var_terms
+from tipcal.statistics.var import VarEstimate, fit_var, var_terms
 
-SLOW_STATE = np.log(2.0)
-"""A memory ratio further from 1 than this means that the VAR(1) model misjudges slow variations."""
-_LAGS = 5
-_INDEPENDENT = 5  # timescales that a block must span for the blocks' scatter to mean anything
+_MIN_TIMESCALES_PER_BLOCK = 5
+"""The blocks' means count as independent if each block spans this many timescales. With fewer their
+scatter would understate the error, and with more it could seldom be used."""
 
 
-def describe_run(context: Context, blocks: Array, stability: Stability | None) -> VarModel:
-    study, series = context.study, context.records["fixed_run"].series
-    size, tracked = len(study.observables), len(study.tracked)
-    centre = context.equilibrium.outputs[study.columns]
-    var = fit_var(blocks, size, centre)
-    fit, (inputs, outputs) = var.regression, var_terms(blocks, size)
-    held_out = forecast(
-        regress(blocks[:-1].sum(axis=0), inputs, outputs), blocks[-1], inputs, outputs
-    )
-    assert series is not None
-    try:
-        white = whiteness_test(*lagged(series[: 10**5, :size]), lags=_LAGS)
-        whiteness = white.statistic, white.p_value, white.effect
-    except ValueError:  # The stored series is too short for so many observables.
-        whiteness = (np.nan, np.nan, np.nan)
+@dataclass(frozen=True)
+class _MemoryRatio:
+    """The memory ratio and its relative standard error."""
 
-    counts, std = blocks[:, 0, 0], stds_of(blocks, tracked)
-    means = blocks[:, 0, 1 : 1 + tracked] / counts[:, None]
-    scatter = means.std(axis=0, ddof=1) / np.sqrt(len(blocks))
-    gap = max(1 - (stability or var).eigenvalue, 1 / fit.samples)
-    if stability is not None:
-        std, memory, doubt = stability.stds[0], stability.memory, min(stability.unexplained, 0.4)
+    value: float
+    relative_error: float
+
+
+def fit_var_model(context: Context, blocks: Array, stability: Stability | None) -> VarModel:
+    """Return the VAR(1) model of this iteration's run at fixed parameters, as it is stored.
+
+    `stability` is the more precise estimate from a run that recorded the state, if there was one.
+    It then supplies the timescale, the standard deviations and the memory ratio.
+    """
+    study = context.study
+    n_observables = len(study.observables)
+    n_tracked = len(study.tracked)
+    equilibrium_outputs = context.equilibrium.outputs[study.columns]
+    var = fit_var(blocks, n_observables, equilibrium_outputs)
+    samples = var.regression.samples
+    forecast = _forecast_last_block(blocks, n_observables)
+    whiteness = _test_whiteness(context.records["fixed_run"].series[:, :n_observables])
+
+    block_steps = blocks[:, 0, 0]
+    block_means = blocks[:, 0, 1 : 1 + n_tracked] / block_steps[:, None]
+    mean_error = block_means.std(axis=0, ddof=1) / np.sqrt(len(blocks))
+    eigenvalue = var.eigenvalue if stability is None else stability.eigenvalue
+    decay_rate = max(1 - eigenvalue, 1 / samples)
+    blocks_are_independent = block_steps[0] * decay_rate > _MIN_TIMESCALES_PER_BLOCK
+    if stability is None:
+        stds = stds_of_terms(blocks, n_tracked)
+        memory = _memory_from_blocks(blocks, var, mean_error, blocks_are_independent)
     else:
-        # Blocks shorter than the memory that they should reveal say nothing about it.
-        scaled = var.matrix * std[:size] / std[:size, None]
-        correlation = mean_and_covariance(blocks.sum(axis=0))[1][np.ix_(inputs[1:], inputs[1:])]
-        correlation = correlation / np.outer(std[:size], std[:size])
-        implied = 2 * np.trace(np.linalg.pinv(np.eye(size) - scaled) @ correlation) - size
-        memory = float(
-            divide_or_zero(np.sum((scatter / std)[:size] ** 2) * fit.samples, np.array(implied))
-        )
-        doubt = np.sqrt(2 / (len(blocks) - 1)) if counts[0] * gap > _INDEPENDENT else np.inf
-    expected = std * np.sqrt(min(1, (2 - gap) / gap / fit.samples))
+        stds = stability.stds[0]
+        # The error is capped, so that a large departure counts even if much state is hidden.
+        memory = _MemoryRatio(stability.memory_ratio, min(stability.relative_residual, 0.4))
+    if not blocks_are_independent:
+        # The mean of T steps of an AR(1) series has (1 + λ) / ((1 − λ) T) of the series' variance.
+        ar1_error = stds * np.sqrt(min(1, (2 - decay_rate) / decay_rate / samples))
+        mean_error = np.maximum(mean_error, ar1_error)
+
     return VarModel(
         matrix=var.matrix,
-        matrix_error=fit.errors[:, 1:],
+        matrix_error=var.regression.standard_errors[:, 1:],
         intercept=var.intercept,
-        residual_covariance=fit.residual_covariance,
-        inverse_gram=fit.inverse_gram,
+        residual_covariance=var.regression.residual_covariance,
+        inverse_gram=var.regression.inverse_gram,
         spectral_radius=var.eigenvalue,
-        spectral_radius_error=var.error,
-        samples=fit.samples,
-        run_mean=centre + counts @ means / fit.samples,
-        run_mean_error=scatter if counts[0] * gap > _INDEPENDENT else np.maximum(scatter, expected),
-        forecast_p_value=held_out.p_value,
-        forecast_ratio=held_out.effect,
-        whiteness_statistic=whiteness[0],
-        whiteness_p_value=whiteness[1],
-        whiteness_effect=whiteness[2],
-        memory_ratio=memory,
-        memory_ratio_error=float(doubt),
+        spectral_radius_error=var.eigenvalue_error,
+        samples=samples,
+        run_mean=equilibrium_outputs + block_steps @ block_means / samples,
+        run_mean_error=mean_error,
+        forecast_p_value=forecast.p_value,
+        forecast_ratio=forecast.effect,
+        whiteness_statistic=whiteness.statistic,
+        whiteness_p_value=whiteness.p_value,
+        whiteness_effect=whiteness.effect,
+        memory_ratio=memory.value,
+        memory_ratio_error=float(memory.relative_error),
     )
 
 
-def hidden_state(study: Study, fits: Sequence[VarFit]) -> tuple[str, float, float]:
-    """A sentence on the typical memory ratio, that ratio, and how far from 1 it clearly is.
+def _forecast_last_block(blocks: Array, n_observables: int) -> Diagnosis:
+    """Return the test of how well a fit to all other blocks forecasts the last."""
+    regressors, targets = var_terms(blocks, n_observables)
+    fit = regress(blocks[:-1].sum(axis=0), regressors, targets)
+    return forecast_test_of_fit(fit, blocks[-1], regressors, targets)
 
-    Long runs reject whiteness for any hidden state, so the size of the effect decides.
+
+def _test_whiteness(series: Array) -> Diagnosis:
+    """Return the whiteness test of a (step, observable) series, or NaNs if that is too short."""
+    try:
+        # The test holds several lagged copies of the series in memory, so a long one is cut.
+        return whiteness_test(*lagged(series[:100_000]))
+    except ValueError:
+        return Diagnosis(statistic=np.nan, p_value=np.nan, freedom=(), effect=np.nan)
+
+
+def _memory_from_blocks(
+    blocks: Array, var: VarEstimate, mean_error: Array, blocks_are_independent: bool
+) -> _MemoryRatio:
+    """Return the memory ratio, given the `mean_error` that the scatter of the blocks' means shows.
+
+    For observables of unit variance and correlation C, a VAR(1) model implies that the variances
+    of their means over T steps add up to trace(2 (I − A)⁻¹ C − I) / T.
     """
-    models = [fit.var for fit in fits if fit.accepted and fit.var is not None]
-    known = np.array([(var.memory_ratio, var.memory_ratio_error) for var in models]).reshape(-1, 2)
-    known = known[(known[:, 0] > 0) & np.isfinite(known[:, 1])]
-    if not len(known):
-        return "", 1.0, 0.0
-
-    def departure(rows: Array) -> tuple[float, float]:
-        typical, error = np.median(rows, axis=0)
-        return abs(np.log(typical)) - 3 * error / np.sqrt(len(rows)), typical
-
-    # The early iterations count by themselves too: they set the course.
-    clear, typical = max(departure(known[:20]), departure(known))
-    names = ", ".join(study.observables[:5]) + (", ..." if len(study.observables) > 5 else "")
-    sentence = (
-        f"The observables ({names}) miss slow state: their long-term means vary {typical:.2g} "
-        "times as much as their own recovery implies."
+    n_observables = len(var.matrix)
+    observables = slice(1, 1 + n_observables)
+    stds = stds_of_terms(blocks, n_observables)
+    standardised_matrix = var.matrix * stds / stds[:, None]
+    covariance = covariance_of_terms(blocks.sum(axis=0))[observables, observables]
+    correlation = covariance / np.outer(stds, stds)
+    sum_of_powers = np.linalg.pinv(np.eye(n_observables) - standardised_matrix)
+    implied = 2 * np.trace(sum_of_powers @ correlation) - n_observables
+    measured = np.sum((mean_error[:n_observables] / stds) ** 2) * var.regression.samples
+    # A variance from n independent values has a relative error of √(2 / (n − 1)). Blocks that are
+    # shorter than the memory say nothing about it.
+    relative_error = np.sqrt(2 / (len(blocks) - 1)) if blocks_are_independent else np.inf
+    return _MemoryRatio(
+        float(divide_or_zero(np.array(measured), np.array(implied))), relative_error
     )
-    return sentence, typical, clear

@@ -1,11 +1,21 @@
-"""Measuring a point in several runs, with noise that the search never saw."""
+"""The final check of a study: measuring an equilibrium again, with noise that the search never saw.
+
+Several independent runs, the replicates, are pooled for the leading eigenvalue λ of the
+observables' VAR(1) model. Its error comes from a jackknife that leaves out one replicate at a time.
+The first replicate finds how long a run must be and how strong its noise, and the others copy it.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.measure import measure, watch
-from tipcal.methods.noisy.signals import Signals, autocovariance_from_run, least_steps
+from tipcal.methods.noisy.measure import check_for_tipping, measure
+from tipcal.methods.noisy.run_length import min_steps_for_mode
+from tipcal.methods.noisy.signals import Signals, autocovariance_from_run
+from tipcal.methods.noisy.trials import Measurement
 from tipcal.methods.observables import describe_means
 from tipcal.methods.protocol import CheckResult, StabilityEstimate
 from tipcal.model.equilibrium import steps_to_recover
@@ -13,64 +23,111 @@ from tipcal.records.iteration import Point
 from tipcal.search.guards import require_return
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.means import eigenvalues_if_means
+from tipcal.statistics.means import detect_averaging
 from tipcal.statistics.var import DegenerateObservables
 
-_SHOWN_RUNS, _SHOWN_STEPS = 8, 2**17
+_MAX_STORED_RUNS = 8
+"""The series of this many replicates are stored for the report. More would enlarge the file."""
+_MAX_STORED_STEPS = 2**17
+"""Each stored series is cut off after this many steps, which is one megabyte."""
+
+
+@dataclass(frozen=True)
+class _Replicates:
+    """What is kept of the independent runs."""
+
+    moments: Array
+    """Each run's sums of products of the recorded terms, as (replicate, term, term)."""
+    series: Array
+    """The first observable in the first few runs, as (run, step)."""
 
 
 def check_with_noise(study: Study, simulator: Simulator, point: Point) -> CheckResult:
-    """If a replicate tips, try once more with noise as weak as the search needed, and weaker."""
+    """Return the stability and the means at a point, measured in independent runs.
+
+    If a run fails, for instance by tipping, all are tried again with a tenth of the noise that the
+    search used at this point.
+    """
     try:
-        return _replicate(study, simulator, point, 1.0)
+        return _check(study, simulator, point, noise_factor=1.0)
     except ModelFailure:
-        return _replicate(study, simulator, point, point.noise_factors.min() / 10)
+        return _check(study, simulator, point, noise_factor=point.noise_factors.min() / 10)
 
 
-def _replicate(study: Study, simulator: Simulator, point: Point, factor: float) -> CheckResult:
-    """The first replicate settles the length and the noise of all."""
-    settings, signals, equilibrium = study.settings, Signals.of(study), point.equilibrium
-    count, tracked = settings.check.replicates, len(study.tracked)
-    wanted = settings.fixed_run.model_copy(
-        update={"steps": settings.check.steps, "precision": settings.check.precision * count**0.5}
+def _check(study: Study, simulator: Simulator, point: Point, noise_factor: float) -> CheckResult:
+    """Return the check's result, where the search for linear noise begins at `noise_factor`."""
+    settings = study.settings
+    signals = Signals.of(study)
+    # The error of n pooled runs is that of one over √n.
+    precision_of_each = settings.check.precision * settings.check.replicates**0.5
+    run_settings = settings.fixed_run.model_copy(
+        update={"steps": settings.check.steps, "precision": precision_of_each}
     )
     try:
-        stream = Stream(settings.seed, "check", 0, amplitude=factor)
         first = measure(
-            signals, simulator, equilibrium, stream, wanted, least_steps(point.mode), _SHOWN_STEPS
+            signals,
+            simulator,
+            point.equilibrium,
+            Stream(settings.seed, "check", 0, amplitude=noise_factor),
+            run_settings,
+            min_steps=min_steps_for_mode(point.mode),
+            window=_MAX_STORED_STEPS,
         )
-        noise_can_tip, own, length = watch(study, signals, first), first.stability, first.run.length
-        moments, series = [first.blocks.sum(axis=0)], [first.run.series[:, 0]]
-        together = (
-            1 if simulator.has_visible_state else count - 1
-        )  # A program does them in one launch.
-        for replicate in range(1, count if own.eigenvalue < 1 else 0, together):
-            stream = Stream(settings.seed, "check", replicate, amplitude=first.noise_factor)
-            run = signals.start(
-                simulator, equilibrium, stream, _SHOWN_STEPS * (replicate < _SHOWN_RUNS)
-            )
-            moments += list(run.extend(together * length, together))
-            shown, each = run.series[:, 0], len(series[0])
-            series += list(shown[: len(shown) // each * each].reshape(-1, each))
-            if not signals.is_exact(own):
-                timescale = steps_to_recover(own.eigenvalue)
-                require_return(run, own.stds[0], settings.equilibration, timescale)
-        pooled = np.array(moments)
-        stability = signals.estimate(pooled, equilibrium) if len(pooled) > 1 else own
+        noise_can_tip = check_for_tipping(study, signals, first)
+        _require_stable(first.stability.eigenvalue)
+        replicates = _replicate(study, signals, first)
+        stability = signals.estimate(replicates.moments, point.equilibrium)
     except DegenerateObservables:
         raise ModelFailure("the observables did not vary independently") from None
-    if stability.eigenvalue >= 1:
-        raise ModelFailure("the equilibrium was not stable")
-    means = equilibrium.outputs[study.columns] + pooled[:, 0, 1 : 1 + tracked] / length
-    shown = np.array(series[:_SHOWN_RUNS])
-    doubt = study.model.sampling is None and eigenvalues_if_means(shown)
+    _require_stable(stability.eigenvalue)
+
+    sums_of_anomalies = replicates.moments[:, 0, 1 : 1 + len(study.tracked)]
+    means = point.equilibrium.outputs[study.columns] + sums_of_anomalies / first.run.length
     estimate = StabilityEstimate(
         stability.eigenvalue,
         stability.sampling_error,
         stability.matrix,
         stability.stds[0],
         noise_can_tip,
-        notice=describe_means(study, *doubt) if doubt else "",
+        notice=_averaging_notice(study, replicates.series),
         covariance=autocovariance_from_run(study, stability),
     )
-    return CheckResult(estimate, means, shown, first.noise_factor)
+    return CheckResult(estimate, means, replicates.series, first.noise_factor)
+
+
+def _require_stable(eigenvalue: float) -> None:
+    if eigenvalue >= 1:
+        raise ModelFailure("the equilibrium was not stable")
+
+
+def _replicate(study: Study, signals: Signals, first: Measurement) -> _Replicates:
+    """Return the `first` run together with further ones of the same length and noise level."""
+    settings = study.settings
+    simulator = first.run.simulator
+    n_replicates = settings.check.replicates
+    moments = [first.blocks.sum(axis=0)]
+    series = [first.run.series[:, 0]]
+    stored_steps = len(series[0])
+    # Launching an external program is costly, so it does one long run that is cut into replicates.
+    replicates_per_run = 1 if simulator.has_visible_state else n_replicates - 1
+    for replicate in range(1, n_replicates, replicates_per_run):
+        stream = Stream(settings.seed, "check", replicate, amplitude=first.noise_factor)
+        window = _MAX_STORED_STEPS if replicate < _MAX_STORED_RUNS else 0
+        run = signals.start_run(simulator, first.run.equilibrium, stream, window)
+        moments.extend(run.extend(replicates_per_run * first.run.length, replicates_per_run))
+        n_whole_series = len(run.series) // stored_steps
+        series.extend(run.series[: n_whole_series * stored_steps, 0].reshape(-1, stored_steps))
+        if not signals.fit_is_exact(first.stability):
+            timescale = steps_to_recover(first.stability.eigenvalue)
+            require_return(run, first.stability.stds[0], settings.equilibration, timescale)
+    return _Replicates(np.array(moments), np.array(series[:_MAX_STORED_RUNS]))
+
+
+def _averaging_notice(study: Study, series: Array) -> str:
+    """Return a warning if the output looks like means over each step, and the user has not said."""
+    if study.model.sampling is not None:
+        return ""
+    suspicion = detect_averaging(series)
+    if suspicion is None:
+        return ""
+    return describe_means(study, suspicion.apparent_eigenvalue, suspicion.eigenvalue_if_means)

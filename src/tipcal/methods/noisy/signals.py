@@ -1,166 +1,126 @@
-"""What a noisy run records, and how it grows until that is enough."""
+"""The outputs that a noisy run records in order to measure stability, which are called signals.
 
-import math
-from collections.abc import Callable
+The signals begin with the *tracked* observables: those whose stability is tuned, and then any
+others that the study holds fixed. The model's state follows, if it is not too large. For a program
+(an external executable), whose state is hidden, its other outputs follow instead.
+
+A run is kept as *moments*: sums over time of products of 1, the signals, the noise's normal
+numbers, and the signals' change in a step. `statistics/stability.py` regresses the change on the
+rest, and so finds the leading eigenvalue of the observables' VAR(1) model.
+"""
+
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
-from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.counterpart import autocovariance_of_state
-from tipcal.records.iteration import Mode, Point
+from tipcal.records.iteration import Point
 from tipcal.records.observed import Autocovariance
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.means import as_of_snapshots
-from tipcal.statistics.stability import HORIZON, LINEAR, Layout, Stability, measure_stability
-from tipcal.statistics.var import DegenerateObservables
+from tipcal.statistics.means import correct_to_snapshots
+from tipcal.statistics.stability import Stability, TermLayout, estimate_stability
 
-BLOCKS = 16  # of a run, for the jackknife: errors are then good to a fifth
+JACKKNIFE_BLOCKS = 16
+"""A run's moments are kept in this many consecutive blocks. A jackknife's error is then itself good
+to about a fifth. More blocks would be shorter, and so less independent of each other."""
 MAX_SIGNALS = 128
-"""A larger state is not recorded: the cross-products grow with its square."""
-
-_PATIENCE = 2**16  # steps for noise to reach an observable
-_AVERAGED = 50  # timescales in a run whose fit is not exact; fewer bias it towards quick recovery
-_SPARE = 1.3  # for the error of a short run's estimate
-_SUMMED = 10  # decay times, after which a mode has its variance to nine digits
-
-E = TypeVar("E")
+"""A state with more variables than this is not recorded, and nor is noise with more sources. The
+cost of the moments grows with the square of their number, but without them runs must be longer."""
+MAX_EXACT_RESIDUAL = 0.02
+"""A fit to the whole state counts as exact if its residual is below this fraction of the change
+that it explains. A larger value would trust short runs of a nonlinear response, and a smaller one
+would ask for long runs where a short one is enough."""
 
 
 @dataclass(frozen=True)
 class Signals:
-    """What a run records in order to measure stability."""
+    """The outputs that a run records, and how they are laid out in its moments."""
 
     columns: Array
-    layout: Layout
+    """The index of each signal among the model's outputs."""
+    layout: TermLayout
     are_means: bool
+    """Whether the model writes means over each step, and not snapshots."""
 
     @staticmethod
     def of(study: Experiment[Any]) -> "Signals":
-        model, columns, state = study.model, study.columns.tolist(), None
-        extra = range(
-            len(model.outputs) - len(model.state) if model.state else 0, len(model.outputs)
-        )
-        if len(extra) <= MAX_SIGNALS:
-            columns += [column for column in extra if column not in columns]
+        """Return the signals of this study's model."""
+        model = study.model
+        n_outputs = len(model.outputs)
+        # A Python model's outputs end with its state. A program declares no state.
+        first_extra = n_outputs - len(model.state) if model.state else 0
+        extra_columns = range(first_extra, n_outputs)
+        columns = study.columns.tolist()
+        state_indices = None
+        if len(extra_columns) <= MAX_SIGNALS:
+            columns += [column for column in extra_columns if column not in columns]
             if model.state:
-                state = np.array([columns.index(column) for column in extra])
-        sources = model.known_sources if model.known_sources <= MAX_SIGNALS else 0
-        sizes = len(study.observables), len(study.tracked), len(columns), sources
-        return Signals(np.array(columns), Layout(*sizes, state), model.sampling == "mean")
+                state_indices = np.array([columns.index(column) for column in extra_columns])
+        layout = TermLayout(
+            n_tuned=len(study.observables),
+            n_tracked=len(study.tracked),
+            n_signals=len(columns),
+            n_normals=model.known_sources if model.known_sources <= MAX_SIGNALS else 0,
+            state_indices=state_indices,
+        )
+        return Signals(np.array(columns), layout, are_means=model.sampling == "mean")
 
     @property
-    def shortest(self) -> int:
-        return power_of_two(max(256, 10 * (self.layout.signals + self.layout.sources)))
+    def include_state(self) -> bool:
+        """Whether the model's whole state is among the signals."""
+        return self.layout.state_indices is not None
 
-    def start(
+    def start_run(
         self, simulator: Simulator, equilibrium: Equilibrium, stream: Stream, window: float = 0
     ) -> FixedRun:
-        sources, shown = self.layout.sources, self.layout.tracked
-        return FixedRun(simulator, equilibrium, self.columns, stream, window, sources, shown=shown)
+        """Return a run from the equilibrium, with the noise of `stream`, that has no steps yet.
+
+        Besides the moments, it keeps the tracked observables' series for the first `window` steps.
+        """
+        return FixedRun(
+            simulator,
+            equilibrium,
+            self.columns,
+            stream,
+            window,
+            self.layout.n_normals,
+            shown=self.layout.n_tracked,
+        )
 
     def estimate(self, blocks: Array, equilibrium: Equilibrium) -> Stability:
-        stability = measure_stability(blocks, self.layout, equilibrium.outputs[self.columns])
-        return as_of_snapshots(stability) if self.are_means else stability
+        """Return the stability that a run's moments, as (block, term, term), show."""
+        stability = estimate_stability(blocks, self.layout, equilibrium.outputs[self.columns])
+        return correct_to_snapshots(stability) if self.are_means else stability
 
-    def is_exact(self, stability: Stability) -> bool:
-        """Whether the fit has caught the model's whole, linear dynamics."""
-        return self.layout.state is not None and stability.unexplained < LINEAR
+    def fit_is_exact(self, stability: Stability) -> bool:
+        """Return whether the linear fit behind an estimate describes all of the dynamics."""
+        return self.include_state and stability.relative_residual < MAX_EXACT_RESIDUAL
 
-    def is_enough(self, stability: Stability, precision: float) -> bool:
-        exact = self.is_exact(stability)
-        if stability.eigenvalue >= 1:
-            return exact and min(stability.eigenvalue, stability.radius) - 1 > 10 * stability.error
-        timescale = steps_to_recover(stability.eigenvalue)
-        long = stability.samples >= (1 if exact else _AVERAGED) * timescale
-        return long and stability.error * timescale <= precision
-
-    def likely_enough(self, stability: Stability, precision: float) -> float:
-        """The length at which a run that is not exact should be enough, with some to spare."""
-        timescale = steps_to_recover(min(stability.eigenvalue, 1 - 1 / stability.samples))
-        precise = stability.samples * (stability.error * timescale / precision) ** 2
-        return _SPARE * max(_AVERAGED * timescale, precise)
-
-    def of_observables(self, blocks: Array) -> Array:
-        """The part of the moments that holds the tracked observables and their change."""
-        tracked = np.arange(self.layout.tracked)
-        terms = np.concatenate([[0], 1 + tracked, blocks.shape[-1] - self.layout.signals + tracked])
-        return blocks[..., terms[:, None], terms]
+    def moments_of_observables(self, moments: Array) -> Array:
+        """Return the moments of 1, the tracked observables and their change, from those of all."""
+        tracked = np.arange(self.layout.n_tracked)
+        first_change = moments.shape[-1] - self.layout.n_signals
+        terms = np.concatenate([[0], 1 + tracked, first_change + tracked])
+        return moments[..., terms[:, None], terms]
 
 
-def autocovariance_from_run(study: Experiment[Any], found: Stability) -> Autocovariance | None:
-    return autocovariance_of_state(study, found.stds[0], *found.state_space)
+def autocovariance_from_run(study: Experiment[Any], stability: Stability) -> Autocovariance | None:
+    """Return the fitted autocovariance of those observables for which there are observed series.
 
-
-def least_steps(mode: Mode | None) -> int:
-    """The run that a slow mode needs for its whole variance to count, though it barely shows."""
-    return int(_SUMMED / HORIZON / mode.rate) if mode else 0
+    It is None if the study has no observations.
+    """
+    fit = stability.state_space
+    return autocovariance_of_state(
+        study, stability.stds[0], fit.increment_matrix, fit.covariance, fit.readout
+    )
 
 
 def noise_of(point: Point, seed: int, member: int) -> Stream:
-    """The noise with which a point was measured."""
+    """Return the noise that drove one `member` of the runs by which a point was measured."""
     return search_noise(seed, member).scaled(point.noise_factors[member])
-
-
-def power_of_two(least: float) -> int:
-    return 2 ** max(0, math.ceil(math.log2(least)))
-
-
-def lengthen(
-    run: FixedRun,
-    first: int,
-    cap: int,
-    estimate: Callable[[Array], E],
-    is_enough: Callable[[E], bool],
-    blocks: int = BLOCKS,
-) -> tuple[Array, list[E]]:
-    """Double a run until its estimate is good enough.
-
-    Returns its moments in equal blocks, and the estimate at each length.
-    """
-    moments, estimates = run.extend(first, blocks), []
-    while True:
-        done = 2 * run.length > cap
-        try:
-            estimates.append(estimate(moments))
-        except DegenerateObservables:
-            if done or run.length >= _PATIENCE:
-                raise
-        else:
-            if done or is_enough(estimates[-1]):
-                return moments, estimates
-        merged = moments[::2] + moments[1::2]
-        moments = np.concatenate([merged, run.extend(run.length, blocks // 2)])
-
-
-def relaunch(
-    start: Callable[[], FixedRun],
-    length: int,
-    cap: int,
-    estimate: Callable[[Array], E],
-    is_enough: Callable[[E], bool],
-    likely_enough: Callable[[E], float],
-) -> tuple[FixedRun, Array, list[E]]:
-    """The same for a program. Its run is begun again, at the length that should do.
-
-    That takes fewer launches than doubling, and a single one then repeats the run and its noise.
-    """
-    estimates: list[E] = []
-    while True:
-        run, done = start(), 2 * length > cap
-        moments, wanted = run.extend(length, BLOCKS), 16.0 * length
-        try:
-            estimates.append(estimate(moments))
-        except DegenerateObservables:
-            if done or length >= _PATIENCE:
-                raise
-        else:
-            if done or is_enough(estimates[-1]):
-                return run, moments, estimates
-            wanted = likely_enough(estimates[-1])
-        length = int(min(max(wanted, 2 * length), cap))

@@ -1,11 +1,25 @@
-"""The paired method: one run for each parameter, offset by a constant, under shared noise."""
+"""The paired method: finite differences between noisy runs that share their random numbers.
+
+Stability is the leading eigenvalue λ of the observables' VAR(1) model. Each iteration measures it
+in a *fixed run* at the current parameters. Then each parameter in turn is offset by a constant, and
+the run is repeated from the new equilibrium. With common random numbers, most of the sampling error
+cancels in the difference between the two runs of such a pair.
+
+The differences give *slopes*, which are derivatives per e-folding (a unit step in a parameter's
+search coordinate, about a factor of e). From those the search chooses its next step.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 from tipcal.config.study import Study
-from tipcal.methods.noisy import method as noisy
-from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
+from tipcal.methods.noisy.hidden_state import memory_evidence
+from tipcal.methods.noisy.method import (
+    NoisyMethod,
+    TypicalSteps,
+    measure_with_state,
+    run_with_state,
+)
 from tipcal.methods.noisy.signals import Signals
 from tipcal.methods.paired.fit import fit_pairs
 from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
@@ -20,57 +34,82 @@ from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.trial import KICK_INSTEAD
 
-_SETTLINGS = 12  # launches besides the offsets': for the step, corrections, guards and longer runs
+_MAX_MEMORY_RATIO = 2.0
+"""The user is warned if the observables' long-term means vary this many times as much as their
+VAR(1) model implies. Hidden state does not bias this method's slopes, so the warning is kept for
+cases in which the timescale clearly understates how long disturbances last."""
 
 
-class Paired(noisy.NoisyMethod):
+class Paired(NoisyMethod):
+    """The paired method. A run may be split into *members*: independent runs in separate jobs."""
+
     settings = PairedSettings
-    keys: ClassVar = {"noise": "noise"}
+    keys: ClassVar = {"noise": "noise"}  # The `noise` settings first matter to the `noise` stage.
 
     def can_refine(self, study: Study) -> bool:
+        """Return whether runs may be lengthened. They may not if the user set their length."""
         return study.settings.fixed_run.steps is None
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
-        study, steps = context.study, context.study.settings.fixed_run.steps
-        window = study.window(len(study.tracked)) * (context.part == 0)
-        return noisy.run_with_state(context, steps and steps // study.settings.members, window)
+        """Return this job's member of the fixed run. Only the first member keeps its series."""
+        study = context.study
+        total_steps = study.settings.fixed_run.steps
+        steps = total_steps // study.settings.members if total_steps else None
+        window = study.window(len(study.tracked)) if context.part == 0 else 0
+        return run_with_state(context, steps, window)
 
     def measure(self, context: Context) -> tuple[Point, VarModel | None]:
-        return noisy.measure_with_state(context, None)
+        """Return the stability that the fixed run shows, and the observables' VAR(1) fit."""
+        return measure_with_state(context)
 
     def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+        """Return how far to offset each parameter."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
     def run_varied(self, context: Context) -> RunRecord:
-        return run_with_offset(context, *divmod(context.part, context.study.settings.members))
+        """Return this job's run, which offsets one parameter in one member."""
+        parameter, member = divmod(context.part, context.study.settings.members)
+        return run_with_offset(context, parameter, member)
 
     def fit(self, context: Context) -> PairedFit:
-        study, point = context.study, context.progress.point
-        eigenvalue = point.mode.factor if study.tunes_mode and point.mode else point.eigenvalue
+        """Return the slopes that the pairs of runs give."""
+        study = context.study
+        point = context.progress.point
         return fit_pairs(
-            context.records["varied_run"], eigenvalue, len(study.free), study.tunes_mode
+            context.records["varied_run"],
+            eigenvalue=point.mode.factor if study.tunes_mode and point.mode else point.eigenvalue,
+            n_parameters=len(study.free),
+            tunes_mode=study.tunes_mode,
         )
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
-        fit = context.records["second_order_fit"]
-        held = policy.holds.slopes(fit.mean_slope, fit.std_slope)
-        return Slopes(fit.slope, held, fit.slope_replicates, fit.mode_slope, fit.mode_lead)
+        """Return the slopes of log(1 − λ), and of the quantities that the study holds fixed."""
+        fit: PairedFit = context.records["second_order_fit"]
+        hold_slopes = policy.holds.slopes(fit.mean_slope, fit.std_slope)
+        return Slopes(fit.slope, hold_slopes, fit.slope_replicates, fit.mode_slope, fit.mode_lead)
 
     def parts(self, stage: str, study: Study) -> list[str]:
+        """Return the names of a stage's jobs: one for each member, and each offset parameter."""
         members = super().parts(stage, study)
         if stage == "fixed_run":
             return members
-        names = one_for_each_parameter(study)
-        return [f"{name}_{member}" for name in names for member in members] or names
+        parameters = one_for_each_parameter(study)
+        if not members:
+            return parameters
+        return [f"{parameter}_{member}" for parameter in parameters for member in members]
 
-    def typical_iteration(
-        self, study: Study, timescale: float, run: float, settling: float
-    ) -> Cost:
-        settings, count = study.settings, len(study.free)
-        runs = Cost(settings.fixed_run.steps or run, settings.members) * (count + 1)
-        return runs + Cost(settling, 1) * (count * settings.members + _SETTLINGS)
+    def typical_iteration(self, study: Study, typical: TypicalSteps) -> Cost:
+        """Return the rough cost of one iteration, which serves only for a forecast."""
+        settings = study.settings
+        n_parameters = len(study.free)
+        run = Cost(steps=settings.fixed_run.steps or typical.measurement, launches=settings.members)
+        # Each offset run has to settle first. About a dozen more launches go to the step itself,
+        # to its corrections, to tests for tipping, and to runs that proved too short.
+        n_settlings = n_parameters * settings.members + 12
+        return run * (n_parameters + 1) + Cost(steps=typical.settling, launches=1) * n_settlings
 
     def validate_study(self, study: Study) -> None:
+        """Raise a `ConfigError` if the model is an external program whose noise cannot be set."""
         if isinstance(study.model, Executable) and study.model.why_noiseless:
             raise study.error(
                 "method",
@@ -80,14 +119,15 @@ class Paired(noisy.NoisyMethod):
             )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
-        if study.observed and Signals.of(study).layout.state is None:
+        """Yield warnings about slow state that the observables do not show."""
+        if study.observed and not Signals.of(study).include_state:
             yield (
                 "The records were compared with a VAR(1) model of the outputs, which is right only "
                 "if these show all of the slow state. `method: pulse` does not assume that."
             )
-        sentence, ratio, clear = hidden_state(study, fits)
-        if ratio > 1 and clear > SLOW_STATE:
+        memory = memory_evidence(fits)
+        if memory.ratio > 1 and memory.exceeds(_MAX_MEMORY_RATIO):
             yield (
-                f"{sentence} The timescale is that of their quick recovery; more observables "
-                "would help."
+                f"{memory.describe(study)} The timescale is that of their quick recovery; more "
+                "observables would help."
             )

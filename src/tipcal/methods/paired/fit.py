@@ -1,4 +1,14 @@
-"""Sensitivities from pairs of runs. Shared noise cancels most of each run's sampling error."""
+"""Derivatives with respect to the parameters, by one-sided differences between pairs of runs.
+
+In a pair, one run has a parameter offset, and both have the same noise. What is differenced is
+log(1 − λ), where λ is the leading eigenvalue of the observables' VAR(1) model, as well as the
+observables' means and standard deviations. A *slope* is a derivative per e-folding (a unit step in
+a parameter's search coordinate, about a factor of e). A *sensitivity* is one per unit of the
+parameter itself.
+
+Errors come from a jackknife. Along a *replicate* axis, the first entry is from the whole run, and
+each further one leaves out the same block of steps from both runs of the pair.
+"""
 
 import numpy as np
 from scipy import special
@@ -8,45 +18,63 @@ from tipcal.methods.paired.records import OffsetRuns, PairedFit
 from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.var import mode_slopes
 
-_TIE = 0.05  # of log(1 − λ): an offset can swap modes that are this close
+_MAX_TIED_DIFFERENCE = 0.05
+"""Two modes count as tied if their values of log(1 − |λ|) differ by less than this. An offset can
+then make the other one the slowest, which spoils a difference. A larger value would more often use
+perturbation theory, which has no estimate of its sampling error."""
 
 
-def fit_pairs(runs: OffsetRuns, eigenvalue: float, count: int, of_mode: bool) -> PairedFit:
-    """Average each of `count` parameters' differences over its members."""
-    weights = (runs.varied == np.arange(count)[:, None]) * runs.length * (runs.offset != 0)
+def fit_pairs(
+    runs: OffsetRuns, eigenvalue: float, n_parameters: int, tunes_mode: bool
+) -> PairedFit:
+    """Return the slopes and sensitivities at a point whose leading eigenvalue is `eigenvalue`.
+
+    If a parameter has several pairs, they are averaged with their lengths as weights. With
+    `tunes_mode`, the eigenvalues are those of the model's slowest mode, and not of a VAR(1) model.
+    """
+    # The weights are (parameter, run). An offset of zero marks a run that failed.
+    is_run_of_parameter = runs.parameter_index == np.arange(n_parameters)[:, None]
+    weights = np.where(is_run_of_parameter & (runs.offset != 0), runs.length, 0)
     weights = divide_or_zero(weights, weights.sum(axis=1, keepdims=True))
 
-    def per(step: Array, change: Array) -> Array:
-        return (weights @ divide_or_zero(change, step[:, None])).T
+    def derivative(changes: Array, offsets: Array) -> Array:
+        """Return (quantity, parameter) from `changes`, which are (run, quantity)."""
+        return (weights @ divide_or_zero(changes, offsets[:, None])).T
 
-    def log_gap(eigenvalues: Array) -> Array:
+    def log_decay_rate(eigenvalues: Array) -> Array:
+        # A replicate may come out as unstable, but its logarithm must stay finite.
         return np.log(np.maximum(1 - eigenvalues, 1e-3 * (1 - eigenvalue)))
 
-    difference = log_gap(runs.eigenvalue) - log_gap(runs.base_eigenvalue)
-    slopes = per(runs.offset, difference)
-    sensitivities = -(1 - eigenvalue) * per(runs.change, difference)
-    leads = by_mode = None
-    if runs.matrix.shape[1] > 1 and not of_mode:
-        changes = per(runs.offset, runs.matrix_change.reshape(len(runs.offset), -1))
+    log_changes = log_decay_rate(runs.eigenvalue) - log_decay_rate(runs.base_eigenvalue)
+    slopes = derivative(log_changes, runs.offset)
+    sensitivities = -(1 - eigenvalue) * derivative(log_changes, runs.parameter_change)
+    # The relative truncation error of a one-sided difference is about half of the offset, or half
+    # of the change that this caused, whichever is larger.
+    relative_changes = weights @ np.maximum(abs(runs.offset), abs(log_changes[:, 0]))
+    truncation_error = sensitivities[0] * relative_changes / 2
+
+    mode_lead = mode_slope = None
+    if runs.matrix.shape[1] > 1 and not tunes_mode:
         matrix = np.average(runs.matrix, axis=0, weights=runs.length)
-        leads, by_mode = mode_slopes(matrix, changes.reshape(*matrix.shape, count))
-        if (leads[1:] < _TIE).any():  # An offset may have made another mode the slowest.
-            slopes = np.tile(by_mode[0], (len(slopes), 1))
-    statistic = divide_or_zero(slopes[0], np.maximum(jackknife_error(slopes[1:]), 1e-6)) ** 2
+        entry_slopes = derivative(runs.matrix_change.reshape(len(runs.offset), -1), runs.offset)
+        mode_lead, mode_slope = mode_slopes(matrix, entry_slopes.reshape(*matrix.shape, -1))
+        if (mode_lead[1:] < _MAX_TIED_DIFFERENCE).any():
+            slopes = np.tile(mode_slope[0], (len(slopes), 1))
+
+    # Where the replicates agree exactly, the floor keeps rounding from being called significant.
+    slope_errors = np.maximum(jackknife_error(slopes[1:]), 1e-6)
+    f_statistic = (slopes[0] / slope_errors) ** 2
+    n_blocks = len(slopes) - 1
     return PairedFit(
         eigenvalue_sensitivity=sensitivities[0],
-        eigenvalue_sensitivity_error=np.hypot(
-            jackknife_error(sensitivities[1:]),
-            # A one-sided difference is off by about half its own size, or the offset's.
-            sensitivities[0] * (weights @ np.maximum(abs(runs.offset), abs(difference[:, 0]))) / 2,
-        ),
-        f_statistic=statistic,
-        f_p_value=special.fdtrc(1, len(slopes) - 2, statistic),
+        eigenvalue_sensitivity_error=np.hypot(jackknife_error(sensitivities[1:]), truncation_error),
+        f_statistic=f_statistic,
+        f_p_value=special.fdtrc(1, n_blocks - 1, f_statistic),
         slope=slopes[0],
-        mode_lead=leads,
-        mode_slope=by_mode,
+        mode_lead=mode_lead,
+        mode_slope=mode_slope,
         slope_replicates=slopes[1:],
-        mean_sensitivity=per(runs.change, runs.mean_change),
-        mean_slope=per(runs.offset, runs.mean_change),
-        std_slope=per(runs.offset, runs.std_change),
+        mean_sensitivity=derivative(runs.mean_change, runs.parameter_change),
+        mean_slope=derivative(runs.mean_change, runs.offset),
+        std_slope=derivative(runs.std_change, runs.offset),
     )

@@ -1,4 +1,12 @@
-"""Choosing each parameter's offset, and running with it."""
+"""Choosing each parameter's offset for a finite difference, and running the model with it.
+
+The *fixed run* is the noisy run at the current parameters. It may be split into independent
+*members*. An offset run repeats one member, with the same noise and length, from the equilibrium
+that the model has with one parameter offset.
+
+Offsets are in e-foldings (unit steps in a parameter's search coordinate, about a factor of e).
+Their effect is judged by the slowness −log(1 − λ), where λ is the leading eigenvalue.
+"""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -8,33 +16,30 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.signals import BLOCKS, Signals, autocovariance_from_run, noise_of
+from tipcal.methods.noisy.signals import (
+    JACKKNIFE_BLOCKS,
+    Signals,
+    autocovariance_from_run,
+    noise_of,
+)
 from tipcal.methods.paired.records import OffsetRuns
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.model.equilibrium import Equilibrium, slowness
-from tipcal.records.iteration import describe_unknown_slope
+from tipcal.records.iteration import Mode, describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.guards import require_return, require_same_basin
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.propose import RESPONSE
+from tipcal.statistics.regression import THREE_SIGMA
 from tipcal.statistics.stability import Stability
 
-_OFFSET = 0.01  # e-foldings: a one-sided difference is then good to about half a per cent
-_SUSPECT = 0.1  # of a mean: so small an offset moves it further only by tipping the model
-
-
-def _given_offset(context: Context) -> float | None:
-    return cast(PairedSettings, context.study.settings).noise.offset
-
-
-def choose_offsets(context: Context, space: ParameterSpace) -> Array:
-    """One per cent, or less where the last slope says that this is no longer a small change."""
-    given, last = _given_offset(context), context.last_proposal
-    sizes = np.full(len(space.free), given or _OFFSET)
-    if given is None and last is not None:
-        sizes = _OFFSET / np.maximum(1, _OFFSET * np.abs(last.slope) / last.response)
-    return space.offsets_within_bounds(context.progress.point.equilibrium.values, sizes)
+_DEFAULT_OFFSET = 0.01
+"""At this many e-foldings a one-sided difference is good to about half a per cent. A larger offset
+would add truncation error, and a smaller one would magnify the errors of the runs."""
+_SUSPICIOUS_RELATIVE_SHIFT = 0.1
+"""If an offset moves a mean by more than this fraction, beyond its noise, the model is tested for
+having tipped. A smaller value would cost more such tests, and a larger one could miss a jump."""
 
 
 @dataclass(frozen=True)
@@ -44,42 +49,63 @@ class _OffsetRun:
     equilibrium: Equilibrium
     stability: Stability
     series: Array | None
+    """The observables as (step, observable), if this run keeps them."""
+
+
+def choose_offsets(context: Context, space: ParameterSpace) -> Array:
+    """Return the first offset to try for each free parameter, in e-foldings.
+
+    Unless the user has set it, it is the default, or less where the last iteration's slope predicts
+    a larger change of slowness than is wanted.
+    """
+    user_offset = _user_offset(context)
+    proposal = context.last_proposal
+    sizes = np.full(len(space.free), user_offset or _DEFAULT_OFFSET)
+    if user_offset is None and proposal is not None:
+        relative_effect = _DEFAULT_OFFSET * np.abs(proposal.slope) / proposal.response
+        sizes = _DEFAULT_OFFSET / np.maximum(1, relative_effect)
+    return space.offsets_within_bounds(context.progress.point.equilibrium.values, sizes)
 
 
 def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
-    """Return one member of the fixed run, repeated with the parameter numbered `index` offset."""
-    study, point, space = context.study, context.progress.point, context.space
-    base = point.equilibrium
-    moments = context.records["fixed_run"].state_moments[member]
-    reference = Signals.of(study).estimate(moments, base)
-    if study.tunes_mode and point.mode is not None:
-        reference = replace(reference, eigenvalues=np.full(BLOCKS + 1, point.mode.factor))
+    """Return one member of the fixed run, repeated with the free parameter `index` offset.
+
+    If the model fails at every offset that is tried, the record has an offset and changes of zero,
+    and says why.
+    """
+    study = context.study
+    space = context.space
+    base = context.progress.point.equilibrium
+    reference = _stability_of_fixed_run(context, member)
     wanted_effect = context.last_proposal.response if context.last_proposal else RESPONSE
     window = study.window(len(study.tracked)) if index == member == 0 else 0
 
     def run_with(offset: float) -> _OffsetRun:
-        values = space.with_offset(base.values, index, offset)
-        return _run_at(context, values, reference, member, window)
+        parameter_values = space.with_offset(base.values, index, offset)
+        return _repeat_run(context, parameter_values, reference, member, window)
 
     def relative_effect(run: _OffsetRun) -> float:
-        before = slowness(min(reference.eigenvalue, 1 - 1e-15))
-        return abs(slowness(run.stability.eigenvalue) - before) / wanted_effect
+        # One member alone may come out as unstable, but its slowness must stay finite.
+        reference_slowness = slowness(min(reference.eigenvalue, 1 - 1e-15))
+        return abs(slowness(run.stability.eigenvalue) - reference_slowness) / wanted_effect
 
     difference = one_sided_difference(
         run_with,
         context.records["noise"].offset[index],
         space.offset_bounds(base.values, index),
-        None if _given_offset(context) else relative_effect,
-        max_effect=3,
+        None if _user_offset(context) else relative_effect,
+        max_effect=3,  # Repeating a run is costly, so a moderate excess is tolerated.
     )
-    run = difference.result or _OffsetRun(base, reference, None)
-    before, after = (autocovariance_from_run(study, each) for each in (reference, run.stability))
-    problem = describe_unknown_slope(study.parameters[index], difference.failure)
+    run = difference.result
+    problems = ""
+    if run is None:
+        run = _OffsetRun(base, reference, series=None)
+        problems = describe_unknown_slope(study.parameters[index], difference.failure)
     return OffsetRuns(
-        steps=0,
-        varied=np.array([index]),
+        steps=0,  # The stage fills in the cost of its job.
+        parameter_index=np.array([index]),
         offset=np.array([difference.offset]),
-        change=(run.equilibrium.values - base.values)[space.free[[index]]],
+        parameter_change=(run.equilibrium.values - base.values)[space.free[[index]]],
         length=np.array([reference.samples]),
         eigenvalue=run.stability.eigenvalues[None],
         base_eigenvalue=reference.eigenvalues[None],
@@ -87,35 +113,63 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
         matrix_change=(run.stability.matrix - reference.matrix)[None],
         mean_change=(run.equilibrium.outputs - base.outputs)[None, study.columns],
         std_change=run.stability.stds[:1] - reference.stds[:1],
-        observed_slope=context.observed_slope(before, after, difference.offset),
+        observed_slope=context.observed_slope(
+            autocovariance_from_run(study, reference),
+            autocovariance_from_run(study, run.stability),
+            difference.offset,
+        ),
         series=run.series,
-        problems="" if difference.result else problem,
+        problems=problems,
     )
 
 
-def _run_at(
-    context: Context, values: Array, reference: Stability, member: int, window: int
+def _user_offset(context: Context) -> float | None:
+    return cast(PairedSettings, context.study.settings).noise.offset
+
+
+def _stability_of_fixed_run(context: Context, member: int) -> Stability:
+    """Return the estimate from one member of the fixed run, with the eigenvalue that is tuned."""
+    point = context.progress.point
+    blocks = context.records["fixed_run"].state_moments[member]
+    stability = Signals.of(context.study).estimate(blocks, point.equilibrium)
+    if context.study.tunes_mode and point.mode is not None:
+        return _with_eigenvalue_of(point.mode, stability)
+    return stability
+
+
+def _with_eigenvalue_of(mode: Mode, stability: Stability) -> Stability:
+    """Return the estimate with the eigenvalue of the Jacobian's slowest mode in all replicates."""
+    return replace(stability, eigenvalues=np.full_like(stability.eigenvalues, mode.factor))
+
+
+def _repeat_run(
+    context: Context, parameter_values: Array, reference: Stability, member: int, window: int
 ) -> _OffsetRun:
-    """Return the run at the parameters `values`, with the noise and length of the `reference` run.
+    """Return a run at other parameters, with the noise and length of the `reference` run.
 
     Its first `window` steps are kept. Raises `ModelFailure` if the model tips or turns unstable.
     """
-    study, simulator, point = context.study, context.simulator, context.progress.point
-    signals, means = Signals.of(study), point.equilibrium.outputs[study.columns]
-    equilibrium = context.method.settle(context, point.equilibrium, values)
+    study = context.study
+    simulator = context.simulator
+    point = context.progress.point
+    equilibrium = context.method.settle(context, point.equilibrium, parameter_values)
+    means = point.equilibrium.outputs[study.columns]
     shift = equilibrium.outputs[study.columns] - means
-    if (np.abs(shift) > _SUSPECT * abs(means) + 3 * point.std).any():
+    if (np.abs(shift) > _SUSPICIOUS_RELATIVE_SHIFT * abs(means) + THREE_SIGMA * point.std).any():
         require_same_basin(study, simulator, point, equilibrium)
+
+    signals = Signals.of(study)
     noise = noise_of(point, study.settings.seed, member)
-    run = signals.start(simulator, equilibrium, noise, window)
-    stability = signals.estimate(run.extend(reference.samples, BLOCKS), equilibrium)
+    run = signals.start_run(simulator, equilibrium, noise, window)
+    stability = signals.estimate(run.extend(reference.samples, JACKKNIFE_BLOCKS), equilibrium)
     if study.tunes_mode:
         mode = slowest_stable_mode(simulator, equilibrium)
         if mode is None:
             raise ModelFailure("its slowest mode could not be found")
-        stability = replace(stability, eigenvalues=np.full(BLOCKS + 1, mode.factor))
+        stability = _with_eigenvalue_of(mode, stability)
     if stability.eigenvalue >= 1:
         raise ModelFailure("the model became unstable")
+    # A small offset hardly changes the variability, so a doubling suggests that the run has tipped.
     if (stability.stds[0] > 2 * reference.stds[0]).any():
         require_return(run, stability.stds[0], study.settings.equilibration, point.timescale)
     return _OffsetRun(equilibrium, stability, run.series if window else None)

@@ -1,4 +1,19 @@
-"""The method of Pals et al.: parameters wander during one run."""
+"""The "paper" method, in which all parameters fluctuate at random during a single run.
+
+It is that of Pals et al., "Targeted Calibration to Adjust Stability Biases in Complex Dynamical
+System Models". Each iteration goes through their five steps:
+
+1. Run the model with noise at fixed parameters: the *fixed run* (`fixed_run.py`).
+2. Fit a first-order autoregression, VAR(1), to its observables o. The leading eigenvalue λ of that
+   fit measures stability.
+3. Let each parameter p follow an AR(1) series (`amplitudes.py`, `doubling.py`).
+4. From that *varied run*, fit o(t + 1) = μ + A_o o + A_p p + A_op (o ⊗ p), which says how λ and the
+   means depend on p (`varied_run.py`, `fit.py`).
+5. Move p so as to change λ and keep the means (`update.py`, `step.py`).
+
+The setting `safeguards` adds what the paper does not have. The *holds* (quantities to be kept
+within a tolerance) are restored after each step, and a step is accepted only if it improves λ.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
@@ -6,14 +21,30 @@ from typing import ClassVar
 from tipcal.arrays import Array
 from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
-from tipcal.methods.noisy import method as noisy
-from tipcal.methods.noisy.fit import SLOW_STATE, hidden_state
+from tipcal.methods.noisy.hidden_state import memory_evidence
+from tipcal.methods.noisy.method import (
+    NoisyMethod,
+    TypicalSteps,
+    measure_with_state,
+    run_with_state,
+)
+from tipcal.methods.paper.amplitudes import choose_amplitudes
+from tipcal.methods.paper.doubling import TIMESCALES_PER_TRIAL
 from tipcal.methods.paper.fit import fit_second_order
-from tipcal.methods.paper.observed import measure_observed, run_observed
-from tipcal.methods.paper.records import Amplitudes, BothRuns, SecondOrderFit, WanderingRun
+from tipcal.methods.paper.fixed_run import measure_observables, run_observables
+from tipcal.methods.paper.records import (
+    Amplitudes,
+    ObservablesAndStateRuns,
+    SecondOrderFit,
+    VariedRunRecord,
+)
 from tipcal.methods.paper.settings import PaperSettings, settings_of
 from tipcal.methods.paper.update import paper_step
-from tipcal.methods.paper.varied_run import HIDDEN_SPAN, choose_amplitudes, wander
+from tipcal.methods.paper.varied_run import (
+    has_hidden_state,
+    min_steps_for_hidden_state,
+    run_with_varied_parameters,
+)
 from tipcal.methods.protocol import Cost
 from tipcal.records.iteration import FixedRunRecord, Point, Progress, VarFit, VarModel
 from tipcal.search.context import Context
@@ -21,77 +52,111 @@ from tipcal.search.linear_programme import Slopes, Step
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 
+_MAX_MEMORY_RATIO = 2**0.5
+"""The user is warned if the variance of the observables' long-term means differs by this factor
+from what their VAR(1) model implies. The hidden state behind that biases this method's derivatives.
+A smaller factor would warn of harmless cases, and a larger one would let more bias pass."""
+_RULE_OF_KEY = {
+    "length": "penalised",
+    "metric": "penalised",
+    "max_fraction": "penalised",
+    "penalties": "penalised",
+    "max_change": "projection",
+}
+"""Each of these `update` settings applies to only one value of `update.rule`."""
 
-class Paper(noisy.NoisyMethod):
+
+class Paper(NoisyMethod):
+    """The method of Pals et al."""
+
     settings = PaperSettings
+    # Each of this method's settings is listed with the first stage that depends on it.
     keys: ClassVar = {"safeguards": "fixed_run", "noise": "noise", "varied_run": "varied_run"}
     overpromises = True  # Hidden state inflates effects that are measured over one step.
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
-        return (SafeguardedPolicy if settings_of(study).safeguards else SearchPolicy)(
-            study, progress
-        )
+        """Return the conditions under which a step is accepted, and the search stops."""
+        if settings_of(study).safeguards:
+            return SafeguardedPolicy(study, progress)
+        return SearchPolicy(study, progress)
 
     def can_refine(self, study: Study) -> bool:
+        """Return whether the run that measures λ may be lengthened to make it more precise."""
         return study.settings.fixed_run.steps is None or settings_of(study).safeguards
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
+        """Return the paper's fixed run, and with safeguards a second that records the state.
+
+        The second measures λ more precisely, and so decides whether the last step is accepted.
+        """
         if not settings_of(context.study).safeguards:
-            return run_observed(context, None)
-        judged = noisy.run_with_state(context, None, 0)
-        return BothRuns(**vars(judged) | vars(run_observed(context, judged)))
+            return run_observables(context, state_run=None)
+        state_run = run_with_state(context, steps=None, window=0)
+        observables_run = run_observables(context, state_run)
+        return ObservablesAndStateRuns(**(vars(state_run) | vars(observables_run)))
 
     def measure(self, context: Context) -> tuple[Point, VarModel | None]:
+        """Return the stability that the fixed run shows, and the observables' VAR(1) fit."""
         run = context.records["fixed_run"]
-        if isinstance(run, BothRuns):
-            return noisy.measure_with_state(context, run.moments)
-        return measure_observed(context, run)
+        if isinstance(run, ObservablesAndStateRuns):
+            return measure_with_state(context, run.moments)
+        return measure_observables(context, run)
 
     def calibrate(self, context: Context, space: ParameterSpace) -> Amplitudes:
+        """Return how strongly each parameter is to fluctuate."""
         return choose_amplitudes(context, space)
 
-    def run_varied(self, context: Context) -> WanderingRun:
-        return wander(context)
+    def run_varied(self, context: Context) -> VariedRunRecord:
+        """Return the run in which the parameters fluctuate."""
+        return run_with_varied_parameters(context)
 
     def fit(self, context: Context) -> SecondOrderFit:
-        study, equilibrium, run = (
-            context.study,
-            context.progress.point.equilibrium,
-            context.records["varied_run"],
-        )
-        assert context.var_fit.var is not None
+        """Return the second-order model that the fixed and the varied run give together."""
+        study = context.study
+        equilibrium = context.progress.point.equilibrium
+        run: VariedRunRecord = context.records["varied_run"]
+        var = context.var_fit.var
+        assert var is not None and run.moments is not None and run.direct_effect is not None
         return fit_second_order(
-            run.moments.sum(axis=0),
-            context.records["noise"].amplitude,
-            run.direct_effect,
-            context.var_fit.var,
-            equilibrium.outputs[study.columns[: len(study.observables)]],
-            equilibrium.values[study.free],
-            context.space.change_per_e_folding(equilibrium.values),
+            blocks=run.moments.sum(axis=0),
+            amplitudes=context.records["noise"].amplitude,
+            direct_effect=run.direct_effect,
+            var=var,
+            means=equilibrium.outputs[study.columns[: len(study.observables)]],
+            parameters=equilibrium.values[study.free],
+            change_per_e_folding=context.space.change_per_e_folding(equilibrium.values),
         )
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
-        fit, means = context.records["second_order_fit"], context.records["varied_run"].mean_slope
-        known = policy.holds.names and means is not None and policy.holds.is_mean.all()
-        held = means[policy.holds.tracked] if known else None
-        return Slopes(fit.slope, held, None, fit.mode_slope, fit.mode_lead)
+        """Return the derivatives of log(1 − λ), and those of the holds if all were measured."""
+        fit: SecondOrderFit = context.records["second_order_fit"]
+        mean_slopes = context.records["varied_run"].mean_slope
+        holds = policy.holds
+        hold_slopes = None
+        if holds.names and holds.is_mean.all() and mean_slopes is not None:
+            hold_slopes = mean_slopes[holds.tracked]
+        return Slopes(fit.slope, hold_slopes, None, fit.mode_slope, fit.mode_lead)
 
     def step(self, context: Context, policy: SearchPolicy, limits: Array) -> Step | None:
-        """The paper's updates follow one mode. Quickening several takes the programme."""
-        slopes, remaining = (
-            self.slopes(context, policy),
-            policy.goal.remaining(policy.progress.point),
-        )
-        several = remaining < 0 and slopes.modes is not None and len(slopes.modes) > 1
-        measured = slopes.holds is not None or not policy.holds.names
-        if several and measured and settings_of(context.study).safeguards:
+        """Return the paper's update, or None to leave the step to the search's linear programme.
+
+        The paper's update follows only the slowest mode. To stabilize a model with several modes,
+        all must be watched, since any may become the slowest. The linear programme does that.
+        """
+        slopes = self.slopes(context, policy)
+        remaining = policy.goal.remaining(policy.progress.point)
+        stabilizes_modes = remaining < 0 and slopes.modes is not None and len(slopes.modes) > 1
+        has_hold_slopes = slopes.holds is not None or not policy.holds.names
+        if stabilizes_modes and has_hold_slopes and settings_of(context.study).safeguards:
             return None
         return paper_step(context, policy.holds, limits, remaining)
 
     def simulating(self, study: Study) -> set[str]:
+        """Return the stages that run the model, which here include the choice of amplitudes."""
         return super().simulating(study) | {"noise"}
 
     def validate_study(self, study: Study) -> None:
+        """Raise a `ConfigError` if the study asks for something that this method cannot do."""
         settings = settings_of(study)
         study.refuse_executable("method", "the paper's method", "Use `method: auto`.")
         study.check_run(
@@ -100,40 +165,51 @@ class Paper(noisy.NoisyMethod):
         if study.observed:
             raise study.error(
                 "observations",
-                "the paper's method does not give the model's whole autocorrelation, which a "
-                "record is compared with. Use `method: auto`.",
+                "the paper's method does not give the model's whole autocorrelation, which is "
+                "needed for a comparison with an observed series. Use `method: auto`.",
             )
         if not study.tunes_autocorrelation:
             key = "stability" if study.tunes_mode else "method"
-            raise study.error(key, "the paper's regression is of the autocorrelation alone.")
-        if not settings.safeguards and any(parse_hold_key(key)[1] for key in study.holds):
+            raise study.error(key, "the paper's method can tune the autocorrelation alone.")
+        statistics = [statistic for _, statistic in map(parse_hold_key, study.holds)]
+        if any(statistics) and not settings.safeguards:
             raise study.error("hold", "holding a standard deviation needs `safeguards: true`.")
-        given = settings.update.model_dump(exclude_defaults=True)
-        for key in ("length", "metric", "max_fraction", "penalties", "max_change"):
-            rule = "projection" if key == "max_change" else "penalised"
-            if key in given and settings.update.rule != rule:
+        given_keys = settings.update.model_dump(exclude_defaults=True)
+        for key, rule in _RULE_OF_KEY.items():
+            if key in given_keys and settings.update.rule != rule:
                 raise study.error(f"update.{key}", f"only `rule: {rule}` uses this.")
 
-    def typical_iteration(
-        self, study: Study, timescale: float, run: float, settling: float
-    ) -> Cost:
-        settings, hidden = settings_of(study), len(study.model.state) > len(study.observables)
+    def typical_iteration(self, study: Study, typical: TypicalSteps) -> Cost:
+        """Return the rough cost of one iteration.
+
+        The numbers below are rules of thumb. They affect only the forecast that is printed.
+        """
+        settings = settings_of(study)
         noise = settings.noise
-        fixed = settings.fixed_run.steps or (200 if hidden else 15) * timescale
-        varied = settings.varied_run.steps or max(fixed, HIDDEN_SPAN * timescale * hidden)
-        rungs = (15 if noise.start else 5) * (1 if noise.mode == "joint" else len(study.free))
-        ladder = rungs * (noise.steps or 3 * timescale) / noise.every
-        return Cost(fixed + 2 * (varied + ladder) + settling)
+        fixed_timescales = 200 if has_hidden_state(study) else 15
+        fixed_steps = settings.fixed_run.steps or fixed_timescales * typical.timescale
+        varied_steps = settings.varied_run.steps or max(
+            fixed_steps, min_steps_for_hidden_state(study, typical.timescale)
+        )
+        # Without a set start, the doubling begins just below the last iteration's amplitudes.
+        n_doublings = 15 if noise.start else 5
+        n_trials = n_doublings if noise.mode == "joint" else n_doublings * len(study.free)
+        steps_per_trial = noise.steps or TIMESCALES_PER_TRIAL * typical.timescale
+        trial_steps = n_trials * steps_per_trial / noise.every
+        # Each step with varied parameters is taken a second time with unvaried ones.
+        return Cost(fixed_steps + 2 * (varied_steps + trial_steps) + typical.settling)
 
     def typical_iterations(self, study: Study) -> int:
+        """Return how many iterations to expect. Without safeguards, a search never stops early."""
         if settings_of(study).safeguards:
             return super().typical_iterations(study)
         return study.settings.starts * study.settings.iterations
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
-        sentence, _, clear = hidden_state(study, fits)
-        if clear > SLOW_STATE / 2:
+        """Yield a warning if the model has slow state that the observables do not show."""
+        memory = memory_evidence(fits)
+        if memory.exceeds(_MAX_MEMORY_RATIO):
             yield (
-                f"{sentence} The paper's one-step sensitivities then differ from those at "
-                "equilibrium; the paired method or more observables would serve better."
+                f"{memory.describe(study)} The paper's one-step sensitivities then differ from "
+                "those at equilibrium; the paired method or more observables would serve better."
             )

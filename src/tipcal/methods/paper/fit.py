@@ -1,12 +1,21 @@
-"""The difference regression (App. C), and the propagation of its errors.
+"""The second-order model of how the observables depend on the parameters, and its errors.
 
-With δo the observables less their equilibrium and Δp the parameters' anomalies, the model is
+This follows Appendix C of Pals et al., "Targeted Calibration to Adjust Stability Biases in Complex
+Dynamical System Models". With δo the observables minus their equilibrium ō, and Δp the parameters
+minus their current values p̄, the model is
 
-    δo' = ν + A δo + F Δp + A_op (δo ⊗ Δp),
+    δo(t + 1) = ν + A δo + F Δp + A_op (δo ⊗ Δp).
 
-where ν and A come from the fixed run, and F and A_op from the varied one. The paper's μ, A_o and
-A_p are the same model about zero; they are reported, but too ill-conditioned to compute with.
-Coefficients are stacked regressor by regressor, as in App. A.
+ν and A come from the *fixed run*, at constant parameters. F and A_op come from the *varied run*, in
+which the parameters fluctuate, and each step is taken a second time with Δp = 0. The difference of
+those two steps is F Δp + A_op (δo ⊗ Δp), and is regressed on Δp and δo ⊗ Δp. So each parameter has
+one regressor in the first group, and one in a further group for each observable.
+
+Pals et al. write the same model about zero, as o(t + 1) = μ + A_o o + A_p p + A_op (o ⊗ p), with
+
+    A_p = F − A_op (ō ⊗ I),    A_o = A − A_op (I ⊗ p̄),    μ = ν + (I − A) ō − A_p p̄.
+
+Those coefficients are reported, but they are too ill-conditioned to compute with.
 """
 
 from dataclasses import dataclass
@@ -16,153 +25,200 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.records.iteration import VarModel
-from tipcal.statistics.diagnostics import influence
+from tipcal.statistics.diagnostics import f_test_of_fit
 from tipcal.statistics.regression import Regression, jackknife_error, leave_one_out, regress
 from tipcal.statistics.var import mode_slopes, spectral_radius
 
 
-def regress_differences(moments: Array, size: int) -> Regression:
-    """Fit a varied run's differences, without intercept. `size` counts the observables."""
-    last = len(moments) - size
-    return regress(moments, np.arange(1 + size, last), np.arange(last, len(moments)))
+def regress_differences(moments: Array, n_observables: int) -> Regression:
+    """Return the regression of a varied run's differences on w and δo ⊗ w, without an intercept.
+
+    `moments` has the sums of products of 1, δo, w, δo ⊗ w and the differences. Here w is Δp in
+    units of the parameters' amplitudes, which are the standard deviations of their fluctuations.
+    """
+    first_difference = len(moments) - n_observables
+    regressors = np.arange(1 + n_observables, first_difference)
+    return regress(moments, regressors, targets=np.arange(first_difference, len(moments)))
 
 
-def terms_of(parameter: int, count: int, size: int) -> Array:
-    """Which regressors hold one of `count` parameters."""
-    return parameter + count * np.arange(1 + size)
+def regressors_of_parameter(parameter: int, n_parameters: int, n_observables: int) -> Array:
+    """Return the indices of the regressors that involve one parameter."""
+    return parameter + n_parameters * np.arange(1 + n_observables)
+
+
+def min_steps_to_fit(n_parameters: int, n_observables: int) -> int:
+    """Return the length of a varied run that has 20 steps for each regressor."""
+    return 20 * n_parameters * (1 + n_observables)
 
 
 def variance_of_sum(fit: Regression, amplitudes: Array) -> float:
-    """The variance of the sum of all entries of A_op, correlations included (section IV)."""
-    count, size = len(amplitudes), len(fit.coefficients)
-    weights = np.tile(1 / amplitudes, size)
-    inner = weights @ fit.inverse_gram[count:, count:] @ weights
-    return float(inner * fit.residual_covariance.sum())
+    """Return the variance of the sum of all entries of A_op, with their correlations included."""
+    n_parameters = len(amplitudes)
+    weights = np.tile(1 / amplitudes, len(fit.coefficients))
+    regressor_factor = weights @ fit.inverse_gram[n_parameters:, n_parameters:] @ weights
+    return float(regressor_factor * fit.residual_covariance.sum())
 
 
-def fit_second_order(
-    blocks: Array,
-    amplitudes: Array,
-    direct: Array,
-    var: VarModel,
-    mean: Array,
-    values: Array,
-    change_per_e_folding: Array,
-) -> SecondOrderFit:
-    """Combine both regressions, about the equilibrium `mean` and the parameters' `values`."""
-    size, count = len(mean), len(values)
-    fits = [regress_differences(moments, size) for moments in leave_one_out(blocks)]
-    units = np.tile(divide_or_zero(np.ones(1), amplitudes), 1 + size)
-    estimates = np.array([fit.coefficients * units for fit in fits])
-    inverse_gram, residual = (
-        fits[0].inverse_gram * np.outer(units, units),
-        fits[0].residual_covariance,
-    )
+def covariance_of_sensitivity(
+    eigenvalue_gradient: Array, inverse_gram: Array, residual_covariance: Array
+) -> Array:
+    """Return the covariance of the estimate of dλ/dp, as (parameter, parameter).
 
-    def combine(weights: Array, fixed: Array | None = None) -> tuple[Array, Array]:
-        """Linear combinations of the regressors' coefficients, and their standard errors.
-
-        The residuals are seldom white, so a jackknife overrules App. A where it is larger.
-        """
-        formula = np.outer(np.diag(residual), np.sum(weights * (inverse_gram @ weights), axis=0))
-        variance = np.maximum(formula, jackknife_error(estimates[1:] @ weights) ** 2)
-        if fixed is not None:
-            spread = np.sum(fixed * (var.inverse_gram @ fixed), axis=0)
-            variance = variance + np.outer(np.diag(var.residual_covariance), spread)
-        return estimates[0] @ weights, np.sqrt(variance)
-
-    each, about_zero = np.eye(count * (1 + size)), np.concatenate([[1], -mean])[:, None]
-    forcing, forcing_error = combine(each[:, :count])
-    mixed, mixed_error = (part.reshape(size, size, count) for part in combine(each[:, count:]))
-    a_p, a_p_error = combine(np.kron(about_zero, np.eye(count)))
-    lagged = np.eye(1 + size)[:, 1:]
-    shift, a_o_error = combine(np.kron(lagged, values[:, None]), lagged)
-    offset, mu_error = combine(np.kron(about_zero, values[:, None]), about_zero)
-
-    eigenvalue, by_entry = spectral_radius(var.matrix)
-    sensitivities = np.einsum(
-        "ij,bijk->bk", by_entry, estimates[:, :, count:].reshape(-1, *mixed.shape)
-    )
-    rows = _sensitivity_rows(by_entry, count)
-    formula = np.sqrt(np.maximum(np.diag(_propagate(rows, inverse_gram, residual)), 0))
-    recovery = np.eye(size) - var.matrix
-    tests = [influence(fits[0], terms_of(i, count, size)) for i in range(count)]
-    leads, by_mode = (
-        mode_slopes(var.matrix, mixed * change_per_e_folding) if size > 1 else (None, None)
-    )
-    return SecondOrderFit(
-        mode_lead=leads,
-        mode_slope=by_mode,
-        eigenvalue_sensitivity=sensitivities[0],
-        eigenvalue_sensitivity_error=np.maximum(formula, jackknife_error(sensitivities[1:])),
-        f_statistic=np.array([test.statistic for test in tests]),
-        f_p_value=np.array([test.p_value for test in tests]),
-        slope=-sensitivities[0]
-        * change_per_e_folding
-        / max(1 - eigenvalue, var.spectral_radius_error),
-        mean_sensitivity=np.linalg.solve(recovery, forcing) + direct,
-        forcing=forcing,
-        forcing_error=forcing_error,
-        direct_effect=direct,
-        mu=var.intercept + recovery @ mean - offset[:, 0],
-        mu_error=mu_error[:, 0],
-        A_o=var.matrix - shift,
-        A_o_error=a_o_error,
-        A_p=a_p,
-        A_p_error=a_p_error,
-        A_op=mixed,
-        A_op_error=mixed_error,
-        residual_covariance=residual,
-        inverse_gram=inverse_gram,
-    )
+    λ is the spectral radius of A, and `eigenvalue_gradient` is dλ/dA. Since dλ/dp_k is the sum over
+    i and j of dλ/dA[i, j] × A_op[i, j, k], it is linear in the regression's coefficients, whose
+    covariance is `inverse_gram` ⊗ `residual_covariance`.
+    """
+    n_observables = len(eigenvalue_gradient)
+    n_parameters = len(inverse_gram) // (1 + n_observables)
+    group_weights = np.hstack([np.zeros((n_observables, 1)), eigenvalue_gradient])  # F has none.
+    weights = np.einsum("ij,kl->kijl", group_weights, np.eye(n_parameters))
+    weights = weights.reshape(n_parameters, n_observables, -1)
+    times_covariance = residual_covariance @ weights @ inverse_gram
+    return weights.reshape(n_parameters, -1) @ times_covariance.reshape(n_parameters, -1).T
 
 
 @dataclass(frozen=True)
-class LinearisedUpdate:
-    """App. D's quantities: the means are kept if n Δp = u, and the eigenvalue changes by v·Δp."""
+class _Estimate:
+    """Some estimated coefficients, and the variance of each."""
 
-    n: Array
-    u: Array
-    v: Array
-    n_covariance: Array
-    """Summed over the means: the variance of n Δp is Δp' n_covariance Δp."""
-    v_covariance: Array
+    value: Array
+    variance: Array
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(self.variance)
 
 
-def linearise(
-    var: VarModel, fit: SecondOrderFit, wanted: Array, held: Array, drift: Array
-) -> LinearisedUpdate:
-    """For means that should be `wanted` (measured from the equilibrium) where they are `held`.
+@dataclass(frozen=True)
+class _DifferenceFit:
+    """The regression that gives F and A_op, in the parameters' own units."""
 
-    The variance of u does not depend on the step, and u is independent of n and v because it
-    comes from the other run. Neither can move the optimum, so Σ_nuv reduces to two blocks.
+    coefficients: Array
+    """The coefficients as (replicate, observable, regressor). The first replicate is from the whole
+    run, and each further one leaves out one block, for a jackknife."""
+    inverse_gram: Array
+    regression: Regression
+    """The fit to the whole run, with the parameters in units of their amplitudes."""
+
+    @staticmethod
+    def of(blocks: Array, amplitudes: Array, n_observables: int) -> "_DifferenceFit":
+        """Return the fit to a run's moments, which are (block, term, term)."""
+        fits = [regress_differences(moments, n_observables) for moments in leave_one_out(blocks)]
+        units = np.tile(divide_or_zero(np.ones(1), amplitudes), 1 + n_observables)
+        return _DifferenceFit(
+            coefficients=np.array([fit.coefficients * units for fit in fits]),
+            inverse_gram=fits[0].inverse_gram * np.outer(units, units),
+            regression=fits[0],
+        )
+
+    def combination(self, weights: Array) -> _Estimate:
+        """Return the coefficients times `weights`, which are (regressor, combination).
+
+        The textbook variance assumes white residuals, which these seldom are. So the jackknife's is
+        taken where it is larger.
+        """
+        residual_covariance = self.regression.residual_covariance
+        textbook = _textbook_variance(weights, self.inverse_gram, residual_covariance)
+        jackknife = jackknife_error(self.coefficients[1:] @ weights) ** 2
+        return _Estimate(self.coefficients[0] @ weights, np.maximum(textbook, jackknife))
+
+    def eigenvalue_sensitivity(self, eigenvalue_gradient: Array) -> _Estimate:
+        """Return dλ/dp from the gradient dλ/dA, again with the larger of the two variances."""
+        n_replicates, n_observables, _ = self.coefficients.shape
+        by_group = self.coefficients.reshape(n_replicates, n_observables, 1 + n_observables, -1)
+        replicates = np.einsum("ij,bijk->bk", eigenvalue_gradient, by_group[:, :, 1:])
+        textbook = covariance_of_sensitivity(
+            eigenvalue_gradient, self.inverse_gram, self.regression.residual_covariance
+        )
+        jackknife = jackknife_error(replicates[1:]) ** 2
+        return _Estimate(replicates[0], np.maximum(np.diag(textbook), jackknife))
+
+
+def fit_second_order(
+    *,
+    blocks: Array,
+    amplitudes: Array,
+    direct_effect: Array,
+    var: VarModel,
+    means: Array,
+    parameters: Array,
+    change_per_e_folding: Array,
+) -> SecondOrderFit:
+    """Return the second-order model about the observables' `means` ō and the `parameters` p̄.
+
+    `blocks` has the moments of the varied run's consecutive stretches, and `var` has ν and A.
+    `direct_effect` is d observable / d parameter at fixed state. `change_per_e_folding` converts
+    derivatives by a parameter into slopes, which are per unit of the search's own coordinate.
     """
-    size, count = fit.forcing.shape
-    recovery = np.eye(size) - var.matrix
-    n = fit.forcing + np.einsum("ijk,j->ik", fit.A_op, wanted) + recovery @ fit.direct_effect
-    u = recovery @ wanted - drift
-    # If only some means are held, their rows of the equilibrium response are the constraint.
-    mix = (
-        np.eye(size) if held.all() else np.linalg.inv(recovery)[held] * abs(1 - var.spectral_radius)
+    n_observables = len(means)
+    n_parameters = len(parameters)
+    fit = _DifferenceFit.of(blocks, amplitudes, n_observables)
+    each_regressor = np.eye(n_parameters * (1 + n_observables))
+    forcing = fit.combination(each_regressor[:, :n_parameters])
+    products = fit.combination(each_regressor[:, n_parameters:])
+    a_op = products.value.reshape(n_observables, n_observables, n_parameters)
+    mu, a_o, a_p = _coefficients_about_zero(fit, var, means, parameters)
+
+    eigenvalue, eigenvalue_gradient = spectral_radius(var.matrix)
+    sensitivity = fit.eigenvalue_sensitivity(eigenvalue_gradient)
+    decay_rate = max(1 - eigenvalue, var.spectral_radius_error)
+    tests = [
+        f_test_of_fit(fit.regression, regressors_of_parameter(i, n_parameters, n_observables))
+        for i in range(n_parameters)
+    ]
+    mode_lead = mode_slope = None
+    if n_observables > 1:
+        mode_lead, mode_slope = mode_slopes(var.matrix, a_op * change_per_e_folding)
+    equilibrium_response = np.linalg.solve(np.eye(n_observables) - var.matrix, forcing.value)
+    return SecondOrderFit(
+        mode_lead=mode_lead,
+        mode_slope=mode_slope,
+        eigenvalue_sensitivity=sensitivity.value,
+        eigenvalue_sensitivity_error=sensitivity.error,
+        f_statistic=np.array([test.statistic for test in tests]),
+        f_p_value=np.array([test.p_value for test in tests]),
+        slope=-sensitivity.value * change_per_e_folding / decay_rate,
+        mean_sensitivity=equilibrium_response + direct_effect,
+        forcing=forcing.value,
+        forcing_error=forcing.error,
+        direct_effect=direct_effect,
+        mu=mu.value,
+        mu_error=mu.error,
+        A_o=a_o.value,
+        A_o_error=a_o.error,
+        A_p=a_p.value,
+        A_p_error=a_p.error,
+        A_op=a_op,
+        A_op_error=products.error.reshape(a_op.shape),
+        residual_covariance=fit.regression.residual_covariance,
+        inverse_gram=fit.inverse_gram,
     )
-    weights = np.kron(np.concatenate([[1], wanted])[:, None], np.eye(count))
-    spread = np.trace(mix @ fit.residual_covariance @ mix.T)
-    rows = _sensitivity_rows(spectral_radius(var.matrix)[1], count)
-    return LinearisedUpdate(
-        n=mix @ n,
-        u=mix @ u,
-        v=fit.eigenvalue_sensitivity,
-        n_covariance=spread * weights.T @ fit.inverse_gram @ weights,
-        v_covariance=_propagate(rows, fit.inverse_gram, fit.residual_covariance),
+
+
+def _coefficients_about_zero(
+    fit: _DifferenceFit, var: VarModel, means: Array, parameters: Array
+) -> tuple[_Estimate, _Estimate, _Estimate]:
+    """Return μ, A_o and A_p. The two runs are independent, so their variances add."""
+    n_observables = len(means)
+    # These weights on the terms (1, δo) give a model's value at o = 0, and its dependence on o.
+    at_zero = np.concatenate([[1], -means])[:, None]
+    per_observable = np.eye(1 + n_observables)[:, 1:]
+    a_p = fit.combination(np.kron(at_zero, np.eye(len(parameters))))
+
+    a_p_times_p = fit.combination(np.kron(at_zero, parameters[:, None]))
+    intercept = var.intercept + (np.eye(n_observables) - var.matrix) @ means
+    intercept_variance = _textbook_variance(at_zero, var.inverse_gram, var.residual_covariance)
+    mu = _Estimate(
+        intercept - a_p_times_p.value[:, 0], (a_p_times_p.variance + intercept_variance)[:, 0]
     )
 
+    a_op_times_p = fit.combination(np.kron(per_observable, parameters[:, None]))
+    matrix_variance = _textbook_variance(per_observable, var.inverse_gram, var.residual_covariance)
+    a_o = _Estimate(var.matrix - a_op_times_p.value, a_op_times_p.variance + matrix_variance)
+    return mu, a_o, a_p
 
-def _sensitivity_rows(by_entry: Array, count: int) -> Array:
-    """v as weights on the coefficients: (parameter, response, regressor)."""
-    padded = np.hstack([np.zeros((len(by_entry), 1)), by_entry])
-    return np.einsum("ij,kl->kijl", padded, np.eye(count)).reshape(count, len(by_entry), -1)
 
-
-def _propagate(rows: Array, inverse_gram: Array, residual: Array) -> Array:
-    flat = rows.reshape(len(rows), -1)
-    return flat @ (residual @ rows @ inverse_gram).reshape(len(rows), -1).T
+def _textbook_variance(weights: Array, inverse_gram: Array, residual_covariance: Array) -> Array:
+    """Return the variance of a fit's coefficients times `weights`, if its residuals are white."""
+    regressor_factors = np.sum(weights * (inverse_gram @ weights), axis=0)
+    return np.outer(np.diag(residual_covariance), regressor_factors)

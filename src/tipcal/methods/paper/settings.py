@@ -1,4 +1,14 @@
-"""The keys that the paper's method adds to a study."""
+"""The configuration keys that the "paper" method adds to a study.
+
+That is the method of Pals et al., "Targeted Calibration to Adjust Stability Biases in Complex
+Dynamical System Models", to whose sections and appendices the descriptions refer. After a *fixed
+run* at constant parameters, it does a *varied run*, in which each parameter follows an AR(1)
+series. A series' standard deviation is its *amplitude*. A parameter's *scale* is the size of a
+large change of it, and a *timescale* is the time that the model takes to recover from a
+disturbance. A *hold* is a quantity that the study keeps within a tolerance.
+
+The docstrings of the fields are also the manual's descriptions of the keys.
+"""
 
 from typing import Annotated, Literal, cast
 
@@ -11,22 +21,23 @@ from tipcal.config.values import Positive, Section, Steps, Whole
 
 class FixedRun(shared.FixedRun):
     denoise: bool = True
-    """Regress the noise-free step on the noisy state (App. H)."""
+    """Take each step's own noise out of the targets of the VAR(1) fit (Pals et al., App. H)."""
 
 
+# These keys say how the amplitudes are found, by doubling them in short trial runs.
 class Noise(Section):
     mode: Literal["per_parameter", "joint"] = "per_parameter"
     """Double the amplitudes one parameter at a time, or all together."""
     every: Annotated[Whole, Field(ge=1)] = 1
-    """Recalibrate once in this many iterations."""
+    """Find the amplitudes anew once in this many iterations."""
     steps: Steps | None = None
     """The length of each trial run. By default 3 timescales."""
     start: Positive | None = None
-    """The first standard deviation to try. By default 1e-7 of the parameter's scale."""
+    """The first amplitude (standard deviation) to try. By default 1e-7 of the parameter's scale."""
     max: Positive | None = None
-    """The last. By default a tenth of its scale."""
+    """The largest amplitude to try. By default a tenth of the parameter's scale."""
     max_fraction: Positive | None = None
-    """Cap the result at this fraction of the parameter's size."""
+    """Cap each amplitude at this fraction of the parameter's size."""
     max_variance: Positive | None = None
     """Stop doubling when an observable's variance passes this. By default, when the
     parameters drive a tenth as much variance as the state noise does."""
@@ -35,7 +46,7 @@ class Noise(Section):
     standard_errors: Positive = 3.0
     """The size, in standard errors, at which a coefficient counts as non-zero."""
     p_value: Annotated[Positive, Field(lt=1)] = 0.001
-    """The level of the F test."""
+    """The significance level of the F test."""
 
 
 class VariedRun(Section):
@@ -44,26 +55,30 @@ class VariedRun(Section):
     if the model has more state than observables."""
 
 
+# The length of a step Δp is √Σ (Δp_i / l_i)², where l_i is a unit for parameter i.
 class Update(shared.Update):
     rule: Literal["projection", "penalised"] = "projection"
-    """Keep the means exactly (section III A) or by penalty (App. D)."""
+    """Keep the means exactly (Pals et al., section III A) or by a penalty (their App. D)."""
     max_change: Positive | None = None
     """With `rule: projection`: a fixed limit on each parameter's change, in place of `radius`."""
     length: Positive | None = None
-    """With `rule: penalised`: the step's greatest length l, in units of l_i. If not given, l
-    is 1 and l_i follows `radius`."""
+    """With `rule: penalised`: the step's greatest length l, with each parameter measured in its
+    unit l_i. If not given, l is 1 and l_i follows `radius`."""
     metric: Literal["amplitude", "innovation"] = "amplitude"
-    """With `rule: penalised`: l_i is the parameter series' standard deviation, or its σ_i."""
+    """With `rule: penalised`: the unit l_i is the standard deviation of the parameter's AR(1)
+    series, or that of the series' innovations, σ_i."""
     max_fraction: Positive | None = None
-    """With `rule: penalised`: cap l_i at this fraction of the parameter's size."""
+    """With `rule: penalised`: cap the unit l_i at this fraction of the parameter's size."""
     penalties: tuple[Positive, Positive, Positive] | None = None
-    """With `rule: penalised`: η_1, η_2 and η_3. By default they are scaled to the fit."""
+    """With `rule: penalised`: the weights η_1, η_2 and η_3 on the shift of the means, on its
+    variance, and on the variance of the eigenvalue's change. By default they are scaled to the
+    fit."""
 
 
 class PaperSettings(shared.StudySettings):
     safeguards: bool = True
-    """Restore the holds after each step, accept only improvements, and stop short of the
-    brink or on convergence. The paper does none of these."""
+    """Restore the holds after each step, accept only improvements, and stop on convergence or
+    before noise could tip the model. Pals et al. do none of these."""
     fixed_run: FixedRun = FixedRun()
     noise: Noise = Noise()
     varied_run: VariedRun = VariedRun()
@@ -71,4 +86,5 @@ class PaperSettings(shared.StudySettings):
 
 
 def settings_of(study: Study) -> PaperSettings:
+    """Return the study's settings, with the type that they have under this method."""
     return cast(PaperSettings, study.settings)

@@ -1,155 +1,155 @@
-"""The paper's steps 3 and 4: amplitudes, and the run in which parameters follow AR(1) series."""
+"""The varied run, in which the free parameters follow AR(1) series about their current values.
+
+It supplies the data for step 4 of Pals et al., "Targeted Calibration to Adjust Stability Biases in
+Complex Dynamical System Models". Each step is taken twice from the same state, with the varied and
+with the unvaried parameters. `fit.py` regresses the difference on the parameters' anomalies.
+
+A series' standard deviation is its *amplitude*. A *timescale* is 1 / (1 − λ) steps, where λ is the
+leading eigenvalue of the observables' VAR(1) model. An e-folding is a unit step in a parameter's
+search coordinate, which changes the parameter by about a factor of e.
+"""
 
 from functools import partial
 
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
-from tipcal.methods.paper.noise import NoiseCalibration, persistence_for
-from tipcal.methods.paper.records import Amplitudes, WanderingRun
+from tipcal.methods.paper.amplitudes import state_noise_factor
+from tipcal.methods.paper.fit import min_steps_to_fit
+from tipcal.methods.paper.records import VariedRunRecord
 from tipcal.methods.paper.settings import settings_of
 from tipcal.records.iteration import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.guards import fails_at_once, require_return
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.runs import VariedRun
-from tipcal.statistics.regression import stds_of
+from tipcal.statistics.regression import stds_of_terms
 
-HIDDEN_SPAN = 1000  # timescales of varied run, if the observables miss part of the state
-_BLOCKS = 8
-_FAINT, _RAISED = 1e-6, 3e-5  # fluctuations beside the mean, at which and to which noise is raised
+_TIMESCALES_WITH_HIDDEN_STATE = 1000
+"""If the observables do not show all of the state, the run lasts this many timescales. The hidden
+state acts as noise in the regression, so a shorter run would give noisier derivatives."""
+_JACKKNIFE_BLOCKS = 8
+"""The run's sums of products are kept in this many consecutive blocks. Fewer would make the errors
+from their scatter noisier, and each further one costs a regression."""
+_AMPLITUDE_FRACTIONS = (1, 0.25, 0.01)
+"""The run is tried with these fractions of the amplitudes in turn, until the model does not fail.
+Each further attempt would cost a whole run."""
 
 
-def _state_noise(context: Context) -> float:
-    """The factor on the state noise of the varied runs.
+def has_hidden_state(study: Study) -> bool:
+    """Return whether the model has more state variables than the study has observables."""
+    return len(study.model.state) > len(study.observables)
 
-    With safeguards it is as low as the fixed run needed. It is raised where fluctuations are
-    so faint beside the mean that second-order terms would drown in rounding.
+
+def min_steps_for_hidden_state(study: Study, timescale: float) -> float:
+    """Return the steps that it takes to average out hidden state, or 0 if there is none."""
+    return _TIMESCALES_WITH_HIDDEN_STATE * timescale if has_hidden_state(study) else 0
+
+
+def run_with_varied_parameters(context: Context) -> VariedRunRecord:
+    """Return this job's share of the varied run, or a record of how it failed.
+
+    After a failure it is repeated with smaller amplitudes. A parameter that makes the model fail on
+    one side of its value is then varied only to the other side.
     """
-    study, point, settings = context.study, context.progress.point, settings_of(context.study)
-    if not settings.safeguards or settings.noise.max_variance:
-        return 1.0
-    faintness = np.abs(point.equilibrium.outputs[study.columns]) / point.std.clip(1e-300)
-    faintest, factor = faintness[: len(study.observables)].min(), float(point.noise_factors.min())
-    return _RAISED * faintest if factor == 1 and faintest * _FAINT > 1 else factor
-
-
-def choose_amplitudes(context: Context, space: ParameterSpace) -> Amplitudes:
-    study, point, last = context.study, context.progress.point, context.last_proposal
-    settings, equilibrium = settings_of(study).noise, point.equilibrium
-    persistence = persistence_for(point.eigenvalue, point.eigenvalue_error)
-    ladder: dict[str, Array] = {}
-    uncapped: Array | None = last.amplitude if last else None
-    if uncapped is None or (context.number - 1) % settings.every == 0:
-        found = NoiseCalibration(
-            context.simulator,
-            equilibrium,
-            study.columns[: len(study.observables)],
-            point.std * _state_noise(context),
-            study.free,
-            (space.lower, space.upper),
-            space.change_per_e_folding(equilibrium.values),
-            persistence,
-            settings,
-            context.stream("noise").scaled(_state_noise(context)),
-        ).run(uncapped)
-        uncapped = found.chosen
-        ladder = dict(
-            significant=found.significant,
-            trial_amplitude=found.tried,
-            trial_variance=found.variances,
+    space = context.space
+    bounds = (space.lower, space.upper)
+    last_failure = ""
+    for fraction in _AMPLITUDE_FRACTIONS:
+        if last_failure:
+            bounds = _safe_bounds(context, fraction * context.records["noise"].amplitude)
+        lower, upper = bounds
+        if last_failure and (lower == upper).all():
+            break
+        try:
+            record = _attempt_run(context, fraction, bounds)
+        except ModelFailure as failure:
+            last_failure = str(failure)
+            continue
+        unvaried = [context.study.parameters[i] for i in np.flatnonzero(lower == upper)]
+        problems = "\n".join(describe_unknown_slope(name, last_failure) for name in unvaried)
+        # Only the first job stores a series, and it also measures how the equilibrium moves.
+        needs_mean_slopes = (
+            record.series is not None
+            and settings_of(context.study).safeguards
+            and len(context.study.model.state) > 1
         )
-    amplitude = uncapped
-    if settings.max_fraction:
-        amplitude = np.minimum(uncapped, settings.max_fraction * space.size(equilibrium.values))
-    # Smaller changes than this are lost in rounding; such a parameter stays where it is.
-    amplitude = np.where(amplitude > 1e-13 * space.scale, amplitude, 0.0)
-    return Amplitudes(
-        steps=0,
-        launches=None,
-        scale=space.scale,
-        persistence=persistence,
-        amplitude=amplitude,
-        uncapped=uncapped,
-        **ladder,
+        mean_slopes = _equilibrium_slopes(context) if needs_mean_slopes else None
+        return record.replace(problems=problems, mean_slope=mean_slopes)
+    return VariedRunRecord(steps=0, failure=last_failure)
+
+
+def _run_length(context: Context) -> int:
+    """Return the steps of this job's run. By default all jobs together match the fixed run."""
+    study = context.study
+    settings = settings_of(study)
+    assert context.var_fit.var is not None
+    total_steps = settings.varied_run.steps or max(
+        context.var_fit.var.samples,
+        min_steps_to_fit(len(study.free), len(study.observables)),
+        round(min_steps_for_hidden_state(study, context.progress.point.timescale)),
+    )
+    return total_steps // settings.members
+
+
+def _attempt_run(context: Context, fraction: float, bounds: tuple[Array, Array]) -> VariedRunRecord:
+    """Return a run with this `fraction` of the amplitudes, or raise `ModelFailure`."""
+    study = context.study
+    point = context.progress.point
+    n_observables = len(study.observables)
+    amplitudes = fraction * context.records["noise"].amplitude
+    steps = _run_length(context)
+    n_series = n_observables + len(study.free)
+    window = study.window(n_series) if context.part == 0 else 0  # These steps are stored.
+    run = VariedRun(
+        context.simulator,
+        point.equilibrium,
+        study.columns[:n_observables],
+        context.stream("varied_run").scaled(state_noise_factor(context)),
+        study.free,
+        amplitudes,
+        context.records["noise"].persistence,
+        bounds,
+        window,
+    )
+    blocks = run.extend(steps, _JACKKNIFE_BLOCKS)
+    if steps > point.timescale:  # A shorter run ends too soon for tipping to matter.
+        stds = stds_of_terms(blocks, n_observables)
+        require_return(run, stds, study.settings.equilibration, point.timescale)
+
+    # The terms are 1, the observables, those that hold the parameters' anomalies, and the
+    # differences. The anomalies are to be stored in units of the full amplitudes.
+    units = np.ones(run.width)
+    units[1 + n_observables : -n_observables] = fraction
+    return VariedRunRecord(
+        steps=0,  # The stage fills in the cost of its job.
+        moments=(blocks * np.outer(units, units))[None],
+        direct_effect=_direct_effect(context, amplitudes, bounds),
+        notice=study.window_notice(n_series, steps),
+        series=run.series[:, :n_observables] if window else None,
+        parameter_series=run.series[:, n_observables:] if window else None,
     )
 
 
-def wander(context: Context) -> WanderingRun:
-    """If the run fails, it is repeated with smaller amplitudes, then to one side only."""
-    study, point, space = context.study, context.progress.point, context.space
-    settings, size, equilibrium = settings_of(study), len(study.observables), point.equilibrium
-    noise = context.records["noise"]
-    assert context.var_fit.var is not None
-    hidden = len(study.model.state) > size
-    least = max(20 * len(study.free) * (1 + size), round(HIDDEN_SPAN * point.timescale * hidden))
-    steps = (
-        settings.varied_run.steps or max(context.var_fit.var.samples, least)
-    ) // settings.members
-    width = size + len(study.free)
-    window = study.window(width) if context.part == 0 else 0
-    cause, several = "", len(study.model.state) > 1
-    for shrink in (1, 0.25, 0.01):
-        amplitudes = shrink * noise.amplitude
-        bounds = (space.lower, space.upper)
-        if cause:
-            bounds = _workable(context, amplitudes)
-            if (bounds[0] == bounds[1]).all():
-                break
-        run = VariedRun(
-            context.simulator,
-            equilibrium,
-            study.columns[:size],
-            context.stream("varied_run").scaled(_state_noise(context)),
-            study.free,
-            amplitudes,
-            noise.persistence,
-            bounds,
-            window,
-        )
-        try:
-            moments = run.extend(steps, _BLOCKS)
-            if steps > point.timescale:  # A shorter one ends too soon for tipping to matter.
-                require_return(run, stds_of(moments, size), settings.equilibration, point.timescale)
-            direct = _direct_effect(context, amplitudes, bounds)
-        except ModelFailure as failure:
-            cause = str(failure)
-            continue
-        # The anomalies are to be in units of the calibrated amplitudes.
-        units = np.ones(run.width)
-        units[1 + size : -size] = shrink
-        return WanderingRun(
-            steps=0,
-            moments=(moments * np.outer(units, units))[None],
-            direct_effect=direct,
-            notice=study.window_notice(width, steps),
-            problems="\n".join(
-                describe_unknown_slope(study.parameters[i], cause)
-                for i in np.flatnonzero(bounds[0] == bounds[1])
-            ),
-            mean_slope=_mean_slopes(context)
-            if several and settings.safeguards and window
-            else None,
-            series=run.series[:, :size] if window else None,
-            parameter_series=run.series[:, size:] if window else None,
-        )
-    return WanderingRun(steps=0, failure=cause)
+def _equilibrium_slopes(context: Context) -> Array:
+    """Return the shift of the equilibrium per e-folding, as (observable, parameter).
 
-
-def _mean_slopes(context: Context) -> Array:
-    """How the equilibrium moves. The one-step fit misses hidden state, and its errors would make
-    means that depend on each other seem independent."""
-    study, point, space = context.study, context.progress.point, context.space
-    base = point.equilibrium
+    It comes from finite differences of equilibria. The regression over one step misses hidden
+    state, and its errors would make means that depend on each other seem independent.
+    """
+    study = context.study
+    space = context.space
+    base = context.progress.point.equilibrium
 
     def mean_change(index: int, offset: float) -> Array:
         moved = context.method.settle(context, base, space.with_offset(base.values, index, offset))
         return (moved.outputs - base.outputs)[study.columns]
 
     slopes = np.zeros((len(study.tracked), len(study.free)))
+    # Equilibria have no sampling error, so the offsets can be small.
     offsets = space.offsets_within_bounds(base.values, np.full(len(study.free), 1e-4))
     for i, offset in enumerate(offsets):
         bounds = space.offset_bounds(base.values, i)
@@ -161,38 +161,43 @@ def _mean_slopes(context: Context) -> Array:
     return slopes
 
 
-def _workable(context: Context, amplitudes: Array) -> tuple[Array, Array]:
-    """The bounds, closed on any side where a parameter's series would make the model fail."""
-    equilibrium, space = context.progress.point.equilibrium, context.space
-    bounds = space.lower.copy(), space.upper.copy()
+def _safe_bounds(context: Context, amplitudes: Array) -> tuple[Array, Array]:
+    """Return lower and upper bounds that keep each parameter off any side where the model fails."""
+    equilibrium = context.progress.point.equilibrium
+    space = context.space
+    lower = space.lower.copy()
+    upper = space.upper.copy()
     for i, index in enumerate(space.free):
-        for side, sign in zip(bounds, (-1, 1), strict=True):
-            values = equilibrium.values.copy()
-            values[index] = np.clip(
-                values[index] + 6 * sign * amplitudes[i], *(b[i] for b in bounds)
-            )
-            if fails_at_once(context.simulator, equilibrium, values):
-                side[i] = equilibrium.values[index]
-    return bounds
+        current = equilibrium.values[index]
+        for bound, sign in ((lower, -1), (upper, 1)):
+            # A series practically never goes beyond six standard deviations.
+            extreme_values = equilibrium.values.copy()
+            extreme_values[index] = np.clip(current + 6 * sign * amplitudes[i], lower[i], upper[i])
+            if fails_at_once(context.simulator, equilibrium, extreme_values):
+                bound[i] = current
+    return lower, upper
 
 
 def _direct_effect(context: Context, amplitudes: Array, bounds: tuple[Array, Array]) -> Array:
-    """How `observe` itself depends on the parameters, which the differences leave out."""
-    study, equilibrium, simulator = (
-        context.study,
-        context.progress.point.equilibrium,
-        context.simulator,
-    )
+    """Return d observable / d parameter at fixed state, as (observable, parameter).
+
+    It is nonzero where the model's function `observe` itself uses a parameter. The varied run
+    leaves that out, as it observes both of its steps with the unvaried parameters.
+    """
+    study = context.study
+    equilibrium = context.progress.point.equilibrium
+    simulator = context.simulator
     assert isinstance(simulator, PythonSimulator)
+    lower, upper = bounds
     columns = study.columns[: len(study.observables)]
     effect = np.zeros((len(columns), len(study.free)))
     for i, index in enumerate(study.free):
-        low, high = equilibrium.values.copy(), equilibrium.values.copy()
-        low[index] = max(low[index] - amplitudes[i], bounds[0][i])
-        high[index] = min(high[index] + amplitudes[i], bounds[1][i])
+        low = equilibrium.values.copy()
+        high = equilibrium.values.copy()
+        low[index] = max(low[index] - amplitudes[i], lower[i])
+        high[index] = min(high[index] + amplitudes[i], upper[i])
         if high[index] > low[index]:
-            change = simulator.outputs(equilibrium.state, high) - simulator.outputs(
-                equilibrium.state, low
-            )
-            effect[:, i] = change[columns] / (high[index] - low[index])
+            high_outputs = simulator.outputs(equilibrium.state, high)
+            low_outputs = simulator.outputs(equilibrium.state, low)
+            effect[:, i] = (high_outputs - low_outputs)[columns] / (high[index] - low[index])
     return effect

@@ -1,0 +1,133 @@
+"""Noisy runs from one equilibrium, each at a given strength of the noise.
+
+A run gives the leading eigenvalue λ of the observables' VAR(1) model, by a linear regression of
+each step on the recorded outputs and the noise (`statistics/stability.py`). The fit's *relative
+residual* is the part of a step that it leaves unexplained, over the part that it explains. It grows
+with the noise where the model is nonlinear, and shrinks with the noise where the model rounds.
+
+The *noise factor* multiplies the noise that the model itself defines. Estimates are always scaled
+back to a factor of 1. A *timescale* is 1 / (1 − λ) steps.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+from tipcal.arrays import Array
+from tipcal.config.settings import FixedRun as RunSettings
+from tipcal.dynamics.fluctuations import NEUTRAL
+from tipcal.errors import ModelFailure
+from tipcal.methods.noisy.run_length import (
+    DECISIVE_STANDARD_ERRORS,
+    StoppingRule,
+    is_precise_enough,
+    predicted_steps,
+    shortest_run,
+)
+from tipcal.methods.noisy.signals import Signals
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.simulation.random import Stream
+from tipcal.simulation.runs import FixedRun
+from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.stability import Stability
+
+MAX_LINEAR_RESIDUAL = 0.005
+"""A response counts as linear up to this relative residual. A larger value would let nonlinearity
+bias λ, and a smaller one would take more runs to find weak enough noise."""
+
+_MIN_TIMESCALES_TO_SHOW_NONLINEARITY = 0.02
+"""A run is not given up as nonlinear before this many timescales. In a shorter one the decay is too
+slight for the residual to be compared with it. Waiting longer would waste steps."""
+_MIN_TIMESCALES_IF_ROUNDED = 4
+"""A run of a model with coarse rounding lasts this many timescales. A shorter one would not meet
+the large excursions, and so the nonlinearity, that a long run does. More would only cost steps."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A finished noisy run, and the stability that it shows."""
+
+    run: FixedRun
+    blocks: Array
+    """The run's sums of products, as (block, term, term)."""
+    estimates: list[Stability]
+    """The estimate at each length that the run had as it grew."""
+
+    @property
+    def stability(self) -> Stability:
+        """The estimate from the whole run."""
+        return self.estimates[-1]
+
+    @property
+    def noise_factor(self) -> float:
+        """The factor on the model's noise in this run."""
+        return self.run.stream.amplitude
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the model's response to this run's noise was linear."""
+        return self.stability.relative_residual <= MAX_LINEAR_RESIDUAL
+
+
+@dataclass(frozen=True)
+class NoiseTrials:
+    """The runs that may be tried at one equilibrium. All use the same random numbers."""
+
+    signals: Signals
+    """The outputs that the runs record."""
+    simulator: Simulator
+    equilibrium: Equilibrium
+    stream: Stream
+    settings: RunSettings
+    min_steps: int
+    window: float
+    """The number of steps for which a run keeps the observables' series."""
+    rounding_errors: Array
+    """The rounding error of each of the model's outputs in a step. It is 0 in double precision."""
+
+    def run(self, noise_factor: float, *, stop_if_nonlinear: bool = False) -> Measurement:
+        """Return a run with this factor on the noise that is as precise as the settings ask.
+
+        With `stop_if_nonlinear`, the run ends as soon as its response shows itself to be nonlinear.
+        """
+        first_steps = self.settings.steps or shortest_run(self.signals)
+        max_steps = self.settings.steps or max(self.settings.max_steps, self.min_steps)
+        is_program = not self.simulator.has_visible_state
+        if is_program:  # Shorter runs on the way would each cost a launch of the executable.
+            first_steps = min(max(first_steps, self.min_steps), max_steps)
+        rule = StoppingRule(
+            first_steps=first_steps,
+            max_steps=max_steps,
+            estimate=partial(self.signals.estimate, equilibrium=self.equilibrium),
+            is_enough=partial(self._may_stop, stop_if_nonlinear=stop_if_nonlinear),
+        )
+
+        def start_run() -> FixedRun:
+            noise = self.stream.scaled(noise_factor)
+            return self.signals.start_run(self.simulator, self.equilibrium, noise, self.window)
+
+        if is_program:
+            predict_steps = partial(predicted_steps, precision=self.settings.precision)
+            finished = rule.run_by_relaunching(start_run, predict_steps)
+        else:
+            finished = rule.run_by_doubling(start_run())
+        return Measurement(finished.run, finished.blocks, finished.estimates)
+
+    def _may_stop(self, stability: Stability, stop_if_nonlinear: bool) -> bool:
+        """Return whether a run may stop. Raises `ModelFailure` if the model does not recover."""
+        decay_rate = abs(1 - stability.eigenvalue)
+        greatest_rate = decay_rate + DECISIVE_STANDARD_ERRORS * stability.sampling_error
+        # Even the longest run that is allowed would span less than a tenth of a timescale.
+        if greatest_rate < 0.1 / self.settings.max_steps:
+            raise ModelFailure(NEUTRAL)
+        timescales = stability.samples * decay_rate
+        if self.rounding_errors.any() and timescales < _MIN_TIMESCALES_IF_ROUNDED:
+            return False
+        if (
+            stop_if_nonlinear
+            and timescales > _MIN_TIMESCALES_TO_SHOW_NONLINEARITY
+            and stability.relative_residual > MAX_LINEAR_RESIDUAL
+        ):
+            return True
+        return stability.samples >= self.min_steps and is_precise_enough(
+            self.signals, stability, self.settings.precision
+        )
