@@ -1,4 +1,8 @@
-"""Make a model less or more stable while its mean state stays the same."""
+"""Calibrate a model to be less or more stable, while its mean state stays the same.
+
+Describe a Python model with `Model`, or an external program with `Executable`. Then call
+`calibrate`, or run the Snakemake workflow at `snakefile()` and read its files with `open_result`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -37,12 +41,23 @@ __all__ = [
     "whiteness_test",
 ]
 
-_HOMES = {"calibrate": "api", "open_result": "records.netcdf"}
+_LAZY_MODULES = {
+    "calibrate": "tipcal.api",
+    "open_result": "tipcal.records.netcdf",
+    "Diagnosis": "tipcal.statistics.diagnostics",
+    "f_test": "tipcal.statistics.diagnostics",
+    "forecast_test": "tipcal.statistics.diagnostics",
+    "lagged": "tipcal.statistics.diagnostics",
+    "whiteness_test": "tipcal.statistics.diagnostics",
+}
+"""The module of each public name that is imported only when it is first used."""
 
 
 def __getattr__(name: str) -> Any:
-    """Import numba, scipy and xarray only when they are needed: model files import tipcal."""
-    if name not in __all__:
+    """Return a public name whose module is slow to import, as it needs numba, scipy or xarray.
+
+    Every model file imports tipcal, and should not have to wait for those.
+    """
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module 'tipcal' has no attribute {name!r}")
-    home = _HOMES.get(name, "statistics.diagnostics")
-    return getattr(importlib.import_module(f"tipcal.{home}"), name)
+    return getattr(importlib.import_module(_LAZY_MODULES[name]), name)

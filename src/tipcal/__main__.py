@@ -1,4 +1,4 @@
-"""`python -m tipcal`."""
+"""Makes `python -m tipcal` do the same as the `tipcal` command."""
 
 from tipcal.cli import main
 

@@ -1,4 +1,8 @@
-"""Calibration in one call, for notebooks: the same stages as the workflow, and no files."""
+"""Calibration in one call, for notebooks and scripts.
+
+A study (one calibration) is a graph of jobs, each of which performs one stage, such as a model run
+or a fit. This module runs the same jobs as the Snakemake workflow, but keeps results in memory.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -34,13 +38,14 @@ def calibrate(
     progress: bool = True,
     **settings: Any,
 ) -> xr.Dataset:
-    """Run one study, and return its history.
+    """Calibrate a model, and return the history of the search.
 
     Args:
         model: a `Model`, an `Executable`, a built-in model's name or the path of a model file.
-        parameters: those that may change, as in a config.
-        progress: show a progress bar.
-        **settings: any other key of a study, such as `hold`, `target` or `seed`.
+        parameters: the names of the parameters that may change, or a mapping from those names to
+            bounds such as `{"min": 0, "max": 1}`.
+        progress: whether to show a progress bar.
+        **settings: any other key of a study in config.yaml, such as `hold`, `target` or `seed`.
 
     Returns:
         What history.nc would hold, and the variables of any sweep.nc and threshold.nc. The
@@ -52,57 +57,78 @@ def calibrate(
     """
     study = make_study(model, parameters, **settings)
     if isinstance(study.model, Model):
-        forget_if_changed(study.model)
+        forget_if_changed(study.model)  # Its compiled code may be out of date in a notebook.
+    results: dict[Job, Any] = {}
+    if study.latest_study is not None:  # `goal: range` first searches for the latest threshold.
+        _run_jobs(StudyGraph(study.latest_study), results, progress)
     graph = StudyGraph(study)
-    results = _walk(StudyGraph(study.latest_study), {}, progress) if study.latest_study else {}
-    results = _walk(graph, results, progress)
-    history, summary = results[graph.job("history")], results[graph.job("summary")]
-    failed = history.status in (Status.FAILED, Status.INFEASIBLE)
-    for text in [f"{history.status}: {history.reason}"] * failed + summary["warnings"]:
-        warnings.warn(text, stacklevel=2)
-    described = study.describe(settings_keys(study, "summary"))
-    dataset = label(history, study, "history", 0, described)
-    for stage in ("sweep", "threshold"):
-        if record := results.get(graph.job(stage)):
-            dataset = dataset.assign(label(record, study, stage, 0, described).data_vars)
-    return dataset.assign_attrs(
-        summary=yaml.safe_dump(summary, sort_keys=False, allow_unicode=True)
-    )
+    _run_jobs(graph, results, progress)
+
+    history = results[graph.job("history")]
+    summary = results[graph.job("summary")]
+    if history.status in (Status.FAILED, Status.INFEASIBLE):
+        warnings.warn(f"{history.status}: {history.reason}", stacklevel=2)
+    for warning in summary["warnings"]:
+        warnings.warn(warning, stacklevel=2)
+    return _as_dataset(graph, results)
 
 
 def make_study(
     model: BaseModel | str | Path, parameters: Mapping[str, Any] | Sequence[str], **settings: Any
 ) -> Study:
+    """Return the validated study that these arguments of `calibrate` describe."""
     if not isinstance(model, BaseModel | str | Path):
         raise ConfigError(f"model: expected a tipcal.Model, a name or a path, got {model!r:.80}.")
     source = ModelSource(model)
-    given = {"model": source.name, "parameters": parameters, **settings}
-    study = Study("study", validate(AnySettings, given), source)
+    raw_settings = {"model": source.name, "parameters": parameters, **settings}
+    study = Study("study", validate(AnySettings, raw_settings), source)
     validate_study(study)
     return study
 
 
-def _walk(graph: StudyGraph, results: dict[Job, Any], progress: bool) -> dict[Job, Any]:
-    """Do the graph's jobs in turn, and keep the results that later ones need."""
+def _run_jobs(graph: StudyGraph, results: dict[Job, Any], show_progress: bool) -> None:
+    """Run the jobs of `graph` in turn, and add to `results` those that later jobs need."""
     study = graph.study
-    total = study.settings.starts * (study.settings.iterations + 1)
+    max_iterations = study.settings.starts * (study.settings.iterations + 1)
     with (
-        threadpool_limits(1),  # The order of BLAS's sums must not depend on the cores.
+        threadpool_limits(1),  # Otherwise rounding in BLAS would depend on the number of cores.
         study.source.local_imports(),
-        tqdm(total=total, disable=not progress, unit="iteration") as bar,
+        tqdm(total=max_iterations, disable=not show_progress, unit="iteration") as bar,
     ):
         for job in graph.jobs():
             if job.stage == "figures":
                 continue
-            given = {name: [results[j] for j in jobs] for name, jobs in graph.needs(job).items()}
-            result = results[job] = perform(job, given, study, partial(simulator_for, study))
+            inputs = {
+                name: [results[input_job] for input_job in input_jobs]
+                for name, input_jobs in graph.needs(job).items()
+            }
+            result = perform(job, inputs, study, partial(simulator_for, study))
+            results[job] = result
+            # If a job of an iteration stops the search or rejects a step, later jobs are skipped.
             graph.learn(job, job.number > 0 and halts(result.contents))
             if job.stage == "var_fit":
-                bar.set_description_str(describe_iteration(study, job, result)[:90], refresh=False)
+                line = describe_iteration(study, job, result)
+                bar.set_description_str(line[:90], refresh=False)  # This leaves room for the bar.
                 bar.update()
-            if job.stage == "update":  # Runs can be large.
-                for spent in graph.iteration(job.start, job.number):
-                    if spent.stage not in ("var_fit", "update"):
-                        results.pop(spent, None)
-        bar.total = bar.n
-    return results
+            if job.stage == "update":
+                _discard_intermediate_results(graph, job, results)
+        bar.total = bar.n  # A search that stops early has still finished.
+
+
+def _discard_intermediate_results(graph: StudyGraph, update: Job, results: dict[Job, Any]) -> None:
+    """Free the memory of the iteration that `update` ends, but for what the history needs."""
+    for job in graph.iteration(update.start, update.number):
+        if job.stage not in ("var_fit", "update"):
+            results.pop(job, None)
+
+
+def _as_dataset(graph: StudyGraph, results: dict[Job, Any]) -> xr.Dataset:
+    """Return the history, any sweep and thresholds, and the summary, as one labelled dataset."""
+    study = graph.study
+    settings = study.describe(settings_keys(study, "summary"))
+    dataset = label(results[graph.job("history")], study, "history", 0, settings)
+    for stage in ("sweep", "threshold"):
+        if record := results.get(graph.job(stage)):
+            dataset = dataset.assign(label(record, study, stage, 0, settings).data_vars)
+    summary = yaml.safe_dump(results[graph.job("summary")], sort_keys=False, allow_unicode=True)
+    return dataset.assign_attrs(summary=summary)

@@ -1,5 +1,6 @@
-"""Array types shared by the whole package."""
+"""The array type, and small numerical helpers that the whole package shares."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,29 @@ Array = np.ndarray[Any, Any]
 
 
 def as_array(values: Any) -> Array:
-    """What a model's function returned, as a vector. The compiler has its own version."""
+    """Return the number or sequence that a model's function returned, as a vector of doubles.
+
+    Models that are compiled by numba use an equivalent in `tipcal.simulation`.
+    """
     return np.array(values, dtype=np.float64, ndmin=1)
 
 
-def divide_or_zero(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, with zero wherever `bottom` is zero."""
-    top, bottom = np.broadcast_arrays(top, bottom)
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
+def divide_or_zero(numerator: Array, denominator: Array) -> Array:
+    """Return the quotient, with zero wherever the denominator is zero."""
+    numerator, denominator = np.broadcast_arrays(numerator, denominator)
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator != 0)
+
+
+def nan_to_none(value: float) -> float | None:
+    """Return `value` as a Python float, or None if it is NaN."""
+    return None if math.isnan(value) else float(value)
 
 
 def irregular_weights(count: int) -> Array:
-    """Fixed numbers from 0.5 to 1, in no order, for a direction that no symmetry cancels."""
-    return 1 - np.modf(np.e * np.arange(count) ** 1.5)[0] / 2
+    """Return `count` numbers between 0.5 and 1 that look random, but are the same on every call.
+
+    They give a direction in state space that no symmetry of a model is likely to cancel. They come
+    from the fractional parts of e k^1.5 for k = 0, 1, ..., a sequence that has no period.
+    """
+    fractional_parts, _ = np.modf(np.e * np.arange(count) ** 1.5)
+    return 1 - fractional_parts / 2

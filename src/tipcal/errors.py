@@ -1,4 +1,8 @@
-"""What can go wrong, and how it is put into words."""
+"""The package's exceptions, and helpers that word their messages.
+
+A `ModelFailure` is an expected event: the search for parameters rejects that trial step, notes the
+`Cause`, and tries a shorter one. The other errors end the job in which they arise.
+"""
 
 import difflib
 import sysconfig
@@ -33,7 +37,7 @@ class Cause(StrEnum):
     """Why a set of parameter values was rejected. Code tests this, and never the message."""
 
     NO_GAIN = "no_gain"
-    """The objective did not move towards the goal."""
+    """The quantity that is tuned (the objective) did not move towards the goal."""
     HOLDS_NOT_MET = "holds_not_met"
     """A held quantity was outside its tolerance, and could not be brought back."""
     NOISE_CAN_TIP = "noise_can_tip"
@@ -44,6 +48,8 @@ class Cause(StrEnum):
     """The model ran, but its stability could not be measured."""
     MODEL_ERROR = "model_error"
     """The model raised an error, or gave output that cannot be used."""
+
+    # Each of the following stands for the exception of the same name below.
     BLOW_UP = "blow_up"
     NOT_SETTLED = "not_settled"
     LEFT_BASIN = "left_basin"
@@ -52,7 +58,7 @@ class Cause(StrEnum):
 
 
 class ModelFailure(TipcalError):
-    """The model has no usable answer at these parameters. A study steps back from it."""
+    """The model gives no usable result at these parameter values, so the search rejects them."""
 
     cause: ClassVar[Cause] = Cause.MODEL_ERROR
 
@@ -94,35 +100,38 @@ class HoldsNotMet(ModelFailure):
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `known`, or lists them."""
+    """Return a sentence that offers the `known` name most like a misspelt `name`, or lists them."""
     names = list(known)
-    folded = {option.casefold(): option for option in names}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.6)
-    if close:
-        return f"Did you mean {folded[close[0]]!r}?"
+    by_lower_case = {option.casefold(): option for option in names}
+    matches = difflib.get_close_matches(str(name).casefold(), by_lower_case, n=1)
+    if matches:
+        return f"Did you mean {by_lower_case[matches[0]]!r}?"
     if not names:
         return "There are none."
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    listed = names[:30]  # A model may have thousands of names, which would bury the message.
+    ellipsis = ", ..." if len(listed) < len(names) else ""
+    return f"Choose from: {', '.join(listed)}{ellipsis}."
 
 
 def is_library(file: str) -> bool:
-    """Whether a source file belongs to Python or to an installed package."""
-    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return bool(installed) or file.startswith((sysconfig.get_paths()["stdlib"], "<frozen"))
+    """Return whether a source file belongs to Python or to an installed package."""
+    is_installed = any(part in ("site-packages", "dist-packages") for part in Path(file).parts)
+    return is_installed or file.startswith((sysconfig.get_paths()["stdlib"], "<frozen"))
 
 
 def describe_exception(error: BaseException) -> str:
-    """Describe an exception by the innermost line that is the user's own."""
+    """Return an exception's message, with the innermost line of the user's code that led to it."""
     if isinstance(error, SyntaxError):
         return f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno})"
-    own = [
+    tipcal_folder = Path(__file__).parent
+    user_frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not is_library(frame.filename)
-        and Path(__file__).parent not in Path(frame.filename).parents
+        if not is_library(frame.filename) and tipcal_folder not in Path(frame.filename).parents
     ]
-    text = str(error) if isinstance(error, TipcalError) else f"{type(error).__name__}: {error}"
-    text = " ".join(text.split())  # Reasons are stored one to a line.
-    if not own:
-        return text
-    return f"{text} ({own[-1].filename}, line {own[-1].lineno}: `{own[-1].line}`)"
+    message = str(error) if isinstance(error, TipcalError) else f"{type(error).__name__}: {error}"
+    message = " ".join(message.split())  # Results store such messages one to a line.
+    if not user_frames:
+        return message
+    innermost = user_frames[-1]
+    return f"{message} ({innermost.filename}, line {innermost.lineno}: `{innermost.line}`)"

@@ -1,11 +1,12 @@
-"""Reading the text that people and their programs write."""
+"""Reading the text that people and their programs write, and formatting numbers for people."""
 
 import codecs
 import re
 import unicodedata
 from pathlib import Path
 
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -14,33 +15,60 @@ _MARKS = (
 )
 
 UNREADABLE = "\ufffd"
-"""Stands for a byte of an unknown code page: harmless in a comment, an error in a value."""
+"""The character that replaces a byte which cannot be decoded. It is harmless in a comment, but
+callers report it as an error in a value."""
+
+_NUMBER_IN_GROUPS_OF_THREE = re.compile(
+    r"""
+    [-+]?
+    (\d* | \d{1,3}(_\d{3})+)        # the integer part
+    (\.(\d* | \d{3}(_\d{3})+))?     # the fraction
+    ([eEdD][-+]?\d+)?               # the exponent, which Fortran may write with a d
+    """,
+    re.VERBOSE,
+)
 
 
 def read_text(path: Path) -> str:
-    """The file's text, whatever its byte-order mark and line ends."""
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with its line ends made uniform."""
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None:
-        head = data[:200]
-        encoding = "utf-8"
-        if head.count(0) > len(head) // 4:
-            encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = data.decode(_guess_encoding(data), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _guess_encoding(data: bytes) -> str:
+    """Return the encoding that a byte-order mark names, or else UTF-8 or UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of English text is zero. UTF-8 text has no zero bytes.
+    sample = data[:200]
+    if sample.count(0) <= len(sample) // 4:
+        return "utf-8"
+    return "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
 
 
 def has_stray_underscore(number: str) -> bool:
-    """Whether an underscore does anything but group digits in threes, as in Fortran's `0.5_8`."""
-    grouped = r"[-+]?(\d*|\d{1,3}(_\d{3})+)(\.(\d*|\d{3}(_\d{3})+))?([eEdD][-+]?\d+)?"
-    return "_" in number and not re.fullmatch(grouped, number.strip())
+    """Return whether `number` has an underscore that does not group its digits in threes.
+
+    Python would read Fortran's `0.5_8`, which is 0.5 in double precision, as 0.58.
+    """
+    return "_" in number and not _NUMBER_IN_GROUPS_OF_THREE.fullmatch(number.strip())
 
 
 def as_identifier(name: str) -> str:
-    """A name as Python reads it in source code: the micro sign becomes the letter mu."""
+    """Return `name` as Python reads it in source code, where the micro sign is the letter mu."""
     return unicodedata.normalize("NFKC", name)
 
 
 def format_quantity(value: float, unit: str) -> str:
+    """Return a value with its unit, such as "2.35 years". The unit "1" means dimensionless.
+
+    It has three significant digits, but is written out in full from a thousand to a million.
+    """
     number = f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
-    plural = "s" * (unit in ("year", "month", "day", "hour", "second") and number != "1")
-    return number if unit == "1" else f"{number} {unit}{plural}"
+    if unit == "1":
+        return number
+    if unit in ("year", "month", "day", "hour", "second") and number != "1":
+        return f"{number} {unit}s"
+    return f"{number} {unit}"

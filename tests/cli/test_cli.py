@@ -1,8 +1,11 @@
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
+import yaml
 
 from tipcal.cli import main
+from tipcal.dynamics.linearisation import Linearisation
 
 CYCLE = """\
 import tipcal
@@ -59,3 +62,44 @@ def test_a_missing_config_is_one_line(capsys):
         capsys.readouterr().err
         == "there is no config file config.yaml. `tipcal init` writes one.\n"
     )
+
+
+def write_study(model, **settings):
+    Path("model.py").write_text(model)
+    study = {"model": "model.py", "parameters": ["a"], **settings}
+    Path("config.yaml").write_text(yaml.safe_dump({"studies": {"only": study}}))
+
+
+TWO_MODES = """\
+import tipcal
+def step(x, p):
+    return (x[0] + p.F - p.a * x[0], p.factor * x[1])
+model = tipcal.Model(
+    step, dt=1, state=[0, 0], parameters={"a": 0.1, "factor": 0.5, "F": 0.0}, noise=1e-4
+)
+"""
+
+
+def test_check_takes_one_jacobian_under_the_direct_method(monkeypatch, capsys):
+    fitted = Mock(wraps=Linearisation.fitted)
+    monkeypatch.setattr(Linearisation, "fitted", fitted)
+    write_study(TWO_MODES, method="direct")
+    assert main(["check"]) == 0
+    assert "slowest mode: decay time 9.491" in capsys.readouterr().out
+    assert fitted.call_count == 1
+
+
+@pytest.mark.parametrize("method", ["direct", "auto", "paired", "pulse"])
+def test_check_names_a_growing_mode_that_the_observable_does_not_show(method, capsys):
+    kick = {"pulse": {"parameter": "F"}} if method == "pulse" else {}
+    write_study(TWO_MODES, method=method, observables=["x0"], set={"factor": 1.01}, **kick)
+    assert main(["check"]) == 1
+    printed = capsys.readouterr().out
+    assert "PROBLEM" in printed and "a mode grows" in printed and "eigenvalue:" not in printed
+
+
+def test_check_refuses_an_untested_snakemake(monkeypatch, capsys):
+    monkeypatch.setattr("tipcal.workflow.internals.version", lambda name: "10.0.0")
+    write_study(TWO_MODES)
+    assert main(["check"]) == 1
+    assert "Snakemake 10.0.0 is installed" in capsys.readouterr().err

@@ -61,3 +61,9 @@ def test_an_untested_snakemake_is_refused(monkeypatch, found):
 def test_only_the_tested_snakemake_can_be_installed(root, file):
     major, minor = map(int, internals.TESTED_SNAKEMAKE.split("."))
     assert f">={major}.{minor},<{major}.{minor + 1}" in (root / file).read_text()
+
+
+def test_the_version_is_checked_before_the_workflow_is_touched(monkeypatch):
+    monkeypatch.setattr(internals, "version", lambda name: "10.0.0")
+    with pytest.raises(TipcalError, match="is installed"):
+        internals.SnakemakeProcess(workflow=None)

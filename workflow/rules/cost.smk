@@ -1,15 +1,18 @@
-# The cost analysis: how the varied run's length grows with the number of parameters.
+# A cost study measures how long a run with varied parameters must be, as their number grows.
+# The run is fitted by a model in which A_op holds the effect of each parameter on the observables'
+# autoregression matrix. A run is long enough when A_op is as precise as in the baseline runs,
+# each of which varies one parameter alone.
 
 
 rule measure_baseline:
-    """The variance of A_op for each parameter alone."""
+    """Measure the variance of A_op when each parameter is varied alone."""
     input:
         pipeline.inputs("baseline"),
     output:
         layout.cost("baseline.nc"),
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("baseline"),
     run:
@@ -17,14 +20,14 @@ rule measure_baseline:
 
 
 rule measure_subset:
-    """The length at which one subset matches its baselines."""
+    """Find the run length at which one subset of parameters is as precise as its baselines."""
     input:
         pipeline.inputs("subset"),
     output:
         layout.subset(),
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("subset"),
     run:
@@ -32,14 +35,14 @@ rule measure_subset:
 
 
 rule fit_cost:
-    """Gather the subsets, and fit a power law."""
+    """Fit a power law to the run length against the number of parameters."""
     input:
         pipeline.inputs("cost"),
     output:
         layout.cost("cost.nc"),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("cost"),
     run:
@@ -47,14 +50,14 @@ rule fit_cost:
 
 
 rule plot_cost:
-    """Draw the log-log figure."""
+    """Draw the run length against the number of parameters."""
     input:
         pipeline.inputs("cost_figures"),
     output:
         directory(layout.cost("figures")),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("cost_figures"),
     run:

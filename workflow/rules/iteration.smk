@@ -1,9 +1,11 @@
-# The seven rules of an iteration. Only those that simulate are submitted to a cluster.
-# They have priority, because iterations must run in turn while other jobs can fill the gaps.
+# The seven stages of one iteration of the search for parameters. "Step 1" to "Step 5" are the
+# steps of the method of Pals et al. A hold is a quantity that is kept within a tolerance.
+# Only the rules that run the model are submitted to a cluster.
+# All have priority, because iterations must run in turn while other jobs can fill the gaps.
 
 
 rule equilibrate:
-    """Settle the model at the proposed parameters, and restore the holds."""
+    """Settle the model at the proposed parameters, and bring the holds back within tolerance."""
     input:
         pipeline.inputs("equilibrium"),
     output:
@@ -11,7 +13,7 @@ rule equilibrate:
     priority: 1
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("equilibrium"),
     run:
@@ -19,7 +21,7 @@ rule equilibrate:
 
 
 rule run_fixed:
-    """Step 1: a noisy run at fixed parameters."""
+    """Step 1: run the model at fixed parameters, to measure its stability."""
     input:
         pipeline.inputs("fixed_run"),
     output:
@@ -27,7 +29,7 @@ rule run_fixed:
     priority: 1
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("fixed_run"),
     run:
@@ -35,7 +37,7 @@ rule run_fixed:
 
 
 rule fit_var:
-    """Step 2: how fast do the observables recover? Does the last step stand?"""
+    """Step 2: fit a VAR(1) model, and accept or reject the last change of parameters."""
     input:
         pipeline.inputs("var_fit"),
     output:
@@ -43,7 +45,7 @@ rule fit_var:
     priority: 1
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("var_fit"),
     run:
@@ -51,7 +53,7 @@ rule fit_var:
 
 
 rule calibrate_noise:
-    """Step 3: how far to vary each parameter."""
+    """Step 3: choose how far to vary each parameter."""
     input:
         pipeline.inputs("noise"),
     output:
@@ -60,7 +62,7 @@ rule calibrate_noise:
     localrule: not pipeline.noise_calibration_simulates()
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("noise"),
     run:
@@ -68,7 +70,7 @@ rule calibrate_noise:
 
 
 rule run_varied:
-    """Step 4: run with varied parameters."""
+    """Step 4: run the model with varied parameters."""
     input:
         pipeline.inputs("varied_run"),
     output:
@@ -76,7 +78,7 @@ rule run_varied:
     priority: 1
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("varied_run"),
     run:
@@ -84,7 +86,7 @@ rule run_varied:
 
 
 rule fit_second_order:
-    """Step 4: how do stability and the means depend on the parameters?"""
+    """Step 4: estimate how stability and the means depend on each parameter."""
     input:
         pipeline.inputs("second_order_fit"),
     output:
@@ -92,7 +94,7 @@ rule fit_second_order:
     priority: 1
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("second_order_fit"),
     run:
@@ -108,7 +110,7 @@ rule update:
     priority: 1
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("update"),
     run:
@@ -116,15 +118,15 @@ rule update:
 
 
 rule pool_fixed:
-    """Join the members of a fixed run."""
+    """Join the ensemble members of a run at fixed parameters."""
     input:
         pipeline.inputs("fixed_run"),
     output:
-        layout.stage("fixed_run", among=pipeline.fanning_out("fixed_run")),
+        layout.stage("fixed_run", among=pipeline.studies_with_parts("fixed_run")),
     priority: 1
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("fixed_run"),
     run:
@@ -132,20 +134,21 @@ rule pool_fixed:
 
 
 rule pool_varied:
-    """Join the parts of a varied run."""
+    """Join the parts of a run with varied parameters."""
     input:
         pipeline.inputs("varied_run"),
     output:
-        layout.stage("varied_run", among=pipeline.fanning_out("varied_run")),
+        layout.stage("varied_run", among=pipeline.studies_with_parts("varied_run")),
     priority: 1
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("varied_run"),
     run:
         pipeline.run("varied_run", wildcards)
 
 
+# Where a run is split into parts, its whole file comes from joining them.
 ruleorder: pool_fixed > run_fixed
 ruleorder: pool_varied > run_varied

@@ -1,15 +1,15 @@
-# What comes before and after a study's iterations.
+# The rules that come before and after the iterations of a study (one calibration).
 
 
 rule scatter:
-    """Send a further start to its point of the Latin hypercube."""
+    """Choose the initial parameters of a further search, by Latin hypercube sampling."""
     input:
         pipeline.inputs("update"),
     output:
         layout.scatter(),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("update"),
     run:
@@ -20,14 +20,14 @@ ruleorder: scatter > update
 
 
 rule check:
-    """Measure the starting and the calibrated model with fresh noise."""
+    """Measure the starting and the calibrated model again, independently of the search."""
     input:
         pipeline.inputs("check"),
     output:
         layout.study("check.nc"),
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("check"),
     run:
@@ -42,7 +42,7 @@ rule gather_history:
         layout.study("history.nc"),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("history"),
     run:
@@ -50,14 +50,14 @@ rule gather_history:
 
 
 rule sweep:
-    """Ramp one parameter, before and after."""
+    """Ramp one parameter slowly, in the starting and the calibrated model."""
     input:
         pipeline.inputs("sweep"),
     output:
         layout.study("sweep.nc"),
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("sweep"),
     run:
@@ -65,14 +65,14 @@ rule sweep:
 
 
 rule find_threshold:
-    """Follow the equilibrium along one parameter, before and after."""
+    """Follow each model's equilibrium along one parameter, to find where it tips."""
     input:
         pipeline.inputs("threshold"),
     output:
         layout.study("threshold.nc"),
     threads: pipeline.threads()
     resources:
-        **SIMULATING,
+        **MODEL_RESOURCES,
     params:
         settings=pipeline.params("threshold"),
     run:
@@ -80,14 +80,14 @@ rule find_threshold:
 
 
 rule summarise:
-    """Write the calibrated parameters and the verdict."""
+    """Write the calibrated parameters and how the study ended."""
     input:
         pipeline.inputs("summary"),
     output:
         layout.study("calibrated.yaml"),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("summary"),
     run:
@@ -102,7 +102,7 @@ rule plot_study:
         directory(layout.study("figures")),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("figures"),
     run:
@@ -110,14 +110,14 @@ rule plot_study:
 
 
 rule write_report:
-    """One page for all studies."""
+    """Write one HTML page on all studies."""
     input:
         pipeline.inputs("report"),
     output:
         layout.report(),
     localrule: True
     resources:
-        **LIGHT,
+        **LIGHT_RESOURCES,
     params:
         settings=pipeline.params("report"),
     run:

@@ -1,224 +1,223 @@
-"""`tipcal check`: try each model briefly, and say what a run would cost."""
+"""The command `tipcal check`, which validates a config and tries each of its models briefly.
+
+A config lists studies, which are calibrations, and cost studies, which measure how the length of a
+run grows with the number of parameters. `Experiment` is the base class of both. For each, this
+prints the model's equilibrium, its stability, any warnings, and an estimate of the cost.
+"""
 
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
+from tipcal.arrays import Array
+from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines
+from tipcal.cli.formatting import labelled, with_unit
 from tipcal.config.experiment import Experiment
 from tipcal.config.reading import read_config
 from tipcal.config.settings import FixedRun
 from tipcal.config.study import CostStudy, Study
-from tipcal.config.subsets import choose_subsets
 from tipcal.dynamics.settle import settle_start
 from tipcal.dynamics.spectrum import slowest_stable_mode
-from tipcal.errors import TipcalError
+from tipcal.errors import TipcalError, Unstable
 from tipcal.methods.noisy.method import glance
 from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenerate
-from tipcal.methods.protocol import Cost, Preview
-from tipcal.methods.registry import cheaper, method_of
+from tipcal.methods.protocol import Cost, Preview, StabilityEstimate
+from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import Equilibrium, recovery_time, steps_to_recover
 from tipcal.observations.evidence import weigh
 from tipcal.observations.reading import series_of
 from tipcal.observations.sentences import describe_reading, describe_verdict
-from tipcal.outcome.idle import describe_idle, idle_parameters, idle_under_forcing
-from tipcal.search.threshold import find_tipping
-from tipcal.simulation.external import ExternalSimulator
+from tipcal.outcome.no_effect import (
+    describe_no_effect,
+    parameters_without_effect,
+    without_effect_under_forcing,
+)
+from tipcal.search.guards import PUSH
 from tipcal.simulation.factory import simulator_for
-from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.workflow.internals import require_tested_snakemake
 from tipcal.workflow.startup import open_pipeline
 
-_SHOWN = 8
-_TIMED = 0.05  # seconds
-_CONTINUATIONS = 15  # in a typical search on the threshold, with its diagrams
-_SECONDS_PER_JOB = 0.06
-_SECONDS_TO_DRAW = 6
-_SECONDS_PER_STUDY = 12  # compiling and drawing
+_MAX_OUTPUTS_SHOWN = 8
+"""A line lists at most this many of the model's outputs, of which there may be thousands."""
 
 
 def check_config(path: Path) -> bool:
-    """Print a verdict for each study. Returns whether all can run."""
-    pipeline = open_pipeline(read_config(path))
+    """Return whether every study in a config can run, and print what is found about each."""
+    raw_config = read_config(path)
+    require_tested_snakemake()
+    pipeline = open_pipeline(raw_config)
     print(f"{path} is valid.")
-    good = True
+    all_can_run = True
     for study in pipeline.project.everything:
         print(f"\n{study.where.rstrip('.')} ({study.source.name})")
         try:
             with threadpool_limits(1), study.source.local_imports():
-                for line in _try(study, pipeline.graphs[study.folder].count()):
+                for line in _try_study(study, job_count=pipeline.graphs[study.folder].count()):
                     print(f"  {line}", flush=True)
         except TipcalError as error:
-            good = False
+            all_can_run = False
             print(f"  PROBLEM: {str(error).rstrip('.')}.")
     if not any(Path(folder, "Snakefile").exists() for folder in (".", "workflow")):
         print("\nThere is no Snakefile here. `tipcal init` writes one, and keeps your files.")
-    return good
+    return all_can_run
 
 
-def _try(study: Experiment[Any], jobs: int) -> Iterator[str]:
-    if study.source.watched:
-        yield f"watching:    {', '.join(map(_shortened, study.source.watched))}"
-    records = series_of(study) if isinstance(study, Study) else []
-    for series in records:
-        yield f"read:        {describe_reading(study, series)}"
-        yield from (f"warning:     {text}" for text in series.cautions)
-    simulator, began = simulator_for(study), time.perf_counter()
+def _try_study(study: Experiment[Any], job_count: int) -> Iterator[str]:
+    """Yield the lines about one study, each as soon as it is known, since the model may fail."""
+    yield from _input_lines(study)
+    simulator = simulator_for(study)
+    start_time = time.perf_counter()
     try:
-        if isinstance(study, Study):
-            equilibrium = method_of(study).start(study, simulator)
-        else:
-            equilibrium = settle_start(study, simulator)
+        equilibrium = _settle(study, simulator)
     finally:
         if simulator.notice:
-            yield f"note:        {simulator.notice.strip()}"
-    settling, unit, dt = Cost.of(simulator), study.model.time_unit, study.model.dt
-    outputs = dict(zip(study.model.outputs, equilibrium.outputs, strict=True))
-    names = list(dict.fromkeys([*study.tracked, *outputs]))
-    listed = [
-        f"{name} = {_with_unit(outputs[name], study.unit(name), 7)}" for name in names[:_SHOWN]
-    ]
-    yield f"equilibrium: {', '.join(listed)}{', ...' * (len(names) > _SHOWN)}"
+            yield labelled("note", simulator.notice.strip())
+    one_off_cost = Cost.of(simulator)
+    yield _equilibrium_line(study, equilibrium)
 
-    mode = slowest_stable_mode(simulator, equilibrium)
-    with refusing_degenerate(study):
-        preview = _preview(study, simulator, equilibrium)
-    stability, eigenvalue = preview.stability, preview.stability.eigenvalue
-    mode = stability.mode or mode
-    timescale = _with_unit(recovery_time(eigenvalue, dt), unit, 4)
-    yield f"eigenvalue:  {eigenvalue:.8g} ± {stability.error:.1g}"
-    in_steps = recovery_time(eigenvalue, 1)
-    yield f"timescale:   {timescale} ({in_steps:.4g} steps), of the autocorrelation"
-    if mode is not None:
-        period = (
-            f", with a period of {_with_unit(math.tau * dt / mode.angular_frequency, unit, 4)}"
-            if mode.angular_frequency
-            else ""
-        )
-        yield f"slowest mode: decays in {_with_unit(dt / mode.rate, unit, 4)}{period}"
-    stds = zip(study.observables[:_SHOWN], stability.stds, strict=False)
-    if np.isfinite(stability.stds).all():
-        yield "noise:       " + ", ".join(f"std({name}) = {std:.2g}" for name, std in stds)
-    if isinstance(study, Study) and stability.covariance is not None:
-        evidence = weigh(records, stability.covariance, dt)
-        for i, name in enumerate(study.observed):
-            tolerance = _with_unit(evidence.mean_tolerance[i], study.unit(name), 2)
-            mean = f"{evidence.mean[i]:.7g} ± {tolerance}"
-            yield f"observed:    {name} = {mean}. {describe_verdict(study, evidence, i)}"
+    preview = _preview_with_slowest_mode(study, simulator, equilibrium)
+    yield from _stability_lines(study, preview.stability)
+    if isinstance(study, Study):
+        yield from _observation_lines(study, preview.stability)
     if preview.note:
-        yield f"method:      {preview.note}"
-    yield from (f"warning:     {line}" for line in stability.notice.splitlines())
-    if alternates(study, stability.matrix):
-        yield f"warning:     {ALTERNATES}"
-    if stability.noise_can_tip:
-        yield "warning:     a fluctuation of six standard deviations would tip it; use less noise."
+        yield labelled("method", preview.note)
+    for warning in _stability_warnings(study, preview.stability):
+        yield labelled("warning", warning)
+
     if isinstance(study, Study):
-        before = Cost.of(simulator)
-        steps = steps_to_recover(eigenvalue)
-        idle = idle_parameters(study, simulator, [equilibrium], steps, forced=preview.disturbance)
-        if idle.any() and study.threshold is not None:
-            idle = idle_under_forcing(study, simulator, equilibrium, steps, idle)
-        settling += Cost.of(simulator) - before  # The final check does the same.
-        if idle.any():
-            yield f"warning:     {describe_idle(study, idle)}"
-
-    if isinstance(simulator, ExternalSimulator):
-        yield from _estimate_launches(
-            study, simulator, settling + preview.whole, preview.each, jobs, began
-        )
-        return
-    steps = (settling + preview.whole).steps
-    word = "roughly" if isinstance(study, Study) else "at least"
-    if isinstance(study, Study) and study.tunes_threshold and study.threshold is not None:
-        so_far, name = simulator.steps, study.threshold.parameter
-        tipping = find_tipping(study, simulator, equilibrium)
-        at = f"{name} = {_with_unit(tipping.forcing, study.unit(name), 4)}"
-        yield "threshold:   " + (
-            f"none up to {at}" if tipping.kind == "none" else f"{at} ({tipping.kind})"
-        )
-        searches = 2 if study.latest_study else 1
-        steps = searches * (steps + _CONTINUATIONS * (simulator.steps - so_far))
-        jobs *= searches
-    seconds = steps * _pace(simulator, equilibrium) + jobs * _SECONDS_PER_JOB + _SECONDS_PER_STUDY
-    duration = f"{_duration(seconds)} on one core"
-    yield f"estimate:    {word} {steps:.0e} model steps in up to {jobs} jobs; {duration}"
-    if isinstance(study, Study) and (other := cheaper(study, simulator, equilibrium, preview)):
-        saving = f"roughly {(settling + other.whole).steps:.0e} steps ({other.note})"
-        yield f"tip:         `method: auto` would take {saving}."
+        cost_before = Cost.of(simulator)
+        no_effect = _find_parameters_without_effect(study, simulator, equilibrium, preview)
+        one_off_cost += Cost.of(simulator) - cost_before  # The real study repeats this test.
+        if no_effect.any():
+            yield labelled("warning", describe_no_effect(study, no_effect))
+    trial = Trial(simulator, equilibrium, preview, one_off_cost, start_time)
+    yield from estimate_lines(study, trial, job_count)
 
 
-def _estimate_launches(
-    study: Experiment[Any],
-    simulator: ExternalSimulator,
-    whole: Cost,
-    each: Cost,
-    jobs: int,
-    began: float,
-) -> Iterator[str]:
-    """From the launches that were made anyway: their start-up, and their time for each step."""
-    assert isinstance(study, Study)
-    steps, seconds = np.transpose(simulator.timings)
-    startup, pace = nnls(np.transpose([np.ones(len(steps)), steps]), seconds)[0]
-    own = (time.perf_counter() - began - seconds.sum()) / len(steps)
-    per_job = _SECONDS_PER_JOB * jobs / max(1, study.settings.iterations * study.settings.starts)
-
-    def described(cost: Cost, besides: float) -> str:
-        took = cost.launches * (startup + own) + cost.steps * pace + besides
-        return f"{cost.launches:.0f} launches and {cost.steps:.0e} model steps; {_duration(took)}"
-
-    yield f"launches:    {simulator.launches} so far, of {startup:.2g} s and {pace:.2g} s a step"
-    if study.settings.iterations:
-        yield f"iteration:   roughly {described(each, per_job)} on one core"
-    count = method_of(study).typical_iterations(study)
-    total = described(whole, count * per_job + _SECONDS_TO_DRAW)
-    yield f"estimate:    roughly {total} on one core, for {count} iteration{'s' * (count != 1)}"
-    if study.threshold or study.settings.sweep:
-        yield "             Each threshold takes some 50 launches more, and each ramp 1,000."
-
-
-def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium) -> Preview:
+def _input_lines(study: Experiment[Any]) -> Iterator[str]:
+    """Yield lines on the files whose changes make results stale, and on the observations read."""
+    if study.source.watched:
+        yield labelled("watching", ", ".join(map(_relative_if_possible, study.source.watched)))
     if isinstance(study, Study):
-        return method_of(study).preview(study, simulator, equilibrium)
-    assert isinstance(study, CostStudy)
-    return Preview(glance(study, simulator, equilibrium, FixedRun())[0], Cost(_cost_steps(study)))
+        for series in series_of(study):
+            yield labelled("read", describe_reading(study, series))
+            for warning in series.cautions:
+                yield labelled("warning", warning)
 
 
-def _pace(simulator: Simulator, equilibrium: Equilibrium) -> float:
-    """Seconds for each step, from a run that is not mostly overhead."""
-    steps, columns = min(256, simulator.chunk_steps), np.arange(1)
-    while True:
-        began, before = time.perf_counter(), simulator.steps
-        simulator.run(
-            equilibrium.state, equilibrium.values, steps, columns, Stream(0, amplitude=1e-3)
-        )
-        took = time.perf_counter() - began
-        if took > _TIMED or steps == simulator.chunk_steps:
-            return took / (simulator.steps - before)
-        steps = min(16 * steps, simulator.chunk_steps)
-
-
-def _cost_steps(study: CostStudy) -> float:
-    settings = study.settings
-    baselines = len(study.free) * settings.baseline_repeats * settings.baseline_steps
-    first = settings.first_length or settings.baseline_steps
-    return 2 * (baselines + len(choose_subsets(study)) * settings.repeats * first)
-
-
-def _shortened(path: Path) -> str:
+def _relative_if_possible(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def _with_unit(value: float, unit: str, digits: int) -> str:
-    return f"{value:.{digits}g}" + ("" if unit == "1" else f" {unit}")
+def _settle(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
+    """Return the equilibrium that the model reaches from its own initial state."""
+    if isinstance(study, Study):
+        return method_of(study).start(study, simulator)
+    return settle_start(study, simulator)
 
 
-def _duration(seconds: float) -> str:
-    for size, unit in ((86400, "days"), (3600, "hours"), (60, "minutes")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{max(seconds, 1):.0f} s"
+def _equilibrium_line(study: Experiment[Any], equilibrium: Equilibrium) -> str:
+    """Return a line with the outputs at equilibrium, first those that are tuned or held."""
+    outputs = dict(zip(study.model.outputs, equilibrium.outputs, strict=True))
+    names = list(dict.fromkeys([*study.tracked, *outputs]))
+    entries = [
+        f"{name} = {with_unit(outputs[name], study.unit(name), digits=7)}"
+        for name in names[:_MAX_OUTPUTS_SHOWN]
+    ]
+    if len(names) > _MAX_OUTPUTS_SHOWN:
+        entries.append("...")
+    return labelled("equilibrium", ", ".join(entries))
+
+
+def _preview_with_slowest_mode(
+    study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium
+) -> Preview:
+    """Return a quick measurement of stability, with the slowest mode if that can be found.
+
+    Raises `Unstable` if the Jacobian shows a growing mode. The Jacobian is computed here only if
+    the study's method has not already taken the slowest mode from it.
+    """
+    try:
+        with refusing_degenerate(study):
+            preview = _preview(study, simulator, equilibrium)
+    except Unstable:
+        raise
+    except TipcalError:
+        # If the equilibrium is unstable, this raises an error that explains the failure better.
+        slowest_stable_mode(simulator, equilibrium)
+        raise
+    mode = preview.stability.mode
+    # A mode that was fitted to the observables does not rule out a growing one that they miss.
+    is_from_observables = isinstance(study, Study) and method_of(study).finds_modes
+    if mode is not None and not is_from_observables:
+        return preview
+    mode_from_jacobian = slowest_stable_mode(simulator, equilibrium)
+    return replace(preview, stability=replace(preview.stability, mode=mode or mode_from_jacobian))
+
+
+def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium) -> Preview:
+    """Return a quick measurement of stability by the study's method, with the expected cost."""
+    if isinstance(study, Study):
+        return method_of(study).preview(study, simulator, equilibrium)
+    assert isinstance(study, CostStudy)
+    stability = glance(study, simulator, equilibrium, FixedRun())[0]
+    return Preview(stability, Cost(cost_study_steps(study)))
+
+
+def _stability_lines(study: Experiment[Any], stability: StabilityEstimate) -> Iterator[str]:
+    """Yield lines on the leading VAR(1) eigenvalue, the timescales and the size of the noise."""
+    dt = study.model.dt
+    unit = study.model.time_unit
+    yield labelled("eigenvalue", f"{stability.eigenvalue:.8g} ± {stability.error:.1g}")
+    timescale = with_unit(recovery_time(stability.eigenvalue, dt), unit, digits=4)
+    in_steps = recovery_time(stability.eigenvalue, 1)
+    yield labelled("timescale", f"{timescale} ({in_steps:.4g} steps), the autocorrelation time")
+    if mode := stability.mode:
+        description = f"decay time {with_unit(dt / mode.rate, unit, digits=4)}"
+        if mode.angular_frequency:
+            period = with_unit(math.tau * dt / mode.angular_frequency, unit, digits=4)
+            description += f", oscillating with a period of {period}"
+        yield labelled("slowest mode", description)
+    if np.isfinite(stability.stds).all():
+        stds = zip(study.observables[:_MAX_OUTPUTS_SHOWN], stability.stds, strict=False)
+        yield labelled("noise", ", ".join(f"std({name}) = {std:.2g}" for name, std in stds))
+
+
+def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[str]:
+    """Yield a line for each observed time series, with its mean and how the model compares."""
+    if stability.covariance is None:
+        return
+    evidence = weigh(series_of(study), stability.covariance, study.model.dt)
+    for i, name in enumerate(study.observed):
+        tolerance = with_unit(evidence.mean_tolerance[i], study.unit(name), digits=2)
+        mean = f"{evidence.mean[i]:.7g} ± {tolerance}"
+        yield labelled("observed", f"{name} = {mean}. {describe_verdict(study, evidence, i)}")
+
+
+def _stability_warnings(study: Experiment[Any], stability: StabilityEstimate) -> Iterator[str]:
+    """Yield warnings that the measured stability may mislead."""
+    yield from stability.notice.splitlines()
+    if alternates(study, stability.matrix):
+        yield ALTERNATES
+    if stability.noise_can_tip:
+        yield f"A fluctuation of {PUSH} standard deviations would tip the model. Use less noise."
+
+
+def _find_parameters_without_effect(
+    study: Study, simulator: Simulator, equilibrium: Equilibrium, preview: Preview
+) -> Array:
+    """Return a mask of the tuned parameters that change no output, even under the forcing."""
+    recovery_steps = steps_to_recover(preview.stability.eigenvalue)
+    no_effect = parameters_without_effect(
+        study, simulator, [equilibrium], recovery_steps, disturbance=preview.disturbance
+    )
+    if study.threshold is None or not no_effect.any():
+        return no_effect
+    return without_effect_under_forcing(study, simulator, equilibrium, recovery_steps, no_effect)

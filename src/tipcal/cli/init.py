@@ -1,9 +1,9 @@
-"""`tipcal init`: the files of a new project."""
+"""The command `tipcal init`, which writes the files of a new project."""
 
 import os
 from pathlib import Path
 
-from tipcal.resources import bundled
+from tipcal.resources import bundled_folder
 
 _SNAKEFILE = """\
 import tipcal
@@ -41,15 +41,11 @@ studies:
 
 
 def init(folder: Path, with_model: bool) -> None:
-    """Write what is missing. A file that exists is never touched."""
-    source = bundled()
-    files = {"Snakefile": _SNAKEFILE, "config.yaml": (source / "config.yaml").read_text("utf-8")}
-    if with_model:
-        files["config.yaml"] = _MODEL_CONFIG
-        files["model.py"] = (source / "examples" / "green_sahara.py").read_text("utf-8")
-    for profile in sorted((source / "profiles").glob("*/*.*")):
-        files[str(profile.relative_to(source))] = profile.read_text("utf-8")
-    for name, text in files.items():
+    """Write a Snakefile, a config and Snakemake's profiles into `folder`, and print their names.
+
+    `with_model` adds an example of a model file. A file that exists is never overwritten.
+    """
+    for name, text in _project_files(with_model).items():
         path = folder / name
         if os.path.lexists(path):
             print(f"kept    {path} (it exists)")
@@ -61,3 +57,17 @@ def init(folder: Path, with_model: bool) -> None:
             path.chmod(0o755)
         print(f"wrote   {path}")
     print("Next: `tipcal check`, then `snakemake --cores 2`.")
+
+
+def _project_files(with_model: bool) -> dict[str, str]:
+    """Return the text of each file of a new project, by its relative path."""
+    source = bundled_folder()
+    files = {"Snakefile": _SNAKEFILE}
+    if with_model:
+        files["config.yaml"] = _MODEL_CONFIG
+        files["model.py"] = (source / "examples" / "green_sahara.py").read_text("utf-8")
+    else:
+        files["config.yaml"] = (source / "config.yaml").read_text("utf-8")
+    for profile in sorted((source / "profiles").glob("*/*.*")):
+        files[str(profile.relative_to(source))] = profile.read_text("utf-8")
+    return files

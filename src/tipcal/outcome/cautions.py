@@ -1,133 +1,219 @@
-"""What a reader of a study's result should be warned of. Each warning is given once."""
+"""Warnings about a study's search and its final check, as sentences for the user.
+
+A study is one calibration. Its final check measures the starting and the calibrated model again,
+independently of the search. A hold is a quantity that the study keeps within a tolerance, and a
+`Point` is an equilibrium with its measured stability.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.errors import Cause
 from tipcal.methods.observables import ALTERNATES
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
-from tipcal.outcome.idle import describe_idle
+from tipcal.outcome.measurement import describe_missed_holds
+from tipcal.outcome.no_effect import describe_no_effect
 from tipcal.outcome.observed import observed_cautions
-from tipcal.records.iteration import VarFit
+from tipcal.outcome.versions import CALIBRATED, INITIAL
+from tipcal.records.iteration import Point, Progress, VarFit
 from tipcal.records.results import VERSIONS, FinalCheck, Measurement
+from tipcal.search.guards import PUSH
 from tipcal.search.holds import Holds
 
-_ROUTINE = Cause.NO_GAIN, Cause.HIDDEN_MODE, Cause.HOLDS_NOT_MET
-"""Any search meets these near its optimum, so they are not worth a warning."""
-_SEVERAL = 3  # the factor by which two timescales must differ to be worth a warning
+_ROUTINE_CAUSES = Cause.NO_GAIN, Cause.HIDDEN_MODE, Cause.HOLDS_NOT_MET
+"""Any search rejects steps for these causes near its optimum, so they bring no warning."""
+
+_TIMESCALE_MISMATCH_FACTOR = 3
+"""The user is warned if the slowest mode's decay time and the autocorrelation time differ by more
+than this factor. They always differ somewhat if several modes contribute, so a smaller factor would
+warn of healthy models. A larger one would hide that the wrong mode was tuned."""
 
 
 def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterator[str]:
-    yield from _rejections(fits)
+    """Yield the warnings about the search, and then those about the final check.
+
+    `fits` holds the measurement of stability from each iteration of the search.
+    """
+    yield from _rejection_warnings(fits)
     yield from check.progress.problems.splitlines()
     yield from method_of(study, check.progress.best).cautions(study, fits)
     if check.measurement is not None:
-        yield from _checked(study, check, check.measurement)
+        yield from _final_check_warnings(study, check.progress, check.measurement)
 
 
-def _rejections(fits: Sequence[VarFit]) -> Iterator[str]:
+def _rejection_warnings(fits: Sequence[VarFit]) -> Iterator[str]:
     """Yield one warning for each unusual cause for which trial steps were rejected."""
     by_cause: dict[Cause, list[str]] = {}
-    for rejection in (each for fit in fits for each in fit.rejections.as_list()):
-        if rejection.cause not in _ROUTINE:
-            by_cause.setdefault(rejection.cause, []).append(rejection.explanation)
+    for fit in fits:
+        for rejection in fit.rejections.as_list():
+            if rejection.cause not in _ROUTINE_CAUSES:
+                by_cause.setdefault(rejection.cause, []).append(rejection.explanation)
     for explanations in by_cause.values():
         count = len(explanations)
         subject = "1 trial step was" if count == 1 else f"{count} trial steps were"
-        which = "" if len(set(explanations)) == 1 else ", the last of them"
-        yield f"{subject} rejected and shortened{which} because {explanations[-1]}."
+        qualifier = "" if len(set(explanations)) == 1 else ", the last of them"
+        yield f"{subject} rejected and shortened{qualifier} because {explanations[-1]}."
 
 
-def _checked(study: Study, check: FinalCheck, checked: Measurement) -> Iterator[str]:
-    progress = check.progress
-    point, holds = progress.point, Holds.of(study, progress)
-    misses = holds.describe_misses(
-        holds.residual(
-            holds.values(point.equilibrium.outputs, checked.std[1], checked.record_statistics)
-        )
+def _final_check_warnings(
+    study: Study, progress: Progress, measurement: Measurement
+) -> Iterator[str]:
+    """Yield the warnings that follow from the final check's `measurement`."""
+    point = progress.point
+    holds = Holds.of(study, progress)
+    if missed_holds := describe_missed_holds(holds, point, measurement):
+        yield f"Not every hold is met: {missed_holds}."
+    yield from _noise_induced_tipping_warnings(measurement)
+    yield from _shifted_mean_warnings(study, holds, point, measurement)
+    yield from _insignificant_change_warnings(study, point, measurement)
+    yield from _noise_approximation_warnings(study)
+    yield from _slowest_mode_warnings(study, measurement)
+    if measurement.idle is not None:  # Some tuned parameters change no output.
+        yield describe_no_effect(study, measurement.idle)
+    yield from observed_cautions(study, progress, measurement)
+    yield from measurement.notice.splitlines()
+    yield from _uncertain_mean_warnings(
+        holds,
+        measurement.mean_rounding,
+        cause="The model's rounding error",
+        remedy="use double precision",
     )
-    if misses:
-        yield f"Not every hold is met: {misses}."
-    if checked.noise_can_tip[0]:
-        yield (
-            "A fluctuation of six standard deviations would tip even the starting model. The "
-            "figures describe its recovery from small disturbances."
-        )
-    elif checked.noise_can_tip[1]:
-        yield (
-            "A fluctuation of six standard deviations would tip the calibrated model, as a long "
-            "noisy run may. Earlier rows of the history are further from the brink."
-        )
-    shift = np.abs(checked.run_mean[1] - point.equilibrium.outputs[study.columns])
-    clear = shift - 5 * checked.run_mean_error[1]
-    for i in np.flatnonzero(holds.is_mean & (clear[holds.tracked] > holds.tolerance)):
-        yield (
-            f"Noise moves the mean of {holds.names[i]} {shift[holds.tracked[i]]:.2g} from its "
-            "equilibrium, which is what was held. Use less noise if that matters."
-        )
-    moved = (point.equilibrium.values != checked.initial.parameters).any()
-    change = abs(checked.eigenvalue[1] - checked.eigenvalue[0])
-    if (
-        moved
-        and study.tunes_autocorrelation
-        and not study.observed
-        and change < 2 * np.hypot(*checked.eigenvalue_error)
-    ):
-        yield "In the final check, the change of the eigenvalue is within its error."
-    yield from _modes(study, checked)
-    if checked.idle is not None:
-        yield describe_idle(study, checked.idle)
-    yield from observed_cautions(study, progress, checked)
-    yield from checked.notice.splitlines()
-    for blur, cause, remedy in (
-        (checked.mean_rounding, "The model's rounding", "Use double precision"),
-        (checked.mean_error, "Extrapolation", "Raise equilibration.steps, or write more digits,"),
-    ):
-        blur = 0 * holds.tolerance if blur is None else blur[holds.tracked]
-        for i in np.flatnonzero(holds.is_mean & (blur > holds.tolerance)):
-            yield (
-                f"{cause} leaves the mean of {holds.names[i]} uncertain by about "
-                f"{blur[i]:.1g}, more than its tolerance. {remedy} if that matters."
-            )
-    if checked.alternates.any():
+    yield from _uncertain_mean_warnings(
+        holds,
+        measurement.mean_error,
+        cause="Extrapolation to the equilibrium",
+        remedy="raise equilibration.steps, or have the model write more digits",
+    )
+    if measurement.alternates.any():  # The leading eigenvalue is negative.
         yield ALTERNATES
-    typed = np.array([not hold.observed for hold in study.holds.values()], bool)
-    vast = typed & (holds.tolerance >= 0.9 * np.abs(holds.centre))
-    for i in np.flatnonzero(vast & (np.abs(holds.centre) > 100 * point.spread[holds.tracked])):
+    yield from _mistaken_tolerance_warnings(study, holds, point)
+
+
+def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[str]:
+    """Yield a warning if a rare fluctuation of the model's internal variability would tip it."""
+    fluctuation = f"A fluctuation of {PUSH} standard deviations"
+    if measurement.noise_can_tip[INITIAL]:
+        yield (
+            f"{fluctuation} would tip even the starting model. The results describe only its "
+            "recovery from small disturbances."
+        )
+    elif measurement.noise_can_tip[CALIBRATED]:
+        yield (
+            f"{fluctuation} would tip the calibrated model, so it may tip in a long run with "
+            "noise. Earlier iterations in history.nc are further from the tipping point."
+        )
+
+
+def _shifted_mean_warnings(
+    study: Study, holds: Holds, point: Point, measurement: Measurement
+) -> Iterator[str]:
+    """Yield a warning for each held mean that noise moves by more than its tolerance."""
+    shift = np.abs(measurement.run_mean[CALIBRATED] - point.equilibrium.outputs[study.columns])
+    # The standard error comes from a few runs and is itself uncertain, so five are allowed for.
+    least_shift = shift - 5 * measurement.run_mean_error[CALIBRATED]
+    for i in np.flatnonzero(holds.is_mean & (least_shift[holds.tracked] > holds.tolerance)):
+        yield (
+            f"With noise, the mean of {holds.names[i]} lies {shift[holds.tracked[i]]:.2g} away "
+            "from its equilibrium value, and only the equilibrium value was held. If that "
+            "matters, use less noise."
+        )
+
+
+def _insignificant_change_warnings(
+    study: Study, point: Point, measurement: Measurement
+) -> Iterator[str]:
+    """Yield a warning if the tuned eigenvalue changed by less than two standard errors."""
+    parameters_changed = (point.equilibrium.values != measurement.initial.parameters).any()
+    if not parameters_changed or not study.tunes_autocorrelation or study.observed:
+        return
+    change = abs(measurement.eigenvalue[CALIBRATED] - measurement.eigenvalue[INITIAL])
+    if change < 2 * np.hypot(*measurement.eigenvalue_error):
+        yield "In the final check, the eigenvalue changed by less than two standard errors."
+
+
+def _noise_approximation_warnings(study: Study) -> Iterator[str]:
+    """Yield a warning for each way in which tipcal simplifies the noise of this model."""
+    model = study.model
+    if not isinstance(model, Model):
+        return
+    if model.noise_varies and not study.settings.fixed_run.linearise:
+        yield (
+            "The noise amplitude is fixed at its value at the equilibrium, even when the state "
+            "moves far from it."
+        )
+    if model.seasons and not model.carries_noise:
+        yield (
+            "The noise of a whole seasonal cycle is added at the end of the cycle, so standard "
+            "deviations are too large for variables that recover within one cycle."
+        )
+
+
+def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[str]:
+    """Yield a warning if the slowest mode is unknown, or is not the one that was tuned."""
+    if measurement.decay_time is None or np.isnan(measurement.decay_time).any():
+        if method_of(study).finds_modes:
+            yield "The slowest mode could not be distinguished from other modes or rounding error."
+        elif study.model.state:
+            yield (
+                "The model has no reliable Jacobian, so the stability of modes that do not appear "
+                "in the observables was not checked."
+            )
+    elif study.tunes_autocorrelation and not study.tunes_record:
+        yield from _timescale_mismatch_warnings(measurement, study.model.dt)
+
+
+def _timescale_mismatch_warnings(measurement: Measurement, dt: float) -> Iterator[str]:
+    """Yield at most one warning that the slowest mode and the autocorrelation disagree."""
+    assert measurement.decay_time is not None and measurement.period is not None
+    # Times that are shorter than one step cannot be told apart.
+    ratio = measurement.decay_time.clip(dt) / measurement.timescale.clip(dt)
+    for version in (CALIBRATED, INITIAL):
+        if abs(np.log(ratio[version])) > np.log(_TIMESCALE_MISMATCH_FACTOR):
+            period = measurement.period[version]
+            oscillation = f" and oscillates with a period of {period:.3g}" if period > 0 else ""
+            yield (
+                f"The {VERSIONS[version]} model's slowest mode has a decay time of "
+                f"{measurement.decay_time[version]:.3g}{oscillation}, but the observables' "
+                f"autocorrelation time is {measurement.timescale[version]:.3g}. The "
+                "autocorrelation time was tuned. To tune the decay time, set "
+                "`stability: slowest_mode`."
+            )
+            return
+
+
+def _uncertain_mean_warnings(
+    holds: Holds, mean_errors: Array | None, cause: str, remedy: str
+) -> Iterator[str]:
+    """Yield a warning for each held mean whose error exceeds its tolerance.
+
+    `mean_errors` has an entry for each tracked observable (those tuned, then others that are held).
+    """
+    if mean_errors is None:
+        return
+    errors = mean_errors[holds.tracked]
+    for i in np.flatnonzero(holds.is_mean & (errors > holds.tolerance)):
+        yield (
+            f"{cause} leaves the mean of {holds.names[i]} uncertain by about {errors[i]:.1g}, "
+            f"which is more than its tolerance. If that matters, {remedy}."
+        )
+
+
+def _mistaken_tolerance_warnings(study: Study, holds: Holds, point: Point) -> Iterator[str]:
+    """Yield a warning for each hold whose tolerance looks as if it was meant as its value.
+
+    In a config, `hold: {x: 15}` gives x a tolerance of 15, and does not hold it at 15.
+    """
+    given_by_user = np.array([not hold.observed for hold in study.holds.values()], bool)
+    magnitude = np.abs(holds.centre)
+    as_large_as_mean = holds.tolerance >= 0.9 * magnitude
+    # Around a mean of about zero, any sensible tolerance is as large as the mean.
+    far_from_zero = magnitude > 100 * point.spread[holds.tracked]
+    for i in np.flatnonzero(given_by_user & as_large_as_mean & far_from_zero):
         yield (
             f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
             "To hold it at a value, write {value: ..., tolerance: ...}."
-        )
-
-
-def _modes(study: Study, checked: Measurement) -> Iterator[str]:
-    model = study.model
-    if isinstance(model, Model) and model.noise_varies and not study.settings.fixed_run.linearise:
-        yield "The noise has its size at the equilibrium, also where the state strays far from it."
-    if isinstance(model, Model) and model.seasons and not model.carries_noise:
-        yield (
-            "A cycle's noise is added at its end, so standard deviations are too large for "
-            "whatever recovers within a cycle."
-        )
-    if checked.decay_time is None or np.isnan(checked.decay_time).any():
-        if method_of(study).finds_modes:
-            yield "The slowest mode could not be told from the others, or from rounding."
-        elif model.state:
-            yield (
-                "The model has no Jacobian to be trusted, so modes that the observables do not "
-                "show were not checked."
-            )
-        return
-    assert checked.period is not None
-    apart = np.abs(np.log(checked.decay_time.clip(model.dt) / checked.timescale.clip(model.dt)))
-    i = 1 if apart[1] > np.log(_SEVERAL) else 0
-    if apart[i] > np.log(_SEVERAL) and study.tunes_autocorrelation and not study.tunes_record:
-        rings = f", ringing with a period of {checked.period[i]:.3g}" * bool(checked.period[i] > 0)
-        yield (
-            f"The {VERSIONS[i]} model's slowest mode decays in {checked.decay_time[i]:.3g}{rings}, "
-            f"but the observables' autocorrelation time is {checked.timescale[i]:.3g}. The second "
-            "was tuned; to tune the first, set `stability: slowest_mode`."
         )

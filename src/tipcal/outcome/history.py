@@ -1,4 +1,9 @@
-"""Gathering a study's iterations into one table."""
+"""Gathering the iterations of a study (one calibration) into the table of history.nc.
+
+A study may search from several starts, which are different initial parameter values. The table
+shows the best start, and counts the cost of all. Each iteration leaves a `VarFit`, which holds its
+measurement of stability and the best `Point` (an equilibrium with its stability) so far.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -8,69 +13,102 @@ from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.model.equilibrium import recovery_time
 from tipcal.outcome.cautions import cautions
-from tipcal.records.iteration import Progress, VarFit
+from tipcal.records.iteration import Point, Progress, VarFit, VarModel
 from tipcal.records.results import FinalCheck, History
 
 
 def compile_history(
-    study: Study, chains: Sequence[Sequence[VarFit]], ends: Sequence[Progress], check: FinalCheck
+    study: Study,
+    fits_by_start: Sequence[Sequence[VarFit]],
+    ends: Sequence[Progress],
+    check: FinalCheck,
 ) -> History:
-    """`chains` holds each start's fits, all beginning with the starting model's."""
-    fits = chains[check.best_start - 1]
-    rows, blank = len(fits), np.full(len(study.tracked), np.nan)
-    points = [fit.progress.best for fit in fits]
-    eigenvalues = np.array([point.eigenvalue if point else np.nan for point in points])
-    rates = np.array([point.mode.rate if point and point.mode else np.nan for point in points])
+    """Return the table of the best start, with a row for each iteration and NaN where unknown.
 
-    def so_far(cost: Callable[[Progress], int], of_check: int) -> Array:
-        total = np.zeros(rows)
-        for start, (chain, end) in enumerate(zip(chains, ends, strict=True)):
-            own = [cost(fit.progress) for fit in chain] + [cost(end)] * rows
-            total += [own[0] if start == 0 else 0, *own[1:rows]]
-        total[-1] = sum(map(cost, ends)) + of_check
+    Every start's fits begin with that of the starting model. `ends` holds each start's last state.
+    """
+    fits = fits_by_start[check.best_start - 1]
+    unknown_observables = np.full(len(study.tracked), np.nan)
+
+    def column(value_at: Callable[[Point], float | Array], default: float | Array) -> Array:
+        """Return a value for each iteration's best point, or `default` where there is none."""
+        points = [fit.progress.best for fit in fits]
+        return np.array([value_at(point) if point else default for point in points])
+
+    def run_column(value_of: Callable[[VarModel], Array]) -> Array:
+        """Return a statistic of the observables in each accepted iteration's run with noise."""
+        var_models = [fit.var if fit.accepted else None for fit in fits]
+        return np.array([value_of(var) if var else unknown_observables for var in var_models])
+
+    def cumulative(cost_of: Callable[[Progress], int], cost_of_check: int) -> Array:
+        """Return the cost up to each iteration. The last row includes the final check."""
+        total = _cumulative_cost(cost_of, fits_by_start, ends, len(fits))
+        total[-1] += cost_of_check
         return total
 
-    launches = so_far(lambda progress: progress.launches or 0, check.check_launches or 0)
-    means, errors = [], []
-    for fit in fits:
-        measured = fit.var if fit.accepted else None
-        means.append(measured.run_mean if measured else blank)
-        errors.append(measured.run_mean_error if measured else blank)
+    eigenvalues = column(lambda point: point.eigenvalue, np.nan)
+    decay_rates = column(_slowest_decay_rate, np.nan)
+    launches = cumulative(lambda progress: progress.launches or 0, check.check_launches or 0)
     accepted = np.array([fit.accepted for fit in fits])
     return History(
-        iteration=np.arange(rows),
-        parameter_value=np.array([p.equilibrium.values if p else study.values for p in points])[
-            :, study.free
-        ],
+        iteration=np.arange(len(fits)),
+        parameter_value=column(lambda point: point.equilibrium.values, study.values)[:, study.free],
         eigenvalue=eigenvalues,
-        eigenvalue_error=np.array(
-            [point.eigenvalue_error if point else np.nan for point in points]
-        ),
+        eigenvalue_error=column(lambda point: point.eigenvalue_error, np.nan),
         timescale=np.array([recovery_time(value, study.model.dt) for value in eigenvalues]),
-        decay_time=study.model.dt / rates if np.isfinite(rates).any() else None,
-        search_threshold=np.array(
-            [
-                p.tipping.forcing if p and p.tipping and p.tipping.kind != "none" else np.nan
-                for p in points
-            ]
-        )
-        if study.tunes_threshold
-        else None,
-        observable_mean=np.array(
-            [p.equilibrium.outputs[study.columns] if p else blank for p in points]
+        decay_time=study.model.dt / decay_rates if np.isfinite(decay_rates).any() else None,
+        search_threshold=column(_threshold, np.nan) if study.tunes_threshold else None,
+        observable_mean=column(
+            lambda point: point.equilibrium.outputs[study.columns], unknown_observables
         ),
-        observable_std=np.array([point.std if point else blank for point in points]),
-        run_mean=np.array(means),
-        run_mean_error=np.array(errors),
-        model_steps=so_far(lambda progress: progress.model_steps, check.steps),
+        observable_std=column(lambda point: point.std, unknown_observables),
+        run_mean=run_column(lambda var: var.run_mean),
+        run_mean_error=run_column(lambda var: var.run_mean_error),
+        model_steps=cumulative(lambda progress: progress.model_steps, check.steps),
         launches=launches if launches.any() else None,
         accepted=accepted,
-        step_fraction=np.array([fit.fraction for fit in fits]) * accepted,
+        step_fraction=np.array([fit.fraction if fit.accepted else 0.0 for fit in fits], float),
         rejected_trials=np.array([fit.rejected_trials for fit in fits]),
         lower_bound=study.bounds[0],
         upper_bound=study.bounds[1],
         status=str(check.progress.status),
         reason=check.progress.reason,
-        notice="\n".join(dict.fromkeys(line for fit in fits for line in fit.notice.splitlines())),
+        notice=_distinct_notices(fits),
         warnings="\n".join(cautions(study, fits, check)),
     )
+
+
+def _slowest_decay_rate(point: Point) -> float:
+    """Return the decay rate of the slowest mode, per step, or NaN if it was not measured."""
+    return point.mode.rate if point.mode else np.nan
+
+
+def _threshold(point: Point) -> float:
+    """Return the forcing at which the model tips, or NaN if it does not."""
+    if point.tipping is None or point.tipping.kind == "none":
+        return np.nan
+    return point.tipping.forcing
+
+
+def _distinct_notices(fits: Sequence[VarFit]) -> str:
+    """Return the iterations' notices to the user, one to a line and without repeats."""
+    return "\n".join(dict.fromkeys(line for fit in fits for line in fit.notice.splitlines()))
+
+
+def _cumulative_cost(
+    cost_of: Callable[[Progress], int],
+    fits_by_start: Sequence[Sequence[VarFit]],
+    ends: Sequence[Progress],
+    row_count: int,
+) -> Array:
+    """Return the cost of all starts together, up to each of `row_count` iterations.
+
+    The last row has the whole cost, even of starts that took more iterations than there are rows.
+    """
+    total = np.zeros(row_count)
+    total[0] = cost_of(fits_by_start[0][0].progress)  # The starts share their first iteration.
+    for fits, end in zip(fits_by_start, ends, strict=True):
+        for row in range(1, row_count):
+            total[row] += cost_of(fits[row].progress if row < len(fits) else end)
+    total[-1] = sum(cost_of(end) for end in ends)
+    return total

@@ -1,4 +1,10 @@
-"""What calibrated.yaml says of the records."""
+"""How the calibrated model compares with observations: summary entries, warnings and verdict.
+
+A record is here an observed time series of one of the model's outputs. `Evidence` holds what each
+record allows, at 95 % confidence, for the mean, and for the standard deviation and recovery time
+of its slow signal (what remains without fast noise). The model's `record_statistics` are the
+logarithms of the recovery time and standard deviation that it would show in such a record.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,101 +16,148 @@ from tipcal.arrays import Array
 from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
 from tipcal.observations.sentences import describe_interval, describe_verdict, verdict
+from tipcal.outcome.versions import CALIBRATED, INITIAL
 from tipcal.records.iteration import Progress, Status
+from tipcal.records.observed import Comparison, Evidence
 from tipcal.records.results import Measurement
 from tipcal.text import format_quantity
 
-_SHORT = 3  # recovery times: a shorter record has not seen how far its mean can wander
+_MIN_RECORD_SPAN = 3
+"""A record that is shorter than this many of the model's recovery times brings a warning if its
+mean is held, since it holds hardly more than one independent sample of the slow variations. A
+larger number would also warn of records whose tolerance is sound."""
+
+_LOG_RECOVERY_TIME = 0
+"""The index of the recovery time among the `record_statistics`."""
 
 
-def _finite(values: Array) -> Any:
-    """For YAML, with null for what is open or unknown."""
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+def describe_observed(study: Study, progress: Progress, measurement: Measurement) -> dict[str, Any]:
+    """Return the `observed` section of calibrated.yaml, with an entry for each statistic."""
+    evidence = progress.evidence
+    comparison = measurement.comparison
+    assert evidence is not None and comparison is not None
+    outputs = np.array([measurement.initial.outputs, progress.point.equilibrium.outputs])
+    has_noise = np.isfinite(measurement.std).all()
+    entries = {}
+    for i, name in enumerate(study.observed):
+        mean_interval = evidence.mean[i] + evidence.mean_tolerance[i] * np.array([-1, 1])
+        model_means = outputs[:, study.model.outputs.index(name)]
+        entries[name] = _entry(evidence.mean[i], mean_interval, model_means)
+
+        model_times, model_stds = np.exp(comparison.record_statistics[:, :, i]).T
+        if not has_noise:
+            model_stds = np.full(2, np.nan)
+        entries[f"std({name})"] = _entry(evidence.std[i], evidence.std_interval[i], model_stds)
+
+        time = evidence.recovery_time[i]
+        interval = evidence.recovery_time_interval[i]
+        lag = evidence.spacing[i]
+        correlations = [_autocorrelation(lag, times) for times in (time, interval, model_times)]
+        entries[f"autocorrelation({name})"] = _entry(*correlations) | {"lag": float(lag)}
+        entries[f"recovery_time({name})"] = _entry(time, interval, model_times) | {
+            "verdict": verdict(evidence, i, model_times[INITIAL]),
+            "verdict_after": verdict(evidence, i, model_times[CALIBRATED]),
+            "in_words": describe_verdict(study, evidence, i),
+        }
+    entries["timescale"] = _timescale_entry(study, evidence, comparison, measurement)
+    return entries
 
 
-def _entry(value: float, interval: Array, model: Array) -> dict[str, Any]:
-    before, after = _finite(model)
+def _autocorrelation(lag: float, recovery_time: Array) -> Array:
+    """Return the autocorrelation at `lag` of a signal that decays exponentially."""
+    return np.exp(-lag / np.maximum(recovery_time, 1e-300))
+
+
+def _timescale_entry(
+    study: Study, evidence: Evidence, comparison: Comparison, measurement: Measurement
+) -> dict[str, Any]:
+    """Return the record's recovery time, converted to the timescale that the study tunes.
+
+    That is the timescale which the model would have if all its modes were slowed by one factor, so
+    as to match the record.
+    """
+    i = study.matched_record
+    model_timescales = measurement.timescale
+    if study.tunes_mode and measurement.decay_time is not None:
+        model_timescales = measurement.decay_time
+    initial_recovery_time = math.exp(comparison.record_statistics[INITIAL, _LOG_RECOVERY_TIME, i])
+    factor = model_timescales[INITIAL] / initial_recovery_time
+    interval = factor * evidence.recovery_time_interval[i] if factor else np.array([0, np.inf])
+    return _entry(factor * evidence.recovery_time[i], interval, model_timescales)
+
+
+def _entry(observed: float | Array, interval: Array, model_values: Array) -> dict[str, Any]:
+    """Return a statistic's observed value and interval, and the model's before and after tuning."""
+    before, after = _finite_or_none(model_values)
     return {
-        "value": _finite(np.array(value)),
-        "interval": _finite(interval),
+        "value": _finite_or_none(np.array(observed)),
+        "interval": _finite_or_none(interval),
         "before": before,
         "after": after,
     }
 
 
-def describe_observed(study: Study, progress: Progress, checked: Measurement) -> dict[str, Any]:
-    evidence, comparison, found = progress.evidence, checked.comparison, {}
-    assert evidence is not None and comparison is not None
-    outputs = np.array([checked.initial.outputs, progress.point.equilibrium.outputs])
-    for i, name in enumerate(study.observed):
-        mean, lag = evidence.mean[i], evidence.spacing[i]
-        around = mean + evidence.mean_tolerance[i] * np.array([-1, 1])
-        found[name] = _entry(mean, around, outputs[:, study.model.outputs.index(name)])
-        times, stds = np.exp(comparison.record_statistics[:, :, i]).T
-        time, allowed = evidence.recovery_time[i], evidence.recovery_time_interval[i]
-        has_noise = np.isfinite(checked.std).all()
-        found[f"std({name})"] = _entry(
-            evidence.std[i], evidence.std_interval[i], stds if has_noise else np.full(2, np.nan)
-        )
-        correlations = (np.exp(-lag / np.maximum(each, 1e-300)) for each in (time, allowed, times))
-        found[f"autocorrelation({name})"] = _entry(*correlations) | {"lag": float(lag)}
-        found[f"recovery_time({name})"] = _entry(time, allowed, times) | {
-            "verdict": verdict(evidence, i, times[0]),
-            "verdict_after": verdict(evidence, i, times[1]),
-            "in_words": describe_verdict(study, evidence, i),
-        }
-    # The model's own measure of stability, if all its modes were slowed alike to suit the record.
-    i = study.matched_record
-    own = (
-        checked.decay_time
-        if study.tunes_mode and checked.decay_time is not None
-        else checked.timescale
-    )
-    scale = own[0] / math.exp(comparison.record_statistics[0, 0, i])
-    allowed = scale * evidence.recovery_time_interval[i] if scale else np.array([0, np.inf])
-    return found | {"timescale": _entry(scale * evidence.recovery_time[i], allowed, own)}
+def _finite_or_none(values: Array) -> Any:
+    """Return `values` as Python numbers for YAML, with None in place of NaN and infinity."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
-def observed_cautions(study: Study, progress: Progress, checked: Measurement) -> Iterator[str]:
+def observed_cautions(study: Study, progress: Progress, measurement: Measurement) -> Iterator[str]:
+    """Yield warnings about records that cannot support what the study takes from them."""
     evidence = progress.evidence
-    if evidence is None or checked.comparison is None:
+    if evidence is None or measurement.comparison is None:
         return
-    yield from checked.comparison.cautions.splitlines()
-    held = {parse_hold_key(key) for key, hold in study.holds.items() if hold.observed}
+    yield from measurement.comparison.cautions.splitlines()
     for i, name in enumerate(study.observed):
-        is_used = (name, "autocorrelation") in held or (
-            study.tunes_record and i == study.matched_record
-        )
-        if evidence.too_smooth[i] or (is_used and np.isnan(evidence.recovery_time[i])):
+        held = _statistics_held_to_record(study, name)
+        is_target = study.tunes_record and i == study.matched_record
+        needs_recovery_time = is_target or "autocorrelation" in held
+        if evidence.too_smooth[i] or (needs_recovery_time and np.isnan(evidence.recovery_time[i])):
             yield describe_verdict(study, evidence, i)
-        if (name, "") in held and evidence.span[i] < _SHORT * math.exp(evidence.start[0, i]):
+        if "mean" in held and _is_too_short(evidence, i):
             yield (
                 f"The record of {name} is too short to show slow variations like the model's, so "
                 "the tolerance of its mean may be too narrow."
             )
 
 
-def conclude_match(study: Study, progress: Progress, checked: Measurement) -> Progress:
-    """For `target: observed`."""
-    evidence, i = progress.evidence, study.matched_record
-    assert evidence is not None and checked.record_statistics is not None
-    time, (low, high) = (
-        math.exp(checked.record_statistics[0, i]),
-        evidence.recovery_time_interval[i],
+def _statistics_held_to_record(study: Study, output: str) -> set[str]:
+    """Return which statistics of an output the study keeps within what its record allows."""
+    keys = [parse_hold_key(key) for key, hold in study.holds.items() if hold.observed]
+    return {statistic or "mean" for name, statistic in keys if name == output}
+
+
+def _is_too_short(evidence: Evidence, record_index: int) -> bool:
+    """Return whether a record spans too few of the starting model's recovery times."""
+    model_recovery_time = math.exp(evidence.start[_LOG_RECOVERY_TIME, record_index])
+    return evidence.span[record_index] < _MIN_RECORD_SPAN * model_recovery_time
+
+
+def judge_observed_target(study: Study, progress: Progress, measurement: Measurement) -> Progress:
+    """Return `progress` with its final status, for a study that has `target: observed`."""
+    evidence = progress.evidence
+    assert evidence is not None and measurement.record_statistics is not None
+    i = study.matched_record
+    name = study.observed[i]
+    model_time = math.exp(measurement.record_statistics[_LOG_RECOVERY_TIME, i])
+    if verdict(evidence, i, model_time) == "unconstrained":
+        return progress.stop(
+            Status.CONVERGED,
+            f"The record of {name} does not constrain the recovery time, so it sets no target.",
+        )
+    shortest, longest = evidence.recovery_time_interval[i]
+    is_allowed = shortest <= model_time <= longest
+    unit = study.model.time_unit
+    result = (
+        f"The model's recovery time of {name} is {format_quantity(model_time, unit)}, and the "
+        f"record allows {describe_interval(shortest, longest, unit)}."
     )
-    name, unit = study.observed[i], study.model.time_unit
-    if verdict(evidence, i, time) == "unconstrained":
-        return progress.stop(Status.CONVERGED, f"The record of {name} sets no target.")
-    found = (
-        f"The recovery time of {name} is {format_quantity(time, unit)}, and its record allows "
-        f"{describe_interval(low, high, unit)}."
-    )
-    if progress.status is Status.TARGET_REACHED and low <= time <= high:
-        return progress.replace(reason=found)
+    if progress.status is Status.TARGET_REACHED and is_allowed:
+        return progress.replace(reason=result)
     if progress.status is Status.ITERATION_LIMIT:
-        return progress.replace(reason=f"{found} {progress.reason}")
-    outcome = "The best estimate was not reached."
-    if not low <= time <= high:
-        outcome = f"So autocorrelation({name}) conflicts with the bounds and holds."
-    said = progress.reason * (progress.status is not Status.TARGET_REACHED)
-    return progress.stop(Status.CONVERGED, f"{found} {outcome} {said}".strip())
+        return progress.replace(reason=f"{result} {progress.reason}")
+    conclusion = "The record's best estimate was not reached."
+    if not is_allowed:
+        conclusion = f"So the observed autocorrelation({name}) conflicts with the bounds and holds."
+    why_search_stopped = "" if progress.status is Status.TARGET_REACHED else progress.reason
+    return progress.stop(Status.CONVERGED, f"{result} {conclusion} {why_search_stopped}".strip())

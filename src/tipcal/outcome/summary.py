@@ -1,16 +1,24 @@
-"""The contents of calibrated.yaml."""
+"""The contents of calibrated.yaml, which summarises a study (one calibration).
+
+The keys and their order are public, and docs/outputs.md describes them. A hold is a quantity that
+the study keeps within a tolerance. The threshold is the value of a forcing parameter at which the
+model tips, and the sweep is a slow ramp of such a parameter. A launch is one execution of an
+external model's program.
+"""
 
 import copy
 from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array, divide_or_zero
+from tipcal.arrays import Array, divide_or_zero, nan_to_none
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import UNKNOWN
-from tipcal.outcome.idle import describe_idle
+from tipcal.outcome.measurement import held_values
+from tipcal.outcome.no_effect import revise_no_effect_warning
 from tipcal.outcome.observed import describe_observed
-from tipcal.outcome.threshold import describe_threshold, or_none, threshold_cautions
+from tipcal.outcome.threshold_summary import describe_threshold, threshold_cautions
+from tipcal.outcome.versions import CALIBRATED, INITIAL
 from tipcal.records.iteration import Narrowing, Progress, Status
 from tipcal.records.netcdf import FORMAT_VERSION
 from tipcal.records.results import (
@@ -24,7 +32,10 @@ from tipcal.search.holds import Holds
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.version import __version__
 
-_MATTERS = 0.05  # of all contributions by size; if there are many, the largest half matters
+_MIN_IMPORTANT_SHARE = 0.05
+"""A parameter is listed under `mattered` if it made this share of all contributions, by absolute
+size. A smaller share would lengthen the list with minor parameters, and a larger one would leave
+out some that the result depends on."""
 
 
 def summarise(
@@ -34,68 +45,35 @@ def summarise(
     sweep: SweepRecord | None,
     threshold: ThresholdRecord | None,
 ) -> dict[str, Any]:
-    progress, checked = check.progress, check.measurement
+    """Return the contents of calibrated.yaml, as plain Python values."""
+    progress = check.progress
+    measurement = check.measurement
     summary: dict[str, Any] = {
         "status": history.status,
         "reason": history.reason,
-        "parameters": _named(study.parameters, history.parameter_value[-1]),
+        "parameters": _by_name(study.parameters, history.parameter_value[-1]),
     }
-    for row, name in ((0, "before"), (-1, "after")):
-        summary[name] = {"parameters": _named(study.parameters, history.parameter_value[row])}
-        if checked is not None:
-            summary[name] |= {
-                "eigenvalue": float(checked.eigenvalue[row]),
-                "eigenvalue_error": float(checked.eigenvalue_error[row]),
-                "eigenvalue_interval": checked.eigenvalue_interval[row].tolist(),
-                "timescale": float(checked.timescale[row]),
-                "timescale_interval": checked.timescale_interval[row].tolist(),
-                "mean": _named(study.tracked, history.observable_mean[row]),
-            }
-            if np.isfinite(checked.std[row]).all():
-                summary[name]["std"] = _named(study.tracked, checked.std[row])
-        if checked and checked.decay_time is not None and checked.period is not None:
-            decay, period = or_none(checked.decay_time[row]), or_none(checked.period[row])
-            assert checked.decay_time_error is not None
-            summary[name]["slowest_mode"] = {"decay_time": decay, "period": period}
-            summary[name]["decay_time_error"] = or_none(checked.decay_time_error[row])
+    for key, version in (("before", INITIAL), ("after", CALIBRATED)):
+        summary[key] = _describe_model(study, history, measurement, version)
         if threshold is not None:
-            summary[name] |= describe_threshold(study, threshold, row)
-    warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
-    if checked and checked.idle is not None and threshold and threshold.threshold_idle is not None:
-        # The history was written before these parameters were tried under the forcing.
-        warnings = [text for text in warnings if text != describe_idle(study, checked.idle)]
-        if threshold.threshold_idle.any():
-            warnings.append(describe_idle(study, threshold.threshold_idle))
-    if checked is not None:
-        summary["holds"] = _holds(study, progress, checked)
-        summary |= _roles(study, progress)
-        if checked.comparison is not None:
-            summary["observed"] = describe_observed(study, progress, checked)
-    if sweep is not None:
-        for row, name in enumerate(("before", "after")):
-            summary[name]["collapse"] = float(sweep.collapse[row])
-            summary[name]["recovery"] = float(sweep.recovery[row])
-        warnings += sweep.problems.splitlines()
-    warnings += threshold_cautions(study, threshold, sweep)
+            summary[key] |= describe_threshold(study, threshold, version)
+        if sweep is not None:
+            summary[key]["collapse"] = float(sweep.collapse[version])
+            summary[key]["recovery"] = float(sweep.recovery[version])
+    if measurement is not None:
+        summary["holds"] = _describe_holds(study, progress, measurement)
+        summary |= _describe_parameter_roles(study, progress)
+        if measurement.comparison is not None:
+            summary["observed"] = describe_observed(study, progress, measurement)
     if progress.narrowing is not None and progress.status is Status.CONVERGED:
-        summary |= _narrowing(study, progress.narrowing)
+        summary["narrowing"] = _describe_narrowing(study, progress.narrowing)
     if study.settings.starts > 1:
-        summary["starts"] = _starts(study, check)
-    launches = (
-        None if history.launches is None else history.launches[-1],
-        sweep.sweep_launches if sweep else None,
-        threshold.threshold_launches if threshold else None,
-    )
+        summary["starts"] = _describe_starts(study, check)
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
-        "iterations": len(history.iteration) - 1,
-        "model_steps": int(history.model_steps[-1])
-        + (threshold.threshold_steps if threshold else 0),
-        "launches": int(sum(filter(None, launches))),
-        "confirmation_steps": (threshold and threshold.confirmation_steps) or 0,
-        "confirmation_launches": (threshold and threshold.confirmation_launches) or 0,
-        "warnings": warnings,
+        **_describe_cost(history, sweep, threshold),
+        "warnings": _all_warnings(study, measurement, history, sweep, threshold),
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
         "tipcal_version": __version__,
@@ -105,15 +83,44 @@ def summarise(
     }
 
 
-def _named(names: list[str], values: Array) -> dict[str, float]:
+def _by_name(names: list[str], values: Array) -> dict[str, float]:
     return dict(zip(names, values.tolist(), strict=True))
 
 
-def _holds(study: Study, progress: Progress, checked: Measurement) -> dict[str, Any]:
+def _describe_model(
+    study: Study, history: History, measurement: Measurement | None, version: int
+) -> dict[str, Any]:
+    """Return the parameters, stability and mean state of the starting or the calibrated model."""
+    history_row = 0 if version == INITIAL else -1
+    entries: dict[str, Any] = {
+        "parameters": _by_name(study.parameters, history.parameter_value[history_row])
+    }
+    if measurement is None:
+        return entries
+    entries |= {
+        "eigenvalue": float(measurement.eigenvalue[version]),
+        "eigenvalue_error": float(measurement.eigenvalue_error[version]),
+        "eigenvalue_interval": measurement.eigenvalue_interval[version].tolist(),
+        "timescale": float(measurement.timescale[version]),
+        "timescale_interval": measurement.timescale_interval[version].tolist(),
+        "mean": _by_name(study.tracked, history.observable_mean[history_row]),
+    }
+    if np.isfinite(measurement.std[version]).all():
+        entries["std"] = _by_name(study.tracked, measurement.std[version])
+    if measurement.decay_time is not None and measurement.period is not None:
+        assert measurement.decay_time_error is not None
+        entries["slowest_mode"] = {
+            "decay_time": nan_to_none(measurement.decay_time[version]),
+            "period": nan_to_none(measurement.period[version]),
+        }
+        entries["decay_time_error"] = nan_to_none(measurement.decay_time_error[version])
+    return entries
+
+
+def _describe_holds(study: Study, progress: Progress, measurement: Measurement) -> dict[str, Any]:
+    """Return, for each hold, the value that was wanted and that of the calibrated model."""
     holds = Holds.of(study, progress)
-    values = holds.values(
-        progress.point.equilibrium.outputs, checked.std[1], checked.record_statistics
-    )
+    values = held_values(holds, progress.point, measurement)
     margins = holds.tolerance - np.abs(values - holds.centre)
     return {
         name: {
@@ -127,79 +134,158 @@ def _holds(study: Study, progress: Progress, checked: Measurement) -> dict[str, 
     }
 
 
-def _roles(study: Study, progress: Progress) -> dict[str, Any]:
-    """Which parameters sit on a bound, and what each did for the change of stability."""
-    sides = ParameterSpace.during(study, progress).bounds_met(progress.point.equilibrium.values)
-    owed = np.zeros(len(study.free)) if progress.contribution is None else progress.contribution
-    shares = divide_or_zero(owed, owed.sum())
-    order = np.argsort(-np.abs(owed), kind="stable")
-    sizes = divide_or_zero(np.abs(owed[order]), np.abs(owed).sum())
-    mattered = order[(sizes >= _MATTERS) | ((sizes.cumsum() - sizes < 0.5) & (sizes > 0))]
-    return {
-        "on_bounds": {study.parameters[i]: side for i, side in sides.items()},
-        "mattered": [study.parameters[i] for i in mattered],
-        "influence": {study.parameters[i]: round(float(shares[i]), 4) + 0.0 for i in order},
-    }
-
-
-def _narrowing(study: Study, found: Narrowing) -> dict[str, Any]:
-    """How far the threshold would move, for each hold and bound that matters; largest first."""
-    holds = zip(study.holds, () if found.by_hold is None else found.by_hold, strict=True)
-    rows: list[dict[str, Any]] = [{"hold": name, "shift": shift} for name, shift in holds]
-    for name, shift, bound in zip(study.parameters, found.by_bound, found.bound, strict=True):
-        rows.append({"parameter": name, "bound": float(bound), "shift": shift})
-    least = 1e-6 * max(np.nan_to_num([abs(row["shift"]) for row in rows]))
-    rows = [
-        row | {"shift": or_none(row["shift"])} for row in rows if not abs(row["shift"]) <= least
-    ]
-    return {"narrowing": sorted(rows, key=lambda row: -abs(row["shift"] or np.inf))}
-
-
-def with_far_end(summary: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
-    """The summary of a range, from those of its two searches."""
-    ends = {
-        name: {
-            "parameters": own["parameters"],
-            **{key: value for key, value in own["after"].items() if "threshold" in key},
-            **{
-                key: own[key]
-                for key in ("holds", "observed", "status", "reason", "narrowing")
-                if key in own
-            },
-        }
-        # A copy, or YAML would write references in place of the values.
-        for name, own in (("earliest", copy.deepcopy(summary)), ("latest", latest))
-    }
-    found = all(
-        end.get("threshold_kind", UNKNOWN) != UNKNOWN
-        and all(hold["met"] for hold in end["holds"].values())
-        for end in ends.values()
+def _describe_parameter_roles(study: Study, progress: Progress) -> dict[str, Any]:
+    """Return which parameters ended on a bound, and each one's share in the change of stability."""
+    names = study.parameters
+    bounds_met = ParameterSpace.during(study, progress).bounds_met(
+        progress.point.equilibrium.values
     )
-    span = {"threshold_range": [end["threshold"] for end in ends.values()]} if found else {}
-    warnings = [
-        f"For the latest: {text}" for text in latest["warnings"] if text not in summary["warnings"]
-    ]
-    if latest["status"] != Status.CONVERGED:
-        warnings.append(
-            f"The search for the latest ended as {latest['status']}. {latest['reason']}"
-        )
-    costs = {
-        key: summary[key] + latest.get(key, 0) for key in ("model_steps", "confirmation_steps")
+    contributions = progress.contribution
+    if contributions is None:
+        contributions = np.zeros(len(study.free))
+    magnitudes = np.abs(contributions)
+    largest_first = np.argsort(-magnitudes, kind="stable")
+    absolute_shares = divide_or_zero(magnitudes[largest_first], magnitudes.sum())
+    # Among many parameters none may have a large share, so those that make up half also count.
+    in_first_half = (absolute_shares.cumsum() - absolute_shares < 0.5) & (absolute_shares > 0)
+    important = largest_first[(absolute_shares >= _MIN_IMPORTANT_SHARE) | in_first_half]
+    signed_shares = divide_or_zero(contributions, contributions.sum())
+    return {
+        "on_bounds": {names[i]: side for i, side in bounds_met.items()},
+        "mattered": [names[i] for i in important],
+        # Adding zero turns -0.0 into 0.0.
+        "influence": {names[i]: round(float(signed_shares[i]), 4) + 0.0 for i in largest_first},
     }
-    head = {key: summary[key] for key in ("status", "reason")}
-    return head | span | ends | summary | {"warnings": summary["warnings"] + warnings} | costs
 
 
-def _starts(study: Study, check: FinalCheck) -> dict[str, Any]:
-    usable = check.final_feasible if check.final_feasible.any() else slice(None)
-    ends, eigenvalues = check.final_parameters[usable], check.final_eigenvalue[usable]
+def _describe_narrowing(study: Study, narrowing: Narrowing) -> list[dict[str, Any]]:
+    """Return how far the threshold would shift if each hold or bound were tighter, largest first.
+
+    A shift of None, which is listed first, means that the holds could then not be met.
+    """
+    hold_shifts = () if narrowing.by_hold is None else narrowing.by_hold
+    rows: list[dict[str, Any]] = [
+        {"hold": name, "shift": shift} for name, shift in zip(study.holds, hold_shifts, strict=True)
+    ]
+    for i, name in enumerate(study.parameters):
+        bound = float(narrowing.bound[i])
+        rows.append({"parameter": name, "bound": bound, "shift": narrowing.by_bound[i]})
+    # Shifts below a millionth of the largest are taken for numerical error, and left out.
+    negligible = 1e-6 * max(np.nan_to_num([abs(row["shift"]) for row in rows]))
+    rows = [
+        row | {"shift": nan_to_none(row["shift"])}
+        for row in rows
+        if np.isnan(row["shift"]) or abs(row["shift"]) > negligible
+    ]
+    return sorted(rows, key=lambda row: -np.inf if row["shift"] is None else -abs(row["shift"]))
+
+
+def _describe_starts(study: Study, check: FinalCheck) -> dict[str, Any]:
+    """Return how well the searches from different initial parameter values agree.
+
+    The spreads are over the searches that meet the holds, or over all if none does.
+    """
+    parameters = check.final_parameters
+    eigenvalues = check.final_eigenvalue
+    if check.final_feasible.any():
+        parameters = parameters[check.final_feasible]
+        eigenvalues = eigenvalues[check.final_feasible]
     return {
         "best": check.best_start,
         "eigenvalues": check.final_eigenvalue.tolist(),
         "holds_met": check.final_feasible.tolist(),
         "eigenvalue_spread": [float(eigenvalues.min()), float(eigenvalues.max())],
         "parameter_spread": {
-            name: [float(ends[:, i].min()), float(ends[:, i].max())]
+            name: [float(parameters[:, i].min()), float(parameters[:, i].max())]
             for i, name in enumerate(study.parameters)
         },
     }
+
+
+def _describe_cost(
+    history: History, sweep: SweepRecord | None, threshold: ThresholdRecord | None
+) -> dict[str, int]:
+    """Return the counts of iterations, model steps and launches.
+
+    The runs that confirm a threshold are counted apart from the rest.
+    """
+    cost = {
+        "iterations": len(history.iteration) - 1,
+        "model_steps": int(history.model_steps[-1]),
+        "launches": 0 if history.launches is None else int(history.launches[-1]),
+        "confirmation_steps": 0,
+        "confirmation_launches": 0,
+    }
+    if sweep is not None:
+        cost["launches"] += int(sweep.sweep_launches or 0)
+    if threshold is not None:
+        cost["model_steps"] += threshold.threshold_steps
+        cost["launches"] += int(threshold.threshold_launches or 0)
+        cost["confirmation_steps"] = threshold.confirmation_steps or 0
+        cost["confirmation_launches"] = threshold.confirmation_launches or 0
+    return cost
+
+
+def _all_warnings(
+    study: Study,
+    measurement: Measurement | None,
+    history: History,
+    sweep: SweepRecord | None,
+    threshold: ThresholdRecord | None,
+) -> list[str]:
+    """Return the warnings of the search and the final check, the sweep, and the thresholds."""
+    warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
+    no_effect_unforced = measurement.idle if measurement else None
+    no_effect_forced = threshold.threshold_idle if threshold else None
+    if no_effect_unforced is not None and no_effect_forced is not None:
+        warnings = revise_no_effect_warning(study, warnings, no_effect_unforced, no_effect_forced)
+    if sweep is not None:
+        warnings += sweep.problems.splitlines()
+    warnings += threshold_cautions(study, threshold, sweep)
+    return warnings
+
+
+def with_far_end(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
+    """Return the summary of a study with `goal: range`, from the summaries of its two searches.
+
+    One search makes the model tip at the `earliest` possible forcing, and one at the `latest`. The
+    result is the summary of the first, headed by the range and by a section for each of its ends.
+    """
+    ends = {
+        # Without a copy, YAML would write references in place of the values that appear twice.
+        "earliest": _describe_range_end(copy.deepcopy(earliest)),
+        "latest": _describe_range_end(latest),
+    }
+    summary = {"status": earliest["status"], "reason": earliest["reason"]}
+    if all(_is_valid_range_end(end) for end in ends.values()):
+        summary["threshold_range"] = [end["threshold"] for end in ends.values()]
+    summary |= ends | earliest
+
+    warnings = list(earliest["warnings"])
+    for warning in latest["warnings"]:
+        if warning not in earliest["warnings"]:
+            warnings.append(f"For the latest threshold: {warning}")
+    if latest["status"] != Status.CONVERGED:
+        warnings.append(
+            f"The search for the latest threshold ended as {latest['status']}. {latest['reason']}"
+        )
+    summary["warnings"] = warnings
+    for key in ("model_steps", "confirmation_steps"):
+        summary[key] += latest.get(key, 0)
+    return summary
+
+
+def _describe_range_end(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return the parts of one search's summary that describe its end of the range."""
+    end = {"parameters": summary["parameters"]}
+    end |= {key: value for key, value in summary["after"].items() if "threshold" in key}
+    for key in ("holds", "observed", "status", "reason", "narrowing"):
+        if key in summary:
+            end[key] = summary[key]
+    return end
+
+
+def _is_valid_range_end(end: dict[str, Any]) -> bool:
+    """Return whether this end's threshold is known, and its parameters meet all holds."""
+    is_known = end.get("threshold_kind", UNKNOWN) != UNKNOWN
+    return is_known and all(hold["met"] for hold in end["holds"].values())

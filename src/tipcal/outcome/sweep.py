@@ -1,9 +1,19 @@
-"""A slow ramp of one parameter, which tips later than the threshold, as the model lags."""
+"""The sweep: a hysteresis experiment, in which one parameter (the forcing) is ramped slowly.
+
+The model runs without noise while the forcing moves at a constant rate through the turning points
+that the user gave. Each stretch between two of them is a leg. The collapse is the forcing at the
+first transition of the first observable, and the recovery is that at the transition back. As the
+model lags behind its equilibrium, it collapses later than the equilibrium loses stability.
+
+A transition is a crossing of the `level` that the user gave. Without one, runs at constant forcing
+find where the equilibrium jumps, and the transition is where the ramp is half way through a jump.
+"""
 
 import contextlib
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,30 +27,45 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
 from tipcal.simulation.simulator import Simulator
 
-_SAMPLES = 6000
-_STRIDES = 20  # per leg, in which a stretch without an equilibrium is passed
-_STAIRS = 400  # per leg, for a model that cannot change a parameter as it runs
+_STORED_SAMPLES = 6000
+"""A ramp is thinned to at most this many samples after its first. More would enlarge the file, and
+fewer would locate a jump less precisely."""
+
+_SEGMENTS_PER_LEG = 400
+"""A leg is run in about this many segments. A model that cannot change a parameter as it runs has
+constant forcing in each. So fewer would make its ramp a coarser staircase, and more would start its
+program more often."""
+
+_PROBES_PER_LEG = 20
+"""Where the model has no stable equilibrium, the next one is sought on a grid with this many
+forcings to a leg. A finer grid costs more runs that never settle, and a coarser one could
+pass over a short stable branch."""
 
 
 def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
-    forcing, response = np.full((2, 2, _SAMPLES + 1), np.nan)
-    crossings, problems = np.full((2, 2), np.nan), []
+    """Return the ramps of the starting and the calibrated model, with NaN for what is missing."""
+    forcing = np.full((len(VERSIONS), _STORED_SAMPLES + 1), np.nan)
+    response = np.full_like(forcing, np.nan)
+    transitions = np.full((len(VERSIONS), 2), np.nan)
+    problems = []
     if check.measurement is not None:
-        simulator.known_equilibrium = check.measurement.initial.equilibrium
-        timescales = check.measurement.slowest_steps(study.model.dt)
-        for i, equilibrium in enumerate(
-            (check.measurement.initial.equilibrium, check.progress.point.equilibrium)
-        ):
-            ramp = _Ramp(study, simulator, equilibrium, timescales[i])
-            steps, values, problem = ramp.run()
-            forcing[i, : len(steps)], response[i, : len(steps)] = ramp.forcing(steps), values
-            if problem:
-                problems.append(f"The sweep of the {VERSIONS[i]} model stopped: {problem}.")
-            found = ramp.crossings if ramp.level is not None else ramp.jumps(steps, values)
-            crossings[i, : len(found)] = ramp.forcing(np.array(found))
+        initial = check.measurement.initial.equilibrium
+        simulator.known_equilibrium = initial
+        recovery_steps = check.measurement.slowest_steps(study.model.dt)
+        for version, equilibrium in enumerate((initial, check.progress.point.equilibrium)):
+            ramp = _Ramp(study, simulator, equilibrium, recovery_steps[version])
+            run = ramp.run()
+            forcing[version, : len(run.steps)] = ramp.forcing_at(run.steps)
+            response[version, : len(run.steps)] = run.response
+            if run.failure:
+                problems.append(
+                    f"The sweep of the {VERSIONS[version]} model stopped: {run.failure}."
+                )
+            steps = ramp.transition_steps(run)
+            transitions[version, : len(steps)] = ramp.forcing_at(np.array(steps))
     return SweepRecord(
-        collapse=crossings[:, 0],
-        recovery=crossings[:, 1],
+        collapse=transitions[:, 0],
+        recovery=transitions[:, 1],
         forcing=forcing,
         response=response,
         sweep_launches=simulator.launches,
@@ -48,121 +73,188 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
     )
 
 
+@dataclass(frozen=True)
+class _RampRun:
+    """The model's response to a ramp."""
+
+    steps: Array
+    """The number of the model's step at each stored sample."""
+    response: Array
+    """The first observable at each stored sample."""
+    level_crossings: list[float]
+    """The steps of the first two crossings of the user's `level`, found before thinning."""
+    failure: str
+    """Why the ramp ended early, or "" if it did not."""
+
+
+@dataclass(frozen=True)
+class _EquilibriumJump:
+    """A jump from one branch of stable equilibria to another."""
+
+    step: float
+    """The step of the ramp at which the forcing reaches the end of the first branch."""
+    before: float
+    """The first observable at the end of the first branch."""
+    after: float
+    """The first observable on the new branch."""
+
+
 class _Ramp:
+    """The ramp of one model, which begins at its equilibrium `start`."""
+
     def __init__(
-        self, study: Study, simulator: Simulator, equilibrium: Equilibrium, timescale: float
+        self, study: Study, simulator: Simulator, start: Equilibrium, recovery_steps: float
     ) -> None:
         settings = study.settings.sweep
         assert settings is not None
-        self.study, self.simulator, self.start, self.timescale = (
-            study,
-            simulator,
-            equilibrium,
-            timescale,
-        )
-        self.which = list(study.model.parameters).index(settings.parameter)
-        self.column, self.level = int(study.columns[0]), settings.level
-        self.corners = np.array([equilibrium.values[self.which], *settings.turns])
-        self.rate = settings.rate * study.model.dt
-        """The forcing's change in a step."""
-        lengths = np.ceil(np.abs(np.diff(self.corners)) / settings.rate / study.model.dt)
-        self.times = np.concatenate([[0], np.cumsum(lengths)]).astype(int)
-        self.crossings: list[float] = []
-        """The steps at which `level` was crossed, out and back."""
+        self.study = study
+        self.simulator = simulator
+        self.start = start
+        self.recovery_steps = recovery_steps
+        self.level = settings.level
+        self.forcing_index = list(study.model.parameters).index(settings.parameter)
+        self.output_index = int(study.columns[0])
+        self.forcing_per_step = settings.rate * study.model.dt
+        self.turning_forcings = np.array([start.values[self.forcing_index], *settings.turns])
+        """The forcing at the start, and at the end of each leg."""
+        leg_steps = np.ceil(np.abs(np.diff(self.turning_forcings)) / settings.rate / study.model.dt)
+        self.turning_steps = np.concatenate([[0], np.cumsum(leg_steps)]).astype(int)
+        """The step at which each of `turning_forcings` is reached."""
 
-    def forcing(self, steps: Array) -> Array:
-        return np.interp(steps, self.times, self.corners)
+    def forcing_at(self, steps: Array) -> Array:
+        return np.interp(steps, self.turning_steps, self.turning_forcings)
 
-    def run(self) -> tuple[Array, Array, str]:
-        """The ramp's samples, as steps and values, and why it ended early if it did."""
+    def run(self) -> _RampRun:
+        """Return the model's response to the whole ramp, or to the part before it fails."""
         self.simulator.start_run()
-        stride = max(1, math.ceil(self.times[-1] / _SAMPLES))
-        state, last, problem = self.start.state, self.start.outputs[self.column], ""
-        kept_steps, kept = [np.zeros(1)], [np.array([last])]
-        for steps in self._pieces():
+        thinning = max(1, math.ceil(self.turning_steps[-1] / _STORED_SAMPLES))
+        state = self.start.state
+        previous = self.start.outputs[self.output_index]
+        stored_steps = [np.zeros(1)]
+        stored_response = [np.array([previous])]
+        crossings: list[float] = []
+        failure = ""
+        for steps in self._segments():
+            forcings = self.forcing_at(steps)
             try:
                 segment = self.simulator.ramp(
-                    state, self.start.values, self.which, self.forcing(steps), self.column
+                    state, self.start.values, self.forcing_index, forcings, self.output_index
                 )
-            except ModelFailure as failure:
-                problem = f"{failure} near {self.forcing(steps[:1])[0]:.5g}"
+            except ModelFailure as error:
+                failure = f"{error} near {forcings[0]:.5g}"
                 break
-            seen = segment.series[0]
-            if self.level is not None:
-                found = _crossings(
-                    np.append(steps[0] - 1, steps), np.append(last, seen), self.level
-                )
-                self.crossings = [*self.crossings, *found[:2]][:2]
-            state, last = segment.state, seen[-1]
-            kept_steps.append(steps[steps % stride == 0])
-            kept.append(seen[steps % stride == 0])
-        return np.concatenate(kept_steps), np.concatenate(kept), problem
+            response = segment.series[0]
+            if self.level is not None and len(crossings) < 2:
+                # The previous sample is included, as a crossing may lie between two segments.
+                extended_steps = np.append(steps[0] - 1, steps)
+                extended_response = np.append(previous, response)
+                crossings.extend(_crossings(extended_steps, extended_response, self.level))
+            state = segment.state
+            previous = response[-1]
+            is_stored = steps % thinning == 0
+            stored_steps.append(steps[is_stored])
+            stored_response.append(response[is_stored])
+        return _RampRun(
+            steps=np.concatenate(stored_steps),
+            response=np.concatenate(stored_response),
+            level_crossings=crossings[:2],
+            failure=failure,
+        )
 
-    def _pieces(self) -> Iterator[Array]:
-        for begin, end in itertools.pairwise(self.times):
-            size = min(self.simulator.chunk_steps, max(1, math.ceil((end - begin) / _STAIRS)))
-            for first in range(begin, end, size):
-                yield np.arange(first, min(first + size, end)) + 1
+    def _segments(self) -> Iterator[Array]:
+        """Yield the step numbers, counted from 1, of each segment of the ramp."""
+        for begin, end in itertools.pairwise(self.turning_steps):
+            length = max(1, math.ceil((end - begin) / _SEGMENTS_PER_LEG))
+            length = min(length, self.simulator.chunk_steps)
+            for first in range(begin, end, length):
+                yield np.arange(first, min(first + length, end)) + 1
 
-    def jumps(self, steps: Array, values: Array) -> list[float]:
-        """The steps at which the ramp is half way through its first jump, and the first back."""
-        found: list[float] = []
-        direction = 0.0
-        for step, before, after in self._gaps():
-            if direction * (after - before) > 0 or len(found) == 2:
-                continue
-            # The sample before the fold is included, as the jump may follow it at once.
-            later = slice(max(int(np.searchsorted(steps, step)) - 2, 0), None)
-            passed = _crossings(steps[later], values[later], (before + after) / 2)
-            if len(passed):
-                found.append(passed[0])
-                direction = after - before
-        return found
+    def transition_steps(self, run: _RampRun) -> list[float]:
+        """Return the steps of the collapse and of the recovery, as far as these happen."""
+        if self.level is not None:
+            return run.level_crossings
+        transitions: list[float] = []
+        previous_change = 0.0
+        for jump in self._equilibrium_jumps():
+            change = jump.after - jump.before
+            if change * previous_change > 0 or len(transitions) == 2:
+                continue  # A further jump in the same direction is no recovery.
+            # The samples just before the branch ends are included, as the jump may follow at once.
+            first = max(int(np.searchsorted(run.steps, jump.step)) - 2, 0)
+            midpoint = (jump.before + jump.after) / 2
+            crossings = _crossings(run.steps[first:], run.response[first:], midpoint)
+            if len(crossings):
+                transitions.append(crossings[0])
+                previous_change = change
+        return transitions
 
-    def _gaps(self) -> Iterator[tuple[float, float, float]]:
-        """Yield each jump of the equilibrium: the ramp's step there, and the levels around it."""
-        settings, columns = self.study.settings.equilibration, self.study.columns[:1]
-        question = ThresholdProblem(self.which, self.corners[1], columns, settings)
+    def _equilibrium_jumps(self) -> Iterator[_EquilibriumJump]:
+        """Yield each jump of the equilibrium along the ramp, until the model fails."""
+        problem = ThresholdProblem(
+            self.forcing_index,
+            self.turning_forcings[1],
+            self.study.columns[:1],
+            self.study.settings.equilibration,
+        )
         with contextlib.suppress(ModelFailure):
-            runs = ConstantRuns(self.simulator, question, self.start, self.timescale)
-            last = runs.control
-            for first_step, begin, end in zip(
-                self.times, self.corners, self.corners[1:], strict=False
-            ):
-                jumps, last = _jumps_between(runs, last, end)
+            runs = ConstantRuns(self.simulator, problem, self.start, self.recovery_steps)
+            last_run = runs.control
+            for leg, (begin, end) in enumerate(itertools.pairwise(self.turning_forcings)):
+                jumps, last_run = _jumps_along_leg(runs, last_run, end)
                 for before, after in jumps:
-                    step = first_step + abs(before.forcing - begin) / self.rate
-                    yield step, before.level[0], after.level[0]
+                    steps_into_leg = abs(before.forcing - begin) / self.forcing_per_step
+                    step = self.turning_steps[leg] + steps_into_leg
+                    yield _EquilibriumJump(step, before.level[0], after.level[0])
 
 
-def _jumps_between(
+def _jumps_along_leg(
     runs: ConstantRuns, start: ConstantRun, end: float
 ) -> tuple[list[tuple[ConstantRun, ConstantRun]], ConstantRun]:
     """Return the runs on both sides of each jump up to the forcing `end`, and the last run.
 
-    Where the model does not settle, as when it oscillates, it is taken on until it does again.
+    Where the model does not settle, as when it oscillates, the forcing is advanced until it does.
     """
-    jumps, stride = [], (end - start.forcing) / _STRIDES
-    while start.forcing != end:
-        leg = SteppedContinuation(runs, start, end)
+    jumps = []
+    probe_spacing = (end - start.forcing) / _PROBES_PER_LEG
+    current = start
+    while current.forcing != end:
+        continuation = SteppedContinuation(runs, current, end)
         with contextlib.suppress(Stopped):
-            for loss in (loss for loss in leg.losses() if loss.has_landed):
-                jumps.append((loss.before, loss.after))
-        start = leg.branch[-1]
-        count = math.ceil((end - start.forcing) / stride)
-        further = (runs.run(start, at) for at in np.linspace(start.forcing, end, count + 1)[1:])
-        landing = next((run for run in further if run.outcome is Outcome.SETTLED), None)
-        if landing is None:
+            for stability_loss in continuation.losses():
+                if stability_loss.has_landed:  # The model settled on another branch.
+                    jumps.append((stability_loss.before, stability_loss.after))
+        current = continuation.branch[-1]
+        settled = _next_settled_run(runs, current, end, probe_spacing)
+        if settled is None:
             break
-        back = runs.run(landing, start.forcing)
-        gone, stayed = (abs(run.level[0] - start.level[0]) for run in (landing, back))
-        if back.outcome is Outcome.SETTLED and stayed > gone / 2 + start.uncertainty[0]:
-            jumps.append((start, landing))
-        start = landing
-    return jumps, start
+        if _shows_hysteresis(runs, current, settled):
+            jumps.append((current, settled))
+        current = settled
+    return jumps, current
+
+
+def _next_settled_run(
+    runs: ConstantRuns, start: ConstantRun, end: float, spacing: float
+) -> ConstantRun | None:
+    """Return the first run that settles, at forcings about `spacing` apart up to `end`, or None."""
+    probe_count = math.ceil((end - start.forcing) / spacing)
+    for forcing in np.linspace(start.forcing, end, probe_count + 1)[1:]:
+        run = runs.run(start, forcing)
+        if run.outcome is Outcome.SETTLED:
+            return run
+    return None
+
+
+def _shows_hysteresis(runs: ConstantRuns, before: ConstantRun, after: ConstantRun) -> bool:
+    """Return whether most of the change from `before` to `after` outlasts undoing the forcing."""
+    returned = runs.run(after, before.forcing)
+    change = abs(after.level[0] - before.level[0])
+    remaining = abs(returned.level[0] - before.level[0])
+    return returned.outcome is Outcome.SETTLED and remaining > change / 2 + before.uncertainty[0]
 
 
 def _crossings(steps: Array, values: Array, level: float) -> Array:
+    """Return the steps at which `values` crosses `level`, by linear interpolation."""
     above = values > level
     i = np.flatnonzero(above[1:] != above[:-1])
     return steps[i] + (steps[i + 1] - steps[i]) * (level - values[i]) / (values[i + 1] - values[i])

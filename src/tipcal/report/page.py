@@ -1,4 +1,9 @@
-"""Filling the report's template."""
+"""Writing report.html, one self-contained page on all studies, from the template of that name.
+
+A study is one calibration, and its `summary` is the contents of its calibrated.yaml.
+`tipcal.workflow.stamps` reads the page's `pre` element and its `meta` element made-from, to tell
+whether the page is current. The template must keep both.
+"""
 
 import base64
 import math
@@ -12,98 +17,124 @@ import jinja2
 import yaml
 
 from tipcal.config.project import Project
+from tipcal.config.study import CostStudy, Study
 from tipcal.records import netcdf
 from tipcal.report.sentences import describe_outcome
 from tipcal.version import __version__
 
 _CAPTIONS = {
-    "threshold": "The equilibria along the forcing. Unstable ones are dashed, thresholds marked.",
-    "observed": "Each record, and the autocorrelation of its block means beside that of records "
-    "from the model with the same length, gaps, averaging, fast noise and detrending.",
-    "sweep": "The noise-free ramp, before and after calibration. It lags behind the threshold.",
-    "stability": "Stability at each iteration, as the search measured it.",
-    "parameters": "The parameters at each iteration.",
-    "all_parameters": "How far every parameter moved.",
+    "threshold": "The model's equilibria as the forcing changes. Unstable equilibria are dashed, "
+    "and a marker shows each threshold.",
+    "observed": "Left: each observed record. Right: the autocorrelation of its block means, "
+    "compared with that of simulated records which have the same length, gaps, averaging, fast "
+    "noise and detrending.",
+    "sweep": "The response to a slow ramp of the forcing, without noise, before and after "
+    "calibration. On a ramp the model collapses later than its equilibrium loses stability.",
+    "stability": "The model's stability at each iteration, as the search measured it.",
+    "parameters": "The parameter values at each iteration.",
+    "all_parameters": "How far each parameter has moved from its starting value. One e-folding is "
+    "a change by a factor of about e.",
     "means": "The mean state at each iteration.",
-    "tendency": "The model's right-hand side, before and after.",
-    "series": "Runs of the final check, before and after. A push by the pulse method is held.",
-    "starts": "Where each start ended. Dotted lines are the bounds.",
-    "cost": "Length of the varied run against the number of parameters.",
+    "tendency": "The rate of change of the state variable, before and after calibration. Its zeros "
+    "are the equilibria.",
+    "series": "Runs of the final check, before and after calibration. The dotted line is the "
+    "equilibrium. Under the pulse method, the disturbance stays on throughout each run.",
+    "starts": "Where the search ended, for each start (a set of initial parameter values). Dotted "
+    "lines are the bounds.",
+    "cost": "The length that the run with varied parameters needs, against their number.",
 }
-_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "snakemake")
+"""The caption of each figure by its name, in the order in which they appear."""
+
+_LIBRARIES_LISTED = ("numpy", "scipy", "numba", "xarray", "snakemake")
 
 
-def write_report(project: Project, files: Mapping[str, Path], lineage: str, output: Path) -> None:
-    studies, costs = [], []
-    for study in project.studies.values():
-        summary = yaml.safe_load(files[f"{study.folder}/summary"].read_text("utf-8"))
-        outcome, figures = (
-            describe_outcome(study, summary),
-            _figures(files[f"{study.folder}/figures"]),
-        )
-        studies.append({"study": study, "summary": summary, "outcome": outcome, "figures": figures})
-        studies[-1]["shares"] = _percentages(summary.get("influence", {}))
-    for cost in project.costs.values():
-        result, figures = (
-            netcdf.open_result(files[f"{cost.folder}/cost"]),
-            _figures(files[f"{cost.folder}/cost_figures"]),
-        )
-        costs.append({"study": cost, "result": result, "figures": figures})
+def write_report(project: Project, files: Mapping[str, Path], made_from: str, output: Path) -> None:
+    """Write the page to `output`.
+
+    `files` holds the paths of results, under keys such as "studies/NAME/summary". `made_from` holds
+    the hashes of those results, as JSON.
+    """
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {"number": _number, "digits": _digits}
+    environment.filters |= {"number": _format_number, "digits": _digits_to_resolve}
     settings = project.config.model_dump(mode="json", exclude_defaults=True)
+    versions = {"tipcal": __version__, "Python": platform.python_version()}
+    versions |= {name: version(name) for name in _LIBRARIES_LISTED}
     page = environment.get_template("report.html").render(
-        studies=studies,
-        costs=costs,
-        lineage=lineage,
+        studies=[_study_section(study, files) for study in project.studies.values()],
+        costs=[_cost_section(study, files) for study in project.costs.values()],
+        made_from=made_from,
         config=yaml.safe_dump(
             settings, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),
-        versions={"tipcal": __version__, "Python": platform.python_version()}
-        | {name: version(name) for name in _LIBRARIES},
+        versions=versions,
     )
     with netcdf.replacing(output) as temporary:
         temporary.write_text(page, "utf-8")
 
 
-def _figures(folder: Path) -> list[dict[str, str]]:
-    paths = {caption: folder / f"{name}.png" for name, caption in _CAPTIONS.items()}
-    return [
-        {
-            "name": path.stem,
-            "caption": caption,
-            "data": base64.b64encode(path.read_bytes()).decode(),
-        }
-        for caption, path in paths.items()
-        if path.is_file()
-    ]
+def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
+    """Return what the template shows of one calibration."""
+    summary = yaml.safe_load(files[f"{study.folder}/summary"].read_text("utf-8"))
+    return {
+        "study": study,
+        "summary": summary,
+        "outcome": describe_outcome(study, summary),
+        "figures": _embedded_figures(files[f"{study.folder}/figures"]),
+        "shares": _whole_percentages(summary.get("influence", {})),
+    }
 
 
-def _percentages(shares: Mapping[str, float]) -> dict[str, int]:
-    """Whole numbers that add up to 100; none if nothing was gained."""
+def _cost_section(study: CostStudy, files: Mapping[str, Path]) -> dict[str, Any]:
+    """Return what the template shows of a study of run length against the number of parameters."""
+    return {
+        "study": study,
+        "result": netcdf.open_result(files[f"{study.folder}/cost"]),
+        "figures": _embedded_figures(files[f"{study.folder}/cost_figures"]),
+    }
+
+
+def _embedded_figures(folder: Path) -> list[dict[str, str]]:
+    """Return the name, the caption and the PNG data in base64 of each figure in `folder`."""
+    figures = []
+    for name, caption in _CAPTIONS.items():
+        path = folder / f"{name}.png"
+        if path.is_file():
+            data = base64.b64encode(path.read_bytes()).decode()
+            figures.append({"name": name, "caption": caption, "data": data})
+    return figures
+
+
+def _whole_percentages(shares: Mapping[str, float]) -> dict[str, int]:
+    """Return whole percentages that add up to 100, by the method of largest remainders.
+
+    The result is empty if the shares add up to zero.
+    """
     total = sum(shares.values())
-    exact = {name: 100 * share / total for name, share in shares.items() if total}
-    whole = {name: math.floor(value) for name, value in exact.items()}
-    by_remainder = sorted(exact, key=lambda name: whole[name] - exact[name])
-    for name in by_remainder[: 100 - sum(whole.values())]:
-        whole[name] += 1
-    return whole
+    if not total:
+        return {}
+    exact = {name: 100 * share / total for name, share in shares.items()}
+    rounded = {name: math.floor(value) for name, value in exact.items()}
+    largest_remainder_first = sorted(exact, key=lambda name: rounded[name] - exact[name])
+    for name in largest_remainder_first[: 100 - sum(rounded.values())]:
+        rounded[name] += 1
+    return rounded
 
 
-def _number(value: Any, digits: int = 5) -> str:
-    return (
-        f"{float(value):.{digits}g}"
-        if value is not None and math.isfinite(float(value))
-        else "none"
-    )
+def _format_number(value: Any, digits: int = 5) -> str:
+    """Return `value` to so many significant digits, or "none" if it is missing or not finite."""
+    if value is None or not math.isfinite(float(value)):
+        return "none"
+    return f"{float(value):.{digits}g}"
 
 
-def _digits(interval: list[float]) -> int:
-    """Enough significant digits to tell the interval's ends apart."""
+def _digits_to_resolve(interval: list[float]) -> int:
+    """Return enough significant digits to show about two digits of the interval's width."""
     low, high = interval
-    return 2 + round(math.log10(high / (high - low))) if 0 <= low < high < math.inf else 5
+    if not 0 <= low < high < math.inf:
+        return 5
+    return 2 + round(math.log10(high / (high - low)))

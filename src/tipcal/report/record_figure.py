@@ -1,44 +1,68 @@
-"""Each record, and its autocorrelation beside the model's."""
+"""The figure of each record (an observed time series), and its autocorrelation beside the model's.
+
+The data come from check.nc, the result of the final check, whose variables begin with `checked_`.
+"""
 
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from tipcal.config.study import Study
-from tipcal.report.style import GREY, VERSION_STYLE, figure, plain, with_unit
+from tipcal.report.style import (
+    GREY,
+    VERSION_STYLE,
+    axis_label,
+    escape_dollars,
+    figure,
+    legend_above,
+)
 
-_MOST = 6
+_MAX_RECORDS_SHOWN = 6
+"""Each record takes a row of panels, and more rows than this would not fit on a page."""
 
 
 def draw_records(study: Study, check: xr.Dataset, folder: Path) -> None:
-    names, time = study.observed[:_MOST], study.model.time_unit
-    moved = (check.checked_initial_parameters != check.accepted_parameters).any()
-    after = "earliest" if study.latest_study else "calibrated"
-    labels = {"initial": "model as given"} | ({"calibrated": after} if moved else {})
-    with figure(folder, "observed", 2 * len(names), columns=2, height=2.7) as axes:
-        for name, (left, right) in zip(names, axes.reshape(-1, 2), strict=True):
-            own = check.sel(observed=name)
-            times = own.checked_record_time.values
-            steps = own.checked_record_time.diff("record_sample")
-            values = own.checked_record_value.values.copy()
-            alone = (steps > 3 * steps.median()).values  # No line crosses a gap.
-            left.plot(times[1:][alone], values[1:][alone], ".", color="black", markersize=1.5)
-            values[1:][alone] = float("nan")
-            left.plot(times, values, color="black", lw=0.7)
+    """Draw a row for each record, with the series on the left and autocorrelations on the right."""
+    names = study.observed[:_MAX_RECORDS_SHOWN]
+    time_unit = study.model.time_unit
+    model_labels = {"initial": "model as given"}
+    if (check.checked_initial_parameters != check.accepted_parameters).any():
+        model_labels["calibrated"] = "earliest" if study.latest_study else "calibrated"
+    with figure(folder, "observed", 2 * len(names), columns=2, height=2.7) as panels:
+        for name, (left, right) in zip(names, panels.reshape(-1, 2), strict=True):
+            record = check.sel(observed=name)
+            _draw_series(left, record)
             left.set(
-                xlabel=with_unit("time since its start", time),
-                ylabel=with_unit(name, study.unit(name)),
+                xlabel=axis_label("time since the record began", time_unit),
+                ylabel=axis_label(name, study.unit(name)),
             )
-            lags = own.checked_record_lag
-            right.axhline(0, color=GREY, lw=0.7)
-            for version, label in labels.items():
-                low, middle, high = own.checked_record_band.sel(version=version).values
-                style = VERSION_STYLE[version]
-                right.fill_between(lags, low, high, color=style["color"], alpha=0.18, lw=0)
-                right.plot(lags, middle, label=f"{label}, with 95 % band", **style)
-            right.plot(lags, own.checked_record_autocorrelation, color="black", label="record")
-            right.set(xlabel=with_unit("lag", time), ylabel=plain(f"autocorrelation of {name}"))
-        handles, texts = axes[1].get_legend_handles_labels()
-        axes[0].figure.legend(
-            handles, texts, loc="outside upper center", ncols=3, frameon=False, fontsize="small"
-        )
+            _draw_autocorrelations(right, record, model_labels)
+            right.set(
+                xlabel=axis_label("lag", time_unit),
+                ylabel=escape_dollars(f"autocorrelation of {name}"),
+            )
+        legend_above(panels[1], columns=3, fontsize="small")
+
+
+def _draw_series(panel: Any, record: xr.Dataset) -> None:
+    """Draw a record as a line, broken at each gap of more than three times the usual spacing."""
+    times = record.checked_record_time.values
+    values = record.checked_record_value.values
+    spacings = record.checked_record_time.diff("record_sample")
+    follows_gap = np.append(False, (spacings > 3 * spacings.median()).values)
+    panel.plot(times[follows_gap], values[follows_gap], ".", color="black", markersize=1.5)
+    panel.plot(times, np.where(follows_gap, np.nan, values), color="black", linewidth=0.7)
+
+
+def _draw_autocorrelations(panel: Any, record: xr.Dataset, model_labels: dict[str, str]) -> None:
+    """Draw a record's autocorrelation, over the 95 % bands of like records from the models."""
+    lags = record.checked_record_lag
+    panel.axhline(0, color=GREY, linewidth=0.7)
+    for version, label in model_labels.items():
+        low, median, high = record.checked_record_band.sel(version=version).values
+        style = VERSION_STYLE[version]
+        panel.fill_between(lags, low, high, color=style["color"], alpha=0.18, linewidth=0)
+        panel.plot(lags, median, label=f"{label}, with 95 % band", **style)
+    panel.plot(lags, record.checked_record_autocorrelation, color="black", label="record")

@@ -1,135 +1,227 @@
-"""A study's outcome, in plain sentences."""
+"""The outcome of a study (one calibration) in plain sentences, for the report and the terminal.
+
+`summary` is the contents of the study's calibrated.yaml, whose sections `before` and `after`
+describe the starting and the calibrated model. The threshold is the value of a forcing parameter at
+which the model tips. A hold is a quantity that the study keeps within a tolerance.
+"""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+from tipcal.arrays import nan_to_none
 from tipcal.config.study import Study
 from tipcal.text import format_quantity
 
-_KINDS = {
-    "fold": " (a fold)",
-    "hopf": " (a Hopf point)",
-    "flip": " (a flip)",
-    "branch": " (a branch point)",
-    "jump": " (a jump)",
+MAX_OBSERVABLES_NAMED = 3
+"""A sentence, or a line in the terminal, names at most this many observables, to stay short."""
+
+_BIFURCATION_NAMES = {
+    "fold": "a fold",
+    "hopf": "a Hopf point",
+    "flip": "a flip, or period doubling",
+    "branch": "a branch point",
+    "jump": "a jump",
 }
-_ENDINGS = {
+
+_STATUS_SENTENCES = {
     "target_reached": "The target was reached.",
     "converged": "The search converged.",
-    "iteration_limit": "",
+    "iteration_limit": "",  # The reason that follows says it all.
     "infeasible": "The study is infeasible.",
     "failed": "The study failed.",
 }
 
 
 def describe_outcome(study: Study, summary: Mapping[str, Any]) -> str:
-    ending = f"{_ENDINGS[summary['status']]} {summary['reason']}".strip()
-    if "eigenvalue" not in summary["after"]:
+    """Return the paragraph with which the report on a study opens."""
+    ending = _join(_STATUS_SENTENCES[summary["status"]], summary["reason"])
+    if "eigenvalue" not in summary["after"]:  # The study failed before its final check.
         return ending
     if "threshold_range" in summary:
-        ends = (summary[name] for name in ("before", "earliest", "latest"))
-        return (
-            f"{describe_range(study, summary)}{describe_confirmation(*ends)} "
-            "The search is local, so this is an inner bound: "
-            "the true range may be wider, and `starts` looks for that."
-        ) + f" For the earliest: {ending}" * (summary["status"] != "converged")
-    clauses = "; ".join(filter(None, [_stability(study, summary), _holds(summary)]))
-    return " ".join(filter(None, [_threshold(study, summary), f"{clauses}.", ending]))
+        return _join(
+            describe_range(study, summary),
+            _describe_confirmation(summary["before"], summary["earliest"], summary["latest"]),
+            "The search is local, so this range is an inner bound: the true range may be wider. "
+            "Set `starts` to search from other initial values as well.",
+            "" if summary["status"] == "converged" else f"For the earliest threshold: {ending}",
+        )
+    stability_and_holds = f"{_stability_clause(study, summary)}; {_holds_clause(summary)}."
+    return _join(_describe_tipping(study, summary), stability_and_holds, ending)
+
+
+def _join(*sentences: str) -> str:
+    """Return the sentences that are not empty, separated by spaces."""
+    return " ".join(sentence for sentence in sentences if sentence)
 
 
 def describe_range(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return a sentence on the earliest and the latest threshold that the constraints allow."""
     assert study.threshold is not None
-    name, (earliest, latest) = study.threshold.parameter, summary["threshold_range"]
-    unit, own = study.unit(name), summary["before"]["threshold"]
+    forcing = study.threshold.parameter
+    unit = study.unit(forcing)
+    earliest, latest = summary["threshold_range"]
     limit = f"the limit, {format_quantity(study.threshold.limit, unit)}"
-    span = f"does not tip as {name} goes to {limit}"
-    if earliest is not None and latest is None:
-        span = f"tips at {name} = {format_quantity(earliest, unit)} at the earliest, "
-        span += f"and need not tip up to {limit}"
-    elif earliest is not None:
-        low, high = sorted([earliest, latest])
-        span = (
-            f"tips between {name} = {format_quantity(low, '1')} and {format_quantity(high, unit)}"
+    if earliest is None:
+        possible = f"does not tip as {forcing} goes to {limit}"
+    elif latest is None:
+        possible = (
+            f"tips at {forcing} = {format_quantity(earliest, unit)} at the earliest, and need not "
+            f"tip up to {limit}"
         )
-    given = "does not tip" if own is None else f"tips at {format_quantity(own, '1')}"
-    if "threshold_reason" in summary["before"]:
-        given = "has an unknown threshold"
+    else:
+        low, high = sorted([earliest, latest])
+        interval = f"{format_quantity(low, unit='1')} and {format_quantity(high, unit)}"
+        possible = f"tips between {forcing} = {interval}"
+
+    before = summary["before"]
+    if "threshold_reason" in before:
+        as_given = "has an unknown threshold"
+    elif before["threshold"] is None:
+        as_given = "does not tip"
+    else:
+        as_given = f"tips at {format_quantity(before['threshold'], unit='1')}"
     return (
-        f"Within these bounds and observations, {study.observables[0]} {span}; "
-        f"the model as given {given}."
+        f"Within these bounds and observations, {study.observables[0]} {possible}; "
+        f"the model as given {as_given}."
     )
 
 
-def _stability(study: Study, summary: Mapping[str, Any]) -> str:
-    before, after, unit = summary["before"], summary["after"], summary["time_unit"]
-    names = ", ".join(study.observables[:3]) + " and others" * (len(study.observables) > 3)
-    subject, times = (
-        f"The autocorrelation time of {names}",
-        [before["timescale"], after["timescale"]],
-    )
-    doubt = 2 * math.hypot(before["eigenvalue_error"], after["eigenvalue_error"])
-    clear = abs(after["eigenvalue"] - before["eigenvalue"]) >= doubt
+def _stability_clause(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return a clause on how the timescale that was tuned has changed."""
+    before = summary["before"]
+    after = summary["after"]
     if study.tunes_mode:
-        subject, clear = "The slowest mode's decay time", True
-        times = [side["slowest_mode"]["decay_time"] for side in (before, after)]
-    first, last = (format_quantity(time, unit) for time in times)
+        subject = "The slowest mode's decay time"
+        old_time = before["slowest_mode"]["decay_time"]
+        new_time = after["slowest_mode"]["decay_time"]
+        is_significant = True
+    else:
+        subject = f"The autocorrelation time of {_name_observables(study)}"
+        old_time = before["timescale"]
+        new_time = after["timescale"]
+        standard_error = math.hypot(before["eigenvalue_error"], after["eigenvalue_error"])
+        is_significant = abs(after["eigenvalue"] - before["eigenvalue"]) >= 2 * standard_error
+    old = format_quantity(old_time, summary["time_unit"])
+    new = format_quantity(new_time, summary["time_unit"])
     if before["parameters"] == after["parameters"]:
-        return f"{subject} is {first}, and no parameter was changed"
-    if not clear:
-        return f"{subject} did not change measurably from {first}"
-    verb, kind = ("rose", "less") if times[1] > times[0] else ("fell", "more")
-    return f"{subject} {verb} from {first} to {last}, so the model is {kind} stable"
+        return f"{subject} is {old}, and no parameter was changed"
+    if not is_significant:
+        return f"{subject} did not change measurably from {old}"
+    if new_time > old_time:
+        return f"{subject} rose from {old} to {new}, so the model is less stable"
+    return f"{subject} fell from {old} to {new}, so the model is more stable"
 
 
-def _holds(summary: Mapping[str, Any]) -> str:
+def _name_observables(study: Study) -> str:
+    names = ", ".join(study.observables[:MAX_OBSERVABLES_NAMED])
+    return f"{names} and others" if len(study.observables) > MAX_OBSERVABLES_NAMED else names
+
+
+def _holds_clause(summary: Mapping[str, Any]) -> str:
+    """Return a clause on whether the held quantities ended within their tolerances."""
     holds = summary["holds"]
     missed = [name for name, hold in holds.items() if not hold["met"]]
     if missed:
         return f"{', '.join(missed)} ended outside the tolerance"
-    if len(holds) <= 1:
-        return f"{next(iter(holds))} ended within its tolerance" if holds else "nothing was held"
-    return f"all {len(holds)} holds are met"
+    if not holds:
+        return "no quantity was held"
+    if len(holds) == 1:
+        return f"{next(iter(holds))} ended within its tolerance"
+    return f"all {len(holds)} held quantities ended within their tolerances"
 
 
-def _threshold(study: Study, summary: Mapping[str, Any]) -> str:
-    """If only a ramp was run, that is said."""
-    before, after, sweep = summary["before"], summary["after"], study.settings.sweep
+@dataclass(frozen=True)
+class _TippingPoints:
+    """Where the starting and the calibrated model tip, with the phrases that qualify it."""
+
+    forcing_name: str
+    before: float | None
+    """The forcing at which the starting model tips, or None if it does not."""
+    after: float | None
+    subject: str
+    """The beginning of a sentence about them."""
+    searched_range: str
+    """A phrase for how far the forcing was taken, which can follow "has no threshold"."""
+
+
+def _describe_tipping(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return sentences on where the model tips, or "" if the study did not look for that."""
+    before = summary["before"]
+    after = summary["after"]
     if "threshold_reason" in after and study.threshold is not None:
-        return (
-            f"The threshold in {study.threshold.parameter} is unknown. {after['threshold_reason']}"
-        )
-    if "threshold" in after and study.threshold is not None:
-        name, first, last = study.threshold.parameter, before["threshold"], after["threshold"]
-        reach = (before | after).get("threshold_sought_to", study.threshold.limit)
-        subject, within = "The model", f"up to {name} = {format_quantity(reach, study.unit(name))}"
-    elif sweep is not None:
-        name, subject, within = sweep.parameter, "On the ramp, which lags, the model", "within it"
-        first, last = (
-            None if math.isnan(side["collapse"]) else side["collapse"] for side in (before, after)
-        )
-    else:
+        forcing_name = study.threshold.parameter
+        return f"The threshold in {forcing_name} is unknown. {after['threshold_reason']}"
+    points = _tipping_points(study, before, after)
+    if points is None:
         return ""
-    then, now = (
-        value is not None and format_quantity(value, study.unit(name)) for value in (first, last)
+    sentence = _compare_tipping_points(
+        points,
+        unit=study.unit(points.forcing_name),
+        kind=after.get("threshold_kind", ""),
+        was_unknown="threshold_reason" in before,
     )
-    doubt = describe_confirmation(before, after)
-    if not now:
-        formerly = f", where it tipped at {then}" if then else ""
-        return f"{subject} has no threshold {within}{formerly}.{doubt}"
-    kind = _KINDS.get(after.get("threshold_kind", ""), "")
-    change = f" instead of {then}" if then else f", where it had no threshold {within}"
-    if "threshold_reason" in before:
-        change = "; as given, its threshold is unknown"
-    return f"{subject} tips at {name} = {now}{kind}{change if now != then else ''}.{doubt}"
+    return _join(sentence, _describe_confirmation(before, after))
 
 
-def describe_confirmation(*versions: Mapping[str, Any]) -> str:
-    """Return a sentence, after a space, on whether plain runs agree with these thresholds."""
-    known = [each for each in versions if "threshold" in each and "threshold_reason" not in each]
-    verdicts = {each.get("threshold_confirmed") for each in known}
-    if False in verdicts:
-        return " Plain runs could not confirm this: see the warnings."
-    if None in verdicts:
-        return " This was not checked by plain runs."
-    return " Plain runs confirm this." if verdicts else ""
+def _tipping_points(
+    study: Study, before: dict[str, Any], after: dict[str, Any]
+) -> _TippingPoints | None:
+    """Return the thresholds, or else the collapses on a ramp, or None if neither was sought."""
+    if "threshold" in after and study.threshold is not None:
+        name = study.threshold.parameter
+        furthest = (before | after).get("threshold_sought_to", study.threshold.limit)
+        return _TippingPoints(
+            forcing_name=name,
+            before=before["threshold"],
+            after=after["threshold"],
+            subject="The model",
+            searched_range=f"up to {name} = {format_quantity(furthest, study.unit(name))}",
+        )
+    if study.settings.sweep is not None:
+        return _TippingPoints(
+            forcing_name=study.settings.sweep.parameter,
+            before=nan_to_none(before["collapse"]),
+            after=nan_to_none(after["collapse"]),
+            subject="On the ramp, where it lags behind its equilibrium, the model",
+            searched_range="within the ramp's range",
+        )
+    return None
+
+
+def _compare_tipping_points(points: _TippingPoints, unit: str, kind: str, was_unknown: bool) -> str:
+    """Return a sentence on where the calibrated model tips, and where the starting model did.
+
+    `kind` is the calibrated model's bifurcation. `was_unknown` says that the starting model's
+    threshold could not be determined.
+    """
+    old = None if points.before is None else format_quantity(points.before, unit)
+    if points.after is None:
+        comparison = "" if old is None else f", whereas before calibration it tipped at {old}"
+        return f"{points.subject} has no threshold {points.searched_range}{comparison}."
+    new = format_quantity(points.after, unit)
+    if new == old:
+        comparison = ""
+    elif was_unknown:
+        comparison = "; its threshold before calibration is unknown"
+    elif old is None:
+        comparison = f", whereas before calibration it had no threshold {points.searched_range}"
+    else:
+        comparison = f" instead of {old}"
+    bifurcation = f" ({_BIFURCATION_NAMES[kind]})" if kind in _BIFURCATION_NAMES else ""
+    return f"{points.subject} tips at {points.forcing_name} = {new}{bifurcation}{comparison}."
+
+
+def _describe_confirmation(*models: Mapping[str, Any]) -> str:
+    """Return a sentence on whether plain runs agree with these models' thresholds, if any is known.
+
+    Plain runs are ordinary integrations at constant forcing, on either side of a threshold.
+    """
+    known = [model for model in models if "threshold" in model and "threshold_reason" not in model]
+    confirmations = {model.get("threshold_confirmed") for model in known}
+    if False in confirmations:
+        return "Plain runs could not confirm this: see the warnings."
+    if None in confirmations:
+        return "This was not checked by plain runs."
+    return "Plain runs confirm this." if confirmations else ""

@@ -1,5 +1,6 @@
-"""What all figures share. Colours are Okabe and Ito's, and never the only difference."""
+"""What all figures share. The colours are Okabe and Ito's, which suit colour-blind readers."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,45 +13,71 @@ from matplotlib.ticker import MaxNLocator
 from tipcal.arrays import Array
 from tipcal.records.netcdf import replacing
 
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#6b6b6b"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+GREY = "#6b6b6b"
+
 VERSION_STYLE: dict[str, dict[str, Any]] = {
     "initial": {"color": ORANGE, "linestyle": "--"},
     "calibrated": {"color": BLUE, "linestyle": "-"},
 }
+"""The lines for the model before and after calibration. They differ in more than their colour."""
 
 
 @contextmanager
 def figure(
-    folder: Path, name: str, panels: int, columns: int = 3, height: float = 2.9
+    folder: Path, name: str, panel_count: int, columns: int = 3, height: float = 2.9
 ) -> Iterator[Array]:
-    """Axes to draw on; the figure is saved when the block ends."""
-    columns = min(columns, panels)
-    rows = -(-panels // columns)
+    """Yield a vector of axes to draw on, and then save the figure as NAME.png and NAME.pdf.
+
+    `height` is that of each row of panels, in inches.
+    """
+    columns = min(columns, panel_count)
+    rows = math.ceil(panel_count / columns)
     page = Figure(figsize=(max(6.4, 3.7 * columns), height * rows + 0.3), layout="constrained")
-    axes = np.array([page.add_subplot(rows, columns, i + 1) for i in range(panels)])
-    for panel in axes:
+    panels = np.array([page.add_subplot(rows, columns, i + 1) for i in range(panel_count)])
+    for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
         panel.ticklabel_format(useOffset=False)
-    yield axes
-    for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-        with replacing(folder / f"{name}.{kind}") as temporary:
-            page.savefig(temporary, format=kind, dpi=130, metadata=metadata)
-        page.set_layout_engine(None)  # Laying it out again would double the time.
+    yield panels
+    # Without its date, the PDF is the same whenever it is drawn.
+    for file_format, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+        with replacing(folder / f"{name}.{file_format}") as temporary:
+            page.savefig(temporary, format=file_format, dpi=130, metadata=metadata)
+        page.set_layout_engine(None)  # Laying it out again for the PDF would double the time.
 
 
-def plain(text: str) -> str:
-    """Keep a user's dollar signs from being read as mathematics."""
+def escape_dollars(text: str) -> str:
+    """Return a user's text with its dollar signs escaped, or matplotlib would see mathematics."""
     return text.replace("$", r"\$")
 
 
-def with_unit(name: str, unit: str) -> str:
-    return plain(name if unit == "1" else f"{name} ({unit})")
+def axis_label(name: str, unit: str) -> str:
+    """Return a label such as "q (Sv)". The unit "1" means dimensionless, and is left out."""
+    return escape_dollars(name if unit == "1" else f"{name} ({unit})")
 
 
-def by_iteration(panel: Any, label: str) -> None:
-    panel.set(xlabel="iteration", ylabel=label)
+def label_iteration_axes(panel: Any, ylabel: str) -> None:
+    """Label a panel whose x axis counts iterations, and give that axis whole-numbered ticks."""
+    panel.set(xlabel="iteration", ylabel=ylabel)
     panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
-def marker_for(points: int) -> dict[str, Any]:
-    return {"marker": "o", "markersize": 3.5} if points <= 40 else {"linewidth": 1.1}
+def legend_above(panel: Any, columns: int, **options: Any) -> None:
+    """Put the legend of one panel above the whole figure."""
+    handles, labels = panel.get_legend_handles_labels()
+    panel.figure.legend(
+        handles, labels, loc="outside upper center", ncols=columns, frameon=False, **options
+    )
+
+
+def log_scale_if_wide(panel: Any, lowest: float, highest: float) -> None:
+    """Make the y axis logarithmic if its values are positive and span more than a factor of 20."""
+    if highest > 20 * lowest > 0:
+        panel.set_yscale("log")
+
+
+def curve_style(point_count: int) -> dict[str, Any]:
+    """Return the style of a curve, which has markers unless they would crowd each other."""
+    return {"marker": "o", "markersize": 3.5} if point_count <= 40 else {"linewidth": 1.1}

@@ -1,33 +1,41 @@
-"""One line for each iteration, for the terminal."""
+"""The line that the terminal shows for each iteration of a search for parameters."""
 
 from tipcal.config.study import Study
-from tipcal.records.iteration import VarFit
+from tipcal.records.iteration import ThresholdPoint, VarFit
+from tipcal.report.sentences import MAX_OBSERVABLES_NAMED
 from tipcal.stages.graph import Job
-
-_SHOWN = 3
 
 
 def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
+    """Return a line on the best parameters so far, after the iteration that measured `fit`.
+
+    It gives the leading eigenvalue of the observables' VAR(1) model, their values at equilibrium,
+    the model steps used so far, and why any trial step was rejected.
+    """
     name = study.name if study.settings.starts == 1 else f"{study.name} (start {job.start})"
-    total = study.settings.iterations
-    head = f"{name} {job.number - 1:>{len(str(total))}}/{total}"
+    limit = str(study.settings.iterations)
+    updates_done = str(job.number - 1).rjust(len(limit))
+    fields = [f"{name} {updates_done}/{limit}"]
     point = fit.progress.best
     if point is None:
-        return f"{head}  failed"
-    means = zip(study.tracked[:_SHOWN], point.equilibrium.outputs[study.columns], strict=False)
-    text = (
-        f"{head}  eigenvalue {point.eigenvalue:.7f} ± {point.eigenvalue_error:.0e}  "
-        + "  ".join(f"{observable} {mean:.6g}" for observable, mean in means)
-        + f"  steps {fit.progress.model_steps:.2e}"
-    )
+        return "  ".join([*fields, "failed"])
     if point.tipping is not None:
-        at = (
-            "none"
-            if point.tipping.kind == "none"
-            else f"{point.tipping.forcing:.6g} ({point.tipping.kind})"
-        )
-        text = text.replace("  eigenvalue", f"  threshold {at}  eigenvalue", 1)
+        fields.append(f"threshold {_describe_threshold(point.tipping)}")
+    fields.append(f"eigenvalue {point.eigenvalue:.7f} ± {point.eigenvalue_error:.0e}")
+    means = point.equilibrium.outputs[study.columns]
+    for observable, mean in zip(study.tracked[:MAX_OBSERVABLES_NAMED], means, strict=False):
+        fields.append(f"{observable} {mean:.6g}")
+    fields.append(f"model steps {fit.progress.model_steps:.2e}")
     if rejections := fit.rejections.as_list():
-        verdict = f"step cut to {fit.fraction:.2g}" if fit.accepted else "step rejected"
-        text += f"  ({verdict}: {rejections[-1].explanation})"
-    return text
+        outcome = "step rejected"
+        if fit.accepted:
+            outcome = f"step shortened to {fit.fraction:.2g} of that proposed"
+        fields.append(f"({outcome}: {rejections[-1].explanation})")
+    return "  ".join(fields)
+
+
+def _describe_threshold(threshold: ThresholdPoint) -> str:
+    """Return the forcing at which the model tips, with the kind of bifurcation, or "none"."""
+    if threshold.kind == "none":
+        return "none"
+    return f"{threshold.forcing:.6g} ({threshold.kind})"

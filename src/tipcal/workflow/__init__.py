@@ -1,9 +1,9 @@
-"""What the Snakefile calls: paths, dependencies and the running of jobs."""
+"""What the Snakefile calls: the paths of results, their dependencies, and the running of jobs."""
 
 import gc
 
-# Importing, planning and compiling make millions of objects that last. At Python's own threshold,
-# sweeping them takes a fifth of a short run.
+# Importing, planning and compiling make millions of long-lived objects. At its default threshold,
+# Python's garbage collector spends a fifth of a short run on scanning them.
 gc.freeze()
 gc.set_threshold(50_000)
 

@@ -1,77 +1,116 @@
-"""Where each job's result lives, and the patterns by which Snakemake knows it."""
+"""Where each job's result is stored, and the wildcard patterns by which Snakemake knows it.
+
+A study (one calibration) has the folder studies/NAME, and a cost study has costs/NAME. That folder
+is the `owner` of its jobs. Within a study's folder:
+
+    iterations/0003/STAGE.nc            the result of one stage of an iteration
+    iterations/0003/STAGE/PART.nc       one part of a stage that runs as several jobs
+    final/STAGE.nc                      the closing iteration, which only measures the last step
+    starts/002/iterations/...           a further start: a search from other initial parameters
+    history.nc, calibrated.yaml, ...    the results of the whole study
+"""
 
 import os
 import re
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from tipcal.stages.graph import Job
 
-FINAL = "final"
-_FILES = {
+_CLOSING_FOLDER = "final"
+_FURTHER_START_PATTERN = r"starts/\d+"
+_ITERATION_PATTERN = r"iterations/(?!0000)\d{4}"
+
+_FILE_NAMES = {
     "scatter": "update.nc",
     "summary": "calibrated.yaml",
     "figures": "figures",
     "cost_figures": "figures",
     "report": "report.html",
 }
-_FURTHER_START = r"starts/\d+"
-_ITERATION = r"iterations/(?!0000)\d{4}"
+"""The stages whose result is not called STAGE.nc."""
 
 
 def path_of(job: Job) -> str:
-    """From the results folder."""
-    folders = [job.owner, f"starts/{job.start:03d}" * (job.start > 1)]
+    """Return the path of a job's result, relative to the folder of all results."""
+    folders = [job.owner] if job.owner else []
+    if job.start > 1:
+        folders.append(f"starts/{job.start:03d}")
     if job.number:
-        folders.append(FINAL if job.closing else f"iterations/{job.number:04d}")
+        folders.append(_CLOSING_FOLDER if job.closing else f"iterations/{job.number:04d}")
     if job.part:
         folders.append("subsets" if job.stage == "subset" else job.stage)
-    file = _FILES.get(job.stage, f"{job.part or job.stage}.nc")
-    return "/".join(filter(None, [*folders, file]))
+    file = _FILE_NAMES.get(job.stage, f"{job.part or job.stage}.nc")
+    return "/".join([*folders, file])
 
 
 def owner_of(wildcards: Mapping[str, str]) -> str:
+    """Return the folder of the study or cost study that a rule's wildcards name."""
     return f"costs/{wildcards['cost']}" if "cost" in wildcards else f"studies/{wildcards['study']}"
 
 
-def parse_folder(folder: str, iterations: int) -> tuple[int, int, bool]:
-    """The start and the iteration that a folder holds, and whether it is the closing one."""
-    words = folder.split("/")
-    start, closing = int(words[1]) if words[0] == "starts" else 1, words[-1] == FINAL
-    return start, iterations + 1 if closing else int(words[-1]), closing
+class IterationFolder(NamedTuple):
+    """The iteration whose results a folder holds. Starts and iterations are counted from 1."""
+
+    start: int
+    number: int
+    is_closing: bool
 
 
-def _one_of(wildcard: str, names: Iterable[str]) -> str:
-    """It matches nothing if there are no names."""
-    return f"{{{wildcard},{'|'.join(map(re.escape, names)) or '(?!)'}}}"
+def parse_folder(folder: str, iteration_limit: int) -> IterationFolder:
+    """Return the iteration that a path such as "starts/002/iterations/0003" stands for."""
+    names = folder.split("/")
+    start = int(names[1]) if names[0] == "starts" else 1
+    if names[-1] == _CLOSING_FOLDER:
+        return IterationFolder(start, iteration_limit + 1, is_closing=True)
+    return IterationFolder(start, int(names[-1]), is_closing=False)
+
+
+def _wildcard(name: str, pattern: str) -> str:
+    """Return a Snakemake wildcard that is constrained by a regular expression."""
+    return "{" + name + "," + pattern + "}"
+
+
+def _one_of(choices: Iterable[str]) -> str:
+    """Return a regular expression that matches any of `choices`, or nothing if there are none."""
+    return "|".join(map(re.escape, choices)) or "(?!)"
 
 
 class Layout:
-    """Where two rules' patterns overlap, `ruleorder` prefers the narrower one."""
+    """The output patterns of the rules. Where two overlap, `ruleorder` prefers the narrower one."""
 
     def __init__(self, results: str, studies: Iterable[str], costs: Iterable[str]) -> None:
         self.root = os.path.normpath(os.path.expanduser(results))
-        self._studies, self._costs = list(studies), list(costs)
+        self._study_names = list(studies)
+        self._cost_study_names = list(costs)
 
     def report(self) -> str:
+        """Return the path of the one report on all studies."""
         return f"{self.root}/report.html"
 
     def study(self, file: str, among: Iterable[str] | None = None) -> str:
-        study = _one_of("study", self._studies if among is None else among)
+        """Return the pattern for a file in the folder of any study, or of one `among` these."""
+        study = _wildcard("study", _one_of(self._study_names if among is None else among))
         return f"{self.root}/studies/{study}/{file}"
 
     def stage(self, stage: str, among: Iterable[str] | None = None) -> str:
-        folder = f"{{folder,({_FURTHER_START}/)?({_ITERATION}|{FINAL})}}"
-        return self.study(f"{folder}/{stage}.nc", among)
+        """Return the pattern for a stage's result in any iteration."""
+        pattern = f"({_FURTHER_START_PATTERN}/)?({_ITERATION_PATTERN}|{_CLOSING_FOLDER})"
+        return self.study(f"{_wildcard('folder', pattern)}/{stage}.nc", among)
 
     def run(self, stage: str) -> str:
-        """A whole run, or one of its parts."""
-        return self.stage(stage + "{part,(/[^/]+)?}")
+        """Return the pattern for a stage that runs the model, either whole or as one part."""
+        return self.stage(stage + _wildcard("part", "(/[^/]+)?"))
 
     def scatter(self) -> str:
-        return self.study(f"{{folder,{_FURTHER_START}/iterations/0001}}/update.nc")
+        """Return the pattern for the first update of a further start, which sets its parameters."""
+        folder = _wildcard("folder", f"{_FURTHER_START_PATTERN}/iterations/0001")
+        return self.study(f"{folder}/update.nc")
 
     def cost(self, file: str) -> str:
-        return f"{self.root}/costs/{_one_of('cost', self._costs)}/{file}"
+        """Return the pattern for a file in the folder of any cost study."""
+        return f"{self.root}/costs/{_wildcard('cost', _one_of(self._cost_study_names))}/{file}"
 
     def subset(self) -> str:
-        return self.cost("subsets/{subset,[^/]+}.nc")
+        """Return the pattern for a cost study's result on one subset of the parameters."""
+        return self.cost(f"subsets/{_wildcard('subset', '[^/]+')}.nc")

@@ -1,4 +1,10 @@
-"""The jobs of a whole project, and which of their results on disk are current."""
+"""The jobs of a whole project, and which of their results on disk are current.
+
+Each study (one calibration) has a graph of jobs, and its folder is the `owner` of those jobs. Each
+result carries a stamp: the settings that it depends on, and digests (hashes) of its inputs. It is
+stale if these differ from the present ones. A result halts if it leaves later jobs nothing to do,
+because the search has stopped, a step was rejected or a run has failed.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
@@ -11,154 +17,207 @@ from tipcal.model.executable import Executable
 from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of
 from tipcal.stages.wiring import settings_keys
 from tipcal.workflow.layout import Layout, owner_of, parse_folder, path_of
-from tipcal.workflow.stamps import Lineage, Stamp, digest_of, read_stamp
+from tipcal.workflow.stamps import InputDigests, Stamp, digest_of, read_stamp
 
 REPORT = Job("", "report")
+"""The job that writes report.html. It alone belongs to no study."""
 
 
 class Plan:
-    """A result is stale unless its stamp shows today's settings and today's inputs.
+    """The graphs of all studies, shortened according to the current results on disk.
 
-    Only a current result can halt a graph, so the plan of a study that is to be redone is whole.
+    Only a current result can halt a graph, so a study that is to be redone is planned in full.
     """
 
     def __init__(self, project: Project) -> None:
         self.project = project
-        names = [study.name for study in project.searches]
-        self.layout = Layout(project.config.results, names, project.costs)
-        everything: list[Experiment[Any]] = [*project.searches, *project.costs.values()]
-        self.graphs = {study.folder: graph_of(study) for study in everything}
+        study_names = [study.name for study in project.searches]
+        self.layout = Layout(project.config.results, study_names, project.costs)
+        experiments: list[Experiment[Any]] = [*project.searches, *project.costs.values()]
+        self.graphs = {study.folder: graph_of(study) for study in experiments}
         self.root = self.layout.root
-        """Where the results really are: a Snakemake module may have a prefix."""
+        """The folder of the results on disk, with any prefix from a Snakemake `module`."""
         self.is_forced: Callable[[str], bool] = lambda path: False
-        self._settings = cache(self._describe)
+        """Tells whether the user has asked Snakemake to make a path again in any case."""
+        self._cached_settings = cache(self._settings_of_stage)
         self._stamps: dict[Job, Stamp | None] = {}
-        self._stale: dict[Job, bool] = {}
-        self._due: set[Job] = set()
-        """Those that are stale or forced, or that follow from one which is."""
-        self._surveyed: set[str] = set()
+        self._staleness: dict[Job, bool] = {}
+        self._to_redo: set[Job] = set()
+        """The jobs that are stale or forced, or that depend on one which is."""
+        self._assessed_owners: set[str] = set()
 
     def path(self, job: Job) -> str:
+        """Return the path of a job's result on disk."""
         return f"{self.root}/{path_of(job)}"
 
     def job(self, stage: str, wildcards: Mapping[str, str]) -> Job:
-        """The job that a rule's wildcards mean. All that it follows from has been assessed."""
+        """Return the job that a rule's wildcards name, after assessing all that it depends on."""
         if stage == "report":
-            self.survey()
+            self.assess_all()
             return REPORT
         owner = owner_of(wildcards)
-        self.survey(owner)
+        self._assess_study(owner)
         graph = self.graphs[owner]
         if "folder" not in wildcards:
             return graph.job(stage, part=wildcards.get("subset", ""))
         assert isinstance(graph, StudyGraph)
-        last, part = graph.study.settings.iterations, wildcards.get("part", "").lstrip("/")
-        start, number, closing = parse_folder(wildcards["folder"], last)
-        job = graph.at(stage, start, number, closing)._replace(part=part)
-        if job.start != start or part not in ["", *graph.parts.get(stage, ())]:
-            raise TipcalError(f"{owner} has no {wildcards['folder']}/{stage}/{part}".rstrip("/"))
-        for beyond in range(last + 1, number + 1) if job not in self._stale else ():
-            for earlier in graph.iteration(start, beyond):
-                self.is_stale(earlier)
+        return self._iteration_job(graph, stage, wildcards)
+
+    def _iteration_job(self, graph: StudyGraph, stage: str, wildcards: Mapping[str, str]) -> Job:
+        """Return the job of an iteration that the wildcards `folder` and `part` name."""
+        iteration_limit = graph.study.settings.iterations
+        folder = parse_folder(wildcards["folder"], iteration_limit)
+        part = wildcards.get("part", "").lstrip("/")
+        job = graph.at(stage, folder.start, folder.number, folder.is_closing)._replace(part=part)
+        if job.start != folder.start or part not in ["", *graph.parts.get(stage, ())]:
+            path = f"{wildcards['folder']}/{stage}/{part}".rstrip("/")
+            raise TipcalError(f"{job.owner} has no {path}")
+        if job not in self._staleness:
+            # The user may name a file of an iteration beyond the limit, which the graph omits.
+            for number in range(iteration_limit + 1, folder.number + 1):
+                for earlier_job in graph.iteration(folder.start, number):
+                    self._assess(earlier_job)
         return job
 
-    def survey(self, owner: str = "") -> None:
-        """Assess each job of one study, or of all, after those that it needs."""
-        if owner not in self._surveyed:
-            self._surveyed.add(owner)
-            for other in self.graphs:
-                if not owner or other.startswith(f"{owner}/"):  # its companion
-                    self.survey(other)
-            for job in self.graphs[owner].jobs() if owner else ():
-                self.is_stale(job)
+    def assess_all(self) -> None:
+        """Find out which results of the whole project are stale."""
+        for owner in self.graphs:
+            self._assess_study(owner)
 
-    def needs(self, job: Job) -> Needs:
-        if job != REPORT:
-            return self.graphs[job.owner].needs(job)
-        shown = {"studies": ("summary", "figures"), "costs": ("cost", "cost_figures")}
-        return {
-            f"{owner}/{stage}": [graph.job(stage)]
-            for owner, graph in self.graphs.items()
-            for stage in shown[owner.partition("/")[0]]
-        }
+    def _assess_study(self, owner: str) -> None:
+        """Assess each job of one study, after those that it needs."""
+        if owner in self._assessed_owners:
+            return
+        self._assessed_owners.add(owner)
+        # A study of a range needs its search for the latest threshold, which is in a subfolder.
+        for other_owner in self.graphs:
+            if other_owner.startswith(f"{owner}/"):
+                self._assess_study(other_owner)
+        for job in self.graphs[owner].jobs():
+            self._assess(job)
 
-    def is_pointless(self, job: Job) -> bool:
-        return job != REPORT and self.graphs[job.owner].cause(job) is not None
+    def _assess(self, job: Job) -> None:
+        """Note whether a job's result is stale. If it will stand, tell its graph if it halts."""
+        if job in self._staleness:
+            return
+        stamp = self.stamp(job)
+        is_stale = stamp is not None and not self.is_current(job, stamp)
+        self._staleness[job] = is_stale
+        if is_stale or self._has_input_to_redo(job) or self.is_forced(self.path(job)):
+            self._to_redo.add(job)
+        elif stamp is not None and job != REPORT:
+            self.graphs[job.owner].learn(job, stamp.halts)
+
+    def _has_input_to_redo(self, job: Job) -> bool:
+        return bool(self._to_redo) and not self._to_redo.isdisjoint(self.input_jobs(job))
 
     def is_stale(self, job: Job) -> bool:
-        """Whether its result exists and must be made again."""
-        if job not in self._stale:
-            stamp = self.stamp(job)
-            self._stale[job] = stamp is not None and not self.fits(job, stamp)
-            upstream = self._due and any(
-                j in self._due for js in self.needs(job).values() for j in js
-            )
-            if self._stale[job] or upstream or self.is_forced(self.path(job)):
-                self._due.add(job)
-            elif stamp is not None and job != REPORT:
-                self.graphs[job.owner].learn(job, stamp.halts)
-        return self._stale[job]
+        """Return whether a job's result exists and must be made again."""
+        self._assess(job)
+        return self._staleness[job]
 
-    def finish(self, job: Job) -> bool:
-        """Take note of a new result. Returns whether it halts."""
-        self._stamps[job] = stamp = read_stamp(self.path(job))
+    def needs(self, job: Job) -> Needs:
+        """Return the jobs whose results `job` reads, grouped under the names of its inputs."""
+        if job != REPORT:
+            return self.graphs[job.owner].needs(job)
+        needs = {}
+        for owner, graph in self.graphs.items():
+            is_study = isinstance(graph, StudyGraph)
+            for stage in ("summary", "figures") if is_study else ("cost", "cost_figures"):
+                needs[f"{owner}/{stage}"] = [graph.job(stage)]
+        return needs
+
+    def input_jobs(self, job: Job) -> list[Job]:
+        """Return the jobs whose results `job` reads, as one list."""
+        return [input_job for group in self.needs(job).values() for input_job in group]
+
+    def is_unnecessary(self, job: Job) -> bool:
+        """Return whether an earlier result has halted, and left `job` nothing to do."""
+        return job != REPORT and self.graphs[job.owner].cause(job) is not None
+
+    def register_result(self, job: Job) -> bool:
+        """Return whether the result that `job` has just written halts, and tell its graph."""
+        stamp = read_stamp(self.path(job))
+        self._stamps[job] = stamp
         halts = stamp is not None and stamp.halts
         if job != REPORT:
             self.graphs[job.owner].learn(job, halts)
         return halts
 
     def stamp(self, job: Job) -> Stamp | None:
+        """Return the stamp of a job's result, or None if there is no result. It is read once."""
         if job not in self._stamps:
             self._stamps[job] = read_stamp(self.path(job))
         return self._stamps[job]
 
-    def lineage(self, job: Job) -> Lineage:
-        """Of its needs, those that are all there; with nothing for results that bear no digest."""
-        found = {}
-        for name, jobs in self.needs(job).items():
-            digests = [stamp.digest for stamp in map(self.stamp, jobs) if stamp]
-            if len(digests) == len(jobs):
-                found[name] = digest_of({"all": " ".join(digests)}) if any(digests) else ""
-        return found
+    def input_digests(self, job: Job) -> InputDigests:
+        """Return a digest for each named input of `job` whose files all exist.
 
-    def fits(self, job: Job, stamp: Stamp, strictly: bool = True) -> bool:
-        """`strictly`, a program that never ran is tried again: the cause may lie outside it."""
-        if stamp.settings is not None:
-            stored, wanted = dict(stamp.settings), dict(self.settings(job))
-            if job != REPORT:
-                source = self.graphs[job.owner].study.source
-                if source.has_made(stored.get("model_hash", ""), self.path(job)):
-                    stored["model_hash"] = source.fingerprint
-                if strictly and stamp.never_ran and isinstance(source.model, Executable):
-                    return False
-            in_order = all(
-                list(stored.get(k) or ()) == list(wanted.get(k) or ())
-                for k in ("parameters", "hold")
-            )
-            if stored != wanted or not in_order or stamp.number != job.number:
-                return False
-        lineage = self.lineage(job)
-        if stamp.made_from is None:
-            return not any(lineage.values())
-        return all(stamp.made_from.get(name, digest) == digest for name, digest in lineage.items())
+        It is "" if those files carry no digests themselves, as in the results of version 0.1.
+        """
+        by_name = {}
+        for name, input_jobs in self.needs(job).items():
+            digests = [stamp.digest for stamp in map(self.stamp, input_jobs) if stamp]
+            if len(digests) == len(input_jobs):
+                by_name[name] = digest_of({"all": " ".join(digests)}) if any(digests) else ""
+        return by_name
 
-    def leftovers(self, owner: str) -> Iterator[str]:
-        """Stale results of jobs that now have nothing to do, and so will not overwrite them."""
-        for job in filter(self.is_pointless, self.graphs[owner].all_jobs()):
+    def is_current(self, job: Job, stamp: Stamp) -> bool:
+        """Return whether a result with this stamp may be kept.
+
+        An external program that failed at its very start is always tried again, because the cause
+        may lie outside the project, as with a missing licence.
+        """
+        if stamp.failed_at_start and isinstance(self.graphs[job.owner].study.model, Executable):
+            return False
+        return self.matches(job, stamp)
+
+    def matches(self, job: Job, stamp: Stamp) -> bool:
+        """Return whether a stamp shows the present settings and inputs of `job`."""
+        if not self._has_present_settings(job, stamp):
+            return False
+        digests = self.input_digests(job)
+        if stamp.made_from is None:  # A result of version 0.1 stands until an input is made again.
+            return not any(digests.values())
+        return all(stamp.made_from.get(name, digest) == digest for name, digest in digests.items())
+
+    def _has_present_settings(self, job: Job, stamp: Stamp) -> bool:
+        """Return whether a stamp's model, settings and iteration number are those of `job`."""
+        if stamp.settings is None:
+            return True
+        stored = dict(stamp.settings)
+        present = self.settings(job)
+        if job != REPORT:
+            source = self.graphs[job.owner].study.source
+            # The same model may have had another fingerprint in version 0.1.
+            if source.has_made(stored.get("model_hash", ""), self.path(job)):
+                stored["model_hash"] = source.fingerprint
+        # Dictionaries are equal in any order, but these two fix the order of stored arrays.
+        has_same_order = all(
+            list(stored.get(key) or ()) == list(present.get(key) or ())
+            for key in ("parameters", "hold")
+        )
+        return stored == present and has_same_order and stamp.number == job.number
+
+    def obsolete_files(self, owner: str) -> Iterator[str]:
+        """Yield the paths of stale results whose jobs are unnecessary, and will not run again."""
+        for job in filter(self.is_unnecessary, self.graphs[owner].all_jobs()):
             stamp = read_stamp(self.path(job))
-            if stamp is not None and not self.fits(job, stamp):
+            if stamp is not None and not self.is_current(job, stamp):
                 yield self.path(job)
 
     def settings(self, job: Job) -> dict[str, Any]:
-        """What its stamp must show."""
-        return self._settings(job.owner, job.stage, min(job.number, 2))
+        """Return the settings that a job depends on, as its stamp must show them."""
+        # All iterations after the first depend on the same settings.
+        return self._cached_settings(job.owner, job.stage, min(job.number, 2))
 
-    def _describe(self, owner: str, stage: str, number: int) -> dict[str, Any]:
-        if not owner:
-            whole = self.project.config.model_dump(mode="json", exclude_defaults=True)
-            return whole | {"results": None}
+    def _settings_of_stage(self, owner: str, stage: str, iteration: int) -> dict[str, Any]:
+        """Return the settings of a stage. The report and the summary depend on all of theirs."""
+        if owner == REPORT.owner:
+            config = self.project.config.model_dump(mode="json", exclude_defaults=True)
+            return config | {"results": None}  # Moving the results does not make them stale.
         study = self.graphs[owner].study
-        if stage != "summary":
-            return study.describe(settings_keys(study, stage, number))
-        whole = study.settings.model_dump(mode="json", exclude_defaults=True)
-        return whole | {"model_hash": study.source.fingerprint}
+        if stage == "summary":
+            settings = study.settings.model_dump(mode="json", exclude_defaults=True)
+            return settings | {"model_hash": study.source.fingerprint}
+        return study.describe(settings_keys(study, stage, iteration))

@@ -1,4 +1,4 @@
-"""Imported by the server that forks jobs, so that each starts warm."""
+"""Imported once by the server that forks jobs, so that none has to import or compile this again."""
 
 import gc
 
@@ -8,6 +8,6 @@ import tipcal.report.figures
 import tipcal.workflow.pipeline  # noqa: F401
 from tipcal.simulation.runs import compile_helpers
 
-threadpool_limits(1)
+threadpool_limits(1)  # Otherwise rounding in BLAS would depend on the number of cores.
 compile_helpers()
-gc.freeze()
+gc.freeze()  # The garbage collector of a forked job need not scan what has been loaded so far.

@@ -1,8 +1,9 @@
-"""Where a job's work is done.
+"""Choosing the process in which a job's work is done, and starting new ones.
 
-Compiled models and executables release the interpreter's lock, so they run in the job's thread.
-Plain-Python models and matplotlib hold it, and have state of their own, so each such job gets a
-new process. Forking that from a server which has done the imports takes milliseconds.
+Snakemake runs local jobs in threads. Compiled models and external programs release Python's global
+interpreter lock, so they run in the job's thread. Uncompiled Python models and matplotlib hold that
+lock and have global state, so each such job gets a new process. It is forked from a server that has
+already done the imports, which takes milliseconds.
 """
 
 import multiprocessing
@@ -13,6 +14,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from multiprocessing.connection import Connection
 from types import ModuleType
@@ -33,86 +35,127 @@ from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
 
 Task = Callable[[Any, Callable[[], Simulator]], Any]
-"""Takes the study and a way to make simulators. It must be possible to pickle it."""
+"""A job's work, as a function of its study (one calibration) and of a function that makes
+simulators, which run the model. It must be possible to pickle it."""
 
-_STARTING = threading.Lock()
+_MAIN_MODULE_LOCK = threading.Lock()
 
 
-def prepare_server(project: Project, start: bool) -> None:
-    """Say what the server is to import. If it is to `start`, it does that beside the first jobs."""
+def prepare_fork_server(project: Project, start_now: bool) -> None:
+    """Tell the server what to import. If it starts now, it does so while the first jobs run."""
     libraries = {name for study in project.everything for name in study.source.libraries}
     multiprocessing.set_forkserver_preload(["tipcal.workflow.preload", *sorted(libraries)])
-    if start:
+    if start_now:
         multiprocessing.forkserver.ensure_running()
 
 
-@contextmanager
-def _without_main() -> Iterator[None]:
-    """A new process would run the main script again, which may be what started Snakemake."""
-    with _STARTING:
-        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-        try:
-            yield
-        finally:
-            sys.modules["__main__"] = main
+def simulate(task: Task, study: Experiment[Any], site: Site, has_own_process: bool) -> Any:
+    """Return the result of a `task` that runs the model. `site` is where a program would run.
 
-
-def simulate(task: Task, study: Experiment[Any], site: Site, alone: bool) -> Any:
-    """Run `task`. A job that is `alone` in its process, as on a cluster, needs no other."""
-    loops = compiled_loops(study.source) if isinstance(study.model, Model) else None
-    if isinstance(loops, str) and study.whole:
-        loops = compiled_loops(study.source, study.whole)
-    if not isinstance(loops, str):
+    An uncompiled model gets a new process, unless the job already has its own, as on a cluster.
+    """
+    why_uncompiled = _compilation_failure(study)
+    if why_uncompiled is None:
         return task(study, partial(simulator_for, study, site))
-    if not alone:
-        return in_new_process(task, study, loops)
+    if not has_own_process:
+        return in_new_process(task, study, why_uncompiled)
     with study.source.local_imports():
         return task(study, partial(simulator_for, study, site))
 
 
-def in_new_process(task: Task, study: Experiment[Any], why_plain: str = "") -> Any:
+def _compilation_failure(study: Experiment[Any]) -> str | None:
+    """Return why a Python model cannot be compiled, or None if it can, or for a program."""
+    if not isinstance(study.model, Model):
+        return None
+    loops_or_reason = compiled_loops(study.source)
+    if isinstance(loops_or_reason, str) and study.whole:
+        # It may compile if the parameters that were given as integers are passed as integers.
+        loops_or_reason = compiled_loops(study.source, study.whole)
+    return loops_or_reason if isinstance(loops_or_reason, str) else None
+
+
+@dataclass(frozen=True)
+class _PicklableStudy:
+    """What another process needs to build a study again, since a model may not be picklable."""
+
+    study_class: Any
+    name: str
+    settings: dict[str, Any]
+    place_in_config: str
+    model_fingerprint: str
+
+    @staticmethod
+    def of(study: Experiment[Any]) -> "_PicklableStudy":
+        return _PicklableStudy(
+            study_class=type(study),
+            name=study.name,
+            settings=study.settings.model_dump(exclude_defaults=True),
+            place_in_config=study.where,
+            model_fingerprint=study.source.fingerprint,
+        )
+
+    def rebuild(self) -> Experiment[Any]:
+        """Return the study, with its model loaded anew. Refuse a model that has been edited."""
+        settings_class = AnySettings if self.study_class is Study else CostSettings
+        settings = settings_class(**self.settings)
+        source = ModelSource(settings.model)
+        study = self.study_class(self.name, settings, source, self.place_in_config)
+        if source.fingerprint != self.model_fingerprint:
+            raise TipcalError(f"{settings.model} was edited during the run. Start it again.")
+        return study
+
+
+def in_new_process(task: Task, study: Experiment[Any], why_uncompiled: str = "") -> Any:
+    """Return the result of `task` from a new process, or raise its exception in this one.
+
+    `why_uncompiled` spares that process another vain attempt to compile the model.
+    """
     context = multiprocessing.get_context("forkserver")
     receiver, sender = context.Pipe(duplex=False)
-    settings = study.settings.model_dump(exclude_defaults=True)
-    described = (type(study), study.name, settings, study.where, study.source.fingerprint)
-    process = context.Process(target=_work, args=(sender, task, why_plain, *described))
-    with _without_main():
+    arguments = (sender, task, _PicklableStudy.of(study), why_uncompiled)
+    process = context.Process(target=_run_in_child, args=arguments)
+    with _main_module_hidden():
         process.start()
     sender.close()
     try:
         while not receiver.poll(interrupt.PATIENCE):
-            interrupt.check()
+            interrupt.check()  # This raises `Interrupted` if the user has stopped the workflow.
         result = receiver.recv()
     except interrupt.Interrupted:
         process.kill()
         raise
     except EOFError:
         process.join()
-        result = TipcalError(f"the process that ran {study.source.name} died ({process.exitcode}).")
+        result = TipcalError(
+            f"the process that ran {study.source.name} died with exit code {process.exitcode}."
+        )
     process.join()
     if isinstance(result, Exception):
         raise result
     return result
 
 
-def _work(
-    sender: Connection,
-    task: Task,
-    why_plain: str,
-    kind: Any,
-    name: str,
-    settings: Any,
-    where: str,
-    fingerprint: str,
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Hide the main script from a new process, which would run it and might restart Snakemake."""
+    with _MAIN_MODULE_LOCK:
+        main_module = sys.modules["__main__"]
+        sys.modules["__main__"] = ModuleType("__main__")
+        try:
+            yield
+        finally:
+            sys.modules["__main__"] = main_module
+
+
+def _run_in_child(
+    sender: Connection, task: Task, picklable_study: _PicklableStudy, why_uncompiled: str
 ) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The job that started this process ends it.
+    """Run `task`, and send its result or its exception to the parent process."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C, the parent ends this process.
     try:
-        settings = (AnySettings if kind is Study else CostSettings)(**settings)
-        study = kind(name, settings, ModelSource(settings.model), where)
-        if study.source.fingerprint != fingerprint:
-            raise TipcalError(f"{settings.model} was edited during the run. Start it again.")
+        study = picklable_study.rebuild()
         with study.source.local_imports():
-            result = task(study, partial(simulator_for, study, why_plain=why_plain))
+            result = task(study, partial(simulator_for, study, why_plain=why_uncompiled))
     except TipcalError as error:
         result = error
     except Exception:

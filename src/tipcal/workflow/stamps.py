@@ -1,4 +1,9 @@
-"""What each result says of its own making. Nothing else decides whether it is current."""
+"""Stamps: what each result says about how it was made. Nothing else decides whether it is current.
+
+A stamp holds the settings that a result depends on, and digests (short hashes) of its inputs. It is
+in the attributes of a netCDF file, in keys of calibrated.yaml, in the HTML of the report, or in a
+hidden file beside a study's figures.
+"""
 
 import hashlib
 import html
@@ -17,94 +22,115 @@ from tipcal.records import netcdf
 from tipcal.records.iteration import Status, halts
 
 FIGURES_STAMP = ".made_from"
+"""The name of the file that holds the stamp of a folder of figures."""
 
-Lineage = dict[str, str]
-"""For each of a job's needs, a digest of what those files held."""
+InputDigests = dict[str, str]
+"""For each named input of a job, a digest of what its files held."""
 
 
 @dataclass(frozen=True)
 class Stamp:
+    """How one result was made, and what it means for the jobs after it."""
+
     settings: dict[str, Any] | None
-    """Those that it depends on, with the model's fingerprint. None if its inputs have them all."""
-    made_from: Lineage | None
-    """None in the results of tipcal 0.1, which also have no digest."""
+    """The settings that it depends on, with a hash of the model. None if only its inputs count."""
+    made_from: InputDigests | None
+    """The digests of its inputs. This is None in the results of version 0.1."""
     digest: str = ""
+    """The digest of its own contents. This is empty in the results of version 0.1."""
     number: int = 0
+    """Its iteration, counted from 1, or 0 outside the iterations."""
     halts: bool = False
-    never_ran: bool = False
-    """The model failed at its very start."""
+    """Whether it leaves later jobs nothing to do, as when the search stops or rejects a step."""
+    failed_at_start: bool = False
+    """Whether it says that the model did not even reach its first equilibrium."""
 
 
-DAMAGED = Stamp({}, None)
+_DAMAGED = Stamp(settings={}, made_from=None)
+"""The stamp of a file that cannot be read. It matches no job's settings, so the file is remade."""
 
 
 def digest_of(values: Mapping[str, Any]) -> str:
+    """Return 12 hexadecimal digits of the SHA-256 hash of some named strings and arrays."""
     digest = hashlib.sha256()
     for name, value in values.items():
         digest.update(name.encode())
-        digest.update(
-            value.encode() if isinstance(value, str) else np.ascontiguousarray(value).data
-        )
+        if isinstance(value, str):
+            digest.update(value.encode())
+        else:
+            digest.update(np.ascontiguousarray(value).data)
     return digest.hexdigest()[:12]
 
 
 def read_stamp(path: str) -> Stamp | None:
-    """None if there is no such result."""
+    """Return the stamp of the result at `path`, or None if there is no such result."""
     file = Path(path)
     if not file.exists():
         return None
     if file.suffix == ".nc":
-        return _of_record(path)
+        return _stamp_of_netcdf(path)
+    readers = {".yaml": _stamp_of_summary, ".html": _stamp_of_report, "": _stamp_of_figures}
     try:
-        return {".yaml": _of_summary, ".html": _of_page, "": _of_figures}[file.suffix](file)
+        return readers[file.suffix](file)
     except (yaml.YAMLError, json.JSONDecodeError, UnicodeError):
-        return DAMAGED
+        return _DAMAGED
 
 
-def _of_record(path: str) -> Stamp:
+def _stamp_of_netcdf(path: str) -> Stamp:
+    """Return the stamp in a netCDF file. A later release's file is refused, and not replaced."""
     try:
-        values = netcdf.peek(path)
+        header = netcdf.peek(path)
     except NewerFormat:
         raise
     except FormatError:
-        return DAMAGED
-    if not {"stage", "iteration_number", "settings"} <= values.keys():
-        return DAMAGED
-    number = int(values["iteration_number"])
-    failed = values["stage"] == "equilibrium" and values.get("status") == Status.FAILED
+        return _DAMAGED
+    if not {"stage", "iteration_number", "settings"} <= header.keys():
+        return _DAMAGED
+    iteration = int(header["iteration_number"])
+    is_first_equilibrium = header["stage"] == "equilibrium" and iteration == 1
     return Stamp(
-        json.loads(values["settings"]),
-        json.loads(values.get("made_from", "null")),
-        values.get("digest", ""),
-        number,
-        halts=number > 0 and halts(values),
-        never_ran=failed and number == 1,
+        settings=json.loads(header["settings"]),
+        made_from=json.loads(header.get("made_from", "null")),
+        digest=header.get("digest", ""),
+        number=iteration,
+        halts=iteration > 0 and halts(header),
+        failed_at_start=is_first_equilibrium and header.get("status") == Status.FAILED,
     )
 
 
-def _of_summary(file: Path) -> Stamp:
+def _stamp_of_summary(file: Path) -> Stamp:
+    """Return the stamp in calibrated.yaml, whose digest is that of its whole text."""
     text = file.read_text("utf-8")
     summary = yaml.safe_load(text)
     if not isinstance(summary, dict) or "settings" not in summary:
-        return DAMAGED
+        return _DAMAGED
     netcdf.require_readable(file, summary)
-    settings = {**summary["settings"], "model_hash": summary.get("model_hash")}
     made_from = summary.get("made_from")
-    return Stamp(settings, made_from, "" if made_from is None else digest_of({"text": text}))
+    return Stamp(
+        settings={**summary["settings"], "model_hash": summary.get("model_hash")},
+        made_from=made_from,
+        digest="" if made_from is None else digest_of({"text": text}),
+    )
 
 
-def _of_figures(folder: Path) -> Stamp:
+def _stamp_of_figures(folder: Path) -> Stamp:
+    """Return the stamp of a folder of figures, which depend on nothing but their inputs."""
     file = folder / FIGURES_STAMP
     if not file.is_file():
-        return Stamp(None, None)
-    return Stamp(None, json.loads(text := file.read_text()), digest_of({"text": text}))
+        return Stamp(settings=None, made_from=None)
+    text = file.read_text()
+    return Stamp(settings=None, made_from=json.loads(text), digest=digest_of({"text": text}))
 
 
-def _of_page(file: Path) -> Stamp:
+def _stamp_of_report(file: Path) -> Stamp:
+    """Return the stamp in report.html, from its `pre` element and its `meta` element made-from."""
     text = file.read_text("utf-8")
-    config = re.search(r"<pre>(.*?)</pre>", text, re.S)
-    made_from = re.search(r'<meta name="made-from" content="(.*?)">', text)
+    config = re.search(r"<pre>(.*?)</pre>", text, re.DOTALL)
     if config is None:
-        return DAMAGED
-    settings = yaml.safe_load(html.unescape(config[1])) | {"results": None}
-    return Stamp(settings, made_from and json.loads(html.unescape(made_from[1])))
+        return _DAMAGED
+    made_from = re.search(r'<meta name="made-from" content="(.*?)">', text)
+    return Stamp(
+        # The folder of the results is blanked, since moving them does not make them stale.
+        settings=yaml.safe_load(html.unescape(config[1])) | {"results": None},
+        made_from=json.loads(html.unescape(made_from[1])) if made_from else None,
+    )
