@@ -1,3 +1,5 @@
+"""The commands `tipcal init` and `tipcal check`."""
+
 from pathlib import Path
 from unittest.mock import Mock
 

@@ -1,3 +1,5 @@
+"""The warning about tuned parameters that change no output."""
+
 from types import SimpleNamespace
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Calibrating a model against a record, which is an observed time series."""
+
 import numpy as np
 import oracle
 import programs
@@ -8,7 +10,7 @@ import tipcal
 
 BOUNDS = {"a": {"min": 0.001, "max": 1}, "b": {"min": 0.005, "max": 0.5}}
 START = {"a": 0.1, "b": 0.1, "F": 0.0}
-TRUE = 1 / -np.log(0.96)  # at b = 0.04
+TRUE_RECOVERY_TIME = 1 / -np.log(0.96)  # at b = 0.04
 
 
 def _relax(x, p):
@@ -25,16 +27,19 @@ METHODS = {
 
 @pytest.fixture(scope="module")
 def record(tmp_path_factory):
-    """Of the model with a = 0.08 and b = 0.04, under as much noise again."""
+    """Return a function that writes an observed record of so many values, and gives its settings.
+
+    The record is from the model with a = 0.08 and b = 0.04, plus measurement noise of like size.
+    """
     folder, generator = tmp_path_factory.mktemp("record"), np.random.default_rng(0)
     form = np.array([[0.96]]), np.array([[1e-3]]), np.eye(1)
     x = 2 + oracle.linear_record(form, 5000, 1, generator) + 3e-3 * generator.normal(size=5000)
 
-    def first(count=5000):
+    def observations(count=5000):
         np.savetxt(folder / f"{count}.txt", np.c_[np.arange(5000), x][:count], header="time x")
         return [{"file": str(folder / f"{count}.txt"), "columns": ["x"]}]
 
-    return first
+    return observations
 
 
 def timescale(summary):
@@ -45,12 +50,18 @@ def timescale(summary):
 def test_a_model_is_brought_to_its_record(record, method):
     settings = {"observations": record(), "hold": {"x": "observed"}, "target": "observed"}
     summary = toys.calibrate(MODEL, BOUNDS, **settings, **METHODS[method])[1]
-    found, mean = summary["observed"]["recovery_time(x)"], summary["observed"]["x"]
+    recovery, mean = summary["observed"]["recovery_time(x)"], summary["observed"]["x"]
     assert summary["status"] == "target_reached"
-    assert (found["verdict"], found["verdict_after"]) == ("too stable", "consistent")
-    assert 0.7 * TRUE < found["interval"][0] < TRUE < found["interval"][1] < 1.6 * TRUE
-    assert timescale(summary) == pytest.approx(found["value"], rel=0.025)
-    assert found["before"] == pytest.approx(1 / -np.log(0.9), rel=1e-3)
+    assert (recovery["verdict"], recovery["verdict_after"]) == ("too stable", "consistent")
+    assert (
+        0.7 * TRUE_RECOVERY_TIME
+        < recovery["interval"][0]
+        < TRUE_RECOVERY_TIME
+        < recovery["interval"][1]
+        < 1.6 * TRUE_RECOVERY_TIME
+    )
+    assert timescale(summary) == pytest.approx(recovery["value"], rel=0.025)
+    assert recovery["before"] == pytest.approx(1 / -np.log(0.9), rel=1e-3)
     assert mean["interval"][0] < min(2, mean["after"]) < max(2, mean["after"]) < mean["interval"][1]
 
 
@@ -98,7 +109,7 @@ def test_a_conflict_names_its_statistic(record):
 
 
 @pytest.mark.parametrize(
-    ("settings", "said"),
+    ("settings", "message"),
     [
         ({"observations": None, "target": "observed"}, "needs a record"),
         ({"observations": None, "hold": {"x": "observed"}}, "no record of x"),
@@ -109,8 +120,8 @@ def test_a_conflict_names_its_statistic(record):
         ({"observations": {"file": "a", "colums": "x"}}, "Did you mean 'columns'"),
     ],
 )
-def test_what_cannot_be_done_is_refused(record, settings, said):
-    with pytest.raises(tipcal.ConfigError, match=said):
+def test_what_cannot_be_done_is_refused(record, settings, message):
+    with pytest.raises(tipcal.ConfigError, match=message):
         toys.calibrate(MODEL, BOUNDS, **{"observations": record()} | settings)
 
 

@@ -1,3 +1,5 @@
+"""The sweep: a slow ramp of one parameter, and where the model collapses and recovers on it."""
+
 import numpy as np
 import oracle
 import pytest
@@ -21,8 +23,8 @@ def test_five_box_tips_at_the_published_hosing_before_and_after():
 def test_without_a_level_only_a_true_jump_counts(turns, expected):
     sweep = {"parameter": "p4", "turns": turns, "rate": 2e-4}
     history, _ = toys.calibrate("double_well", ["p1"], iterations=0, sweep=sweep)
-    found = [history.collapse[0], history.recovery[0]]
-    np.testing.assert_allclose(found, np.array(expected) * 2 / 27**0.5, atol=0.01)
+    transitions = [history.collapse[0], history.recovery[0]]
+    np.testing.assert_allclose(transitions, np.array(expected) * 2 / 27**0.5, atol=0.01)
 
 
 def test_a_ramp_that_blows_the_model_up_keeps_what_came_before():
@@ -41,8 +43,8 @@ def test_a_continuous_bifurcation_is_no_collapse():
 def test_a_collapse_beyond_an_oscillation_is_found():
     def rhs(x, p):
         growth = (p.H - 0.1) * (x[2] > 0) - (x[2] <= 0) - x[0] ** 2 - x[1] ** 2
-        swings = growth * x[0] - x[1] + 1e-3 * p.H, growth * x[1] + x[0]
-        return (*swings, p.a * x[2] - x[2] ** 3 - p.H)
+        oscillation = growth * x[0] - x[1] + 1e-3 * p.H, growth * x[1] + x[0]
+        return (*oscillation, p.a * x[2] - x[2] ** 3 - p.H)
 
     parameters = {"a": 1.0, "H": 0.0}
     model = tipcal.Model(rhs=rhs, dt=0.2, state=[0, 0, 1], parameters=parameters, noise=1e-5)

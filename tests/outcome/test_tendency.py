@@ -1,3 +1,5 @@
+"""The range over which dx/dt is drawn for a model with one variable."""
+
 import numpy as np
 import pytest
 import toys

@@ -1,3 +1,5 @@
+"""Thresholds, the forcings at which models tip, against exact and published values."""
+
 import math
 from functools import cache
 
@@ -10,12 +12,12 @@ from scipy.optimize import brentq
 import tipcal
 
 
-def thresholds(model, parameter, limit, **settings):
-    """Of the model as it is given."""
+def initial_threshold(model, parameter, limit, **settings):
+    """Return the diagram of the model as given, and the summary of its threshold."""
     free = [next(name for name in model.parameters if name != parameter)]
     settings = {"method": "auto", "iterations": 0, **settings}
-    along = {"parameter": parameter, "limit": limit}
-    history, summary = toys.calibrate(model, free, threshold=along, **settings)
+    threshold = {"parameter": parameter, "limit": limit}
+    history, summary = toys.calibrate(model, free, threshold=threshold, **settings)
     assert summary["before"]["threshold_confirmed"], summary["warnings"]
     return history.sel(version="initial"), summary["before"] | {"warnings": summary["warnings"]}
 
@@ -25,7 +27,7 @@ def _well(x, p):
 
 
 def well(size=1.0):
-    """Its folds are at H = ±2 (a / 3)^1.5."""
+    """Return a double well, whose folds are at H = ±2 (a / 3)^1.5."""
     parameters = {"a": 1.2, "H": 0.0, "size": size}
     return tipcal.Model(
         rhs=_well, dt=0.05 * size, state=[size], parameters=parameters, noise=1e-5 * size
@@ -37,9 +39,9 @@ FOLD = 2 * 0.4**1.5
 
 @pytest.mark.parametrize(("size", "limit"), [(1, -1), (1e-6, -40), (1e7, -0.51)])
 def test_a_fold_and_the_way_back(size, limit):
-    diagram, found = thresholds(well(size), "H", limit)
-    assert (found["threshold_kind"], found["threshold_period"]) == ("fold", None)
-    assert [found["threshold"], found["return_threshold"]] == pytest.approx([-FOLD, FOLD], 1e-4)
+    diagram, summary = initial_threshold(well(size), "H", limit)
+    assert (summary["threshold_kind"], summary["threshold_period"]) == ("fold", None)
+    assert [summary["threshold"], summary["return_threshold"]] == pytest.approx([-FOLD, FOLD], 1e-4)
     x, forcing = diagram.branch_response.values / size, diagram.branch_forcing.values
     known = np.isfinite(x)
     assert (x**3 - 1.2 * x)[known] == pytest.approx(forcing[known], abs=1e-5)
@@ -47,18 +49,22 @@ def test_a_fold_and_the_way_back(size, limit):
 
 
 @pytest.mark.parametrize("method", ["paired", "paper"])
-def test_every_method_gives_it(method):
-    found = thresholds(well(), "H", -1, method=method)[1]
-    assert found["threshold"] == pytest.approx(-FOLD, 1e-4)
+def test_every_method_gives_the_threshold(method):
+    summary = initial_threshold(well(), "H", -1, method=method)[1]
+    assert summary["threshold"] == pytest.approx(-FOLD, 1e-4)
 
 
 def test_no_threshold_is_a_result():
-    found = thresholds(well(), "H", -0.5)[1]
-    assert (found["threshold"], found["threshold_kind"], found["warnings"]) == (None, "none", [])
+    summary = initial_threshold(well(), "H", -0.5)[1]
+    assert (summary["threshold"], summary["threshold_kind"], summary["warnings"]) == (
+        None,
+        "none",
+        [],
+    )
 
 
 @pytest.mark.parametrize("edge", [0, -0.3])
-def test_a_model_that_fails_first_is_cleared_only_so_far(edge):
+def test_a_model_that_fails_first_is_known_to_be_stable_only_that_far(edge):
     def rhs(x, p):
         return (p.H + p.a * x[0] - x[0] ** 3 + 0 * math.sqrt(p.H - edge),)
 
@@ -66,25 +72,25 @@ def test_a_model_that_fails_first_is_cleared_only_so_far(edge):
     model = tipcal.Model(
         rhs=toys.uncompilable(rhs), dt=0.1, state=[1.0], parameters=parameters, noise=1e-5
     )
-    found = thresholds(model, "H", -1)[1]
-    assert found["threshold_kind"] == "none"
-    assert found["threshold_sought_to"] == pytest.approx(edge, abs=1e-4)
-    assert any("math domain error" in text for text in found["warnings"])
+    summary = initial_threshold(model, "H", -1)[1]
+    assert summary["threshold_kind"] == "none"
+    assert summary["threshold_sought_to"] == pytest.approx(edge, abs=1e-4)
+    assert any("math domain error" in text for text in summary["warnings"])
 
 
 def _seasons(x, p, t):
-    """x − swing sin 2πt follows the well's equation."""
-    u = x[0] - p.swing * math.sin(math.tau * t)
-    return (p.H + 1.2 * u - u**3 + p.swing * math.tau * math.cos(math.tau * t),)
+    """x − amplitude sin 2πt follows the well's equation."""
+    u = x[0] - p.amplitude * math.sin(math.tau * t)
+    return (p.H + 1.2 * u - u**3 + p.amplitude * math.tau * math.cos(math.tau * t),)
 
 
 def test_a_fold_of_a_seasonal_cycle():
-    parameters = {"swing": 0.4, "H": 0.0}
+    parameters = {"amplitude": 0.4, "H": 0.0}
     model = tipcal.Model(
         rhs=_seasons, dt=0.02, period=1, state=[1.0], parameters=parameters, noise=1e-5
     )
-    found = thresholds(model, "H", -1)[1]
-    assert [found["threshold"], found["return_threshold"]] == pytest.approx([-FOLD, FOLD], 1e-4)
+    summary = initial_threshold(model, "H", -1)[1]
+    assert [summary["threshold"], summary["return_threshold"]] == pytest.approx([-FOLD, FOLD], 1e-4)
 
 
 def _rounded_well(x, p):
@@ -95,8 +101,8 @@ def _rounded_well(x, p):
 def test_a_fold_in_single_precision():
     parameters = {"a": 1.2, "H": 0.0}
     model = tipcal.Model(_rounded_well, dt=0.05, state=[1.0], parameters=parameters, noise=1e-4)
-    found = thresholds(model, "H", -1)[1]
-    assert [found["threshold"], found["return_threshold"]] == pytest.approx([-FOLD, FOLD], 2e-3)
+    summary = initial_threshold(model, "H", -1)[1]
+    assert [summary["threshold"], summary["return_threshold"]] == pytest.approx([-FOLD, FOLD], 2e-3)
 
 
 def _brusselator(x, p):
@@ -106,10 +112,10 @@ def _brusselator(x, p):
 def test_a_hopf_point_and_its_period():
     parameters = {"a": 1.5, "b": 1.0}
     model = tipcal.Model(rhs=_brusselator, dt=0.05, state=[1, 1], parameters=parameters, noise=1e-5)
-    found = thresholds(model, "b", 5)[1]
-    assert (found["threshold_kind"], found["return_threshold"]) == ("hopf", None)
-    assert found["threshold"] == pytest.approx(1 + 1.5**2, 1e-5)
-    assert found["threshold_period"] == pytest.approx(math.tau / 1.5, 1e-3)
+    summary = initial_threshold(model, "b", 5)[1]
+    assert (summary["threshold_kind"], summary["return_threshold"]) == ("hopf", None)
+    assert summary["threshold"] == pytest.approx(1 + 1.5**2, 1e-5)
+    assert summary["threshold_period"] == pytest.approx(math.tau / 1.5, 1e-3)
 
 
 def _logistic(x, p):
@@ -120,9 +126,9 @@ def _logistic(x, p):
 def test_the_logistic_map_flips_and_dies_out(limit, kind, value):
     parameters = {"K": 7.0, "r": 1.5}
     model = tipcal.Model(_logistic, dt=1, state=[2.0], parameters=parameters, noise=1e-5)
-    found = thresholds(model, "r", limit)[1]
-    assert (found["threshold_kind"], found["threshold"]) == (kind, pytest.approx(value, 1e-4))
-    assert found["threshold_period"] == (pytest.approx(2) if kind == "flip" else None)
+    summary = initial_threshold(model, "r", limit)[1]
+    assert (summary["threshold_kind"], summary["threshold"]) == (kind, pytest.approx(value, 1e-4))
+    assert summary["threshold_period"] == (pytest.approx(2) if kind == "flip" else None)
 
 
 @pytest.mark.parametrize("size", [40, 1000])
@@ -136,9 +142,9 @@ def test_a_turing_instability_comes_before_the_fold(size):
         return np.linalg.eigvals(local - waves[:, None, None] * np.diag([water, 1])).real.max()
 
     model = toys.klausmeier(size, dt=0.005)
-    found = thresholds(model, "rain", 0.5, set={"Dw": water, "rain": 3})[1]
-    assert found["threshold_kind"] == "branch"
-    assert found["threshold"] == pytest.approx(brentq(growth, 0.91, 3), 1e-4)
+    summary = initial_threshold(model, "rain", 0.5, set={"Dw": water, "rain": 3})[1]
+    assert summary["threshold_kind"] == "branch"
+    assert summary["threshold"] == pytest.approx(brentq(growth, 0.91, 3), 1e-4)
 
 
 def _switch(x, p):
@@ -149,10 +155,10 @@ def _switch(x, p):
 def test_a_switch_is_bracketed(feedback):
     parameters = {"feedback": feedback, "H": 0.5}
     model = tipcal.Model(_switch, dt=1, state=[1.0], parameters=parameters, noise=1e-5)
-    found = thresholds(model, "H", -0.52)[1]
-    low, high = found["threshold_bracket"]
-    assert found["threshold_kind"] == "jump" and low <= 0.3 - feedback <= high < low + 1e-3
-    assert feedback < 0.1 or found["return_threshold"] == pytest.approx(0.3, abs=1e-3)
+    summary = initial_threshold(model, "H", -0.52)[1]
+    low, high = summary["threshold_bracket"]
+    assert summary["threshold_kind"] == "jump" and low <= 0.3 - feedback <= high < low + 1e-3
+    assert feedback < 0.1 or summary["return_threshold"] == pytest.approx(0.3, abs=1e-3)
 
 
 def _three_boxes(x, p):
@@ -174,10 +180,10 @@ def three_boxes():
 
 
 def test_the_three_box_model_has_its_published_points():
-    diagram, found = thresholds(three_boxes(), "H", 0.6)
-    assert found["threshold_kind"] == "hopf"
-    assert found["threshold"] == pytest.approx(0.2133, abs=1e-4)
-    assert found["return_threshold"] == pytest.approx(-0.05445, abs=5e-5)
+    diagram, summary = initial_threshold(three_boxes(), "H", 0.6)
+    assert summary["threshold_kind"] == "hopf"
+    assert summary["threshold"] == pytest.approx(0.2133, abs=1e-4)
+    assert summary["return_threshold"] == pytest.approx(-0.05445, abs=5e-5)
     upper = diagram.branch_forcing.where(diagram.branch_response > 34.3)
     assert float(upper.max()) == pytest.approx(0.2138, abs=1e-4)
 

@@ -55,6 +55,7 @@ def project(finished, workspace):
 
 
 def changed(name, **changes):
+    """Return all studies, with these changes to the settings of one."""
     studies = copy.deepcopy(STUDIES)
     studies[name] |= changes
     return studies
@@ -65,6 +66,7 @@ def files(study, folder, stages):
 
 
 def closing(study):
+    """Return the files that follow the last iteration of a study."""
     return files(study, "final", STAGES[:3]) | {
         f"studies/{study}/{n}.nc" for n in ("check", "history")
     }
@@ -171,7 +173,8 @@ def test_a_killed_run_resumes_to_the_same_bits_on_other_cores(finished, workspac
 def test_a_newer_format_is_refused_before_anything_is_overwritten(project):
     path = project.study("paper", "history.nc")
     xr.load_dataset(path).assign_attrs(format_version=99).to_netcdf(path)
-    before, output = project.stamps(), project.run("--forceall", succeeds=False)
+    before = project.stamps()
+    output = project.run("--forceall", succeeds=False)
     assert "format version 99" in output and "Traceback" not in output
     assert project.stamps() == before
 

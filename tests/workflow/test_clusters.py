@@ -28,7 +28,7 @@ STUDY = {"model": "model.py", "parameters": ["source", "rate"], "iterations": 1}
 COST = {"model": "double_well", "parameters": ["p3", "p4"], "baseline_repeats": 2, "repeats": 2}
 TARGETS = ["results/studies/a/history.nc", "results/costs/a/cost.nc"]
 NO_DATABASE = ["--slurm-no-account", "--slurm-status-command", "squeue"]
-IMPATIENT = [
+FREQUENT_POLLING = [
     "--slurm-init-seconds-before-status-checks",
     "1",
     "--seconds-between-status-checks",
@@ -63,7 +63,13 @@ def assert_same_files(workspace, local):
 def test_slurm_gives_the_same_files_although_a_job_is_cancelled_halfway(local, new_workspace, root):
     workspace = prepare(new_workspace())
     (workspace.folder / "trap").touch()
-    arguments = [*TARGETS, "--profile", root / "profiles" / "slurm", *NO_DATABASE, *IMPATIENT]
+    arguments = [
+        *TARGETS,
+        "--profile",
+        root / "profiles" / "slurm",
+        *NO_DATABASE,
+        *FREQUENT_POLLING,
+    ]
     with (workspace.folder / "log").open("w+") as log:
         process = subprocess.Popen(workspace.command(*arguments), cwd=workspace.folder, stderr=log)
         try:
@@ -90,7 +96,7 @@ def test_slurm_is_sent_nothing_after_a_study_has_converged(new_workspace, root):
     workspace = prepare(new_workspace())
     study = {**STUDY, "parameters": {"rate": {"min": 0.1, "max": 1}}, "hold": {}, "iterations": 25}
     workspace.configure({"a": study})
-    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *IMPATIENT]
+    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *FREQUENT_POLLING]
     output = workspace.run(TARGETS[0], *profile)
     history = tipcal.open_result(workspace.study("a", "history.nc"))
     assert (history.status, history.sizes["iteration"]) == ("converged", 2)
@@ -112,7 +118,7 @@ def test_the_generic_profile_submits_through_qsub(local, new_workspace, root, mo
         (tools / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tools}{os.pathsep}{os.environ['PATH']}")
     target = "results/studies/a/iterations/0001/equilibrium.nc"
-    workspace.run(target, "--profile", root / "profiles" / "generic", *IMPATIENT[2:])
+    workspace.run(target, "--profile", root / "profiles" / "generic", *FREQUENT_POLLING[2:])
     assert "ncpus=1:mem=2000mb -l walltime=14400" in (workspace.folder / "submitted").read_text()
     assert len(workspace.stamps()) == 1
     assert_same_files(workspace, local)
@@ -124,6 +130,7 @@ DOWN = "Connection refused\nqstat: cannot connect to server server (errno=15010)
 
 
 def job(state, status=None):
+    """Return what qstat prints for a job in this state, with any exit status."""
     ended = "" if status is None else f"\n    Exit_status = {status}"
     return f"Job Id: 7.server\n    job_state = {state}\n    comment = Unknown Job Id{ended}"
 
@@ -157,7 +164,7 @@ def test_only_a_pbs_job_that_has_ended_is_said_to_have(
 
 
 # It notes its cores and what Slurm gave it, and then fails, which ends the study at once.
-NOTING = """\
+RECORDING_PROGRAM = """\
 import pathlib, tipcal
 notes = pathlib.Path(__file__).with_name("notes")
 line = f"(echo ${{cores}}; test -z $SLURM_JOB_ID || scontrol show job $SLURM_JOB_ID) >'{notes}'"
@@ -166,8 +173,8 @@ model = tipcal.Executable(command, dt=1, parameters={"a": 1.0}, observables=["x"
 """
 
 
-def noted(workspace, resources, *arguments, **options):
-    (workspace.folder / "model.py").write_text(NOTING)
+def granted_allocation(workspace, resources, *arguments, **options):
+    (workspace.folder / "model.py").write_text(RECORDING_PROGRAM)
     study = {"model": "model.py", "parameters": ["a"], "method": "pulse", "resources": resources}
     workspace.configure({"a": study | {"pulse": {"parameter": "a"}}})
     workspace.run("results/studies/a/iterations/0001/equilibrium.nc", *arguments, **options)
@@ -175,7 +182,7 @@ def noted(workspace, resources, *arguments, **options):
 
 
 def test_a_program_is_told_the_cores_that_it_was_granted(workspace):
-    assert noted(workspace, {"cores": 64, "mpi": True}, cores=3)[0] == "3"
+    assert granted_allocation(workspace, {"cores": 64, "mpi": True}, cores=3)[0] == "3"
 
 
 @needs_slurm
@@ -184,6 +191,8 @@ def test_a_program_is_told_the_cores_that_it_was_granted(workspace):
     [({"memory": "3GB"}, "MinMemoryNode=3000M"), ({"memory_per_core": 700}, "MinMemoryCPU=700M")],
 )
 def test_an_mpi_job_gets_its_tasks_and_memory_by_node_or_by_core(workspace, root, memory, granted):
-    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *IMPATIENT]
-    found = noted(workspace, {"cores": 4, "mpi": True, **memory}, *profile, cores="all")
-    assert found[0] == "4" and {"NumTasks=4", granted} <= set(found), found
+    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *FREQUENT_POLLING]
+    allocation = granted_allocation(
+        workspace, {"cores": 4, "mpi": True, **memory}, *profile, cores="all"
+    )
+    assert allocation[0] == "4" and {"NumTasks=4", granted} <= set(allocation), allocation

@@ -50,10 +50,10 @@ def test_snakemake_has_no_new_reason_to_rerun_a_job():
     assert reasons == {*silenced.split(), *kept.split(), "unfinished_queue_input"}, ADVICE
 
 
-@pytest.mark.parametrize("found", ["9.28.0", "9.2.7", "10.0.0"])
-def test_an_untested_snakemake_is_refused(monkeypatch, found):
-    monkeypatch.setattr(internals, "version", lambda name: found)
-    with pytest.raises(TipcalError, match=rf"Snakemake {found} is installed.*pip install"):
+@pytest.mark.parametrize("installed", ["9.28.0", "9.2.7", "10.0.0"])
+def test_an_untested_snakemake_is_refused(monkeypatch, installed):
+    monkeypatch.setattr(internals, "version", lambda name: installed)
+    with pytest.raises(TipcalError, match=rf"Snakemake {installed} is installed.*pip install"):
         internals.require_tested_snakemake()
 
 

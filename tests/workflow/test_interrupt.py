@@ -1,3 +1,5 @@
+"""Ctrl-C ends a running job, whatever kind of model it runs."""
+
 import os
 import signal
 import subprocess
@@ -50,7 +52,8 @@ def test_one_ctrl_c_ends_a_job_that_would_take_hours(workspace, kind):
         while not begun.exists() or len(begun.read_text()) < 2:
             assert process.poll() is None
             time.sleep(0.05)
-        time.sleep(5 * (kind != "program"))  # to compile, or to fork
+        if kind != "program":
+            time.sleep(5)  # The job has yet to compile the model, or to fork.
         os.killpg(process.pid, signal.SIGINT)
         assert process.wait(120) != 0
     finally:

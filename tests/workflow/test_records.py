@@ -1,3 +1,5 @@
+"""The workflow with a record, which is here an observed time series in a file."""
+
 import numpy as np
 from scipy.signal import lfilter
 

@@ -1,4 +1,4 @@
-"""A program whose restart is a folder."""
+"""An external program whose restart (its saved state) is a folder."""
 
 import os
 import shutil
@@ -51,7 +51,8 @@ def test_a_killed_study_resumes_to_the_same_numbers(workspace):
     (workspace.folder / "model.py").write_text(MODEL)
     workspace.configure({"a": STUDY})
     workspace.run(TARGET)
-    whole, restarts = numbers(workspace), workspace.study("a", "restarts")
+    uninterrupted = numbers(workspace)
+    restarts = workspace.study("a", "restarts")
     kept = [path for path in restarts.iterdir() if path.is_dir()]
     assert 0 < len(kept) < len(list(restarts.glob("*.json")))
 
@@ -73,7 +74,7 @@ def test_a_killed_study_resumes_to_the_same_numbers(workspace):
             shutil.rmtree(path)
     workspace.run(TARGET, "--nolock")
     resumed = numbers(workspace)
-    assert resumed.pop("launches") > whole.pop("launches") and resumed == whole
+    assert resumed.pop("launches") > uninterrupted.pop("launches") and resumed == uninterrupted
     assert not list(workspace.study("a", "runs").iterdir())
 
 
@@ -83,7 +84,8 @@ def test_a_restart_is_never_read_into_memory(tmp_path, monkeypatch, megabytes):
     field = f"open('RESTART/field', 'w').truncate({megabytes << 20})"
     model = programs.program(tmp_path, *RELAXING, after=field, **FOLDERS)
     study = make_study(model, ["a"], method="pulse", pulse={"parameter": "F"})
-    simulator, state = simulator_for(study), study.state
+    simulator = simulator_for(study)
+    state = study.state
     tracemalloc.start()
     for _ in range(3):
         state, outputs = simulator.advance(state, study.values, 1)

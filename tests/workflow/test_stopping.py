@@ -55,7 +55,8 @@ def test_a_late_file_is_made_alone_when_it_is_asked_for(project):
 
 
 def test_a_forced_run_is_planned_whole_and_stops_again(project):
-    late, before = "studies/a/iterations/0050/var_fit.nc", project.stamps()
+    late = "studies/a/iterations/0050/var_fit.nc"
+    before = project.stamps()
     assert project.run(TARGET, "-F", "--dag", "dot").count('label = "update') == 60 + 59
     assert project.remade(TARGET, f"results/{late}", "-F") == {*before, late}
 

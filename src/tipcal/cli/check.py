@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tipcal.arrays import Array
-from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines
+from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines, is_from_jacobian
 from tipcal.cli.formatting import labelled, with_unit
 from tipcal.config.experiment import Experiment
 from tipcal.config.reading import read_config
@@ -153,13 +153,12 @@ def _preview_with_slowest_mode(
         # If the equilibrium is unstable, this raises an error that explains the failure better.
         slowest_stable_mode(simulator, equilibrium)
         raise
-    mode = preview.stability.mode
-    # A mode that was fitted to the observables does not rule out a growing one that they miss.
-    is_from_observables = isinstance(study, Study) and method_of(study).finds_modes
-    if mode is not None and not is_from_observables:
+    if is_from_jacobian(study, preview):
         return preview
+    # Even if a mode was fitted to the observables, they may miss another that grows.
     mode_from_jacobian = slowest_stable_mode(simulator, equilibrium)
-    return replace(preview, stability=replace(preview.stability, mode=mode or mode_from_jacobian))
+    mode = preview.stability.mode or mode_from_jacobian
+    return replace(preview, stability=replace(preview.stability, mode=mode))
 
 
 def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium) -> Preview:

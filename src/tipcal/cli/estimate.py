@@ -70,6 +70,12 @@ def estimate_lines(study: Experiment[Any], trial: Trial, job_count: int) -> Iter
         yield _estimate_line("at least", trial, trial.total_cost.steps, job_count)
 
 
+def is_from_jacobian(study: Experiment[Any], preview: Preview) -> bool:
+    """Return whether the study's method took the slowest mode in `preview` from the Jacobian."""
+    fits_modes_to_observables = isinstance(study, Study) and method_of(study).finds_modes
+    return preview.stability.mode is not None and not fits_modes_to_observables
+
+
 def cost_study_steps(study: CostStudy) -> float:
     """Return a lower estimate of the model steps of a cost study.
 
@@ -94,6 +100,8 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
             steps *= 2
             job_count *= 2
     yield _estimate_line("roughly", trial, steps, job_count)
+    if is_from_jacobian(study, trial.preview):
+        return  # `method: auto` would begin with the same Jacobian.
     if alternative := cheaper(study, simulator, trial.equilibrium, trial.preview):
         fewer_steps = (trial.one_off_cost + alternative.whole).steps
         yield labelled(
