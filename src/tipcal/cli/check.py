@@ -8,7 +8,6 @@ prints the model's equilibrium, its stability, any warnings, and an estimate of 
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +37,7 @@ from tipcal.outcome.no_effect import (
     parameters_without_effect,
     without_effect_under_forcing,
 )
+from tipcal.records.iteration import Mode
 from tipcal.search.guards import PUSH
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
@@ -82,8 +82,8 @@ def _try_study(study: Experiment[Any], job_count: int) -> Iterator[str]:
     one_off_cost = Cost.of(simulator)
     yield _equilibrium_line(study, equilibrium)
 
-    preview = _preview_with_slowest_mode(study, simulator, equilibrium)
-    yield from _stability_lines(study, preview.stability)
+    preview, slowest_mode = _preview_and_slowest_mode(study, simulator, equilibrium)
+    yield from _stability_lines(study, preview.stability, slowest_mode)
     if isinstance(study, Study):
         yield from _observation_lines(study, preview.stability)
     if preview.note:
@@ -136,10 +136,10 @@ def _equilibrium_line(study: Experiment[Any], equilibrium: Equilibrium) -> str:
     return labelled("equilibrium", ", ".join(entries))
 
 
-def _preview_with_slowest_mode(
+def _preview_and_slowest_mode(
     study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium
-) -> Preview:
-    """Return a quick measurement of stability, with the slowest mode if that can be found.
+) -> tuple[Preview, Mode | None]:
+    """Return a quick measurement of stability, and the slowest mode if that can be found.
 
     Raises `Unstable` if the Jacobian shows a growing mode. The Jacobian is computed here only if
     the study's method has not already taken the slowest mode from it.
@@ -154,11 +154,10 @@ def _preview_with_slowest_mode(
         slowest_stable_mode(simulator, equilibrium)
         raise
     if is_from_jacobian(study, preview):
-        return preview
+        return preview, preview.stability.mode
     # Even if a mode was fitted to the observables, they may miss another that grows.
     mode_from_jacobian = slowest_stable_mode(simulator, equilibrium)
-    mode = preview.stability.mode or mode_from_jacobian
-    return replace(preview, stability=replace(preview.stability, mode=mode))
+    return preview, preview.stability.mode or mode_from_jacobian
 
 
 def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium) -> Preview:
@@ -170,7 +169,9 @@ def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibr
     return Preview(stability, Cost(cost_study_steps(study)))
 
 
-def _stability_lines(study: Experiment[Any], stability: StabilityEstimate) -> Iterator[str]:
+def _stability_lines(
+    study: Experiment[Any], stability: StabilityEstimate, mode: Mode | None
+) -> Iterator[str]:
     """Yield lines on the leading VAR(1) eigenvalue, the timescales and the size of the noise."""
     dt = study.model.dt
     unit = study.model.time_unit
@@ -178,7 +179,7 @@ def _stability_lines(study: Experiment[Any], stability: StabilityEstimate) -> It
     timescale = with_unit(recovery_time(stability.eigenvalue, dt), unit, digits=4)
     in_steps = recovery_time(stability.eigenvalue, 1)
     yield labelled("timescale", f"{timescale} ({in_steps:.4g} steps), the autocorrelation time")
-    if mode := stability.mode:
+    if mode is not None:
         description = f"decay time {with_unit(dt / mode.rate, unit, digits=4)}"
         if mode.angular_frequency:
             period = with_unit(math.tau * dt / mode.angular_frequency, unit, digits=4)
