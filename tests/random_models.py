@@ -16,7 +16,7 @@ from scipy.stats import ortho_group
 import tipcal
 
 # Both sides of each size at which an algorithm changes: 20, 50, 64, 300 and 600.
-SMALL = 1, 2, 3, 3, 5, 8, 12, 20, 21, 50, 51, 64, 65
+MAX_SIZE_WITHOUT_SPARSITY = 1, 2, 3, 3, 5, 8, 12, 20, 21, 50, 51, 64, 65
 LARGE = 120, 300, 301, 333, 600, 601, 1000, 2000
 
 
@@ -113,7 +113,12 @@ def random_case(seed, sizes=None, precision=np.float64):
     name = list(FORMS)[seed % len(FORMS)]
     kind, start, form = FORMS[name]
     core = len(start)
-    size = max(core, int(random.choice(sizes or (LARGE if random.random() < 0.1 else SMALL))))
+    size = max(
+        core,
+        int(
+            random.choice(sizes or (LARGE if random.random() < 0.1 else MAX_SIZE_WITHOUT_SPARSITY))
+        ),
+    )
     is_map = form is None or (kind != "hopf" and random.random() < 0.4)
     shape, step, time = random.random(), random.uniform(0.1, 0.25), 10 ** random.uniform(-3, 3)
     distance = random.choice([-1, 1]) * 10 ** random.uniform(-3, 3)

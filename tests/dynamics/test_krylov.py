@@ -17,7 +17,7 @@ from tipcal.dynamics.scaled_jacobian import MAX_DENSE_SIZE, ScaledJacobian
 from tipcal.dynamics.sparse_modes import search_eigenvalues
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.schemes import SCHEMES
-from tipcal.model.sparsity import SMALL, Pattern
+from tipcal.model.sparsity import MAX_SIZE_WITHOUT_SPARSITY, Pattern
 from tipcal.simulation.factory import simulator_for
 
 
@@ -113,7 +113,9 @@ def test_the_search_finds_the_least_stable_eigenvalue(wave, least_stable, is_map
 
 
 @pytest.mark.parametrize("excess", [0, 1])
-@pytest.mark.parametrize("switch", [SMALL, MAX_DENSE_SIZE, ALWAYS_EXHAUSTIVE_SIZE])
+@pytest.mark.parametrize(
+    "switch", [MAX_SIZE_WITHOUT_SPARSITY, MAX_DENSE_SIZE, ALWAYS_EXHAUSTIVE_SIZE]
+)
 def test_the_least_stable_mode_is_the_same_on_both_sides_of_a_size_switch(switch, excess):
     size = switch + excess
     linearisation = linearisation_of(diffusion_and_waves(size, 1e-3, first_wave=-5e-4 + 0.2j))

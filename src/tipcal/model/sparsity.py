@@ -20,7 +20,7 @@ from scipy import sparse
 from tipcal.arrays import Array, irregular_weights
 from tipcal.errors import UnreliableJacobian
 
-SMALL = 64
+MAX_SIZE_WITHOUT_SPARSITY = 64
 """Up to this many variables, looking for sparsity would cost as many calls as it saves."""
 MAX_ENTRIES = 5 * 10**6
 """The most entries of a Jacobian, which bounds memory and time. A dense one has 2,200 variables."""
@@ -48,7 +48,7 @@ class Pattern:
         `steps` has a perturbation for each variable, which must be large enough to show.
         """
         size = len(x)
-        if size <= SMALL:
+        if size <= MAX_SIZE_WITHOUT_SPARSITY:
             return Pattern(size, *np.divmod(np.arange(size**2), size))
         # An odd modulus m makes m, m + 1 and m + 2 coprime. m (m + 1) must cover all indices.
         modulus = math.isqrt(size) | 1

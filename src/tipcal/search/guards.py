@@ -10,7 +10,7 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK, JITTER
+from tipcal.dynamics.approach import BACK, RELATIVE_NOISE_FLOOR
 from tipcal.dynamics.settle import fluctuation, settle, with_loose_tolerance
 from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
@@ -63,7 +63,9 @@ def _scaled_distance(study: Study, simulator: Simulator, old: Point, new: Equili
         start = old.equilibrium.outputs[study.columns]
         end = new.outputs[study.columns]
         unit = old.std
-    return float(np.abs(divide_or_zero(end - start, unit + JITTER * np.abs(start))).max())
+    return float(
+        np.abs(divide_or_zero(end - start, unit + RELATIVE_NOISE_FLOOR * np.abs(start))).max()
+    )
 
 
 def require_return(run: Run, stds: Array, settings: Equilibration, timescale: float) -> None:

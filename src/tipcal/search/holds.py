@@ -17,7 +17,7 @@ from tipcal.arrays import Array
 from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import JITTER
+from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
 from tipcal.observations.counterpart import record_statistics_of
 from tipcal.observations.sentences import describe_interval
 from tipcal.records.observed import Autocovariance, Evidence
@@ -246,7 +246,7 @@ def _interval_from_settings(
     else:
         # A mean is kept to 0.1 % of itself, but to between 1 % and 100 % of its standard
         # deviation, and never more finely than the model's output is reproducible.
-        default = max(min(std, 1e-3 * abs(centre)), 0.01 * std, JITTER * abs(centre))
+        default = max(min(std, 1e-3 * abs(centre)), 0.01 * std, RELATIVE_NOISE_FLOOR * abs(centre))
     return _Interval(centre, hold.tolerance or default or 1e-12)  # Residuals divide by this.
 
 

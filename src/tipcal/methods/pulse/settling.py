@@ -12,7 +12,7 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK, JITTER, SHORTEST, SettlingRun, approach
+from tipcal.dynamics.approach import BACK, RELATIVE_NOISE_FLOOR, SHORTEST, SettlingRun, approach
 from tipcal.dynamics.run_statistics import linear_trend
 from tipcal.dynamics.settle import step_limit
 from tipcal.errors import LeftBasin, ModelFailure
@@ -176,7 +176,7 @@ def require_reversible(context: Context, old: Point, new: Equilibrium) -> None:
     """Raise `LeftBasin` unless restoring the `old` parameters brings the model back from `new`."""
     columns = context.study.columns
     old_means = old.equilibrium.outputs[columns]
-    scale = stored_kick(old).response_size + JITTER * np.abs(old_means)
+    scale = stored_kick(old).response_size + RELATIVE_NOISE_FLOOR * np.abs(old_means)
 
     def distance_from_old(equilibrium: Equilibrium) -> float:
         """Return the largest shift of an observable, in units of its response to a kick."""
