@@ -27,8 +27,8 @@ STUDY, BUILT_IN, REST = at_rest("five_box", parameters=oracle.FREE)
 
 def ours(simulator, varied, steps=STEPS):
     common = simulator, REST, STUDY.columns, Stream(0)
-    amplitudes = 0.01 * REST.values[STUDY.free]
-    run = VariedRun(*common, STUDY.free, amplitudes, 0.999) if varied else FixedRun(*common)
+    amplitudes = 0.01 * REST.values[STUDY.free_indices]
+    run = VariedRun(*common, STUDY.free_indices, amplitudes, 0.999) if varied else FixedRun(*common)
     return run.extend(steps, 32).sum(axis=0)
 
 
@@ -53,7 +53,9 @@ def in_numpy(varied, steps=5000):
         row = np.array([1, last, o - last])
         if varied:
             w = 0.999 * w + (1 - 0.999**2) ** 0.5 * generator.standard_normal(5)
-            vars(p).update(zip(oracle.FREE, REST.values[STUDY.free] * (1 + 0.01 * w), strict=True))
+            vars(p).update(
+                zip(oracle.FREE, REST.values[STUDY.free_indices] * (1 + 0.01 * w), strict=True)
+            )
             after, reference = oracle.five_box_step(x, p) + kick, o
             o = oracle.overturning(after, base) - REST.outputs[0]
             row = np.concatenate([[1, last], w, last * w, [o - reference]])

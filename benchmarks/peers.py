@@ -45,7 +45,7 @@ class Problem:
     def __init__(self, seed):
         self.study, self.simulator, self.start = at_rest("five_box", parameters=BOUNDS)
         self.seed, self.signals = seed, Signals.of(self.study)
-        self.own = self.start.values[self.study.free]
+        self.own = self.start.values[self.study.free_indices]
         self.lower, self.upper = (np.log(side / self.own) for side in self.study.bounds)
         self.bounds, self.zero = optimize.Bounds(self.lower, self.upper), np.zeros(5)
         self.series, self.anchors = {}, [(self.start, 800)]
@@ -62,7 +62,7 @@ class Problem:
         if self.simulator.steps > CAP:
             raise Done(np.inf)
         settings, values = self.study.settings, self.start.values.copy()
-        values[self.study.free] = self.own * np.exp(u)
+        values[self.study.free_indices] = self.own * np.exp(u)
         near, timescale = self.anchors[np.linalg.norm(self.places - u, axis=1).argmin()]
         try:
             equilibrium = settle(
@@ -80,7 +80,7 @@ class Problem:
         gap = max(1 - found.stability.eigenvalue, 1e-6)
         self.anchors.append((equilibrium, 1 / gap))
         self.places = np.vstack([self.places, u])
-        named = dict(zip(oracle.FREE, values[self.study.free], strict=True))
+        named = dict(zip(oracle.FREE, values[self.study.free_indices], strict=True))
         promising = abs(shift) <= TOLERANCE and gap < 1.05 * (1 - NEEDED)
         if promising and is_good(oracle.five_box_exact(**named)):
             raise Done(self.simulator.steps)

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from tipcal.dynamics.settle import settle
 from tipcal.errors import ModelFailure
-from tipcal.search.threshold import find_tipping
+from tipcal.search.threshold import find_threshold_point
 
 MEMBERS, SEEDS = 1000, 3
 ALONG = {"parameter": "H", "limit": 2}
@@ -32,11 +32,11 @@ def hypercube(seed, hold):
     held, found = [study.model.outputs.index(name) for name in hold], []
     for row in qmc.scale(qmc.LatinHypercube(5, seed=seed).random(MEMBERS), *np.log(study.bounds)):
         values = start.values.copy()
-        values[study.free] = np.exp(row)
+        values[study.free_indices] = np.exp(row)
         try:
             equilibrium = settle(simulator, start.state, values, study.settings.equilibration, 800)
             if (np.abs(equilibrium.outputs - start.outputs)[held] <= list(hold.values())).all():
-                found.append(find_tipping(study, simulator, equilibrium).forcing)
+                found.append(find_threshold_point(study, simulator, equilibrium).forcing)
         except ModelFailure:
             continue
     return found, simulator.steps

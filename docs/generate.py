@@ -8,7 +8,7 @@ from tipcal.config.settings import CostSettings, ModelChoice, StudySettings
 from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.pulse.records import KickedRun
-from tipcal.methods.registry import METHODS, AnySettings, Config, users_of
+from tipcal.methods.registry import METHODS, AnySettings, Config, methods_accepting_key
 from tipcal.records import iteration, results
 from tipcal.records.base import Record, fields_of, stored_name
 
@@ -49,7 +49,7 @@ def _keys(kind, names, prefix=""):
                 text += (
                     f" One of: {', '.join(f'`{o}`' for o in typing.get_args(field.annotation))}."
                 )
-            users = users_of(prefix + name)
+            users = methods_accepting_key(prefix + name)
             if kind is not CostSettings and 0 < len(users) < len(METHODS):
                 text = f"Only {', '.join(users)}. {text}"
             yield f"| `{prefix}{name}` | {_default(field)} | {text} |"

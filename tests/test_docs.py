@@ -40,4 +40,4 @@ def test_the_examples_on_a_page_run(root, page, printed, tmp_path, monkeypatch, 
     assert printed in capsys.readouterr().out
     (tmp_path / "model.py").write_text(code[0])
     for config in blocks(root / page, "yaml"):
-        assert open_pipeline(yaml.safe_load(config)).project.everything
+        assert open_pipeline(yaml.safe_load(config)).project.experiments

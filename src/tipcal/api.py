@@ -20,9 +20,11 @@ from tipcal.config.reading import validate
 from tipcal.config.study import Study
 from tipcal.errors import ConfigError
 from tipcal.methods.registry import AnySettings, validate_study
-from tipcal.model.python import BaseModel, Model
-from tipcal.records.iteration import Status, halts
+from tipcal.model.base import BaseModel
+from tipcal.model.python import Model
+from tipcal.records.iteration import halts
 from tipcal.records.labels import label
+from tipcal.records.progress import Status
 from tipcal.report.terminal import describe_iteration
 from tipcal.simulation.compiler import forget_if_changed
 from tipcal.simulation.factory import simulator_for
@@ -105,7 +107,7 @@ def _run_jobs(graph: StudyGraph, results: dict[Job, Any], show_progress: bool) -
             result = perform(job, inputs, study, partial(simulator_for, study))
             results[job] = result
             # If a job of an iteration stops the search or rejects a step, later jobs are skipped.
-            graph.learn(job, job.number > 0 and halts(result.contents))
+            graph.record_outcome(job, job.number > 0 and halts(result.contents))
             if job.stage == "var_fit":
                 line = describe_iteration(study, job, result)
                 bar.set_description_str(line[:90], refresh=False)  # This leaves room for the bar.

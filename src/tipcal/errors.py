@@ -113,7 +113,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(listed)}{ellipsis}."
 
 
-def is_library(file: str) -> bool:
+def is_library_file(file: str) -> bool:
     """Return whether a source file belongs to Python or to an installed package."""
     is_installed = any(part in ("site-packages", "dist-packages") for part in Path(file).parts)
     return is_installed or file.startswith((sysconfig.get_paths()["stdlib"], "<frozen"))
@@ -127,7 +127,7 @@ def describe_exception(error: BaseException) -> str:
     user_frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not is_library(frame.filename) and tipcal_folder not in Path(frame.filename).parents
+        if not is_library_file(frame.filename) and tipcal_folder not in Path(frame.filename).parents
     ]
     message = str(error) if isinstance(error, TipcalError) else f"{type(error).__name__}: {error}"
     message = " ".join(message.split())  # Results store such messages one to a line.

@@ -84,7 +84,7 @@ model = tipcal.Model(
 
 def test_check_takes_one_jacobian_under_the_direct_method(monkeypatch, capsys):
     fitted = Mock(wraps=Linearisation.fitted)
-    monkeypatch.setattr(Linearisation, "fitted", fitted)
+    monkeypatch.setattr(Linearisation, "with_selected_steps", fitted)
     write_study(TWO_MODES, method="direct")
     assert main(["check"]) == 0
     assert "slowest mode: decay time 9.491" in capsys.readouterr().out

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import toys
 
-from tipcal.dynamics import by_runs
+from tipcal.dynamics import run_search
 from tipcal.dynamics.bifurcations import Crossing
 from tipcal.dynamics.continuation import Curve
 from tipcal.dynamics.linearisation import Linearisation
@@ -60,7 +60,7 @@ def test_a_fold_that_is_not_there_is_caught(monkeypatch):
 
     def ending_early(curve):
         for point, crossing in walk(curve):
-            forcing = curve.forcing(point.y)
+            forcing = curve.forcing(point.position)
             yield point, Crossing(forcing, "fold", point, None) if forcing > 0.25 else crossing
             if forcing > 0.25:
                 return
@@ -72,13 +72,13 @@ def test_a_fold_that_is_not_there_is_caught(monkeypatch):
 
 @pytest.mark.parametrize("shift", [-0.05, 0.05])
 def test_a_bracket_that_fresh_runs_contradict_is_withdrawn(monkeypatch, shift):
-    conclude = by_runs.RunSearch._conclude
+    conclude = run_search.RunSearch._conclude
 
     def shifted(search, loss):
         search.loss = replace(loss, bracket=tuple(np.add(loss.bracket, shift)))
         conclude(search, search.loss)
 
-    monkeypatch.setattr(by_runs.RunSearch, "_conclude", shifted)
+    monkeypatch.setattr(run_search.RunSearch, "_conclude", shifted)
     found = toys.threshold_of(switch, [1], 1)
     assert (found["threshold"], found["threshold_kind"]) == (None, "unknown")
     assert found["threshold_confirmed"] is False and "fresh run" in found["threshold_reason"]

@@ -64,7 +64,7 @@ def test_one_growing_wave_is_found_among_many_and_beside_diffusion(seed, is_map)
     model = tipcal.Model(**given, dt=1, state=state, parameters={"a": 1.0}, noise=1e-4)
     simulator = toys.at_rest(model, observables=["x0"])[1]
     for exhaustive in (False, True):
-        linear = Linearisation.fitted(
+        linear = Linearisation.with_selected_steps(
             simulator, Equilibrium(np.ones(1), state, state), None, exhaustive
         )
         assert linear.exhaustive == exhaustive

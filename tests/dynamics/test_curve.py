@@ -52,7 +52,7 @@ def cubic_walk():
 def test_every_point_lies_on_the_curve_and_has_its_decay_rate(cubic_walk):
     curve, walk = cubic_walk
     for point, _ in walk:
-        (forcing,), (x,) = curve.values_and_state(point.y)
+        (forcing,), (x,) = curve.values_and_state(point.position)
         assert forcing == pytest.approx(x - x**3, abs=1e-7)
         assert point.rate == pytest.approx(DT * (3 * x**2 - 1), abs=1e-6)
 
@@ -74,7 +74,7 @@ def test_a_fold_just_beyond_the_limit_is_not_reported():
 def test_the_point_near_a_forcing_is_on_the_same_side_of_the_fold():
     curve = curve_of(cubic, [1], limit=1)
     point = curve.point_near_forcing(curve.start, 0.3)
-    assert curve.forcing(point.y) == pytest.approx(0.3, rel=0.05) and point.rate > 0
+    assert curve.forcing(point.position) == pytest.approx(0.3, rel=0.05) and point.rate > 0
     assert curve.point_near_forcing(curve.start, 0.5) is None
 
 
@@ -133,5 +133,5 @@ def test_a_survey_finds_the_same_threshold_as_a_search_and_only_it_draws():
     assert search.find().end.forcing == survey.find().end.forcing
     diagram = survey.complete_diagram()
     assert diagram.points and not search.diagram.points
-    assert diagram.way_back == pytest.approx(-FOLD, rel=1e-5)
+    assert diagram.return_threshold == pytest.approx(-FOLD, rel=1e-5)
     assert list(diagram.jumps[0]) == pytest.approx([FOLD, 3**-0.5, -2 * 3**-0.5], rel=2e-3)

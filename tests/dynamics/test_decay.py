@@ -15,7 +15,7 @@ def test_modes_and_limit_are_found_in_a_rounded_series(seed):
     rows = np.arange(round(2.5 / slow))
     series = limit + np.exp(-slow * rows) + 0.7 * np.exp(-quick * rows).real
     fit = VectorFitter(series.astype(np.float32).astype(float)[None]).best
-    first, second = fit.shown(np.array([0.01]))
+    first, second = fit.significant_modes(np.array([0.01]))
     assert fit.rates[first] == pytest.approx(slow, rel=1e-3)
     oscillation = fit.rates[second], fit.angular_frequencies[second]
     assert oscillation == pytest.approx((quick.real, quick.imag), 1e-3)
@@ -25,7 +25,7 @@ def test_modes_and_limit_are_found_in_a_rounded_series(seed):
 def test_noise_in_a_short_series_is_not_taken_for_modes():
     generator = np.random.default_rng(0)
     runs = 0.9 ** np.arange(32) + 1e-4 * generator.normal(size=(20, 1, 32))
-    assert sum(len(VectorFitter(run).best.factors) == 1 for run in runs) >= 18
+    assert sum(len(VectorFitter(run).best.poles) == 1 for run in runs) >= 18
 
 
 def test_a_mode_grows_only_where_that_is_allowed():

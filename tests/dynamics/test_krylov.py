@@ -17,7 +17,7 @@ from tipcal.dynamics.scaled_jacobian import MAX_DENSE_SIZE, ScaledJacobian
 from tipcal.dynamics.sparse_modes import search_eigenvalues
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.schemes import SCHEMES
-from tipcal.model.sparsity import MAX_SIZE_WITHOUT_SPARSITY, Pattern
+from tipcal.model.sparsity import MAX_SIZE_WITHOUT_SPARSITY, SparsityPattern
 from tipcal.simulation.factory import simulator_for
 
 
@@ -38,7 +38,7 @@ def diffusion_and_waves(size, loss, first_wave, seed=0):
 def jacobian_of(matrix, conserved=0, is_map=False):
     entries = sparse.coo_array(matrix)
     size = matrix.shape[0]
-    stencil = Stencil(Pattern(size, entries.row, entries.col), np.ones(size), False)
+    stencil = Stencil(SparsityPattern(size, entries.row, entries.col), np.ones(size), False)
     return ScaledJacobian(stencil, entries.data, conserved, None if is_map else SCHEMES["rk4"])
 
 
@@ -48,7 +48,7 @@ def linearisation_of(matrix):
     rhs = toys.uncompilable(lambda x, p: p.a * (matrix @ (x - 1)))
     model = tipcal.Model(rhs=rhs, dt=1, state=state, parameters={"a": 1.0}, noise=1e-4)
     simulator = simulator_for(make_study(model, ["a"], observables=["x0"]))
-    return Linearisation.fitted(simulator, Equilibrium(np.ones(1), state, state))
+    return Linearisation.with_selected_steps(simulator, Equilibrium(np.ones(1), state, state))
 
 
 def test_arnoldi_finds_an_outlying_eigenvalue_in_a_few_steps():

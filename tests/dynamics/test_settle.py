@@ -18,7 +18,7 @@ def test_extrapolation_ends_where_plain_stepping_does_for_a_fraction_of_the_step
     costs = np.zeros(2)
     for _ in range(25):
         values = equilibrium.values.copy()
-        values[study.free] *= np.exp(generator.uniform(-2, 0.5, 4))
+        values[study.free_indices] *= np.exp(generator.uniform(-2, 0.5, 4))
         truth = simulator.advance(equilibrium.state, values, 3 * 10**6)[1]
         for i, extrapolate in enumerate((True, False)):
             simulator.steps = 0

@@ -177,7 +177,7 @@ def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
         Slopes(slope, None, replicates), 1, holds, nothing, (-np.ones(2), np.ones(2))
     )
     np.testing.assert_array_equal(step.change, [-1, 0])
-    assert step.doubtful_gain == pytest.approx(0.3)
+    assert step.uncertain_gain == pytest.approx(0.3)
 
 
 def test_a_target_takes_a_model_nearer_its_fold_than_its_own_noise_would_allow():

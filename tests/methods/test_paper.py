@@ -10,7 +10,7 @@ from scipy import optimize
 import tipcal
 from tipcal.methods.paper.fit import regress_differences, variance_of_sum
 from tipcal.methods.paper.step import UpdateProblem, penalised_step, projection_step
-from tipcal.records.iteration import Record
+from tipcal.records.base import Record
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import VariedRun

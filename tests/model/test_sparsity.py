@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from tipcal.errors import UnreliableJacobian
-from tipcal.model.sparsity import Pattern
+from tipcal.model.sparsity import SparsityPattern
 
 
 @pytest.mark.parametrize("size", [65, 90, 91, 110, 1000, 3000])
@@ -19,12 +19,14 @@ def test_any_sparse_jacobian_is_found_in_few_calls(size):
         calls.append(1)
         return matrix @ x
 
-    pattern = Pattern.of(function, x, steps)
-    differences = pattern.matrix(pattern.responses(function, x, steps) - function(x)[pattern.rows])
+    pattern = SparsityPattern.of(function, x, steps)
+    differences = pattern.matrix(
+        pattern.perturbed_values(function, x, steps) - function(x)[pattern.rows]
+    )
     assert abs(differences / 1e-3 - matrix).max() < 1e-10
     assert len(calls) < 3 * size**0.5 + 70
 
 
 def test_a_large_dense_jacobian_is_refused():
     with pytest.raises(UnreliableJacobian, match="more entries than the limit"):
-        Pattern.of(lambda x: x + x.sum(), np.ones(5000), np.full(5000, 1e-3))
+        SparsityPattern.of(lambda x: x + x.sum(), np.ones(5000), np.full(5000, 1e-3))

@@ -104,7 +104,7 @@ def test_results_fingerprinted_by_named_files_alone_stand_until_the_program_is_r
     source = load(["./go.sh"])
     result = tmp_path / "result.nc"
     result.touch()
-    assert source.has_made("9915967687d6e17f", result)
-    assert not source.has_made("0" * 16, result)
+    assert source.is_source_of("9915967687d6e17f", result)
+    assert not source.is_source_of("0" * 16, result)
     os.utime(tmp_path / "bin/core", (result.stat().st_mtime + 1,) * 2)
-    assert not source.has_made("9915967687d6e17f", result)
+    assert not source.is_source_of("9915967687d6e17f", result)

@@ -12,7 +12,7 @@ import pytest
 
 from tipcal.errors import ModelFailure, TipcalError
 from tipcal.simulation import restarts
-from tipcal.simulation.restarts import MAX_BYTES_IN_MEMORY, Provenance, Store
+from tipcal.simulation.restarts import MAX_BYTES_IN_MEMORY, Provenance, RestartStore
 
 SMALL_FILE = bytes(range(256)) + b"\r\n\0"
 LARGE_FILE = np.random.default_rng(0).bytes(MAX_BYTES_IN_MEMORY + 1)
@@ -46,7 +46,7 @@ def read_files(folder):
 
 @pytest.fixture
 def store(tmp_path):
-    return Store(tmp_path / "restarts")
+    return RestartStore(tmp_path / "restarts")
 
 
 @pytest.fixture

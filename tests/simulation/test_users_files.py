@@ -11,7 +11,7 @@ from tipcal.api import make_study
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.folders import LARGE_FILE_BYTES
 from tipcal.simulation.launch import execute
-from tipcal.simulation.restarts import Restart, Store
+from tipcal.simulation.restarts import Restart, RestartStore
 
 PROGRAM = """
 import sys
@@ -107,7 +107,7 @@ def test_two_jobs_may_store_the_same_restart_at_once(tmp_path):
 
     with ThreadPoolExecutor(2) as pool:
         for trial in range(300):
-            store = Store(tmp_path / f"store{trial}")
+            store = RestartStore(tmp_path / f"store{trial}")
             barrier = threading.Barrier(2)
             for job in [pool.submit(keep, store, barrier, tmp_path / f"{trial}{k}") for k in "ab"]:
                 job.result()

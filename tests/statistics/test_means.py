@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tipcal.statistics.means import detect_averaging, unaveraged
+from tipcal.statistics.means import detect_averaging, undo_averaging
 
 
 def snapshots_and_means(eigenvalue, substeps=20):
@@ -22,7 +22,7 @@ def test_the_filter_gives_means_the_autocorrelation_of_snapshots():
     snapshots, means = snapshots_and_means(0.97)
     decay_rate = 1 - lag_one_correlation(snapshots)
     assert 1 - lag_one_correlation(means) == pytest.approx(2 / 3 * decay_rate, rel=0.05)
-    assert 1 - lag_one_correlation(unaveraged(means, np.zeros((4, 1)))) == pytest.approx(
+    assert 1 - lag_one_correlation(undo_averaging(means, np.zeros((4, 1)))) == pytest.approx(
         decay_rate, rel=0.03
     )
 

@@ -24,21 +24,25 @@ from tipcal.config.study import CostStudy, Study
 from tipcal.dynamics.settle import settle_start
 from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import TipcalError, Unstable
-from tipcal.methods.noisy.method import glance
-from tipcal.methods.observables import ALTERNATES, alternates, refusing_degenerate
+from tipcal.methods.noisy.method import measure_briefly
+from tipcal.methods.observables import (
+    ALTERNATING_MODE_WARNING,
+    degenerate_observables_as_config_error,
+    leading_mode_alternates,
+)
 from tipcal.methods.protocol import Cost, Preview, StabilityEstimate
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import Equilibrium, recovery_time, steps_to_recover
-from tipcal.observations.evidence import weigh
-from tipcal.observations.reading import series_of
+from tipcal.observations.evidence import estimate_evidence
+from tipcal.observations.reading import observed_series_of
 from tipcal.observations.sentences import describe_reading, describe_verdict
 from tipcal.outcome.no_effect import (
     describe_no_effect,
     parameters_without_effect,
     without_effect_under_forcing,
 )
-from tipcal.records.iteration import Mode
-from tipcal.search.guards import PUSH
+from tipcal.records.points import Mode
+from tipcal.search.guards import DISTURBANCE_IN_STDS
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
 from tipcal.workflow.internals import require_tested_snakemake
@@ -55,8 +59,8 @@ def check_config(path: Path) -> bool:
     pipeline = open_pipeline(raw_config)
     print(f"{path} is valid.")
     all_can_run = True
-    for study in pipeline.project.everything:
-        print(f"\n{study.where.rstrip('.')} ({study.source.name})")
+    for study in pipeline.project.experiments:
+        print(f"\n{study.key_prefix.rstrip('.')} ({study.source.name})")
         try:
             with threadpool_limits(1), study.source.local_imports():
                 for line in _try_study(study, job_count=pipeline.graphs[study.folder].count()):
@@ -106,7 +110,7 @@ def _input_lines(study: Experiment[Any]) -> Iterator[str]:
     if study.source.watched:
         yield labelled("watching", ", ".join(map(_relative_if_possible, study.source.watched)))
     if isinstance(study, Study):
-        for series in series_of(study):
+        for series in observed_series_of(study):
             yield labelled("read", describe_reading(study, series))
             for warning in series.cautions:
                 yield labelled("warning", warning)
@@ -145,7 +149,7 @@ def _preview_and_slowest_mode(
     the study's method has not already taken the slowest mode from it.
     """
     try:
-        with refusing_degenerate(study):
+        with degenerate_observables_as_config_error(study):
             preview = _preview(study, simulator, equilibrium)
     except Unstable:
         raise
@@ -165,7 +169,7 @@ def _preview(study: Experiment[Any], simulator: Simulator, equilibrium: Equilibr
     if isinstance(study, Study):
         return method_of(study).preview(study, simulator, equilibrium)
     assert isinstance(study, CostStudy)
-    stability = glance(study, simulator, equilibrium, FixedRun())[0]
+    stability = measure_briefly(study, simulator, equilibrium, FixedRun())[0]
     return Preview(stability, Cost(cost_study_steps(study)))
 
 
@@ -192,9 +196,11 @@ def _stability_lines(
 
 def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[str]:
     """Yield a line for each observed time series, with its mean and how the model compares."""
-    if stability.covariance is None:
+    if stability.autocovariance is None:
         return
-    evidence = weigh(series_of(study), stability.covariance, study.model.dt)
+    evidence = estimate_evidence(
+        observed_series_of(study), stability.autocovariance, study.model.dt
+    )
     for i, name in enumerate(study.observed):
         tolerance = with_unit(evidence.mean_tolerance[i], study.unit(name), digits=2)
         mean = f"{evidence.mean[i]:.7g} ± {tolerance}"
@@ -204,10 +210,10 @@ def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[s
 def _stability_warnings(study: Experiment[Any], stability: StabilityEstimate) -> Iterator[str]:
     """Yield warnings that the measured stability may mislead."""
     yield from stability.notice.splitlines()
-    if alternates(study, stability.matrix):
-        yield ALTERNATES
+    if leading_mode_alternates(study, stability.var_matrix):
+        yield ALTERNATING_MODE_WARNING
     if stability.noise_can_tip:
-        yield f"A fluctuation of {PUSH} standard deviations would tip the model. Use less noise."
+        yield f"A fluctuation of {DISTURBANCE_IN_STDS} standard deviations would tip the model. Use less noise."
 
 
 def _find_parameters_without_effect(

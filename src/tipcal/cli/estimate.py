@@ -18,10 +18,10 @@ from tipcal.config.experiment import Experiment
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.methods.protocol import Cost, Preview
-from tipcal.methods.registry import cheaper, method_of
+from tipcal.methods.registry import method_of, preview_of_auto_if_cheaper
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import ThresholdPoint
-from tipcal.search.threshold import find_tipping
+from tipcal.records.points import ThresholdPoint
+from tipcal.search.threshold import find_threshold_point
 from tipcal.simulation.external import ExternalSimulator
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
@@ -56,7 +56,7 @@ class Trial:
     @property
     def total_cost(self) -> Cost:
         """The expected cost of the whole study."""
-        return self.one_off_cost + self.preview.whole
+        return self.one_off_cost + self.preview.total_cost
 
 
 def estimate_lines(study: Experiment[Any], trial: Trial, job_count: int) -> Iterator[str]:
@@ -72,7 +72,7 @@ def estimate_lines(study: Experiment[Any], trial: Trial, job_count: int) -> Iter
 
 def is_from_jacobian(study: Experiment[Any], preview: Preview) -> bool:
     """Return whether the study's method took the slowest mode in `preview` from the Jacobian."""
-    fits_modes_to_observables = isinstance(study, Study) and method_of(study).finds_modes
+    fits_modes_to_observables = isinstance(study, Study) and method_of(study).measures_slowest_mode
     return preview.stability.mode is not None and not fits_modes_to_observables
 
 
@@ -82,7 +82,7 @@ def cost_study_steps(study: CostStudy) -> float:
     It makes baseline runs for each parameter alone, and then runs for subsets of the parameters.
     """
     settings = study.settings
-    baseline_steps = len(study.free) * settings.baseline_repeats * settings.baseline_steps
+    baseline_steps = len(study.free_indices) * settings.baseline_repeats * settings.baseline_steps
     first_length = settings.first_length or settings.baseline_steps
     subset_steps = len(choose_subsets(study)) * settings.repeats * first_length
     return 2 * (baseline_steps + subset_steps)
@@ -94,7 +94,7 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
     steps = trial.total_cost.steps
     if study.tunes_threshold:
         steps_before = simulator.steps
-        yield _threshold_line(study, find_tipping(study, simulator, trial.equilibrium))
+        yield _threshold_line(study, find_threshold_point(study, simulator, trial.equilibrium))
         steps += _THRESHOLDS_PER_SEARCH * (simulator.steps - steps_before)
         if study.latest_study is not None:  # A range has a search for each of its two ends.
             steps *= 2
@@ -102,8 +102,10 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
     yield _estimate_line("roughly", trial, steps, job_count)
     if is_from_jacobian(study, trial.preview):
         return  # `method: auto` would begin with the same Jacobian.
-    if alternative := cheaper(study, simulator, trial.equilibrium, trial.preview):
-        fewer_steps = (trial.one_off_cost + alternative.whole).steps
+    if alternative := preview_of_auto_if_cheaper(
+        study, simulator, trial.equilibrium, trial.preview
+    ):
+        fewer_steps = (trial.one_off_cost + alternative.total_cost).steps
         yield labelled(
             "tip",
             f"`method: auto` would take roughly {fewer_steps:.0e} steps ({alternative.note}).",
@@ -167,7 +169,9 @@ def _program_estimate(
     speed = f"each taking {startup_seconds:.2g} s to start and {seconds_per_step:.2g} s a step"
     yield labelled("launches", f"{simulator.launches} so far, {speed}")
     if study.settings.iterations:
-        yield labelled("iteration", describe(trial.preview.each, scheduling_per_iteration))
+        yield labelled(
+            "iteration", describe(trial.preview.iteration_cost, scheduling_per_iteration)
+        )
     iterations = method_of(study).typical_iterations(study)
     extra_seconds = iterations * scheduling_per_iteration + _SECONDS_TO_COMPILE_OR_DRAW
     noun = "iteration" if iterations == 1 else "iterations"

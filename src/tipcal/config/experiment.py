@@ -82,7 +82,7 @@ class Experiment(Generic[SettingsT]):
         self, name: str, settings: SettingsT, source: ModelSource, where: str = ""
     ) -> None:
         self.name = name
-        self.where = where
+        self.key_prefix = where
         """The path of its keys in the config, such as "studies.amoc.". Errors begin with it."""
         self.source = source
         self.settings = _with_model_spelling(settings, source.model)
@@ -95,7 +95,7 @@ class Experiment(Generic[SettingsT]):
         """The starting state. It is empty for an external program, which keeps its own."""
         self.parameters = list(self.settings.parameters)
         """The names of the free parameters, which the calibration may change."""
-        self.free = np.array(
+        self.free_indices = np.array(
             [self._parameter_index(f"parameters.{free}", free) for free in self.parameters]
         )
         """The indices of the free parameters in `values`."""
@@ -131,7 +131,7 @@ class Experiment(Generic[SettingsT]):
         return np.array([outputs.index(name) for name in self.tracked])
 
     @property
-    def whole(self) -> tuple[int, ...]:
+    def integer_indices(self) -> tuple[int, ...]:
         """The indices in `values` of the parameters that may be passed to the model as integers.
 
         These were given as integers, still have integer values, and are never varied.
@@ -146,7 +146,7 @@ class Experiment(Generic[SettingsT]):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The lower and the upper bounds of the free parameters. Only a `Study` has finite ones."""
-        return np.full(len(self.free), -np.inf), np.full(len(self.free), np.inf)
+        return np.full(len(self.free_indices), -np.inf), np.full(len(self.free_indices), np.inf)
 
     def unit(self, name: str) -> str:
         """Return the unit of a parameter or an output, or "1" if the model gives none."""
@@ -161,7 +161,7 @@ class Experiment(Generic[SettingsT]):
 
     def error(self, key: str, text: str) -> ConfigError:
         """Return an error about the setting `key`, which names that key's path in the config."""
-        return ConfigError(f"{self.where}{key}: {text}")
+        return ConfigError(f"{self.key_prefix}{key}: {text}")
 
     def describe(self, keys: Sequence[str]) -> dict[str, Any]:
         """Return the settings `keys` that are not at their defaults, and the model's fingerprint.

@@ -51,7 +51,7 @@ class ModelSource:
         else:
             self.fingerprint = self._fingerprint_with(self.model.watched)
 
-    def has_made(self, fingerprint: str, result: str) -> bool:
+    def is_source_of(self, fingerprint: str, result: str) -> bool:
         """Return whether the file `result`, which stores `fingerprint`, came from this model.
 
         Some stored results of an external program have a narrower fingerprint. It covers just the

@@ -24,7 +24,7 @@ class Project:
     costs: dict[str, CostStudy]
 
     @property
-    def everything(self) -> list[Experiment[Any]]:
+    def experiments(self) -> list[Experiment[Any]]:
         """The studies, followed by the cost studies."""
         return [*self.studies.values(), *self.costs.values()]
 

@@ -10,7 +10,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from tipcal.errors import ConfigError, suggest
-from tipcal.text import UNREADABLE, has_stray_underscore, read_text
+from tipcal.text import REPLACEMENT_CHARACTER, has_stray_underscore, read_text
 
 # These limits lie far beyond any real config. They stop a file that was named by mistake, or a
 # YAML alias that refers to itself, from using up the memory.
@@ -101,7 +101,7 @@ def _check_and_retag(root: yaml.Node, file: Path) -> None:
             _check_and_retag_mapping(node, key_path, file)
             for key, value in node.value:
                 pending += [(key, key_path), (value, (*key_path, str(key.value)))]
-        elif UNREADABLE in node.value:
+        elif REPLACEMENT_CHARACTER in node.value:
             line = node.start_mark.line + 1
             raise ConfigError(f"line {line} of {file} is not UTF-8. Save the file as UTF-8.")
     raise ConfigError(f"{file} is nested too deeply or repeats itself without end.")

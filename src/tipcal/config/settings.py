@@ -380,7 +380,7 @@ class CostSettings(ModelChoice):
         return self
 
 
-def or_empty(value: Any) -> Any:
+def none_as_empty(value: Any) -> Any:
     """Return an empty mapping for None, which is how YAML reads a key without a value."""
     return {} if value is None else value
 
@@ -390,9 +390,9 @@ class BaseConfig(Section):
 
     results: Annotated[str, Field(min_length=1)] = "results"
     """The folder in which the results are written."""
-    studies: Annotated[dict[Name, Any], BeforeValidator(or_empty)] = {}
+    studies: Annotated[dict[Name, Any], BeforeValidator(none_as_empty)] = {}
     """The studies, by name. Each is one calibration of one model."""
-    costs: Annotated[dict[Name, CostSettings], BeforeValidator(or_empty)] = {}
+    costs: Annotated[dict[Name, CostSettings], BeforeValidator(none_as_empty)] = {}
     """The cost studies, by name. Each measures how the length of run that is needed grows with the
     number of parameters."""
 

@@ -94,7 +94,7 @@ class Study(Experiment[StudySettings]):
         return described
 
     @property
-    def matched_record(self) -> int:
+    def matched_record_index(self) -> int:
         """The index in `observed` of the record whose stability the model is compared with.
 
         That is the record of the first tuned observable that has one, or else the first record.
@@ -131,7 +131,7 @@ class Study(Experiment[StudySettings]):
             holds = dict.fromkeys(self.observables, Hold())
         target = self.settings.target
         if target is not None and target.observed and self.settings.goal in _THRESHOLD_GOALS:
-            observable = self.observed[self.matched_record]
+            observable = self.observed[self.matched_record_index]
             return holds | {f"autocorrelation({observable})": Hold(observed=True)}
         return holds
 
@@ -234,7 +234,7 @@ class Study(Experiment[StudySettings]):
 
     def _check_bounds(self) -> None:
         for name, value, lower, upper in zip(
-            self.parameters, self.values[self.free], *self.bounds, strict=True
+            self.parameters, self.values[self.free_indices], *self.bounds, strict=True
         ):
             if not lower <= value <= upper:
                 raise self.error(

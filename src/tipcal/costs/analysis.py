@@ -26,14 +26,14 @@ from tipcal.dynamics.settle import settle_start
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure
 from tipcal.methods.noisy.signals import Signals
-from tipcal.methods.observables import refusing_degenerate
+from tipcal.methods.observables import degenerate_observables_as_config_error
 from tipcal.methods.paper.doubling import AmplitudeSearch, persistence_for
 from tipcal.methods.paper.fit import regress_differences, variance_of_sum
 from tipcal.methods.paper.settings import Noise
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
-from tipcal.records.iteration import StoredEquilibrium
+from tipcal.records.points import StoredEquilibrium
 from tipcal.records.results import Baseline, Cost, SubsetCost
-from tipcal.search.guards import require_return
+from tipcal.search.guards import require_return_to_equilibrium
 from tipcal.search.scales import find_scales
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import VariedRun
@@ -68,7 +68,7 @@ def _measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
     stream = Stream(settings.seed, "cost")
     # The eigenvalue only sets how slowly the parameters fluctuate, so a rough value is enough.
     rough = FixedRun(precision=0.05)
-    with refusing_degenerate(study):
+    with degenerate_observables_as_config_error(study):
         stability = measure(Signals.of(study), simulator, equilibrium, stream, rough).stability
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium is not stable")
@@ -79,7 +79,13 @@ def _measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
         stream = Stream(settings.seed, "baseline", study.parameters[i], repeat)
         amplitude = amplitudes[[i]]
         run = VariedRun(
-            simulator, equilibrium, study.columns, stream, study.free[[i]], amplitude, persistence
+            simulator,
+            equilibrium,
+            study.columns,
+            stream,
+            study.free_indices[[i]],
+            amplitude,
+            persistence,
         )
         fit = regress_differences(run.extend(settings.baseline_steps)[0], len(study.columns))
         variances[i, repeat] = variance_of_sum(fit, amplitude)
@@ -110,7 +116,7 @@ def _amplitudes(
     missing = np.isnan(amplitudes)
     if not missing.any():
         return amplitudes
-    indices = study.free[missing]
+    indices = study.free_indices[missing]
     no_bounds = (np.full(len(indices), -np.inf), np.full(len(indices), np.inf))
     timescale = steps_to_recover(persistence)
     search = AmplitudeSearch(
@@ -165,7 +171,7 @@ def measure_subset(
             baseline.stored_equilibrium.equilibrium,
             study.columns,
             Stream(settings.seed, "subset", name, repeat),
-            study.free[indices],
+            study.free_indices[indices],
             amplitudes,
             baseline.persistence,
         )
@@ -178,13 +184,15 @@ def measure_subset(
                     finished[repeat] = True
                     break
             stds = stds_of_terms(moments, n_observables)
-            require_return(run, stds, settings.equilibration, steps_to_recover(baseline.eigenvalue))
+            require_return_to_equilibrium(
+                run, stds, settings.equilibration, steps_to_recover(baseline.eigenvalue)
+            )
         except ModelFailure:
             finished[repeat] = False
             tipped[repeat] = True
         lengths[repeat] = run.length
     return SubsetCost(
-        included=np.isin(np.arange(len(study.free)), indices),
+        included=np.isin(np.arange(len(study.free_indices)), indices),
         threshold=max_variance,
         length=lengths,
         finished=finished,

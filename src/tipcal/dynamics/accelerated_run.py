@@ -19,7 +19,7 @@ from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR, drift_message, oscill
 from tipcal.dynamics.differences import EPSILON
 from tipcal.dynamics.extrapolation import SnapshotHistory, scaled_max_norm
 from tipcal.dynamics.run_lengths import OSCILLATION_TIMESCALES, step_limit
-from tipcal.dynamics.spectrum import modes_amid
+from tipcal.dynamics.spectrum import modes_at_centre_of
 from tipcal.errors import ModelFailure, NotSettled
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
@@ -264,7 +264,7 @@ class AcceleratedRun:
             min_steps = 20 * ASSUMED_TIMESCALE  # That timescale is generous already.
         if self._steps_taken < min_steps:
             return
-        modes = modes_amid(self._simulator, self._parameter_values, self._history.ends)
+        modes = modes_at_centre_of(self._simulator, self._parameter_values, self._history.ends)
         if modes is not None and modes.rates[0] > 0:
             modes.require_stable()
             steps_needed = _FOCUS_DECAY_TIMES / modes.rates[0]

@@ -18,13 +18,13 @@ from tipcal.errors import NotSettled
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
 
-SHORTEST = 32
+MIN_RUN_STEPS = 32
 """The fewest steps in a run. Fewer would not determine several modes, and more would be wasted on
 a model that recovers within a few steps."""
 RELATIVE_NOISE_FLOOR = 1e-6
 """Changes below this fraction of a value may come from printed digits or iterative solvers. With a
 lower floor such models never seem to settle; a higher one hides small oscillations."""
-BACK = 0.3
+RETURN_FRACTION = 0.3
 """When a change of parameters is undone, a model has returned if it is left with at most this
 fraction of the displacement. A smaller fraction takes a slow return for tipping, and a larger one
 overlooks a small jump that comes on top of a smooth response."""
@@ -48,7 +48,7 @@ class SettlingRun:
     """The model's state after the last step."""
     series: Array
     """The outputs that must settle, as (output, row)."""
-    last: Array
+    last_outputs: Array
     """All of the model's outputs after the last step. Any that was not read is zero."""
 
     @property
@@ -61,37 +61,37 @@ class SettlingRun:
         return VectorFitter(self.series[:, self.rows // 4 :])
 
     @property
-    def decay(self) -> ModalFit:
+    def fit(self) -> ModalFit:
         """The best fit of the series as a limit plus decaying modes."""
         return self.fitter.best
 
     @property
-    def reach(self) -> Array:
+    def output_range(self) -> Array:
         """The range (maximum minus minimum) that each output has covered."""
         return np.ptp(self.series, axis=1)
 
     @property
-    def jitter(self) -> Array:
+    def noise_floor(self) -> Array:
         """The change in each output that numerical noise could account for."""
-        return RELATIVE_NOISE_FLOOR * (np.abs(self.series[:, -1]) + self.reach)
+        return RELATIVE_NOISE_FLOOR * (np.abs(self.series[:, -1]) + self.output_range)
 
     @property
-    def left(self) -> Array:
+    def remaining_distance(self) -> Array:
         """The largest distance from its limit that each output is still expected to have.
 
         It is the distance that the fit predicts, plus the largest of the fit's recent residuals.
         """
-        recent_residuals = self.decay.misfit[:, -self.rows // 8 :]
-        return self.decay.left(self.decay.rows) + np.abs(recent_residuals).max(axis=1)
+        recent_residuals = self.fit.residuals[:, -self.rows // 8 :]
+        return self.fit.remaining_distance(self.fit.rows) + np.abs(recent_residuals).max(axis=1)
 
     def equilibrium(self, parameter_values: Array, columns: Array) -> Equilibrium:
         """Return the last state, with the outputs at indices `columns` set to their limits."""
-        outputs = self.last.copy()
-        outputs[columns] = self.decay.limit
+        outputs = self.last_outputs.copy()
+        outputs[columns] = self.fit.limit
         return Equilibrium(parameter_values, self.state, outputs)
 
 
-def approach(
+def run_until_settled(
     simulator: Simulator,
     state: Array,
     parameter_values: Array,
@@ -109,7 +109,7 @@ def approach(
     model = simulator.model
     columns_to_read = np.append(columns, np.arange(len(model.observables)))
     series = np.empty((len(columns), 0))
-    steps = max(SHORTEST, int(min(first_steps, max_steps)))
+    steps = max(MIN_RUN_STEPS, int(min(first_steps, max_steps)))
     while True:
         segment = simulator.run_long(state, parameter_values, steps, columns_to_read)
         state = segment.state
@@ -125,7 +125,7 @@ def approach(
             return run
         worst = int(errors.argmax())
         _require_chance_of_settling(series[worst], model.outputs[columns[worst]], max_steps)
-        steps_allowed = max(max_steps - run.rows, SHORTEST)
+        steps_allowed = max(max_steps - run.rows, MIN_RUN_STEPS)
         steps = int(min(_further_steps_needed(run, worst, errors[worst]), steps_allowed))
 
 
@@ -146,15 +146,17 @@ def settle_by_outputs(
     def scaled_errors(run: SettlingRun) -> Array:
         # The largest residual can be several times their root mean square. But residuals above the
         # noise floor come from a poor fit, and are no reason to stop.
-        noise = np.minimum(10 * run.decay.noise, run.jitter)
+        noise = np.minimum(10 * run.fit.noise, run.noise_floor)
         rounding = 1e-14 * np.abs(run.series[:, -1])
-        return divide_or_zero(run.left, tolerance * run.reach + noise + rounding)
+        return divide_or_zero(
+            run.remaining_distance, tolerance * run.output_range + noise + rounding
+        )
 
     columns = np.arange(len(simulator.model.outputs))
-    run = approach(
+    run = run_until_settled(
         simulator, state, parameter_values, columns, first_steps, max_steps, scaled_errors
     )
-    return Equilibrium(parameter_values, run.state, run.last)
+    return Equilibrium(parameter_values, run.state, run.last_outputs)
 
 
 def oscillation_message(name: str) -> str:
@@ -179,11 +181,13 @@ def _further_steps_needed(run: SettlingRun, output: int, scaled_error: float) ->
     If the predicted distance from the limit is already lost in the noise, the fit is no guide, and
     the run is about doubled.
     """
-    fit = run.decay
+    fit = run.fit
     candidates = run.rows * np.geomspace(1 / 2, _MAX_EXTENSION, 21)
-    distance_now = fit.left(fit.rows)[output]
+    distance_now = fit.remaining_distance(fit.rows)[output]
     if distance_now > fit.noise[output]:
-        distances = np.array([fit.left(fit.rows + steps)[output] for steps in candidates])
+        distances = np.array(
+            [fit.remaining_distance(fit.rows + steps)[output] for steps in candidates]
+        )
         is_enough = distances / distance_now * scaled_error < 0.5
     else:
         is_enough = candidates > run.rows

@@ -62,7 +62,9 @@ def locate_crossing(
     stable = stable_trial.point
     unstable = unstable_trial.point
     rate_difference = stable.rate - unstable.rate
-    forcing = curve.forcing(stable.y + stable.rate / rate_difference * (unstable.y - stable.y))
+    forcing = curve.forcing(
+        stable.position + stable.rate / rate_difference * (unstable.position - stable.position)
+    )
 
     # In a smooth model the rates draw together as the bracket narrows. If a hundredth of the step
     # still holds a third of the rate's whole change, the rate is discontinuous.
@@ -71,9 +73,9 @@ def locate_crossing(
         return Crossing(forcing, "jump", stable, unstable)
 
     # A rotation counts if it is well above the rate that is left, or above the Jacobian's errors.
-    jacobian = unstable.linear
+    jacobian = unstable.linearisation
     angle = jacobian.least_stable_angle
-    if angle > min(10 * critical_rate, curve.stencil.fraction * jacobian.norm):
+    if angle > min(10 * critical_rate, curve.stencil.relative_step * jacobian.norm):
         is_flip = np.isclose(angle, np.pi) and not jacobian.is_continuous_time
         return Crossing(forcing, "flip" if is_flip else "hopf", stable, unstable, angle)
     turns_back = stable.forcing_speed * unstable.forcing_speed < 0
@@ -164,12 +166,12 @@ def _spaced_determinants(
     curve: PredictorCorrector, points: list[CurvePoint]
 ) -> tuple[list[float], list[float]]:
     """Return the forcings and log |determinants| of up to three points, from the last backwards."""
-    forcings = [curve.forcing(points[-1].y)]
-    log_determinants = [points[-1].linear.log_determinant()]
+    forcings = [curve.forcing(points[-1].position)]
+    log_determinants = [points[-1].linearisation.log_determinant()]
     for point in reversed(points[-_DETERMINANT_HISTORY:-1]):
-        log_determinant = point.linear.log_determinant()
+        log_determinant = point.linearisation.log_determinant()
         if log_determinant > log_determinants[-1] + _MIN_LOG_DETERMINANT_SPACING:
-            forcings.append(curve.forcing(point.y))
+            forcings.append(curve.forcing(point.position))
             log_determinants.append(log_determinant)
         if len(forcings) == 3:
             break

@@ -69,12 +69,12 @@ class BranchConfirmation:
         between = (math.nan, math.nan)
         try:
             if last.end is None:
-                self._require_recovery(last.curve, last.nodes[-1])
+                self._require_recovery(last.curve, last.points[-1])
             else:
                 between = self._check_both_sides(path[0].start_forcing, last, last.end)
             for index, checkpoint in enumerate(self._draw_checkpoints(path)):
                 rate = _expected_rate(checkpoint.curve, checkpoint.point)
-                is_affordable = _MAX_E_FOLDING_TIMES / rate < self.budget.left
+                is_affordable = _MAX_E_FOLDING_TIMES / rate < self.budget.remaining_steps
                 is_required = last.end is None or index < _POINTS_ON_THE_WAY // 2
                 if is_required or is_affordable:
                     self._require_recovery(checkpoint.curve, checkpoint.point)
@@ -89,8 +89,8 @@ class BranchConfirmation:
         distances = []
         for branch in path:
             end_distance = abs(branch.end.forcing - origin) if branch.end else math.inf
-            for point in branch.nodes:
-                distance = abs(branch.curve.forcing(point.y) - origin)
+            for point in branch.points:
+                distance = abs(branch.curve.forcing(point.position) - origin)
                 if 0 < distance < (1 - 2 * _MARGINS[-1]) * end_distance:
                     candidates.append(_Checkpoint(branch.curve, point))
                     distances.append(distance)
@@ -111,14 +111,14 @@ class BranchConfirmation:
         curve = branch.curve
         before = self._point_before_threshold(origin, branch, end)
         self._require_recovery(curve, before)
-        forcing_before = curve.forcing(before.y)
+        forcing_before = curve.forcing(before.position)
         forcing_beyond = 2 * end.forcing - forcing_before
         # Except at a fold or a jump, the equilibrium still exists beyond the threshold.
         if end.unstable is not None and end.kind not in ("fold", "jump"):
             beyond = curve.point_near_forcing(end.unstable, forcing_beyond)
             if beyond is not None and beyond.rate < 0:
                 self._require_growth(curve, beyond)
-                return forcing_before, curve.forcing(beyond.y)
+                return forcing_before, curve.forcing(beyond.position)
         self._require_departure(curve, end, before, forcing_beyond)
         return forcing_before, forcing_beyond
 
@@ -135,15 +135,17 @@ class BranchConfirmation:
         for margin in margins:
             forcing = end.forcing - min(margin, max_margin) * distance
             earlier = [
-                point for point in branch.nodes if (forcing - curve.forcing(point.y)) * distance > 0
+                point
+                for point in branch.points
+                if (forcing - curve.forcing(point.position)) * distance > 0
             ]
-            before = curve.point_near_forcing(earlier[-1] if earlier else branch.nodes[0], forcing)
+            before = curve.point_near_forcing(earlier[-1] if earlier else branch.points[0], forcing)
             if before is None or before.rate <= 0:
                 raise NotConfirmed(
                     Finding.CONTRADICTED, f"no stable equilibrium was found at {forcing:.5g}"
                 )
             steps_for_both_sides = 2 * _TYPICAL_E_FOLDING_TIMES / _expected_rate(curve, before)
-            if steps_for_both_sides < self.budget.left:
+            if steps_for_both_sides < self.budget.remaining_steps:
                 break
         assert before is not None
         return before
@@ -158,10 +160,10 @@ class BranchConfirmation:
     def _require_recovery(self, curve: Curve, point: CurvePoint) -> None:
         """Raise `NotConfirmed` unless a run from a disturbance of `point` settles back there."""
         rate = _expected_rate(curve, point)
-        if _MIN_E_FOLDING_TIMES / rate > self.budget.left:
-            raise self.budget.exhausted()
+        if _MIN_E_FOLDING_TIMES / rate > self.budget.remaining_steps:
+            raise self.budget.exhaustion_error()
         size = disturbance_size(curve)
-        run = self._start_run(curve, point, curve.forcing(point.y), rate)
+        run = self._start_run(curve, point, curve.forcing(point.position), rate)
         for snapshot in run:
             elapsed = snapshot.steps * rate
             has_settled = run.recent_motion <= _SETTLED_FRACTION * size + run.rounding_level
@@ -181,11 +183,11 @@ class BranchConfirmation:
         If the unstable mode oscillates, the disturbance must be seen to reverse too.
         """
         rate = _expected_rate(curve, point)
-        run = self._start_run(curve, point, curve.forcing(point.y), rate)
+        run = self._start_run(curve, point, curve.forcing(point.position), rate)
         # A mode that turns by under 4 radians in an e-folding time may outgrow its first reversal.
-        awaits_reversal = point.linear.least_stable_angle >= 4 * rate
+        awaits_reversal = point.linearisation.least_stable_angle >= 4 * rate
         smallest = math.inf
-        previous = np.zeros(point.linear.size)
+        previous = np.zeros(point.linearisation.size)
         for snapshot in run:
             size = float(np.linalg.norm(snapshot.displacement))
             smallest = min(smallest, size)
@@ -211,14 +213,14 @@ class BranchConfirmation:
         """
         rate = _expected_rate(curve, before)
         last = end.stable
-        last_move = (last.linear.state - before.linear.state) / curve.stencil.scale
-        last_forcing = curve.forcing(last.y)
-        last_forcing_change = last_forcing - curve.forcing(before.y)
+        last_move = (last.linearisation.state - before.linearisation.state) / curve.stencil.scale
+        last_forcing = curve.forcing(last.position)
+        last_forcing_change = last_forcing - curve.forcing(before.position)
         extrapolated = last_move * (forcing - last_forcing) / last_forcing_change
         # In a large model the critical mode may be a small part of the move, so it is tested apart.
         mode_weights = np.zeros(len(last_move))
         if end.kind in ("fold", "branch"):
-            mode_weights = last.linear.modes.left[:, 0].real
+            mode_weights = last.linearisation.modes.left[:, 0].real
         # The departure must be this multiple of the last move. A branch point makes only a kink.
         multiple = 0.2 if end.kind == "branch" else 1.5
         floor = _CLEAR_GROWTH * disturbance_size(curve)
@@ -246,12 +248,12 @@ def _expected_rate(curve: Curve, point: CurvePoint) -> float:
 
     It raises `NotConfirmed` if the time-stepping scheme and the equations differ on stability.
     """
-    rate_under_scheme = point.linear.decay_rate_under_scheme
+    rate_under_scheme = point.linearisation.decay_rate_under_scheme
     if rate_under_scheme * point.rate <= 0:
         stability = "stable" if point.rate > 0 else "unstable"
         raise NotConfirmed(
             Finding.UNDECIDED,
-            f"at {curve.forcing(point.y):.4g} the equations are {stability}, but steps of this dt "
+            f"at {curve.forcing(point.position):.4g} the equations are {stability}, but steps of this dt "
             "are not. The threshold is that of the equations. Shorten dt to check it",
         )
     return abs(rate_under_scheme)

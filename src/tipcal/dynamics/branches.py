@@ -17,7 +17,7 @@ from scipy.integrate import LSODA
 from tipcal.arrays import Array, irregular_weights
 from tipcal.dynamics.bifurcations import Crossing
 from tipcal.dynamics.continuation import Curve
-from tipcal.dynamics.differences import change_of
+from tipcal.dynamics.differences import tendency_function
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import NewtonContinuation
 from tipcal.dynamics.predictor_corrector import CurvePoint
@@ -67,7 +67,7 @@ class Branch:
     """A stretch of stable equilibria along one curve."""
 
     curve: Curve
-    nodes: list[CurvePoint]
+    points: list[CurvePoint]
     """The points of the branch, in the order in which they were found."""
     start_forcing: float
     end: Crossing | None = None
@@ -80,15 +80,17 @@ class Branch:
 
     def spans(self, forcing: float) -> bool:
         """Return whether the branch starts before `forcing` and ends after it."""
-        last_forcing = self.end.forcing if self.end else self.curve.forcing(self.nodes[-1].y)
+        last_forcing = (
+            self.end.forcing if self.end else self.curve.forcing(self.points[-1].position)
+        )
         direction = self.curve.forcing_range
         return (self.start_forcing - forcing) * direction < 0 < (last_forcing - forcing) * direction
 
     def output_at(self, forcing: float, column: int) -> float:
         """Return the model's output at index `column`, interpolated along the branch."""
         pairs = sorted(
-            (self.curve.forcing(point.y), self.curve.equilibrium(point).outputs[column])
-            for point in self.nodes
+            (self.curve.forcing(point.position), self.curve.equilibrium(point).outputs[column])
+            for point in self.points
         )
         forcings, outputs = np.transpose(pairs)
         return float(np.interp(forcing, forcings, outputs))
@@ -111,8 +113,8 @@ class BranchSearch:
         `linear` is the result of `Linearisation.fitted` at `equilibrium`, if that is known.
         """
         self.simulator = simulator
-        self.question = problem
-        self.origin = equilibrium.values[problem.which]
+        self.problem = problem
+        self.start_forcing = equilibrium.values[problem.forcing_index]
         """The forcing at the start."""
         self.path: list[Branch] = []
         """The branches that the model follows, up to the one that ends in the threshold."""
@@ -123,18 +125,15 @@ class BranchSearch:
         self._exhaustive = exhaustive
         self._branches_of_first_curve: Iterator[Branch] = iter(())
 
-    def find(self, whole_curve: bool = False) -> Branch:
+    def find(self) -> Branch:
         """Return the branch that ends in the threshold, or the last branch if there is none.
 
-        It raises `UnreliableJacobian` where continuation cannot give the answer. If `whole_curve`,
-        the first curve is also followed beyond its first loss of stability.
+        It raises `UnreliableJacobian` where continuation cannot give the answer.
         """
-        problem = self.question
+        problem = self.problem
         curve = self._curve_from(self._start, problem.limit, self._start_linearisation)
         self._branches_of_first_curve = self._stable_branches(curve)
         branch = next(self._branches_of_first_curve)
-        if whole_curve:
-            self._follow_rest_of_first_curve(branch)
         while True:
             self.path.append(branch)
             if problem.collapse and self._cut_at_gradual_collapse(branch):
@@ -156,7 +155,7 @@ class BranchSearch:
             return None
         if isinstance(following, ModelFailure) or len(self.path) > MAX_JUMPS:
             raise UnreliableJacobian("it reaches no equilibrium beyond a loss of stability")
-        return None if self.question.is_collapsed(following.outputs) else following
+        return None if self.problem.is_collapsed(following.outputs) else following
 
     def _on_point(self, curve: Curve, point: CurvePoint) -> None:
         """Take note of a point. This raises `ModelFailure` if an output is undefined there."""
@@ -176,7 +175,7 @@ class BranchSearch:
         curve = Curve(
             self.simulator,
             equilibrium,
-            self.question.which,
+            self.problem.forcing_index,
             limit,
             exhaustive=self._exhaustive,
             linearisation=linearisation,
@@ -195,13 +194,13 @@ class BranchSearch:
         try:
             for point, crossing in self._noted_points(curve):
                 if crossing is not None and branch.end is None:  # Stability is lost.
-                    branch.nodes.append(crossing.stable)
+                    branch.points.append(crossing.stable)
                     branch.end = crossing
                     yield branch
                 elif crossing is not None:  # Stability is regained.
                     branch = Branch(curve, [crossing.stable], crossing.forcing)
                 if branch.end is None:
-                    branch.nodes.append(point)
+                    branch.points.append(point)
         except ModelFailure:  # An output may be undefined so far from the start.
             curve.broke_off = True
         if branch.end is None:
@@ -220,11 +219,13 @@ class BranchSearch:
 
     def _cut_at_gradual_collapse(self, branch: Branch) -> bool:
         """Return whether `branch` passes a level of collapse. If so, end it there and warn."""
-        for index, point in enumerate(branch.nodes):
-            if self.question.is_collapsed(branch.curve.equilibrium(point).outputs):
-                self.diagram.stable_to = branch.curve.forcing(point.y)
-                self.diagram.cautions.append(describe_gradual_collapse(self.diagram.stable_to))
-                branch.nodes = branch.nodes[: index + 1]
+        for index, point in enumerate(branch.points):
+            if self.problem.is_collapsed(branch.curve.equilibrium(point).outputs):
+                self.diagram.last_stable_forcing = branch.curve.forcing(point.position)
+                self.diagram.cautions.append(
+                    describe_gradual_collapse(self.diagram.last_stable_forcing)
+                )
+                branch.points = branch.points[: index + 1]
                 branch.end = None
                 return True
         return False
@@ -241,12 +242,14 @@ class BranchSearch:
     def _run_past_end(self, branch: Branch) -> Equilibrium:
         """Return the equilibrium in which the model settles a little beyond the end of `branch`."""
         assert branch.end is not None
-        problem = self.question
+        problem = self.problem
         stencil = branch.curve.stencil
-        linearisation = branch.end.stable.linear
-        values, state = branch.curve.values_and_state(branch.end.stable.y)
+        linearisation = branch.end.stable.linearisation
+        values, state = branch.curve.values_and_state(branch.end.stable.position)
         overshoot = _OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
-        values[problem.which] = branch.end.forcing + overshoot * (branch.end.forcing - self.origin)
+        values[problem.forcing_index] = branch.end.forcing + overshoot * (
+            branch.end.forcing - self.start_forcing
+        )
         direction = linearisation.project(irregular_weights(len(state)))
         disturbance = _DISTURBANCE * stencil.scale * direction
         # If the decay rate is linear in the forcing, a mode grows by e in timescale / overshoot.
@@ -263,7 +266,10 @@ class BranchSearch:
                 remaining = np.abs((candidate.state - state) / stencil.scale).max()
                 whole_jump = np.abs((candidate.state - old_state) / stencil.scale).max()
                 has_arrived = remaining < whole_jump / 100
-                if has_arrived and linearisation.at(values, candidate.state).decay_rate > 0:
+                if (
+                    has_arrived
+                    and linearisation.at_nearby_point(values, candidate.state).decay_rate > 0
+                ):
                     return candidate
 
         max_steps = self._step_allowance(branch, duration)
@@ -275,8 +281,8 @@ class BranchSearch:
 
     def _step_allowance(self, branch: Branch, duration: float) -> int:
         """Return the most time steps for a run past `branch` that should take about `duration`."""
-        if self.question.equilibration.max_steps:
-            return self.question.equilibration.max_steps
+        if self.problem.equilibration.max_steps:
+            return self.problem.equilibration.max_steps
         if branch is self.path[-1]:  # Jumps beyond the threshold are only listed, so matter less.
             duration = max(_MIN_STEP_ALLOWANCE, duration)
         return int(min(duration, _MAX_WORK / len(self._start.state)))
@@ -288,7 +294,7 @@ def _integrate_stiffly(curve: Curve, state: Array, parameter_values: Array, step
     The change of the state per time step is integrated as a differential equation. LSODA's adaptive
     steps then skip the slow passage that follows a fold.
     """
-    tendency = change_of(curve.simulator, parameter_values)
+    tendency = tendency_function(curve.simulator, parameter_values)
     tolerance = _DISTURBANCE / 100  # The solver must resolve the disturbance.
     solver = LSODA(
         lambda _time, current: tendency(current),

@@ -56,15 +56,17 @@ class Budget:
         """Allow `total` further steps of the simulator, or a default number if that is None."""
         self.simulator = simulator
         self.total = total or _default_budget(simulator)
-        self._calls_per_step = simulator.calls if isinstance(simulator, PythonSimulator) else 1
+        self._calls_per_step = (
+            simulator.calls_per_step if isinstance(simulator, PythonSimulator) else 1
+        )
         self._final_count = simulator.steps + self.total
 
     @property
-    def left(self) -> int:
+    def remaining_steps(self) -> int:
         """The steps that remain. For a seasonal model, these are whole cycles of the seasons."""
         return max(self._final_count - self.simulator.steps, 0) // self._calls_per_step
 
-    def exhausted(self) -> NotConfirmed:
+    def exhaustion_error(self) -> NotConfirmed:
         """Return the exception to raise when the budget is too small for the next run."""
         return NotConfirmed(
             Finding.UNDECIDED,

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR, SHORTEST
+from tipcal.dynamics.approach import MIN_RUN_STEPS, RELATIVE_NOISE_FLOOR
 from tipcal.dynamics.disturbances import RANDOM_DIRECTIONS, Disturbances, variable_sizes
 from tipcal.dynamics.run_lengths import LONG_RUN_TIMESCALES, MAX_TIMESCALES
 from tipcal.dynamics.run_outcome import SIGNIFICANT_SIGMAS, ConstantRun, Outcome, RunClassifier
@@ -24,7 +24,7 @@ from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
-from tipcal.simulation.rounding import SINGLE
+from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
 from tipcal.simulation.simulator import Simulator
 
 _CONTROL_TIMESCALES = 48
@@ -115,7 +115,7 @@ class ConstantRuns:
         series = np.empty((len(previous.level), 0))
         self.simulator.start_run()
         while True:
-            steps = max(min(steps_wanted, max_steps - steps_done), SHORTEST)
+            steps = max(min(steps_wanted, max_steps - steps_done), MIN_RUN_STEPS)
             try:
                 state, segment = self._simulate(state, parameter_values, steps)
             except ModelFailure as error:
@@ -155,7 +155,7 @@ class ConstantRuns:
 
     def _parameters_at(self, forcing: float) -> Array:
         parameter_values = self._start.values.copy()
-        parameter_values[self.problem.which] = forcing
+        parameter_values[self.problem.forcing_index] = forcing
         return parameter_values
 
     def _random_projection(self, simulator: PythonSimulator) -> Array | None:
@@ -207,7 +207,7 @@ class ConstantRuns:
             step_rounding = np.abs(self._projection) @ step_rounding
         if self.simulator.has_single_precision(state, values):
             # The rounding was measured at the start, and the state may have grown since.
-            step_rounding = np.maximum(step_rounding, SINGLE * magnitudes)
+            step_rounding = np.maximum(step_rounding, SINGLE_PRECISION_EPSILON * magnitudes)
         # Even without rounding, a trace of the value or of the disturbance counts as no change.
         negligible = 1e-10 * magnitudes + 1e-4 * self._disturbance_effect
         return negligible + 2 * self.timescale * step_rounding
@@ -230,7 +230,7 @@ class ConstantRuns:
         drift_error = (trend_error + np.abs(trend) / 4) / steps
         final_level = after_transient.mean(axis=1) + drift * steps / 2
         control = ConstantRun(
-            forcing=self._start.values[self.problem.which],
+            forcing=self._start.values[self.problem.forcing_index],
             outcome=Outcome.SETTLED,
             state=state,
             steps_since_control=0,

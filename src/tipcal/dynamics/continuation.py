@@ -20,7 +20,7 @@ from tipcal.dynamics.bifurcations import Crossing, extrapolate_to_singularity, l
 from tipcal.dynamics.predictor_corrector import MAX_STEP, MIN_STEP, CurvePoint, PredictorCorrector
 from tipcal.errors import ModelFailure
 
-WAY_BACK = 3
+MAX_BACKWARD_RANGE = 3
 """Equilibria are followed back past the starting forcing by at most this many times the distance to
 the limit. A larger value finds the far end of a wider hysteresis loop, and takes more steps."""
 
@@ -119,7 +119,7 @@ class _StepController:
         length_to_limit = np.inf
         if point.forcing_speed > 0:
             length_to_limit = (1 - point.scaled_forcing) / point.forcing_speed
-        if length_to_limit < MIN_STEP or point.scaled_forcing < -WAY_BACK:
+        if length_to_limit < MIN_STEP or point.scaled_forcing < -MAX_BACKWARD_RANGE:
             return _Attempt(_Outcome.OUT_OF_RANGE)
         self.length = min(self.length, length_to_limit)
 
@@ -157,7 +157,7 @@ class _StepController:
         crossing = None
         if point.rate * new.rate <= 0:
             stable, unstable = (point, new) if point.rate >= new.rate else (new, point)
-            crossing = Crossing(self.curve.forcing(point.y), "jump", stable, unstable)
+            crossing = Crossing(self.curve.forcing(point.position), "jump", stable, unstable)
         self.previous = None
         self.length = _KINK_STEP
         return self._advance(new, crossing)
@@ -174,7 +174,9 @@ class _StepController:
 
         From a stable point, the forcing still changes by at most `MAX_STEP`.
         """
-        length = MAX_STEP * max(1, float(np.linalg.norm(point.y - self.curve.start.y)))
+        length = MAX_STEP * max(
+            1, float(np.linalg.norm(point.position - self.curve.start.position))
+        )
         if point.rate > 0 and point.forcing_speed != 0:
             return min(length, MAX_STEP / abs(point.forcing_speed))
         return length
@@ -207,7 +209,7 @@ class _StepController:
         The state and the forcing are tested apart, since either may be a tiny part of the step.
         """
         tolerances = self.curve.tolerances
-        chord = new.y - self.point.y
+        chord = new.position - self.point.position
         length = np.linalg.norm(chord)
         mean_tangent = (self.point.tangent + new.tangent) / 2
         state_part = slice(None, -1)
@@ -230,13 +232,15 @@ class _StepController:
         """
         point = self.point
         try:
-            far_side = self.curve.linearise_at(point.y + _KINK_STEP * point.tangent, point)
+            far_side = self.curve.linearise_at(point.position + _KINK_STEP * point.tangent, point)
         except ModelFailure:
             return None
         if far_side.tangent @ point.tangent > 1 - 1e-4:  # A turn of under a degree is no kink.
             return None
         for tangent in (far_side.tangent, -far_side.tangent):
-            turned = CurvePoint(point.y, far_side.linear, far_side.forcing_derivative, tangent)
+            turned = CurvePoint(
+                point.position, far_side.linearisation, far_side.forcing_derivative, tangent
+            )
             # The step is long beside the distance to the kink, so that it lands well clear of it.
             new = self.curve.step(turned, 10 * _KINK_STEP)
             if new is None or new.tangent @ tangent <= abs(new.tangent @ point.tangent):

@@ -23,7 +23,7 @@ import scipy.linalg
 
 from tipcal.arrays import Array
 
-SHOWN = 3e-3
+MIN_RELATIVE_AMPLITUDE = 3e-3
 """A mode whose amplitude is below this fraction of the response may be an artefact of
 nonlinearity. A smaller fraction reports such artefacts, and a larger one misses weak slow modes."""
 
@@ -71,40 +71,40 @@ _TINY = 1e-300  # This guards against division by zero.
 class ModalFit:
     """A fit of several observables' series as limit + Re Σ a μᵏ, with the slowest mode first."""
 
-    factors: Array
+    poles: Array
     """The pole μ of each mode. Of a conjugate pair, only that with Im μ > 0 is listed."""
     amplitudes: Array
     """The complex amplitudes a, as (observable, mode)."""
     limit: Array
     """The value of each observable once all modes have decayed."""
-    misfit: Array
+    residuals: Array
     """The residuals (the series minus the fit), as (observable, row)."""
 
     @property
     def rows(self) -> int:
-        return self.misfit.shape[1]
+        return self.residuals.shape[1]
 
     @property
     def noise(self) -> Array:
         """Each observable's root-mean-square residual, once the fastest transients are over."""
-        return np.sqrt(np.mean(_after_fast_transients(self.misfit) ** 2, axis=1))
+        return np.sqrt(np.mean(_after_fast_transients(self.residuals) ** 2, axis=1))
 
     @property
     def rates(self) -> Array:
         """Each mode's decay rate, −ln |μ|, per row."""
-        return -np.log(np.abs(self.factors))
+        return -np.log(np.abs(self.poles))
 
     @property
     def angular_frequencies(self) -> Array:
         """Each mode's angular frequency, in radians per row."""
-        return np.angle(self.factors)
+        return np.angle(self.poles)
 
-    def at(self, rows: Array) -> Array:
+    def evaluate(self, rows: Array) -> Array:
         """Return the fitted values at `rows`, which may lie past the data, as (observable, row)."""
-        modes = np.exp(np.outer(np.log(self.factors), rows))
+        modes = np.exp(np.outer(np.log(self.poles), rows))
         return self.limit[:, None] + (self.amplitudes @ modes).real
 
-    def shown(self, min_amplitudes: Array) -> Array:
+    def significant_modes(self, min_amplitudes: Array) -> Array:
         """Return the indices of the modes that are significant in at least one observable.
 
         A mode's amplitude must exceed that observable's `min_amplitudes`, and far exceed its noise.
@@ -112,10 +112,10 @@ class ModalFit:
         thresholds = np.maximum(min_amplitudes, _MIN_AMPLITUDE_OVER_NOISE * self.noise)
         return np.flatnonzero((np.abs(self.amplitudes) > thresholds[:, None]).any(axis=0))
 
-    def left(self, row: float) -> Array:
+    def remaining_distance(self, row: float) -> Array:
         """Return each observable's largest fitted distance from its limit, from `row` onwards."""
         offsets = np.append(0, np.geomspace(1, _LONGEST_DECAY_TIME * self.rows, 200))
-        return np.abs(self.at(row + offsets) - self.limit[:, None]).max(axis=1)
+        return np.abs(self.evaluate(row + offsets) - self.limit[:, None]).max(axis=1)
 
 
 class VectorFitter:
@@ -160,13 +160,13 @@ class VectorFitter:
                 fruitless_additions = 0
             else:
                 fruitless_additions += 1
-        return self.with_modes(best_poles)
+        return self.fit_amplitudes(best_poles)
 
     @cached_property
     def alternative_fits(self) -> list[ModalFit]:
         """Two other plausible fits: with one more mode, and without the series' last eighth."""
         shorter = VectorFitter(self.series[:, : self.rows - self.rows // 8], self.may_grow)
-        return [self.with_modes(self._add_mode(self.best.factors)), shorter.like(self.best)]
+        return [self.fit_amplitudes(self._add_mode(self.best.poles)), shorter.refit_from(self.best)]
 
     @property
     def limit_error(self) -> Array:
@@ -174,11 +174,11 @@ class VectorFitter:
         differences = [fit.limit - self.best.limit for fit in self.alternative_fits]
         return np.hypot(np.abs(differences).max(axis=0), self.best.noise)
 
-    def like(self, other: ModalFit) -> ModalFit:
+    def refit_from(self, other: ModalFit) -> ModalFit:
         """Return a fit of the same order as `other`, whose poles are the first trial."""
-        return self.with_modes(self._relocate(other.factors))
+        return self.fit_amplitudes(self._relocate(other.poles))
 
-    def with_modes(self, poles: Array) -> ModalFit:
+    def fit_amplitudes(self, poles: Array) -> ModalFit:
         """Return the least-squares fit of the limit and the amplitudes, with `poles` fixed."""
         coefficients = iter(_least_squares(self._basis(poles), self._block_sums.T) * self._scale.T)
         limit = self.series[:, -1] + next(coefficients)
@@ -187,8 +187,8 @@ class VectorFitter:
             amplitudes[mode] = next(coefficients)
             if pole.imag:
                 amplitudes[mode] -= 1j * next(coefficients)
-        fit = ModalFit(poles, amplitudes.T, limit, misfit=np.empty(0))
-        return replace(fit, misfit=self.series - fit.at(np.arange(self.rows)))
+        fit = ModalFit(poles, amplitudes.T, limit, residuals=np.empty(0))
+        return replace(fit, residuals=self.series - fit.evaluate(np.arange(self.rows)))
 
     def _required_ratio(self, fewer_poles: Array, more_poles: Array) -> float:
         """Return the ratio of residuals below which the model with `more_poles` is preferred."""

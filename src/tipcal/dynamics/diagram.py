@@ -17,10 +17,10 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.settings import Threshold
 from tipcal.dynamics.branch_confirmation import BranchConfirmation
-from tipcal.dynamics.by_runs import RunSearch
 from tipcal.dynamics.confirmation import Budget, Finding, Verdict
 from tipcal.dynamics.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
 from tipcal.dynamics.run_confirmation import RunConfirmation
+from tipcal.dynamics.run_search import RunSearch
 from tipcal.dynamics.survey import BranchSurvey
 from tipcal.dynamics.threshold_problem import UNKNOWN, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
@@ -67,15 +67,15 @@ class ThresholdFinder:
 
     def _unknown(self, equilibrium: Equilibrium, reason: str) -> Diagram:
         """Return the empty diagram of a search that could not leave `equilibrium`."""
-        start_forcing = equilibrium.values[self.problem.which]
-        return Diagram(kind=UNKNOWN, reason=reason, stable_to=start_forcing)
+        start_forcing = equilibrium.values[self.problem.forcing_index]
+        return Diagram(kind=UNKNOWN, reason=reason, last_stable_forcing=start_forcing)
 
     def _by_continuation(
         self, simulator: PythonSimulator, equilibrium: Equilibrium
     ) -> tuple[Diagram, str]:
         """Return the diagram from continuation, and a sentence if plain runs contradict it."""
         survey = BranchSurvey(simulator, self.problem, equilibrium)
-        last_stable = survey.find().nodes[-1].linear
+        last_stable = survey.find().points[-1].linearisation
         if _has_missed_unstable_mode(last_stable):
             survey = BranchSurvey(simulator, self.problem, equilibrium, exhaustive=True)
             survey.find()
@@ -96,15 +96,15 @@ class ThresholdFinder:
     def _by_runs(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
         """Return the diagram from runs, without its threshold if fresh runs contradict that."""
         search = RunSearch(self.simulator, self.problem, equilibrium, timescale)
-        diagram = search.survey()
+        diagram = search.find_diagram()
         verdict = self._confirm(
             diagram, lambda budget: RunConfirmation(search, budget, self.kick).confirm()
         )
         if verdict is not None and verdict.finding is Finding.CONTRADICTED:
             claim = _describe_threshold(diagram)
-            diagram.give_up(f"The search found {claim}, but {verdict.reason}.")
+            diagram.withdraw_threshold(f"The search found {claim}, but {verdict.reason}.")
             diagram.cautions = []
-            diagram.stable_to = search.origin
+            diagram.last_stable_forcing = search.start_forcing
         return diagram
 
     def _confirm(self, diagram: Diagram, check: Callable[[Budget], Verdict]) -> Verdict | None:

@@ -13,14 +13,14 @@ import numpy as np
 
 from tipcal.arrays import Array, irregular_weights
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import Pattern, Vectorial
+from tipcal.model.sparsity import SparsityPattern, VectorFunction
 from tipcal.simulation.python import PythonSimulator
-from tipcal.simulation.rounding import SINGLE
+from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
 
 EPSILON = float(np.finfo(float).eps)
 """The machine precision of double-precision numbers."""
 
-MAX_STATE = 20_000
+MAX_STATE_VARIABLES = 20_000
 """The most state variables for which a Jacobian is taken. It bounds the time and the memory."""
 
 _RELATIVE_STEP_IN_DOUBLE = 1e-5
@@ -43,7 +43,7 @@ _MAX_SIZE_FOR_CENTRAL_OBSERVATION = 500
 calls, at the cost of a truncation error of first order."""
 
 
-def change_of(simulator: PythonSimulator, parameter_values: Array) -> Vectorial:
+def tendency_function(simulator: PythonSimulator, parameter_values: Array) -> VectorFunction:
     """Return the tendency at these parameter values, as a function of the state.
 
     If the model has a right-hand side, the tendency is dt times that. Its Jacobian is sparser than
@@ -62,54 +62,58 @@ def change_of(simulator: PythonSimulator, parameter_values: Array) -> Vectorial:
 class Stencil:
     """The sparsity pattern and the step sizes with which a model's Jacobian is differenced."""
 
-    pattern: Pattern
+    pattern: SparsityPattern
     scale: Array
     """The size of a large change of each state variable, in the model's units."""
     single_precision: bool
     """Whether the model computes in less than double precision."""
 
     @staticmethod
-    def around(
+    def at_equilibrium(
         simulator: PythonSimulator, equilibrium: Equilibrium, scale: Array, single_precision: bool
     ) -> "Stencil":
         """Return a stencil with the sparsity pattern that the model has at `equilibrium`."""
         function_name = "step" if simulator.model.rhs is None else "rhs"
         function = simulator.function(function_name, equilibrium.values)
         # The longer of the two steps shows a coupling in either precision.
-        pattern = Pattern.of(function, equilibrium.state, _RELATIVE_STEP_IN_SINGLE * scale)
+        pattern = SparsityPattern.detect(
+            function, equilibrium.state, _RELATIVE_STEP_IN_SINGLE * scale
+        )
         return Stencil(pattern, scale, single_precision)
 
     @property
-    def fraction(self) -> float:
+    def relative_step(self) -> float:
         """The step of a central difference, as a fraction of each variable's scale."""
         return _RELATIVE_STEP_IN_SINGLE if self.single_precision else _RELATIVE_STEP_IN_DOUBLE
 
     @property
     def steps(self) -> Array:
         """The step of a central difference in each variable, in the model's units."""
-        return self.fraction * self.scale
+        return self.relative_step * self.scale
 
-    def widened_if_needed(self, tendency: Vectorial, state: Array, entries: Array) -> "Stencil":
+    def widened_if_needed(
+        self, tendency: VectorFunction, state: Array, entries: Array
+    ) -> "Stencil":
         """Return this stencil, or one with a wider pattern if new couplings show at `state`.
 
         `entries` is the Jacobian that this stencil gave there.
         """
-        precision = SINGLE if self.single_precision else EPSILON
-        if self.pattern.explains(tendency, state, self.steps, entries, precision):
+        precision = SINGLE_PRECISION_EPSILON if self.single_precision else EPSILON
+        if self.pattern.predicts_difference(tendency, state, self.steps, entries, precision):
             return self
-        pattern = self.pattern.union(Pattern.of(tendency, state, self.steps))
+        pattern = self.pattern.union(SparsityPattern.detect(tendency, state, self.steps))
         return self if pattern is self.pattern else replace(self, pattern=pattern)
 
-    def forward_differences(self, tendency: Vectorial, state: Array, residual: Array) -> Array:
+    def forward_differences(self, tendency: VectorFunction, state: Array, residual: Array) -> Array:
         """Return the Jacobian's entries by forward differences. `residual` is `tendency(state)`.
 
         They take half as many calls as central differences, and are less accurate.
         """
         steps = self.steps / FORWARD_STEP_DIVISOR
-        above = self.pattern.responses(tendency, state, steps)
+        above = self.pattern.perturbed_values(tendency, state, steps)
         return (above - residual[self.pattern.rows]) / steps[self.pattern.columns]
 
-    def central_differences(self, tendency: Vectorial, state: Array) -> tuple[Array, Array]:
+    def central_differences(self, tendency: VectorFunction, state: Array) -> tuple[Array, Array]:
         """Return the Jacobian's entries by central differences, and each entry's midpoint.
 
         A midpoint is the mean of the two tendencies that were differenced. Its distance from the
@@ -121,13 +125,13 @@ class Stencil:
         for factor in factors:
             # Adding and subtracting the state gives steps that floating point represents exactly.
             steps = (state + factor * self.steps) - state
-            above = self.pattern.responses(tendency, state, steps)
-            below = self.pattern.responses(tendency, state, -steps)
+            above = self.pattern.perturbed_values(tendency, state, steps)
+            below = self.pattern.perturbed_values(tendency, state, -steps)
             quotients.append((above - below) / (2 * steps[self.pattern.columns]))
             midpoints.append((above + below) / 2)
         return np.mean(quotients, axis=0), np.mean(midpoints, axis=0)
 
-    def denoised(self, tendency: Vectorial, state: Array, unbiased: bool = False) -> Array:
+    def denoised(self, tendency: VectorFunction, state: Array, unbiased: bool = False) -> Array:
         """Return `tendency(state)`. In single precision, its rounding errors are averaged out.
 
         The average is over pairs of nearby states. Curvature biases it, by enough to make two
@@ -162,7 +166,7 @@ def observation_jacobian(
     `observe` function returns, and then the state variables, which need no differences.
     """
     state = equilibrium.state
-    derived_count = simulator.model.derived
+    derived_count = simulator.model.derived_count
     jacobian = (columns[:, None] - derived_count == np.arange(len(state))).astype(float)
     is_derived = columns < derived_count
     if not is_derived.any():

@@ -63,7 +63,7 @@ class DisturbedRun:
         self._rate = rate
         self._budget = budget
         self._generator = generator
-        self._parameter_values, self._undisturbed = curve.values_and_state(point.y)
+        self._parameter_values, self._undisturbed = curve.values_and_state(point.position)
         self._parameter_values[curve.forcing_index] = forcing
         self._disturbance = self._draw_disturbance(point)
         self._recent: list[Snapshot] = []
@@ -84,8 +84,8 @@ class DisturbedRun:
         simulator.start_run()
         while True:
             interval = self._draw_interval(steps)
-            if interval > self._budget.left:
-                raise self._budget.exhausted()
+            if interval > self._budget.remaining_steps:
+                raise self._budget.exhaustion_error()
             try:
                 state, _ = simulator.advance(state, self._parameter_values, interval)
             except ModelFailure as failure:
@@ -120,7 +120,7 @@ class DisturbedRun:
 
     def _draw_disturbance(self, point: CurvePoint) -> Array:
         """Return a random disturbance that changes no conserved total and no constant variable."""
-        jacobian = point.linear
+        jacobian = point.linearisation
         size = disturbance_size(self._curve)
         disturbance = size * self._generator.standard_normal(jacobian.size) * ~jacobian.is_frozen
         # A variable within ten disturbances of zero may be one that must not turn negative.

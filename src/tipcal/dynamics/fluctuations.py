@@ -24,7 +24,7 @@ from tipcal.dynamics.scaled_jacobian import ScaledJacobian
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.statistics.var import require_independent
 
-NEUTRAL = (
+NO_RECOVERY_MESSAGE = (
     "some combination of the observables does not recover at all. If the model conserves a total, "
     "make the noise conserve it too, or leave it out of `observables`"
 )
@@ -42,11 +42,11 @@ _MAX_BASIS_SIZE = 600
 class Fluctuations:
     """The stationary statistics of the observables under weak noise."""
 
-    change: Array
+    var_increment: Array
     """The matrix of the VAR(1) model less the identity, as (observable, observable)."""
     stds: Array
     """The standard deviation of each observable, including those outside the VAR(1) model."""
-    pattern: Array
+    regression_pattern: Array
     """The state's mean anomaly when the first observable is one standard deviation high."""
     state_space: tuple[Array, Array, Array]
     """The matrices D, Γ and C, in the basis in which the equation was solved."""
@@ -54,7 +54,7 @@ class Fluctuations:
     @cached_property
     def eigenvalue(self) -> float:
         """λ, the largest modulus of the eigenvalues of the VAR(1) matrix."""
-        return _spectral_radius_of_step(self.change)
+        return _spectral_radius_of_step(self.var_increment)
 
 
 def fluctuations(
@@ -168,7 +168,7 @@ def _require_no_noise_in_frozen_variables(
     affects_others = abs(unfrozen_rows).sum(axis=0) > 0
     is_observed = observation.any(axis=0)
     if noise[jacobian.is_frozen & (affects_others | is_observed)].any():
-        raise ModelFailure(NEUTRAL)
+        raise ModelFailure(NO_RECOVERY_MESSAGE)
 
 
 def _require_no_noise_in_totals(jacobian: ScaledJacobian, noise: Array, observation: Array) -> None:
@@ -177,8 +177,8 @@ def _require_no_noise_in_totals(jacobian: ScaledJacobian, noise: Array, observat
     random_walk = np.linalg.norm(observation @ null.right @ _noise_in(null.left, noise), axis=1)
     # The null spaces come from finite differences, whose relative step serves as their tolerance.
     largest_possible = np.linalg.norm(noise) * np.linalg.norm(observation, axis=1)
-    if (random_walk > jacobian.stencil.fraction * largest_possible).any():
-        raise ModelFailure(NEUTRAL)
+    if (random_walk > jacobian.stencil.relative_step * largest_possible).any():
+        raise ModelFailure(NO_RECOVERY_MESSAGE)
 
 
 def _spectral_radius_of_step(increment: Array) -> float:

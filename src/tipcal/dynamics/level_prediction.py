@@ -2,7 +2,7 @@
 
 A branch is a list of settled runs, in order of the forcing (the parameter that is varied). A run's
 level is the value at which each of its series has settled. This is the predictor of the
-continuation in `stepping`.
+continuation in `stepped_continuation`.
 """
 
 from dataclasses import dataclass

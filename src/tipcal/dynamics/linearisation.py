@@ -13,14 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.differences import Stencil, change_of
+from tipcal.dynamics.differences import Stencil, tendency_function
 from tipcal.dynamics.modes import Eigenmodes, least_stable_first, relevant_indices
 from tipcal.dynamics.scaled_jacobian import ScaledJacobian
 from tipcal.dynamics.sparse_modes import search_eigenvalues, search_modes
 from tipcal.dynamics.step_selection import estimate_jacobian
 from tipcal.errors import UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import DifferenceSettings
+from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 
 ALWAYS_EXHAUSTIVE_SIZE = 600
@@ -57,8 +57,9 @@ class Linearisation(ScaledJacobian):
         self.simulator = simulator
         self.parameter_values = parameter_values
         self.state = state
-        self.second_estimate = entries
-        """The entries from longer difference steps, if `fitted` took any, and else `entries`."""
+        self.long_step_entries = entries
+        """The entries from longer difference steps, if `with_selected_steps` took any, and else
+        `entries`."""
         self._has_all_eigenvectors = self.is_dense or self.size <= ALWAYS_EXHAUSTIVE_SIZE
         self.exhaustive = self._has_all_eigenvectors or (
             exhaustive and self.size <= MAX_EXHAUSTIVE_SIZE
@@ -66,7 +67,7 @@ class Linearisation(ScaledJacobian):
         """Whether all eigenvalues are computed."""
 
     @staticmethod
-    def fitted(
+    def with_selected_steps(
         simulator: PythonSimulator,
         equilibrium: Equilibrium,
         nearby: DifferenceSettings | None = None,
@@ -88,12 +89,12 @@ class Linearisation(ScaledJacobian):
             exhaustive=exhaustive,
         )
         linearisation.errors = estimate.errors
-        linearisation.second_estimate = estimate.long_step_entries
+        linearisation.long_step_entries = estimate.long_step_entries
         linearisation.conserved = linearisation.count_conserved_totals()
         return linearisation
 
     @staticmethod
-    def taken(
+    def from_stencil(
         simulator: PythonSimulator,
         parameter_values: Array,
         state: Array,
@@ -107,7 +108,7 @@ class Linearisation(ScaledJacobian):
         The stencil's sparsity pattern is widened if new couplings show. If `residual`, the tendency
         at `state`, is given, a model in double precision gets the cheaper forward differences.
         """
-        tendency = change_of(simulator, parameter_values)
+        tendency = tendency_function(simulator, parameter_values)
 
         def differences(stencil: Stencil) -> Array:
             if residual is None or stencil.single_precision:
@@ -125,20 +126,22 @@ class Linearisation(ScaledJacobian):
         )
 
     @staticmethod
-    def stored(
+    def from_settings(
         simulator: PythonSimulator, equilibrium: Equilibrium, settings: DifferenceSettings
     ) -> "Linearisation":
         """Return the linearisation at `equilibrium`, with settings that were selected earlier."""
-        stencil = Stencil.around(simulator, equilibrium, settings.scale, settings.single_precision)
-        return Linearisation.taken(
+        stencil = Stencil.at_equilibrium(
+            simulator, equilibrium, settings.scale, settings.single_precision
+        )
+        return Linearisation.from_stencil(
             simulator, equilibrium.values, equilibrium.state, stencil, settings.conserved
         )
 
-    def at(
+    def at_nearby_point(
         self, parameter_values: Array, state: Array, residual: Array | None = None
     ) -> "Linearisation":
-        """Return the linearisation at a nearby point, with the same stencil. See `taken`."""
-        return Linearisation.taken(
+        """Return the linearisation at a nearby point, with the same stencil. See `from_stencil`."""
+        return Linearisation.from_stencil(
             self.simulator,
             parameter_values,
             state,
@@ -162,19 +165,19 @@ class Linearisation(ScaledJacobian):
 
     @property
     def difference_settings(self) -> DifferenceSettings:
-        """The settings from which `stored` can repeat these differences."""
+        """The settings from which `from_settings` can repeat these differences."""
         return DifferenceSettings(
             scale=self.stencil.scale,
             single_precision=self.stencil.single_precision,
             conserved=self.conserved,
         )
 
-    def change(self, parameter_values: Array, state: Array, unbiased: bool = False) -> Array:
+    def tendency(self, parameter_values: Array, state: Array, unbiased: bool = False) -> Array:
         """Return the full, nonlinear model's tendency at any point, in the model's units.
 
         In single precision it is an average, which `Stencil.denoised` explains with `unbiased`.
         """
-        tendency = change_of(self.simulator, parameter_values)
+        tendency = tendency_function(self.simulator, parameter_values)
         return self.stencil.denoised(tendency, state, unbiased)
 
     @cached_property

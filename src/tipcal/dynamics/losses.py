@@ -60,7 +60,7 @@ class Loss:
         return sum(self.bracket) / 2
 
     @property
-    def has_landed(self) -> bool:
+    def reaches_new_equilibrium(self) -> bool:
         """Whether the model jumped to another equilibrium."""
         return self.after.outcome is Outcome.SETTLED and not self.is_continuous
 

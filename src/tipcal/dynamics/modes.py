@@ -16,7 +16,7 @@ from tipcal.errors import UnreliableJacobian, Unstable
 SHORTEN_DT = 'shorten dt, or give the model as rhs with scheme="implicit"'
 """The advice for a model whose time step is too long for its scheme."""
 
-LEADING = 6
+LEADING_MODE_COUNT = 6
 """The calibration watches this many of the least stable modes when it changes the parameters. Each
 adds a constraint to its step. With fewer, a mode that is not watched could become the slowest."""
 
@@ -45,8 +45,8 @@ class Eigenmodes:
 
     @property
     def leading(self) -> "Eigenmodes":
-        """The first `LEADING` modes."""
-        kept = slice(LEADING)
+        """The first `LEADING_MODE_COUNT` modes."""
+        kept = slice(LEADING_MODE_COUNT)
         return Eigenmodes(
             self.jacobian, self.eigenvalues[kept], self.right[:, kept], self.left[:, kept]
         )
@@ -63,10 +63,10 @@ class Eigenmodes:
         It is zero if errors could have made the complex pair out of a double real eigenvalue.
         """
         angle = self.jacobian.angle_per_step(self.eigenvalues[0])
-        return angle if angle > max(self.error, _MIN_ANGLE_PER_DECAY * self.rates[0]) else 0.0
+        return angle if angle > max(self.rate_error, _MIN_ANGLE_PER_DECAY * self.rates[0]) else 0.0
 
     @property
-    def error(self) -> float:
+    def rate_error(self) -> float:
         """The absolute error of the first mode's rate, from the errors of the Jacobian's entries.
 
         The first-order bound diverges where two eigenvalues meet. There the error goes as the

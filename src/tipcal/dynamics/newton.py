@@ -10,13 +10,13 @@ branch where this one ends in a fold: it fails instead.
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.differences import Stencil, change_of
+from tipcal.dynamics.differences import Stencil, tendency_function
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.errors import LeftBasin, ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import Vectorial
+from tipcal.model.sparsity import VectorFunction
 from tipcal.simulation.python import PythonSimulator
-from tipcal.simulation.simulator import HUGE
+from tipcal.simulation.simulator import BLOW_UP_LIMIT
 
 MAX_CONTRACTION = 0.5
 """Each Newton correction may be at most this fraction of the one before. A higher value risks a
@@ -85,7 +85,7 @@ class NewtonContinuation:
 
     def _solve(self, parameter_values: Array, guess: Array) -> Array | None:
         """Return the equilibrium state near `guess`, or None if the iteration does not contract."""
-        tendency = change_of(self.simulator, parameter_values)
+        tendency = tendency_function(self.simulator, parameter_values)
         residual = tendency(guess)
         state_columns = np.arange(-len(guess), 0)  # The state ends the model's outputs.
         self.simulator.require_finite(residual, state_columns)
@@ -96,7 +96,7 @@ class NewtonContinuation:
             if solution is not None:
                 return solution
         try:
-            linearisation = Linearisation.taken(
+            linearisation = Linearisation.from_stencil(
                 self.simulator, parameter_values, guess, self.stencil, self.conserved, residual
             )
             solution = converge(linearisation, tendency, guess, residual)
@@ -109,7 +109,7 @@ class NewtonContinuation:
 
 def converge(
     linearisation: Linearisation,
-    tendency: Vectorial,
+    tendency: VectorFunction,
     guess: Array,
     residual: Array,
     max_contraction: float = MAX_CONTRACTION,
@@ -140,7 +140,7 @@ def converge(
             residual = tendency(state)
         except ModelFailure:
             return None
-        if not np.abs(residual).max() < HUGE:
+        if not np.abs(residual).max() < BLOW_UP_LIMIT:
             return None
         corrections.append(linearisation.newton_correction(residual))
         states.append(state)

@@ -95,9 +95,9 @@ _SINGLE_PRECISION = Tolerances(
 class CurvePoint:
     """A point of the curve of equilibria, with the model's derivatives there."""
 
-    y: Array
+    position: Array
     """The position: the scaled state, followed by the scaled forcing."""
-    linear: Linearisation
+    linearisation: Linearisation
     forcing_derivative: Array
     """The derivative of the tendency, in the model's units, by the scaled forcing."""
     tangent: Array
@@ -110,12 +110,12 @@ class CurvePoint:
     @property
     def rate(self) -> float:
         """The least stable mode's exponential decay rate per time step; negative if it grows."""
-        return self.linear.decay_rate
+        return self.linearisation.decay_rate
 
     @property
     def scaled_forcing(self) -> float:
         """The forcing, as a fraction of the distance from its start to its limit."""
-        return self.y[-1]
+        return self.position[-1]
 
     @property
     def forcing_speed(self) -> float:
@@ -142,7 +142,9 @@ class PredictorCorrector:
         """
         simulator.start_run()
         if linearisation is None:
-            linearisation = Linearisation.fitted(simulator, equilibrium, exhaustive=exhaustive)
+            linearisation = Linearisation.with_selected_steps(
+                simulator, equilibrium, exhaustive=exhaustive
+            )
         self.simulator = simulator
         self.forcing_index = forcing_index
         self.start_forcing = equilibrium.values[forcing_index]
@@ -155,7 +157,7 @@ class PredictorCorrector:
         # The state's unit starts as its scale, and is then multiplied by the state's response to
         # the whole range of the forcing. The upper bound is a move of every variable by its scale.
         self._state_unit = self.stencil.scale
-        residual = linearisation.change(equilibrium.values, equilibrium.state)
+        residual = linearisation.tendency(equilibrium.values, equilibrium.state)
         position = np.append(equilibrium.state / self._state_unit, 0)
         derivative = self._forcing_derivative(linearisation, position, residual)
         response = np.linalg.norm(linearisation.newton_correction(derivative) / self._state_unit)
@@ -182,7 +184,7 @@ class PredictorCorrector:
 
     def equilibrium(self, point: CurvePoint) -> Equilibrium:
         """Return the equilibrium at a point of the curve, with the model's outputs there."""
-        parameter_values, state = self.values_and_state(point.y)
+        parameter_values, state = self.values_and_state(point.position)
         return Equilibrium(parameter_values, state, self.simulator.outputs(state, parameter_values))
 
     def linearise_at(self, position: Array, neighbour: CurvePoint) -> CurvePoint:
@@ -191,8 +193,8 @@ class PredictorCorrector:
         `neighbour` gives the difference steps and the direction of travel.
         """
         parameter_values, state = self.values_and_state(position)
-        residual = neighbour.linear.change(parameter_values, state)
-        linearisation = neighbour.linear.at(parameter_values, state, residual)
+        residual = neighbour.linearisation.tendency(parameter_values, state)
+        linearisation = neighbour.linearisation.at_nearby_point(parameter_values, state, residual)
         derivative = self._forcing_derivative(linearisation, position, residual)
         tangent = self._tangent(linearisation, derivative, heading=neighbour.tangent)
         return CurvePoint(position, linearisation, derivative, tangent)
@@ -217,7 +219,7 @@ class PredictorCorrector:
         if new.rate <= 0:
             return new
         distance = abs(length) * _steps_to_singularity(
-            new.linear, point.linear, other_is_ahead=False
+            new.linearisation, point.linearisation, other_is_ahead=False
         )
         # The predictions agree if the distance has shrunk, but from no more than 30 times as far.
         is_nearing = distance < point.distance_to_singularity < 30 * max(distance, length)
@@ -253,8 +255,10 @@ class PredictorCorrector:
         start = self.start
         length = self.tolerances.probe_step
         try:
-            ahead = self.linearise_at(start.y + length * start.tangent, start)
-            steps = _steps_to_singularity(start.linear, ahead.linear, other_is_ahead=True)
+            ahead = self.linearise_at(start.position + length * start.tangent, start)
+            steps = _steps_to_singularity(
+                start.linearisation, ahead.linearisation, other_is_ahead=True
+            )
         except ModelFailure:
             return start
         return replace(start, distance_to_singularity=length * steps)
@@ -263,12 +267,12 @@ class PredictorCorrector:
         self, linearisation: Linearisation, position: Array, residual: Array
     ) -> Array:
         """Return the tendency's derivative by the scaled forcing. `residual` is the tendency."""
-        offset = self.stencil.fraction / self.tolerances.forcing_step_divisor
+        offset = self.stencil.relative_step / self.tolerances.forcing_step_divisor
         # The model may fail outside the forcing's range, so the offset points towards its middle.
         if position[-1] >= 0.5:
             offset = -offset
         moved = position + offset * _forcing_axis(len(position))
-        derivative = (linearisation.change(*self.values_and_state(moved)) - residual) / offset
+        derivative = (linearisation.tendency(*self.values_and_state(moved)) - residual) / offset
         if not np.isfinite(derivative).all():
             raise UnreliableJacobian(NOT_FINITE)
         return derivative
@@ -292,13 +296,15 @@ class PredictorCorrector:
         The corrector first tries derivatives that are extrapolated from `previous`, which cost no
         calls of the model. Those must make it converge twice as quickly as fresh ones.
         """
-        predicted = point.y + length * point.tangent
-        if previous is not None and previous.linear.stencil is point.linear.stencil:
-            ratio = length / np.linalg.norm(point.y - previous.y)
-            entries = _extrapolate(previous.linear.entries, point.linear.entries, ratio)
+        predicted = point.position + length * point.tangent
+        if previous is not None and previous.linearisation.stencil is point.linearisation.stencil:
+            ratio = length / np.linalg.norm(point.position - previous.position)
+            entries = _extrapolate(
+                previous.linearisation.entries, point.linearisation.entries, ratio
+            )
             derivative = _extrapolate(previous.forcing_derivative, point.forcing_derivative, ratio)
             with contextlib.suppress(UnreliableJacobian):
-                extrapolated = point.linear.with_entries(entries)
+                extrapolated = point.linearisation.with_entries(entries)
                 position = self._correct(
                     predicted, point, extrapolated, derivative, MAX_CONTRACTION / 2
                 )
@@ -306,7 +312,7 @@ class PredictorCorrector:
                     return position
         fresh = self.linearise_at(predicted, point)
         return self._correct(
-            predicted, point, fresh.linear, fresh.forcing_derivative, MAX_CONTRACTION
+            predicted, point, fresh.linearisation, fresh.forcing_derivative, MAX_CONTRACTION
         )
 
     def _correct(
@@ -328,9 +334,9 @@ class PredictorCorrector:
         if alignment == 0:  # Beyond a kink the curve can run parallel to the corrector's plane.
             return None
         position = predicted
-        max_size = float(np.linalg.norm(predicted - origin.y)) / 2
+        max_size = float(np.linalg.norm(predicted - origin.position)) / 2
         while True:
-            residual = linearisation.change(*self.values_and_state(position), unbiased=True)
+            residual = linearisation.tendency(*self.values_and_state(position), unbiased=True)
             # Correct the state at fixed forcing, then slide along the curve back into the plane.
             correction = np.append(linearisation.newton_correction(residual) / self._state_unit, 0)
             correction -= direction * (origin.tangent @ correction) / alignment

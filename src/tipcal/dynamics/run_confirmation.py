@@ -1,4 +1,4 @@
-"""Checking a threshold that `by_runs` has found, with fresh and longer runs.
+"""Checking a threshold that `run_search` has found, with fresh and longer runs.
 
 The forcing is the parameter along which the threshold lies, and the bracket is the interval that
 should contain it. A kick is a temporary random change of the parameters, which disturbs a model
@@ -11,11 +11,11 @@ import math
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.by_runs import RunSearch
 from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed, Verdict
 from tipcal.dynamics.losses import BRACKET_RESOLUTION, Loss, clearest_series, with_known_rates
 from tipcal.dynamics.run_lengths import LONG_RUN_TIMESCALES
 from tipcal.dynamics.run_outcome import ConstantRun, Outcome
+from tipcal.dynamics.run_search import RunSearch
 from tipcal.errors import ModelFailure
 
 _INTERMEDIATE_CHECKS = 2
@@ -53,7 +53,7 @@ class RunConfirmation:
         """Raise `NotConfirmed` unless a sample of the stable runs return after a kick."""
         stable_runs = self._search.stable_runs
         tolerance = _RETURN_TOLERANCE * np.ptp([run.level for run in stable_runs], axis=0)
-        kick_size = BRACKET_RESOLUTION * abs(stable_runs[-1].forcing - self._search.origin)
+        kick_size = BRACKET_RESOLUTION * abs(stable_runs[-1].forcing - self._search.start_forcing)
         for run in self._sample_stable_runs():
             repeat = self._settle_after_kick(run, run.forcing, kick_size)
             allowed = run.uncertainty + repeat.uncertainty + tolerance
@@ -63,7 +63,7 @@ class RunConfirmation:
     def _sample_stable_runs(self) -> list[ConstantRun]:
         """Return a stratified random sample of the stable runs, with the last if none tipped."""
         stable_runs = self._search.stable_runs
-        distances = np.array([abs(run.forcing - self._search.origin) for run in stable_runs])
+        distances = np.array([abs(run.forcing - self._search.start_forcing) for run in stable_runs])
         count = _INTERMEDIATE_CHECKS
         fractions = (np.arange(count) + self._runs.generator.uniform(size=count)) / count
         # The last fifth is left out, as even a small kick may tip a model so near its threshold.
@@ -80,12 +80,14 @@ class RunConfirmation:
         """
         near_end, far_end = loss.bracket
         margin = (far_end - near_end) / 2
-        forcing_index = self._search.problem.which
+        forcing_index = self._search.problem.forcing_index
         forcing_before = self._runs.simulator.as_read(forcing_index, near_end - margin)
         forcing_beyond = self._runs.simulator.as_read(forcing_index, far_end + margin)
         # Without a jump, the evidence is a slow recovery, which only a large kick lifts above the
         # model's internal variability.
-        kick_size = abs(near_end - self._search.origin) / 5 if loss.is_continuous else abs(margin)
+        kick_size = (
+            abs(near_end - self._search.start_forcing) / 5 if loss.is_continuous else abs(margin)
+        )
 
         run_before = self._settle_after_kick(loss.before, forcing_before, kick_size)
         if _has_jumped(run_before, loss):
@@ -116,12 +118,12 @@ class RunConfirmation:
         towards the start, unless that would pass the start, where the model may not be defined.
         """
         problem = self._search.problem
-        towards_start = math.copysign(kick_size, self._search.origin - problem.limit)
-        has_room = abs(forcing - self._search.origin) > kick_size
+        towards_start = math.copysign(kick_size, self._search.start_forcing - problem.limit)
+        has_room = abs(forcing - self._search.start_forcing) > kick_size
         changes = self._kick.copy()
-        changes[problem.which] = towards_start if has_room else -towards_start
+        changes[problem.forcing_index] = towards_start if has_room else -towards_start
         changes *= self._runs.generator.uniform(0.5, 1, len(changes))
-        changes[problem.which] += forcing - previous.forcing
+        changes[problem.forcing_index] += forcing - previous.forcing
         try:
             run = self._decided_run(self._runs.kicked(previous, changes), forcing)
         except ModelFailure as failure:
@@ -133,14 +135,14 @@ class RunConfirmation:
     def _decided_run(self, previous: ConstantRun, forcing: float) -> ConstantRun:
         """Return a long run that has settled, oscillates or fails, or raise `NotConfirmed`."""
         min_steps = LONG_RUN_TIMESCALES * self._runs.timescale
-        affordable_steps = self._budget.left
+        affordable_steps = self._budget.remaining_steps
         if min_steps > affordable_steps:
-            raise self._budget.exhausted()
+            raise self._budget.exhaustion_error()
         run = self._runs.run(previous, forcing, min_steps, affordable_steps)
         if run.outcome is not Outcome.UNDECIDED:
             return run
         if affordable_steps < self._runs.max_steps:
-            raise self._budget.exhausted()
+            raise self._budget.exhaustion_error()
         reason = f"a run at {forcing:.5g} neither settled nor plainly tipped"
         raise NotConfirmed(Finding.UNDECIDED, reason)
 
@@ -150,7 +152,7 @@ def _has_jumped(run: ConstantRun, loss: Loss) -> bool:
     series = clearest_series(np.abs(loss.after.level - loss.before.level), loss.before)
     distance_to_before = abs(run.level[series] - loss.before.level[series])
     distance_to_after = abs(run.level[series] - loss.after.level[series])
-    return loss.has_landed and bool(distance_to_after < distance_to_before)
+    return loss.reaches_new_equilibrium and bool(distance_to_after < distance_to_before)
 
 
 def _contradiction(forcing: float, behaviour: str) -> NotConfirmed:

@@ -135,8 +135,8 @@ class ScaledJacobian:
 
     def growth_rates_under_scheme(self, eigenvalues: Array) -> Array:
         """Return log |R| at these eigenvalues of G: the growth rates that time-stepping shows."""
-        numerator = polynomial.polysub(self.scheme.top, self.scheme.bottom)
-        denominator = self.scheme.bottom
+        numerator = polynomial.polysub(self.scheme.numerator, self.scheme.denominator)
+        denominator = self.scheme.denominator
         # Working with R − 1 and |R|² − 1 keeps the digits of slow modes.
         increment = polynomial.polyval(eigenvalues, numerator)
         increment = increment / polynomial.polyval(eigenvalues, denominator)
@@ -153,9 +153,9 @@ class ScaledJacobian:
     def step_increment(self, matrix: Array) -> Array:
         """Return R(matrix) − I for a dense matrix, without the cancellation of that subtraction."""
         identity = np.eye(len(matrix))
-        coefficients = polynomial.polysub(self.scheme.top, self.scheme.bottom)
+        coefficients = polynomial.polysub(self.scheme.numerator, self.scheme.denominator)
         numerator = _apply_polynomial(coefficients, matrix, identity)
-        denominator = _apply_polynomial(self.scheme.bottom, matrix, identity)
+        denominator = _apply_polynomial(self.scheme.denominator, matrix, identity)
         return np.linalg.solve(denominator, numerator)
 
     def evolve(self, disturbance: Array, steps: int) -> Array:
@@ -165,10 +165,10 @@ class ScaledJacobian:
             one_step = np.eye(self.size) + self.step_increment(self.matrix)
             return self.stencil.scale * (np.linalg.matrix_power(one_step, steps) @ vector)
         identity = sparse.eye_array(self.size)
-        denominator = _apply_polynomial(self.scheme.bottom, self.matrix, identity)
+        denominator = _apply_polynomial(self.scheme.denominator, self.matrix, identity)
         solve = splu(sparse.csc_array(denominator)).solve
         for _ in range(steps):
-            vector = solve(_apply_polynomial(self.scheme.top, self.matrix, vector))
+            vector = solve(_apply_polynomial(self.scheme.numerator, self.matrix, vector))
         return self.stencil.scale * vector
 
     def newton_correction(self, residual: Array) -> Array:

@@ -16,9 +16,8 @@ from tipcal.dynamics.accelerated_run import (
     ASSUMED_TIMESCALE,
     PLAIN_TOLERANCE,
     AcceleratedRun,
-    fluctuation,
 )
-from tipcal.dynamics.approach import SHORTEST, settle_by_outputs
+from tipcal.dynamics.approach import MIN_RUN_STEPS, settle_by_outputs
 from tipcal.dynamics.extrapolation import scaled_max_norm
 from tipcal.dynamics.modes import SHORTEN_DT
 from tipcal.dynamics.run_lengths import step_limit
@@ -26,8 +25,6 @@ from tipcal.errors import BlowUp, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
-
-__all__ = ["fluctuation", "settle", "settle_start", "step_limit", "with_loose_tolerance"]
 
 _HIDDEN_MODE_FACTOR = 4
 """A program's first run is long enough to settle a mode that is this many times slower than the
@@ -82,7 +79,7 @@ def _settle_program(
     """Return the equilibrium of a model whose state is hidden, if possible from a single run."""
     tolerance = settings.tolerance or PLAIN_TOLERANCE
     # Without a timescale, guess a short one, which the shortest run spans twice.
-    timescale_guess = timescale or SHORTEST / 2
+    timescale_guess = timescale or MIN_RUN_STEPS / 2
     first_steps = settings.steps + _HIDDEN_MODE_FACTOR * np.log(1 / tolerance) * timescale_guess
     max_steps = step_limit(settings, timescale)
     return settle_by_outputs(simulator, state, parameter_values, tolerance, first_steps, max_steps)

@@ -12,11 +12,11 @@ from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.modes import Eigenmodes
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import Mode
+from tipcal.records.points import Mode
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
-LEAST_ERROR = 1e-5
+MIN_RELATIVE_RATE_ERROR = 1e-5
 """No decay rate is given a smaller relative error than this. It allows for errors that are not
 estimated, from the equilibrium's tolerance and from one-sided differences."""
 
@@ -37,7 +37,9 @@ def slowest_stable_mode(
         return None
     simulator.start_run()
     try:
-        linearisation = Linearisation.fitted(simulator, equilibrium, exhaustive=exhaustive)
+        linearisation = Linearisation.with_selected_steps(
+            simulator, equilibrium, exhaustive=exhaustive
+        )
         modes = linearisation.modes
     except UnreliableJacobian:
         return None
@@ -51,7 +53,7 @@ def slowest_mode_record(linearisation: Linearisation) -> Mode:
     rate = float(modes.rates[0])
     return Mode(
         rate=rate,
-        rate_error=max(modes.error, LEAST_ERROR * rate),
+        rate_error=max(modes.rate_error, MIN_RELATIVE_RATE_ERROR * rate),
         angular_frequency=angular_frequency(linearisation, modes.angle_per_step),
     )
 
@@ -71,7 +73,7 @@ def angular_frequency(linearisation: Linearisation, angle: float) -> float:
 
     def states_through_cycle(disturbance: Array | float) -> Array:
         state = linearisation.state + disturbance
-        return simulator.through_cycle(state, linearisation.parameter_values)
+        return simulator.states_through_cycle(state, linearisation.parameter_values)
 
     stencil = linearisation.stencil
     eigenvector = linearisation.modes.right[:, 0]
@@ -89,7 +91,7 @@ def angular_frequency(linearisation: Linearisation, angle: float) -> float:
     return float(abs(floquet_exponent.imag + 2 * np.pi * whole_turns))
 
 
-def modes_amid(
+def modes_at_centre_of(
     simulator: Simulator, parameter_values: Array, states: list[Array]
 ) -> Eigenmodes | None:
     """Return the modes of the equilibrium about which `states` oscillate, or None if none is found.
@@ -103,8 +105,8 @@ def modes_amid(
         for _ in range(_MAX_NEWTON_STEPS):
             # A linearisation does not use the outputs, so the state stands in for them.
             guess = Equilibrium(parameter_values, state, state)
-            linearisation = Linearisation.fitted(simulator, guess)
-            residual = linearisation.change(parameter_values, state)
+            linearisation = Linearisation.with_selected_steps(simulator, guess)
+            residual = linearisation.tendency(parameter_values, state)
             correction = linearisation.newton_correction(residual)
             if (np.abs(correction) < linearisation.stencil.steps).all():
                 return linearisation.modes

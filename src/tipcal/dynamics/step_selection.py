@@ -13,17 +13,17 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.differences import (
     EPSILON,
-    MAX_STATE,
+    MAX_STATE_VARIABLES,
     SINGLE_PRECISION_SAMPLES,
     Stencil,
-    change_of,
+    tendency_function,
 )
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import Vectorial
-from tipcal.records.iteration import DifferenceSettings
+from tipcal.model.sparsity import VectorFunction
+from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
-from tipcal.simulation.rounding import SINGLE
+from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
 
 _STEP_RATIO = 2.3
 """The ratio of the two step sizes that are compared. Nearer to 1, their truncation errors would be
@@ -91,13 +91,15 @@ def estimate_jacobian(
     """
     state = equilibrium.state
     model = simulator.model
-    if len(state) > MAX_STATE:
+    if len(state) > MAX_STATE_VARIABLES:
         raise UnreliableJacobian(
-            f"its {len(state)} state variables are past the limit of {MAX_STATE}"
+            f"its {len(state)} state variables are past the limit of {MAX_STATE_VARIABLES}"
         )
     scale, rounding = _guess_scale_and_rounding(simulator, equilibrium, nearby)
-    stencil = Stencil.around(simulator, equilibrium, scale, single_precision=bool(rounding.any()))
-    tendency = change_of(simulator, equilibrium.values)
+    stencil = Stencil.at_equilibrium(
+        simulator, equilibrium, scale, single_precision=bool(rounding.any())
+    )
+    tendency = tendency_function(simulator, equilibrium.values)
     for _ in range(_MAX_ENLARGEMENTS):
         best = _select_steps(stencil, tendency, state)
         driven_scale = _scale_driven_by_others(best)
@@ -134,7 +136,7 @@ def _guess_scale_and_rounding(
         # A rounding error shows how large the numbers are from which a variable is computed. Its
         # standard deviation is about a quarter of the spacing of those numbers.
         implied_scale = np.where(
-            rounding, 4 * rounding / SINGLE, _SMALL_FRACTION * measured / EPSILON
+            rounding, 4 * rounding / SINGLE_PRECISION_EPSILON, _SMALL_FRACTION * measured / EPSILON
         )
     else:
         rounding = np.zeros(len(state))
@@ -156,7 +158,7 @@ def _scale_driven_by_others(comparison: _Comparison) -> Array:
 
     A variable that relaxes within a time step moves less, in proportion to its rate of relaxation.
     """
-    rows, columns = comparison.stencil.pattern.places
+    rows, columns = comparison.stencil.pattern.indices
     magnitudes = np.abs(comparison.entries)
     tendencies = np.bincount(rows, magnitudes * comparison.stencil.scale[columns])
     return tendencies / np.maximum(magnitudes[rows == columns], 1)
@@ -167,7 +169,7 @@ def _entry_errors(comparison: _Comparison, state: Array, rounding: Array, is_map
 
     `is_map` says that the tendency is the model's step less the state, which adds rounding error.
     """
-    rows, columns = comparison.stencil.pattern.places
+    rows, columns = comparison.stencil.pattern.indices
     entries = comparison.entries
     size_of_terms = np.bincount(rows, np.abs(entries * state[columns]))
     if is_map:
@@ -183,7 +185,7 @@ def _entry_errors(comparison: _Comparison, state: Array, rounding: Array, is_map
     return np.maximum(rounding_error, truncation_error)
 
 
-def _select_steps(guess: Stencil, tendency: Vectorial, state: Array) -> _Comparison:
+def _select_steps(guess: Stencil, tendency: VectorFunction, state: Array) -> _Comparison:
     """Return, column by column, the best of the comparisons at multiples of the guessed scales."""
     columns = guess.pattern.columns
     residual = guess.denoised(tendency, state)
@@ -214,14 +216,14 @@ def _select_steps(guess: Stencil, tendency: Vectorial, state: Array) -> _Compari
 
 
 def _compare_step_sizes(
-    guess: Stencil, scale: Array, tendency: Vectorial, state: Array, residual: Array
+    guess: Stencil, scale: Array, tendency: VectorFunction, state: Array, residual: Array
 ) -> _Comparison:
     """Return the comparison of the steps for `scale` with longer ones.
 
     `residual` is the tendency at `state`. Rows are weighted by the scales of `guess`, so that
     comparisons at different scales share one measure.
     """
-    rows, columns = guess.pattern.places
+    rows, columns = guess.pattern.indices
     stencil = replace(guess, scale=scale)
     entries, midpoints = stencil.central_differences(tendency, state)
     long_stencil = replace(guess, scale=_STEP_RATIO * scale)
@@ -240,5 +242,5 @@ def _compare_step_sizes(
 
 def _column_norms(stencil: Stencil, entries: Array) -> Array:
     """Return the Euclidean norm of each column, with each row in units of its variable's scale."""
-    rows, columns = stencil.pattern.places
+    rows, columns = stencil.pattern.indices
     return np.sqrt(np.bincount(columns, (entries / stencil.scale[rows]) ** 2))

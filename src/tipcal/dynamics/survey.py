@@ -10,7 +10,7 @@ import contextlib
 import math
 
 from tipcal.dynamics.branches import COINCIDENCE_TOLERANCE, Branch, BranchSearch
-from tipcal.dynamics.continuation import WAY_BACK, Curve
+from tipcal.dynamics.continuation import MAX_BACKWARD_RANGE, Curve
 from tipcal.dynamics.newton import NewtonContinuation
 from tipcal.dynamics.predictor_corrector import CurvePoint
 from tipcal.dynamics.spectrum import angular_frequency
@@ -25,12 +25,12 @@ class BranchSurvey(BranchSearch):
     def complete_diagram(self) -> Diagram:
         """Return the whole diagram. `find` must have been called first."""
         branch = self.path[-1]
-        if not self.question.collapse:
+        if not self.problem.collapse:
             self._follow_rest_of_first_curve(branch)
         if branch.end is not None:
             self._enter_threshold(branch)
             with contextlib.suppress(ModelFailure):
-                self.diagram.way_back = self._return_threshold(branch)
+                self.diagram.return_threshold = self._return_threshold(branch)
             with contextlib.suppress(ModelFailure):
                 self._enter_jumps_from(branch)
         self.diagram.end_curve()
@@ -40,7 +40,7 @@ class BranchSurvey(BranchSearch):
         if point is curve.start and self.diagram.points:
             self.diagram.end_curve()
         is_stable = point.rate > 0
-        row = (curve.forcing(point.y), self._response(curve, point), float(is_stable))
+        row = (curve.forcing(point.position), self._response(curve, point), float(is_stable))
         self.diagram.points.append(row)
 
     def _on_jump(self, branch: Branch, following: Equilibrium) -> None:
@@ -54,7 +54,9 @@ class BranchSurvey(BranchSearch):
         self.diagram.bracket = (end.forcing, end.forcing)
         self.diagram.response = self._response(branch.curve, end.stable)
         if end.unstable is not None:
-            self.diagram.angular_frequency = angular_frequency(end.unstable.linear, end.angle)
+            self.diagram.angular_frequency = angular_frequency(
+                end.unstable.linearisation, end.angle
+            )
 
     def _return_threshold(self, branch: Branch) -> float:
         """Return the forcing at which the state beyond `branch` ends on the way back, or NaN."""
@@ -65,18 +67,22 @@ class BranchSurvey(BranchSearch):
         following = self._next_equilibrium(branch)
         if isinstance(following, ModelFailure):
             return math.nan
-        backward_limit = self.origin - WAY_BACK * (self.question.limit - self.origin)
+        backward_limit = self.start_forcing - MAX_BACKWARD_RANGE * (
+            self.problem.limit - self.start_forcing
+        )
         return_point = self._branch_from(following, backward_limit).end
         if return_point is None:
             return math.nan
         # A state that ends before the forcing is back at the threshold is not the one that the
         # model jumps to there.
-        relative_place = (return_point.forcing - self.origin) / (branch.end.forcing - self.origin)
+        relative_place = (return_point.forcing - self.start_forcing) / (
+            branch.end.forcing - self.start_forcing
+        )
         return return_point.forcing if relative_place < 1 + COINCIDENCE_TOLERANCE else math.nan
 
     def _enter_jumps_from(self, branch: Branch) -> None:
         """Enter the jump at the end of `branch` in the diagram, and all later ones."""
-        problem = self.question
+        problem = self.problem
         while branch.end is not None and len(self.diagram.jumps) < MAX_JUMPS:
             successor = _successor_on_same_curve(branch)
             if successor is not None:
@@ -92,7 +98,7 @@ class BranchSurvey(BranchSearch):
                 self._enter_jump(branch, math.nan)
                 return
             self._on_jump(branch, following)
-            forcing_to_go = problem.limit - following.values[problem.which]
+            forcing_to_go = problem.limit - following.values[problem.forcing_index]
             if forcing_to_go * branch.curve.forcing_range <= 0:
                 return
             branch = self._branch_from(following, problem.limit)
@@ -104,7 +110,7 @@ class BranchSurvey(BranchSearch):
 
     def _response(self, curve: Curve, point: CurvePoint) -> float:
         """Return the first observable at a point of a curve."""
-        return float(curve.equilibrium(point).outputs[self.question.columns[0]])
+        return float(curve.equilibrium(point).outputs[self.problem.columns[0]])
 
     def _response_after_jump(self, branch: Branch, following: Equilibrium) -> float:
         """Return the first observable just beyond the end of `branch`.
@@ -113,17 +119,17 @@ class BranchSurvey(BranchSearch):
         """
         end = branch.end
         assert end is not None
-        margin = COINCIDENCE_TOLERANCE * (end.forcing - self.origin)
-        if end.kind == "branch" and abs(self.diagram.way_back - end.forcing) < abs(margin):
+        margin = COINCIDENCE_TOLERANCE * (end.forcing - self.start_forcing)
+        if end.kind == "branch" and abs(self.diagram.return_threshold - end.forcing) < abs(margin):
             # Without hysteresis, the new state grows continuously out of the old one.
             return self._response(branch.curve, end.stable)
         parameter_values = following.values.copy()
-        parameter_values[self.question.which] = end.forcing + margin
-        linearisation = end.stable.linear
+        parameter_values[self.problem.forcing_index] = end.forcing + margin
+        linearisation = end.stable.linearisation
         newton = NewtonContinuation(self.simulator, linearisation.stencil, linearisation.conserved)
         with contextlib.suppress(ModelFailure):
             following = newton.follow(following, parameter_values)
-        return float(following.outputs[self.question.columns[0]])
+        return float(following.outputs[self.problem.columns[0]])
 
 
 def _successor_on_same_curve(branch: Branch) -> Branch | None:

@@ -38,7 +38,7 @@ class CollapseRule(NamedTuple):
 class ThresholdProblem:
     """Which threshold is sought, and how the model is run to find it."""
 
-    which: int
+    forcing_index: int
     """The index of the forcing among the model's parameters."""
     limit: float
     columns: Array
@@ -100,11 +100,11 @@ class Diagram:
     """The first observable at the threshold."""
     angular_frequency: float = 0.0
     """The frequency of any oscillation that sets in at the threshold, in radians per time step."""
-    way_back: float = math.nan
+    return_threshold: float = math.nan
     """The forcing at which the state beyond the threshold ends, as the forcing is moved back."""
     jumps: list[Jump] = field(default_factory=list)
     """All the jumps on the way to the limit, in order."""
-    stable_to: float = math.nan
+    last_stable_forcing: float = math.nan
     """The forcing at which the search ended, if it found no threshold and ended early."""
     reason: str = ""
     """The explanation for the user, if the kind is `UNKNOWN`."""
@@ -119,7 +119,7 @@ class Diagram:
         """Mark the end of a curve in `points`, so that a plot does not join it to the next."""
         self.points.append((math.nan, math.nan, math.nan))
 
-    def give_up(self, reason: str) -> None:
+    def withdraw_threshold(self, reason: str) -> None:
         """Withdraw the threshold and its jump, and mark the kind as unknown for this reason."""
         threshold = np.mean(self.bracket)
         self.jumps = [jump for jump in self.jumps if jump.forcing != threshold]
@@ -128,7 +128,7 @@ class Diagram:
         self.bracket = (math.nan, math.nan)
         self.response = math.nan
         self.angular_frequency = 0.0
-        self.way_back = math.nan
+        self.return_threshold = math.nan
 
 
 def describe_gradual_collapse(forcing: float) -> str:

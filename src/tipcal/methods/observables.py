@@ -16,7 +16,7 @@ from tipcal.model.equilibrium import recovery_time
 from tipcal.model.python import Model
 from tipcal.statistics.var import DegenerateObservables
 
-ALTERNATES = (
+ALTERNATING_MODE_WARNING = (
     "The leading eigenvalue is negative, and its modulus is what is reported: the observables "
     "alternate about their means from step to step. In a model of continuous time, dt is too long."
 )
@@ -26,7 +26,7 @@ _MAX_ROUNDING_SHARE = 0.02
 about as much. A smaller share would refuse more programs for printing too few digits."""
 
 
-def require_digits(study: Experiment[Any], series: Array) -> None:
+def require_enough_digits(study: Experiment[Any], series: Array) -> None:
     """Raise a ConfigError if an external program rounds an observable too coarsely.
 
     `series` is a noisy run, as (step, observable). Rounding errors look like white noise, and so
@@ -49,7 +49,7 @@ def require_digits(study: Experiment[Any], series: Array) -> None:
             )
 
 
-def alternates(study: Experiment[Any], matrix: Array) -> bool:
+def leading_mode_alternates(study: Experiment[Any], matrix: Array) -> bool:
     """Return whether the leading mode of a VAR(1) `matrix` changes sign from step to step.
 
     A seasonal model is exempt: its step is a whole cycle, within which a mode may well change sign.
@@ -61,10 +61,10 @@ def alternates(study: Experiment[Any], matrix: Array) -> bool:
     return bool(leading.real < -0.1)  # Nearer to zero, the sign may be a sampling error.
 
 
-def explain(study: Experiment[Any], problem: DegenerateObservables) -> str:
+def describe_degenerate_observables(study: Experiment[Any], problem: DegenerateObservables) -> str:
     """Return a message that names the constant or collinear observables, and says what to do."""
-    names = ", ".join(study.observables[i] for i in problem.which)
-    if problem.still:
+    names = ", ".join(study.observables[i] for i in problem.indices)
+    if problem.are_constant:
         return (
             f"the noise does not reach {names}, so its recovery cannot be measured. "
             "Add noise to a variable that it depends on, or choose other observables"
@@ -76,7 +76,7 @@ def explain(study: Experiment[Any], problem: DegenerateObservables) -> str:
 
 
 @contextmanager
-def refusing_degenerate(study: Experiment[Any]) -> Iterator[None]:
+def degenerate_observables_as_config_error(study: Experiment[Any]) -> Iterator[None]:
     """Return a context in which constant or collinear observables raise a ConfigError.
 
     It is meant for the starting model, where such observables are a mistake in the settings.
@@ -84,10 +84,14 @@ def refusing_degenerate(study: Experiment[Any]) -> Iterator[None]:
     try:
         yield
     except DegenerateObservables as problem:
-        raise study.error("observables", f"{explain(study, problem)}.") from None
+        raise study.error(
+            "observables", f"{describe_degenerate_observables(study, problem)}."
+        ) from None
 
 
-def describe_means(study: Experiment[Any], eigenvalue: float, eigenvalue_if_means: float) -> str:
+def describe_undeclared_means(
+    study: Experiment[Any], eigenvalue: float, eigenvalue_if_means: float
+) -> str:
     """Return a warning that a program seems to write time means, though it was not declared to.
 
     `eigenvalue` is λ if the rows of its output are snapshots, as has been assumed.

@@ -20,17 +20,10 @@ from tipcal.config.study import Study
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.settle import settle_start
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import (
-    FixedRunRecord,
-    Mode,
-    NoiseRecord,
-    Point,
-    RunRecord,
-    Sensitivities,
-    VarFit,
-    VarModel,
-)
+from tipcal.records.fits import Sensitivities, VarFit, VarModel
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Mode, Point
+from tipcal.records.runs import FixedRunRecord, NoiseRecord, RunRecord
 from tipcal.search.context import Context, SearchMethod
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.simulator import Simulator
@@ -51,7 +44,7 @@ class StabilityEstimate:
     """λ, the largest modulus of an eigenvalue of `matrix`."""
     error: float
     """The standard error of λ."""
-    matrix: Array
+    var_matrix: Array
     """The matrix of the observables' VAR(1) model."""
     stds: Array
     """The standard deviations under noise of the tracked observables (those that are tuned or
@@ -62,7 +55,7 @@ class StabilityEstimate:
     """The slowest mode, if the method measures that."""
     notice: str = ""
     """Warnings for the user, one to a line."""
-    covariance: Autocovariance | None = None
+    autocovariance: Autocovariance | None = None
     """The model's autocovariance of the observables for which there are observed time series."""
 
 
@@ -117,9 +110,9 @@ class Preview:
     """A quick measurement of the starting model, with a rough forecast of the study's cost."""
 
     stability: StabilityEstimate
-    whole: Cost
+    total_cost: Cost
     """The cost of the study, once the model has reached its first equilibrium."""
-    each: Cost = Cost()
+    iteration_cost: Cost = Cost()
     """The cost of one iteration."""
     note: str = ""
     """A remark on the method, such as which one `method: auto` has chosen and why."""
@@ -127,7 +120,7 @@ class Preview:
     """The change of the parameters that `Method.disturbance` returns for the starting model."""
 
 
-def one_for_each_parameter(study: Study) -> list[str]:
+def job_name_for_each_parameter(study: Study) -> list[str]:
     """Return a job name for each parameter that the study tunes.
 
     The names are numbered, because `k` and `K` would be one file on some file systems.
@@ -144,10 +137,10 @@ class Method(SearchMethod):
 
     settings: ClassVar[type[StudySettings]] = StudySettings
     """The class of the study's settings. A method with config keys of its own subclasses it."""
-    keys: ClassVar[dict[str, str]] = {}
+    first_stage_by_key: ClassVar[dict[str, str]] = {}
     """The first stage that depends on a config key, for each key that this method adds or needs
     earlier than others do. A change of the key makes that stage and all later ones run again."""
-    finds_modes = False
+    measures_slowest_mode = False
     """Whether the method finds the slowest mode from the observables, without the model's state."""
 
     def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> "Method":
@@ -211,7 +204,7 @@ class Method(SearchMethod):
         """Return the names of the parallel jobs of `stage`, or none if it is a single job."""
         return []
 
-    def simulating(self, study: Study) -> set[str]:
+    def stages_that_run_model(self, study: Study) -> set[str]:
         """Return the stages that run the model. Only these are sent to a cluster."""
         return {"equilibrium", "fixed_run", "varied_run"}
 

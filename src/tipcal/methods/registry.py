@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model
 
-from tipcal.config.settings import BaseConfig, or_empty
+from tipcal.config.settings import BaseConfig, none_as_empty
 from tipcal.config.study import Study
 from tipcal.config.values import Name, Section
 from tipcal.errors import TipcalError
@@ -21,10 +21,11 @@ from tipcal.methods.paper import Paper
 from tipcal.methods.protocol import Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.observations.reading import series_of
-from tipcal.records.iteration import FixedRunRecord, Point
+from tipcal.observations.reading import observed_series_of
+from tipcal.records.points import Point
+from tipcal.records.runs import FixedRunRecord
 from tipcal.simulation.simulator import Simulator
-from tipcal.simulation.trial import KICK_INSTEAD
+from tipcal.simulation.trial import PULSE_METHOD_ADVICE
 from tipcal.statistics.var import DegenerateObservables
 
 METHODS: dict[str, Method] = {
@@ -41,7 +42,7 @@ def method_of(study: Study, latest: Point | FixedRunRecord | None = None) -> Met
     return METHODS[study.settings.method].chosen_for(study, latest)
 
 
-def cheaper(
+def preview_of_auto_if_cheaper(
     study: Study, simulator: Simulator, equilibrium: Equilibrium, current: Preview
 ) -> Preview | None:
     """Return the preview of `method: auto`, if that would take under half the model steps.
@@ -54,7 +55,7 @@ def cheaper(
         automatic = METHODS["auto"].chosen_for(study, None).preview(study, simulator, equilibrium)
     except (TipcalError, DegenerateObservables):
         return None
-    return automatic if automatic.whole.steps < current.whole.steps / 2 else None
+    return automatic if automatic.total_cost.steps < current.total_cost.steps / 2 else None
 
 
 def _merge_settings(classes: list[Any], **fields: Any) -> Any:
@@ -86,11 +87,11 @@ AnySettings = _merge_settings(
 class Config(BaseConfig):
     """The contents of a project's config file."""
 
-    studies: Annotated[dict[Name, AnySettings], BeforeValidator(or_empty)] = Field({})  # type: ignore[valid-type]
+    studies: Annotated[dict[Name, AnySettings], BeforeValidator(none_as_empty)] = Field({})  # type: ignore[valid-type]
     """Calibrations, by name."""
 
 
-def users_of(key: str) -> list[str]:
+def methods_accepting_key(key: str) -> list[str]:
     """Return the names of the methods that accept a config key, such as `noise.mode`."""
     return [name for name, method in METHODS.items() if _accepts_key(method, key)]
 
@@ -106,18 +107,20 @@ def _accepts_key(method: Method, key: str) -> bool:
 def validate_study(study: Study) -> None:
     """Raise a ConfigError if the study's method cannot use its settings, model or observations."""
     for key in _non_default_keys(study):
-        accepting_methods = users_of(key)
+        accepting_methods = methods_accepting_key(key)
         if study.settings.method not in accepting_methods:
             alternatives = "` or `".join(accepting_methods)
             raise study.error(key, f"only `method: {alternatives}` uses this.")
     is_external_program = not study.model.state
-    if study.tunes_mode and is_external_program and not method_of(study).finds_modes:
+    if study.tunes_mode and is_external_program and not method_of(study).measures_slowest_mode:
         raise study.error(
             "stability",
-            f"a program's slowest mode can be measured only by the pulse method. {KICK_INSTEAD}",
+            f"a program's slowest mode can be measured only by the pulse method. {PULSE_METHOD_ADVICE}",
         )
     method_of(study).validate_study(study)
-    series_of(study)  # Reading the observed time series reports any mistake in their files.
+    observed_series_of(
+        study
+    )  # Reading the observed time series reports any mistake in their files.
 
 
 def _non_default_keys(study: Study) -> Iterator[str]:

@@ -55,7 +55,7 @@ class BaseModel:
         self.observables: list[str] = []
         self.sampling: str | None = "snapshot"
         """Whether a step's output is a "snapshot" or the "mean" over it; None if unspecified."""
-        self.known_sources = 0
+        self.supplied_noise_sources = 0
         """How many normal random numbers tipcal supplies to the model for each step."""
 
     @property

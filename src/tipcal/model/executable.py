@@ -113,7 +113,7 @@ class Executable(BaseModel):
         self.retries = retries
         self.max_steps = 2 ** (int(max_steps).bit_length() - 1)
         self.noise_file = noise_file and _require_in_run_folder("noise_file", noise_file)
-        self.known_sources = noise_sources if noise_file else 0
+        self.supplied_noise_sources = noise_sources if noise_file else 0
         template_files = _template_files(template, parameter_file)
         self.templates = {name: read_text(file) for name, file in template_files.items()}
         """The text of each template, by the name of the file that is written from it."""
@@ -127,7 +127,7 @@ class Executable(BaseModel):
         self._check_placeholders()
 
     @property
-    def why_noiseless(self) -> str:
+    def why_noise_is_uncontrolled(self) -> str:
         """The reason why tipcal cannot control the program's noise, or "" if it can."""
         missing = [
             f"${{{name}}}" for name in ("seed", "noise") if name not in self.placeholder_names

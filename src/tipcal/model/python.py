@@ -132,14 +132,14 @@ class Model(BaseModel):
         self.noise = noise
         self._noise_argument_count = _count_required_arguments(noise) if callable(noise) else 0
         self._noise_takes_state = self._noise_argument_count > 1
-        self.carries_noise = (
+        self.propagates_noise = (
             self.seasons is not None and len(self.state) <= MAX_PROPAGATED_VARIABLES
         )
         """Whether the noise of each substep is propagated to the end of the seasonal cycle."""
-        self.noise_varies = self._noise_takes_state or self.carries_noise
+        self.noise_varies = self._noise_takes_state or self.propagates_noise
         """Whether the noise matrix must be computed again at each equilibrium."""
         matrix = self.noise_matrix(_vector_of(self.parameters), _vector_of(self.state))
-        self.known_sources = matrix.shape[-1]
+        self.supplied_noise_sources = matrix.shape[-1]
         self.has_noise_matrix = matrix.ndim == 2
         """Whether the noise is a full matrix, and not just the diagonal of one."""
 
@@ -160,7 +160,7 @@ class Model(BaseModel):
         return super().outputs + [f"start({name})" for name in self.state]
 
     @property
-    def derived(self) -> int:
+    def derived_count(self) -> int:
         """The number of values that `observe` returns. These come first among the outputs."""
         if self.seasons is None:
             return len(self.observables)
@@ -180,7 +180,7 @@ class Model(BaseModel):
         `noise_at_equilibrium` includes.
         """
         noise = self._noise_amplitudes(self.pack(values), state, 0.0) * math.sqrt(self.dt)
-        if self.carries_noise:  # It must have the square shape that the propagated noise has.
+        if self.propagates_noise:  # It must have the square shape that the propagated noise has.
             return np.diag(np.linalg.norm(noise.reshape(len(state), -1), axis=1))
         return noise
 
@@ -193,7 +193,7 @@ class Model(BaseModel):
         def amplitudes(x: Array, t: float) -> Array:
             return self._noise_amplitudes(p if self._noise_takes_state else starting_p, x, t)
 
-        if self.seasons is None or not self.carries_noise:
+        if self.seasons is None or not self.propagates_noise:
             return amplitudes(state, 0.0) * math.sqrt(self.dt)
         return self.seasons.propagate_noise(amplitudes, state, p) * math.sqrt(self.seasons.dt)
 

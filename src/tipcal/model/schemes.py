@@ -49,9 +49,9 @@ class Scheme(NamedTuple):
 
     make_step: Callable[[TimeDependent, float, Array], TimeDependent]
     """A function that takes the right-hand side, dt and each variable's typical size."""
-    top: tuple[float, ...]
+    numerator: tuple[float, ...]
     """The coefficients of R's numerator, with the constant term first."""
-    bottom: tuple[float, ...] = (1,)
+    denominator: tuple[float, ...] = (1,)
     """The coefficients of R's denominator, with the constant term first."""
 
 
@@ -165,21 +165,23 @@ class SparseInverse:
 
     def _jacobian(self, rhs: Callable[[Array], Array], y: Array, tendency: Array) -> Any:
         """Return the sparse Jacobian by forward differences, adding any entries that are new."""
-        from tipcal.model.sparsity import Pattern
+        from tipcal.model.sparsity import SparsityPattern
 
         increments = _DIFFERENCE_STEP * (np.abs(y) + _MAGNITUDE_FLOOR * self.typical_sizes)
         probes = 100 * increments  # Longer steps keep a weak coupling from being lost in rounding.
 
-        def entries_of(pattern: Pattern) -> Array:
-            changes = pattern.responses(rhs, y, increments) - tendency[pattern.rows]
+        def entries_of(pattern: SparsityPattern) -> Array:
+            changes = pattern.perturbed_values(rhs, y, increments) - tendency[pattern.rows]
             return changes / increments[pattern.columns]
 
         if self.pattern is None:
-            self.pattern = Pattern.of(rhs, y, probes)
-        pattern: Pattern = self.pattern
+            self.pattern = SparsityPattern.detect(rhs, y, probes)
+        pattern: SparsityPattern = self.pattern
         entries = entries_of(pattern)
-        if not pattern.explains(rhs, y, increments, entries, precision=_DIFFERENCE_STEP**2):
-            pattern = self.pattern = pattern.union(Pattern.of(rhs, y, probes))
+        if not pattern.predicts_difference(
+            rhs, y, increments, entries, precision=_DIFFERENCE_STEP**2
+        ):
+            pattern = self.pattern = pattern.union(SparsityPattern.detect(rhs, y, probes))
             entries = entries_of(pattern)
         return pattern.matrix(entries)
 

@@ -26,12 +26,12 @@ MAX_ENTRIES = 5 * 10**6
 """The most entries of a Jacobian, which bounds memory and time. A dense one has 2,200 variables."""
 _TOO_DENSE = f"its Jacobian has more entries than the limit of {MAX_ENTRIES:.0e}"
 
-Vectorial = Callable[[Array], Array]
+VectorFunction = Callable[[Array], Array]
 """A function from a vector to a vector of the same length."""
 
 
 @dataclass(frozen=True)
-class Pattern:
+class SparsityPattern:
     """The entries of a square Jacobian that may be non-zero, and its diagonal, sorted by row."""
 
     size: int
@@ -42,14 +42,14 @@ class Pattern:
     """The column index of each entry."""
 
     @staticmethod
-    def of(function: Vectorial, x: Array, steps: Array) -> "Pattern":
+    def detect(function: VectorFunction, x: Array, steps: Array) -> "SparsityPattern":
         """Return the pattern of the Jacobian of `function` near x.
 
         `steps` has a perturbation for each variable, which must be large enough to show.
         """
         size = len(x)
         if size <= MAX_SIZE_WITHOUT_SPARSITY:
-            return Pattern(size, *np.divmod(np.arange(size**2), size))
+            return SparsityPattern(size, *np.divmod(np.arange(size**2), size))
         # An odd modulus m makes m, m + 1 and m + 2 coprime. m (m + 1) must cover all indices.
         modulus = math.isqrt(size) | 1
         if modulus * (modulus + 1) < size:
@@ -66,24 +66,24 @@ class Pattern:
         if sum(entry_counts) > MAX_ENTRIES:
             raise UnreliableJacobian(_TOO_DENSE)
         rows = np.repeat(np.arange(size), entry_counts)
-        return Pattern(size, rows, np.concatenate(columns_by_row))
+        return SparsityPattern(size, rows, np.concatenate(columns_by_row))
 
     @property
     def is_full(self) -> bool:
         """Whether the pattern has every entry of the matrix."""
         return len(self.rows) == self.size**2
 
-    def union(self, other: "Pattern") -> "Pattern":
+    def union(self, other: "SparsityPattern") -> "SparsityPattern":
         """Return the pattern with the entries of both: this very object, if `other` adds none."""
         flat_indices = np.union1d(
             self.rows * self.size + self.columns, other.rows * self.size + other.columns
         )
         if len(flat_indices) == len(self.rows):
             return self
-        return Pattern(self.size, *np.divmod(flat_indices, self.size))
+        return SparsityPattern(self.size, *np.divmod(flat_indices, self.size))
 
-    def explains(
-        self, function: Vectorial, x: Array, steps: Array, entries: Array, precision: float
+    def predicts_difference(
+        self, function: VectorFunction, x: Array, steps: Array, entries: Array, precision: float
     ) -> bool:
         """Return whether a Jacobian's `entries` predict a difference in one random direction.
 
@@ -105,7 +105,7 @@ class Pattern:
         return not (mismatch > entry_error + curvature + rounding).any()
 
     @property
-    def places(self) -> tuple[Array, Array]:
+    def indices(self) -> tuple[Array, Array]:
         """The row indices and the column indices of the entries."""
         return self.rows, self.columns
 
@@ -125,7 +125,7 @@ class Pattern:
             groups[column] = next(group for group in range(self.size) if group not in taken)
         return groups
 
-    def responses(self, function: Vectorial, x: Array, steps: Array) -> Array:
+    def perturbed_values(self, function: VectorFunction, x: Array, steps: Array) -> Array:
         """Return, for each entry (i, j), component i of `function` with x[j] moved by steps[j]."""
         values = np.empty(len(self.rows))
         for group, entries in enumerate(self._entries_by_group):
@@ -146,7 +146,7 @@ class Pattern:
 
 
 def _responds_to_remainder(
-    function: Vectorial, x: Array, unperturbed: Array, steps: Array, modulus: int
+    function: VectorFunction, x: Array, unperturbed: Array, steps: Array, modulus: int
 ) -> Array:
     """Return, as (row, remainder), whether a row depends on a variable with that remainder.
 

@@ -15,7 +15,7 @@ from scipy import fft
 from tipcal.arrays import Array
 from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.counterpart import Sampling, record_statistics_of
+from tipcal.observations.counterpart import Sampling, log_counterpart_statistics
 from tipcal.observations.reading import Series
 from tipcal.records.observed import Autocovariance, Comparison, Evidence
 
@@ -64,7 +64,9 @@ def compare(
         correlograms.append(_correlogram(series, sampling, evidence.recovery_time[index], models))
     times, values = np.stack([_thinned_for_plot(series) for series in records], axis=1)
     return Comparison(
-        record_statistics=np.array([record_statistics_of(each, evidence, dt) for each in versions]),
+        record_statistics=np.array(
+            [log_counterpart_statistics(each, evidence, dt) for each in versions]
+        ),
         time=times,
         value=values,
         lag=np.array([each.lags for each in correlograms]),

@@ -18,20 +18,9 @@ from scipy.optimize import nnls
 from tipcal.arrays import Array
 from tipcal.observations.autocovariance import (
     ModalAutocovariance,
-    autocovariance_of_modes,
-    autocovariance_of_state,
 )
 from tipcal.observations.blocks import block_covariances
 from tipcal.records.observed import Autocovariance, Evidence
-
-__all__ = [
-    "Counterpart",
-    "Sampling",
-    "autocovariance_of_modes",
-    "autocovariance_of_state",
-    "fit_counterpart",
-    "record_statistics_of",
-]
 
 _FREQUENCY_COUNT = 400
 """The number of points in the integral over frequency. More resolve sharper spectral peaks, and
@@ -216,7 +205,7 @@ def _mode_spectrum_and_derivative(sampling: Sampling, log_rate: float) -> tuple[
     return spectrum, (above - below) / (2 * step)
 
 
-def record_statistics_of(
+def log_counterpart_statistics(
     covariance: Autocovariance | None, evidence: Evidence | None, dt: float
 ) -> Array | None:
     """Return the logarithms of the counterparts' recovery times and standard deviations.

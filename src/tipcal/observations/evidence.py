@@ -48,7 +48,7 @@ _SMOOTHNESS_MARGIN = 0.05
 by this, plus three standard errors. A smaller margin would warn of small biases too."""
 
 
-def weigh(records: Sequence[Series], covariance: Autocovariance, dt: float) -> Evidence:
+def estimate_evidence(records: Sequence[Series], covariance: Autocovariance, dt: float) -> Evidence:
     """Return the estimates and confidence intervals from all the records.
 
     `covariance` is the starting model's autocovariance, and `dt` is its time step.

@@ -85,7 +85,7 @@ class _RawColumn:
     is_mean: bool = False
 
 
-def series_of(study: Study) -> list[Series]:
+def observed_series_of(study: Study) -> list[Series]:
     """Return the study's records, in the order of `study.observed`. Files are read only once."""
     with _READING_LOCK:
         if not study.series:
@@ -133,7 +133,9 @@ def _read_text_table(settings: Observation) -> list[_RawColumn]:
 
 def _read_netcdf(settings: Observation) -> list[_RawColumn]:
     time_name = settings.time[0] if settings.time else None
-    time, *variables = netcdf.read_record(settings.path, time_name, list(settings.columns.values()))
+    time, *variables = netcdf.read_observed_series(
+        settings.path, time_name, list(settings.columns.values())
+    )
     if np.isnan(time.values).any():
         raise FormatError(f"{time.name} has missing values")
     axis = axis_from_coordinate(time.values, str(time.name), time.attrs, settings.time_unit)

@@ -12,16 +12,18 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.errors import Cause
-from tipcal.methods.observables import ALTERNATES
+from tipcal.methods.observables import ALTERNATING_MODE_WARNING
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.no_effect import describe_no_effect
 from tipcal.outcome.observed import observed_cautions
 from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.iteration import Point, Progress, VarFit
+from tipcal.records.fits import VarFit
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
 from tipcal.records.results import VERSIONS, FinalCheck, Measurement
-from tipcal.search.guards import PUSH
+from tipcal.search.guards import DISTURBANCE_IN_STDS
 from tipcal.search.holds import Holds
 
 _ROUTINE_CAUSES = Cause.NO_GAIN, Cause.HIDDEN_MODE, Cause.HOLDS_NOT_MET
@@ -89,13 +91,13 @@ def _final_check_warnings(
         remedy="raise equilibration.steps, or have the model write more digits",
     )
     if measurement.alternates.any():  # The leading eigenvalue is negative.
-        yield ALTERNATES
+        yield ALTERNATING_MODE_WARNING
     yield from _mistaken_tolerance_warnings(study, holds, point)
 
 
 def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[str]:
     """Yield a warning if a rare fluctuation of the model's internal variability would tip it."""
-    fluctuation = f"A fluctuation of {PUSH} standard deviations"
+    fluctuation = f"A fluctuation of {DISTURBANCE_IN_STDS} standard deviations"
     if measurement.noise_can_tip[INITIAL]:
         yield (
             f"{fluctuation} would tip even the starting model. The results describe only its "
@@ -115,9 +117,9 @@ def _shifted_mean_warnings(
     shift = np.abs(measurement.run_mean[CALIBRATED] - point.equilibrium.outputs[study.columns])
     # The standard error comes from a few runs and is itself uncertain, so five are allowed for.
     least_shift = shift - 5 * measurement.run_mean_error[CALIBRATED]
-    for i in np.flatnonzero(holds.is_mean & (least_shift[holds.tracked] > holds.tolerance)):
+    for i in np.flatnonzero(holds.is_mean & (least_shift[holds.tracked_indices] > holds.tolerance)):
         yield (
-            f"With noise, the mean of {holds.names[i]} lies {shift[holds.tracked[i]]:.2g} away "
+            f"With noise, the mean of {holds.names[i]} lies {shift[holds.tracked_indices[i]]:.2g} away "
             "from its equilibrium value, and only the equilibrium value was held. If that "
             "matters, use less noise."
         )
@@ -145,7 +147,7 @@ def _noise_approximation_warnings(study: Study) -> Iterator[str]:
             "The noise amplitude is fixed at its value at the equilibrium, even when the state "
             "moves far from it."
         )
-    if model.seasons and not model.carries_noise:
+    if model.seasons and not model.propagates_noise:
         yield (
             "The noise of a whole seasonal cycle is added at the end of the cycle, so standard "
             "deviations are too large for variables that recover within one cycle."
@@ -155,7 +157,7 @@ def _noise_approximation_warnings(study: Study) -> Iterator[str]:
 def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[str]:
     """Yield a warning if the slowest mode is unknown, or is not the one that was tuned."""
     if measurement.decay_time is None or np.isnan(measurement.decay_time).any():
-        if method_of(study).finds_modes:
+        if method_of(study).measures_slowest_mode:
             yield "The slowest mode could not be distinguished from other modes or rounding error."
         elif study.model.state:
             yield (
@@ -194,7 +196,7 @@ def _uncertain_mean_warnings(
     """
     if mean_errors is None:
         return
-    errors = mean_errors[holds.tracked]
+    errors = mean_errors[holds.tracked_indices]
     for i in np.flatnonzero(holds.is_mean & (errors > holds.tolerance)):
         yield (
             f"{cause} leaves the mean of {holds.names[i]} uncertain by about {errors[i]:.1g}, "
@@ -211,7 +213,7 @@ def _mistaken_tolerance_warnings(study: Study, holds: Holds, point: Point) -> It
     magnitude = np.abs(holds.centre)
     as_large_as_mean = holds.tolerance >= 0.9 * magnitude
     # Around a mean of about zero, any sensible tolerance is as large as the mean.
-    far_from_zero = magnitude > 100 * point.spread[holds.tracked]
+    far_from_zero = magnitude > 100 * point.typical_deviation[holds.tracked_indices]
     for i in np.flatnonzero(given_by_user & as_large_as_mean & far_from_zero):
         yield (
             f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "

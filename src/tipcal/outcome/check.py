@@ -16,7 +16,7 @@ from tipcal.errors import ModelFailure
 from tipcal.methods.registry import method_of
 from tipcal.outcome.measurement import NEGLIGIBLE_GAIN, measure_before_and_after
 from tipcal.outcome.verdict import with_final_status
-from tipcal.records.iteration import Progress, Status
+from tipcal.records.progress import Progress, Status
 from tipcal.records.results import FinalCheck
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.simulator import Simulator
@@ -52,7 +52,9 @@ def check(
         measurement=measurement,
         best_start=best_start + 1,
         final_eigenvalue=np.array([end.point.eigenvalue for end in ends]),
-        final_parameters=np.array([end.point.equilibrium.values[study.free] for end in ends]),
+        final_parameters=np.array(
+            [end.point.equilibrium.values[study.free_indices] for end in ends]
+        ),
         final_feasible=np.array([policy.holds.met_at(end.point) for end in ends]),
     )
 
@@ -64,7 +66,7 @@ def _failed_at_start(study: Study, progress: Progress, start_count: int) -> Fina
         steps=0,
         best_start=1,
         final_eigenvalue=np.full(start_count, np.nan),
-        final_parameters=np.tile(study.values[study.free], (start_count, 1)),
+        final_parameters=np.tile(study.values[study.free_indices], (start_count, 1)),
         final_feasible=np.zeros(start_count, bool),
     )
 
@@ -80,7 +82,7 @@ def _best_start(policy: SearchPolicy, ends: Sequence[Progress]) -> int:
         shortfall = np.array([-goal.sign * goal.value(end.point) for end in ends])
     else:
         shortfall = np.array([abs(goal.remaining(end.point)) for end in ends])
-    meets_holds = np.array([policy.enforced.met_at(end.point) for end in ends])
+    meets_holds = np.array([policy.enforced_holds.met_at(end.point) for end in ends])
     if meets_holds.any():
         shortfall[~meets_holds] = np.inf
     is_worse = shortfall > shortfall.min() + NEGLIGIBLE_GAIN

@@ -13,7 +13,9 @@ from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.model.equilibrium import recovery_time
 from tipcal.outcome.cautions import cautions
-from tipcal.records.iteration import Point, Progress, VarFit, VarModel
+from tipcal.records.fits import VarFit, VarModel
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
 from tipcal.records.results import FinalCheck, History
 
 
@@ -52,7 +54,9 @@ def compile_history(
     accepted = np.array([fit.accepted for fit in fits])
     return History(
         iteration=np.arange(len(fits)),
-        parameter_value=column(lambda point: point.equilibrium.values, study.values)[:, study.free],
+        parameter_value=column(lambda point: point.equilibrium.values, study.values)[
+            :, study.free_indices
+        ],
         eigenvalue=eigenvalues,
         eigenvalue_error=column(lambda point: point.eigenvalue_error, np.nan),
         timescale=np.array([recovery_time(value, study.model.dt) for value in eigenvalues]),

@@ -14,17 +14,18 @@ from scipy import special
 from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.dynamics.spectrum import slowest_stable_mode
-from tipcal.methods.observables import alternates
+from tipcal.methods.observables import leading_mode_alternates
 from tipcal.methods.protocol import CheckResult
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import recovery_time
 from tipcal.observations.comparison import compare
-from tipcal.observations.reading import series_of
+from tipcal.observations.reading import observed_series_of
 from tipcal.outcome.no_effect import parameters_without_effect
 from tipcal.outcome.tendency import tendencies
 from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.iteration import Mode, Point, Progress, StoredEquilibrium
 from tipcal.records.observed import Comparison
+from tipcal.records.points import Mode, Point, StoredEquilibrium
+from tipcal.records.progress import Progress
 from tipcal.records.results import Measurement
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
@@ -79,7 +80,9 @@ def _combine_results(study: Study, before: Point, results: Sequence[CheckResult]
         run_mean=np.array([result.means.mean(axis=0) for result in results]),
         run_mean_error=std_of_run_means / run_count**0.5,
         noise_factor=np.array([result.noise_factor for result in results]),
-        alternates=np.array([alternates(study, result.stability.matrix) for result in results]),
+        alternates=np.array(
+            [leading_mode_alternates(study, result.stability.var_matrix) for result in results]
+        ),
         noise_can_tip=np.array([result.stability.noise_can_tip for result in results]),
         series=series,
         series_time=dt * (1 + sampled_steps),
@@ -108,7 +111,7 @@ def _measure(study: Study, simulator: Simulator, point: Point) -> CheckResult:
     """Return the method's own check of `point`, with the Jacobian's slowest mode if it has none."""
     method = method_of(study, point)
     result = method.check(study, simulator, point)
-    if method.finds_modes or result.stability.mode is not None:
+    if method.measures_slowest_mode or result.stability.mode is not None:
         return result
     mode = slowest_stable_mode(simulator, point.equilibrium, exhaustive=True)
     return replace(result, stability=replace(result.stability, mode=mode))
@@ -191,5 +194,7 @@ def _compare_with_observations(
     """Return both versions' statistics beside the observed time series, if the study has any."""
     if end.evidence is None:
         return None
-    covariances = [result.stability.covariance for result in results if result.stability.covariance]
-    return compare(series_of(study), end.evidence, covariances, study.model.dt)
+    covariances = [
+        result.stability.autocovariance for result in results if result.stability.autocovariance
+    ]
+    return compare(observed_series_of(study), end.evidence, covariances, study.model.dt)

@@ -41,9 +41,9 @@ def parameters_without_effect(
     recovery has no effect. So the runs have noise, and `disturbance` is added to the vector of all
     parameter values.
     """
-    parameter_count = len(study.free)
+    parameter_count = len(study.free_indices)
     all_outputs = np.arange(len(study.model.outputs))
-    starting_values = study.values[study.free]
+    starting_values = study.values[study.free_indices]
     scales = np.where(starting_values == 0, 1, np.abs(starting_values))
     space = ParameterSpace.of(study, scales)
 

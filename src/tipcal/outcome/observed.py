@@ -17,8 +17,8 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
 from tipcal.observations.sentences import describe_interval, describe_verdict, verdict
 from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.iteration import Progress, Status
 from tipcal.records.observed import Comparison, Evidence
+from tipcal.records.progress import Progress, Status
 from tipcal.records.results import Measurement
 from tipcal.text import format_quantity
 
@@ -76,7 +76,7 @@ def _timescale_entry(
     That is the timescale which the model would have if all its modes were slowed by one factor, so
     as to match the record.
     """
-    i = study.matched_record
+    i = study.matched_record_index
     model_timescales = measurement.timescale
     if study.tunes_mode and measurement.decay_time is not None:
         model_timescales = measurement.decay_time
@@ -110,7 +110,7 @@ def observed_cautions(study: Study, progress: Progress, measurement: Measurement
     yield from measurement.comparison.cautions.splitlines()
     for i, name in enumerate(study.observed):
         held = _statistics_held_to_record(study, name)
-        is_target = study.tunes_record and i == study.matched_record
+        is_target = study.tunes_record and i == study.matched_record_index
         needs_recovery_time = is_target or "autocorrelation" in held
         if evidence.too_smooth[i] or (needs_recovery_time and np.isnan(evidence.recovery_time[i])):
             yield describe_verdict(study, evidence, i)
@@ -137,7 +137,7 @@ def judge_observed_target(study: Study, progress: Progress, measurement: Measure
     """Return `progress` with its final status, for a study that has `target: observed`."""
     evidence = progress.evidence
     assert evidence is not None and measurement.record_statistics is not None
-    i = study.matched_record
+    i = study.matched_record_index
     name = study.observed[i]
     model_time = math.exp(measurement.record_statistics[_LOG_RECOVERY_TIME, i])
     if verdict(evidence, i, model_time) == "unconstrained":

@@ -19,8 +19,8 @@ from tipcal.outcome.no_effect import revise_no_effect_warning
 from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.threshold_summary import describe_threshold, threshold_cautions
 from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.iteration import Narrowing, Progress, Status
 from tipcal.records.netcdf import FORMAT_VERSION
+from tipcal.records.progress import Narrowing, Progress, Status
 from tipcal.records.results import (
     FinalCheck,
     History,
@@ -137,12 +137,12 @@ def _describe_holds(study: Study, progress: Progress, measurement: Measurement) 
 def _describe_parameter_roles(study: Study, progress: Progress) -> dict[str, Any]:
     """Return which parameters ended on a bound, and each one's share in the change of stability."""
     names = study.parameters
-    bounds_met = ParameterSpace.during(study, progress).bounds_met(
+    active_bounds = ParameterSpace.of_progress(study, progress).active_bounds(
         progress.point.equilibrium.values
     )
     contributions = progress.contribution
     if contributions is None:
-        contributions = np.zeros(len(study.free))
+        contributions = np.zeros(len(study.free_indices))
     magnitudes = np.abs(contributions)
     largest_first = np.argsort(-magnitudes, kind="stable")
     absolute_shares = divide_or_zero(magnitudes[largest_first], magnitudes.sum())
@@ -151,7 +151,7 @@ def _describe_parameter_roles(study: Study, progress: Progress) -> dict[str, Any
     important = largest_first[(absolute_shares >= _MIN_IMPORTANT_SHARE) | in_first_half]
     signed_shares = divide_or_zero(contributions, contributions.sum())
     return {
-        "on_bounds": {names[i]: side for i, side in bounds_met.items()},
+        "on_bounds": {names[i]: side for i, side in active_bounds.items()},
         "mattered": [names[i] for i in important],
         # Adding zero turns -0.0 into 0.0.
         "influence": {names[i]: round(float(signed_shares[i]), 4) + 0.0 for i in largest_first},
@@ -245,7 +245,7 @@ def _all_warnings(
     return warnings
 
 
-def with_far_end(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
+def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
     """Return the summary of a study with `goal: range`, from the summaries of its two searches.
 
     One search makes the model tip at the `earliest` possible forcing, and one at the `latest`. The

@@ -19,8 +19,9 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.constant_runs import ConstantRun, ConstantRuns, Outcome
-from tipcal.dynamics.stepping import SteppedContinuation, Stopped
+from tipcal.dynamics.constant_runs import ConstantRuns
+from tipcal.dynamics.run_outcome import ConstantRun, Outcome
+from tipcal.dynamics.stepped_continuation import SearchStopped, SteppedContinuation
 from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
@@ -219,9 +220,9 @@ def _jumps_along_leg(
     current = start
     while current.forcing != end:
         continuation = SteppedContinuation(runs, current, end)
-        with contextlib.suppress(Stopped):
+        with contextlib.suppress(SearchStopped):
             for stability_loss in continuation.losses():
-                if stability_loss.has_landed:  # The model settled on another branch.
+                if stability_loss.reaches_new_equilibrium:  # The model settled on another branch.
                     jumps.append((stability_loss.before, stability_loss.after))
         current = continuation.branch[-1]
         settled = _next_settled_run(runs, current, end, probe_spacing)

@@ -79,12 +79,12 @@ def _as_record(study: Study, initial: Diagram, calibrated: Diagram) -> Threshold
         threshold_bracket=brackets,
         threshold_response=np.array([diagram.response for diagram in diagrams]),
         threshold_sought_to=np.nan_to_num(
-            [diagram.stable_to for diagram in diagrams], nan=study.threshold.limit
+            [diagram.last_stable_forcing for diagram in diagrams], nan=study.threshold.limit
         ),
         threshold_period=math.tau * study.model.dt / frequencies,
         threshold_confirmed=np.array([diagram.confirmed for diagram in diagrams], float),
         threshold_confirmed_between=np.sort([diagram.confirmed_between for diagram in diagrams]),
-        return_threshold=np.array([diagram.way_back for diagram in diagrams]),
+        return_threshold=np.array([diagram.return_threshold for diagram in diagrams]),
         branch_forcing=curves[..., 0],
         branch_response=curves[..., 1],
         branch_stable=curves[..., 2],
@@ -130,9 +130,9 @@ def _stored_initial_diagram(study: Study, record: ThresholdRecord | None) -> Dia
         bracket=tuple(record.threshold_bracket[INITIAL]),
         response=record.threshold_response[INITIAL],
         angular_frequency=np.nan_to_num(math.tau * study.model.dt / period),
-        way_back=record.return_threshold[INITIAL],
+        return_threshold=record.return_threshold[INITIAL],
         jumps=stored_jumps(record, INITIAL),
-        stable_to=record.threshold_sought_to[INITIAL],
+        last_stable_forcing=record.threshold_sought_to[INITIAL],
         cautions=record.initial_cautions.splitlines(),
         confirmed=None if math.isnan(confirmed[INITIAL]) else bool(confirmed[INITIAL]),
         confirmed_between=tuple(confirmed_between[INITIAL]),

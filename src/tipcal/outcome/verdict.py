@@ -14,7 +14,8 @@ from tipcal.model.equilibrium import slowness
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.observed import judge_observed_target
 from tipcal.outcome.versions import CALIBRATED
-from tipcal.records.iteration import Progress, Status, ThresholdPoint
+from tipcal.records.points import ThresholdPoint
+from tipcal.records.progress import Progress, Status
 from tipcal.records.results import Measurement
 from tipcal.search.policy import SearchPolicy
 
@@ -77,7 +78,7 @@ def _judge_stability_target(
     assert goal.target is not None
     stability = _final_stability(study, measurement)
     remaining = goal.target - slowness(stability.eigenvalue)
-    holds = policy.enforced if study.settings.hold is None else policy.holds
+    holds = policy.enforced_holds if study.settings.hold is None else policy.holds
     missed_holds = describe_missed_holds(holds, progress.point, measurement)
     achieved, target = _describe_result_and_target(study, stability)
 

@@ -1,4 +1,4 @@
-"""All the records (stored dataclasses) of one iteration of a search, importable from one place.
+"""What the records (stored dataclasses) of one iteration of a search have in common.
 
 An iteration has seven stages, each of which writes one record. They are defined beside this module:
 
@@ -13,59 +13,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tipcal.records.base import Record
-from tipcal.records.fits import SampledSensitivities, Sensitivities, VarFit, VarModel
-from tipcal.records.points import (
-    DifferenceSettings,
-    Kick,
-    Mode,
-    Point,
-    StoredEquilibrium,
-    ThresholdPoint,
-    TippingSlopes,
-)
-from tipcal.records.progress import FailureBounds, Narrowing, Progress, Status, Work
-from tipcal.records.proposals import Move, Proposal, Update
-from tipcal.records.runs import (
-    EquilibriumRecord,
-    FixedRunRecord,
-    NoiseRecord,
-    OffsetRunRecord,
-    Offsets,
-    RunRecord,
-    describe_unknown_slope,
-)
-
-__all__ = [
-    "DifferenceSettings",
-    "EquilibriumRecord",
-    "FailureBounds",
-    "FixedRunRecord",
-    "Kick",
-    "Mode",
-    "Move",
-    "Narrowing",
-    "NoiseRecord",
-    "OffsetRunRecord",
-    "Offsets",
-    "Point",
-    "Progress",
-    "Proposal",
-    "Record",
-    "RunRecord",
-    "SampledSensitivities",
-    "Sensitivities",
-    "Skipped",
-    "Status",
-    "StoredEquilibrium",
-    "ThresholdPoint",
-    "TippingSlopes",
-    "Update",
-    "VarFit",
-    "VarModel",
-    "Work",
-    "describe_unknown_slope",
-    "halts",
-]
+from tipcal.records.progress import Status
 
 
 class Skipped(Record):

@@ -68,7 +68,7 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     return dataset
 
 
-def peek(path: str) -> dict[str, Any]:
+def read_header(path: str) -> dict[str, Any]:
     """Return a result file's attributes and scalar variables, by name.
 
     This takes a tenth of the time of opening the whole file.
@@ -121,7 +121,7 @@ def read_series(path: Path, names: Sequence[str]) -> Array:
     return np.array(series, dtype=np.float64)
 
 
-def read_record(path: Path, time: str | None, names: Sequence[str]) -> list[xr.DataArray]:
+def read_observed_series(path: Path, time: str | None, names: Sequence[str]) -> list[xr.DataArray]:
     """Return the times of an observed series, followed by its variables `names`.
 
     If no `time` variable is named, the coordinate of the first variable's dimension is used. The

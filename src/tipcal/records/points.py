@@ -57,7 +57,7 @@ class Mode(Record):
     )
 
     @property
-    def factor(self) -> float:
+    def modulus(self) -> float:
         """The modulus of the mode's eigenvalue: the factor by which it shrinks in one step."""
         return math.exp(-self.rate)
 
@@ -180,7 +180,7 @@ class Point(Record):
         return self.difference_settings is None
 
     @property
-    def spread(self) -> Array:
+    def typical_deviation(self) -> Array:
         """A small change of each observable: its standard deviation, or its response to a kick."""
         return self.std if self.kick is None else self.kick.response_size
 

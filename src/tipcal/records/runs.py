@@ -135,7 +135,7 @@ class NoiseRecord(Work):
     scale: Array = variable("size of a large change of each parameter", "parameter", "@parameter")
 
     @property
-    def carried(self) -> Array | None:
+    def amplitude_to_reuse(self) -> Array | None:
         """The amplitudes of variation from which the next iteration starts, if there are any."""
         return None
 

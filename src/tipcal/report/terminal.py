@@ -1,7 +1,8 @@
 """The line that the terminal shows for each iteration of a search for parameters."""
 
 from tipcal.config.study import Study
-from tipcal.records.iteration import ThresholdPoint, VarFit
+from tipcal.records.fits import VarFit
+from tipcal.records.points import ThresholdPoint
 from tipcal.report.sentences import MAX_OBSERVABLES_NAMED
 from tipcal.stages.graph import Job
 

@@ -7,8 +7,8 @@ the last accepted point, counted as positive towards the goal.
 import math
 
 from tipcal.errors import Cause
-from tipcal.observations.evidence import weigh
-from tipcal.observations.reading import series_of
+from tipcal.observations.evidence import estimate_evidence
+from tipcal.observations.reading import observed_series_of
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 from tipcal.records.rejections import Rejection
@@ -26,7 +26,7 @@ def judge(context: Context, point: Point) -> tuple[Rejection | None, float | Non
         return Rejection(Cause.UNSTABLE, explanation), None
     if not study.tunes_autocorrelation and point.mode is None:
         return Rejection(Cause.NOT_MEASURED, "the model's slowest mode could not be measured"), None
-    if context.previous is None:  # The starting model has nothing to be compared with.
+    if context.previous_update is None:  # The starting model has nothing to be compared with.
         return None, None
     origin = context.progress.point
     policy = context.method.policy(study, context.progress)
@@ -35,19 +35,19 @@ def judge(context: Context, point: Point) -> tuple[Rejection | None, float | Non
     else:
         change = policy.goal.value(point) - policy.goal.value(origin)
     gain = change * math.copysign(1, policy.goal.remaining(origin))
-    return policy.rejection(context.previous.require_proposal().move, point, change), gain
+    return policy.rejection(context.previous_update.require_proposal().move, point, change), gain
 
 
 def accept(context: Context, progress: Progress, point: Point) -> Progress:
     """Return `progress` with `point` as its accepted point, and stopped if that meets the goal."""
-    if context.previous is None:
+    if context.previous_update is None:
         return _accept_starting_model(context, progress, point)
     study = context.study
-    space = ParameterSpace.during(study, progress)
+    space = ParameterSpace.of_progress(study, progress)
     step = space.step_between(progress.point.equilibrium.values, point.equilibrium.values)
     # Each parameter contributes its slope times its step to the change of the objective.
     earlier_contribution = 0.0 if progress.contribution is None else progress.contribution
-    contribution = earlier_contribution + context.previous.require_proposal().slope * step
+    contribution = earlier_contribution + context.previous_update.require_proposal().slope * step
     progress = progress.replace(best=point, narrowing=None, contribution=contribution)
     goal = context.method.policy(study, progress).goal
     return goal.stop_if_reached(progress, context.method.can_refine(study))
@@ -58,12 +58,12 @@ def _accept_starting_model(context: Context, progress: Progress, point: Point) -
     study = context.study
     progress = progress.replace(start_mode=point.mode)
     if point.covariance is not None:  # The study has observed series, which are analysed once.
-        evidence = weigh(series_of(study), point.covariance, study.model.dt)
+        evidence = estimate_evidence(observed_series_of(study), point.covariance, study.model.dt)
         progress = progress.replace(evidence=evidence)
     return progress.replace(
         best=point,
         start_eigenvalue=point.eigenvalue,
         start_objective=threshold_objective(point, progress) if point.tipping else None,
         start_mean=point.equilibrium.outputs[study.columns],
-        start_std=point.spread,
+        start_std=point.typical_deviation,
     )

@@ -52,7 +52,7 @@ def _halve(context: Context, last: Proposal, rejection: Rejection) -> Update:
     progress = context.progress
     fit = context.var_fit
     values = progress.point.equilibrium.values
-    space = ParameterSpace.during(context.study, progress, progress.failure_bounds)
+    space = ParameterSpace.of_progress(context.study, progress, progress.failure_bounds)
     fraction = fit.fraction / 2
     step = fraction * space.step_between(values, last.parameters)
     predicted_gain = last.predicted_gain * fraction
@@ -81,10 +81,10 @@ def _is_too_short(context: Context, step: Array, predicted_gain: float, cause: C
     """Return whether a step is not worth trying, after a longer one was rejected for `cause`."""
     if cause is Cause.NOISE_CAN_TIP:
         return predicted_gain < _LEAST_GAIN_NEAR_TIPPING
-    is_prediction_unreliable = context.method.overpromises and cause is Cause.NO_GAIN
+    is_prediction_unreliable = context.method.overstates_gain and cause is Cause.NO_GAIN
     if is_prediction_unreliable and np.abs(step).max() < _SHORTEST_UNCERTAIN_STEP:
         return True
-    return predicted_gain < context.method.policy(context.study, context.progress).least_gain
+    return predicted_gain < context.method.policy(context.study, context.progress).min_gain
 
 
 def _test_slopes_or_converge(
@@ -102,7 +102,7 @@ def _test_slopes_or_converge(
     obstacles = context.method.policy(context.study, progress).describe_obstacles(rejection.cause)
     reason = f"No further step was accepted: {rejection.explanation}. {obstacles}".strip()
     can_reverse = (reverse_values != progress.point.equilibrium.values).any()
-    can_test = can_reverse and not context.method.overpromises
+    can_test = can_reverse and not context.method.overstates_gain
     if can_test and _slopes_are_suspect(last.gain_ratio, gain_ratio):
         test = last.replace(move=Move.REVERSE, parameters=reverse_values, convergence_reason=reason)
         return Update(progress=progress, proposal=test)
@@ -124,7 +124,7 @@ def _after_reverse_step(context: Context, last: Proposal, rejection: Rejection) 
     """Return the end of the search. It has failed if the step against the slopes has gained."""
     progress = context.progress
     gain = context.var_fit.gain
-    least_gain = max(context.method.policy(context.study, progress).least_gain, 0)
+    least_gain = max(context.method.policy(context.study, progress).min_gain, 0)
     if rejection.cause is not Cause.NO_GAIN or gain is None or gain <= least_gain:
         return converge_or_explore(context, progress, last, last.convergence_reason)
     reason = (

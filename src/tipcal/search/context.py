@@ -18,7 +18,7 @@ from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
 from tipcal.dynamics.settle import settle
 from tipcal.model.equilibrium import Equilibrium, slowness
-from tipcal.observations.counterpart import record_statistics_of
+from tipcal.observations.counterpart import log_counterpart_statistics
 from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Point
@@ -48,14 +48,14 @@ class Context:
     records: dict[str, Any]
     """The records that this stage needs, by stage. `update` is the previous iteration's."""
     new_simulator: Callable[[], Simulator]
-    kept: dict[str, Any] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
     """A cache in which the method may keep objects for the duration of the job."""
 
     @cached_property
     def simulator(self) -> Simulator:
         """The job's simulator, which runs the model. It is made when it is first needed."""
         simulator = self.new_simulator()
-        if "var_fit" in self.records or self.previous is not None:
+        if "var_fit" in self.records or self.previous_update is not None:
             simulator.known_equilibrium = self.progress.point.equilibrium
         elif "equilibrium" in self.records:
             simulator.known_equilibrium = self.equilibrium_record.equilibrium
@@ -70,14 +70,14 @@ class Context:
         return {"steps": self.simulator.steps, "launches": self.simulator.launches}
 
     @property
-    def previous(self) -> Update | None:
+    def previous_update(self) -> Update | None:
         """The update that ended the previous iteration, or None in the first iteration."""
         return self.records.get("update")
 
     @property
     def last_proposal(self) -> Proposal | None:
         """The proposal that this iteration carries out, or None in the first iteration."""
-        return self.previous.proposal if self.previous else None
+        return self.previous_update.proposal if self.previous_update else None
 
     @property
     def equilibrium_record(self) -> EquilibriumRecord:
@@ -115,8 +115,8 @@ class Context:
         `offset` e-foldings, and are zero if `offset` is.
         """
         evidence = self.progress.evidence
-        statistics_before = record_statistics_of(before, evidence, self.study.model.dt)
-        statistics_after = record_statistics_of(after, evidence, self.study.model.dt)
+        statistics_before = log_counterpart_statistics(before, evidence, self.study.model.dt)
+        statistics_after = log_counterpart_statistics(after, evidence, self.study.model.dt)
         if statistics_before is None or statistics_after is None:
             return None
         return divide_or_zero(statistics_after - statistics_before, np.array(offset))[None]
@@ -129,7 +129,7 @@ class Context:
 class SearchMethod(ABC):
     """What the search needs of a method. `methods.protocol.Method` adds what the stages need."""
 
-    overpromises = False
+    overstates_gain = False
     """Whether the method's slopes give only a direction, and may overstate a step's gain."""
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:

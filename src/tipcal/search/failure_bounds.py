@@ -9,7 +9,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.progress import FailureBounds
-from tipcal.search.guards import fails_at_once
+from tipcal.search.guards import immediate_failure
 from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.simulation.simulator import Simulator
 
@@ -34,7 +34,7 @@ def find_failure_bounds(
     upper = known.upper.copy() if known else np.full(len(step), np.inf)
     cause = ""
     for i in map(int, np.flatnonzero(step)):
-        failure = fails_at_once(simulator, origin, space.with_offset(origin.values, i, step[i]))
+        failure = immediate_failure(simulator, origin, space.with_offset(origin.values, i, step[i]))
         if not failure:
             continue
         cause = failure
@@ -54,11 +54,11 @@ def _last_working_value(
     working_offset = 0.0
     while abs(failing_offset - working_offset) > _BISECTION_TOLERANCE:
         middle = (working_offset + failing_offset) / 2
-        if fails_at_once(simulator, origin, space.with_offset(origin.values, index, middle)):
+        if immediate_failure(simulator, origin, space.with_offset(origin.values, index, middle)):
             failing_offset = middle
         else:
             working_offset = middle
-    return space.with_offset(origin.values, index, working_offset)[space.free[index]]
+    return space.with_offset(origin.values, index, working_offset)[space.free_indices[index]]
 
 
 def recheck_failure_bounds(
@@ -76,9 +76,9 @@ def recheck_failure_bounds(
     for side, outward in ((lower, -1), (upper, 1)):
         for i in map(int, np.flatnonzero(np.isfinite(side))):
             on_bound = equilibrium.values.copy()
-            on_bound[whole_space.free[i]] = side[i]
+            on_bound[whole_space.free_indices[i]] = side[i]
             beyond_bound = whole_space.with_offset(on_bound, i, outward * _RECHECK_OFFSET)
-            if not fails_at_once(simulator, equilibrium, beyond_bound):
+            if not immediate_failure(simulator, equilibrium, beyond_bound):
                 side[i] = outward * np.inf
     if not np.isfinite([lower, upper]).any():
         return None

@@ -19,7 +19,7 @@ from functools import partial
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE
 from tipcal.model.equilibrium import slowness
-from tipcal.observations.counterpart import record_statistics_of
+from tipcal.observations.counterpart import log_counterpart_statistics
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress, Status
 
@@ -67,7 +67,7 @@ class Goal:
         elif study.tunes_record:
             return _record_goal(study, progress)
         elif study.tunes_mode and progress.start_mode is not None:
-            start = slowness(progress.start_mode.factor)
+            start = slowness(progress.start_mode.modulus)
             goal = Goal(_mode_slowness, _mode_error, study.goal_sign, start, _target_of(study))
         else:
             start = slowness(progress.start_eigenvalue)
@@ -156,7 +156,7 @@ def _slowness_error(point: Point) -> float:
 
 def _mode_slowness(point: Point) -> float:
     assert point.mode is not None
-    return slowness(point.mode.factor)
+    return slowness(point.mode.modulus)
 
 
 def _mode_error(point: Point) -> float:
@@ -201,7 +201,7 @@ def _record_goal(study: Study, progress: Progress) -> Goal:
     """
     evidence = progress.evidence
     assert evidence is not None
-    record = study.matched_record
+    record = study.matched_record_index
     start = evidence.start[0, record]  # Row 0 of a record's statistics is the log recovery time.
     wanted_time = evidence.recovery_time[record]
     if math.isnan(wanted_time):
@@ -210,7 +210,7 @@ def _record_goal(study: Study, progress: Progress) -> Goal:
         wanted_time = min(max(math.exp(start), shortest * margin), longest / margin)
 
     def log_recovery_time(point: Point) -> float:
-        statistics = record_statistics_of(point.covariance, evidence, study.model.dt)
+        statistics = log_counterpart_statistics(point.covariance, evidence, study.model.dt)
         assert statistics is not None
         return statistics[0, record]
 

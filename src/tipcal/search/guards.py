@@ -10,15 +10,16 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.settings import Equilibration
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK, RELATIVE_NOISE_FLOOR
-from tipcal.dynamics.settle import fluctuation, settle, with_loose_tolerance
+from tipcal.dynamics.accelerated_run import fluctuation
+from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR, RETURN_FRACTION
+from tipcal.dynamics.settle import settle, with_loose_tolerance
 from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.points import Point
 from tipcal.simulation.runs import Run
 from tipcal.simulation.simulator import Simulator
 
-PUSH = 6
+DISTURBANCE_IN_STDS = 6
 """The model must recover from a disturbance of this many standard deviations. For a cubic potential
 the barrier is then 6 times the noise's energy. With fewer, long noisy runs tip; with more, a search
 stops further from the tipping point."""
@@ -42,7 +43,7 @@ def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Equi
     except ModelFailure:
         returned = new
     remaining_distance = _scaled_distance(study, simulator, old, returned)
-    if remaining_distance > max(BACK * distance_moved, _SAME_STATE_DISTANCE):
+    if remaining_distance > max(RETURN_FRACTION * distance_moved, _SAME_STATE_DISTANCE):
         raise LeftBasin("the model left its starting basin")
 
 
@@ -68,7 +69,9 @@ def _scaled_distance(study: Study, simulator: Simulator, old: Point, new: Equili
     )
 
 
-def require_return(run: Run, stds: Array, settings: Equilibration, timescale: float) -> None:
+def require_return_to_equilibrium(
+    run: Run, stds: Array, settings: Equilibration, timescale: float
+) -> None:
     """Raise `LeftBasin` unless the model returns to its equilibrium from the end of a noisy run.
 
     `stds` are the standard deviations of the run's first observables.
@@ -93,7 +96,7 @@ def can_noise_tip(
     `pattern` is a fluctuation of the state by one standard deviation, and `stds` are the standard
     deviations of the first observables in `columns`.
     """
-    for size in (PUSH, -PUSH):
+    for size in (DISTURBANCE_IN_STDS, -DISTURBANCE_IN_STDS):
         disturbed = equilibrium.state + size * pattern
         if not _returns_from(disturbed, simulator, equilibrium, columns, stds, settings, timescale):
             return True
@@ -122,7 +125,7 @@ def _returns_from(
     return bool((np.abs(divide_or_zero(shift, stds + 4 * rounding)) <= 0.5).all())
 
 
-def fails_at_once(simulator: Simulator, equilibrium: Equilibrium, values: Array) -> str:
+def immediate_failure(simulator: Simulator, equilibrium: Equilibrium, values: Array) -> str:
     """Return how the model fails within two steps at the parameter `values`; "" if it does not."""
     try:
         simulator.start_run()

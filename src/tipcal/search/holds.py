@@ -18,7 +18,7 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
 from tipcal.config.study import Study
 from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
-from tipcal.observations.counterpart import record_statistics_of
+from tipcal.observations.counterpart import log_counterpart_statistics
 from tipcal.observations.sentences import describe_interval
 from tipcal.records.observed import Autocovariance, Evidence
 from tipcal.records.points import Point
@@ -48,9 +48,9 @@ class Holds:
     """The holds of a study. Each array has one entry for each hold."""
 
     names: list[str]
-    outputs: Array
+    output_indices: Array
     """The index of the held observable among the model's outputs."""
-    tracked: Array
+    tracked_indices: Array
     """The index of the held observable among the tracked observables."""
     statistic: Array
     """What is held: "std", "autocorrelation", or "" for the mean."""
@@ -74,8 +74,8 @@ class Holds:
         tracked = np.array([hold.tracked_index for hold in holds], int)
         return Holds(
             names=list(chosen),
-            outputs=study.columns[tracked],
-            tracked=tracked,
+            output_indices=study.columns[tracked],
+            tracked_indices=tracked,
             statistic=np.array([hold.statistic for hold in holds], str),
             record_index=np.array([hold.record_index for hold in holds], int),
             centre=np.array([hold.interval.centre for hold in holds], float),
@@ -97,14 +97,14 @@ class Holds:
         """
         if not self._holds_with_records:
             return None
-        return record_statistics_of(covariance, self.evidence, self.dt)
+        return log_counterpart_statistics(covariance, self.evidence, self.dt)
 
     def values(self, outputs: Array, stds: Array, record_statistics: Array | None) -> Array:
         """Return the value of each held quantity.
 
         `outputs` are the model's at equilibrium, and `stds` are those of the tracked observables.
         """
-        values = np.where(self.is_mean, outputs[self.outputs], stds[self.tracked])
+        values = np.where(self.is_mean, outputs[self.output_indices], stds[self.tracked_indices])
         for i, record in self._holds_with_records:
             assert record_statistics is not None and self.evidence is not None
             recovery_time, std = np.exp(record_statistics[:, record])
@@ -124,7 +124,11 @@ class Holds:
         """
         if not self.names:
             return None
-        return np.where(self.is_mean[:, None], mean_slopes[self.tracked], std_slopes[self.tracked])
+        return np.where(
+            self.is_mean[:, None],
+            mean_slopes[self.tracked_indices],
+            std_slopes[self.tracked_indices],
+        )
 
     def with_record_slopes(
         self, slopes: Array | None, statistic_slopes: Array, point: Point

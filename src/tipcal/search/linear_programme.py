@@ -77,7 +77,7 @@ class Slopes:
     """Jackknife replicates of `objective` as (block, parameter), if it has a sampling error."""
     modes: Array | None = None
     """The equivalent of `objective` for several modes as (mode, parameter), the slowest first."""
-    leads: Array | None = None
+    mode_separations: Array | None = None
     """How far each of those modes is from being the slowest, in units of the objective."""
     errors: Array | None = None
     """The independent errors of `objective`. They are used if there are no replicates."""
@@ -92,8 +92,8 @@ class Slopes:
         the second case every mode must improve that could otherwise become the slowest.
         """
         gain_slopes = -direction * self.objective
-        if direction < 0 and self.modes is not None and self.leads is not None:
-            return LinearGain(np.vstack([gain_slopes, self.modes[1:]]), self.leads)
+        if direction < 0 and self.modes is not None and self.mode_separations is not None:
+            return LinearGain(np.vstack([gain_slopes, self.modes[1:]]), self.mode_separations)
         return LinearGain.single(gain_slopes)
 
     def hold_constraints(self, holds: Holds, residual: Array) -> Constraints:
@@ -116,7 +116,7 @@ class Step:
     change: Array
     """The step, in e-foldings."""
     gain: float
-    doubtful_gain: float = 0.0
+    uncertain_gain: float = 0.0
     """The further gain that would be predicted if slopes within their errors were believed."""
 
 
@@ -154,8 +154,8 @@ def choose_step(
     strong_step = solve(error_costs + WEAK_SLOPE * significant_gain / step_length)
     loses_little = gain.of_step(strong_step) > (1 - WEAK_SLOPE) * significant_gain
     change = strong_step if loses_little else significant_step
-    doubtful_gain = gain.of_step(step_ignoring_errors) - significant_gain
-    return Step(change, gain.of_step(change), doubtful_gain)
+    uncertain_gain = gain.of_step(step_ignoring_errors) - significant_gain
+    return Step(change, gain.of_step(change), uncertain_gain)
 
 
 def _with_margins(

@@ -53,7 +53,7 @@ def predict_narrowing(
     gain = slopes.linear_gain(direction)
     constraints = slopes.hold_constraints(holds, holds.residual_at(point))
     bounds = space.step_bounds(values)
-    no_step = np.zeros(len(space.free))
+    no_step = np.zeros(len(space.free_indices))
     present_gain = _best_gain(gain, constraints, bounds, no_step)
 
     gains_by_hold = []
@@ -63,9 +63,9 @@ def predict_narrowing(
         tighter = replace(constraints, max_residual=max_residual)
         gains_by_hold.append(_best_gain(gain, tighter, bounds, no_step))
 
-    inward_steps = np.zeros(len(space.free))
-    gains_by_bound = np.full(len(space.free), present_gain)
-    for i, side in space.bounds_met(values).items():
+    inward_steps = np.zeros(len(space.free_indices))
+    gains_by_bound = np.full(len(space.free_indices), present_gain)
+    for i, side in space.active_bounds(values).items():
         inward = _TIGHTENING if side == "min" else -_TIGHTENING
         inward_steps[i] = np.clip(inward, bounds.lower[i], bounds.upper[i])
         forced_step = space.single_step(i, inward_steps[i])
@@ -78,7 +78,7 @@ def predict_narrowing(
     return Narrowing(
         by_hold=threshold_shifts(np.array(gains_by_hold)),
         by_bound=threshold_shifts(gains_by_bound),
-        bound=space.moved(values, inward_steps)[space.free],
+        bound=space.moved(values, inward_steps)[space.free_indices],
     )
 
 

@@ -45,7 +45,7 @@ class StepBounds(NamedTuple):
 class ParameterSpace:
     """The coordinates and bounds of the free parameters. Each array has an entry for each."""
 
-    free: Array
+    free_indices: Array
     """Their indices among all the model's parameters."""
     scale: Array
     """The size of a large change of each, in its unit."""
@@ -64,17 +64,17 @@ class ParameterSpace:
         if failure_bounds is not None:
             lower = np.maximum(lower, failure_bounds.lower)
             upper = np.minimum(upper, failure_bounds.upper)
-        return ParameterSpace(study.free, scale, is_logarithmic, lower, upper)
+        return ParameterSpace(study.free_indices, scale, is_logarithmic, lower, upper)
 
     @staticmethod
-    def during(
+    def of_progress(
         study: Study, progress: Progress, failure_bounds: FailureBounds | None = None
     ) -> "ParameterSpace":
         """Return the space with the scales that the search has found, or with 1 until it has."""
-        scale = np.ones(len(study.free)) if progress.scale is None else progress.scale
+        scale = np.ones(len(study.free_indices)) if progress.scale is None else progress.scale
         return ParameterSpace.of(study, scale, failure_bounds)
 
-    def bounds_met(self, values: Array) -> dict[int, str]:
+    def active_bounds(self, values: Array) -> dict[int, str]:
         """Return "min" or "max" for each free parameter that lies on a bound, by its index."""
         bounds = self.step_bounds(values)
         return {
@@ -84,7 +84,7 @@ class ParameterSpace:
 
     def position(self, values: Array) -> Array:
         """Return the coordinates of the free parameters."""
-        return self._coordinates(values[self.free])
+        return self._coordinates(values[self.free_indices])
 
     def step_between(self, start_values: Array, end_values: Array) -> Array:
         """Return the step that leads from one set of parameter values to another."""
@@ -118,21 +118,23 @@ class ParameterSpace:
         free_values = np.where(step <= bounds.lower + STEP_ROUNDING, self.lower, free_values)
         free_values = np.where(step >= bounds.upper - STEP_ROUNDING, self.upper, free_values)
         new_values = values.copy()
-        new_values[self.free] = np.where(step == 0, values[self.free], free_values)
+        new_values[self.free_indices] = np.where(step == 0, values[self.free_indices], free_values)
         return new_values
 
     def change_per_e_folding(self, values: Array) -> Array:
         """Return the derivative of each free parameter with respect to its coordinate."""
-        free_values = values[self.free]
+        free_values = values[self.free_indices]
         return np.where(self.is_logarithmic, np.abs(free_values), np.hypot(free_values, self.scale))
 
     def size(self, values: Array) -> Array:
         """Return each free parameter's magnitude, or its scale where it is zero."""
-        return np.where(values[self.free] != 0, np.abs(values[self.free]), self.scale)
+        return np.where(
+            values[self.free_indices] != 0, np.abs(values[self.free_indices]), self.scale
+        )
 
     def single_step(self, index: int | np.integer, size: float) -> Array:
         """Return a step that moves only the free parameter numbered `index`, by `size`."""
-        return np.where(np.arange(len(self.free)) == index, size, 0.0)
+        return np.where(np.arange(len(self.free_indices)) == index, size, 0.0)
 
     def offsets_within_bounds(self, values: Array, sizes: Array) -> Array:
         """Return a signed offset for each free parameter, of at most these sizes.

@@ -61,7 +61,7 @@ class SearchPolicy:
         return Holds.of(self.study, self.progress)
 
     @cached_property
-    def enforced(self) -> Holds:
+    def enforced_holds(self) -> Holds:
         """The holds that every accepted point must meet."""
         return Holds.of(self.study, self.progress, chosen={})
 
@@ -71,11 +71,11 @@ class SearchPolicy:
         return Goal.of(self.study, self.progress, self.study.settings.update.max_slowdown)
 
     @property
-    def least_gain(self) -> float:
+    def min_gain(self) -> float:
         """The predicted gain below which a step is not worth an iteration."""
         return -math.inf
 
-    def reach(self, radii: Array, last_step: Array) -> tuple[Array, Array]:
+    def trust_region_bounds(self, radii: Array, last_step: Array) -> tuple[Array, Array]:
         """Return the lower and upper step bounds that the trust region's radii give."""
         return -radii, radii
 
@@ -83,7 +83,7 @@ class SearchPolicy:
         """Return why the move to `point` is rejected, or None. `change` is the objective's."""
         return None
 
-    def least_rate(self, point: Point) -> float:
+    def min_hidden_mode_rate(self, point: Point) -> float:
         """Return the lowest decay rate, per model step, that a hidden mode may have at `point`."""
         start_mode = self.progress.start_mode
         if start_mode is None:
@@ -98,12 +98,12 @@ class SearchPolicy:
         """Return sentences on the bounds, holds and hidden modes that limit the search."""
         point = self.progress.point
         sentences = self._describe_active_bounds()
-        active = np.flatnonzero(np.abs(self.enforced.residual_at(point)) > _ACTIVE_RESIDUAL)
+        active = np.flatnonzero(np.abs(self.enforced_holds.residual_at(point)) > _ACTIVE_RESIDUAL)
         if active.size:
-            listing = ", ".join(self.enforced.names[i] for i in active)
+            listing = ", ".join(self.enforced_holds.names[i] for i in active)
             sentences.append(f"At the limit of their tolerance: {listing}.")
         # The direct method plans to stop at twice the lowest rate, so three times counts as near.
-        is_mode_near_limit = point.mode and point.mode.rate < 3 * self.least_rate(point)
+        is_mode_near_limit = point.mode and point.mode.rate < 3 * self.min_hidden_mode_rate(point)
         if is_mode_near_limit and already_reported is not Cause.HIDDEN_MODE:
             sentences.append(f"A little further, {_HIDDEN_MODE.explanation}.")
         return " ".join(sentences)
@@ -113,16 +113,17 @@ class SearchPolicy:
         study = self.study
         values = self.progress.point.equilibrium.values
         sentences = []
-        on_bounds = ParameterSpace.during(study, self.progress).bounds_met(values)
+        on_bounds = ParameterSpace.of_progress(study, self.progress).active_bounds(values)
         if on_bounds:
             listing = ", ".join(f"{study.parameters[i]} ({side})" for i, side in on_bounds.items())
             sentences.append(f"On their bounds: {listing}.")
         failure_bounds = self.progress.failure_bounds
-        working_space = ParameterSpace.during(study, self.progress, failure_bounds)
-        on_failure_bounds = [i for i in working_space.bounds_met(values) if i not in on_bounds]
+        working_space = ParameterSpace.of_progress(study, self.progress, failure_bounds)
+        on_failure_bounds = [i for i in working_space.active_bounds(values) if i not in on_bounds]
         if on_failure_bounds and failure_bounds is not None:
             listing = ", ".join(
-                f"{study.parameters[i]} = {values[study.free[i]]:.5g}" for i in on_failure_bounds
+                f"{study.parameters[i]} = {values[study.free_indices[i]]:.5g}"
+                for i in on_failure_bounds
             )
             sentences.append(f"Beyond {listing}, {failure_bounds.cause}.")
         return sentences
@@ -132,7 +133,7 @@ class SafeguardedPolicy(SearchPolicy):
     """Rules that accept a step only if it meets the holds, gains, and leaves the model stable."""
 
     @cached_property
-    def enforced(self) -> Holds:
+    def enforced_holds(self) -> Holds:
         """All the holds, since every accepted point must meet them."""
         return self.holds
 
@@ -149,7 +150,7 @@ class SafeguardedPolicy(SearchPolicy):
         return Goal.of(self.study, self.progress, max_slowdown)
 
     @property
-    def least_gain(self) -> float:
+    def min_gain(self) -> float:
         """The fraction `update.tolerance` of the total gain so far."""
         total_gain = abs(self.goal.value(self.progress.point) - self.goal.start)
         return self.study.settings.update.tolerance * max(total_gain, _MIN_REFERENCE_GAIN)
@@ -173,7 +174,7 @@ class SafeguardedPolicy(SearchPolicy):
         if point.noise_can_tip and not origin.noise_can_tip and self.goal.target is None:
             return _NOISE_CAN_TIP
         # A mode that was too slow before the step may stay so, but must not become slower.
-        least_rate = min(self.least_rate(point), origin.mode.rate if origin.mode else 0)
+        least_rate = min(self.min_hidden_mode_rate(point), origin.mode.rate if origin.mode else 0)
         if point.mode and point.mode.rate < least_rate:
             return _HIDDEN_MODE
         return None

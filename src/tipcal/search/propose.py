@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.modes import LEADING
+from tipcal.dynamics.modes import LEADING_MODE_COUNT
 from tipcal.dynamics.threshold_problem import NONE
 from tipcal.records.progress import Progress, Status
 from tipcal.records.proposals import Move, Proposal, Update
@@ -24,7 +24,7 @@ from tipcal.search.policy import SearchPolicy
 from tipcal.search.rivals import converge_or_explore
 from tipcal.search.trust_region import TrustRegion, next_trust_region
 
-RESPONSE = 0.03
+MAX_OFFSET_RESPONSE = 0.03
 """The largest change of the objective that a finite-difference offset should cause. If it is
 larger, curvature biases the slopes; if it is smaller, errors of measurement do."""
 _RELATIVE_SLOPE_ERROR = 0.05
@@ -47,7 +47,7 @@ def after_acceptance(context: Context, progress: Progress) -> Update:
     region = next_trust_region(context, policy.goal)
     proposal = _proposal_to_stay(context, policy, slopes, region)
 
-    if not policy.enforced.met_at(progress.point):
+    if not policy.enforced_holds.met_at(progress.point):
         return Update(progress=progress, proposal=proposal.replace(move=Move.MEET_HOLDS))
     progress = policy.goal.stop_if_reached(progress, context.method.can_refine(context.study))
     if progress.status is not Status.RUNNING:
@@ -56,7 +56,7 @@ def after_acceptance(context: Context, progress: Progress) -> Update:
         return _confirm_target(progress, proposal)
 
     step, max_gain = _next_step(context, policy, slopes, region)
-    if not step.change.any() or step.gain < policy.least_gain:
+    if not step.change.any() or step.gain < policy.min_gain:
         return _refine_or_converge(context, progress, policy, proposal, step)
     fraction = max_gain / step.gain if step.gain > max_gain else 1.0
     needs_precision = policy.goal.needs_precision(progress.point, fraction * step.gain)
@@ -77,20 +77,22 @@ def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
     slopes = context.method.slopes(context, policy)
     if run.observed_slope is not None:
         # The run has one part for each parameter and ensemble member. The members are averaged.
-        by_member = run.observed_slope.reshape(len(study.free), -1, *run.observed_slope.shape[1:])
+        by_member = run.observed_slope.reshape(
+            len(study.free_indices), -1, *run.observed_slope.shape[1:]
+        )
         statistic_slopes = by_member.mean(axis=1)
         hold_slopes = policy.holds.with_record_slopes(slopes.holds, statistic_slopes, point)
         slopes = replace(slopes, holds=hold_slopes)
         if study.tunes_record:
-            log_recovery_time_slope = statistic_slopes[:, 0, study.matched_record]
+            log_recovery_time_slope = statistic_slopes[:, 0, study.matched_record_index]
             slopes = Slopes(-log_recovery_time_slope, slopes.holds, margins=slopes.margins)
     if point.tipping is not None:
-        mode_slopes = run.tipping_slopes.slope[:LEADING]
+        mode_slopes = run.tipping_slopes.slope[:LEADING_MODE_COUNT]
         slopes = Slopes(
             objective=mode_slopes[0],
             holds=slopes.holds,
             modes=mode_slopes,
-            leads=run.tipping_slopes.separation[:LEADING],
+            mode_separations=run.tipping_slopes.separation[:LEADING_MODE_COUNT],
             margins=slopes.margins,
         )
     return slopes
@@ -116,11 +118,11 @@ def _with_trapezoidal_contribution(context: Context, progress: Progress, slope: 
     That part was first estimated from the slope at the step's start. `slope` is the one at its end,
     so the trapezoidal rule can be used.
     """
-    if context.previous is None or progress.contribution is None:
+    if context.previous_update is None or progress.contribution is None:
         return progress
-    origin = context.previous.progress.point
+    origin = context.previous_update.progress.point
     step = context.space.step_between(origin.equilibrium.values, progress.point.equilibrium.values)
-    correction = (slope - context.previous.require_proposal().slope) / 2 * step
+    correction = (slope - context.previous_update.require_proposal().slope) / 2 * step
     return progress.replace(contribution=progress.contribution + correction)
 
 
@@ -140,8 +142,8 @@ def _proposal_to_stay(
         last_step=region.last_step,
         slope=slopes.objective,
         hold_slopes=slopes.holds,
-        amplitude=context.records["noise"].carried,
-        response=last.response if last else RESPONSE,
+        amplitude=context.records["noise"].amplitude_to_reuse,
+        response=last.response if last else MAX_OFFSET_RESPONSE,
         precision=last.precision if last else context.study.settings.fixed_run.precision,
         refinements=last.refinements if last else 0,
         tipping_slopes=run.tipping_slopes if seeks_earlier_threshold else None,
@@ -170,7 +172,7 @@ def _next_step(
         return step, math.inf  # The method has already limited it, and kept it short of a target.
     point = policy.progress.point
     bounds = context.space.step_bounds(point.equilibrium.values)
-    region_lower, region_upper = policy.reach(region.radii, region.last_step)
+    region_lower, region_upper = policy.trust_region_bounds(region.radii, region.last_step)
     step_bounds = np.maximum(bounds.lower, region_lower), np.minimum(bounds.upper, region_upper)
     remaining = policy.goal.remaining(point)
     direction = math.copysign(1, remaining)
@@ -183,7 +185,7 @@ def _refine_or_converge(
     context: Context, progress: Progress, policy: SearchPolicy, proposal: Proposal, step: Step
 ) -> Update:
     """Return the update if no step promises a gain: measure more precisely, or end the search."""
-    is_uncertain = step.doubtful_gain > _GAIN_WORTH_REFINING * max(policy.least_gain, 0)
+    is_uncertain = step.uncertain_gain > _GAIN_WORTH_REFINING * max(policy.min_gain, 0)
     has_refinements_left = proposal.refinements < _MAX_REFINEMENTS
     if is_uncertain and has_refinements_left and context.method.can_refine(context.study):
         remeasure = proposal.replace(
@@ -210,4 +212,6 @@ def _wanted_response(slope: Array, step: Step) -> float:
     """
     gain_without_cancellation = float(np.abs(slope) @ np.abs(step.change))
     net_fraction = step.gain / max(gain_without_cancellation, 1e-300)
-    return float(np.clip(_RELATIVE_SLOPE_ERROR * net_fraction, OBJECTIVE_RESOLUTION, RESPONSE))
+    return float(
+        np.clip(_RELATIVE_SLOPE_ERROR * net_fraction, OBJECTIVE_RESOLUTION, MAX_OFFSET_RESPONSE)
+    )

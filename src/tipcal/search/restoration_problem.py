@@ -116,7 +116,7 @@ class RestorationProblem:
     def measure_slopes(self, trial: Trial) -> Array:
         """Return the slopes at `trial` by finite differences; zero where the model fails."""
         values = trial.equilibrium.values
-        count = len(self.space.free)
+        count = len(self.space.free_indices)
         offsets = self.space.offsets_within_bounds(values, np.full(count, self.difference_offset))
         slopes = np.zeros((len(trial.residual), count))
         self.unknown_slopes = {}

@@ -48,7 +48,7 @@ def rival_candidates(context: Context, progress: Progress, proposal: Proposal) -
     if modes is None:
         return None
     holds = context.method.policy(context.study, progress).holds
-    space = ParameterSpace.during(context.study, progress, progress.failure_bounds)
+    space = ParameterSpace.of_progress(context.study, progress, progress.failure_bounds)
     values = progress.point.equilibrium.values
     bounds = space.step_bounds(values).within(MAX_RADIUS)
     slopes = Slopes(objective=proposal.slope, holds=proposal.hold_slopes)

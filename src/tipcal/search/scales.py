@@ -69,7 +69,7 @@ class _ShortRuns:
         if (shift > large_shift).any():
             return _Effect.LARGE
         model = self.study.model
-        has_noise = not (isinstance(model, Executable) and model.why_noiseless)
+        has_noise = not (isinstance(model, Executable) and model.why_noise_is_uncontrolled)
         negligible_shift = _NEGLIGIBLE_FRACTION * (std if has_noise else large_shift)
         if (shift <= _NEGLIGIBLE_FRACTION * negligible_shift).all():
             return _Effect.UNDETECTABLE

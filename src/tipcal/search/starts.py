@@ -21,8 +21,10 @@ def scatter(study: Study, first_update: Update, start: int) -> Update:
     if first_update.proposal is None or progress.status is Status.TARGET_REACHED:
         return Update(progress=progress)
     generator = np.random.default_rng(seed_sequence(study.settings.seed, "starts"))
-    samples = qmc.LatinHypercube(len(study.free), rng=generator).random(study.settings.starts - 1)
-    space = ParameterSpace.during(study, progress)
+    samples = qmc.LatinHypercube(len(study.free_indices), rng=generator).random(
+        study.settings.starts - 1
+    )
+    space = ParameterSpace.of_progress(study, progress)
     values = progress.point.equilibrium.values
     lower, upper = space.step_bounds(values)
     proposal = first_update.proposal.replace(

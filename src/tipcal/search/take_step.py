@@ -24,7 +24,7 @@ from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import restore_after_step, restore_from_afar
 from tipcal.search.rivals import rival_candidates
-from tipcal.search.threshold import find_tipping
+from tipcal.search.threshold import find_threshold_point
 
 _MIN_FRACTION = 2**-12
 """A step is halved down to this fraction of its proposed length. Each further halving costs a run
@@ -41,7 +41,7 @@ def take_step(context: Context, proposal: Proposal) -> EquilibriumRecord:
     record = EquilibriumRecord(steps=0, failure_bounds=progress.failure_bounds)
     if proposal.move is Move.REMEASURE:
         return _with_equilibrium(record, origin)
-    holds = context.method.policy(context.study, progress).enforced
+    holds = context.method.policy(context.study, progress).enforced_holds
     if proposal.move is Move.EXPLORE:
         return _explore_or_converge(context, proposal, holds, record, proposal.convergence_reason)
     if proposal.move is not Move.MEET_HOLDS:
@@ -61,7 +61,7 @@ def _with_equilibrium(record: EquilibriumRecord, equilibrium: Equilibrium) -> Eq
 
 def _working_space(context: Context, record: EquilibriumRecord) -> ParameterSpace:
     """Return the parameter space, without the parts in which the model is known to fail."""
-    return ParameterSpace.during(context.study, context.progress, record.failure_bounds)
+    return ParameterSpace.of_progress(context.study, context.progress, record.failure_bounds)
 
 
 def _take_longest_fraction(
@@ -92,7 +92,7 @@ def _take_longest_fraction(
             record = _shortened(context, record, step, failure.cause)
             continue
         if record.failure_bounds is not None:
-            whole_space = ParameterSpace.during(context.study, context.progress)
+            whole_space = ParameterSpace.of_progress(context.study, context.progress)
             still_valid = recheck_failure_bounds(
                 context.simulator, whole_space, equilibrium, record.failure_bounds
             )
@@ -116,7 +116,7 @@ def _try_step(
         # Restoring the holds is wasted if the model has tipped. A sign of that is a mean that has
         # moved further than its slopes can explain.
         slopes = proposal.hold_slopes
-        shift = np.abs(equilibrium.outputs - origin.equilibrium.outputs)[holds.outputs]
+        shift = np.abs(equilibrium.outputs - origin.equilibrium.outputs)[holds.output_indices]
         mean_shift = np.where(holds.is_mean, shift, 0)
         if slopes is None or (mean_shift > np.abs(slopes) @ np.abs(step) + holds.tolerance).any():
             context.method.require_same_basin(context, origin, equilibrium)
@@ -220,7 +220,9 @@ def _best_candidate(
         for fraction in _CANDIDATE_FRACTIONS:
             try:
                 equilibrium = _try_jump(context, problem, fraction * step)
-                distance = find_tipping(context.study, context.simulator, equilibrium).distance
+                distance = find_threshold_point(
+                    context.study, context.simulator, equilibrium
+                ).distance
             except ModelFailure:
                 continue
             if distance < distance_to_beat:

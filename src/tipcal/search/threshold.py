@@ -34,7 +34,7 @@ _OFFSET_IN_JACOBIAN_STEPS = 10
 smaller, the Jacobian's change is lost in its error; if it is larger, curvature biases the slope."""
 
 
-def find_tipping(
+def find_threshold_point(
     study: Study,
     simulator: Simulator,
     equilibrium: Equilibrium,
@@ -46,34 +46,34 @@ def find_tipping(
     """
     assert isinstance(simulator, PythonSimulator) and study.threshold is not None
     search = BranchSearch(simulator, ThresholdProblem.of(study), equilibrium, linear=linear)
-    if search.question.is_collapsed(equilibrium.outputs):
+    if search.problem.is_collapsed(equilibrium.outputs):
         raise ModelFailure("the model is past the level of `collapse` from the start")
     try:
-        branch = search.find(whole_curve=False)
+        branch = search.find()
     except UnreliableJacobian:
         if not search.path:
             raise
         branch = None
     if branch is None or (branch.end and branch.end.kind == "jump"):
         last_branch = search.path[-1]
-        last_forcing = last_branch.curve.forcing(last_branch.nodes[-1].y)
+        last_forcing = last_branch.curve.forcing(last_branch.points[-1].position)
         raise ModelFailure(
             f"the model fails or is not smooth at {study.threshold.parameter} = "
             f"{last_forcing:.4g}, which leaves no slopes to search by; try a nearer limit, or "
             "`goal: destabilize`"
         )
-    if not math.isnan(search.diagram.stable_to):
+    if not math.isnan(search.diagram.last_stable_forcing):
         raise ModelFailure("the model passes the level of `collapse` gradually, at no threshold")
     bifurcation = branch.end
-    last_point = branch.nodes[-1]
+    last_point = branch.points[-1]
     forcing = bifurcation.forcing if bifurcation else study.threshold.limit
     return ThresholdPoint(
         kind=bifurcation.kind if bifurcation else NONE,
         forcing=forcing,
-        distance=abs(forcing - search.origin),
+        distance=abs(forcing - search.start_forcing),
         rate_at_limit=0.0 if bifurcation else last_point.rate,
         last_equilibrium=StoredEquilibrium.of(branch.curve.equilibrium(last_point)),
-        difference_settings=last_point.linear.difference_settings,
+        difference_settings=last_point.linearisation.difference_settings,
     )
 
 
@@ -84,8 +84,8 @@ class _DecayRates:
         self._linearisation = linearisation
         self._equilibrium = equilibrium
         self._modes = linearisation.modes
-        self._offset = _OFFSET_IN_JACOBIAN_STEPS * linearisation.stencil.fraction
-        self._tendency = linearisation.change(equilibrium.values, equilibrium.state)
+        self._offset = _OFFSET_IN_JACOBIAN_STEPS * linearisation.stencil.relative_step
+        self._tendency = linearisation.tendency(equilibrium.values, equilibrium.state)
         self.rates = self._modes.rates
 
     def parameter_slopes(
@@ -118,12 +118,12 @@ class _DecayRates:
         values = self._equilibrium.values
         state = self._equilibrium.state
         parameter_change = values_at(offset) - values
-        tendency_change = linearisation.change(values + parameter_change, state) - self._tendency
+        tendency_change = linearisation.tendency(values + parameter_change, state) - self._tendency
         state_shift = linearisation.newton_correction(tendency_change)
         # Near a fold the equilibrium moves very far, so only a fraction of the offset is taken.
         relative_shift = np.abs(state_shift / linearisation.stencil.scale).max()
         fraction = 1 / max(1, relative_shift / self._offset)
-        moved = linearisation.at(
+        moved = linearisation.at_nearby_point(
             values + fraction * parameter_change, state + fraction * state_shift
         )
         return self._modes.rate_changes(moved) / (fraction * offset)
@@ -140,7 +140,7 @@ def tipping_slopes(
     assert isinstance(simulator, PythonSimulator) and tipping and progress.start_mode
     equilibrium = tipping.last_equilibrium.equilibrium
     simulator.start_run()
-    linearisation = Linearisation.stored(simulator, equilibrium, tipping.difference_settings)
+    linearisation = Linearisation.from_settings(simulator, equilibrium, tipping.difference_settings)
     decay = _DecayRates(linearisation, equilibrium)
     rate_slopes, unknown_slopes = decay.parameter_slopes(space, study.parameters)
 

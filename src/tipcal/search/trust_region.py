@@ -76,21 +76,21 @@ class TrustRegion:
 def next_trust_region(context: Context, goal: Goal) -> TrustRegion:
     """Return the trust region around the point that this iteration has just accepted."""
     first_radius = context.study.settings.update.radius
-    if context.previous is None:
-        count = len(context.study.free)
+    if context.previous_update is None:
+        count = len(context.study.free_indices)
         return TrustRegion(radii=np.full(count, first_radius), last_step=np.zeros(count))
-    proposal = context.previous.require_proposal()
+    proposal = context.previous_update.require_proposal()
     region = TrustRegion(proposal.radii, proposal.last_step)
     arrival = context.equilibrium_record
     if proposal.move is not Move.STEP or arrival.at_new_failure_bound or arrival.at_candidate:
         return region  # Such a move says nothing about the quality of the linear model.
 
-    origin = context.previous.progress.point
+    origin = context.previous_update.progress.point
     fraction = context.var_fit.fraction
     step = fraction * context.space.step_between(origin.equilibrium.values, proposal.parameters)
     actual_gain = abs(goal.value(context.progress.point) - goal.value(origin))
     gain_ratio = actual_gain / max(fraction * proposal.predicted_gain, 1e-300)
-    if context.method.overpromises:  # For such a method, a low ratio is no sign of a long step.
+    if context.method.overstates_gain:  # For such a method, a low ratio is no sign of a long step.
         gain_ratio = max(gain_ratio, 1)
     return region.after_step(
         step, gain_ratio, was_shortened=fraction < 1, max_radius=max(MAX_RADIUS, first_radius)

@@ -21,7 +21,7 @@ from numba.core.dispatcher import Dispatcher
 
 from tipcal.arrays import as_array
 from tipcal.config.loading import ModelSource
-from tipcal.errors import is_library
+from tipcal.errors import is_library_file
 from tipcal.model.python import Model
 from tipcal.model.schemes import SparseInverse
 from tipcal.simulation.kernel import Loops, functions_of, make_loops
@@ -90,7 +90,9 @@ def _compile(model: Model, integer_indices: tuple[int, ...]) -> Loops | str:
     for function in filter(None, jitted.functions.values()):
         if not hasattr(function, "py_func"):
             return f"a {type(function).__name__} is not a plain function"
-    loops = make_loops(jitted.functions, model.derived, compiled_operations(model, integer_indices))
+    loops = make_loops(
+        jitted.functions, model.derived_count, compiled_operations(model, integer_indices)
+    )
     jit = numba.njit(nogil=True, error_model="numpy")
     fixed_loop = jit(loops.fixed)
     try:
@@ -193,7 +195,7 @@ def _is_model_code(file: str, module: str | None, caller: FunctionType) -> bool:
     """
     package = (module or "").partition(".")[0]
     callers_package = (caller.__module__ or "").partition(".")[0]
-    return not is_library(file) or package == callers_package
+    return not is_library_file(file) or package == callers_package
 
 
 def _summarise(error: Exception) -> str:

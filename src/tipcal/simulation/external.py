@@ -39,7 +39,7 @@ class Site(NamedTuple):
 
     scratch: Path
     """The folder in which each run's folder is made."""
-    store: restarts.Store
+    store: restarts.RestartStore
     """The restarts that outlast the job."""
     cores: int | None = None
     """The number of cores that the job was granted, which may be fewer than the study asked for."""
@@ -72,7 +72,7 @@ class ExternalSimulator(Simulator):
         self.model = study.model
         self.site = site
         self.chunk_steps = self.model.max_steps
-        self.noise_sources = self.model.known_sources
+        self.noise_sources = self.model.supplied_noise_sources
         self.launches = 0
         self.timings: list[tuple[int, float]] = []
         """The number of steps and the seconds of each launch that succeeded."""
@@ -163,7 +163,7 @@ class ExternalSimulator(Simulator):
         model = self.model
         names = list(model.parameters)
         values: dict[str, float] = dict(zip(names, request.values.tolist(), strict=True))
-        for i in self.study.whole:
+        for i in self.study.integer_indices:
             integer_type = bool if names[i] in model.logical_parameters else int
             values[names[i]] = integer_type(values[names[i]])
         values["steps"] = request.steps
@@ -183,7 +183,7 @@ class ExternalSimulator(Simulator):
     def _rounding_tolerances(self, values: Array) -> dict[str, float]:
         """Return, by name, how far a format may round each free parameter that starts non-zero."""
         tolerances = {}
-        for name, i in zip(self.study.parameters, self.study.free, strict=True):
+        for name, i in zip(self.study.parameters, self.study.free_indices, strict=True):
             if start := self.study.values[i]:
                 # A value that passes through zero is measured against 1 % of its starting value.
                 tolerances[name] = _MAX_PARAMETER_ROUNDING * max(abs(values[i]), abs(start) / 100)

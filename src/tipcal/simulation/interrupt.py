@@ -8,7 +8,7 @@ import signal
 import threading
 from types import FrameType
 
-PATIENCE = 0.2
+POLL_INTERVAL = 0.2
 """The seconds that a job may work between two calls of `check`. A longer interval makes Ctrl-C feel
 slow, and a shorter one leaves compiled loops more often."""
 

@@ -89,7 +89,9 @@ def functions_of(model: Model) -> dict[str, Any]:
 
 def plain_loops(model: Model, integer_indices: tuple[int, ...]) -> Loops:
     """Return the model's loops as plain Python."""
-    return make_loops(functions_of(model), model.derived, plain_operations(model, integer_indices))
+    return make_loops(
+        functions_of(model), model.derived_count, plain_operations(model, integer_indices)
+    )
 
 
 def make_loops(functions: dict[str, Any], derived_count: int, operations: Operations) -> Loops:

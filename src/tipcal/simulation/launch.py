@@ -73,7 +73,7 @@ def _wait(process: psutil.Popen, timeout: float) -> int:
     deadline = time.monotonic() + timeout
     while (remaining := deadline - time.monotonic()) > 0:
         try:
-            return process.wait(min(remaining, interrupt.PATIENCE))
+            return process.wait(min(remaining, interrupt.POLL_INTERVAL))
         except psutil.TimeoutExpired:
             pass
         finally:

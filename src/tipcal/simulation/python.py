@@ -46,20 +46,20 @@ class _Variation(NamedTuple):
 class PythonSimulator(Simulator):
     """The simulator of a `Model`.
 
-    `why_plain` is the reason why the model cannot be compiled, if that is known already.
+    `why_not_compiled` is the reason why the model cannot be compiled, if that is known already.
     """
 
     model: Model
     noise: Array
 
-    def __init__(self, study: Experiment[Any], why_plain: str = "") -> None:
+    def __init__(self, study: Experiment[Any], why_not_compiled: str = "") -> None:
         super().__init__()
         assert isinstance(study.model, Model)
         self.source = study.source
         self.model = study.model
         self.noise = self.model.noise_matrix(study.values, study.state)
-        self.noise_sources = self.model.known_sources
-        self.calls = self.model.seasons.count if self.model.seasons else 1
+        self.noise_sources = self.model.supplied_noise_sources
+        self.calls_per_step = self.model.seasons.count if self.model.seasons else 1
         """How often one step calls the user's step. `steps` counts these calls."""
         self.chunk_steps = _chunk_steps(len(self.model.outputs) + self.noise_sources)
         self._starting_values = study.values
@@ -68,10 +68,10 @@ class PythonSimulator(Simulator):
         self._rounding: Rounding | None = None
         self._state_of_noise: Array | None = None
         self._integer_indices: tuple[int, ...] = ()
-        if study.whole:
+        if study.integer_indices:
             self._integer_indices = self._necessary_integers(study)
 
-        loops_or_reason = why_plain or compiled_loops(self.source, self._integer_indices)
+        loops_or_reason = why_not_compiled or compiled_loops(self.source, self._integer_indices)
         self.compiled = isinstance(loops_or_reason, Loops)
         if isinstance(loops_or_reason, Loops):
             self._loops = loops_or_reason
@@ -98,10 +98,10 @@ class PythonSimulator(Simulator):
                 return False
             return True
 
-        necessary = study.whole
+        necessary = study.integer_indices
         if works_with(()) or not works_with(necessary):
             return ()
-        for candidate in study.whole:
+        for candidate in study.integer_indices:
             others = tuple(i for i in necessary if i != candidate)
             if works_with(others):
                 necessary = others
@@ -117,7 +117,7 @@ class PythonSimulator(Simulator):
             self.model = cloudpickle.loads(_UNSTEPPED_COPIES[self.source])
         self._loops = plain_loops(self.model, self._integer_indices)
 
-    def fit_noise(self, equilibrium: Equilibrium) -> None:
+    def update_noise(self, equilibrium: Equilibrium) -> None:
         if not self.model.noise_varies or equilibrium.state is self._state_of_noise:
             return
         p, starting_p = self._pack(equilibrium.values), self._pack(self._starting_values)
@@ -126,8 +126,8 @@ class PythonSimulator(Simulator):
         except (Exception, SystemExit) as error:
             raise ModelFailure(f"the model's noise raised {describe_exception(error)}") from None
         self._state_of_noise = equilibrium.state
-        if self.model.carries_noise:  # That took one cycle, and another for each variable.
-            self.steps += self.calls * (len(equilibrium.state) + 1)
+        if self.model.propagates_noise:  # That took one cycle, and another for each variable.
+            self.steps += self.calls_per_step * (len(equilibrium.state) + 1)
         if not self.noise.any():
             raise ModelFailure("the noise vanishes at the equilibrium")
 
@@ -178,7 +178,7 @@ class PythonSimulator(Simulator):
         steps = parameter_series.shape[1]
         with_reference = stream is not None
         if with_reference:
-            self.steps += steps * self.calls
+            self.steps += steps * self.calls_per_step
         variation = _Variation(varied_indices, parameter_series, values.copy())
         return self._run_loop(state, values, steps, columns, stream, with_reference, variation)
 
@@ -204,7 +204,7 @@ class PythonSimulator(Simulator):
         self.require_finite(outputs, self._all_columns)
         return outputs
 
-    def through_cycle(self, state: Array, values: Array) -> Array:
+    def states_through_cycle(self, state: Array, values: Array) -> Array:
         """Return a seasonal model's state before each step of one cycle, as (step, variable)."""
         seasons = self.model.seasons
         assert seasons is not None
@@ -272,7 +272,7 @@ class PythonSimulator(Simulator):
 
         `observe` costs nothing, unless it must step through a seasonal cycle to take its means.
         """
-        return self.calls - 1 if name == "observe" else self.calls
+        return self.calls_per_step - 1 if name == "observe" else self.calls_per_step
 
     def _call_plain(self, name: str, state: Array, values: Array) -> Array:
         """Return the checked result of a model's function, run uncompiled to get a traceback."""
@@ -284,7 +284,7 @@ class PythonSimulator(Simulator):
                 result = uncompiled(state.copy(), self._pack(values))
         except (Exception, SystemExit) as error:
             raise failure_from(error) from None
-        size = self.model.derived if name == "observe" else len(self.model.state)
+        size = self.model.derived_count if name == "observe" else len(self.model.state)
         return checked_vector(result, size, name, self.source.name)
 
     def _run_loop(
@@ -345,7 +345,7 @@ class PythonSimulator(Simulator):
             start_time = time.perf_counter()
             loop(index_type(first), index_type(stop), *arrays)
             seconds = time.perf_counter() - start_time + 1e-9  # The clock may not have ticked.
-            affordable_steps = interrupt.PATIENCE * (stop - first) / seconds
+            affordable_steps = interrupt.POLL_INTERVAL * (stop - first) / seconds
             # The timing of a short slice is unreliable, so the slices grow by a limited factor.
             self._steps_per_slice = int(max(1, min(affordable_steps, 64 * self._steps_per_slice)))
             first = stop

@@ -84,14 +84,14 @@ class Provenance:
 class Restart(str):
     """The name of a restart that the current job has made, with its folder and its recipe.
 
-    Unless a `Store` keeps the restart, its folder is deleted when this object is.
+    Unless a `RestartStore` keeps the restart, its folder is deleted when this object is.
     """
 
     folder: Path
     recipe: Recipe | None
 
 
-class Store:
+class RestartStore:
     """The folder of the restarts that a study's result files name.
 
     Each restart is a subfolder `name`, and its recipe is the file `name.json`.

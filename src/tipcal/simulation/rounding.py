@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tipcal.arrays import Array, irregular_weights
 from tipcal.errors import ModelFailure
 
-SINGLE = float(np.finfo(np.float32).eps)
+SINGLE_PRECISION_EPSILON = float(np.finfo(np.float32).eps)
 """The machine epsilon of single precision."""
 
 _POSITIONS = np.cumsum(np.sqrt([2, 7, 3, 11, 5, 13, 6, 17, 10, 19, 14, 23, 15])) / 3
@@ -139,7 +139,7 @@ def _exceeds_double_precision(
     with np.errstate(over="ignore"):
         fits_single = (outputs.astype(np.float32) == outputs).all(axis=0)
     # The few bits that survive a cancellation fit a single too, but their error is far larger.
-    is_single = fits_single & (errors < 100 * SINGLE * sizes)
+    is_single = fits_single & (errors < 100 * SINGLE_PRECISION_EPSILON * sizes)
     largest_value = max(sizes.max(), np.abs(starting_state).max())
     is_inherited = errors < _CANCELLATION_ROUNDING * largest_value
     # A variable that happens to be zero is taken to have a scale far above one step's noise.

@@ -16,7 +16,7 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.means import unaveraged
+from tipcal.statistics.means import undo_averaging
 
 
 class Run(ABC):
@@ -37,7 +37,7 @@ class Run(ABC):
         stream: Stream,
         window: float,
     ) -> None:
-        simulator.fit_noise(equilibrium)
+        simulator.update_noise(equilibrium)
         simulator.start_run()
         self.simulator = simulator
         self.equilibrium = equilibrium
@@ -136,7 +136,7 @@ class FixedRun(Run):
         outputs = segment.series
         if self.simulator.model.sampling == "mean":
             # Means over each step are smoother than snapshots, and would seem to recover slowly.
-            outputs = unaveraged(outputs, self._latest_outputs)
+            outputs = undo_averaging(outputs, self._latest_outputs)
         after_step = outputs if segment.reference is None else segment.reference
         terms[0] = 1
         changes = terms[self._change_terms]

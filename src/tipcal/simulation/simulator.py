@@ -16,7 +16,7 @@ from tipcal.model.base import BaseModel
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.random import Stream
 
-HUGE = 1e100
+BLOW_UP_LIMIT = 1e100
 """A model has blown up if an output exceeds this. Sums of squares are then still finite."""
 
 
@@ -127,7 +127,7 @@ class Simulator(ABC):
         """Return the standard deviation of one step's rounding error in each state variable."""
         return self.rounding(state, values)[-len(state) :]
 
-    def fit_noise(self, equilibrium: Equilibrium) -> None:  # noqa: B027 (most noise is constant)
+    def update_noise(self, equilibrium: Equilibrium) -> None:  # noqa: B027 (most noise is constant)
         """Set `noise` to its value at `equilibrium`, if it depends on the state or the season."""
 
     def start_run(self) -> None:  # noqa: B027 (most models have nothing to forget)
@@ -135,10 +135,10 @@ class Simulator(ABC):
 
     def require_finite(self, data: Array, columns: Array) -> None:
         """Raise BlowUp if any of `data`, whose rows are the outputs `columns`, is NaN or huge."""
-        if data.size == 0 or (data.min() > -HUGE and data.max() < HUGE):
+        if data.size == 0 or (data.min() > -BLOW_UP_LIMIT and data.max() < BLOW_UP_LIMIT):
             return
         series = data.reshape(len(data), -1)
-        is_bad = ~(np.abs(series) < HUGE)  # Every comparison with NaN is false.
+        is_bad = ~(np.abs(series) < BLOW_UP_LIMIT)  # Every comparison with NaN is false.
         first_step = int(is_bad.any(axis=0).argmax())
         row = int(is_bad[:, first_step].argmax())
         value = series[row, first_step]

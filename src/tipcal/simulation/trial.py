@@ -20,7 +20,7 @@ from tipcal.simulation.simulator import RunSegment
 if TYPE_CHECKING:
     from tipcal.simulation.external import ExternalSimulator
 
-KICK_INSTEAD = (
+PULSE_METHOD_ADVICE = (
     "A program needs no noise if it is kicked through a forcing that it has: give "
     "`pulse: {parameter: NAME}` and `method: auto`."
 )
@@ -57,7 +57,7 @@ class ProgramTrial:
         if np.array_equal(first.series[:, -_STEPS:], reseeded.series[:, -_STEPS:]):
             raise ConfigError(
                 f"another {origin} did not change the output of {self.program}. The program must "
-                f"use it, and write enough digits for the noise to show. {KICK_INSTEAD}"
+                f"use it, and write enough digits for the noise to show. {PULSE_METHOD_ADVICE}"
             )
         self._refuse_repeated_last_row(np.vstack([first.series, reseeded.series]), _STEPS)
         if first.series.shape[1] > _STEPS and not np.array_equal(
@@ -126,7 +126,7 @@ class ProgramTrial:
         """
         study = self.simulator.study
         lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
-        lower[study.free], upper[study.free] = study.bounds
+        lower[study.free_indices], upper[study.free_indices] = study.bounds
         divided = values / factor
         scaled = np.where((lower <= divided) & (divided <= upper), divided, values * factor)
         is_varied = np.isin(list(self.model.parameters), study.varied_parameters)

@@ -28,8 +28,8 @@ registers. A longer one would not fit into them, and is allocated as usual."""
 def compiled_operations(model: Model, integer_indices: tuple[int, ...]) -> Operations:
     """Return the operations for numba. The parameters at `integer_indices` become integers."""
     size = len(model.state)
-    derived_count = model.derived
-    matrix_columns = model.known_sources if model.has_noise_matrix else 0
+    derived_count = model.derived_count
+    matrix_columns = model.supplied_noise_sources if model.has_noise_matrix else 0
 
     @numba.njit(**INLINE_OPTIONS, fastmath={"contract"})
     def compute_noise(target: Array, noise_matrix: Array, normals: Array, t: int) -> None:

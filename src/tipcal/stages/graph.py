@@ -72,22 +72,24 @@ class Graph(ABC):
 
     def jobs(self) -> Iterator[Job]:
         """Yield the jobs that are not skipped, by what is known when each one's turn comes."""
-        return (job for job in self.all_jobs() if not self.cause(job))
+        return (job for job in self.all_jobs() if not self.skipped_because_of(job))
 
     def needs(self, job: Job) -> Needs:
         """Return the jobs whose results `job` needs, without those that are skipped.
 
         A job that is itself skipped needs only the job that halted, under the name "cause".
         """
-        if halted_job := self.cause(job):
+        if halted_job := self.skipped_because_of(job):
             return {"cause": [halted_job]}
         needs = {}
         for name, needed_jobs in self._all_needs(job).items():
-            if remaining := [needed for needed in needed_jobs if not self.cause(needed)]:
+            if remaining := [
+                needed for needed in needed_jobs if not self.skipped_because_of(needed)
+            ]:
                 needs[name] = remaining
         return needs
 
-    def cause(self, job: Job) -> Job | None:
+    def skipped_because_of(self, job: Job) -> Job | None:
         """Return the job whose halt causes `job` to be skipped, or None if it is not skipped."""
         final_update = self._final_updates.get(job.start)
         if final_update and job.number > final_update.number:
@@ -100,10 +102,10 @@ class Graph(ABC):
                 return earlier_job
         return None
 
-    def learn(self, job: Job, halts: bool) -> None:
+    def record_outcome(self, job: Job, halts: bool) -> None:
         """Note whether a job's result halts, in place of whatever was noted of it before."""
         if job.stage in ("update", "scatter"):
-            if halts and not self.cause(job):
+            if halts and not self.skipped_because_of(job):
                 self._final_updates[job.start] = job
             elif self._final_updates.get(job.start) == job:
                 del self._final_updates[job.start]
@@ -126,8 +128,14 @@ class StudyGraph(Graph):
         self._iterations = study.settings.iterations
         start_count = study.settings.starts if self._iterations else 1
         self._starts = range(1, start_count + 1)
-        self._simulating_stages = method.simulating(study) | {"check", "sweep", "threshold"}
-        self._must_find_scales = bool(lacks_scale(study.values[study.free], study.bounds).any())
+        self._simulating_stages = method.stages_that_run_model(study) | {
+            "check",
+            "sweep",
+            "threshold",
+        }
+        self._must_find_scales = bool(
+            lacks_scale(study.values[study.free_indices], study.bounds).any()
+        )
         self._final_stages = ["check", "history"]
         if study.settings.sweep:
             self._final_stages.append("sweep")
@@ -144,13 +152,13 @@ class StudyGraph(Graph):
     def iteration(self, start: int, number: int, closing: bool = False) -> Iterator[Job]:
         """Yield the jobs of one iteration of one start, in order."""
         if start > 1 and number == 1:
-            yield self.at("update", start, 1)
+            yield self.iteration_job("update", start, 1)
             return
         for stage in MEASURING_STAGES if closing else STAGE_INPUTS:
             for part in [*self.parts.get(stage, ()), ""]:
                 yield self.job(stage, start=start, number=number, closing=closing, part=part)
 
-    def at(self, stage: str, start: int, number: int, closing: bool = False) -> Job:
+    def iteration_job(self, stage: str, start: int, number: int, closing: bool = False) -> Job:
         """Return the job that provides a stage's result in iteration `number` of a start.
 
         All starts share the first iteration of start 1. Only its update differs: a further start
@@ -169,7 +177,7 @@ class StudyGraph(Graph):
         return jobs_per_iteration * self._iterations * len(self._starts) + other_jobs
 
     def simulates(self, job: Job) -> bool:
-        if self._pools_parts(job) or self.cause(job):
+        if self._pools_parts(job) or self.skipped_because_of(job):
             return False
         finds_scales = job.stage == "noise" and job.number == 1 and self._must_find_scales
         return job.stage in self._simulating_stages or finds_scales
@@ -180,7 +188,7 @@ class StudyGraph(Graph):
 
     def _all_needs(self, job: Job) -> Needs:
         if job.stage == "scatter":
-            return {"first": [self.at("update", start=1, number=1)]}
+            return {"first": [self.iteration_job("update", start=1, number=1)]}
         if self._pools_parts(job):
             return {"parts": [job._replace(part=part) for part in self.parts[job.stage]]}
         if job.stage in STAGE_INPUTS:
@@ -198,7 +206,7 @@ class StudyGraph(Graph):
             if stage != "update":
                 needs[stage] = [job._replace(stage=stage, part="")]
             elif job.number > 1:
-                needs[stage] = [self.at("update", job.start, job.number - 1)]
+                needs[stage] = [self.iteration_job("update", job.start, job.number - 1)]
         return needs
 
     def _needs_of_history(self) -> Needs:
@@ -227,12 +235,12 @@ class StudyGraph(Graph):
 
     def _var_fit(self, start: int, number: int) -> Job:
         """Return the job that measures the stability in one iteration of a start."""
-        return self.at("var_fit", start, number, closing=number > self._iterations)
+        return self.iteration_job("var_fit", start, number, closing=number > self._iterations)
 
     def _last_jobs(self) -> list[Job]:
         """Return for each start the update at which it stopped, or else its last measurement."""
         last_fits = [self._var_fit(start, self._iterations + 1) for start in self._starts]
-        return [self.cause(fit) or fit for fit in last_fits]
+        return [self.skipped_because_of(fit) or fit for fit in last_fits]
 
 
 class CostGraph(Graph):

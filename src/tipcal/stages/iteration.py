@@ -15,22 +15,23 @@ from typing import Any
 import numpy as np
 
 from tipcal.errors import Cause, ModelFailure, SolverFailure, UnreliableJacobian
-from tipcal.methods.observables import explain, refusing_degenerate
+from tipcal.methods.observables import (
+    degenerate_observables_as_config_error,
+    describe_degenerate_observables,
+)
 from tipcal.methods.protocol import Method
-from tipcal.records.iteration import (
+from tipcal.records.fits import Sensitivities, VarFit
+from tipcal.records.points import StoredEquilibrium
+from tipcal.records.progress import Progress, Status
+from tipcal.records.proposals import Update
+from tipcal.records.rejections import Rejection, Rejections
+from tipcal.records.runs import (
     EquilibriumRecord,
     FixedRunRecord,
     NoiseRecord,
-    Progress,
     RunRecord,
-    Sensitivities,
-    Status,
-    StoredEquilibrium,
-    Update,
-    VarFit,
     describe_unknown_slope,
 )
-from tipcal.records.rejections import Rejection, Rejections
 from tipcal.search.acceptance import accept, judge
 from tipcal.search.backtrack import after_rejection
 from tipcal.search.context import Context
@@ -38,15 +39,15 @@ from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.propose import after_acceptance
 from tipcal.search.scales import find_scales, lacks_scale
 from tipcal.search.take_step import take_step
-from tipcal.search.threshold import find_tipping, tipping_slopes
+from tipcal.search.threshold import find_threshold_point, tipping_slopes
 from tipcal.statistics.var import DegenerateObservables
 
 
 def equilibrate(context: Context, method: Method) -> EquilibriumRecord:
     """Stage 1: return the equilibrium at the proposed parameters, or at the starting ones."""
-    if context.previous is not None:
+    if context.previous_update is not None:
         try:
-            return take_step(context, context.previous.require_proposal())
+            return take_step(context, context.previous_update.require_proposal())
         except SolverFailure as failure:
             return EquilibriumRecord(steps=0, status=Status.FAILED, reason=str(failure))
     try:
@@ -61,12 +62,14 @@ def equilibrate(context: Context, method: Method) -> EquilibriumRecord:
 def run_fixed(context: Context, method: Method) -> FixedRunRecord:
     """Stage 2: return the run at fixed parameters, with the threshold if that is being tuned."""
     study = context.study
-    with refusing_degenerate(study):
+    with degenerate_observables_as_config_error(study):
         try:
             run = method.run_fixed(context)
             if study.tunes_threshold and context.part == 0:  # One of parallel jobs is enough.
                 linearisation = method.linearisation(context)
-                tipping = find_tipping(study, context.simulator, context.equilibrium, linearisation)
+                tipping = find_threshold_point(
+                    study, context.simulator, context.equilibrium, linearisation
+                )
                 run = run.replace(tipping=tipping)
             return run
         except UnreliableJacobian as failure:
@@ -74,9 +77,11 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
         except ModelFailure as failure:
             return _failed_run(failure.cause, str(failure))
         except DegenerateObservables as problem:
-            if context.previous is None:  # At the start, the user's choice of them is at fault.
+            if (
+                context.previous_update is None
+            ):  # At the start, the user's choice of them is at fault.
                 raise
-            return _failed_run(Cause.NOT_MEASURED, explain(study, problem))
+            return _failed_run(Cause.NOT_MEASURED, describe_degenerate_observables(study, problem))
 
 
 def _failed_run(cause: Cause, explanation: str) -> FixedRunRecord:
@@ -100,7 +105,7 @@ def fit_var(context: Context, method: Method) -> VarFit:
         fit, rejection = _measure_and_judge(context, method, run, fit)
 
     rejections = arrival.rejections.as_list()
-    if rejection and context.previous is None:
+    if rejection and context.previous_update is None:
         reason = f"At its starting parameters {rejection.explanation}."
         fit = fit.replace(progress=fit.progress.stop(Status.FAILED, reason))
     elif rejection:
@@ -112,7 +117,7 @@ def _fit_before_measurement(context: Context, run: FixedRunRecord | None) -> Var
     """Return a record for stage 3 that holds only the costs and notices of stages 1 and 2."""
     arrival = context.equilibrium_record
     stages = [arrival] if run is None else [arrival, run]
-    if context.previous is None:
+    if context.previous_update is None:
         progress = Progress(status=Status.RUNNING, model_steps=0)
     else:
         progress = context.progress
@@ -125,7 +130,7 @@ def _measure_and_judge(
     context: Context, method: Method, run: FixedRunRecord, fit: VarFit
 ) -> tuple[VarFit, Rejection | None]:
     """Return `fit` with the measurement from `run`, and why the point is rejected if it is."""
-    with refusing_degenerate(context.study):
+    with degenerate_observables_as_config_error(context.study):
         point, var_model = method.measure(context)
     point = point.replace(tipping=run.tipping)
     rejection, gain = judge(context, point)
@@ -150,13 +155,18 @@ def calibrate_noise(context: Context, method: Method) -> NoiseRecord:
     """
     study = context.study
     progress = context.progress
-    start_values = study.values[study.free]
+    start_values = study.values[study.free_indices]
     if progress.scale is not None:
         scale = progress.scale
     elif lacks_scale(start_values, study.bounds).any():
         point = progress.point
         scale = find_scales(
-            study, context.simulator, point.equilibrium, study.free, study.bounds, point.timescale
+            study,
+            context.simulator,
+            point.equilibrium,
+            study.free_indices,
+            study.bounds,
+            point.timescale,
         )
     else:
         scale = np.abs(start_values)

@@ -13,11 +13,15 @@ from tipcal.costs.analysis import measure_baseline, measure_subset, summarise_co
 from tipcal.methods.registry import method_of
 from tipcal.outcome.check import check
 from tipcal.outcome.history import compile_history
-from tipcal.outcome.summary import summarise, with_far_end
+from tipcal.outcome.summary import summarise, summarise_range
 from tipcal.outcome.sweep import sweep
 from tipcal.outcome.threshold import find_thresholds
 from tipcal.records.base import Record
-from tipcal.records.iteration import FixedRunRecord, Point, RunRecord, Skipped, Update, Work
+from tipcal.records.iteration import Skipped
+from tipcal.records.points import Point
+from tipcal.records.progress import Work
+from tipcal.records.proposals import Update
+from tipcal.records.runs import FixedRunRecord, RunRecord
 from tipcal.search.context import Context
 from tipcal.search.starts import scatter
 from tipcal.simulation.simulator import Simulator
@@ -127,4 +131,4 @@ def _summary(study: Study, records: dict[str, Any]) -> dict[str, Any]:
     summary = summarise(
         study, records["check"], records["history"], records.get("sweep"), records.get("threshold")
     )
-    return with_far_end(summary, records["latest"]) if "latest" in records else summary
+    return summarise_range(summary, records["latest"]) if "latest" in records else summary

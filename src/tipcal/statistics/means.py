@@ -8,8 +8,8 @@ lag-one correlation of 1/4 = θ / (1 + θ²).
 
 The correction has two parts:
 
-1. `unaveraged` inverts the moving average with a recursive filter. That is exact in the limit of
-   slow recovery, and hardly changes an observable that was smooth anyway.
+1. `undo_averaging` inverts the moving average with a recursive filter. That is exact in the limit
+   of slow recovery, and hardly changes an observable that was smooth anyway.
 2. `correct_to_snapshots` removes the bias that remains if recovery takes only a few steps. It
    assumes a single mode, an Ornstein–Uhlenbeck process, whose autocovariance is known.
 """
@@ -43,7 +43,7 @@ class SuspectedAveraging:
     """The λ of the mode whose means would have that autocorrelation."""
 
 
-def unaveraged(means: Array, previous: Array) -> Array:
+def undo_averaging(means: Array, previous: Array) -> Array:
     """Return the `means`, as (observable, step), with the moving average filtered out.
 
     The filter is y(t) = (1 + θ) x(t) − θ y(t − 1). `previous` is y before the first step, as

@@ -38,9 +38,9 @@ class DegenerateObservables(Exception):
 
     def __init__(self, indices: Array, are_constant: bool) -> None:
         super().__init__(indices, are_constant)
-        self.which = indices
+        self.indices = indices
         """The indices of the observables that are at fault."""
-        self.still = are_constant
+        self.are_constant = are_constant
         """This is true if they do not vary at all, and false if they are collinear."""
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tipcal.errors import FormatError, suggest
-from tipcal.text import UNREADABLE
+from tipcal.text import REPLACEMENT_CHARACTER
 
 _UNIT_IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
 _USUAL_TIME_NAMES = ("time", "date", "datetime", "year", "t")
@@ -56,7 +56,9 @@ class Request:
     def may_be_named_in(self, line: str) -> bool:
         """Return whether a line may be the header, by a quick test that needs no splitting."""
         folded = line.casefold()
-        return UNREADABLE in line or all(name.casefold() in folded for name in self.names)
+        return REPLACEMENT_CHARACTER in line or all(
+            name.casefold() in folded for name in self.names
+        )
 
     def is_named_by(self, headings: Sequence[str]) -> bool:
         """Return whether the headings name all columns of values. A record needs two or more."""
@@ -75,9 +77,9 @@ def _matches_loosely(name: str, heading: str) -> bool:
     A byte that could not be decoded matches any one character.
     """
     spellings = (heading, _UNIT_IN_BRACKETS.sub("", heading))
-    if UNREADABLE not in heading:
+    if REPLACEMENT_CHARACTER not in heading:
         return any(spelling.casefold() == name.casefold() for spelling in spellings)
-    patterns = (re.escape(spelling).replace(UNREADABLE, ".") for spelling in spellings)
+    patterns = (re.escape(spelling).replace(REPLACEMENT_CHARACTER, ".") for spelling in spellings)
     return any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in patterns)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 from snakemake.logging import logger
 
 from tipcal.config.study import CostStudy, Study
-from tipcal.records.iteration import Status, VarFit
+from tipcal.records.fits import VarFit
+from tipcal.records.progress import Status
 from tipcal.records.results import Cost
 from tipcal.report.sentences import describe_range
 from tipcal.report.terminal import describe_iteration

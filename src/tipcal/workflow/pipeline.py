@@ -23,7 +23,7 @@ from tipcal.config.project import Project
 from tipcal.errors import FormatError, TipcalError
 from tipcal.records import netcdf
 from tipcal.records.base import Record
-from tipcal.records.iteration import VarFit
+from tipcal.records.fits import VarFit
 from tipcal.records.labels import label
 from tipcal.records.results import Cost
 from tipcal.report.page import write_report
@@ -84,7 +84,9 @@ class Pipeline(Plan):
 
     def noise_calibration_simulates(self) -> bool:
         """Return whether any study runs its model in the stage `noise`."""
-        return any(graph.simulates(graph.at("noise", 1, 1)) for graph in self._study_graphs)
+        return any(
+            graph.simulates(graph.iteration_job("noise", 1, 1)) for graph in self._study_graphs
+        )
 
     def prepare_for(self, jobs: Iterable[Job]) -> None:
         """Set up the server that forks processes, and start it if any of `jobs` draws figures."""

@@ -68,7 +68,9 @@ class Plan:
         iteration_limit = graph.study.settings.iterations
         folder = parse_folder(wildcards["folder"], iteration_limit)
         part = wildcards.get("part", "").lstrip("/")
-        job = graph.at(stage, folder.start, folder.number, folder.is_closing)._replace(part=part)
+        job = graph.iteration_job(stage, folder.start, folder.number, folder.is_closing)._replace(
+            part=part
+        )
         if job.start != folder.start or part not in ["", *graph.parts.get(stage, ())]:
             path = f"{wildcards['folder']}/{stage}/{part}".rstrip("/")
             raise TipcalError(f"{job.owner} has no {path}")
@@ -106,7 +108,7 @@ class Plan:
         if is_stale or self._has_input_to_redo(job) or self.is_forced(self.path(job)):
             self._to_redo.add(job)
         elif stamp is not None and job != REPORT:
-            self.graphs[job.owner].learn(job, stamp.halts)
+            self.graphs[job.owner].record_outcome(job, stamp.halts)
 
     def _has_input_to_redo(self, job: Job) -> bool:
         return bool(self._to_redo) and not self._to_redo.isdisjoint(self.input_jobs(job))
@@ -133,7 +135,7 @@ class Plan:
 
     def is_unnecessary(self, job: Job) -> bool:
         """Return whether an earlier result has halted, and left `job` nothing to do."""
-        return job != REPORT and self.graphs[job.owner].cause(job) is not None
+        return job != REPORT and self.graphs[job.owner].skipped_because_of(job) is not None
 
     def register_result(self, job: Job) -> bool:
         """Return whether the result that `job` has just written halts, and tell its graph."""
@@ -141,7 +143,7 @@ class Plan:
         self._stamps[job] = stamp
         halts = stamp is not None and stamp.halts
         if job != REPORT:
-            self.graphs[job.owner].learn(job, halts)
+            self.graphs[job.owner].record_outcome(job, halts)
         return halts
 
     def stamp(self, job: Job) -> Stamp | None:
@@ -190,7 +192,7 @@ class Plan:
         if job != REPORT:
             source = self.graphs[job.owner].study.source
             # The same model may have had another fingerprint in version 0.1.
-            if source.has_made(stored.get("model_hash", ""), self.path(job)):
+            if source.is_source_of(stored.get("model_hash", ""), self.path(job)):
                 stored["model_hash"] = source.fingerprint
         # Dictionaries are equal in any order, but these two fix the order of stored arrays.
         has_same_order = all(

@@ -43,7 +43,7 @@ _MAIN_MODULE_LOCK = threading.Lock()
 
 def prepare_fork_server(project: Project, start_now: bool) -> None:
     """Tell the server what to import. If it starts now, it does so while the first jobs run."""
-    libraries = {name for study in project.everything for name in study.source.libraries}
+    libraries = {name for study in project.experiments for name in study.source.libraries}
     multiprocessing.set_forkserver_preload(["tipcal.workflow.preload", *sorted(libraries)])
     if start_now:
         multiprocessing.forkserver.ensure_running()
@@ -68,9 +68,9 @@ def _compilation_failure(study: Experiment[Any]) -> str | None:
     if not isinstance(study.model, Model):
         return None
     loops_or_reason = compiled_loops(study.source)
-    if isinstance(loops_or_reason, str) and study.whole:
+    if isinstance(loops_or_reason, str) and study.integer_indices:
         # It may compile if the parameters that were given as integers are passed as integers.
-        loops_or_reason = compiled_loops(study.source, study.whole)
+        loops_or_reason = compiled_loops(study.source, study.integer_indices)
     return loops_or_reason if isinstance(loops_or_reason, str) else None
 
 
@@ -90,7 +90,7 @@ class _PicklableStudy:
             study_class=type(study),
             name=study.name,
             settings=study.settings.model_dump(exclude_defaults=True),
-            place_in_config=study.where,
+            place_in_config=study.key_prefix,
             model_fingerprint=study.source.fingerprint,
         )
 
@@ -118,7 +118,7 @@ def in_new_process(task: Task, study: Experiment[Any], why_uncompiled: str = "")
         process.start()
     sender.close()
     try:
-        while not receiver.poll(interrupt.PATIENCE):
+        while not receiver.poll(interrupt.POLL_INTERVAL):
             interrupt.check()  # This raises `Interrupted` if the user has stopped the workflow.
         result = receiver.recv()
     except interrupt.Interrupted:
@@ -155,7 +155,7 @@ def _run_in_child(
     try:
         study = picklable_study.rebuild()
         with study.source.local_imports():
-            result = task(study, partial(simulator_for, study, why_plain=why_uncompiled))
+            result = task(study, partial(simulator_for, study, why_not_compiled=why_uncompiled))
     except TipcalError as error:
         result = error
     except Exception:

@@ -1,7 +1,8 @@
 """Where a job runs its model: the resources that it asks for, its folder, and its restart files.
 
 A restart is the saved state of a model that is an external program. Each study (one calibration)
-keeps its restarts in a `Store` on disk, and its records (stored results) refer to them by name.
+keeps its restarts in a `RestartStore` on disk, and its records (stored results) refer to them by
+name.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from tipcal.config.experiment import Experiment
 from tipcal.model.executable import Executable
 from tipcal.records.base import Record
 from tipcal.simulation.external import Site
-from tipcal.simulation.restarts import Restart, Store
+from tipcal.simulation.restarts import Restart, RestartStore
 from tipcal.stages.graph import Job
 from tipcal.workflow.layout import path_of
 
@@ -52,9 +53,9 @@ def requested_resources(study: Experiment[Any]) -> dict[str, Any]:
     return request
 
 
-def restart_store(root: str, job: Job) -> Store:
+def restart_store(root: str, job: Job) -> RestartStore:
     """Return the store of the study that `job` belongs to. `root` is the folder of all results."""
-    return Store(Path(root, job.owner, "restarts").absolute())
+    return RestartStore(Path(root, job.owner, "restarts").absolute())
 
 
 @contextlib.contextmanager
@@ -81,7 +82,7 @@ def keep_restarts(site: Site, record: Record) -> None:
 
 
 def prune_restarts(
-    store: Store, job: Job, inputs: Mapping[str, list[Any]], keep: Iterable[Record]
+    store: RestartStore, job: Job, inputs: Mapping[str, list[Any]], keep: Iterable[Record]
 ) -> None:
     """Delete restarts after a `job`, except those that the records in `keep` name.
 

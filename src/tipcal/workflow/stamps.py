@@ -19,7 +19,8 @@ import yaml
 
 from tipcal.errors import FormatError, NewerFormat
 from tipcal.records import netcdf
-from tipcal.records.iteration import Status, halts
+from tipcal.records.iteration import halts
+from tipcal.records.progress import Status
 
 FIGURES_STAMP = ".made_from"
 """The name of the file that holds the stamp of a folder of figures."""
@@ -79,7 +80,7 @@ def read_stamp(path: str) -> Stamp | None:
 def _stamp_of_netcdf(path: str) -> Stamp:
     """Return the stamp in a netCDF file. A later release's file is refused, and not replaced."""
     try:
-        header = netcdf.peek(path)
+        header = netcdf.read_header(path)
     except NewerFormat:
         raise
     except FormatError:

@@ -19,11 +19,14 @@ from tipcal.methods.protocol import Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import FixedRunRecord, Point, RunRecord
+from tipcal.records.points import Point
+from tipcal.records.runs import FixedRunRecord, RunRecord
 from tipcal.search.context import Context
 from tipcal.simulation.simulator import Simulator
 
-_FIRST_STAGE_BY_KEY = Paired.keys | Direct.keys | Pulse.keys
+_FIRST_STAGE_BY_KEY = (
+    Paired.first_stage_by_key | Direct.first_stage_by_key | Pulse.first_stage_by_key
+)
 _REASON_FOR_DIRECT = "the model shows its state and is smooth"
 
 
@@ -35,7 +38,7 @@ class Auto(Direct):
     """The direct method, which hands over to another where it does not suit the model."""
 
     settings = AutoSettings
-    keys: ClassVar = _FIRST_STAGE_BY_KEY
+    first_stage_by_key: ClassVar = _FIRST_STAGE_BY_KEY
     requires_smoothness = True
 
     def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> Method:
@@ -69,7 +72,7 @@ class Auto(Direct):
 class _PairedFallback(Paired):
     """The paired method, where `auto` has chosen it."""
 
-    keys: ClassVar = _FIRST_STAGE_BY_KEY
+    first_stage_by_key: ClassVar = _FIRST_STAGE_BY_KEY
 
     def __init__(self, reason: str = "") -> None:
         self.reason = reason
@@ -86,7 +89,7 @@ class _PairedFallback(Paired):
             return super().run_varied(context)
         # The jobs were planned for the direct method, which offsets all parameters in one job.
         member = 0  # The direct method is planned only for an ensemble of one.
-        indices = range(len(context.study.free))
+        indices = range(len(context.study.free_indices))
         return RunRecord.pool([run_with_offset(context, index, member) for index in indices])
 
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:

@@ -18,7 +18,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.differences import MAX_STATE, Stencil
+from tipcal.dynamics.differences import MAX_STATE_VARIABLES, Stencil
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import NewtonContinuation
 from tipcal.errors import ModelFailure, UnreliableJacobian
@@ -33,15 +33,10 @@ from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, offset_each
 from tipcal.methods.direct.smoothness import describe_kink
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, CheckResult, Cost, Method, Preview
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import (
-    DifferenceSettings,
-    FixedRunRecord,
-    Offsets,
-    Point,
-    StoredEquilibrium,
-    VarFit,
-)
+from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import DifferenceSettings, Point, StoredEquilibrium
+from tipcal.records.runs import FixedRunRecord, Offsets
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
 from tipcal.search.parameter_space import ParameterSpace
@@ -62,7 +57,7 @@ class Direct(Method):
     """The method that measures stability from the Jacobian at the equilibrium."""
 
     # The fixed run looks for kinks in the direction in which the tuned parameters move the state.
-    keys: ClassVar = {"parameters": "fixed_run"}
+    first_stage_by_key: ClassVar = {"parameters": "fixed_run"}
     requires_smoothness = False
     """Whether a kink (a jump in the model's derivative) near the first equilibrium rules the
     method out. Otherwise it only brings a warning."""
@@ -87,7 +82,7 @@ class Direct(Method):
         simulator = _as_python(context.simulator)
         stencil = _continuation(context).stencil
         conserved_count = _difference_settings(context).conserved
-        linearisation = Linearisation.taken(
+        linearisation = Linearisation.from_stencil(
             simulator, equilibrium.values, equilibrium.state, stencil, conserved_count
         )
         try:
@@ -101,13 +96,13 @@ class Direct(Method):
         fit: DirectFit = context.records["second_order_fit"]
         changes: OffsetChanges = context.records["varied_run"]
         # Each mode is to keep twice the lowest decay rate at which the search accepts a step.
-        rate_floor = 2 * policy.least_rate(context.progress.point)
+        rate_floor = 2 * policy.min_hidden_mode_rate(context.progress.point)
         allowed_rate_loss = np.clip(1 - rate_floor / changes.rates, 0, _MAX_DECAY_RATE_LOSS)
         return Slopes(
             objective=fit.slope,
             holds=policy.holds.slopes(fit.mean_slope, fit.std_slope),
             modes=fit.mode_slope,
-            leads=fit.mode_lead,
+            mode_separations=fit.mode_lead,
             errors=fit.slope_error,
             margins=(fit.rate_slope, allowed_rate_loss),
         )
@@ -116,27 +111,27 @@ class Direct(Method):
         """Return the Jacobian at this iteration's equilibrium, and the stability that follows."""
         study = context.study
         simulator = _as_python(context.simulator)
-        is_first_iteration = context.previous is None
+        is_first_iteration = context.previous_update is None
         nearby_settings = None if is_first_iteration else _difference_settings(context)
         analysis = JacobianAnalysis.of(study, simulator, context.equilibrium, nearby_settings)
         notice = self._check_smoothness(study, simulator, analysis) if is_first_iteration else ""
         linearisation = analysis.linearisation
         # The analysis may have refined the equilibrium, and linearised at another state.
         if linearisation.state is context.equilibrium.state:
-            context.kept["linearisation"] = linearisation
+            context.cache["linearisation"] = linearisation
         return JacobianRun(
             steps=0,  # The stage fills in the count.
             point=_point_of(study, simulator, analysis),
             jacobian=linearisation.entries,
             jacobian_row=linearisation.stencil.pattern.rows,
             jacobian_column=linearisation.stencil.pattern.columns,
-            matrix_minus_identity=analysis.fluctuations.change,
+            matrix_minus_identity=analysis.fluctuations.var_increment,
             relative_error=analysis.relative_error,
             notice=notice,
         )
 
     def linearisation(self, context: Context) -> Linearisation | None:
-        return context.kept.get("linearisation")
+        return context.cache.get("linearisation")
 
     def measure(self, context: Context) -> tuple[Point, None]:
         """Return the stability that `run_fixed` has computed. There is no time series to fit."""
@@ -170,14 +165,14 @@ class Direct(Method):
         analysis = JacobianAnalysis.of(study, simulator, equilibrium, None)
         analysis_steps = simulator.steps - steps_before
         # Finding an equilibrium costs roughly as much as analysing it, and each slope half that.
-        iteration_steps = analysis_steps * (2 + len(study.free) / 2)
+        iteration_steps = analysis_steps * (2 + len(study.free_indices) / 2)
         search_steps = self.typical_iterations(study) * iteration_steps
         # The final check makes two runs of the starting model, and two of the slower, tuned one.
         relative_check_length = 1 + TYPICAL_SLOWDOWN if search_steps else 1
         check_steps = 2 * relative_check_length * steps_to_confirm(study, analysis)
         return Preview(
             analysis.stability(study, analysis.can_noise_tip(study, simulator)),
-            Cost(search_steps + check_steps * simulator.calls),
+            Cost(search_steps + check_steps * simulator.calls_per_step),
             Cost(iteration_steps),
             note=self._check_smoothness(study, simulator, analysis),
         )
@@ -198,11 +193,11 @@ class Direct(Method):
             raise study.error(
                 "method", f"the direct method cannot be used: {reason}. Use `method: auto`."
             )
-        if len(study.model.state) > MAX_STATE:
+        if len(study.model.state) > MAX_STATE_VARIABLES:
             raise study.error(
                 "method",
                 f"the model's {len(study.model.state)} state variables are past the limit of "
-                f"{MAX_STATE} for a Jacobian. `method: paired` needs none, but takes far longer.",
+                f"{MAX_STATE_VARIABLES} for a Jacobian. `method: paired` needs none, but takes far longer.",
             )
 
     def _check_smoothness(
@@ -244,7 +239,7 @@ def _point_of(study: Study, simulator: PythonSimulator, analysis: JacobianAnalys
         noise_factors=np.ones(1),
         member_eigenvalue=stability.eigenvalue,
         noise_can_tip=stability.noise_can_tip,
-        covariance=stability.covariance,
+        covariance=stability.autocovariance,
         mode=stability.mode,
         difference_settings=analysis.linearisation.difference_settings,
     )
@@ -265,11 +260,11 @@ def _difference_settings(context: Context) -> DifferenceSettings:
 
 def _continuation(context: Context) -> NewtonContinuation:
     """Return the solver that follows the equilibrium, which is built once for each job."""
-    if "continuation" not in context.kept:
+    if "continuation" not in context.cache:
         simulator = _as_python(context.simulator)
         settings = _difference_settings(context)
-        stencil = Stencil.around(
+        stencil = Stencil.at_equilibrium(
             simulator, context.progress.point.equilibrium, settings.scale, settings.single_precision
         )
-        context.kept["continuation"] = NewtonContinuation(simulator, stencil, settings.conserved)
-    return context.kept["continuation"]
+        context.cache["continuation"] = NewtonContinuation(simulator, stencil, settings.conserved)
+    return context.cache["continuation"]

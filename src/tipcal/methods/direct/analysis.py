@@ -12,18 +12,18 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.differences import change_of, observation_jacobian
+from tipcal.dynamics.differences import observation_jacobian, tendency_function
 from tipcal.dynamics.fluctuations import Fluctuations, fluctuations
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import converge
-from tipcal.dynamics.spectrum import LEAST_ERROR, slowest_mode_record
+from tipcal.dynamics.spectrum import MIN_RELATIVE_RATE_ERROR, slowest_mode_record
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.methods.protocol import StabilityEstimate
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
-from tipcal.observations.counterpart import autocovariance_of_state
-from tipcal.records.iteration import DifferenceSettings
+from tipcal.observations.autocovariance import autocovariance_of_state
 from tipcal.records.observed import Autocovariance
-from tipcal.search.guards import PUSH, can_noise_tip
+from tipcal.records.points import DifferenceSettings
+from tipcal.search.guards import DISTURBANCE_IN_STDS, can_noise_tip
 from tipcal.simulation.python import PythonSimulator
 
 _SAFE_NONLINEARITY = 0.2
@@ -43,7 +43,7 @@ def fluctuations_at(
 
     Their gradients, as (observable, state variable), are computed unless they are given.
     """
-    simulator.fit_noise(equilibrium)
+    simulator.update_noise(equilibrium)
     if observable_gradients is None:
         observable_gradients = observation_jacobian(
             simulator, equilibrium, linearisation.stencil, study.columns
@@ -86,7 +86,7 @@ class JacobianAnalysis:
         `all_eigenvalues` asks for the full spectrum even of a fairly large model.
         """
         simulator.start_run()
-        linearisation = Linearisation.fitted(
+        linearisation = Linearisation.with_selected_steps(
             simulator, equilibrium, nearby_settings, all_eigenvalues
         )
         stencil = linearisation.stencil
@@ -102,14 +102,14 @@ class JacobianAnalysis:
         gradients = observation_jacobian(simulator, equilibrium, stencil, study.columns)
         statistics = fluctuations_at(study, simulator, equilibrium, linearisation, gradients)
 
-        coarser = linearisation.with_entries(linearisation.second_estimate)
+        coarser = linearisation.with_entries(linearisation.long_step_entries)
         coarser_statistics = fluctuations_at(study, simulator, equilibrium, coarser, gradients)
         relative_error = abs((1 - coarser_statistics.eigenvalue) / (1 - statistics.eigenvalue) - 1)
         if stencil.single_precision:
             # Two rounded estimates can agree by chance. The worst-case error of the slowest decay
             # rate, counted as three standard errors, gives a floor.
             modes = linearisation.modes
-            relative_error = max(relative_error, modes.error / modes.rates[0] / 3)
+            relative_error = max(relative_error, modes.rate_error / modes.rates[0] / 3)
         return JacobianAnalysis(equilibrium, linearisation, gradients, statistics, relative_error)
 
     def stability(self, study: Study, noise_can_tip: bool) -> StabilityEstimate:
@@ -117,22 +117,23 @@ class JacobianAnalysis:
         statistics = self.fluctuations
         return StabilityEstimate(
             eigenvalue=statistics.eigenvalue,
-            error=max(self.relative_error, LEAST_ERROR) * (1 - statistics.eigenvalue),
-            matrix=np.eye(len(statistics.change)) + statistics.change,
+            error=max(self.relative_error, MIN_RELATIVE_RATE_ERROR) * (1 - statistics.eigenvalue),
+            var_matrix=np.eye(len(statistics.var_increment)) + statistics.var_increment,
             stds=statistics.stds,
             noise_can_tip=noise_can_tip,
-            covariance=autocovariance_from_jacobian(study, statistics),
+            autocovariance=autocovariance_from_jacobian(study, statistics),
             mode=slowest_mode_record(self.linearisation),
         )
 
     def can_noise_tip(self, study: Study, simulator: PythonSimulator) -> bool:
-        """Return whether a fluctuation of `PUSH` standard deviations leaves the basin.
+        """Return whether a fluctuation of `DISTURBANCE_IN_STDS` standard deviations leaves the
+        basin.
 
         The model is run only if its response to such a fluctuation is not nearly linear.
         """
         # This is the state's mean anomaly when the first observable is one standard deviation high.
-        typical_anomaly = self.fluctuations.pattern
-        if self._is_nearly_linear(simulator, PUSH * typical_anomaly):
+        typical_anomaly = self.fluctuations.regression_pattern
+        if self._is_nearly_linear(simulator, DISTURBANCE_IN_STDS * typical_anomaly):
             return False
         return can_noise_tip(
             simulator,
@@ -148,9 +149,9 @@ class JacobianAnalysis:
         """Return whether the restoring force is nearly linear out to ±`anomaly` in the state."""
         state = self.equilibrium.state
         stencil = self.linearisation.stencil
-        step_change = change_of(simulator, self.equilibrium.values)
+        step_change = tendency_function(simulator, self.equilibrium.values)
         relative_size = np.abs(anomaly / stencil.scale).max()
-        if relative_size < stencil.fraction:  # The Jacobian's own differences reach further.
+        if relative_size < stencil.relative_step:  # The Jacobian's own differences reach further.
             return True
         try:
             quadratic_term = (step_change(state + anomaly) + step_change(state - anomaly)) / 2
@@ -164,7 +165,7 @@ def _refine_equilibrium(
     simulator: PythonSimulator, guess: Equilibrium, linearisation: Linearisation
 ) -> Equilibrium:
     """Return the equilibrium to which Newton's method converges from `guess`."""
-    step_change = change_of(simulator, guess.values)
+    step_change = tendency_function(simulator, guess.values)
     state = converge(linearisation, step_change, guess.state, step_change(guess.state))
     if state is None:
         raise UnreliableJacobian(

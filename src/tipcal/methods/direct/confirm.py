@@ -79,13 +79,13 @@ def _choose_perturbation(analysis: JacobianAnalysis) -> Array:
     stencil = analysis.linearisation.stencil
     eigenvector = analysis.linearisation.modes.right[:, 0]
     slowest_mode = stencil.scale * (eigenvector / eigenvector[np.abs(eigenvector).argmax()]).real
-    fluctuation = analysis.fluctuations.pattern
+    fluctuation = analysis.fluctuations.regression_pattern
     fluctuation = fluctuation / _scaled_norm(fluctuation, stencil)
     # The mode gets half the weight, and the sign with which the two do not cancel.
     overlap = (fluctuation / stencil.scale) @ (slowest_mode / stencil.scale)
     direction = fluctuation + np.copysign(0.5, overlap) * slowest_mode
     # δ is shorter than the Jacobian's finite differences; less so where rounding would swamp it.
-    size = stencil.fraction / (2 if stencil.single_precision else 10)
+    size = stencil.relative_step / (2 if stencil.single_precision else 10)
     return direction * (size / _scaled_norm(direction, stencil))
 
 

@@ -7,12 +7,9 @@ slope is a derivative per e-folding. `variable` takes a description, the dimensi
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, nested, variable
-from tipcal.records.iteration import (
-    FixedRunRecord,
-    OffsetRunRecord,
-    Point,
-    Sensitivities,
-)
+from tipcal.records.fits import Sensitivities
+from tipcal.records.points import Point
+from tipcal.records.runs import FixedRunRecord, OffsetRunRecord
 
 
 class JacobianRun(FixedRunRecord):

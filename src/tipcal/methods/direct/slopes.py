@@ -22,9 +22,10 @@ from tipcal.dynamics.linearisation import Linearisation
 from tipcal.methods.direct.analysis import autocovariance_from_jacobian, fluctuations_at
 from tipcal.methods.direct.records import DirectFit, JacobianRun, OffsetChanges
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import Pattern
-from tipcal.records.iteration import Offsets, Point, describe_unknown_slope
+from tipcal.model.sparsity import SparsityPattern
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Point
+from tipcal.records.runs import Offsets, describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import Difference, one_sided_difference
 from tipcal.search.parameter_space import ParameterSpace
@@ -50,7 +51,7 @@ def choose_offsets(context: Context, space: ParameterSpace) -> Array:
     point = context.progress.point
     last_proposal = context.last_proposal
     if last_proposal is None:
-        expected_slopes = np.ones(len(space.free))
+        expected_slopes = np.ones(len(space.free_indices))
     else:
         expected_slopes = np.maximum(1, np.abs(last_proposal.slope))
     sizes = _planned_effect(point) / expected_slopes
@@ -91,20 +92,20 @@ def offset_each_parameter(context: Context, simulator: PythonSimulator) -> Offse
     base = run.point.equilibrium
     linearisation = _stored_linearisation(simulator, run)
     modes = linearisation.modes.leading
-    residual = linearisation.change(base.values, base.state)
+    residual = linearisation.tendency(base.values, base.state)
     state_columns = np.arange(-len(base.state), 0)  # A model's outputs end with its state.
     target_effect = _target_effect(run)
 
     def changes_with(index: int, offset: float) -> _Changes:
         parameter_values = space.with_offset(base.values, index, offset)
-        new_residual = linearisation.change(parameter_values, base.state)
+        new_residual = linearisation.tendency(parameter_values, base.state)
         simulator.require_finite(new_residual, state_columns)
         state = base.state + linearisation.newton_correction(new_residual - residual)
         shifted = Equilibrium(parameter_values, state, simulator.outputs(state, parameter_values))
-        new_linearisation = linearisation.at(parameter_values, state)
+        new_linearisation = linearisation.at_nearby_point(parameter_values, state)
         fluctuations = fluctuations_at(study, simulator, shifted, new_linearisation)
         return _Changes(
-            matrix=fluctuations.change - run.matrix_minus_identity,
+            matrix=fluctuations.var_increment - run.matrix_minus_identity,
             means=(shifted.outputs - base.outputs)[study.columns],
             stds=fluctuations.stds - run.point.std,
             rates=modes.rate_changes(new_linearisation),
@@ -134,7 +135,7 @@ def _stored_linearisation(simulator: PythonSimulator, run: JacobianRun) -> Linea
     equilibrium = run.point.equilibrium
     settings = run.point.difference_settings
     assert settings is not None
-    sparsity = Pattern(len(equilibrium.state), run.jacobian_row, run.jacobian_column)
+    sparsity = SparsityPattern(len(equilibrium.state), run.jacobian_row, run.jacobian_column)
     stencil = Stencil(sparsity, settings.scale, settings.single_precision)
     return Linearisation(
         simulator, equilibrium.values, equilibrium.state, stencil, run.jacobian, settings.conserved

@@ -14,7 +14,7 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.config.study import Study
-from tipcal.dynamics.differences import EPSILON, change_of
+from tipcal.dynamics.differences import EPSILON, tendency_function
 from tipcal.errors import ModelFailure
 from tipcal.methods.direct.analysis import JacobianAnalysis
 from tipcal.simulation.python import PythonSimulator
@@ -82,10 +82,10 @@ def _make_transect(
     stencil = linearisation.stencil
     direction = _line_direction(study, analysis)
     # A model's outputs are the observables that it computes, followed by its state variables.
-    is_computed = study.columns < simulator.model.derived
+    is_computed = study.columns < simulator.model.derived_count
     computed_columns = study.columns[is_computed]
     names = [*study.model.state, *np.array(study.tracked)[is_computed]]
-    step_change = change_of(simulator, equilibrium.values)
+    step_change = tendency_function(simulator, equilibrium.values)
     observe = simulator.function("observe", equilibrium.values)
 
     @cache
@@ -120,15 +120,17 @@ def _line_direction(study: Study, analysis: JacobianAnalysis) -> Array:
     equilibrium = analysis.equilibrium
     linearisation = analysis.linearisation
     scale = linearisation.stencil.scale
-    relative_step = linearisation.stencil.fraction
-    residual = linearisation.change(equilibrium.values, equilibrium.state)
+    relative_step = linearisation.stencil.relative_step
+    residual = linearisation.tendency(equilibrium.values, equilibrium.state)
     direction = np.zeros(len(equilibrium.state))
-    for index, weight in zip(study.free, irregular_weights(len(study.free)), strict=True):
+    for index, weight in zip(
+        study.free_indices, irregular_weights(len(study.free_indices)), strict=True
+    ):
         parameter_values = equilibrium.values.copy()
         # A parameter is moved towards zero; or upwards, if it is zero.
         parameter_values[index] -= relative_step * (parameter_values[index] or -1)
         try:
-            new_residual = linearisation.change(parameter_values, equilibrium.state)
+            new_residual = linearisation.tendency(parameter_values, equilibrium.state)
             shift = linearisation.newton_correction(new_residual - residual)
         except ModelFailure:
             continue

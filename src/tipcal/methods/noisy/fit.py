@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.records.iteration import VarModel
+from tipcal.records.fits import VarModel
 from tipcal.search.context import Context
 from tipcal.statistics.diagnostics import Diagnosis, forecast_test_of_fit, lagged, whiteness_test
 from tipcal.statistics.regression import covariance_of_terms, regress, stds_of_terms

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.config.study import Study
-from tipcal.records.iteration import VarFit, VarModel
+from tipcal.records.fits import VarFit, VarModel
 from tipcal.statistics.regression import THREE_SIGMA
 
 _EARLY_ITERATIONS = 20

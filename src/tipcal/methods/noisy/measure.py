@@ -12,7 +12,7 @@ from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.signals import Signals
 from tipcal.methods.noisy.trials import Measurement, NoiseTrials
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
-from tipcal.search.guards import can_noise_tip, require_return
+from tipcal.search.guards import can_noise_tip, require_return_to_equilibrium
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
 
@@ -59,7 +59,7 @@ def check_for_tipping(study: Experiment[Any], signals: Signals, measurement: Mea
     timescale = steps_to_recover(stability.eigenvalue)
     stds = stability.stds[0]
     if not signals.fit_is_exact(stability):  # A run that is linear throughout has not tipped.
-        require_return(run, stds, settings, timescale)
+        require_return_to_equilibrium(run, stds, settings, timescale)
     is_linear_at_full_noise = measurement.noise_factor >= 1 and measurement.is_linear
     if is_linear_at_full_noise or not signals.include_state:
         return False

@@ -33,7 +33,7 @@ from tipcal.methods.noisy.signals import (
     autocovariance_from_run,
     noise_of,
 )
-from tipcal.methods.observables import require_digits
+from tipcal.methods.observables import require_enough_digits
 from tipcal.methods.protocol import (
     TYPICAL_SLOWDOWN,
     CheckResult,
@@ -43,8 +43,9 @@ from tipcal.methods.protocol import (
     StabilityEstimate,
 )
 from tipcal.model.equilibrium import Equilibrium, slowness, steps_to_recover
-from tipcal.records.iteration import Point, StoredEquilibrium, VarModel
+from tipcal.records.fits import VarModel
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Point, StoredEquilibrium
 from tipcal.search.context import Context
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.simulator import Simulator
@@ -126,7 +127,7 @@ class NoisyMethod(Method):
         The numbers below are rules of thumb. They affect only the forecast that is printed.
         """
         settings = study.settings
-        brief = glance(study, simulator, equilibrium, settings.fixed_run)
+        brief = measure_briefly(study, simulator, equilibrium, settings.fixed_run)
         # How far a destabilized model will slow down is not known in advance.
         slowdown = TYPICAL_SLOWDOWN if study.goal_sign > 0 and settings.iterations else 1
         timescale = slowdown * steps_to_recover(brief.stability.eigenvalue)
@@ -163,7 +164,7 @@ class NoisyMethod(Method):
         return [f"member_{member + 1:03d}" for member in range(members)]
 
 
-def glance(
+def measure_briefly(
     study: Experiment[Any], simulator: Simulator, equilibrium: Equilibrium, settings: RunSettings
 ) -> BriefMeasurement:
     """Return the stability from one run of the default precision, for `tipcal check`."""
@@ -177,7 +178,7 @@ def glance(
         min_steps=min_steps_for_mode(slowest_stable_mode(simulator, equilibrium)),
         window=2000,  # This much of the series shows whether the output has enough digits.
     )
-    require_digits(study, measurement.run.series)
+    require_enough_digits(study, measurement.run.series)
     stability = measurement.stability
     if stability.eigenvalue >= 1:
         raise ModelFailure("this equilibrium is not stable; start the model elsewhere")
@@ -187,7 +188,7 @@ def glance(
         stability.matrix,
         stability.stds[0],
         noise_can_tip=check_for_tipping(study, signals, measurement),
-        covariance=autocovariance_from_run(study, stability),
+        autocovariance=autocovariance_from_run(study, stability),
     )
     return BriefMeasurement(estimate, measurement.run.length, signals.fit_is_exact(stability))
 
@@ -209,7 +210,7 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
     study = context.study
     member = context.part
     signals = Signals.of(study)
-    if context.previous is None:
+    if context.previous_update is None:
         accepted_steps = 0
         noise = search_noise(study.settings.seed, member)
     else:
@@ -229,8 +230,8 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
         window=window,
     )
     run = measurement.run
-    if window and context.previous is None:
-        require_digits(study, run.series)
+    if window and context.previous_update is None:
+        require_enough_digits(study, run.series)
     comparable = next(each for each in measurement.estimates if each.samples >= accepted_steps)
     return NoisyRun(
         steps=0,  # The stage fills in the cost of its job.

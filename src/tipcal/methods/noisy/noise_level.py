@@ -16,7 +16,7 @@ from tipcal.methods.noisy.run_length import next_power_of_two
 from tipcal.methods.noisy.signals import JACKKNIFE_BLOCKS, MAX_EXACT_RESIDUAL
 from tipcal.methods.noisy.trials import MAX_LINEAR_RESIDUAL, Measurement, NoiseTrials
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
-from tipcal.simulation.rounding import SINGLE
+from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
 
@@ -189,7 +189,8 @@ def _factor_of_one_rounding(simulator: Simulator, equilibrium: Equilibrium) -> f
     # The outputs end with the state. If only the observables are rounded, the noise must still
     # show in them, so the state is treated as if it were in single precision.
     state_errors = np.maximum(
-        output_errors[-len(equilibrium.state) :], SINGLE / 4 * np.abs(equilibrium.state)
+        output_errors[-len(equilibrium.state) :],
+        SINGLE_PRECISION_EPSILON / 4 * np.abs(equilibrium.state),
     )
     has_noise = simulator.noise_std > 0
     return float(np.median(state_errors[has_noise] / simulator.noise_std[has_noise]))

@@ -6,7 +6,7 @@ A run may be split into *members*, which are independent runs that can be done i
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, variable
-from tipcal.records.iteration import FixedRunRecord
+from tipcal.records.runs import FixedRunRecord
 
 
 class NoisyRun(FixedRunRecord, stored_as="FixedRunRecord"):

@@ -16,11 +16,11 @@ from tipcal.methods.noisy.measure import check_for_tipping, measure
 from tipcal.methods.noisy.run_length import min_steps_for_mode
 from tipcal.methods.noisy.signals import Signals, autocovariance_from_run
 from tipcal.methods.noisy.trials import Measurement
-from tipcal.methods.observables import describe_means
+from tipcal.methods.observables import describe_undeclared_means
 from tipcal.methods.protocol import CheckResult, StabilityEstimate
 from tipcal.model.equilibrium import steps_to_recover
-from tipcal.records.iteration import Point
-from tipcal.search.guards import require_return
+from tipcal.records.points import Point
+from tipcal.search.guards import require_return_to_equilibrium
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.means import detect_averaging
@@ -90,7 +90,7 @@ def _check(study: Study, simulator: Simulator, point: Point, noise_factor: float
         stability.stds[0],
         noise_can_tip,
         notice=_averaging_notice(study, replicates.series),
-        covariance=autocovariance_from_run(study, stability),
+        autocovariance=autocovariance_from_run(study, stability),
     )
     return CheckResult(estimate, means, replicates.series, first.noise_factor)
 
@@ -119,7 +119,9 @@ def _replicate(study: Study, signals: Signals, first: Measurement) -> _Replicate
         series.extend(run.series[: n_whole_series * stored_steps, 0].reshape(-1, stored_steps))
         if not signals.fit_is_exact(first.stability):
             timescale = steps_to_recover(first.stability.eigenvalue)
-            require_return(run, first.stability.stds[0], settings.equilibration, timescale)
+            require_return_to_equilibrium(
+                run, first.stability.stds[0], settings.equilibration, timescale
+            )
     return _Replicates(np.array(moments), np.array(series[:_MAX_STORED_RUNS]))
 
 
@@ -130,4 +132,6 @@ def _averaging_notice(study: Study, series: Array) -> str:
     suspicion = detect_averaging(series)
     if suspicion is None:
         return ""
-    return describe_means(study, suspicion.apparent_eigenvalue, suspicion.eigenvalue_if_means)
+    return describe_undeclared_means(
+        study, suspicion.apparent_eigenvalue, suspicion.eigenvalue_if_means
+    )

@@ -15,7 +15,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.methods.noisy.signals import JACKKNIFE_BLOCKS, Signals
 from tipcal.model.equilibrium import steps_to_recover
-from tipcal.records.iteration import Mode
+from tipcal.records.points import Mode
 from tipcal.simulation.runs import FixedRun
 from tipcal.statistics.stability import HORIZON_IN_RUN_LENGTHS, Stability
 from tipcal.statistics.var import DegenerateObservables

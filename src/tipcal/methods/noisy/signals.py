@@ -17,9 +17,9 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.observations.counterpart import autocovariance_of_state
-from tipcal.records.iteration import Point
+from tipcal.observations.autocovariance import autocovariance_of_state
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Point
 from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
@@ -66,7 +66,9 @@ class Signals:
             n_tuned=len(study.observables),
             n_tracked=len(study.tracked),
             n_signals=len(columns),
-            n_normals=model.known_sources if model.known_sources <= MAX_SIGNALS else 0,
+            n_normals=model.supplied_noise_sources
+            if model.supplied_noise_sources <= MAX_SIGNALS
+            else 0,
             state_indices=state_indices,
         )
         return Signals(np.array(columns), layout, are_means=model.sampling == "mean")

@@ -14,7 +14,7 @@ from functools import partial
 
 from tipcal.arrays import Array
 from tipcal.config.settings import FixedRun as RunSettings
-from tipcal.dynamics.fluctuations import NEUTRAL
+from tipcal.dynamics.fluctuations import NO_RECOVERY_MESSAGE
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.run_length import (
     DECISIVE_STANDARD_ERRORS,
@@ -118,7 +118,7 @@ class NoiseTrials:
         greatest_rate = decay_rate + DECISIVE_STANDARD_ERRORS * stability.sampling_error
         # Even the longest run that is allowed would span less than a tenth of a timescale.
         if greatest_rate < 0.1 / self.settings.max_steps:
-            raise ModelFailure(NEUTRAL)
+            raise ModelFailure(NO_RECOVERY_MESSAGE)
         timescales = stability.samples * decay_rate
         if self.rounding_errors.any() and timescales < _MIN_TIMESCALES_IF_ROUNDED:
             return False

@@ -25,14 +25,16 @@ from tipcal.methods.paired.fit import fit_pairs
 from tipcal.methods.paired.offsets import choose_offsets, run_with_offset
 from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paired.settings import PairedSettings
-from tipcal.methods.protocol import Cost, one_for_each_parameter
+from tipcal.methods.protocol import Cost, job_name_for_each_parameter
 from tipcal.model.executable import Executable
-from tipcal.records.iteration import FixedRunRecord, Offsets, Point, RunRecord, VarFit, VarModel
+from tipcal.records.fits import VarFit, VarModel
+from tipcal.records.points import Point
+from tipcal.records.runs import FixedRunRecord, Offsets, RunRecord
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SearchPolicy
-from tipcal.simulation.trial import KICK_INSTEAD
+from tipcal.simulation.trial import PULSE_METHOD_ADVICE
 
 _MAX_MEMORY_RATIO = 2.0
 """The user is warned if the observables' long-term means vary this many times as much as their
@@ -44,7 +46,9 @@ class Paired(NoisyMethod):
     """The paired method. A run may be split into *members*: independent runs in separate jobs."""
 
     settings = PairedSettings
-    keys: ClassVar = {"noise": "noise"}  # The `noise` settings first matter to the `noise` stage.
+    first_stage_by_key: ClassVar = {
+        "noise": "noise"
+    }  # The `noise` settings first matter to the `noise` stage.
 
     def can_refine(self, study: Study) -> bool:
         """Return whether runs may be lengthened. They may not if the user set their length."""
@@ -77,8 +81,8 @@ class Paired(NoisyMethod):
         point = context.progress.point
         return fit_pairs(
             context.records["varied_run"],
-            eigenvalue=point.mode.factor if study.tunes_mode and point.mode else point.eigenvalue,
-            n_parameters=len(study.free),
+            eigenvalue=point.mode.modulus if study.tunes_mode and point.mode else point.eigenvalue,
+            n_parameters=len(study.free_indices),
             tunes_mode=study.tunes_mode,
         )
 
@@ -93,7 +97,7 @@ class Paired(NoisyMethod):
         members = super().parts(stage, study)
         if stage == "fixed_run":
             return members
-        parameters = one_for_each_parameter(study)
+        parameters = job_name_for_each_parameter(study)
         if not members:
             return parameters
         return [f"{parameter}_{member}" for parameter in parameters for member in members]
@@ -101,7 +105,7 @@ class Paired(NoisyMethod):
     def typical_iteration(self, study: Study, typical: TypicalSteps) -> Cost:
         """Return the rough cost of one iteration, which serves only for a forecast."""
         settings = study.settings
-        n_parameters = len(study.free)
+        n_parameters = len(study.free_indices)
         run = Cost(steps=settings.fixed_run.steps or typical.measurement, launches=settings.members)
         # Each offset run has to settle first. About a dozen more launches go to the step itself,
         # to its corrections, to tests for tipping, and to runs that proved too short.
@@ -110,12 +114,12 @@ class Paired(NoisyMethod):
 
     def validate_study(self, study: Study) -> None:
         """Raise a `ConfigError` if the model is an external program whose noise cannot be set."""
-        if isinstance(study.model, Executable) and study.model.why_noiseless:
+        if isinstance(study.model, Executable) and study.model.why_noise_is_uncontrolled:
             raise study.error(
                 "method",
                 "the paired method must seed the program's noise and switch it off, but "
-                f"{study.model.why_noiseless}. Add that, or see that it runs without noise. "
-                + KICK_INSTEAD,
+                f"{study.model.why_noise_is_uncontrolled}. Add that, or see that it runs without noise. "
+                + PULSE_METHOD_ADVICE,
             )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:

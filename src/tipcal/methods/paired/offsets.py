@@ -25,12 +25,13 @@ from tipcal.methods.noisy.signals import (
 from tipcal.methods.paired.records import OffsetRuns
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.model.equilibrium import Equilibrium, slowness
-from tipcal.records.iteration import Mode, describe_unknown_slope
+from tipcal.records.points import Mode
+from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
-from tipcal.search.guards import require_return, require_same_basin
+from tipcal.search.guards import require_return_to_equilibrium, require_same_basin
 from tipcal.search.parameter_space import ParameterSpace
-from tipcal.search.propose import RESPONSE
+from tipcal.search.propose import MAX_OFFSET_RESPONSE
 from tipcal.statistics.regression import THREE_SIGMA
 from tipcal.statistics.stability import Stability
 
@@ -60,7 +61,7 @@ def choose_offsets(context: Context, space: ParameterSpace) -> Array:
     """
     user_offset = _user_offset(context)
     proposal = context.last_proposal
-    sizes = np.full(len(space.free), user_offset or _DEFAULT_OFFSET)
+    sizes = np.full(len(space.free_indices), user_offset or _DEFAULT_OFFSET)
     if user_offset is None and proposal is not None:
         relative_effect = _DEFAULT_OFFSET * np.abs(proposal.slope) / proposal.response
         sizes = _DEFAULT_OFFSET / np.maximum(1, relative_effect)
@@ -77,7 +78,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
     space = context.space
     base = context.progress.point.equilibrium
     reference = _stability_of_fixed_run(context, member)
-    wanted_effect = context.last_proposal.response if context.last_proposal else RESPONSE
+    wanted_effect = context.last_proposal.response if context.last_proposal else MAX_OFFSET_RESPONSE
     window = study.window(len(study.tracked)) if index == member == 0 else 0
 
     def run_with(offset: float) -> _OffsetRun:
@@ -105,7 +106,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
         steps=0,  # The stage fills in the cost of its job.
         parameter_index=np.array([index]),
         offset=np.array([difference.offset]),
-        parameter_change=(run.equilibrium.values - base.values)[space.free[[index]]],
+        parameter_change=(run.equilibrium.values - base.values)[space.free_indices[[index]]],
         length=np.array([reference.samples]),
         eigenvalue=run.stability.eigenvalues[None],
         base_eigenvalue=reference.eigenvalues[None],
@@ -139,7 +140,7 @@ def _stability_of_fixed_run(context: Context, member: int) -> Stability:
 
 def _with_eigenvalue_of(mode: Mode, stability: Stability) -> Stability:
     """Return the estimate with the eigenvalue of the Jacobian's slowest mode in all replicates."""
-    return replace(stability, eigenvalues=np.full_like(stability.eigenvalues, mode.factor))
+    return replace(stability, eigenvalues=np.full_like(stability.eigenvalues, mode.modulus))
 
 
 def _repeat_run(
@@ -171,5 +172,7 @@ def _repeat_run(
         raise ModelFailure("the model became unstable")
     # A small offset hardly changes the variability, so a doubling suggests that the run has tipped.
     if (stability.stds[0] > 2 * reference.stds[0]).any():
-        require_return(run, stability.stds[0], study.settings.equilibration, point.timescale)
+        require_return_to_equilibrium(
+            run, stability.stds[0], study.settings.equilibration, point.timescale
+        )
     return _OffsetRun(equilibrium, stability, run.series if window else None)

@@ -8,7 +8,8 @@ changes the parameter by about a factor of e.
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, optional, variable
-from tipcal.records.iteration import OffsetRunRecord, SampledSensitivities
+from tipcal.records.fits import SampledSensitivities
+from tipcal.records.runs import OffsetRunRecord
 
 
 class OffsetRuns(OffsetRunRecord):

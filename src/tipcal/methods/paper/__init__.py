@@ -46,7 +46,10 @@ from tipcal.methods.paper.varied_run import (
     run_with_varied_parameters,
 )
 from tipcal.methods.protocol import Cost
-from tipcal.records.iteration import FixedRunRecord, Point, Progress, VarFit, VarModel
+from tipcal.records.fits import VarFit, VarModel
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
+from tipcal.records.runs import FixedRunRecord
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes, Step
 from tipcal.search.parameter_space import ParameterSpace
@@ -71,8 +74,12 @@ class Paper(NoisyMethod):
 
     settings = PaperSettings
     # Each of this method's settings is listed with the first stage that depends on it.
-    keys: ClassVar = {"safeguards": "fixed_run", "noise": "noise", "varied_run": "varied_run"}
-    overpromises = True  # Hidden state inflates effects that are measured over one step.
+    first_stage_by_key: ClassVar = {
+        "safeguards": "fixed_run",
+        "noise": "noise",
+        "varied_run": "varied_run",
+    }
+    overstates_gain = True  # Hidden state inflates effects that are measured over one step.
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         """Return the conditions under which a step is accepted, and the search stops."""
@@ -123,7 +130,7 @@ class Paper(NoisyMethod):
             direct_effect=run.direct_effect,
             var=var,
             means=equilibrium.outputs[study.columns[: len(study.observables)]],
-            parameters=equilibrium.values[study.free],
+            parameters=equilibrium.values[study.free_indices],
             change_per_e_folding=context.space.change_per_e_folding(equilibrium.values),
         )
 
@@ -134,7 +141,7 @@ class Paper(NoisyMethod):
         holds = policy.holds
         hold_slopes = None
         if holds.names and holds.is_mean.all() and mean_slopes is not None:
-            hold_slopes = mean_slopes[holds.tracked]
+            hold_slopes = mean_slopes[holds.tracked_indices]
         return Slopes(fit.slope, hold_slopes, None, fit.mode_slope, fit.mode_lead)
 
     def step(self, context: Context, policy: SearchPolicy, limits: Array) -> Step | None:
@@ -151,16 +158,16 @@ class Paper(NoisyMethod):
             return None
         return paper_step(context, policy.holds, limits, remaining)
 
-    def simulating(self, study: Study) -> set[str]:
+    def stages_that_run_model(self, study: Study) -> set[str]:
         """Return the stages that run the model, which here include the choice of amplitudes."""
-        return super().simulating(study) | {"noise"}
+        return super().stages_that_run_model(study) | {"noise"}
 
     def validate_study(self, study: Study) -> None:
         """Raise a `ConfigError` if the study asks for something that this method cannot do."""
         settings = settings_of(study)
         study.refuse_executable("method", "the paper's method", "Use `method: auto`.")
         study.check_run(
-            "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free)
+            "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free_indices)
         )
         if study.observed:
             raise study.error(
@@ -193,7 +200,7 @@ class Paper(NoisyMethod):
         )
         # Without a set start, the doubling begins just below the last iteration's amplitudes.
         n_doublings = 15 if noise.start else 5
-        n_trials = n_doublings if noise.mode == "joint" else n_doublings * len(study.free)
+        n_trials = n_doublings if noise.mode == "joint" else n_doublings * len(study.free_indices)
         steps_per_trial = noise.steps or TIMESCALES_PER_TRIAL * typical.timescale
         trial_steps = n_trials * steps_per_trial / noise.every
         # Each step with varied parameters is taken a second time with unvaried ones.

@@ -56,7 +56,7 @@ def choose_amplitudes(context: Context, space: ParameterSpace) -> Amplitudes:
             equilibrium=point.equilibrium,
             columns=study.columns[: len(study.observables)],
             stds=point.std * noise_factor,
-            parameter_indices=study.free,
+            parameter_indices=study.free_indices,
             bounds=(space.lower, space.upper),
             scales=space.change_per_e_folding(point.equilibrium.values),
             persistence=persistence,

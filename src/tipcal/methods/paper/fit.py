@@ -24,7 +24,7 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.methods.paper.records import SecondOrderFit
-from tipcal.records.iteration import VarModel
+from tipcal.records.fits import VarModel
 from tipcal.statistics.diagnostics import f_test_of_fit
 from tipcal.statistics.regression import Regression, jackknife_error, leave_one_out, regress
 from tipcal.statistics.var import mode_slopes, spectral_radius

@@ -18,9 +18,10 @@ from tipcal.methods.noisy.run_length import StoppingRule
 from tipcal.methods.paper.records import ObservablesRun
 from tipcal.methods.paper.settings import settings_of
 from tipcal.model.equilibrium import steps_to_recover
-from tipcal.records.iteration import Point, StoredEquilibrium, VarModel
+from tipcal.records.fits import VarModel
+from tipcal.records.points import Point, StoredEquilibrium
 from tipcal.search.context import Context
-from tipcal.search.guards import require_return
+from tipcal.search.guards import require_return_to_equilibrium
 from tipcal.simulation.runs import FixedRun
 from tipcal.statistics.regression import stds_of_terms
 from tipcal.statistics.var import VarEstimate, fit_var
@@ -59,7 +60,7 @@ def run_observables(context: Context, state_run: NoisyRun | None) -> Observables
     var = finished.estimate
     timescale = steps_to_recover(min(var.eigenvalue, 1 - var.eigenvalue_error, 1 - 1e-9))
     stds = stds_of_terms(finished.blocks, n_observables)
-    require_return(run, stds, settings.equilibration, timescale)
+    require_return_to_equilibrium(run, stds, settings.equilibration, timescale)
     return ObservablesRun(
         steps=0,  # The stage fills in the cost of its job.
         moments=finished.blocks[None],

@@ -14,7 +14,8 @@ dimension `rung` counts the trials in which the series' amplitudes were doubled.
 from tipcal.arrays import Array
 from tipcal.methods.noisy.records import NoisyRun
 from tipcal.records.base import MIXED, optional, variable
-from tipcal.records.iteration import FixedRunRecord, NoiseRecord, RunRecord, SampledSensitivities
+from tipcal.records.fits import SampledSensitivities
+from tipcal.records.runs import FixedRunRecord, NoiseRecord, RunRecord
 
 
 class ObservablesRun(FixedRunRecord, stored_as="FixedRunRecord"):
@@ -50,7 +51,7 @@ class Amplitudes(NoiseRecord, stored_as="NoiseRecord"):
     )
 
     @property
-    def carried(self) -> Array:
+    def amplitude_to_reuse(self) -> Array:
         """The amplitudes from which the next iteration starts."""
         return self.uncapped
 

@@ -27,7 +27,7 @@ from tipcal.methods.paper.fit import covariance_of_sensitivity
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.paper.settings import settings_of
 from tipcal.methods.paper.step import UpdateProblem, penalised_step, projection_step
-from tipcal.records.iteration import VarModel
+from tipcal.records.fits import VarModel
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Step
@@ -51,7 +51,7 @@ def paper_step(context: Context, holds: Holds, limits: Array, remaining: float) 
     point = context.progress.point
     settings = settings_of(study).update
     parameter_values = point.equilibrium.values
-    current = parameter_values[study.free]
+    current = parameter_values[study.free_indices]
     sign = math.copysign(1, remaining)
     problem = _update_problem(context, holds)
     problem = replace(problem, gradient=sign * problem.gradient)
@@ -63,8 +63,8 @@ def paper_step(context: Context, holds: Holds, limits: Array, remaining: float) 
     gain_to_end = decay_rate if sign > 0 else point.eigenvalue
     max_gain = min(gain_to_end / 2, gain_to_target)
     if settings.max_change is None and settings.length is None:
-        lowest = space.moved(parameter_values, -limits)[study.free]
-        highest = space.moved(parameter_values, limits)[study.free]
+        lowest = space.moved(parameter_values, -limits)[study.free_indices]
+        highest = space.moved(parameter_values, limits)[study.free_indices]
     else:
         lowest = space.lower
         highest = space.upper
@@ -78,7 +78,7 @@ def paper_step(context: Context, holds: Holds, limits: Array, remaining: float) 
         change = penalised_step(problem, units, bounds, max_gain, max_length, settings.penalties)
 
     new_values = parameter_values.copy()
-    new_values[study.free] = np.clip(current + change, space.lower, space.upper)
+    new_values[study.free_indices] = np.clip(current + change, space.lower, space.upper)
     # The cap keeps the logarithm finite if meeting the constraint alone would take λ past 1.
     fraction_of_way_to_one = min(sign * (problem.gradient @ change) / decay_rate, 0.99)
     gain = -sign * math.log1p(-fraction_of_way_to_one)
@@ -117,8 +117,8 @@ def _update_problem(context: Context, holds: Holds) -> UpdateProblem:
     if mean_slopes is None:
         return problem
     point = context.progress.point
-    hold_slopes = mean_slopes[holds.tracked]
-    is_fitted = holds.tracked < len(context.study.observables)
+    hold_slopes = mean_slopes[holds.tracked_indices]
+    is_fitted = holds.tracked_indices < len(context.study.observables)
     is_near_limit = np.abs(holds.residual_at(point)) > 0.5
     is_movable = np.abs(hold_slopes).sum(axis=1) > _NEGLIGIBLE_SHIFT * holds.tolerance
     is_constrained = holds.is_mean & (is_fitted | is_near_limit) & is_movable
@@ -141,14 +141,16 @@ def _problem_from_regression(context: Context, holds: Holds) -> UpdateProblem:
     var = context.var_fit.var
     assert var is not None
     n_observables = len(context.study.observables)
-    is_fitted_mean = holds.is_mean & (holds.tracked < n_observables)
-    held = holds.tracked[is_fitted_mean]  # These are indices of observables.
+    is_fitted_mean = holds.is_mean & (holds.tracked_indices < n_observables)
+    held = holds.tracked_indices[is_fitted_mean]  # These are indices of observables.
 
     # Safeguards have restored the holds already, so then the means should stay where they are.
     wanted_means = np.zeros(n_observables)
     intercept = np.zeros(n_observables)
     if not settings.safeguards:
-        wanted_means[held] = (holds.centre - equilibrium.outputs[holds.outputs])[is_fitted_mean]
+        wanted_means[held] = (holds.centre - equilibrium.outputs[holds.output_indices])[
+            is_fitted_mean
+        ]
         intercept = var.intercept
 
     # A projection obeys even a row of n that is pure error, so such rows are left out.

@@ -20,10 +20,10 @@ from tipcal.methods.paper.amplitudes import state_noise_factor
 from tipcal.methods.paper.fit import min_steps_to_fit
 from tipcal.methods.paper.records import VariedRunRecord
 from tipcal.methods.paper.settings import settings_of
-from tipcal.records.iteration import describe_unknown_slope
+from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
-from tipcal.search.guards import fails_at_once, require_return
+from tipcal.search.guards import immediate_failure, require_return_to_equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.runs import VariedRun
 from tipcal.statistics.regression import stds_of_terms
@@ -89,7 +89,7 @@ def _run_length(context: Context) -> int:
     assert context.var_fit.var is not None
     total_steps = settings.varied_run.steps or max(
         context.var_fit.var.samples,
-        min_steps_to_fit(len(study.free), len(study.observables)),
+        min_steps_to_fit(len(study.free_indices), len(study.observables)),
         round(min_steps_for_hidden_state(study, context.progress.point.timescale)),
     )
     return total_steps // settings.members
@@ -102,14 +102,14 @@ def _attempt_run(context: Context, fraction: float, bounds: tuple[Array, Array])
     n_observables = len(study.observables)
     amplitudes = fraction * context.records["noise"].amplitude
     steps = _run_length(context)
-    n_series = n_observables + len(study.free)
+    n_series = n_observables + len(study.free_indices)
     window = study.window(n_series) if context.part == 0 else 0  # These steps are stored.
     run = VariedRun(
         context.simulator,
         point.equilibrium,
         study.columns[:n_observables],
         context.stream("varied_run").scaled(state_noise_factor(context)),
-        study.free,
+        study.free_indices,
         amplitudes,
         context.records["noise"].persistence,
         bounds,
@@ -118,7 +118,7 @@ def _attempt_run(context: Context, fraction: float, bounds: tuple[Array, Array])
     blocks = run.extend(steps, _JACKKNIFE_BLOCKS)
     if steps > point.timescale:  # A shorter run ends too soon for tipping to matter.
         stds = stds_of_terms(blocks, n_observables)
-        require_return(run, stds, study.settings.equilibration, point.timescale)
+        require_return_to_equilibrium(run, stds, study.settings.equilibration, point.timescale)
 
     # The terms are 1, the observables, those that hold the parameters' anomalies, and the
     # differences. The anomalies are to be stored in units of the full amplitudes.
@@ -148,9 +148,9 @@ def _equilibrium_slopes(context: Context) -> Array:
         moved = context.method.settle(context, base, space.with_offset(base.values, index, offset))
         return (moved.outputs - base.outputs)[study.columns]
 
-    slopes = np.zeros((len(study.tracked), len(study.free)))
+    slopes = np.zeros((len(study.tracked), len(study.free_indices)))
     # Equilibria have no sampling error, so the offsets can be small.
-    offsets = space.offsets_within_bounds(base.values, np.full(len(study.free), 1e-4))
+    offsets = space.offsets_within_bounds(base.values, np.full(len(study.free_indices), 1e-4))
     for i, offset in enumerate(offsets):
         bounds = space.offset_bounds(base.values, i)
         difference = one_sided_difference(partial(mean_change, i), offset, bounds)
@@ -167,13 +167,13 @@ def _safe_bounds(context: Context, amplitudes: Array) -> tuple[Array, Array]:
     space = context.space
     lower = space.lower.copy()
     upper = space.upper.copy()
-    for i, index in enumerate(space.free):
+    for i, index in enumerate(space.free_indices):
         current = equilibrium.values[index]
         for bound, sign in ((lower, -1), (upper, 1)):
             # A series practically never goes beyond six standard deviations.
             extreme_values = equilibrium.values.copy()
             extreme_values[index] = np.clip(current + 6 * sign * amplitudes[i], lower[i], upper[i])
-            if fails_at_once(context.simulator, equilibrium, extreme_values):
+            if immediate_failure(context.simulator, equilibrium, extreme_values):
                 bound[i] = current
     return lower, upper
 
@@ -190,8 +190,8 @@ def _direct_effect(context: Context, amplitudes: Array, bounds: tuple[Array, Arr
     assert isinstance(simulator, PythonSimulator)
     lower, upper = bounds
     columns = study.columns[: len(study.observables)]
-    effect = np.zeros((len(columns), len(study.free)))
-    for i, index in enumerate(study.free):
+    effect = np.zeros((len(columns), len(study.free_indices)))
+    for i, index in enumerate(study.free_indices):
         low = equilibrium.values.copy()
         high = equilibrium.values.copy()
         low[index] = max(low[index] - amplitudes[i], lower[i])

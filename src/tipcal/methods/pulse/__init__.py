@@ -21,7 +21,7 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
 from tipcal.dynamics.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
-from tipcal.methods.protocol import CheckResult, Cost, Method, Preview, one_for_each_parameter
+from tipcal.methods.protocol import CheckResult, Cost, Method, Preview, job_name_for_each_parameter
 from tipcal.methods.pulse.estimates import (
     autocovariance_from_response,
     point_from_trial,
@@ -34,8 +34,11 @@ from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.methods.pulse.settling import extrapolate_equilibrium, require_reversible, spin_up
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import Offsets, Point, Progress, VarFit
+from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Point
+from tipcal.records.progress import Progress
+from tipcal.records.runs import Offsets
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
 from tipcal.search.parameter_space import ParameterSpace
@@ -55,7 +58,7 @@ _ERROR_TO_WARN_OF = 0.02
 class _LaunchSavingPolicy(SafeguardedPolicy):
     """Rules for a cautious search, since a rejected step costs a program a dozen launches."""
 
-    def reach(self, limits: Array, last_step: Array) -> tuple[Array, Array]:
+    def trust_region_bounds(self, limits: Array, last_step: Array) -> tuple[Array, Array]:
         """Return the lower and upper bounds on each parameter's next step.
 
         If a parameter reverses, its optimum lies within its last step. So it may go back by half
@@ -67,17 +70,17 @@ class _LaunchSavingPolicy(SafeguardedPolicy):
         return lower, upper
 
     @property
-    def least_gain(self) -> float:
+    def min_gain(self) -> float:
         """The gain that a step must promise. One below the measurement's error would not show."""
-        return max(super().least_gain, self.goal.error(self.progress.point))
+        return max(super().min_gain, self.goal.error(self.progress.point))
 
 
 class Pulse(Method):
     """The method that measures stability from the response to a kick."""
 
     settings = PulseSettings
-    keys: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
-    finds_modes = True
+    first_stage_by_key: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
+    measures_slowest_mode = True
 
     def __init__(self, reason: str = "") -> None:
         self.reason = reason
@@ -119,7 +122,7 @@ class Pulse(Method):
             objective=fit.slope,
             holds=policy.holds.slopes(fit.mean_slope, placeholder_std_slope),
             modes=fit.mode_slope,
-            leads=fit.mode_lead,
+            mode_separations=fit.mode_lead,
             errors=fit.slope_error,
         )
 
@@ -127,7 +130,7 @@ class Pulse(Method):
         """Return the kicked runs at this iteration's equilibrium, and the stability they show."""
         study = context.study
         equilibrium = context.equilibrium
-        is_first_iteration = context.previous is None
+        is_first_iteration = context.previous_update is None
         if is_first_iteration:
             plan = KickPlan.first_guess(study, equilibrium.values)
         else:
@@ -200,7 +203,9 @@ class Pulse(Method):
         run_cost = Cost(steps=slowdown * stored_kick(point).length, launches=1)
         settling_runs = 5  # These reach the new equilibrium, and restore the holds.
         trial_runs = 1 + len(trial.kicks)  # One run comes before the kicks.
-        offset_runs = 2.2 * len(study.free)  # Each parameter takes two runs, and at times a third.
+        offset_runs = 2.2 * len(
+            study.free_indices
+        )  # Each parameter takes two runs, and at times a third.
         iteration_cost = run_cost * (settling_runs + trial_runs + offset_runs)
         # The final check measures the starting model, and the tuned one if there is a search.
         check_runs = trial_runs * (2 if study.settings.iterations else 1)
@@ -222,7 +227,7 @@ class Pulse(Method):
 
     def parts(self, stage: str, study: Study) -> list[str]:
         """Return the names of a stage's parallel jobs. Each parameter is offset in a job."""
-        return one_for_each_parameter(study) if stage == "varied_run" else []
+        return job_name_for_each_parameter(study) if stage == "varied_run" else []
 
     def validate_study(self, study: Study) -> None:
         if cast(PulseSettings, study.settings).pulse is None:

@@ -13,14 +13,14 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.methods.observables import describe_means
+from tipcal.methods.observables import describe_undeclared_means
 from tipcal.methods.protocol import StabilityEstimate
 from tipcal.methods.pulse.response import Recovery, StabilityMeasure, StepResponse
 from tipcal.methods.pulse.trial import NONLINEARITY_AMPLIFICATION, Trial
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.observations.counterpart import autocovariance_of_modes
-from tipcal.records.iteration import Kick, Mode, Point, StoredEquilibrium
+from tipcal.observations.autocovariance import autocovariance_of_modes
 from tipcal.records.observed import Autocovariance
+from tipcal.records.points import Kick, Mode, Point, StoredEquilibrium
 
 _MIN_RELATIVE_ERROR = 5e-4
 """This is added to every relative error, for what extrapolating past the runs may hide from all
@@ -71,7 +71,7 @@ def point_from_trial(trial: Trial, equilibrium: Equilibrium) -> Point:
         mode = _ModeEstimate(recovery.slowest_rate, recovery.slowest_angular_frequency, mode_error)
     relative_error = min(errors[StabilityMeasure.AUTOCORRELATION], _MAX_RELATIVE_ERROR)
     outputs = equilibrium.outputs.copy()
-    outputs[trial.study.columns] = trial.control_run.decay.limit
+    outputs[trial.study.columns] = trial.control_run.fit.limit
     updated_equilibrium = Equilibrium(equilibrium.values, trial.initial_state, outputs)
     return Point(
         stored_equilibrium=StoredEquilibrium.of(updated_equilibrium),
@@ -94,12 +94,12 @@ def stability_estimate(trial: Trial, point: Point) -> StabilityEstimate:
     return StabilityEstimate(
         eigenvalue=point.eigenvalue,
         error=point.eigenvalue_error,
-        matrix=trial.response.recovery.var_matrix,
+        var_matrix=trial.response.recovery.var_matrix,
         stds=point.std,
         noise_can_tip=False,
         mode=point.mode,
         notice="\n".join(_warnings(trial)),
-        covariance=point.covariance,
+        autocovariance=point.covariance,
     )
 
 
@@ -134,7 +134,7 @@ def _remaining_transient(trial: Trial) -> float:
     tuned_count = len(trial.study.observables)
     lead_in_steps = trial.lead_in_series.shape[1]
     unkicked = trial.control_run.series[:tuned_count, lead_in_steps:]
-    limit = trial.control_run.decay.limit[:tuned_count, None]
+    limit = trial.control_run.fit.limit[:tuned_count, None]
     distance = np.abs(unkicked - limit).max(axis=1)
     return float(divide_or_zero(distance, trial.response.recovery.response_size).max())
 
@@ -204,7 +204,7 @@ def _warnings(trial: Trial) -> list[str]:
         eigenvalue_if_means = trial.response.eigenvalue_if_means()
         # A change of the timescale by under a tenth is not worth a warning.
         if eigenvalue_if_means is not None and 1 - eigenvalue_if_means > 1.1 * (1 - eigenvalue):
-            warnings.append(describe_means(trial.study, eigenvalue, eigenvalue_if_means))
+            warnings.append(describe_undeclared_means(trial.study, eigenvalue, eigenvalue_if_means))
     if trial.plan.side:
         direction = "raise" if trial.plan.side > 0 else "lower"
         warnings.append(

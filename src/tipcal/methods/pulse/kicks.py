@@ -13,10 +13,10 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import SHORTEST
+from tipcal.dynamics.approach import MIN_RUN_STEPS
 from tipcal.methods.pulse.response import StepResponse
 from tipcal.methods.pulse.settings import KickSettings, PulseSettings
-from tipcal.records.iteration import Kick, Point
+from tipcal.records.points import Kick, Point
 from tipcal.simulation.simulator import RunSegment, Simulator
 
 
@@ -57,7 +57,7 @@ class KickPlan:
         forcing = abs(parameter_values[forcing_index(study)])
         # These defaults are documented with `KickSettings.size`.
         default_size = forcing / 100 or 1e-3
-        steps = study.settings.fixed_run.steps or SHORTEST
+        steps = study.settings.fixed_run.steps or MIN_RUN_STEPS
         size = kick_settings(study).size or default_size
         return KickPlan(size=size, side=0, run_steps=steps, lead_in_steps=steps)
 

@@ -22,7 +22,7 @@ from tipcal.methods.pulse.estimates import autocovariance_from_response
 from tipcal.methods.pulse.kicks import Kicker, secant_response, stored_kick
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.response import Recovery, StabilityMeasure, StepResponse
-from tipcal.records.iteration import Offsets, describe_unknown_slope
+from tipcal.records.runs import Offsets, describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.parameter_space import ParameterSpace
@@ -60,7 +60,9 @@ def choose_offsets(context: Context, space: ParameterSpace) -> Array:
     So the best offset is a few times the square root of the rounding error.
     """
     rounding_error = _rounding_error(context)
-    sizes = np.full(len(space.free), np.clip(4 * math.sqrt(rounding_error), *_OFFSET_LIMITS))
+    sizes = np.full(
+        len(space.free_indices), np.clip(4 * math.sqrt(rounding_error), *_OFFSET_LIMITS)
+    )
     if context.last_proposal is not None:
         expected_effects = sizes * np.abs(context.last_proposal.slope)
         wanted_effect = max(_TARGET_EFFECT, _MIN_EFFECT_OVER_ROUNDING * rounding_error)
@@ -130,7 +132,9 @@ class _OffsetExperiment:
 
         # The transient decays with the known modes, and its limit is the shift of the equilibrium.
         base = self.base_response.recovery
-        transient_fit = VectorFitter(transient).with_modes(base.fit.factors[base.significant_modes])
+        transient_fit = VectorFitter(transient).fit_amplitudes(
+            base.fit.poles[base.significant_modes]
+        )
         return _OffsetResult(
             recovery=self._changed_recovery(total_change - transient),
             log_gap_change=effect,
@@ -168,7 +172,7 @@ class _OffsetExperiment:
 
 def _refit(response: StepResponse, change: Array) -> Recovery:
     """Return the fit of `response` plus `change`, with the same number of modes as before."""
-    fit = VectorFitter(response.series + change).like(response.recovery.fit)
+    fit = VectorFitter(response.series + change).refit_from(response.recovery.fit)
     return Recovery(fit, response.recovery.rows_are_means)
 
 
@@ -177,7 +181,7 @@ def _extrapolations(series: Array, steps: int) -> list[Array]:
     # The first eighth is left out, because quick modes and nonlinearity are strongest there.
     fitter = VectorFitter(series[:, series.shape[1] // 8 :])
     future_rows = fitter.rows + np.arange(steps)
-    return [fit.at(future_rows) for fit in (fitter.best, *fitter.alternative_fits)]
+    return [fit.evaluate(future_rows) for fit in (fitter.best, *fitter.alternative_fits)]
 
 
 def kick_with_offset(context: Context, index: int) -> OffsetKicks:
@@ -219,7 +223,7 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
     return OffsetKicks(
         steps=0,  # The stage fills in the count.
         offset=np.array([difference.offset]),
-        parameter_change=np.array([parameter_changes[space.free[index]]]),
+        parameter_change=np.array([parameter_changes[space.free_indices[index]]]),
         log_gap_change=np.array([result.log_gap_change]),
         matrix_change=np.array([result.recovery.var_matrix - base.var_matrix]),
         mean_change=np.array([result.mean_change]),
@@ -239,7 +243,7 @@ def fit_slopes(context: Context) -> PulseFit:
     fixed_run: KickedRun = context.records["fixed_run"]
     changes: OffsetKicks = context.records["varied_run"]
     effects = changes.log_gap_change
-    eigenvalue = point.mode.factor if study.tunes_mode and point.mode else point.eigenvalue
+    eigenvalue = point.mode.modulus if study.tunes_mode and point.mode else point.eigenvalue
     spectral_gap = 1 - eigenvalue
 
     # Several observables have several eigenvalues, of which any may become the leading one.

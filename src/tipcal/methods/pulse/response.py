@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.decay import SHOWN, ModalFit, VectorFitter
+from tipcal.dynamics.decay import MIN_RELATIVE_AMPLITUDE, ModalFit, VectorFitter
 from tipcal.statistics.var import require_independent
 
 _SIGNIFICANT_RESIDUAL = 6
@@ -66,12 +66,12 @@ class Recovery:
         measured. The tail is summed in closed form, from the modes.
         """
         fit = self.snapshot_fit
-        is_significant = np.abs(fit.misfit) > _SIGNIFICANT_RESIDUAL * fit.noise[:, None]
+        is_significant = np.abs(fit.residuals) > _SIGNIFICANT_RESIDUAL * fit.noise[:, None]
         measured_rows = np.flatnonzero(is_significant.any(axis=0)).max(initial=0)
         # Two more rows come from the fit alone. Their difference is the tail's first term.
         tail_start = measured_rows + 1
-        step_response = fit.at(np.arange(tail_start + 1))
-        step_response[:, :measured_rows] += fit.misfit[:, :measured_rows]
+        step_response = fit.evaluate(np.arange(tail_start + 1))
+        step_response[:, :measured_rows] += fit.residuals[:, :measured_rows]
         impulse_response = np.diff(step_response, prepend=0)
         head = impulse_response[:, :-1]
 
@@ -110,12 +110,12 @@ class Recovery:
     @cached_property
     def response_size(self) -> Array:
         """The largest absolute value of each observable's fitted response during the run."""
-        return np.abs(self.fit.at(np.arange(self.fit.rows))).max(axis=1)
+        return np.abs(self.fit.evaluate(np.arange(self.fit.rows))).max(axis=1)
 
     @property
     def significant_modes(self) -> Array:
         """The indices of the modes that are too large to be artefacts, slowest first."""
-        return self.fit.shown(SHOWN * self.response_size)
+        return self.fit.significant_modes(MIN_RELATIVE_AMPLITUDE * self.response_size)
 
     @property
     def slowest_rate(self) -> float:
@@ -159,13 +159,13 @@ class StepResponse:
         """
         fit = self.recovery.fit
         noise_limit = _SIGNIFICANT_RESIDUAL * fit.noise[:, None]
-        residuals = np.clip(fit.misfit, -noise_limit, noise_limit)
+        residuals = np.clip(fit.residuals, -noise_limit, noise_limit)
         # The blocks are shortest at the start, where the response changes fastest.
         block_of_row = (_BOOTSTRAP_BLOCKS * np.sqrt(np.arange(fit.rows) / fit.rows)).astype(int)
         generator = np.random.default_rng(0)
         block_flips = generator.integers(2, size=(_BOOTSTRAP_DRAWS, _BOOTSTRAP_BLOCKS))
         refits = [
-            VectorFitter(self.series - 2 * residuals * is_flipped).like(fit)
+            VectorFitter(self.series - 2 * residuals * is_flipped).refit_from(fit)
             for is_flipped in block_flips[:, block_of_row]
         ]
         return np.sqrt(np.mean(self._log_gap_deviations(refits) ** 2, axis=0))
@@ -195,7 +195,7 @@ class StepResponse:
 
 def _with_conjugates(fit: ModalFit) -> tuple[Array, Array]:
     """Return the factors and amplitudes with which Re Σ a μᵏ is a plain sum of twice the terms."""
-    factors = np.append(fit.factors, fit.factors.conj())
+    factors = np.append(fit.poles, fit.poles.conj())
     amplitudes = np.hstack([fit.amplitudes, fit.amplitudes.conj()]) / 2
     return factors, amplitudes
 
@@ -208,7 +208,7 @@ def _geometric_sums(factors: Array) -> Array:
 def _snapshots_from_means(fit: ModalFit) -> ModalFit:
     """Return the fit of the response at the end of each row, from the fit of the rows' means."""
     lag = np.clip(_averaging_lag(fit), -_MAX_AVERAGING_LAG, _MAX_AVERAGING_LAG)
-    amplitudes = _amplitudes_at_kick(fit) * np.exp(np.log(fit.factors) * (1 - lag))
+    amplitudes = _amplitudes_at_kick(fit) * np.exp(np.log(fit.poles) * (1 - lag))
     return replace(fit, amplitudes=amplitudes)
 
 
@@ -217,7 +217,7 @@ def _amplitudes_at_kick(fit: ModalFit) -> Array:
 
     A mode's mean over a row is (μ − 1) / ln μ times its value at the start of the row.
     """
-    return fit.amplitudes * np.log(fit.factors) / (fit.factors - 1)
+    return fit.amplitudes * np.log(fit.poles) / (fit.poles - 1)
 
 
 def _averaging_lag(fit: ModalFit) -> float:
@@ -230,5 +230,5 @@ def _averaging_lag(fit: ModalFit) -> float:
     amplitudes = _amplitudes_at_kick(fit)
     scale = np.abs(fit.amplitudes).sum(axis=1)
     initial_value = divide_or_zero(fit.limit + amplitudes.sum(axis=1).real, scale)
-    derivative = divide_or_zero((amplitudes @ np.log(fit.factors)).real, scale)
+    derivative = divide_or_zero((amplitudes @ np.log(fit.poles)).real, scale)
     return float(divide_or_zero(initial_value @ derivative, derivative @ derivative))

@@ -12,13 +12,18 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import BACK, RELATIVE_NOISE_FLOOR, SHORTEST, SettlingRun, approach
+from tipcal.dynamics.approach import (
+    MIN_RUN_STEPS,
+    RELATIVE_NOISE_FLOOR,
+    RETURN_FRACTION,
+    SettlingRun,
+)
+from tipcal.dynamics.run_lengths import step_limit
 from tipcal.dynamics.run_statistics import linear_trend
-from tipcal.dynamics.settle import step_limit
 from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.methods.pulse.kicks import stored_kick
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.iteration import Point
+from tipcal.records.points import Point
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
@@ -63,17 +68,17 @@ def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
 
     def distance_over_tolerance(run: SettlingRun) -> Array:
         # A tenth of the output's size gives a scale even to one that has hardly moved.
-        scale = run.reach + np.abs(run.decay.limit) / 10
+        scale = run.output_range + np.abs(run.fit.limit) / 10
         # A residual of over a hundredth of the scale is a poor fit, and is not excused as noise.
-        noise = np.minimum(run.decay.noise, scale / 100)
-        return divide_or_zero(run.left, tolerance * scale + _NOISE_MULTIPLE * noise)
+        noise = np.minimum(run.fit.noise, scale / 100)
+        return divide_or_zero(run.remaining_distance, tolerance * scale + _NOISE_MULTIPLE * noise)
 
     def distance_unless_drifting(run: SettlingRun) -> Array:
         return np.where(_drifts_steadily(run), 0, distance_over_tolerance(run))
 
-    first_steps = settings.steps + SHORTEST
+    first_steps = settings.steps + MIN_RUN_STEPS
     max_steps = step_limit(settings, None)
-    run = approach(
+    run = run_until_settled(
         simulator,
         study.state,
         study.values,
@@ -85,7 +90,7 @@ def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
     equilibrium = run.equilibrium(study.values, columns)
     second_half = run.series[:, run.rows // 2 :]
     for column in np.flatnonzero(distance_over_tolerance(run) > 1):
-        equilibrium.outputs[column] = run.last[column]
+        equilibrium.outputs[column] = run.last_outputs[column]
         changes, _ = linear_trend(second_half)
         drift_per_step = changes[column] / second_half.shape[1]
         simulator.notice += (
@@ -109,7 +114,7 @@ def _drifts_steadily(run: SettlingRun) -> Array:
     noise = np.min([eighth.std(axis=1) for eighth in eighths], axis=0)
     is_straight = curvature <= _MAX_DRIFT_CURVATURE * np.abs(change) + noise
     # The scatter about the line must be uniform in time, and smaller than the drift itself.
-    max_scatter = np.minimum(2 * noise, np.abs(change)) + run.jitter
+    max_scatter = np.minimum(2 * noise, np.abs(change)) + run.noise_floor
     return is_straight & (residuals.std(axis=1) <= max_scatter)
 
 
@@ -135,7 +140,7 @@ def extrapolate_equilibrium(
     first_steps = settings.steps + (kick.length if is_small_change else kick.wait)
     # The limit allows 3000 of the timescales that it is given, which makes 100 kicked runs.
     max_steps = step_limit(settings, kick.length / 30)
-    run = approach(
+    run = run_until_settled(
         context.simulator,
         start.state,
         parameter_values,
@@ -153,22 +158,24 @@ def _error_over_tolerance(run: SettlingRun, kick_response: Array, holds: Holds |
     The limit must be known precisely, and the run must have come near it. `kick_response` is how
     far a kick moves each observable, and stands in for the distance covered if that is less.
     """
-    noise = run.decay.noise
+    noise = run.fit.noise
     # The remaining distance includes the largest of many residuals, so it gets a wider margin.
-    allowed_distance = _MAX_REMAINING_SHARE * np.maximum(run.reach, kick_response) + 5 * noise
+    allowed_distance = (
+        _MAX_REMAINING_SHARE * np.maximum(run.output_range, kick_response) + 5 * noise
+    )
     allowed_error = allowed_distance.copy()
     if holds is not None:
         is_mean = holds.is_mean
         # Residuals are in units of the tolerance, so a hold is violated beyond 1.
-        violations = np.abs(holds.residual(run.decay.limit[holds.tracked]))[is_mean] - 1
+        violations = np.abs(holds.residual(run.fit.limit[holds.tracked_indices]))[is_mean] - 1
         precision = max(_HELD_MEAN_PRECISION, _VIOLATION_PRECISION * violations.max(initial=0))
-        allowed_error[holds.tracked[is_mean]] = precision * holds.tolerance[is_mean]
+        allowed_error[holds.tracked_indices[is_mean]] = precision * holds.tolerance[is_mean]
     noise_floor = _NOISE_MULTIPLE * np.minimum(noise, _MAX_REMAINING_SHARE * kick_response)
     # A trace of the outputs' last digits keeps the tolerance above zero.
-    allowed_error = np.maximum(allowed_error, noise_floor) + 1e-3 * run.jitter
+    allowed_error = np.maximum(allowed_error, noise_floor) + 1e-3 * run.noise_floor
     return np.maximum(
         divide_or_zero(run.fitter.limit_error, allowed_error),
-        divide_or_zero(run.left, allowed_distance + run.jitter),
+        divide_or_zero(run.remaining_distance, allowed_distance + run.noise_floor),
     )
 
 
@@ -189,5 +196,5 @@ def require_reversible(context: Context, old: Point, new: Equilibrium) -> None:
         restored = extrapolate_equilibrium(context, new, old.equilibrium.values, None)
     except ModelFailure:
         restored = new
-    if distance_from_old(restored) > max(BACK * distance_moved, 1):
+    if distance_from_old(restored) > max(RETURN_FRACTION * distance_moved, 1):
         raise LeftBasin("the model left its starting basin")

@@ -14,7 +14,7 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
-from tipcal.dynamics.approach import SHORTEST, SettlingRun
+from tipcal.dynamics.approach import MIN_RUN_STEPS, SettlingRun
 from tipcal.methods.pulse.kicks import Kicker, KickPlan, secant_response
 from tipcal.methods.pulse.response import StepResponse
 
@@ -123,7 +123,7 @@ class Trial:
             return replace(self.plan, size=self.plan.size * MAX_RESIZING**2)
         size = self.plan.size * self._best_resizing()
         run_steps = self.study.settings.fixed_run.steps or max(
-            SHORTEST, round(self._steps_needed())
+            MIN_RUN_STEPS, round(self._steps_needed())
         )
         # The rate is NaN if no mode is significant, which gives the shortest lead-in.
         slowest_rate = self.response.recovery.slowest_rate
@@ -158,7 +158,11 @@ class Trial:
         tolerance = math.exp(-_DECAY_TIMES_PER_RUN) * recovery.response_size
         ratios = np.geomspace(1 / _MAX_LENGTH_RATIO, _MAX_LENGTH_RATIO, _GRID_POINTS)
         lengths = self.plan.run_steps * ratios
-        sufficient = (steps for steps in lengths if (recovery.fit.left(steps) <= tolerance).all())
+        sufficient = (
+            steps
+            for steps in lengths
+            if (recovery.fit.remaining_distance(steps) <= tolerance).all()
+        )
         needed = next(sufficient, lengths[-1])
         if self.kicker.resolves_slowest_mode and recovery.slowest_rate > 0:
             # The rate of a weak, slow mode is uncertain, so it may at most triple the length.

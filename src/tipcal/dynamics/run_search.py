@@ -1,8 +1,8 @@
 """Finding a model's threshold from runs at constant forcings, without any derivatives.
 
 This serves programs (external executables) and models that are not smooth. The forcing is the
-parameter that is varied, from its starting value to a limit. `stepping` finds the losses of
-stability on the way. The threshold is the first of them or, if the user has set levels of
+parameter that is varied, from its starting value to a limit. `stepped_continuation` finds the
+losses of stability on the way. The threshold is the first of them or, if the user has set levels of
 `collapse`, the first that takes an output past such a level. The forcing is then reversed, to find
 the return threshold, at which the model jumps back.
 """
@@ -17,10 +17,15 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
 from tipcal.dynamics.constant_runs import ConstantRuns
-from tipcal.dynamics.continuation import WAY_BACK
+from tipcal.dynamics.continuation import MAX_BACKWARD_RANGE
 from tipcal.dynamics.losses import Loss, with_known_rates
 from tipcal.dynamics.run_outcome import ConstantRun, Outcome
-from tipcal.dynamics.stepping import Scope, StabilityUnknown, SteppedContinuation, Stopped
+from tipcal.dynamics.stepped_continuation import (
+    Scope,
+    SearchStopped,
+    StabilityUnknown,
+    SteppedContinuation,
+)
 from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
     Diagram,
@@ -52,7 +57,7 @@ class RunSearch:
     ) -> None:
         self.problem = problem
         self.runs = ConstantRuns(simulator, problem, equilibrium, timescale)
-        self.origin = self.runs.control.forcing
+        self.start_forcing = self.runs.control.forcing
         """The starting forcing."""
         self.loss: Loss | None = None
         """The loss of stability that is the threshold, once it is found."""
@@ -61,13 +66,13 @@ class RunSearch:
         self._forward = SteppedContinuation(self.runs, self.runs.control, problem.limit)
         self._diagram = Diagram()
 
-    def survey(self) -> Diagram:
+    def find_diagram(self) -> Diagram:
         """Return the diagram of the stable branches, the threshold, and the jumps beyond it."""
         losses = self._forward.losses()
         interruption = None
         try:
             self.loss = self._find_threshold(losses)
-        except Stopped as stopped:
+        except SearchStopped as stopped:
             interruption = stopped
         self.stable_runs = self._runs_up_to(
             self.loss.before.forcing if self.loss else self.problem.limit
@@ -76,7 +81,7 @@ class RunSearch:
         collapsed_runs = [run for run in self.stable_runs if self._is_collapsed(run.level)]
         if collapsed_runs:
             self.loss = None
-            self._diagram.stable_to = collapsed_runs[0].forcing
+            self._diagram.last_stable_forcing = collapsed_runs[0].forcing
             self._diagram.cautions.append(describe_gradual_collapse(collapsed_runs[0].forcing))
         elif self.loss is None:
             self._conclude_without_threshold(interruption)
@@ -86,7 +91,7 @@ class RunSearch:
         if self.loss is not None:
             self._record_later_jumps(losses)
         self._record_branches(self._forward)
-        if self.loss is not None and self.loss.has_landed:
+        if self.loss is not None and self.loss.reaches_new_equilibrium:
             self._find_return_threshold(self.loss)
         return self._diagram
 
@@ -104,9 +109,9 @@ class RunSearch:
 
     def _runs_up_to(self, forcing: float) -> list[ConstantRun]:
         """Return the accepted runs from the start up to `forcing`."""
-        distance = abs(forcing - self.origin)
+        distance = abs(forcing - self.start_forcing)
         runs = itertools.chain.from_iterable(self._forward.branches)
-        return [run for run in runs if abs(run.forcing - self.origin) <= distance]
+        return [run for run in runs if abs(run.forcing - self.start_forcing) <= distance]
 
     def _is_collapsed(self, *levels: Array) -> bool:
         """Return whether any of these levels of a run's series is past a level of `collapse`."""
@@ -121,8 +126,8 @@ class RunSearch:
         diagram.angular_frequency = loss.angular_frequency
         if reason := self._why_too_uncertain(loss):
             self.loss = None
-            diagram.stable_to = loss.before.forcing
-            diagram.give_up(reason)
+            diagram.last_stable_forcing = loss.before.forcing
+            diagram.withdraw_threshold(reason)
         elif loss.is_continuous:
             diagram.cautions.append(
                 f"At {loss.forcing:.4g} its recovery all but stops, but it does not jump."
@@ -136,23 +141,23 @@ class RunSearch:
                 "it stops."
             )
         near_end, far_end = loss.bracket
-        if abs(far_end - near_end) > _MAX_BRACKET_WIDTH * abs(loss.forcing - self.origin):
+        if abs(far_end - near_end) > _MAX_BRACKET_WIDTH * abs(loss.forcing - self.start_forcing):
             return (
                 f"It leaves its state at about {loss.after.forcing:.3g}, but its variability or "
                 "its rounding is too large to tell where that state ends."
             )
         return None
 
-    def _conclude_without_threshold(self, interruption: Stopped | None) -> None:
+    def _conclude_without_threshold(self, interruption: SearchStopped | None) -> None:
         """Enter how far the model stayed stable, and any reason why a threshold may be missed."""
         diagram = self._diagram
-        diagram.stable_to = self.stable_runs[-1].forcing
+        diagram.last_stable_forcing = self.stable_runs[-1].forcing
         if isinstance(interruption, StabilityUnknown):
-            diagram.give_up(str(interruption))
-        elif interruption is None and diagram.stable_to != self.problem.limit:
-            diagram.give_up(f"None of its first {MAX_JUMPS} jumps brings the collapse.")
+            diagram.withdraw_threshold(str(interruption))
+        elif interruption is None and diagram.last_stable_forcing != self.problem.limit:
+            diagram.withdraw_threshold(f"None of its first {MAX_JUMPS} jumps brings the collapse.")
         elif stretch := self._long_unmeasured_stretch():
-            diagram.give_up(
+            diagram.withdraw_threshold(
                 f"No jump was seen. But from {stretch[0]:.3g} to {stretch[1]:.3g} its variability "
                 "hides how quickly it recovers, so it may lose stability there without one."
             )
@@ -167,13 +172,13 @@ class RunSearch:
         runs = [control, *with_known_rates(self.stable_runs), self.stable_runs[-1]]
         stretches = itertools.pairwise(run.forcing for run in runs)
         first, last = max(stretches, key=lambda ends: abs(ends[1] - ends[0]))
-        max_length = _MAX_UNMEASURED_STRETCH * abs(self.problem.limit - self.origin)
+        max_length = _MAX_UNMEASURED_STRETCH * abs(self.problem.limit - self.start_forcing)
         return (first, last) if abs(last - first) > max_length else None
 
     def _record_later_jumps(self, losses: Iterator[Loss]) -> None:
         """Go on from the threshold towards the limit, and record the jumps on the way."""
         self._forward.scope = Scope.JUMPS_ONLY
-        with contextlib.suppress(Stopped):
+        with contextlib.suppress(SearchStopped):
             for loss in itertools.islice(losses, MAX_JUMPS - len(self._diagram.jumps)):
                 self._record_jump(loss)
 
@@ -182,14 +187,14 @@ class RunSearch:
         backward = SteppedContinuation(
             self.runs,
             start=loss.after,
-            end=self.origin - WAY_BACK * (self.problem.limit - self.origin),
+            end=self.start_forcing - MAX_BACKWARD_RANGE * (self.problem.limit - self.start_forcing),
             min_increment=abs(loss.after.forcing - loss.before.forcing),
             known_range=np.abs(loss.after.level - loss.before.level),
         )
-        with contextlib.suppress(Stopped):
+        with contextlib.suppress(SearchStopped):
             first_loss = next(backward.losses(), None)
-            if first_loss is not None and first_loss.has_landed:
-                self._diagram.way_back = first_loss.forcing
+            if first_loss is not None and first_loss.reaches_new_equilibrium:
+                self._diagram.return_threshold = first_loss.forcing
         self._record_branches(backward)
 
     def _record_jump(self, loss: Loss) -> None:

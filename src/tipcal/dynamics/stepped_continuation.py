@@ -15,7 +15,7 @@ from enum import Enum, auto
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.approach import BACK
+from tipcal.dynamics.approach import RETURN_FRACTION
 from tipcal.dynamics.constant_runs import ConstantRuns
 from tipcal.dynamics.continuous_transition import EXTRAPOLATION_ERROR, find_continuous_transition
 from tipcal.dynamics.level_prediction import MAX_STEEPENING, LevelPredictor
@@ -49,11 +49,11 @@ _MAX_RUNS = 300
 """The search gives up beyond this many runs on a branch, which bounds the cost of a rough one."""
 
 
-class Stopped(Exception):
+class SearchStopped(Exception):
     """The search can go no further. The message says why."""
 
 
-class StabilityUnknown(Stopped):
+class StabilityUnknown(SearchStopped):
     """The search has stopped where it is not known whether the model is still stable."""
 
 
@@ -139,7 +139,8 @@ class SteppedContinuation:
         return self._current.runs
 
     def losses(self) -> Iterator[Loss]:
-        """Yield each loss of stability in turn. Raises `Stopped` if the end cannot be reached."""
+        """Yield each loss of stability in turn. Raises `SearchStopped` if the end cannot be
+        reached."""
         while self.branch[-1].forcing != self._end_forcing:
             run, trial = self._try_increment()
             if trial is _Trial.CONTINUES_BRANCH:
@@ -166,7 +167,7 @@ class SteppedContinuation:
         ]
         run = self._run(self.branch[-1], forcing)
         if self.scope is Scope.JUMPS_ONLY and run.outcome is not Outcome.SETTLED:
-            raise Stopped(f"At {forcing:.4g} it reaches no equilibrium.")
+            raise SearchStopped(f"At {forcing:.4g} it reaches no equilibrium.")
         if self._fits_branch(run):
             return run, _Trial.CONTINUES_BRANCH
         if not is_minimal:
@@ -214,7 +215,7 @@ class SteppedContinuation:
         loss = loss_between(current.recent_runs, run, self._start_forcing)
         if run.outcome is Outcome.FAILS and loss.kind == "jump":
             # A failure without the precursors of a bifurcation is no sign of tipping.
-            raise Stopped(f"At {run.forcing:.4g} {run.failure}.")
+            raise SearchStopped(f"At {run.forcing:.4g} {run.failure}.")
         yield loss
         if run.outcome is not Outcome.SETTLED:
             raise StabilityUnknown(
@@ -305,7 +306,7 @@ class SteppedContinuation:
         remaining = self._end_forcing - last_forcing
         while increment < abs(remaining):
             wanted = last_forcing + math.copysign(increment, remaining)
-            forcing = self._runner.simulator.as_read(self._runner.problem.which, wanted)
+            forcing = self._runner.simulator.as_read(self._runner.problem.forcing_index, wanted)
             if abs(forcing - last_forcing) >= abs(remaining):
                 break
             if forcing != last_forcing:
@@ -344,7 +345,9 @@ class SteppedContinuation:
         last = self.branch[-1]
         reversed_run = self._run(run, last.forcing)
         allowed = (
-            BACK * np.abs(run.level - last.level) + last.uncertainty + reversed_run.uncertainty
+            RETURN_FRACTION * np.abs(run.level - last.level)
+            + last.uncertainty
+            + reversed_run.uncertainty
         )
         has_returned = (np.abs(reversed_run.level - last.level) <= allowed).all()
         return reversed_run.outcome is Outcome.SETTLED and bool(has_returned)
