@@ -1,10 +1,11 @@
-# `make` installs tipcal into .venv and runs config.yaml. `make test` runs the tests.
+# `make` installs tipcal into .venv and runs config.yaml. `make test` runs the quick tests.
 PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: run install test lint benchmarks docs
+.PHONY: run install test test-all lint benchmarks docs
 
 run: install
 	$(BIN)/snakemake --cores $(CORES)
@@ -13,7 +14,10 @@ run: install
 install: .venv/.installed
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.pulse.records import KickedRun
 from tipcal.methods.registry import METHODS, AnySettings, Config, methods_accepting_key
-from tipcal.records import iteration, results
+from tipcal.records import fits, points, progress, results
 from tipcal.records.base import Record, fields_of, stored_name
 
 MARK = "<!-- The rest is written by docs/generate.py. -->\n"
@@ -19,7 +19,7 @@ FILES = {
     "threshold.nc": results.ThresholdRecord,
     "sweep.nc": results.SweepRecord,
     "cost.nc": results.Cost,
-    "var_fit.nc": iteration.VarFit,
+    "var_fit.nc": fits.VarFit,
     "fixed_run.nc, pulse": KickedRun,
     "second_order_fit.nc, paired": PairedFit,
     "second_order_fit.nc, paper": SecondOrderFit,
@@ -81,10 +81,10 @@ def configuration():
 def _variables(record, prefix=""):
     for field, kind in fields_of(record):
         if kind in (
-            iteration.Progress,
-            iteration.Point,
-            iteration.ThresholdPoint,
-            iteration.TippingSlopes,
+            progress.Progress,
+            points.Point,
+            points.ThresholdPoint,
+            points.TippingSlopes,
         ):
             continue  # Bookkeeping, which the page describes in a sentence.
         if issubclass(kind, Record):

@@ -213,7 +213,10 @@ def _stability_warnings(study: Experiment[Any], stability: StabilityEstimate) ->
     if leading_mode_alternates(study, stability.var_matrix):
         yield ALTERNATING_MODE_WARNING
     if stability.noise_can_tip:
-        yield f"A fluctuation of {DISTURBANCE_IN_STDS} standard deviations would tip the model. Use less noise."
+        yield (
+            f"A fluctuation of {DISTURBANCE_IN_STDS} standard deviations would tip the model. "
+            "Use less noise."
+        )
 
 
 def _find_parameters_without_effect(

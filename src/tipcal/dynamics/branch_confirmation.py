@@ -253,7 +253,7 @@ def _expected_rate(curve: Curve, point: CurvePoint) -> float:
         stability = "stable" if point.rate > 0 else "unstable"
         raise NotConfirmed(
             Finding.UNDECIDED,
-            f"at {curve.forcing(point.position):.4g} the equations are {stability}, but steps of this dt "
-            "are not. The threshold is that of the equations. Shorten dt to check it",
+            f"at {curve.forcing(point.position):.4g} the equations are {stability}, but steps "
+            "of this dt are not. The threshold is that of the equations. Shorten dt to check it",
         )
     return abs(rate_under_scheme)

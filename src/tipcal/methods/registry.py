@@ -115,7 +115,8 @@ def validate_study(study: Study) -> None:
     if study.tunes_mode and is_external_program and not method_of(study).measures_slowest_mode:
         raise study.error(
             "stability",
-            f"a program's slowest mode can be measured only by the pulse method. {PULSE_METHOD_ADVICE}",
+            "a program's slowest mode can be measured only by the pulse method. "
+            + PULSE_METHOD_ADVICE,
         )
     method_of(study).validate_study(study)
     observed_series_of(

@@ -119,7 +119,8 @@ def _shifted_mean_warnings(
     least_shift = shift - 5 * measurement.run_mean_error[CALIBRATED]
     for i in np.flatnonzero(holds.is_mean & (least_shift[holds.tracked_indices] > holds.tolerance)):
         yield (
-            f"With noise, the mean of {holds.names[i]} lies {shift[holds.tracked_indices[i]]:.2g} away "
+            f"With noise, the mean of {holds.names[i]} lies "
+            f"{shift[holds.tracked_indices[i]]:.2g} away "
             "from its equilibrium value, and only the equilibrium value was held. If that "
             "matters, use less noise."
         )

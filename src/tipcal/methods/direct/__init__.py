@@ -197,7 +197,8 @@ class Direct(Method):
             raise study.error(
                 "method",
                 f"the model's {len(study.model.state)} state variables are past the limit of "
-                f"{MAX_STATE_VARIABLES} for a Jacobian. `method: paired` needs none, but takes far longer.",
+                f"{MAX_STATE_VARIABLES} for a Jacobian. `method: paired` needs none, "
+                "but takes far longer.",
             )
 
     def _check_smoothness(

@@ -118,8 +118,8 @@ class Paired(NoisyMethod):
             raise study.error(
                 "method",
                 "the paired method must seed the program's noise and switch it off, but "
-                f"{study.model.why_noise_is_uncontrolled}. Add that, or see that it runs without noise. "
-                + PULSE_METHOD_ADVICE,
+                f"{study.model.why_noise_is_uncontrolled}. Add that, or see that it runs "
+                f"without noise. {PULSE_METHOD_ADVICE}",
             )
 
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:

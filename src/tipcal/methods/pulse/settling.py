@@ -17,6 +17,7 @@ from tipcal.dynamics.approach import (
     RELATIVE_NOISE_FLOOR,
     RETURN_FRACTION,
     SettlingRun,
+    run_until_settled,
 )
 from tipcal.dynamics.run_lengths import step_limit
 from tipcal.dynamics.run_statistics import linear_trend
