@@ -8,7 +8,7 @@ import yaml
 from scipy import optimize
 
 import tipcal
-from tipcal.methods.paper.fit import regress_differences, variance_of_sum
+from tipcal.methods.paper.fit import regress_parameter_effects, variance_of_sum
 from tipcal.methods.paper.step import UpdateProblem, penalised_step, projection_step
 from tipcal.records.base import Record
 from tipcal.simulation.factory import simulator_for
@@ -57,7 +57,7 @@ def test_the_difference_regression_agrees_with_statsmodels():
     run = VariedRun(
         simulator, equilibrium, study.columns, Stream(0), indices, amplitudes, 0.8, None, np.inf
     )
-    fit = regress_differences(run.extend(2000)[0], 1)
+    fit = regress_parameter_effects(run.extend(2000)[0], 1)
     before = np.append(equilibrium.outputs[0], run.series[:-1, 0])
     change = run.series[:, 1:] - equilibrium.values[:2]
     design = np.hstack([change, (before - equilibrium.outputs[0])[:, None] * change])
@@ -75,7 +75,7 @@ def test_errors_and_the_variance_of_their_sum_agree_with_statsmodels():
     w = generator.normal(size=(300, 2)) @ [[1, 0.8], [0, 1]]
     difference = w[:, :1] * o + generator.normal(size=(300, 1))
     rows = np.hstack([np.ones((300, 1)), o, w, o * w, difference])
-    fit = regress_differences(rows.T @ rows, 1)
+    fit = regress_parameter_effects(rows.T @ rows, 1)
     reference = sm.OLS(difference, np.hstack([w * amplitudes, o * w * amplitudes])).fit()
     np.testing.assert_allclose(fit.standard_errors[0] / np.tile(amplitudes, 2), reference.bse)
     assert variance_of_sum(fit, amplitudes) == pytest.approx(reference.cov_params()[2:, 2:].sum())

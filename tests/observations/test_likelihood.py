@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from tipcal.observations.autocovariance import ModalAutocovariance, autocovariance_of_modes
 from tipcal.observations.blocks import Blocks
 from tipcal.observations.counterpart import Sampling, fit_counterpart
-from tipcal.observations.evidence import estimate_evidence
+from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.likelihood import Likelihood
 from tipcal.observations.reading import Series
 
@@ -21,7 +21,7 @@ def relaxing(generator, count, timescale):
 
 
 def weighed(record, timescale):
-    return estimate_evidence(
+    return estimate_from_records(
         [record], autocovariance_of_modes(np.array([[1 / timescale]]), np.ones((1, 1))), 1
     )
 
@@ -83,7 +83,7 @@ def test_the_counterpart_of_two_modes_is_what_their_records_show():
     generator = np.random.default_rng(3)
     values = relaxing(generator, 50_000, 8) + relaxing(generator, 50_000, 80)
     modes = autocovariance_of_modes(1 / np.array([[8.0, 80]]), np.ones((1, 2)))
-    found = estimate_evidence([series(np.arange(5e4), values)], modes, 1)
+    found = estimate_from_records([series(np.arange(5e4), values)], modes, 1)
     low, high = found.recovery_time_interval[0]
     assert low < np.exp(found.start[0, 0]) < high < 1.6 * low
 
@@ -93,7 +93,7 @@ def test_a_model_that_oscillates_is_consistent_with_its_own_noisy_record():
     kicks = generator.normal(size=(5000, 2)) @ [1, 1j]
     slow = lfilter([1], [1, -np.exp(-rates[0, 0])], kicks).real
     values = slow / slow.std() + generator.normal(size=5000)
-    found = estimate_evidence(
+    found = estimate_from_records(
         [series(np.arange(5e3), values)], autocovariance_of_modes(rates, np.ones((1, 2))), 1
     )
     low, high = found.recovery_time_interval[0]

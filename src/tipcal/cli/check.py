@@ -33,7 +33,7 @@ from tipcal.methods.observables import (
 from tipcal.methods.protocol import Cost, Preview, StabilityEstimate
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import Equilibrium, recovery_time, steps_to_recover
-from tipcal.observations.evidence import estimate_evidence
+from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.reading import observed_series_of
 from tipcal.observations.sentences import describe_reading, describe_verdict
 from tipcal.outcome.no_effect import (
@@ -198,7 +198,7 @@ def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[s
     """Yield a line for each observed time series, with its mean and how the model compares."""
     if stability.autocovariance is None:
         return
-    evidence = estimate_evidence(
+    evidence = estimate_from_records(
         observed_series_of(study), stability.autocovariance, study.model.dt
     )
     for i, name in enumerate(study.observed):

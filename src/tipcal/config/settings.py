@@ -81,8 +81,8 @@ class Hold(Section):
     model."""
     tolerance: Positive | None = None
     """How far the held quantity may lie from `value`. A bare number in place of this section is the
-    tolerance. By default a mean is held to one standard deviation of its noise or 0.1 % of itself,
-    whichever is less, and a standard deviation to 5 %."""
+    tolerance. By default a mean is held to the observable's standard deviation in the starting
+    model or 0.1 % of itself, whichever is less, and a standard deviation to 5 %."""
     observed: bool = False
     """Take the value and the tolerance from an observed time series in `observations`. The word
     `observed` may stand for the whole section."""
@@ -142,9 +142,9 @@ class Threshold(Section):
     confirm: bool = True
     """Check the threshold by running the model from disturbed states on either side of it."""
     confirm_steps: Steps | None = None
-    """The most model steps for checking one threshold. By default 1e7 for a compiled model and 1e6
-    for any other. Beyond 100 state variables, the default falls in inverse proportion to their
-    number."""
+    """The most model steps for checking one threshold. By default 1e7 for a model that numba
+    compiles and 1e6 for any other. Beyond 100 state variables, the default falls in inverse
+    proportion to their number."""
 
 
 class Collapse(Section):
@@ -231,7 +231,8 @@ class Update(Section):
     This trust radius adapts in later updates."""
     tolerance: Annotated[Number, Field(ge=0)] = 3e-4
     """The search has converged when the next update is predicted to gain less than this fraction of
-    the gain so far."""
+    the gain so far. A gain is a change in the logarithm of the timescale, or of the distance to the
+    threshold."""
     max_slowdown: Annotated[Number, Field(gt=1)] | None = None
     """Without a target, stop when recovery has become this many times slower. By default 1e4 if all
     bounds are finite and exclude zero, else 1e3."""
@@ -393,8 +394,8 @@ class BaseConfig(Section):
     studies: Annotated[dict[Name, Any], BeforeValidator(none_as_empty)] = {}
     """The studies, by name. Each is one calibration of one model."""
     costs: Annotated[dict[Name, CostSettings], BeforeValidator(none_as_empty)] = {}
-    """The cost studies, by name. Each measures how the length of run that is needed grows with the
-    number of parameters."""
+    """The cost studies, by name. Each measures how the length of run that resolves their effects
+    grows with the number of parameters."""
 
     @model_validator(mode="after")
     def _require_usable_names(self) -> Self:

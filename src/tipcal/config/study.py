@@ -113,10 +113,10 @@ class Study(Experiment[StudySettings]):
     @property
     def tunes_autocorrelation(self) -> bool:
         """Whether the search tunes the leading eigenvalue of the observables' VAR(1) model."""
-        return not (self.tunes_mode or self.tunes_threshold)
+        return not (self.tunes_slowest_mode or self.tunes_threshold)
 
     @property
-    def tunes_mode(self) -> bool:
+    def tunes_slowest_mode(self) -> bool:
         """Whether the search tunes the eigenvalue of the model's most slowly decaying mode."""
         return self.settings.stability == "slowest_mode"
 
@@ -299,7 +299,7 @@ class Study(Experiment[StudySettings]):
         goal, target = self.settings.goal, self.settings.target
         if target and not target.observed and (target.threshold is None or goal == "range"):
             raise self.error("target", f"it does not go with `goal: {goal}`.")
-        if self.tunes_mode:
+        if self.tunes_slowest_mode:
             raise self.error("stability", "it has no part in a search on the threshold.")
         if target is None or target.threshold is None:
             return
@@ -309,7 +309,7 @@ class Study(Experiment[StudySettings]):
 
 
 class CostStudy(Experiment[CostSettings]):
-    """An analysis of how the length of run that is needed grows with the number of parameters."""
+    """An analysis of how long a run must be to resolve several parameters' effects at once."""
 
     def __init__(
         self, name: str, settings: CostSettings, source: ModelSource, where: str = ""

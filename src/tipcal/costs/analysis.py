@@ -28,7 +28,7 @@ from tipcal.methods.noisy.measure import measure
 from tipcal.methods.noisy.signals import Signals
 from tipcal.methods.observables import degenerate_observables_as_config_error
 from tipcal.methods.paper.doubling import AmplitudeSearch, persistence_for
-from tipcal.methods.paper.fit import regress_differences, variance_of_sum
+from tipcal.methods.paper.fit import regress_parameter_effects, variance_of_sum
 from tipcal.methods.paper.settings import Noise
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.records.points import StoredEquilibrium
@@ -87,7 +87,7 @@ def _measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
             amplitude,
             persistence,
         )
-        fit = regress_differences(run.extend(settings.baseline_steps)[0], len(study.columns))
+        fit = regress_parameter_effects(run.extend(settings.baseline_steps)[0], len(study.columns))
         variances[i, repeat] = variance_of_sum(fit, amplitude)
     return Baseline(
         stored_equilibrium=StoredEquilibrium.of(equilibrium),
@@ -179,7 +179,7 @@ def measure_subset(
         try:
             for length in _lengths_to_try(settings):
                 moments += run.extend(length - run.length)[0]
-                fit = regress_differences(moments, n_observables)
+                fit = regress_parameter_effects(moments, n_observables)
                 if variance_of_sum(fit, amplitudes) <= max_variance:
                     finished[repeat] = True
                     break

@@ -112,7 +112,7 @@ class ConstantRuns:
         max_steps = min(max_steps, self.max_steps)
         steps_wanted = max(self._first_length(previous), min_steps)
         steps_done = 0
-        series = np.empty((len(previous.level), 0))
+        series = np.empty((len(previous.settled_mean), 0))
         self.simulator.start_run()
         while True:
             steps = max(min(steps_wanted, max_steps - steps_done), MIN_RUN_STEPS)
@@ -234,7 +234,7 @@ class ConstantRuns:
             outcome=Outcome.SETTLED,
             state=state,
             steps_since_control=0,
-            level=final_level,
+            settled_mean=final_level,
             variability=variability,
             resolution=self._resolution(series),
             trend=np.zeros_like(final_level),

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.dynamics.losses import (
-    BRACKET_RESOLUTION,
+    MIN_RELATIVE_BRACKET_WIDTH,
     SLOWED_RATE,
-    Loss,
+    StabilityLoss,
     extrapolate_rate_to_zero,
-    variability_margin,
+    margin_for_internal_variability,
     with_known_rates,
 )
 from tipcal.dynamics.run_outcome import ConstantRun
@@ -72,7 +72,7 @@ class _RateZero:
 
 def find_continuous_transition(
     branch: list[ConstantRun], start_forcing: float, is_complete: bool
-) -> Loss | None:
+) -> StabilityLoss | None:
     """Return the first place where the recovery rate vanished but the branch went on, or None.
 
     Two runs must lie beyond it, as a jump or an oscillation may be yet to come. One is enough if
@@ -84,7 +84,7 @@ def find_continuous_transition(
         if zero is None:
             continue
         run_distance = abs(zero.run.forcing - start_forcing)
-        min_error = BRACKET_RESOLUTION / 2 * run_distance
+        min_error = MIN_RELATIVE_BRACKET_WIDTH / 2 * run_distance
         error = max(EXTRAPOLATION_ERROR * zero.extrapolated_distance, min_error)
         if zero.is_superseded and error > min_error:
             continue
@@ -92,9 +92,9 @@ def find_continuous_transition(
         runs_beyond = [run for run in branch if abs(run.forcing - start_forcing) > far_end]
         if len(runs_beyond) < (1 if is_complete else 2):
             return None
-        return Loss(
+        return StabilityLoss(
             bracket=_bracket(branch, zero, error, start_forcing),
-            kind="jump",
+            kind="jump",  # This is the kind that is reported whenever runs cannot tell which it is.
             angular_frequency=0.0,
             before=zero.run,
             after=runs_beyond[0],
@@ -125,10 +125,13 @@ def _predict_zero(measured: list[ConstantRun], index: int) -> _RateZero | None:
 def _bracket(
     branch: list[ConstantRun], zero: _RateZero, error: float, start_forcing: float
 ) -> tuple[float, float]:
-    """Return the forcings on either side of a zero, allowing for `error` and for variability."""
+    """Return the forcings on either side of a zero, allowing for `error` and internal
+    variability."""
     run = zero.run
-    response = np.abs(run.level - branch[0].level)
-    error += variability_margin(branch, run, abs(run.forcing - start_forcing), response)
+    response = np.abs(run.settled_mean - branch[0].settled_mean)
+    error += margin_for_internal_variability(
+        branch, run, abs(run.forcing - start_forcing), response
+    )
     direction = math.copysign(1, run.forcing - start_forcing)
     return (
         run.forcing + direction * (zero.extrapolated_distance - error),

@@ -1,5 +1,7 @@
 """Fitting a noise-free series as a limit plus exponential modes: y_k = limit + Re Σ a μᵏ.
 
+The model was run without random forcing, so "noise" below means rounding and any other misfit.
+
 Here k counts the rows of the series (the model's steps), a is a mode's amplitude, and its pole μ
 is the factor by which it changes in one row. A complex pole stands for a conjugate pair.
 

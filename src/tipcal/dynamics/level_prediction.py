@@ -37,8 +37,8 @@ class LevelPredictor:
         parabola, parabola_error = _extrapolate(branch[-3:], run)
         allowed = line_error + self._smallest_jump(line)
         curvature = np.maximum(np.abs(parabola - line) - parabola_error, 0)
-        is_near_line = np.abs(run.level - line) <= allowed
-        is_near_parabola = np.abs(run.level - parabola) <= allowed + 2 * curvature
+        is_near_line = np.abs(run.settled_mean - line) <= allowed
+        is_near_parabola = np.abs(run.settled_mean - parabola) <= allowed + 2 * curvature
         return bool((is_near_line | is_near_parabola).all())
 
     def matches_steep_response(self, run: ConstantRun, branch: list[ConstantRun]) -> bool:
@@ -46,9 +46,9 @@ class LevelPredictor:
         if run.outcome is not Outcome.SETTLED:
             return False
         line, line_error = _extrapolate(branch[-2:], run)
-        predicted_change = np.abs(line - branch[-1].level)
+        predicted_change = np.abs(line - branch[-1].settled_mean)
         allowed = MAX_STEEPENING * predicted_change + line_error + self._smallest_jump(line) / 2
-        return bool((np.abs(run.level - line) <= allowed).all())
+        return bool((np.abs(run.settled_mean - line) <= allowed).all())
 
     def _smallest_jump(self, predicted_level: Array) -> Array:
         """Return the smallest jump of each series that is worth locating."""
@@ -68,4 +68,4 @@ def _extrapolate(runs: list[ConstantRun], target: ConstantRun) -> tuple[Array, A
         weights[i] = np.prod((target.forcing - others) / (forcing - others))
     weighted_errors = weights[:, None] * [run.uncertainty for run in runs]
     error = np.linalg.norm([*weighted_errors, target.uncertainty], axis=0)
-    return weights @ [run.level for run in runs], error
+    return weights @ [run.settled_mean for run in runs], error

@@ -18,7 +18,7 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.run_outcome import EXTREME_SIGMAS, NEAR_THRESHOLD, ConstantRun, Outcome
 
-BRACKET_RESOLUTION = 0.01
+MIN_RELATIVE_BRACKET_WIDTH = 0.01
 """An external program's threshold is located to this fraction of its distance from the start. A
 finer resolution takes more runs, and longer ones, as recovery is slow near a threshold."""
 SLOWED_RATE = 0.4
@@ -38,7 +38,7 @@ goes as √d at a fraction d of the distance from a fold, so its relative slope 
 
 
 @dataclass(frozen=True)
-class Loss:
+class StabilityLoss:
     """A loss of stability, with the runs on either side of it."""
 
     bracket: tuple[float, float]
@@ -100,18 +100,24 @@ def extrapolate_rate_to_zero(first: ConstantRun, second: ConstantRun, power: int
     return abs(second.forcing - first.forcing) / relative_fall if relative_fall > 0 else math.inf
 
 
-def loss_between(branch: list[ConstantRun], after: ConstantRun, start_forcing: float) -> Loss:
+def loss_between(
+    branch: list[ConstantRun], after: ConstantRun, start_forcing: float
+) -> StabilityLoss:
     """Return the loss of stability that lies between the branch's last run and the run `after`."""
     before = branch[-1]
     if after.outcome is Outcome.FAILS:
-        change = np.abs(before.level - branch[0].level)
+        change = np.abs(before.settled_mean - branch[0].settled_mean)
     else:
-        change = np.abs(after.level - before.level) + after.variability - before.variability
+        change = (
+            np.abs(after.settled_mean - before.settled_mean)
+            + after.variability
+            - before.variability
+        )
     series = clearest_series(change, before)
 
     interval = after.forcing - before.forcing
     distance = abs(after.forcing - start_forcing)
-    noise_margin = variability_margin(branch, before, distance, change)
+    noise_margin = margin_for_internal_variability(branch, before, distance, change)
     margin = _BRACKET_PADDING * interval + math.copysign(noise_margin, interval)
     # An oscillation that decays too slowly to be noticed puts the true threshold further on.
     decay_margin = math.copysign(after.undetectable_decay * distance, interval)
@@ -126,10 +132,10 @@ def loss_between(branch: list[ConstantRun], after: ConstantRun, start_forcing: f
         kind = "flip" if frequency == math.pi else "hopf"
     else:
         kind = "fold" if slowed_run is before or is_steep else "jump"
-    return Loss(bracket, kind, frequency, before, after)
+    return StabilityLoss(bracket, kind, frequency, before, after)
 
 
-def variability_margin(
+def margin_for_internal_variability(
     branch: list[ConstantRun], run: ConstantRun, distance: float, change: Array
 ) -> float:
     """Return the change of forcing that would move `run` as far as its variability can.
@@ -179,12 +185,14 @@ def _critically_slowed_run(branch: list[ConstantRun], bracket_width: float) -> C
 def _oscillates_around(run: ConstantRun, settled: ConstantRun, series: int) -> bool:
     """Return whether one series of `run` oscillates around its level in the `settled` run."""
     lowest, highest = run.extremes[:, series]
-    return run.outcome is Outcome.OSCILLATES and bool(lowest < settled.level[series] < highest)
+    return run.outcome is Outcome.OSCILLATES and bool(
+        lowest < settled.settled_mean[series] < highest
+    )
 
 
 def _slope(first: ConstantRun, second: ConstantRun) -> Array:
     """Return the absolute change of each series' level per unit of forcing, between two runs."""
-    return np.abs((second.level - first.level) / (second.forcing - first.forcing))
+    return np.abs((second.settled_mean - first.settled_mean) / (second.forcing - first.forcing))
 
 
 def _has_steepened(branch: list[ConstantRun], series: int) -> bool:

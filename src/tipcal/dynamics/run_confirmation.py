@@ -12,7 +12,12 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed, Verdict
-from tipcal.dynamics.losses import BRACKET_RESOLUTION, Loss, clearest_series, with_known_rates
+from tipcal.dynamics.losses import (
+    MIN_RELATIVE_BRACKET_WIDTH,
+    StabilityLoss,
+    clearest_series,
+    with_known_rates,
+)
 from tipcal.dynamics.run_lengths import LONG_RUN_TIMESCALES
 from tipcal.dynamics.run_outcome import ConstantRun, Outcome
 from tipcal.dynamics.run_search import RunSearch
@@ -52,12 +57,14 @@ class RunConfirmation:
     def _require_recovery_before_threshold(self) -> None:
         """Raise `NotConfirmed` unless a sample of the stable runs return after a kick."""
         stable_runs = self._search.stable_runs
-        tolerance = _RETURN_TOLERANCE * np.ptp([run.level for run in stable_runs], axis=0)
-        kick_size = BRACKET_RESOLUTION * abs(stable_runs[-1].forcing - self._search.start_forcing)
+        tolerance = _RETURN_TOLERANCE * np.ptp([run.settled_mean for run in stable_runs], axis=0)
+        kick_size = MIN_RELATIVE_BRACKET_WIDTH * abs(
+            stable_runs[-1].forcing - self._search.start_forcing
+        )
         for run in self._sample_stable_runs():
             repeat = self._settle_after_kick(run, run.forcing, kick_size)
             allowed = run.uncertainty + repeat.uncertainty + tolerance
-            if (np.abs(repeat.level - run.level) > allowed).any():
+            if (np.abs(repeat.settled_mean - run.settled_mean) > allowed).any():
                 raise _contradiction(run.forcing, "did not return after a small disturbance")
 
     def _sample_stable_runs(self) -> list[ConstantRun]:
@@ -73,7 +80,7 @@ class RunConfirmation:
             indices.add(len(stable_runs) - 1)
         return [stable_runs[index] for index in sorted(indices)]
 
-    def _check_both_sides(self, loss: Loss) -> tuple[float, float]:
+    def _check_both_sides(self, loss: StabilityLoss) -> tuple[float, float]:
         """Return the forcings, half a bracket's width outside each end, at which runs agreed.
 
         Raises `NotConfirmed` if they did not.
@@ -147,11 +154,13 @@ class RunConfirmation:
         raise NotConfirmed(Finding.UNDECIDED, reason)
 
 
-def _has_jumped(run: ConstantRun, loss: Loss) -> bool:
+def _has_jumped(run: ConstantRun, loss: StabilityLoss) -> bool:
     """Return whether a run has ended nearer to the equilibrium after a jump than to that before."""
-    series = clearest_series(np.abs(loss.after.level - loss.before.level), loss.before)
-    distance_to_before = abs(run.level[series] - loss.before.level[series])
-    distance_to_after = abs(run.level[series] - loss.after.level[series])
+    series = clearest_series(
+        np.abs(loss.after.settled_mean - loss.before.settled_mean), loss.before
+    )
+    distance_to_before = abs(run.settled_mean[series] - loss.before.settled_mean[series])
+    distance_to_after = abs(run.settled_mean[series] - loss.after.settled_mean[series])
     return loss.reaches_new_equilibrium and bool(distance_to_after < distance_to_before)
 
 

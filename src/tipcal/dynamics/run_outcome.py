@@ -69,7 +69,7 @@ class ConstantRun:
     """The model's state at the end of the run."""
     steps_since_control: int
     """The steps that have led from the end of the control run to this state."""
-    level: Array
+    settled_mean: Array
     """The mean of the run's last quarter, after the model's steady drift is subtracted."""
     variability: Array
     """The standard deviation about that level, or that of the control run if it is larger."""
@@ -114,14 +114,14 @@ class RunClassifier:
         On entry, `run` has its final state and resolution, but the level from which it started.
         """
         steps = series.shape[1] * self.steps_per_row
-        tolerance = self._tolerance(run.level, series, steps)
+        tolerance = self._tolerance(run.settled_mean, series, steps)
         second_half = series[:, series.shape[1] // 2 :]
         last_quarter = second_half[:, second_half.shape[1] // 2 :]
         trend, residuals = linear_trend(second_half)
         run = replace(
             run,
             outcome=Outcome.UNDECIDED,
-            level=last_quarter.mean(axis=1),
+            settled_mean=last_quarter.mean(axis=1),
             variability=np.maximum(last_quarter.std(axis=1), self.control.variability),
             trend=trend,
             extremes=np.array([second_half.min(axis=1), second_half.max(axis=1)]),
@@ -164,7 +164,7 @@ class RunClassifier:
         scatter = residuals.std(axis=1)
         baseline = self.control.variability
         noise = np.clip(scatter, baseline, _NOISE_AMPLIFICATION * baseline)
-        is_weak = scatter < np.abs(run.level - self.control.level) / 10
+        is_weak = scatter < np.abs(run.settled_mean - self.control.settled_mean) / 10
         could_prevent_settling = scatter > noise + allowed / 5
         for i in np.flatnonzero(is_weak & could_prevent_settling):
             is_steady = _is_sustained(residuals[i], min_growth=0.8, max_growth=1 / 0.8)
@@ -202,7 +202,9 @@ class RunClassifier:
         if np.isnan(rates).all():
             return run
         slowest = int(np.nanargmin(rates))
-        frequency = angular_frequency_of(series[slowest] - run.level[slowest], noise_floor[slowest])
+        frequency = angular_frequency_of(
+            series[slowest] - run.settled_mean[slowest], noise_floor[slowest]
+        )
         return replace(
             run,
             rate=rates[slowest] / self.steps_per_row,

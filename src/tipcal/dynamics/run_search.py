@@ -18,7 +18,7 @@ from tipcal.arrays import Array
 from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
 from tipcal.dynamics.constant_runs import ConstantRuns
 from tipcal.dynamics.continuation import MAX_BACKWARD_RANGE
-from tipcal.dynamics.losses import Loss, with_known_rates
+from tipcal.dynamics.losses import StabilityLoss, with_known_rates
 from tipcal.dynamics.run_outcome import ConstantRun, Outcome
 from tipcal.dynamics.stepped_continuation import (
     Scope,
@@ -59,7 +59,7 @@ class RunSearch:
         self.runs = ConstantRuns(simulator, problem, equilibrium, timescale)
         self.start_forcing = self.runs.control.forcing
         """The starting forcing."""
-        self.loss: Loss | None = None
+        self.loss: StabilityLoss | None = None
         """The loss of stability that is the threshold, once it is found."""
         self.stable_runs: list[ConstantRun] = []
         """The settled runs before the threshold, or all of them if there is none."""
@@ -78,7 +78,7 @@ class RunSearch:
             self.loss.before.forcing if self.loss else self.problem.limit
         )
 
-        collapsed_runs = [run for run in self.stable_runs if self._is_collapsed(run.level)]
+        collapsed_runs = [run for run in self.stable_runs if self._is_collapsed(run.settled_mean)]
         if collapsed_runs:
             self.loss = None
             self._diagram.last_stable_forcing = collapsed_runs[0].forcing
@@ -95,7 +95,7 @@ class RunSearch:
             self._find_return_threshold(self.loss)
         return self._diagram
 
-    def _find_threshold(self, losses: Iterator[Loss]) -> Loss | None:
+    def _find_threshold(self, losses: Iterator[StabilityLoss]) -> StabilityLoss | None:
         """Return the first loss that counts as the threshold, and record all up to it."""
         for loss in itertools.islice(losses, MAX_JUMPS):
             self._record_jump(loss)
@@ -117,12 +117,12 @@ class RunSearch:
         """Return whether any of these levels of a run's series is past a level of `collapse`."""
         return self.problem.is_collapsed(*map(self.runs.as_outputs, levels))
 
-    def _conclude(self, loss: Loss) -> None:
+    def _conclude(self, loss: StabilityLoss) -> None:
         """Enter the threshold in the diagram, and withdraw it if it is too uncertain."""
         diagram = self._diagram
         diagram.kind = loss.kind
         diagram.bracket = loss.bracket
-        diagram.response = loss.before.level[0]
+        diagram.response = loss.before.settled_mean[0]
         diagram.angular_frequency = loss.angular_frequency
         if reason := self._why_too_uncertain(loss):
             self.loss = None
@@ -133,7 +133,7 @@ class RunSearch:
                 f"At {loss.forcing:.4g} its recovery all but stops, but it does not jump."
             )
 
-    def _why_too_uncertain(self, loss: Loss) -> str | None:
+    def _why_too_uncertain(self, loss: StabilityLoss) -> str | None:
         """Return the reason why a loss cannot be given as the threshold, or None if it can."""
         if not loss.is_certain:
             return (
@@ -167,7 +167,7 @@ class RunSearch:
     def _long_unmeasured_stretch(self) -> tuple[float, float] | None:
         """Return the ends of a long stretch in which variability hid the recovery, or None."""
         control = self.runs.control
-        if (control.variability <= RELATIVE_NOISE_FLOOR * np.abs(control.level)).all():
+        if (control.variability <= RELATIVE_NOISE_FLOOR * np.abs(control.settled_mean)).all():
             return None
         runs = [control, *with_known_rates(self.stable_runs), self.stable_runs[-1]]
         stretches = itertools.pairwise(run.forcing for run in runs)
@@ -175,21 +175,21 @@ class RunSearch:
         max_length = _MAX_UNMEASURED_STRETCH * abs(self.problem.limit - self.start_forcing)
         return (first, last) if abs(last - first) > max_length else None
 
-    def _record_later_jumps(self, losses: Iterator[Loss]) -> None:
+    def _record_later_jumps(self, losses: Iterator[StabilityLoss]) -> None:
         """Go on from the threshold towards the limit, and record the jumps on the way."""
         self._forward.scope = Scope.JUMPS_ONLY
         with contextlib.suppress(SearchStopped):
             for loss in itertools.islice(losses, MAX_JUMPS - len(self._diagram.jumps)):
                 self._record_jump(loss)
 
-    def _find_return_threshold(self, loss: Loss) -> None:
+    def _find_return_threshold(self, loss: StabilityLoss) -> None:
         """Follow the state after the threshold backwards, and record where it jumps."""
         backward = SteppedContinuation(
             self.runs,
             start=loss.after,
             end=self.start_forcing - MAX_BACKWARD_RANGE * (self.problem.limit - self.start_forcing),
             min_increment=abs(loss.after.forcing - loss.before.forcing),
-            known_range=np.abs(loss.after.level - loss.before.level),
+            known_range=np.abs(loss.after.settled_mean - loss.before.settled_mean),
         )
         with contextlib.suppress(SearchStopped):
             first_loss = next(backward.losses(), None)
@@ -197,12 +197,14 @@ class RunSearch:
                 self._diagram.return_threshold = first_loss.forcing
         self._record_branches(backward)
 
-    def _record_jump(self, loss: Loss) -> None:
-        level_after = loss.after.level[0] if loss.after.outcome is Outcome.SETTLED else math.nan
-        self._diagram.jumps.append(Jump(loss.forcing, loss.before.level[0], level_after))
+    def _record_jump(self, loss: StabilityLoss) -> None:
+        level_after = (
+            loss.after.settled_mean[0] if loss.after.outcome is Outcome.SETTLED else math.nan
+        )
+        self._diagram.jumps.append(Jump(loss.forcing, loss.before.settled_mean[0], level_after))
 
     def _record_branches(self, continuation: SteppedContinuation) -> None:
         """Add each branch to the diagram as a curve. Runs find only stable points, marked by 1."""
         for branch in continuation.branches:
-            self._diagram.points += [(run.forcing, run.level[0], 1.0) for run in branch]
+            self._diagram.points += [(run.forcing, run.settled_mean[0], 1.0) for run in branch]
             self._diagram.end_curve()

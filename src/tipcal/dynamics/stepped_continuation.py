@@ -19,7 +19,12 @@ from tipcal.dynamics.approach import RETURN_FRACTION
 from tipcal.dynamics.constant_runs import ConstantRuns
 from tipcal.dynamics.continuous_transition import EXTRAPOLATION_ERROR, find_continuous_transition
 from tipcal.dynamics.level_prediction import MAX_STEEPENING, LevelPredictor
-from tipcal.dynamics.losses import BRACKET_RESOLUTION, Loss, distance_to_zero_rate, loss_between
+from tipcal.dynamics.losses import (
+    MIN_RELATIVE_BRACKET_WIDTH,
+    StabilityLoss,
+    distance_to_zero_rate,
+    loss_between,
+)
 from tipcal.dynamics.run_outcome import ConstantRun, Outcome
 
 _FIRST_INCREMENT = 1 / 32
@@ -138,7 +143,7 @@ class SteppedContinuation:
         """The accepted runs since the last jump."""
         return self._current.runs
 
-    def losses(self) -> Iterator[Loss]:
+    def losses(self) -> Iterator[StabilityLoss]:
         """Yield each loss of stability in turn. Raises `SearchStopped` if the end cannot be
         reached."""
         while self.branch[-1].forcing != self._end_forcing:
@@ -183,7 +188,7 @@ class SteppedContinuation:
             self._current.increment_factor = 1.0
         self.branch.append(run)
 
-    def _report_continuous_transition(self) -> Iterator[Loss]:
+    def _report_continuous_transition(self) -> Iterator[StabilityLoss]:
         """Yield the loss of stability without a jump that the recent runs show, if there is one."""
         if self.scope is Scope.JUMPS_ONLY:
             return
@@ -194,7 +199,7 @@ class SteppedContinuation:
             self._current.recent_from = len(self.branch) - 1
             yield loss
 
-    def _examine_suspected_loss(self, run: ConstantRun) -> Iterator[Loss]:
+    def _examine_suspected_loss(self, run: ConstantRun) -> Iterator[StabilityLoss]:
         """Yield the loss of stability before `run`, unless the search should look again."""
         current = self._current
         if run.outcome is Outcome.UNDECIDED:
@@ -250,13 +255,13 @@ class SteppedContinuation:
         """Return the size of a minimal increment from the branch's last run."""
         last = self.branch[-1]
         distance = abs(last.forcing - self._start_forcing)
-        increment = BRACKET_RESOLUTION * distance
+        increment = MIN_RELATIVE_BRACKET_WIDTH * distance
         if self._runner.simulator.has_visible_state:
             # A Python model's runs are cheap, so its threshold is located to one more digit.
-            increment = BRACKET_RESOLUTION / 10 * distance
+            increment = MIN_RELATIVE_BRACKET_WIDTH / 10 * distance
         if last.rate * self._runner.timescale < _UNMEASURABLE_RATE:
             across_zero = 2 * distance_to_zero_rate(self._current.recent_runs)
-            increment = max(increment, min(across_zero, BRACKET_RESOLUTION * distance))
+            increment = max(increment, min(across_zero, MIN_RELATIVE_BRACKET_WIDTH * distance))
         floor = self._given_min_increment or _INCREMENT_FLOOR * self._interval
         return self._current.increment_factor * max(increment, floor)
 
@@ -315,7 +320,7 @@ class SteppedContinuation:
         return self._end_forcing
 
     def _predictor(self) -> LevelPredictor:
-        levels = [run.level for branch in self.branches for run in branch]
+        levels = [run.settled_mean for branch in self.branches for run in branch]
         return LevelPredictor(levels, self._known_range)
 
     def _fits_branch(self, run: ConstantRun) -> bool:
@@ -345,11 +350,11 @@ class SteppedContinuation:
         last = self.branch[-1]
         reversed_run = self._run(run, last.forcing)
         allowed = (
-            RETURN_FRACTION * np.abs(run.level - last.level)
+            RETURN_FRACTION * np.abs(run.settled_mean - last.settled_mean)
             + last.uncertainty
             + reversed_run.uncertainty
         )
-        has_returned = (np.abs(reversed_run.level - last.level) <= allowed).all()
+        has_returned = (np.abs(reversed_run.settled_mean - last.settled_mean) <= allowed).all()
         return reversed_run.outcome is Outcome.SETTLED and bool(has_returned)
 
     def _is_discontinuous(self, run: ConstantRun) -> bool:
@@ -358,6 +363,6 @@ class SteppedContinuation:
             return False
         last = self.branch[-1]
         next_run = self._run(run, 2 * run.forcing - last.forcing)
-        next_change = np.abs(next_run.level - run.level)
+        next_change = np.abs(next_run.settled_mean - run.settled_mean)
         allowed = MAX_STEEPENING * next_change + last.uncertainty + run.uncertainty
-        return bool((np.abs(run.level - last.level) > allowed).any())
+        return bool((np.abs(run.settled_mean - last.settled_mean) > allowed).any())

@@ -112,7 +112,11 @@ def validate_study(study: Study) -> None:
             alternatives = "` or `".join(accepting_methods)
             raise study.error(key, f"only `method: {alternatives}` uses this.")
     is_external_program = not study.model.state
-    if study.tunes_mode and is_external_program and not method_of(study).measures_slowest_mode:
+    if (
+        study.tunes_slowest_mode
+        and is_external_program
+        and not method_of(study).measures_slowest_mode
+    ):
         raise study.error(
             "stability",
             "a program's slowest mode can be measured only by the pulse method. "

@@ -3,6 +3,10 @@
 The model's is shown as a band, from many synthetic series that are drawn from its linearised
 autocovariance: a parametric bootstrap. These have the record's length, gaps, averaging, fast noise
 and detrending, so their sample autocorrelation has the same bias as the record's.
+
+A record is treated as a slow signal plus fast noise, such as measurement error. It is averaged over
+blocks of consecutive values. Its recovery time is the e-folding time of the one mode that fits it
+best, whereas a model's correlation time is the lag at which its autocorrelation falls to 1/e.
 """
 
 import math
@@ -15,9 +19,9 @@ from scipy import fft
 from tipcal.arrays import Array
 from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.counterpart import Sampling, log_counterpart_statistics
+from tipcal.observations.counterpart import Sampling, log_recovery_times_and_stds
 from tipcal.observations.reading import Series
-from tipcal.records.observed import Autocovariance, Comparison, Evidence
+from tipcal.records.observed import Autocovariance, Comparison, RecordEstimates
 
 _SYNTHETIC_SERIES = 200
 """The number of series behind a band. More make its edges steadier, and take longer."""
@@ -44,7 +48,10 @@ class _Correlogram:
 
 
 def compare(
-    records: Sequence[Series], evidence: Evidence, versions: Sequence[Autocovariance], dt: float
+    records: Sequence[Series],
+    evidence: RecordEstimates,
+    versions: Sequence[Autocovariance],
+    dt: float,
 ) -> Comparison:
     """Return the records beside several versions of the model, such as before and after tuning.
 
@@ -57,15 +64,15 @@ def compare(
         if any(modes.oscillates for modes in models):
             cautions.append(
                 f"The model's {series.name} oscillates, so its recovery time tells more of the "
-                "period than of the decay, and its interval is rough. Compare the curves in the "
-                "report."
+                "period than of the decay, and its confidence interval is rough. Compare the "
+                "curves in the report."
             )
         sampling = Sampling.of(evidence, index)
         correlograms.append(_correlogram(series, sampling, evidence.recovery_time[index], models))
     times, values = np.stack([_thinned_for_plot(series) for series in records], axis=1)
     return Comparison(
         record_statistics=np.array(
-            [log_counterpart_statistics(each, evidence, dt) for each in versions]
+            [log_recovery_times_and_stds(each, evidence, dt) for each in versions]
         ),
         time=times,
         value=values,

@@ -20,7 +20,7 @@ from tipcal.observations.autocovariance import (
     ModalAutocovariance,
 )
 from tipcal.observations.blocks import block_covariances
-from tipcal.records.observed import Autocovariance, Evidence
+from tipcal.records.observed import Autocovariance, RecordEstimates
 
 _FREQUENCY_COUNT = 400
 """The number of points in the integral over frequency. More resolve sharper spectral peaks, and
@@ -68,7 +68,7 @@ class Sampling:
     """The greatest such correlation that a fit may choose."""
 
     @staticmethod
-    def of(evidence: Evidence, index: int) -> "Sampling":
+    def of(evidence: RecordEstimates, index: int) -> "Sampling":
         """Return the sampling of record `index`."""
         return Sampling(
             width=evidence.width[index],
@@ -205,8 +205,8 @@ def _mode_spectrum_and_derivative(sampling: Sampling, log_rate: float) -> tuple[
     return spectrum, (above - below) / (2 * step)
 
 
-def log_counterpart_statistics(
-    covariance: Autocovariance | None, evidence: Evidence | None, dt: float
+def log_recovery_times_and_stds(
+    covariance: Autocovariance | None, evidence: RecordEstimates | None, dt: float
 ) -> Array | None:
     """Return the logarithms of the counterparts' recovery times and standard deviations.
 

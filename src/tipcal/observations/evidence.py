@@ -18,7 +18,7 @@ from tipcal.observations.blocks import Blocks, block_covariances
 from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
 from tipcal.observations.reading import Series
-from tipcal.records.observed import Autocovariance, Evidence
+from tipcal.records.observed import Autocovariance, RecordEstimates
 
 _MIN_BLOCKS_PER_CORRELATION_TIME = 8
 """Fewer and longer blocks would remove more noise, but blur a recovery quicker than the model's."""
@@ -48,7 +48,9 @@ _SMOOTHNESS_MARGIN = 0.05
 by this, plus three standard errors. A smaller margin would warn of small biases too."""
 
 
-def estimate_evidence(records: Sequence[Series], covariance: Autocovariance, dt: float) -> Evidence:
+def estimate_from_records(
+    records: Sequence[Series], covariance: Autocovariance, dt: float
+) -> RecordEstimates:
     """Return the estimates and confidence intervals from all the records.
 
     `covariance` is the starting model's autocovariance, and `dt` is its time step.
@@ -62,12 +64,12 @@ def estimate_evidence(records: Sequence[Series], covariance: Autocovariance, dt:
             [getattr(estimate, field.name) for estimate in estimates],
             axis=field.metadata["dims"].index("observed"),
         )
-        for field in fields(Evidence)
+        for field in fields(RecordEstimates)
     }
-    return Evidence(**stacked)
+    return RecordEstimates(**stacked)
 
 
-def _estimate(series: Series, modes: ModalAutocovariance) -> Evidence:
+def _estimate(series: Series, modes: ModalAutocovariance) -> RecordEstimates:
     """Return the evidence from one record, in arrays that lack the dimension `observed`."""
     blocks = Blocks.of(series, _block_size(series, modes.correlation_time))
     width = float(np.median(blocks.widths))
@@ -91,7 +93,7 @@ def _estimate(series: Series, modes: ModalAutocovariance) -> Evidence:
     )
     # Only the start of a very long record is fitted, but its mean is taken over all of it.
     fitted_share = blocks.counts.sum() / len(series.times)
-    return Evidence(
+    return RecordEstimates(
         mean=np.array(series.values.mean()),
         mean_tolerance=np.array(tolerance * np.sqrt(fitted_share)),
         recovery_time=np.array(best.recovery_time if is_bounded else np.nan),

@@ -6,7 +6,7 @@ from typing import Any
 from tipcal.config.experiment import Experiment
 from tipcal.config.study import Study
 from tipcal.observations.reading import Series
-from tipcal.records.observed import Evidence
+from tipcal.records.observed import RecordEstimates
 from tipcal.text import format_quantity
 
 _SHORT_RECORD_RECOVERY_TIMES = 5
@@ -38,7 +38,7 @@ def describe_reading(study: Experiment[Any], series: Series) -> str:
     )
 
 
-def verdict(evidence: Evidence, index: int, recovery_time: float) -> str:
+def verdict(evidence: RecordEstimates, index: int, recovery_time: float) -> str:
     """Return the verdict of record `index` on a model with this recovery time.
 
     It is "too stable", "too unstable", "consistent", or "unconstrained" if any time is allowed.
@@ -51,7 +51,7 @@ def verdict(evidence: Evidence, index: int, recovery_time: float) -> str:
     return "too unstable" if recovery_time > high else "consistent"
 
 
-def describe_verdict(study: Study, evidence: Evidence, index: int) -> str:
+def describe_verdict(study: Study, evidence: RecordEstimates, index: int) -> str:
     """Return sentences that compare the starting model's recovery time with record `index`."""
     name = study.observed[index]
     unit = study.model.time_unit

@@ -1,8 +1,8 @@
 """How the calibrated model compares with observations: summary entries, warnings and verdict.
 
-A record is here an observed time series of one of the model's outputs. `Evidence` holds what each
-record allows, at 95 % confidence, for the mean, and for the standard deviation and recovery time
-of its slow signal (what remains without fast noise). The model's `record_statistics` are the
+A record is here an observed time series of one of the model's outputs. `RecordEstimates` holds what
+each record allows, at 95 % confidence, for the mean, and for the standard deviation and recovery
+time of its slow signal (what remains without fast noise). The model's `record_statistics` are the
 logarithms of the recovery time and standard deviation that it would show in such a record.
 """
 
@@ -17,7 +17,7 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
 from tipcal.observations.sentences import describe_interval, describe_verdict, verdict
 from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.observed import Comparison, Evidence
+from tipcal.records.observed import Comparison, RecordEstimates
 from tipcal.records.progress import Progress, Status
 from tipcal.records.results import Measurement
 from tipcal.text import format_quantity
@@ -69,7 +69,7 @@ def _autocorrelation(lag: float, recovery_time: Array) -> Array:
 
 
 def _timescale_entry(
-    study: Study, evidence: Evidence, comparison: Comparison, measurement: Measurement
+    study: Study, evidence: RecordEstimates, comparison: Comparison, measurement: Measurement
 ) -> dict[str, Any]:
     """Return the record's recovery time, converted to the timescale that the study tunes.
 
@@ -78,7 +78,7 @@ def _timescale_entry(
     """
     i = study.matched_record_index
     model_timescales = measurement.timescale
-    if study.tunes_mode and measurement.decay_time is not None:
+    if study.tunes_slowest_mode and measurement.decay_time is not None:
         model_timescales = measurement.decay_time
     initial_recovery_time = math.exp(comparison.record_statistics[INITIAL, _LOG_RECOVERY_TIME, i])
     factor = model_timescales[INITIAL] / initial_recovery_time
@@ -127,7 +127,7 @@ def _statistics_held_to_record(study: Study, output: str) -> set[str]:
     return {statistic or "mean" for name, statistic in keys if name == output}
 
 
-def _is_too_short(evidence: Evidence, record_index: int) -> bool:
+def _is_too_short(evidence: RecordEstimates, record_index: int) -> bool:
     """Return whether a record spans too few of the starting model's recovery times."""
     model_recovery_time = math.exp(evidence.start[_LOG_RECOVERY_TIME, record_index])
     return evidence.span[record_index] < _MIN_RECORD_SPAN * model_recovery_time

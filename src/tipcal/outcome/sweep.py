@@ -205,7 +205,7 @@ class _Ramp:
                 for before, after in jumps:
                     steps_into_leg = abs(before.forcing - begin) / self.forcing_per_step
                     step = self.turning_steps[leg] + steps_into_leg
-                    yield _EquilibriumJump(step, before.level[0], after.level[0])
+                    yield _EquilibriumJump(step, before.settled_mean[0], after.settled_mean[0])
 
 
 def _jumps_along_leg(
@@ -249,8 +249,8 @@ def _next_settled_run(
 def _shows_hysteresis(runs: ConstantRuns, before: ConstantRun, after: ConstantRun) -> bool:
     """Return whether most of the change from `before` to `after` outlasts undoing the forcing."""
     returned = runs.run(after, before.forcing)
-    change = abs(after.level[0] - before.level[0])
-    remaining = abs(returned.level[0] - before.level[0])
+    change = abs(after.settled_mean[0] - before.settled_mean[0])
+    remaining = abs(returned.settled_mean[0] - before.settled_mean[0])
     return returned.outcome is Outcome.SETTLED and remaining > change / 2 + before.uncertainty[0]
 
 

@@ -107,7 +107,7 @@ def _final_stability(study: Study, measurement: Measurement) -> _FinalStability:
     """Return the stability of the slowest mode if that is tuned, or else of the autocorrelation."""
     decay_times = measurement.decay_time
     decay_time_errors = measurement.decay_time_error
-    if study.tunes_mode and decay_times is not None and decay_time_errors is not None:
+    if study.tunes_slowest_mode and decay_times is not None and decay_time_errors is not None:
         decay_time = decay_times[CALIBRATED]
         eigenvalue = math.exp(-study.model.dt / decay_time)
         error = (1 - eigenvalue) * decay_time_errors[CALIBRATED] / decay_time

@@ -89,8 +89,10 @@ class Sensitivities(Record):
         "standard error of the leading eigenvalue's derivative", "parameter", MIXED
     )
     slope: Array = variable("d log(1 - eigenvalue) per e-folding of each parameter", "parameter")
-    mode_lead: Array | None = optional(
-        "log(1 - |eigenvalue|) of each mode, minus that of the slowest mode", "mode"
+    mode_log_gap_ratios: Array | None = optional(
+        "log(1 - |eigenvalue|) of each mode, minus that of the slowest mode",
+        "mode",
+        stored_as="mode_lead",
     )
     mode_slope: Array | None = optional(
         "d log(1 - |eigenvalue|) of each mode per e-folding of each parameter", "mode parameter"

@@ -24,7 +24,7 @@ class Autocovariance(Record):
     )
 
 
-class Evidence(Record):
+class RecordEstimates(Record):
     """What each observed series implies at 95 % confidence, and how it was fitted."""
 
     mean: Array = variable("mean of the observed series", "observed", "@observed")

@@ -10,7 +10,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.records.base import Record, nested, optional, text, variable
-from tipcal.records.observed import Evidence
+from tipcal.records.observed import RecordEstimates
 from tipcal.records.points import Mode, Point
 
 
@@ -87,7 +87,7 @@ class Progress(Record):
         "-log(distance to the threshold) of the starting model, if the threshold is tuned"
     )
     narrowing: Narrowing | None = nested("narrowing_", default=None)
-    evidence: Evidence | None = nested("evidence_", default=None)
+    evidence: RecordEstimates | None = nested("evidence_", default=None)
     start_mean: Array | None = optional(
         "equilibrium value of each observable in the starting model", "observable", "@observable"
     )

@@ -73,10 +73,11 @@ class RunRecord(Work):
     """One line from `describe_unknown_slope` for each parameter that could not be varied."""
     tipping: ThresholdPoint | None = nested("tipping_", default=None)
     tipping_slopes: TippingSlopes | None = nested("threshold_", default=None)
-    observed_slope: Array | None = optional(
+    record_statistic_slope: Array | None = optional(
         "d log(recovery time) and d log(standard deviation) per e-folding, fitted as for the "
         "observed series",
         "part figure observed",
+        stored_as="observed_slope",
     )
 
     @property

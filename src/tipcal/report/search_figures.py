@@ -79,7 +79,7 @@ def _draw_eigenvalue(
     if rejected.any():
         label = "step rejected"
         panel.plot(iterations[rejected], eigenvalue[rejected], "x", color=ORANGE, label=label)
-    if study.target is not None and not study.tunes_mode:
+    if study.target is not None and not study.tunes_slowest_mode:
         panel.axhline(study.target, color=GREEN, linestyle=":", label="target")
     panel.legend(frameon=False, fontsize="small")
     label_iteration_axes(panel, "eigenvalue λ")

@@ -92,7 +92,7 @@ def _stability_clause(study: Study, summary: Mapping[str, Any]) -> str:
     """Return a clause on how the timescale that was tuned has changed."""
     before = summary["before"]
     after = summary["after"]
-    if study.tunes_mode:
+    if study.tunes_slowest_mode:
         subject = "The slowest mode's decay time"
         old_time = before["slowest_mode"]["decay_time"]
         new_time = after["slowest_mode"]["decay_time"]

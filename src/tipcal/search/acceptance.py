@@ -7,7 +7,7 @@ the last accepted point, counted as positive towards the goal.
 import math
 
 from tipcal.errors import Cause
-from tipcal.observations.evidence import estimate_evidence
+from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.reading import observed_series_of
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
@@ -58,7 +58,9 @@ def _accept_starting_model(context: Context, progress: Progress, point: Point) -
     study = context.study
     progress = progress.replace(start_mode=point.mode)
     if point.covariance is not None:  # The study has observed series, which are analysed once.
-        evidence = estimate_evidence(observed_series_of(study), point.covariance, study.model.dt)
+        evidence = estimate_from_records(
+            observed_series_of(study), point.covariance, study.model.dt
+        )
         progress = progress.replace(evidence=evidence)
     return progress.replace(
         best=point,

@@ -18,7 +18,7 @@ from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.study import Study
 from tipcal.dynamics.settle import settle
 from tipcal.model.equilibrium import Equilibrium, slowness
-from tipcal.observations.counterpart import log_counterpart_statistics
+from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Point
@@ -105,7 +105,7 @@ class Context:
         scale = self.records["noise"].scale
         return ParameterSpace.of(self.study, scale, self.progress.failure_bounds)
 
-    def observed_slope(
+    def record_statistic_slope(
         self, before: Autocovariance | None, after: Autocovariance | None, offset: float
     ) -> Array | None:
         """Return the slopes of the statistics that are compared with observed series, if any are.
@@ -115,8 +115,8 @@ class Context:
         `offset` e-foldings, and are zero if `offset` is.
         """
         evidence = self.progress.evidence
-        statistics_before = log_counterpart_statistics(before, evidence, self.study.model.dt)
-        statistics_after = log_counterpart_statistics(after, evidence, self.study.model.dt)
+        statistics_before = log_recovery_times_and_stds(before, evidence, self.study.model.dt)
+        statistics_after = log_recovery_times_and_stds(after, evidence, self.study.model.dt)
         if statistics_before is None or statistics_after is None:
             return None
         return divide_or_zero(statistics_after - statistics_before, np.array(offset))[None]

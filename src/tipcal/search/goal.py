@@ -19,7 +19,7 @@ from functools import partial
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE
 from tipcal.model.equilibrium import slowness
-from tipcal.observations.counterpart import log_counterpart_statistics
+from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress, Status
 
@@ -66,7 +66,7 @@ class Goal:
             goal = _threshold_goal(study, progress, progress.start_objective)
         elif study.tunes_record:
             return _record_goal(study, progress)
-        elif study.tunes_mode and progress.start_mode is not None:
+        elif study.tunes_slowest_mode and progress.start_mode is not None:
             start = slowness(progress.start_mode.modulus)
             goal = Goal(_mode_slowness, _mode_error, study.goal_sign, start, _target_of(study))
         else:
@@ -210,7 +210,7 @@ def _record_goal(study: Study, progress: Progress) -> Goal:
         wanted_time = min(max(math.exp(start), shortest * margin), longest / margin)
 
     def log_recovery_time(point: Point) -> float:
-        statistics = log_counterpart_statistics(point.covariance, evidence, study.model.dt)
+        statistics = log_recovery_times_and_stds(point.covariance, evidence, study.model.dt)
         assert statistics is not None
         return statistics[0, record]
 

@@ -18,9 +18,9 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
 from tipcal.config.study import Study
 from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
-from tipcal.observations.counterpart import log_counterpart_statistics
+from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.observations.sentences import describe_interval
-from tipcal.records.observed import Autocovariance, Evidence
+from tipcal.records.observed import Autocovariance, RecordEstimates
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 
@@ -62,7 +62,7 @@ class Holds:
     """The half-width of the allowed interval."""
     usable_fraction: Array
     """The fraction of the tolerance that a step may plan to use."""
-    evidence: Evidence | None
+    evidence: RecordEstimates | None
     """The statistics of the study's records, if it has any."""
     dt: float
 
@@ -97,7 +97,7 @@ class Holds:
         """
         if not self._holds_with_records:
             return None
-        return log_counterpart_statistics(covariance, self.evidence, self.dt)
+        return log_recovery_times_and_stds(covariance, self.evidence, self.dt)
 
     def values(self, outputs: Array, stds: Array, record_statistics: Array | None) -> Array:
         """Return the value of each held quantity.
@@ -254,7 +254,9 @@ def _interval_from_settings(
     return _Interval(centre, hold.tolerance or default or 1e-12)  # Residuals divide by this.
 
 
-def _interval_from_record(evidence: Evidence | None, record: int, statistic: str) -> _Interval:
+def _interval_from_record(
+    evidence: RecordEstimates | None, record: int, statistic: str
+) -> _Interval:
     """Return the confidence interval that a record gives for a held quantity.
 
     If one end is open, the interval is centred on the extreme value there (0, or an

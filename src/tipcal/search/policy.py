@@ -88,7 +88,7 @@ class SearchPolicy:
         start_mode = self.progress.start_mode
         if start_mode is None:
             return 0.0
-        if self.study.tunes_mode and point.mode:
+        if self.study.tunes_slowest_mode and point.mode:
             tuned_rate = point.mode.rate
         else:
             tuned_rate = 1 - point.eigenvalue

@@ -75,10 +75,10 @@ def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
     point = policy.progress.point
     run = context.records["varied_run"]
     slopes = context.method.slopes(context, policy)
-    if run.observed_slope is not None:
+    if run.record_statistic_slope is not None:
         # The run has one part for each parameter and ensemble member. The members are averaged.
-        by_member = run.observed_slope.reshape(
-            len(study.free_indices), -1, *run.observed_slope.shape[1:]
+        by_member = run.record_statistic_slope.reshape(
+            len(study.free_indices), -1, *run.record_statistic_slope.shape[1:]
         )
         statistic_slopes = by_member.mean(axis=1)
         hold_slopes = policy.holds.with_record_slopes(slopes.holds, statistic_slopes, point)

@@ -102,7 +102,7 @@ class Direct(Method):
             objective=fit.slope,
             holds=policy.holds.slopes(fit.mean_slope, fit.std_slope),
             modes=fit.mode_slope,
-            mode_separations=fit.mode_lead,
+            mode_separations=fit.mode_log_gap_ratios,
             errors=fit.slope_error,
             margins=(fit.rate_slope, allowed_rate_loss),
         )

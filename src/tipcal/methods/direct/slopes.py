@@ -156,7 +156,7 @@ def _collect_changes(
     )
     changes = [difference.result or no_change for difference in differences]
     observed_slopes: list[Any] = [
-        context.observed_slope(autocovariance, change.new_autocovariance, difference.offset)
+        context.record_statistic_slope(autocovariance, change.new_autocovariance, difference.offset)
         for change, difference in zip(changes, differences, strict=True)
     ]
     problems = [
@@ -172,7 +172,7 @@ def _collect_changes(
         std_change=np.array([change.stds for change in changes]),
         rates=rates,
         rate_change=np.array([change.rates for change in changes]),
-        observed_slope=np.concatenate(observed_slopes) if context.study.observed else None,
+        record_statistic_slope=np.concatenate(observed_slopes) if context.study.observed else None,
         problems="\n".join(problems),
     )
 
@@ -189,7 +189,7 @@ def fit_slopes(context: Context) -> DirectFit:
 
     log_rate_slopes = difference_quotient(changes.rate_change) / changes.rates[:, None]
     # Each mode, slowest first, has a spectral gap. Its logarithm is given relative to the first.
-    if context.study.tunes_mode:
+    if context.study.tunes_slowest_mode:
         # The study tunes the Jacobian's slowest mode, for which λ = exp(−rate).
         spectral_gaps = -np.expm1(-changes.rates)
         spectral_gap = spectral_gaps[0]
@@ -212,7 +212,7 @@ def fit_slopes(context: Context) -> DirectFit:
         eigenvalue_sensitivity_error=spectral_gap * total_error / change_per_e_folding,
         slope=slope,
         slope_error=rounding_error,
-        mode_lead=log_gap_ratios if has_several_modes else None,
+        mode_log_gap_ratios=log_gap_ratios if has_several_modes else None,
         mode_slope=log_gap_slopes if has_several_modes else None,
         mean_sensitivity=mean_slope / change_per_e_folding,
         mean_slope=mean_slope,

@@ -81,16 +81,20 @@ class Paired(NoisyMethod):
         point = context.progress.point
         return fit_pairs(
             context.records["varied_run"],
-            eigenvalue=point.mode.modulus if study.tunes_mode and point.mode else point.eigenvalue,
+            eigenvalue=point.mode.modulus
+            if study.tunes_slowest_mode and point.mode
+            else point.eigenvalue,
             n_parameters=len(study.free_indices),
-            tunes_mode=study.tunes_mode,
+            tunes_slowest_mode=study.tunes_slowest_mode,
         )
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         """Return the slopes of log(1 − λ), and of the quantities that the study holds fixed."""
         fit: PairedFit = context.records["second_order_fit"]
         hold_slopes = policy.holds.slopes(fit.mean_slope, fit.std_slope)
-        return Slopes(fit.slope, hold_slopes, fit.slope_replicates, fit.mode_slope, fit.mode_lead)
+        return Slopes(
+            fit.slope, hold_slopes, fit.slope_replicates, fit.mode_slope, fit.mode_log_gap_ratios
+        )
 
     def parts(self, stage: str, study: Study) -> list[str]:
         """Return the names of a stage's jobs: one for each member, and each offset parameter."""

@@ -25,12 +25,13 @@ perturbation theory, which has no estimate of its sampling error."""
 
 
 def fit_pairs(
-    runs: OffsetRuns, eigenvalue: float, n_parameters: int, tunes_mode: bool
+    runs: OffsetRuns, eigenvalue: float, n_parameters: int, tunes_slowest_mode: bool
 ) -> PairedFit:
     """Return the slopes and sensitivities at a point whose leading eigenvalue is `eigenvalue`.
 
     If a parameter has several pairs, they are averaged with their lengths as weights. With
-    `tunes_mode`, the eigenvalues are those of the model's slowest mode, and not of a VAR(1) model.
+    `tunes_slowest_mode`, the eigenvalues are those of the model's slowest mode, and not of a VAR(1)
+    model.
     """
     # The weights are (parameter, run). An offset of zero marks a run that failed.
     is_run_of_parameter = runs.parameter_index == np.arange(n_parameters)[:, None]
@@ -53,12 +54,14 @@ def fit_pairs(
     relative_changes = weights @ np.maximum(abs(runs.offset), abs(log_changes[:, 0]))
     truncation_error = sensitivities[0] * relative_changes / 2
 
-    mode_lead = mode_slope = None
-    if runs.matrix.shape[1] > 1 and not tunes_mode:
+    mode_log_gap_ratios = mode_slope = None
+    if runs.matrix.shape[1] > 1 and not tunes_slowest_mode:
         matrix = np.average(runs.matrix, axis=0, weights=runs.length)
         entry_slopes = derivative(runs.matrix_change.reshape(len(runs.offset), -1), runs.offset)
-        mode_lead, mode_slope = mode_slopes(matrix, entry_slopes.reshape(*matrix.shape, -1))
-        if (mode_lead[1:] < _MAX_TIED_DIFFERENCE).any():
+        mode_log_gap_ratios, mode_slope = mode_slopes(
+            matrix, entry_slopes.reshape(*matrix.shape, -1)
+        )
+        if (mode_log_gap_ratios[1:] < _MAX_TIED_DIFFERENCE).any():
             slopes = np.tile(mode_slope[0], (len(slopes), 1))
 
     # Where the replicates agree exactly, the floor keeps rounding from being called significant.
@@ -71,7 +74,7 @@ def fit_pairs(
         f_statistic=f_statistic,
         f_p_value=special.fdtrc(1, n_blocks - 1, f_statistic),
         slope=slopes[0],
-        mode_lead=mode_lead,
+        mode_log_gap_ratios=mode_log_gap_ratios,
         mode_slope=mode_slope,
         slope_replicates=slopes[1:],
         mean_sensitivity=derivative(runs.mean_change, runs.parameter_change),

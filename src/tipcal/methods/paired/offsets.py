@@ -114,7 +114,7 @@ def run_with_offset(context: Context, index: int, member: int) -> OffsetRuns:
         matrix_change=(run.stability.matrix - reference.matrix)[None],
         mean_change=(run.equilibrium.outputs - base.outputs)[None, study.columns],
         std_change=run.stability.stds[:1] - reference.stds[:1],
-        observed_slope=context.observed_slope(
+        record_statistic_slope=context.record_statistic_slope(
             autocovariance_from_run(study, reference),
             autocovariance_from_run(study, run.stability),
             difference.offset,
@@ -133,7 +133,7 @@ def _stability_of_fixed_run(context: Context, member: int) -> Stability:
     point = context.progress.point
     blocks = context.records["fixed_run"].state_moments[member]
     stability = Signals.of(context.study).estimate(blocks, point.equilibrium)
-    if context.study.tunes_mode and point.mode is not None:
+    if context.study.tunes_slowest_mode and point.mode is not None:
         return _with_eigenvalue_of(point.mode, stability)
     return stability
 
@@ -163,7 +163,7 @@ def _repeat_run(
     noise = noise_of(point, study.settings.seed, member)
     run = signals.start_run(simulator, equilibrium, noise, window)
     stability = signals.estimate(run.extend(reference.samples, JACKKNIFE_BLOCKS), equilibrium)
-    if study.tunes_mode:
+    if study.tunes_slowest_mode:
         mode = slowest_stable_mode(simulator, equilibrium)
         if mode is None:
             raise ModelFailure("its slowest mode could not be found")

@@ -142,7 +142,7 @@ class Paper(NoisyMethod):
         hold_slopes = None
         if holds.names and holds.is_mean.all() and mean_slopes is not None:
             hold_slopes = mean_slopes[holds.tracked_indices]
-        return Slopes(fit.slope, hold_slopes, None, fit.mode_slope, fit.mode_lead)
+        return Slopes(fit.slope, hold_slopes, None, fit.mode_slope, fit.mode_log_gap_ratios)
 
     def step(self, context: Context, policy: SearchPolicy, limits: Array) -> Step | None:
         """Return the paper's update, or None to leave the step to the search's linear programme.
@@ -176,7 +176,7 @@ class Paper(NoisyMethod):
                 "needed for a comparison with an observed series. Use `method: auto`.",
             )
         if not study.tunes_autocorrelation:
-            key = "stability" if study.tunes_mode else "method"
+            key = "stability" if study.tunes_slowest_mode else "method"
             raise study.error(key, "the paper's method can tune the autocorrelation alone.")
         statistics = [statistic for _, statistic in map(parse_hold_key, study.holds)]
         if any(statistics) and not settings.safeguards:

@@ -15,7 +15,11 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
-from tipcal.methods.paper.fit import min_steps_to_fit, regress_differences, regressors_of_parameter
+from tipcal.methods.paper.fit import (
+    min_steps_to_fit,
+    regress_parameter_effects,
+    regressors_of_parameter,
+)
 from tipcal.methods.paper.settings import Noise
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.random import Stream
@@ -32,11 +36,12 @@ _MAX_TRIALS = 40
 """This many doublings span twelve orders of magnitude, which is twice the default range."""
 _MAX_DRIVEN_FRACTION = 0.1
 """By default the parameters may add this fraction to the variance that the state noise gives. With
-more, the regression would mistake a parameter's square for its product with the observables. With
+more, the observables δo would follow the parameter's anomaly Δp, and the regression would mistake a
+term in Δp² for the term in δo Δp that it is to estimate. With
 less, the estimates would be noisier."""
 _MAX_VARIANCE_SPREAD = 4
 """The variances that single parameters cause should lie within this factor of each other, so that
-none drowns the others in the joint run. One doubling changes a variance by that much."""
+none drowns the others in the varied run. One doubling changes a variance by that much."""
 
 
 @dataclass(frozen=True)
@@ -170,7 +175,7 @@ class AmplitudeSearch:
     def _test_influence(self, moments: Array, n_parameters: int) -> list[bool]:
         """Return whether each parameter of a trial has a significant effect on the observables."""
         n_observables = len(self.columns)
-        fit = regress_differences(moments, n_observables)
+        fit = regress_parameter_effects(moments, n_observables)
         regressors = [
             regressors_of_parameter(i, n_parameters, n_observables) for i in range(n_parameters)
         ]
@@ -185,9 +190,10 @@ class AmplitudeSearch:
         if self.settings.max_variance:
             variances = np.diag(covariance_of_terms(moments))[1 : 1 + n_observables]
             return float((variances / self.settings.max_variance).max())
-        # The last terms are the parameters' effects in one step, which add up over 1 / (1 − λ_p)
-        # steps. Unlike the run's own variance, that of this sum is not swamped by the state noise,
-        # so it can be measured while it is still small.
+        # `moments` sums the products of the terms (1, observables, regressors, effects). The
+        # effects are what the parameters' anomalies change in the observables in one step, and they
+        # add up over 1 / (1 − λ_p) steps. Unlike the run's own variance, that of this sum is not
+        # swamped by the state noise, so it can be measured while it is still small.
         mean_squared_effects = np.diag(moments)[-n_observables:] / moments[0, 0]
         driven_variances = mean_squared_effects / (1 - self.persistence) ** 2
         limits = _MAX_DRIVEN_FRACTION * self.stds[:n_observables] ** 2

@@ -30,7 +30,7 @@ from tipcal.statistics.regression import Regression, jackknife_error, leave_one_
 from tipcal.statistics.var import mode_slopes, spectral_radius
 
 
-def regress_differences(moments: Array, n_observables: int) -> Regression:
+def regress_parameter_effects(moments: Array, n_observables: int) -> Regression:
     """Return the regression of a varied run's differences on w and δo ⊗ w, without an intercept.
 
     `moments` has the sums of products of 1, δo, w, δo ⊗ w and the differences. Here w is Δp in
@@ -103,7 +103,9 @@ class _DifferenceFit:
     @staticmethod
     def of(blocks: Array, amplitudes: Array, n_observables: int) -> "_DifferenceFit":
         """Return the fit to a run's moments, which are (block, term, term)."""
-        fits = [regress_differences(moments, n_observables) for moments in leave_one_out(blocks)]
+        fits = [
+            regress_parameter_effects(moments, n_observables) for moments in leave_one_out(blocks)
+        ]
         units = np.tile(divide_or_zero(np.ones(1), amplitudes), 1 + n_observables)
         return _DifferenceFit(
             coefficients=np.array([fit.coefficients * units for fit in fits]),
@@ -166,12 +168,12 @@ def fit_second_order(
         f_test_of_fit(fit.regression, regressors_of_parameter(i, n_parameters, n_observables))
         for i in range(n_parameters)
     ]
-    mode_lead = mode_slope = None
+    mode_log_gap_ratios = mode_slope = None
     if n_observables > 1:
-        mode_lead, mode_slope = mode_slopes(var.matrix, a_op * change_per_e_folding)
+        mode_log_gap_ratios, mode_slope = mode_slopes(var.matrix, a_op * change_per_e_folding)
     equilibrium_response = np.linalg.solve(np.eye(n_observables) - var.matrix, forcing.value)
     return SecondOrderFit(
-        mode_lead=mode_lead,
+        mode_log_gap_ratios=mode_log_gap_ratios,
         mode_slope=mode_slope,
         eigenvalue_sensitivity=sensitivity.value,
         eigenvalue_sensitivity_error=sensitivity.error,

@@ -21,7 +21,8 @@ from tipcal.config.values import Positive, Section, Steps, Whole
 
 class FixedRun(shared.FixedRun):
     denoise: bool = True
-    """Take each step's own noise out of the targets of the VAR(1) fit (Pals et al., App. H)."""
+    """In the VAR(1) fit, regress the state after a step without noise on the noisy state before it.
+    tipcal adds the noise itself, and so can leave it out (Pals et al., App. H)."""
 
 
 # These keys say how the amplitudes are found, by doubling them in short trial runs.
@@ -33,11 +34,12 @@ class Noise(Section):
     steps: Steps | None = None
     """The length of each trial run. By default 3 timescales."""
     start: Positive | None = None
-    """The first amplitude (standard deviation) to try. By default 1e-7 of the parameter's scale."""
+    """The first amplitude (standard deviation) to try. By default 1e-7 of the parameter's scale,
+    which is its absolute value or, if it starts near zero, the size of a change that matters."""
     max: Positive | None = None
     """The largest amplitude to try. By default a tenth of the parameter's scale."""
     max_fraction: Positive | None = None
-    """Cap each amplitude at this fraction of the parameter's size."""
+    """Cap each amplitude at this fraction of the parameter's current absolute value."""
     max_variance: Positive | None = None
     """Stop doubling when an observable's variance passes this. By default, when the
     parameters drive a tenth as much variance as the state noise does."""
@@ -52,7 +54,7 @@ class Noise(Section):
 class VariedRun(Section):
     steps: Steps | None = None
     """The run's length. By default that of the fixed run, and at least 1000 timescales
-    if the model has more state than observables."""
+    if the model has state variables that the observables do not show."""
 
 
 # The length of a step Δp is √Σ (Δp_i / l_i)², where l_i is a unit for parameter i.
@@ -60,19 +62,22 @@ class Update(shared.Update):
     rule: Literal["projection", "penalised"] = "projection"
     """Keep the means exactly (Pals et al., section III A) or by a penalty (their App. D)."""
     max_change: Positive | None = None
-    """With `rule: projection`: a fixed limit on each parameter's change, in place of `radius`."""
+    """With `rule: projection`: a fixed limit on each parameter's change, in place of the trust
+    radius that starts at `update.radius`."""
     length: Positive | None = None
     """With `rule: penalised`: the step's greatest length l, with each parameter measured in its
-    unit l_i. If not given, l is 1 and l_i follows `radius`."""
+    unit l_i. If not given, l is 1 and l_i is the change that the current trust radius allows."""
     metric: Literal["amplitude", "innovation"] = "amplitude"
     """With `rule: penalised`: the unit l_i is the standard deviation of the parameter's AR(1)
     series, or that of the series' innovations, σ_i."""
     max_fraction: Positive | None = None
-    """With `rule: penalised`: cap the unit l_i at this fraction of the parameter's size."""
+    """With `rule: penalised`: cap the unit l_i at this fraction of the parameter's current absolute
+    value."""
     penalties: tuple[Positive, Positive, Positive] | None = None
     """With `rule: penalised`: the weights η_1, η_2 and η_3 on the shift of the means, on its
-    variance, and on the variance of the eigenvalue's change. By default they are scaled to the
-    fit."""
+    variance, and on the variance of the eigenvalue's change. By default each is set from the
+    fitted sensitivities, so that its term is of the size of the step's gain, and the first then
+    made 1e4 times as large."""
 
 
 class PaperSettings(shared.StudySettings):

@@ -122,7 +122,7 @@ class Pulse(Method):
             objective=fit.slope,
             holds=policy.holds.slopes(fit.mean_slope, placeholder_std_slope),
             modes=fit.mode_slope,
-            mode_separations=fit.mode_lead,
+            mode_separations=fit.mode_log_gap_ratios,
             errors=fit.slope_error,
         )
 
@@ -135,7 +135,7 @@ class Pulse(Method):
             plan = KickPlan.first_guess(study, equilibrium.values)
         else:
             plan = KickPlan.stored_in(context.progress.point)
-        kicker = Kicker(study, context.simulator, resolves_slowest_mode=study.tunes_mode)
+        kicker = Kicker(study, context.simulator, resolves_slowest_mode=study.tunes_slowest_mode)
         trial = find_usable_trial(kicker, equilibrium, plan, is_first_guess=is_first_iteration)
         point = point_from_trial(trial, equilibrium)
         # For a Python model this raises if any mode grows, even one that the kick does not excite.
@@ -191,7 +191,7 @@ class Pulse(Method):
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
         """Return the starting model's stability, and a forecast of the study's cost."""
         cost_before = Cost.of(simulator)
-        kicker = Kicker(study, simulator, resolves_slowest_mode=study.tunes_mode)
+        kicker = Kicker(study, simulator, resolves_slowest_mode=study.tunes_slowest_mode)
         plan = KickPlan.first_guess(study, equilibrium.values)
         trial = find_usable_trial(kicker, equilibrium, plan, is_first_guess=True)
         point = point_from_trial(trial, equilibrium)

@@ -166,7 +166,8 @@ def _slowest_mode_at_zero_kick(trial: Trial) -> _ModeEstimate:
     anomalies = trial.kicked_series[is_kicked] - trial.kicked_series[~is_kicked]
     responses = [
         StepResponse(
-            anomaly[: len(trial.study.observables)], trial.response.recovery.rows_are_means
+            anomaly[: len(trial.study.observables)],
+            trial.response.recovery.outputs_are_time_averages,
         )
         for anomaly in anomalies
     ]

@@ -110,4 +110,4 @@ def secant_response(study: Study, kicked_series: Array) -> StepResponse:
     kept, which come first.
     """
     series = (kicked_series[-1] - kicked_series[0])[: len(study.observables)] / 2
-    return StepResponse(series, rows_are_means=study.model.sampling == "mean")
+    return StepResponse(series, outputs_are_time_averages=study.model.sampling == "mean")

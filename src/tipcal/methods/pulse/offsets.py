@@ -4,9 +4,11 @@ The fixed run has measured the response to a kick (a small, sustained change of 
 repeated with one tuned parameter offset: first an unkicked lead-in run, in which the transient from
 the offset fades, and then one kicked run.
 
-Offsets are in e-foldings, which are changes of a parameter by about a factor e, and a slope is a
-derivative per e-folding. λ is the eigenvalue that measures stability, and 1 − λ the spectral gap.
-An offset's effect is the change that it causes in log(1 − λ), the log gap.
+A parameter's offset is in e-foldings, which are changes of its logarithm (or asinh, if it can be
+zero), and a slope is a derivative per e-folding. λ is the eigenvalue that measures stability, and 1
+− λ the spectral gap. An offset's effect is the change that it causes in log(1 − λ), the log gap. A
+`point` is the search's current parameters with their measurements. The tracked observables are
+those that are tuned, followed by any others that are held.
 """
 
 import math
@@ -48,7 +50,7 @@ curvature does anyway. With a smaller share, the transient would more often cost
 def _rounding_error(context: Context) -> float:
     """Return the error from rounding of the log gap that the study tunes."""
     errors = stored_kick(context.progress.point).rounding_error
-    if context.study.tunes_mode:
+    if context.study.tunes_slowest_mode:
         return errors[StabilityMeasure.SLOWEST_MODE]
     return errors[StabilityMeasure.AUTOCORRELATION]
 
@@ -106,7 +108,7 @@ class _OffsetExperiment:
     def _single_kick_response(self) -> StepResponse:
         """The fixed run's response to its last kick alone."""
         series = self._tuned_only(self.fixed_run.kicked_series[-1] - self._unkicked_series)
-        return StepResponse(series, self.base_response.recovery.rows_are_means)
+        return StepResponse(series, self.base_response.recovery.outputs_are_time_averages)
 
     def repeat_at(self, parameter_values: Array) -> _OffsetResult:
         """Return what changes when the fixed run's last kick is repeated at `parameter_values`.
@@ -155,7 +157,7 @@ class _OffsetExperiment:
     def _log_gap_change(self, response_change: Array) -> float:
         """Return the offset's effect, given the change of the response to the last kick."""
         base = self.base_response.recovery
-        if not self.kicker.study.tunes_mode:
+        if not self.kicker.study.tunes_slowest_mode:
             changes = self._changed_recovery(response_change).log_spectral_gaps
             return (changes - base.log_spectral_gaps)[StabilityMeasure.AUTOCORRELATION]
         # A sustained kick moves the modes, so in the difference of two kicked runs one mode can
@@ -173,7 +175,7 @@ class _OffsetExperiment:
 def _refit(response: StepResponse, change: Array) -> Recovery:
     """Return the fit of `response` plus `change`, with the same number of modes as before."""
     fit = VectorFitter(response.series + change).refit_from(response.recovery.fit)
-    return Recovery(fit, response.recovery.rows_are_means)
+    return Recovery(fit, response.recovery.outputs_are_time_averages)
 
 
 def _extrapolations(series: Array, steps: int) -> list[Array]:
@@ -188,7 +190,7 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
     """Return how the response to a kick changes when the tuned parameter `index` is offset."""
     study = context.study
     space = context.space
-    planned: Offsets = context.records["noise"]  # That stage chooses how far parameters vary.
+    planned: Offsets = context.records["noise"]  # The stage `noise` chose the offsets.
     base_values = context.progress.point.equilibrium.values
     rounding_error = _rounding_error(context)
     kicker = Kicker(study, context.simulator)
@@ -227,7 +229,7 @@ def kick_with_offset(context: Context, index: int) -> OffsetKicks:
         log_gap_change=np.array([result.log_gap_change]),
         matrix_change=np.array([result.recovery.var_matrix - base.var_matrix]),
         mean_change=np.array([result.mean_change]),
-        observed_slope=context.observed_slope(
+        record_statistic_slope=context.record_statistic_slope(
             autocovariance_from_response(study, base),
             autocovariance_from_response(study, result.recovery),
             difference.offset,
@@ -243,12 +245,12 @@ def fit_slopes(context: Context) -> PulseFit:
     fixed_run: KickedRun = context.records["fixed_run"]
     changes: OffsetKicks = context.records["varied_run"]
     effects = changes.log_gap_change
-    eigenvalue = point.mode.modulus if study.tunes_mode and point.mode else point.eigenvalue
+    eigenvalue = point.mode.modulus if study.tunes_slowest_mode and point.mode else point.eigenvalue
     spectral_gap = 1 - eigenvalue
 
     # Several observables have several eigenvalues, of which any may become the leading one.
     log_gap_ratios = log_gap_slopes = None
-    if len(study.observables) > 1 and not study.tunes_mode:
+    if len(study.observables) > 1 and not study.tunes_slowest_mode:
         matrix = secant_response(study, fixed_run.kicked_series).recovery.var_matrix
         matrix_slopes = divide_or_zero(np.moveaxis(changes.matrix_change, 0, -1), changes.offset)
         log_gap_ratios, log_gap_slopes = mode_slopes(matrix, matrix_slopes)
@@ -266,7 +268,7 @@ def fit_slopes(context: Context) -> PulseFit:
         eigenvalue_sensitivity_error=spectral_gap * derivative_error,
         slope=divide_or_zero(effects, changes.offset),
         slope_error=divide_or_zero(rounding_error, np.abs(changes.offset)),
-        mode_lead=log_gap_ratios,
+        mode_log_gap_ratios=log_gap_ratios,
         mode_slope=log_gap_slopes,
         mean_sensitivity=divide_or_zero(changes.mean_change.T, changes.parameter_change),
         mean_slope=divide_or_zero(changes.mean_change.T, changes.offset),

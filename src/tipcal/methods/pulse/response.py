@@ -50,13 +50,13 @@ class Recovery:
     """The stability that follows from one fit of a step response."""
 
     fit: ModalFit
-    rows_are_means: bool
+    outputs_are_time_averages: bool
     """Whether each row of output is a mean over its step, and not a snapshot at the step's end."""
 
     @cached_property
     def snapshot_fit(self) -> ModalFit:
         """The fit of the response at the end of each step."""
-        return _snapshots_from_means(self.fit) if self.rows_are_means else self.fit
+        return _snapshots_from_means(self.fit) if self.outputs_are_time_averages else self.fit
 
     @cached_property
     def covariances(self) -> tuple[Array, Array]:
@@ -139,11 +139,11 @@ class Recovery:
 class StepResponse:
     """A measured step response, with its best fit and the errors of that fit."""
 
-    def __init__(self, series: Array, rows_are_means: bool) -> None:
+    def __init__(self, series: Array, outputs_are_time_averages: bool) -> None:
         self.series = series
         """The response, as (observable, row)."""
         self._fitter = VectorFitter(series)
-        self.recovery = Recovery(self._fitter.best, rows_are_means)
+        self.recovery = Recovery(self._fitter.best, outputs_are_time_averages)
         """The stability according to the best fit."""
 
     def require_independent(self) -> None:
@@ -188,7 +188,7 @@ class StepResponse:
 
         They look so if that assumption makes the response start from zero at about the right time.
         """
-        as_means = replace(self.recovery, rows_are_means=True)
+        as_means = replace(self.recovery, outputs_are_time_averages=True)
         starts_on_time = abs(_averaging_lag(as_means.fit)) < _MAX_AVERAGING_LAG / 2
         return as_means.eigenvalue if starts_on_time and as_means.eigenvalue < 1 else None
 
