@@ -68,7 +68,7 @@ def test_one_growing_wave_is_found_among_many_and_beside_diffusion(seed, is_map)
             simulator, Equilibrium(np.ones(1), state, state), None, exhaustive
         )
         assert linear.exhaustive == exhaustive
-        assert [linear.decay_rate, linear.modes.rates[0]] == pytest.approx([-1e-4] * 2, 1e-3)
+        assert [linear.decay_rate, linear.modes.decay_rates[0]] == pytest.approx([-1e-4] * 2, 1e-3)
         assert linear.least_stable_angle == pytest.approx(frequency[0], 1e-4)
 
 

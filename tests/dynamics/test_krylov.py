@@ -133,8 +133,10 @@ def test_a_conserved_total_and_a_frozen_variable_are_no_modes(size):
     linearisation = linearisation_of(matrix.tocsr())
     assert linearisation.conserved == 1 and linearisation.is_frozen.sum() == 1
     exact = 0.8 * np.sin(np.pi / (size - 1)) ** 2
-    assert [linearisation.decay_rate, linearisation.modes.rates[0]] == pytest.approx([exact] * 2)
-    assert linearisation.modes.rates.max() < 0.8 + 1e-9
+    assert [linearisation.decay_rate, linearisation.modes.decay_rates[0]] == pytest.approx(
+        [exact] * 2
+    )
+    assert linearisation.modes.decay_rates.max() < 0.8 + 1e-9
 
 
 @pytest.mark.parametrize("size", [MAX_DENSE_SIZE, MAX_DENSE_SIZE + 1])

@@ -172,7 +172,7 @@ def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
     slope = np.array([1.0, 0.3])
     nothing = np.zeros(0)
     replicates = slope + np.outer(np.resize([1, -1], 16), [0.01, 0.1])
-    holds = Holds([], *[nothing] * 7, evidence=None, dt=1)
+    holds = Holds([], *[nothing] * 7, record_estimates=None, dt=1)
     step = choose_step(
         Slopes(slope, None, replicates), 1, holds, nothing, (-np.ones(2), np.ones(2))
     )

@@ -34,7 +34,7 @@ class Toy:
             centre=np.array(wanted, float),
             tolerance=np.full(count, TOLERANCE),
             usable_fraction=np.full(count, 0.9),
-            evidence=None,
+            record_estimates=None,
             dt=1,
         )
         space = ParameterSpace(

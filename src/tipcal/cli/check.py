@@ -198,13 +198,15 @@ def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[s
     """Yield a line for each observed time series, with its mean and how the model compares."""
     if stability.autocovariance is None:
         return
-    evidence = estimate_from_records(
+    record_estimates = estimate_from_records(
         observed_series_of(study), stability.autocovariance, study.model.dt
     )
     for i, name in enumerate(study.observed):
-        tolerance = with_unit(evidence.mean_tolerance[i], study.unit(name), digits=2)
-        mean = f"{evidence.mean[i]:.7g} ± {tolerance}"
-        yield labelled("observed", f"{name} = {mean}. {describe_verdict(study, evidence, i)}")
+        tolerance = with_unit(record_estimates.mean_tolerance[i], study.unit(name), digits=2)
+        mean = f"{record_estimates.mean[i]:.7g} ± {tolerance}"
+        yield labelled(
+            "observed", f"{name} = {mean}. {describe_verdict(study, record_estimates, i)}"
+        )
 
 
 def _stability_warnings(study: Experiment[Any], stability: StabilityEstimate) -> Iterator[str]:

@@ -243,7 +243,7 @@ class AcceleratedRun:
 
     def _is_numerical_noise(self) -> bool:
         """Return whether this epoch's changes are negligible, or explained by numerical error."""
-        state = self._history.ends[0]
+        state = self._history.end_states[0]
         solver_noise = RELATIVE_NOISE_FLOOR * (np.abs(state) + self._scale)
         negligible_beside_model_noise = 1e-3 * self._fluctuation
         # Rounding errors add up as a random walk for about a timescale. This bounds it generously.
@@ -264,10 +264,12 @@ class AcceleratedRun:
             min_steps = 20 * ASSUMED_TIMESCALE  # That timescale is generous already.
         if self._steps_taken < min_steps:
             return
-        modes = modes_at_centre_of(self._simulator, self._parameter_values, self._history.ends)
-        if modes is not None and modes.rates[0] > 0:
-            modes.require_stable()
-            steps_needed = _FOCUS_DECAY_TIMES / modes.rates[0]
+        modes = modes_at_centre_of(
+            self._simulator, self._parameter_values, self._history.end_states
+        )
+        if modes is not None and modes.decay_rates[0] > 0:
+            modes.require_stable()  # The equations are stable, but steps of this dt may not be.
+            steps_needed = _FOCUS_DECAY_TIMES / modes.decay_rates[0]
             if self._steps_taken < steps_needed:
                 self._timescale = steps_needed / OSCILLATION_TIMESCALES
                 self._max_steps = self._settings.max_steps or max(self._max_steps, 2 * steps_needed)

@@ -250,7 +250,7 @@ class BranchSearch:
         values[problem.forcing_index] = branch.end.forcing + overshoot * (
             branch.end.forcing - self.start_forcing
         )
-        direction = linearisation.project(irregular_weights(len(state)))
+        direction = linearisation.without_conserved(irregular_weights(len(state)))
         disturbance = _DISTURBANCE * stencil.scale * direction
         # If the decay rate is linear in the forcing, a mode grows by e in timescale / overshoot.
         timescale = 1 / self.path[0].curve.start.rate

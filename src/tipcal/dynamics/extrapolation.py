@@ -31,19 +31,20 @@ class SnapshotHistory:
 
     def __init__(self) -> None:
         self.starts: list[Array] = []
-        self.ends: list[Array] = []
+        self.end_states: list[Array] = []
+        """The state at the end of each stride, the latest first."""
         self._stride = 0
 
     @property
     def last_change(self) -> Array:
         """The change of the state over the latest stride."""
-        return self.ends[0] - self.starts[0]
+        return self.end_states[0] - self.starts[0]
 
     def add(self, start: Array, end: Array, stride: int) -> None:
         """Record a stride, and forget the earlier ones if their length was different."""
         kept = _HISTORY_LENGTH - 1 if stride == self._stride else 0
         self.starts = [start, *self.starts[:kept]]
-        self.ends = [end, *self.ends[:kept]]
+        self.end_states = [end, *self.end_states[:kept]]
         self._stride = stride
 
     def extrapolated_limit(self, scale: Array, rounding: Array) -> Array | None:
@@ -54,7 +55,7 @@ class SnapshotHistory:
         if len(self.starts) < 2:
             return None
         starts = divide_or_zero(np.array(self.starts), scale)
-        ends = divide_or_zero(np.array(self.ends), scale)
+        ends = divide_or_zero(np.array(self.end_states), scale)
         basis, triangle = np.linalg.qr((starts[:-1] - starts[1:]).T)
         rank = _numerical_rank(triangle, scaled_max_norm(rounding, scale))
         if rank == 0:
@@ -67,7 +68,7 @@ class SnapshotHistory:
             return None
         last_change = basis.T @ (ends[0] - starts[0])
         start_to_limit = np.linalg.solve(np.eye(rank) - stride_matrix, last_change)
-        return self.ends[0] + scale * (images @ start_to_limit)
+        return self.end_states[0] + scale * (images @ start_to_limit)
 
 
 def _numerical_rank(triangle: Array, rounding: float) -> int:

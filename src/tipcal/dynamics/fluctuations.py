@@ -58,21 +58,25 @@ class Fluctuations:
 
 
 def fluctuations(
-    jacobian: ScaledJacobian, noise: Array, observation: Array, tuned_count: int, means: Array
+    jacobian: ScaledJacobian,
+    noise: Array,
+    observation: Array,
+    var_observable_count: int,
+    means: Array,
 ) -> Fluctuations:
     """Return the observables' statistics at a stable equilibrium with this Jacobian.
 
     `noise` is B, as (variable, source), or its diagonal. `observation` is C, as (observable,
-    variable). Both are in the model's units. The VAR(1) model is that of the first `tuned_count`
-    observables. `means` holds the observables' values at the equilibrium.
+    variable). Both are in the model's units. The VAR(1) model is that of the first
+    `var_observable_count` observables. `means` holds the observables' values at the equilibrium.
     """
-    _require_no_noise_in_frozen_variables(jacobian, noise, observation[:tuned_count])
-    scale = jacobian.stencil.scale
+    _require_no_noise_in_frozen_variables(jacobian, noise, observation[:var_observable_count])
+    scale = jacobian.stencil.scale  # This is the typical size of each state variable.
     noise = (noise.T * ~jacobian.is_frozen / scale).T
     observation = observation * scale
-    _require_no_noise_in_totals(jacobian, noise, observation[:tuned_count])
-    observation = jacobian.project(observation.T, transposed=True).T
-    problem = _LyapunovProblem(jacobian, noise, observation, tuned_count, means)
+    _require_no_noise_in_totals(jacobian, noise, observation[:var_observable_count])
+    observation = jacobian.without_conserved(observation.T, transposed=True).T
+    problem = _LyapunovProblem(jacobian, noise, observation, var_observable_count, means)
     return problem.solve_dense() if jacobian.is_dense else problem.solve_sparse()
 
 
@@ -83,7 +87,7 @@ class _LyapunovProblem:
     jacobian: ScaledJacobian
     noise: Array
     observation: Array
-    tuned_count: int
+    var_observable_count: int
     means: Array
 
     def solve_dense(self) -> Fluctuations:
@@ -108,7 +112,7 @@ class _LyapunovProblem:
             if basis.shape[1] > _MAX_BASIS_SIZE:
                 raise UnreliableJacobian(
                     f"its fluctuations need more than {_MAX_BASIS_SIZE} modes; "
-                    "hold fewer observables"
+                    "list fewer in `observables` and `hold`"
                 )
         # The space has stopped growing, so it holds all that the observables depend on.
         if previous is None:
@@ -130,14 +134,14 @@ class _LyapunovProblem:
         rounding = 1e-15 * largest_covariance * (self.observation**2).sum(axis=1)
         stds = np.sqrt(variances * (variances > rounding))
 
-        tuned = slice(self.tuned_count)
+        tuned = slice(self.var_observable_count)
         both_vary = np.outer(stds > 0, stds > 0)
         lag_zero = (observation @ cross_covariance * both_vary)[tuned, tuned]
         require_independent(lag_zero, self.means[tuned])
         lag_one_less_lag_zero = (observation @ increment @ cross_covariance)[tuned, tuned]
         # Dividing both by the standard deviations keeps the inverse well scaled.
         var_increment = lag_one_less_lag_zero / stds[tuned] @ np.linalg.inv(lag_zero / stds[tuned])
-        with_first_observable = self.jacobian.project(basis @ cross_covariance[:, 0])
+        with_first_observable = self.jacobian.without_conserved(basis @ cross_covariance[:, 0])
         anomaly = self.jacobian.stencil.scale * with_first_observable / stds[0]
         return Fluctuations(var_increment, stds, anomaly, (increment, covariance, observation))
 

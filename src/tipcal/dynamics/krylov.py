@@ -37,7 +37,7 @@ def solvers_at_poles(jacobian: ScaledJacobian, probe: Array, transposed: bool) -
     """
     form = "T" if transposed else "N"
     for _ in range(INVERSE_ITERATIONS):
-        probe = jacobian.solve(_normalised(jacobian.project(probe, transposed)), form)
+        probe = jacobian.solve(_normalised(jacobian.without_conserved(probe, transposed)), form)
     fastest = jacobian.norm
     slowest = 1 / max(float(np.linalg.norm(probe)), 1 / fastest)
     count = int(np.log(fastest / slowest) / np.log(_POLE_RATIO)) + 2
@@ -59,7 +59,7 @@ def cayley_filtered(
             # The boundary is the imaginary axis, or for a map the unit circle about −1.
             mirror = pole if jacobian.is_continuous_time else pole / (1 + pole)
             vector = vector + (pole + mirror) * solve(vector)
-        vector = _normalised(jacobian.project(vector))
+        vector = _normalised(jacobian.without_conserved(vector))
     return vector
 
 
@@ -109,13 +109,15 @@ def _new_directions(
     jacobian: ScaledJacobian, basis: Array, vectors: Array, transposed: bool
 ) -> Array:
     """Return an orthonormal basis of the part of `vectors` that is orthogonal to `basis`."""
-    vectors = jacobian.project(vectors, transposed)
+    vectors = jacobian.without_conserved(vectors, transposed)
     vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=0), _TINY)
     for _ in range(2):  # A second pass of Gram-Schmidt removes what rounding left of the first.
         vectors = vectors - basis @ (basis.T @ vectors)
     directions, singular_values, _ = np.linalg.svd(vectors, full_matrices=False)
     # Normalising a small remainder magnifies its rounding errors, so both projections are repeated.
-    directions = jacobian.project(directions[:, singular_values > _BREAKDOWN_TOLERANCE], transposed)
+    directions = jacobian.without_conserved(
+        directions[:, singular_values > _BREAKDOWN_TOLERANCE], transposed
+    )
     return np.linalg.qr(directions - basis @ (basis.T @ directions))[0]
 
 

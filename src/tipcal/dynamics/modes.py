@@ -52,7 +52,7 @@ class Eigenmodes:
         )
 
     @property
-    def rates(self) -> Array:
+    def decay_rates(self) -> Array:
         """Each mode's decay rate per time step."""
         return -self.jacobian.growth_rates(self.eigenvalues)
 
@@ -63,7 +63,11 @@ class Eigenmodes:
         It is zero if errors could have made the complex pair out of a double real eigenvalue.
         """
         angle = self.jacobian.angle_per_step(self.eigenvalues[0])
-        return angle if angle > max(self.rate_error, _MIN_ANGLE_PER_DECAY * self.rates[0]) else 0.0
+        return (
+            angle
+            if angle > max(self.rate_error, _MIN_ANGLE_PER_DECAY * self.decay_rates[0])
+            else 0.0
+        )
 
     @property
     def rate_error(self) -> float:
@@ -90,8 +94,10 @@ class Eigenmodes:
 
     def require_stable(self) -> None:
         """Raise `Unstable` if a mode grows, in the model's equations or under its time-stepping."""
-        if self.rates[0] <= 0:
-            message = f"the equilibrium is unstable: a mode grows by {-self.rates[0]:.2g} in a step"
+        if self.decay_rates[0] <= 0:
+            message = (
+                f"the equilibrium is unstable: a mode grows by {-self.decay_rates[0]:.2g} in a step"
+            )
             if not self.jacobian.is_continuous_time and self.eigenvalues[0].real < -1:
                 message += f", and changes sign (if time is continuous, {SHORTEN_DT})"
             raise Unstable(message)

@@ -373,10 +373,12 @@ def _steps_to_singularity(
         change = -change
 
     def apply_relative_change(vector: Array) -> Array:
-        return jacobian.project(jacobian.solve(jacobian.project(change @ vector)))
+        return jacobian.without_conserved(
+            jacobian.solve(jacobian.without_conserved(change @ vector))
+        )
 
     # The weights lie between 0.5 and 1, so this start has both signs and no symmetry.
-    start = jacobian.project(irregular_weights(jacobian.size) - 0.7)
+    start = jacobian.without_conserved(irregular_weights(jacobian.size) - 0.7)
     max_steps = min(jacobian.size, _ARNOLDI_STEPS)
     eigenvalues = arnoldi_ritz_values(apply_relative_change, start, max_steps)
     # Only a real eigenvalue gives a singular matrix, but errors can leave a small imaginary part.

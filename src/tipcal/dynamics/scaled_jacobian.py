@@ -177,7 +177,7 @@ class ScaledJacobian:
         Both are in the model's units. The correction changes no conserved total.
         """
         scale = self.stencil.scale
-        return -scale * self.project(self.solve(self.project(residual / scale)))
+        return -scale * self.without_conserved(self.solve(self.without_conserved(residual / scale)))
 
     @cached_property
     def solve(self) -> Solver:
@@ -205,7 +205,7 @@ class ScaledJacobian:
             pivots = self._sparse_factors(shift).U.diagonal()
         return float(np.log(np.abs(pivots)).sum())
 
-    def project(self, vectors: Array, transposed: bool = False) -> Array:
+    def without_conserved(self, vectors: Array, transposed: bool = False) -> Array:
         """Return (I − V Wᵀ) `vectors`: disturbances without the part that would change a total.
 
         If `transposed`, the vectors are weights on the state, and the result is (I − W Vᵀ) times

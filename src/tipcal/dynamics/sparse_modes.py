@@ -1,5 +1,7 @@
 """Searching for the least stable modes of a Jacobian G that is too large to decompose whole.
 
+G is the Jacobian of the state's change in one time step, as `scaled_jacobian.py` defines it.
+
 First estimates are the Ritz pairs of two rational Krylov spaces. One starts from a random vector,
 and holds the slow modes. The other starts from a Cayley-filtered vector, and holds weakly damped
 oscillations of any frequency. Shift-and-invert iterations with complex shifts then refine them.
@@ -188,7 +190,7 @@ def _refine(jacobian: ScaledJacobian, estimate: _Estimate, tolerance: float) -> 
         distance = min(distance, abs(offset)) / _SHIFT_REDUCTION
     left = right.conj()
     for _ in range(3):  # The shift is so near that inverse iteration converges in a few steps.
-        left = jacobian.project(solve(left / np.linalg.norm(left), "T"), transposed=True)
+        left = jacobian.without_conserved(solve(left / np.linalg.norm(left), "T"), transposed=True)
     return _RefinedMode(eigenvalue, right, left / (left @ right))
 
 
@@ -201,7 +203,7 @@ def _nearest_to_shift(
     """
 
     def apply_inverse(vector: Array) -> Array:
-        return jacobian.project(solve(jacobian.project(vector)))
+        return jacobian.without_conserved(solve(jacobian.without_conserved(vector)))
 
     inverse = LinearOperator((jacobian.size, jacobian.size), apply_inverse, dtype=complex)
     # The eigenvalue need only be known to a tenth of its distance from the next shift.

@@ -50,7 +50,7 @@ def slowest_stable_mode(
 def slowest_mode_record(linearisation: Linearisation) -> Mode:
     """Return the slowest mode's decay rate, its error and its frequency, in their stored form."""
     modes = linearisation.modes
-    rate = float(modes.rates[0])
+    rate = float(modes.decay_rates[0])
     return Mode(
         rate=rate,
         rate_error=max(modes.rate_error, MIN_RELATIVE_RATE_ERROR * rate),

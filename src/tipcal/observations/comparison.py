@@ -49,7 +49,7 @@ class _Correlogram:
 
 def compare(
     records: Sequence[Series],
-    evidence: RecordEstimates,
+    record_estimates: RecordEstimates,
     versions: Sequence[Autocovariance],
     dt: float,
 ) -> Comparison:
@@ -67,12 +67,14 @@ def compare(
                 "period than of the decay, and its confidence interval is rough. Compare the "
                 "curves in the report."
             )
-        sampling = Sampling.of(evidence, index)
-        correlograms.append(_correlogram(series, sampling, evidence.recovery_time[index], models))
+        sampling = Sampling.of(record_estimates, index)
+        correlograms.append(
+            _correlogram(series, sampling, record_estimates.recovery_time[index], models)
+        )
     times, values = np.stack([_thinned_for_plot(series) for series in records], axis=1)
     return Comparison(
         record_statistics=np.array(
-            [log_recovery_times_and_stds(each, evidence, dt) for each in versions]
+            [log_recovery_times_and_stds(each, record_estimates, dt) for each in versions]
         ),
         time=times,
         value=values,

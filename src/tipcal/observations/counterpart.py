@@ -68,15 +68,15 @@ class Sampling:
     """The greatest such correlation that a fit may choose."""
 
     @staticmethod
-    def of(evidence: RecordEstimates, index: int) -> "Sampling":
+    def of(record_estimates: RecordEstimates, index: int) -> "Sampling":
         """Return the sampling of record `index`."""
         return Sampling(
-            width=evidence.width[index],
-            spacing=evidence.block[index],
-            lowest_frequency=evidence.lowest_frequency[index],
-            noise_ratio=evidence.noise[index],
-            noise_correlation=evidence.noise_correlation[index],
-            max_correlation=evidence.max_correlation[index],
+            width=record_estimates.width[index],
+            spacing=record_estimates.block[index],
+            lowest_frequency=record_estimates.lowest_frequency[index],
+            noise_ratio=record_estimates.noise[index],
+            noise_correlation=record_estimates.noise_correlation[index],
+            max_correlation=record_estimates.max_correlation[index],
         )
 
     def extended_to(self, correlation_time: float) -> "Sampling":
@@ -206,17 +206,19 @@ def _mode_spectrum_and_derivative(sampling: Sampling, log_rate: float) -> tuple[
 
 
 def log_recovery_times_and_stds(
-    covariance: Autocovariance | None, evidence: RecordEstimates | None, dt: float
+    covariance: Autocovariance | None, record_estimates: RecordEstimates | None, dt: float
 ) -> Array | None:
     """Return the logarithms of the counterparts' recovery times and standard deviations.
 
     The shape is (2, record), with the recovery times first. `dt` is the model's time step. The
     result is None if the study has no records.
     """
-    if covariance is None or evidence is None:
+    if covariance is None or record_estimates is None:
         return None
     counterparts = [
-        fit_counterpart(ModalAutocovariance.of(covariance, index, dt), Sampling.of(evidence, index))
-        for index in range(len(evidence.mean))
+        fit_counterpart(
+            ModalAutocovariance.of(covariance, index, dt), Sampling.of(record_estimates, index)
+        )
+        for index in range(len(record_estimates.mean))
     ]
     return np.log([(each.recovery_time, each.std) for each in counterparts]).T

@@ -38,12 +38,12 @@ def describe_reading(study: Experiment[Any], series: Series) -> str:
     )
 
 
-def verdict(evidence: RecordEstimates, index: int, recovery_time: float) -> str:
+def verdict(record_estimates: RecordEstimates, index: int, recovery_time: float) -> str:
     """Return the verdict of record `index` on a model with this recovery time.
 
     It is "too stable", "too unstable", "consistent", or "unconstrained" if any time is allowed.
     """
-    low, high = evidence.recovery_time_interval[index]
+    low, high = record_estimates.recovery_time_interval[index]
     if not low and high == math.inf:
         return "unconstrained"
     if recovery_time < low:
@@ -51,29 +51,29 @@ def verdict(evidence: RecordEstimates, index: int, recovery_time: float) -> str:
     return "too unstable" if recovery_time > high else "consistent"
 
 
-def describe_verdict(study: Study, evidence: RecordEstimates, index: int) -> str:
+def describe_verdict(study: Study, record_estimates: RecordEstimates, index: int) -> str:
     """Return sentences that compare the starting model's recovery time with record `index`."""
     name = study.observed[index]
     unit = study.model.time_unit
-    model_time = math.exp(evidence.start[0, index])
+    model_time = math.exp(record_estimates.start[0, index])
     model_time_in_words = format_quantity(model_time, unit)
-    judgement = verdict(evidence, index, model_time)
+    judgement = verdict(record_estimates, index, model_time)
     if judgement == "unconstrained":
-        span = evidence.span[index]
+        span = record_estimates.span[index]
         is_short = span < _SHORT_RECORD_RECOVERY_TIMES * model_time
         cause = "is too short" if is_short else "shows no slow signal above its fast noise"
         return (
             f"The record of {name} cannot constrain a recovery time like the model's "
             f"{model_time_in_words}: over its {format_quantity(span, unit)}, it {cause}."
         )
-    low, high = evidence.recovery_time_interval[index].tolist()
+    low, high = record_estimates.recovery_time_interval[index].tolist()
     text = (
         f"The record of {name} allows a recovery time of {describe_interval(low, high, unit)}. "
         f"The model as given has {model_time_in_words}, and so is {judgement}."
     )
     if high == math.inf:
         text += " The record cannot constrain how slow recovery may be."
-    if evidence.too_smooth[index]:
+    if record_estimates.too_smooth[index]:
         text += (
             " But the record is smoother than the model can be, so do not trust this. If it holds "
             "means, say `sampling: mean`; if it was interpolated or smoothed, use the raw values."

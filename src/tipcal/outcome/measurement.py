@@ -192,9 +192,9 @@ def _compare_with_observations(
     study: Study, end: Progress, results: Sequence[CheckResult]
 ) -> Comparison | None:
     """Return both versions' statistics beside the observed time series, if the study has any."""
-    if end.evidence is None:
+    if end.record_estimates is None:
         return None
     covariances = [
         result.stability.autocovariance for result in results if result.stability.autocovariance
     ]
-    return compare(observed_series_of(study), end.evidence, covariances, study.model.dt)
+    return compare(observed_series_of(study), end.record_estimates, covariances, study.model.dt)

@@ -33,33 +33,37 @@ _LOG_RECOVERY_TIME = 0
 
 def describe_observed(study: Study, progress: Progress, measurement: Measurement) -> dict[str, Any]:
     """Return the `observed` section of calibrated.yaml, with an entry for each statistic."""
-    evidence = progress.evidence
+    record_estimates = progress.record_estimates
     comparison = measurement.comparison
-    assert evidence is not None and comparison is not None
+    assert record_estimates is not None and comparison is not None
     outputs = np.array([measurement.initial.outputs, progress.point.equilibrium.outputs])
     has_noise = np.isfinite(measurement.std).all()
     entries = {}
     for i, name in enumerate(study.observed):
-        mean_interval = evidence.mean[i] + evidence.mean_tolerance[i] * np.array([-1, 1])
+        mean_interval = record_estimates.mean[i] + record_estimates.mean_tolerance[i] * np.array(
+            [-1, 1]
+        )
         model_means = outputs[:, study.model.outputs.index(name)]
-        entries[name] = _entry(evidence.mean[i], mean_interval, model_means)
+        entries[name] = _entry(record_estimates.mean[i], mean_interval, model_means)
 
         model_times, model_stds = np.exp(comparison.record_statistics[:, :, i]).T
         if not has_noise:
             model_stds = np.full(2, np.nan)
-        entries[f"std({name})"] = _entry(evidence.std[i], evidence.std_interval[i], model_stds)
+        entries[f"std({name})"] = _entry(
+            record_estimates.std[i], record_estimates.std_interval[i], model_stds
+        )
 
-        time = evidence.recovery_time[i]
-        interval = evidence.recovery_time_interval[i]
-        lag = evidence.spacing[i]
+        time = record_estimates.recovery_time[i]
+        interval = record_estimates.recovery_time_interval[i]
+        lag = record_estimates.spacing[i]
         correlations = [_autocorrelation(lag, times) for times in (time, interval, model_times)]
         entries[f"autocorrelation({name})"] = _entry(*correlations) | {"lag": float(lag)}
         entries[f"recovery_time({name})"] = _entry(time, interval, model_times) | {
-            "verdict": verdict(evidence, i, model_times[INITIAL]),
-            "verdict_after": verdict(evidence, i, model_times[CALIBRATED]),
-            "in_words": describe_verdict(study, evidence, i),
+            "verdict": verdict(record_estimates, i, model_times[INITIAL]),
+            "verdict_after": verdict(record_estimates, i, model_times[CALIBRATED]),
+            "in_words": describe_verdict(study, record_estimates, i),
         }
-    entries["timescale"] = _timescale_entry(study, evidence, comparison, measurement)
+    entries["timescale"] = _timescale_entry(study, record_estimates, comparison, measurement)
     return entries
 
 
@@ -69,7 +73,10 @@ def _autocorrelation(lag: float, recovery_time: Array) -> Array:
 
 
 def _timescale_entry(
-    study: Study, evidence: RecordEstimates, comparison: Comparison, measurement: Measurement
+    study: Study,
+    record_estimates: RecordEstimates,
+    comparison: Comparison,
+    measurement: Measurement,
 ) -> dict[str, Any]:
     """Return the record's recovery time, converted to the timescale that the study tunes.
 
@@ -82,8 +89,10 @@ def _timescale_entry(
         model_timescales = measurement.decay_time
     initial_recovery_time = math.exp(comparison.record_statistics[INITIAL, _LOG_RECOVERY_TIME, i])
     factor = model_timescales[INITIAL] / initial_recovery_time
-    interval = factor * evidence.recovery_time_interval[i] if factor else np.array([0, np.inf])
-    return _entry(factor * evidence.recovery_time[i], interval, model_timescales)
+    interval = (
+        factor * record_estimates.recovery_time_interval[i] if factor else np.array([0, np.inf])
+    )
+    return _entry(factor * record_estimates.recovery_time[i], interval, model_timescales)
 
 
 def _entry(observed: float | Array, interval: Array, model_values: Array) -> dict[str, Any]:
@@ -104,17 +113,19 @@ def _finite_or_none(values: Array) -> Any:
 
 def observed_cautions(study: Study, progress: Progress, measurement: Measurement) -> Iterator[str]:
     """Yield warnings about records that cannot support what the study takes from them."""
-    evidence = progress.evidence
-    if evidence is None or measurement.comparison is None:
+    record_estimates = progress.record_estimates
+    if record_estimates is None or measurement.comparison is None:
         return
     yield from measurement.comparison.cautions.splitlines()
     for i, name in enumerate(study.observed):
         held = _statistics_held_to_record(study, name)
         is_target = study.tunes_record and i == study.matched_record_index
         needs_recovery_time = is_target or "autocorrelation" in held
-        if evidence.too_smooth[i] or (needs_recovery_time and np.isnan(evidence.recovery_time[i])):
-            yield describe_verdict(study, evidence, i)
-        if "mean" in held and _is_too_short(evidence, i):
+        if record_estimates.too_smooth[i] or (
+            needs_recovery_time and np.isnan(record_estimates.recovery_time[i])
+        ):
+            yield describe_verdict(study, record_estimates, i)
+        if "mean" in held and _is_too_short(record_estimates, i):
             yield (
                 f"The record of {name} is too short to show slow variations like the model's, so "
                 "the tolerance of its mean may be too narrow."
@@ -127,25 +138,25 @@ def _statistics_held_to_record(study: Study, output: str) -> set[str]:
     return {statistic or "mean" for name, statistic in keys if name == output}
 
 
-def _is_too_short(evidence: RecordEstimates, record_index: int) -> bool:
+def _is_too_short(record_estimates: RecordEstimates, record_index: int) -> bool:
     """Return whether a record spans too few of the starting model's recovery times."""
-    model_recovery_time = math.exp(evidence.start[_LOG_RECOVERY_TIME, record_index])
-    return evidence.span[record_index] < _MIN_RECORD_SPAN * model_recovery_time
+    model_recovery_time = math.exp(record_estimates.start[_LOG_RECOVERY_TIME, record_index])
+    return record_estimates.span[record_index] < _MIN_RECORD_SPAN * model_recovery_time
 
 
 def judge_observed_target(study: Study, progress: Progress, measurement: Measurement) -> Progress:
     """Return `progress` with its final status, for a study that has `target: observed`."""
-    evidence = progress.evidence
-    assert evidence is not None and measurement.record_statistics is not None
+    record_estimates = progress.record_estimates
+    assert record_estimates is not None and measurement.record_statistics is not None
     i = study.matched_record_index
     name = study.observed[i]
     model_time = math.exp(measurement.record_statistics[_LOG_RECOVERY_TIME, i])
-    if verdict(evidence, i, model_time) == "unconstrained":
+    if verdict(record_estimates, i, model_time) == "unconstrained":
         return progress.stop(
             Status.CONVERGED,
             f"The record of {name} does not constrain the recovery time, so it sets no target.",
         )
-    shortest, longest = evidence.recovery_time_interval[i]
+    shortest, longest = record_estimates.recovery_time_interval[i]
     is_allowed = shortest <= model_time <= longest
     unit = study.model.time_unit
     result = (

@@ -87,7 +87,7 @@ class Progress(Record):
         "-log(distance to the threshold) of the starting model, if the threshold is tuned"
     )
     narrowing: Narrowing | None = nested("narrowing_", default=None)
-    evidence: RecordEstimates | None = nested("evidence_", default=None)
+    record_estimates: RecordEstimates | None = nested("evidence_", default=None)
     start_mean: Array | None = optional(
         "equilibrium value of each observable in the starting model", "observable", "@observable"
     )

@@ -58,10 +58,10 @@ def _accept_starting_model(context: Context, progress: Progress, point: Point) -
     study = context.study
     progress = progress.replace(start_mode=point.mode)
     if point.covariance is not None:  # The study has observed series, which are analysed once.
-        evidence = estimate_from_records(
+        record_estimates = estimate_from_records(
             observed_series_of(study), point.covariance, study.model.dt
         )
-        progress = progress.replace(evidence=evidence)
+        progress = progress.replace(record_estimates=record_estimates)
     return progress.replace(
         best=point,
         start_eigenvalue=point.eigenvalue,

@@ -114,9 +114,11 @@ class Context:
         They come from the model's autocovariance before and after one parameter was moved by
         `offset` e-foldings, and are zero if `offset` is.
         """
-        evidence = self.progress.evidence
-        statistics_before = log_recovery_times_and_stds(before, evidence, self.study.model.dt)
-        statistics_after = log_recovery_times_and_stds(after, evidence, self.study.model.dt)
+        record_estimates = self.progress.record_estimates
+        statistics_before = log_recovery_times_and_stds(
+            before, record_estimates, self.study.model.dt
+        )
+        statistics_after = log_recovery_times_and_stds(after, record_estimates, self.study.model.dt)
         if statistics_before is None or statistics_after is None:
             return None
         return divide_or_zero(statistics_after - statistics_before, np.array(offset))[None]

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 _MAX_ATTEMPTS = 7
 """This allows both directions at each of three sizes, and one adjustment of the size. More would
-rescue few parameters, and for a program each attempt costs launches."""
+rescue few parameters, and if the model is an external program, each attempt must start it again."""
 
 
 @dataclass(frozen=True)

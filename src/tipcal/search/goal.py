@@ -199,18 +199,20 @@ def _record_goal(study: Study, progress: Progress) -> Goal:
 
     If the record only bounds that time, the target is the nearest value safely within the bounds.
     """
-    evidence = progress.evidence
-    assert evidence is not None
+    record_estimates = progress.record_estimates
+    assert record_estimates is not None
     record = study.matched_record_index
-    start = evidence.start[0, record]  # Row 0 of a record's statistics is the log recovery time.
-    wanted_time = evidence.recovery_time[record]
+    start = record_estimates.start[
+        0, record
+    ]  # Row 0 of a record's statistics is the log recovery time.
+    wanted_time = record_estimates.recovery_time[record]
     if math.isnan(wanted_time):
-        shortest, longest = evidence.recovery_time_interval[record]
+        shortest, longest = record_estimates.recovery_time_interval[record]
         margin = 1 + _COARSE_TOLERANCE
         wanted_time = min(max(math.exp(start), shortest * margin), longest / margin)
 
     def log_recovery_time(point: Point) -> float:
-        statistics = log_recovery_times_and_stds(point.covariance, evidence, study.model.dt)
+        statistics = log_recovery_times_and_stds(point.covariance, record_estimates, study.model.dt)
         assert statistics is not None
         return statistics[0, record]
 

@@ -62,7 +62,7 @@ class Holds:
     """The half-width of the allowed interval."""
     usable_fraction: Array
     """The fraction of the tolerance that a step may plan to use."""
-    evidence: RecordEstimates | None
+    record_estimates: RecordEstimates | None
     """The statistics of the study's records, if it has any."""
     dt: float
 
@@ -81,7 +81,7 @@ class Holds:
             centre=np.array([hold.interval.centre for hold in holds], float),
             tolerance=np.array([hold.interval.tolerance for hold in holds], float),
             usable_fraction=np.array([hold.usable_fraction for hold in holds], float),
-            evidence=progress.evidence,
+            record_estimates=progress.record_estimates,
             dt=study.model.dt,
         )
 
@@ -97,7 +97,7 @@ class Holds:
         """
         if not self._holds_with_records:
             return None
-        return log_recovery_times_and_stds(covariance, self.evidence, self.dt)
+        return log_recovery_times_and_stds(covariance, self.record_estimates, self.dt)
 
     def values(self, outputs: Array, stds: Array, record_statistics: Array | None) -> Array:
         """Return the value of each held quantity.
@@ -106,9 +106,9 @@ class Holds:
         """
         values = np.where(self.is_mean, outputs[self.output_indices], stds[self.tracked_indices])
         for i, record in self._holds_with_records:
-            assert record_statistics is not None and self.evidence is not None
+            assert record_statistics is not None and self.record_estimates is not None
             recovery_time, std = np.exp(record_statistics[:, record])
-            lag = self.evidence.spacing[record]
+            lag = self.record_estimates.spacing[record]
             values[i] = std if self.statistic[i] == "std" else np.exp(-lag / recovery_time)
         return values
 
@@ -171,14 +171,14 @@ class Holds:
         """Return a clause that compares the value of hold `i` with what is allowed."""
         name = self.names[i]
         record = self.record_index[i]
-        if record == _NO_RECORD or self.evidence is None:
+        if record == _NO_RECORD or self.record_estimates is None:
             allowed = f"{self.tolerance[i]:.3g} of {self.centre[i]:.7g}"
             return f"{name} is {value:.7g}, not within {allowed}"
         if self.statistic[i] == "std":
-            allowed = describe_interval(*self.evidence.std_interval[record])
+            allowed = describe_interval(*self.record_estimates.std_interval[record])
             return f"{name} is {value:.3g}, and the record allows {allowed}"
-        allowed = describe_interval(*self.evidence.recovery_time_interval[record])
-        time = -self.evidence.spacing[record] / np.log(max(value, 1e-300))
+        allowed = describe_interval(*self.record_estimates.recovery_time_interval[record])
+        time = -self.record_estimates.spacing[record] / np.log(max(value, 1e-300))
         return f"{name} has a recovery time of {time:.3g}, and the record allows {allowed}"
 
     @property
@@ -212,7 +212,7 @@ def _resolve(study: Study, progress: Progress, key: str, hold: Hold) -> _Resolve
     tracked_index = study.tracked.index(observable)
     if hold.observed:
         record = study.observed.index(observable)
-        interval = _interval_from_record(progress.evidence, record, statistic)
+        interval = _interval_from_record(progress.record_estimates, record, statistic)
     else:
         record = _NO_RECORD
         interval = _interval_from_settings(progress, hold, tracked_index, statistic)
@@ -255,23 +255,23 @@ def _interval_from_settings(
 
 
 def _interval_from_record(
-    evidence: RecordEstimates | None, record: int, statistic: str
+    record_estimates: RecordEstimates | None, record: int, statistic: str
 ) -> _Interval:
     """Return the confidence interval that a record gives for a held quantity.
 
     If one end is open, the interval is centred on the extreme value there (0, or an
     autocorrelation of 1), so that only the other end acts as a constraint.
     """
-    assert evidence is not None
+    assert record_estimates is not None
     if not statistic:
-        return _Interval(evidence.mean[record], evidence.mean_tolerance[record])
+        return _Interval(record_estimates.mean[record], record_estimates.mean_tolerance[record])
     if statistic == "autocorrelation":
-        recovery_times = evidence.recovery_time_interval[record]
-        low, high = np.exp(-evidence.spacing[record] / recovery_times.clip(1e-300))
+        recovery_times = record_estimates.recovery_time_interval[record]
+        low, high = np.exp(-record_estimates.spacing[record] / recovery_times.clip(1e-300))
         if recovery_times[1] == np.inf:
             return _Interval(1.0, 1 - low if low else _UNLIMITED)
     else:
-        low, high = evidence.std_interval[record]
+        low, high = record_estimates.std_interval[record]
     if low == 0:
         return _Interval(0.0, min(high, _UNLIMITED))
     return _Interval((low + high) / 2, (high - low) / 2)

@@ -2,7 +2,8 @@
 
 A hold is a quantity that must stay within a tolerance. Its residual is its distance from the wanted
 value in tolerances, so it is met between −1 and 1. Steps are in e-foldings (changes of a parameter
-by about a factor of e), and slopes are residuals per e-folding, as (hold, parameter).
+by about a factor of e), and slopes are residuals per e-folding, as (hold, parameter). A `point` is
+the search's current parameters with their measurements, and a record is an observed time series.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +27,8 @@ _DIFFERENCE_OFFSET = 1e-3
 """The offset for a finite difference, in e-foldings. If it is larger, curvature biases the slopes;
 if it is smaller, the error of the equilibria does."""
 _PULSE_DIFFERENCE_OFFSET = 0.05
-"""The offset for the pulse method, whose equilibria are extrapolated and so far less exact."""
+"""The offset for the pulse method, which measures a model by its response to a small change (a
+kick). Its equilibria are extrapolated from short runs, and so are far less exact."""
 _COST_OF_LEAVING_BOUND = 30.0
 """Moving a parameter that lies on a bound costs this many times as much as moving another. If it is
 smaller, corrections undo the step that put it there; if larger, they move the others very far."""
@@ -102,7 +104,8 @@ class RestorationProblem:
     def violation(self, residual: Array) -> float:
         """Return the sum of the amounts by which the residuals exceed what is good enough.
 
-        Corrections aim for the usable fraction of each tolerance. Good enough is halfway from there
+        Corrections aim for the usable fraction of each tolerance, which leaves the rest for the
+        error of the next measurement. Good enough is halfway from there
         to the whole tolerance, but at most three times that fraction.
         """
         usable = self.holds.usable_fraction
@@ -140,7 +143,7 @@ class RestorationProblem:
         """
         bounds = self.space.step_bounds(trial.equilibrium.values)
         costs = np.where(bounds.is_on_bound, _COST_OF_LEAVING_BOUND, 1.0)
-        no_gain = LinearGain.single(np.zeros(len(costs)))
+        zero_objective = LinearGain.single(np.zeros(len(costs)))
         usable = self.holds.usable_fraction
         excess = np.maximum(np.abs(trial.residual) - usable, 0)
         penalty = _VIOLATION_PENALTY * radius / max(excess.max(), 1e-3)  # The floor bounds it.
@@ -149,7 +152,9 @@ class RestorationProblem:
         margin = np.minimum(0.1 * excess, usable / 2)
         for max_residual in (usable - margin, usable):
             constraints = Constraints(slopes, trial.residual, max_residual)
-            step = solve_programme(no_gain, costs, bounds.within(radius), constraints, penalty)
+            step = solve_programme(
+                zero_objective, costs, bounds.within(radius), constraints, penalty
+            )
             if self.violation(constraints.residual_after(step)) == 0:
                 break
         return step

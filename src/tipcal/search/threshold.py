@@ -86,7 +86,7 @@ class _DecayRates:
         self._modes = linearisation.modes
         self._offset = _OFFSET_IN_JACOBIAN_STEPS * linearisation.stencil.relative_step
         self._tendency = linearisation.tendency(equilibrium.values, equilibrium.state)
-        self.rates = self._modes.rates
+        self.rates = self._modes.decay_rates
 
     def parameter_slopes(
         self, space: ParameterSpace, names: Sequence[str]

@@ -109,7 +109,7 @@ class JacobianAnalysis:
             # Two rounded estimates can agree by chance. The worst-case error of the slowest decay
             # rate, counted as three standard errors, gives a floor.
             modes = linearisation.modes
-            relative_error = max(relative_error, modes.rate_error / modes.rates[0] / 3)
+            relative_error = max(relative_error, modes.rate_error / modes.decay_rates[0] / 3)
         return JacobianAnalysis(equilibrium, linearisation, gradients, statistics, relative_error)
 
     def stability(self, study: Study, noise_can_tip: bool) -> StabilityEstimate:

@@ -35,7 +35,7 @@ A larger value would pass a state that is not an equilibrium."""
 def steps_to_confirm(study: Study, analysis: JacobianAnalysis) -> int:
     """Return the length of each run in steps: one recovery time, if the budget allows that."""
     if study.tunes_slowest_mode:  # The study tunes the slowest mode, and not the autocorrelation.
-        timescale = 1 / analysis.linearisation.modes.rates[0]
+        timescale = 1 / analysis.linearisation.modes.decay_rates[0]
     else:
         timescale = steps_to_recover(analysis.fluctuations.eigenvalue)
     max_steps = max(_STEPS_ALWAYS_ALLOWED, _RUN_BUDGET // analysis.linearisation.size)

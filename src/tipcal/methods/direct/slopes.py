@@ -113,7 +113,7 @@ def offset_each_parameter(context: Context, simulator: PythonSimulator) -> Offse
         )
 
     def effect_over_target(changes: _Changes) -> float:
-        return abs(changes.rates[0] / modes.rates[0]) / target_effect
+        return abs(changes.rates[0] / modes.decay_rates[0]) / target_effect
 
     # A Jacobian that is less precise than was planned for needs larger offsets.
     offsets = planned.offset * max(1, target_effect / _planned_effect(run.point))
@@ -127,7 +127,7 @@ def offset_each_parameter(context: Context, simulator: PythonSimulator) -> Offse
         )
         for index, offset in enumerate(offsets)
     ]
-    return _collect_changes(context, run, modes.rates, differences)
+    return _collect_changes(context, run, modes.decay_rates, differences)
 
 
 def _stored_linearisation(simulator: PythonSimulator, run: JacobianRun) -> Linearisation:
