@@ -1,6 +1,7 @@
 """The eigenmodes of an equilibrium, in order of stability, whether or not observables show them.
 
-They are the modes of G, the scaled Jacobian of the state's change over one time step. A mode's
+They are the modes of G, the Jacobian of the state's change over one time step. G is *scaled*, which
+means that each variable is measured in units of its own typical size. A mode's
 *rate* is its exponential decay rate per time step, and is negative if the mode grows. The first
 mode is the least stable, which at a stable equilibrium is the slowest to decay.
 """
@@ -17,7 +18,7 @@ SHORTEN_DT = 'shorten dt, or give the model as rhs with scheme="implicit"'
 """The advice for a model whose time step is too long for its scheme."""
 
 LEADING_MODE_COUNT = 6
-"""The calibration watches this many of the least stable modes when it changes the parameters. Each
+"""The search watches this many of the least stable modes when it changes the parameters. Each
 adds a constraint to its step. With fewer, a mode that is not watched could become the slowest."""
 
 _MIN_ANGLE_PER_DECAY = 1e-3

@@ -71,7 +71,8 @@ def describe_degenerate_observables(study: Experiment[Any], problem: DegenerateO
         )
     return (
         f"{names} are collinear: one of them follows from the others, as when a total is "
-        "conserved. Leave one out of `observables`; it can still be listed under `hold`"
+        "conserved. Leave one out of `observables`; to keep its mean unchanged, list it "
+        "under `hold`"
     )
 
 

@@ -137,7 +137,7 @@ class Method(SearchMethod):
 
     settings: ClassVar[type[StudySettings]] = StudySettings
     """The class of the study's settings. A method with config keys of its own subclasses it."""
-    first_stage_by_key: ClassVar[dict[str, str]] = {}
+    first_stage_to_redo_by_key: ClassVar[dict[str, str]] = {}
     """The first stage that depends on a config key, for each key that this method adds or needs
     earlier than others do. A change of the key makes that stage and all later ones run again."""
     measures_slowest_mode = False
@@ -167,7 +167,7 @@ class Method(SearchMethod):
         """Return the equilibrium with its stability, and any fitted VAR(1) model (stage 3)."""
 
     @abstractmethod
-    def calibrate(self, context: Context, space: ParameterSpace) -> NoiseRecord:
+    def choose_variations(self, context: Context, space: ParameterSpace) -> NoiseRecord:
         """Return how far `run_varied` is to vary each parameter (stage 4)."""
 
     @abstractmethod

@@ -175,7 +175,7 @@ class Point(Record):
     """Only a study that has observed time series has this."""
 
     @property
-    def is_sampled(self) -> bool:
+    def is_from_noisy_runs(self) -> bool:
         """Whether the stability was estimated from runs, and not from a Jacobian."""
         return self.difference_settings is None
 
@@ -195,6 +195,6 @@ class Point(Record):
         return steps_to_recover(self.eigenvalue)
 
     @property
-    def precision(self) -> float:
+    def relative_error(self) -> float:
         """The relative error of 1 − λ."""
         return self.eigenvalue_error / (1 - self.eigenvalue)

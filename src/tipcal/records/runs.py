@@ -125,7 +125,7 @@ class FixedRunRecord(RunRecord):
     """Why that method was chosen."""
 
     @property
-    def is_sampled(self) -> bool:
+    def is_from_noisy_runs(self) -> bool:
         """Whether the stability is estimated from runs, and not from a Jacobian."""
         return True
 

@@ -72,7 +72,9 @@ class Goal:
         else:
             start = slowness(progress.start_eigenvalue)
             goal = Goal(_slowness, _slowness_error, study.goal_sign, start, _target_of(study))
-            if progress.point.is_sampled:  # The longest run must still span four timescales.
+            if (
+                progress.point.is_from_noisy_runs
+            ):  # The longest run must still span four timescales.
                 longest_timescale = study.settings.fixed_run.max_steps / 4
         if goal.target is not None or not max_slowdown:
             return goal
@@ -151,7 +153,7 @@ def _slowness(point: Point) -> float:
 
 
 def _slowness_error(point: Point) -> float:
-    return point.precision
+    return point.relative_error
 
 
 def _mode_slowness(point: Point) -> float:

@@ -75,13 +75,13 @@ class Slopes:
     """The slopes of the held quantities as (hold, parameter), if they are known at equilibrium."""
     replicates: Array | None = None
     """Jackknife replicates of `objective` as (block, parameter), if it has a sampling error."""
-    modes: Array | None = None
-    """The equivalent of `objective` for several modes as (mode, parameter), the slowest first."""
+    objective_by_mode: Array | None = None
+    """The slopes of log(1 − |λ|) for several eigenvalues λ as (mode, parameter), slowest first."""
     mode_separations: Array | None = None
-    """How far each of those modes is from being the slowest, in units of the objective."""
+    """How far each of those modes is from being the slowest: its log(1 − |λ|), less the first's."""
     errors: Array | None = None
     """The independent errors of `objective`. They are used if there are no replicates."""
-    margins: tuple[Array, Array] | None = None
+    fall_limits: tuple[Array, Array] | None = None
     """For quantities that must not fall too far: their slopes as (quantity, parameter), and the
     largest fall that is allowed to each."""
 
@@ -92,8 +92,14 @@ class Slopes:
         the second case every mode must improve that could otherwise become the slowest.
         """
         gain_slopes = -direction * self.objective
-        if direction < 0 and self.modes is not None and self.mode_separations is not None:
-            return LinearGain(np.vstack([gain_slopes, self.modes[1:]]), self.mode_separations)
+        if (
+            direction < 0
+            and self.objective_by_mode is not None
+            and self.mode_separations is not None
+        ):
+            return LinearGain(
+                np.vstack([gain_slopes, self.objective_by_mode[1:]]), self.mode_separations
+            )
         return LinearGain.single(gain_slopes)
 
     def hold_constraints(self, holds: Holds, residual: Array) -> Constraints:
@@ -133,8 +139,8 @@ def choose_step(
     """
     gain = slopes.linear_gain(direction)
     constraints = slopes.hold_constraints(holds, residual)
-    if slopes.margins is not None:
-        constraints = _with_margins(constraints, *slopes.margins, step_bounds)
+    if slopes.fall_limits is not None:
+        constraints = _with_fall_limits(constraints, *slopes.fall_limits, step_bounds)
     mode_count = len(gain.slopes)
 
     def solve(costs: Array) -> Array:
@@ -158,7 +164,7 @@ def choose_step(
     return Step(change, gain.of_step(change), uncertain_gain)
 
 
-def _with_margins(
+def _with_fall_limits(
     constraints: Constraints, slopes: Array, max_fall: Array, step_bounds: tuple[Array, Array]
 ) -> Constraints:
     """Return `constraints` with the one-sided constraints slopes @ step ≥ −max_fall added.

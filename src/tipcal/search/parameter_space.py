@@ -19,8 +19,8 @@ from tipcal.records.progress import FailureBounds, Progress
 
 ON_BOUND = 2e-3
 """Within this many e-foldings of a bound, a parameter counts as lying on it. If this is smaller,
-the slight corrections that follow a step take a parameter off its bound; if it is larger, bounds
-are reported that do not limit the search."""
+the small adjustments that bring held means back after a step take a parameter off its bound; if it
+is larger, bounds are reported that do not limit the search."""
 STEP_ROUNDING = 1e-12
 """An allowance, in e-foldings, for rounding in the conversion to and from the coordinates."""
 
@@ -58,7 +58,8 @@ class ParameterSpace:
     def of(
         study: Study, scale: Array, failure_bounds: FailureBounds | None = None
     ) -> "ParameterSpace":
-        """Return the space within the study's bounds, and within those where the model fails."""
+        """Return the space within the study's bounds, short of any values at which it has
+        failed."""
         lower, upper = study.bounds
         is_logarithmic = (lower > 0) | (upper < 0)
         if failure_bounds is not None:
@@ -104,7 +105,10 @@ class ParameterSpace:
         return bounds.lower[index], bounds.upper[index]
 
     def with_offset(self, values: Array, index: int, offset: float) -> Array:
-        """Return all the model's parameter values, with one free parameter moved by `offset`."""
+        """Return all the model's parameter values, with one free parameter moved by `offset`.
+
+        An offset is a step of one parameter alone, as is taken for a finite difference.
+        """
         return self.moved(values, self.single_step(index, offset))
 
     def moved(self, values: Array, step: Array) -> Array:

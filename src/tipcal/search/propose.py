@@ -85,15 +85,15 @@ def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
         slopes = replace(slopes, holds=hold_slopes)
         if study.tunes_record:
             log_recovery_time_slope = statistic_slopes[:, 0, study.matched_record_index]
-            slopes = Slopes(-log_recovery_time_slope, slopes.holds, margins=slopes.margins)
+            slopes = Slopes(-log_recovery_time_slope, slopes.holds, fall_limits=slopes.fall_limits)
     if point.tipping is not None:
         mode_slopes = run.tipping_slopes.slope[:LEADING_MODE_COUNT]
         slopes = Slopes(
             objective=mode_slopes[0],
             holds=slopes.holds,
-            modes=mode_slopes,
+            objective_by_mode=mode_slopes,
             mode_separations=run.tipping_slopes.separation[:LEADING_MODE_COUNT],
-            margins=slopes.margins,
+            fall_limits=slopes.fall_limits,
         )
     return slopes
 
@@ -190,7 +190,7 @@ def _refine_or_converge(
     if is_uncertain and has_refinements_left and context.method.can_refine(context.study):
         remeasure = proposal.replace(
             move=Move.REMEASURE,
-            precision=min(proposal.precision, progress.point.precision) / 2,
+            precision=min(proposal.precision, progress.point.relative_error) / 2,
             refinements=proposal.refinements + 1,
         )
         return Update(progress=progress, proposal=remeasure)

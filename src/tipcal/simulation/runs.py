@@ -92,8 +92,8 @@ class FixedRun(Run):
 
     The terms are, in order: 1; the outputs' anomalies before the step; the step's normal random
     numbers, if their number is given as `sources`; and the outputs' changes over the step. With
-    `denoise`, those changes leave out the step's own noise (App. H). `series` has the first `shown`
-    of the outputs, or by default all.
+    `denoise`, those changes leave out the step's own noise (App. H). `series` has the first
+    `n_series_kept` of the outputs, or by default all.
     """
 
     def __init__(
@@ -105,12 +105,12 @@ class FixedRun(Run):
         window: float = 0,
         sources: int = 0,
         denoise: bool = False,
-        shown: int | None = None,
+        n_series_kept: int | None = None,
     ) -> None:
         super().__init__(simulator, equilibrium, columns, stream, window)
         self._noise_sources = sources
         self._denoise = denoise
-        self._stored_column_count = shown
+        self._stored_column_count = n_series_kept
         count = len(columns)
         self.width = 1 + 2 * count + sources
         self._anomaly_terms = slice(1, 1 + count)

@@ -170,7 +170,9 @@ def calibrate_noise(context: Context, method: Method) -> NoiseRecord:
         )
     else:
         scale = np.abs(start_values)
-    return method.calibrate(context, ParameterSpace.of(study, scale, progress.failure_bounds))
+    return method.choose_variations(
+        context, ParameterSpace.of(study, scale, progress.failure_bounds)
+    )
 
 
 def run_varied(context: Context, method: Method) -> RunRecord:

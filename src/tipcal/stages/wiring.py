@@ -86,7 +86,7 @@ def settings_keys(study: Experiment[Any], stage: str, number: int = 0) -> list[s
 
 def _special_keys(study: Study) -> dict[str, str]:
     """Return the keys that the study's method or goal adds, each with the first stage to use it."""
-    first_users = dict(method_of(study).first_stage_by_key)
+    first_users = dict(method_of(study).first_stage_to_redo_by_key)
     if study.tunes_threshold:  # Then every iteration finds the threshold, in `fixed_run`.
         key_that_names_forcing = "threshold" if study.settings.threshold else "sweep"
         first_users |= {key_that_names_forcing: "fixed_run", "collapse": "fixed_run"}

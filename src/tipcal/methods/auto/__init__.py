@@ -24,8 +24,10 @@ from tipcal.records.runs import FixedRunRecord, RunRecord
 from tipcal.search.context import Context
 from tipcal.simulation.simulator import Simulator
 
-_FIRST_STAGE_BY_KEY = (
-    Paired.first_stage_by_key | Direct.first_stage_by_key | Pulse.first_stage_by_key
+_FIRST_STAGE_TO_REDO_BY_KEY = (
+    Paired.first_stage_to_redo_by_key
+    | Direct.first_stage_to_redo_by_key
+    | Pulse.first_stage_to_redo_by_key
 )
 _REASON_FOR_DIRECT = "the model shows its state and is smooth"
 
@@ -38,7 +40,7 @@ class Auto(Direct):
     """The direct method, which hands over to another where it does not suit the model."""
 
     settings = AutoSettings
-    first_stage_by_key: ClassVar = _FIRST_STAGE_BY_KEY
+    first_stage_to_redo_by_key: ClassVar = _FIRST_STAGE_TO_REDO_BY_KEY
     requires_smoothness = True
 
     def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> Method:
@@ -48,7 +50,7 @@ class Auto(Direct):
             return Pulse("the model is a program, and `pulse` is given")
         if latest is not None:
             # A measurement is sampled if it comes from runs, and not from a Jacobian.
-            return _PairedFallback() if latest.is_sampled else self
+            return _PairedFallback() if latest.is_from_noisy_runs else self
         reason = why_unsuitable(study)
         return _PairedFallback(reason) if reason else self
 
@@ -72,7 +74,7 @@ class Auto(Direct):
 class _PairedFallback(Paired):
     """The paired method, where `auto` has chosen it."""
 
-    first_stage_by_key: ClassVar = _FIRST_STAGE_BY_KEY
+    first_stage_to_redo_by_key: ClassVar = _FIRST_STAGE_TO_REDO_BY_KEY
 
     def __init__(self, reason: str = "") -> None:
         self.reason = reason

@@ -8,7 +8,11 @@ and `confirm` test whether the Jacobian describes the model.
 
 A slope is a derivative per e-folding, which is a change of a parameter by about a factor e. A hold
 is a quantity that the search keeps within a tolerance. The tracked observables are those that are
-tuned, followed by others that are held. `protocol.Method` describes the stages of an iteration.
+tuned, followed by others that are held.
+
+The stages of an iteration keep the names that they have in the paper, although this method makes no
+runs in them. In `fixed_run` it takes the Jacobian at the present parameters, and in `varied_run`
+with each parameter changed a little. In `second_order_fit` it turns the differences into slopes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,8 +60,9 @@ error of the slopes would make the mode unstable. A smaller share would take mor
 class Direct(Method):
     """The method that measures stability from the Jacobian at the equilibrium."""
 
-    # The fixed run looks for kinks in the direction in which the tuned parameters move the state.
-    first_stage_by_key: ClassVar = {"parameters": "fixed_run"}
+    # A change of the tuned parameters repeats `fixed_run`, because that stage looks for kinks in
+    # the direction in which they move the state.
+    first_stage_to_redo_by_key: ClassVar = {"parameters": "fixed_run"}
     requires_smoothness = False
     """Whether a kink (a jump in the model's derivative) near the first equilibrium rules the
     method out. Otherwise it only brings a warning."""
@@ -95,16 +100,17 @@ class Direct(Method):
         """Return the slopes for the next step, with constraints that keep each slow mode stable."""
         fit: DirectFit = context.records["second_order_fit"]
         changes: OffsetChanges = context.records["varied_run"]
-        # Each mode is to keep twice the lowest decay rate at which the search accepts a step.
+        # Each mode, even one that the observables do not show (a hidden mode), is to keep twice
+        # the lowest decay rate at which the search accepts a step.
         rate_floor = 2 * policy.min_hidden_mode_rate(context.progress.point)
         allowed_rate_loss = np.clip(1 - rate_floor / changes.rates, 0, _MAX_DECAY_RATE_LOSS)
         return Slopes(
             objective=fit.slope,
             holds=policy.holds.slopes(fit.mean_slope, fit.std_slope),
-            modes=fit.mode_slope,
+            objective_by_mode=fit.mode_slope,
             mode_separations=fit.mode_log_gap_ratios,
             errors=fit.slope_error,
-            margins=(fit.rate_slope, allowed_rate_loss),
+            fall_limits=(fit.rate_slope, allowed_rate_loss),
         )
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
@@ -138,14 +144,16 @@ class Direct(Method):
         run: JacobianRun = context.records["fixed_run"]
         return run.point, None
 
-    def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+    def choose_variations(self, context: Context, space: ParameterSpace) -> Offsets:
         """Return the offset of each parameter for its finite difference."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
     def run_varied(self, context: Context) -> OffsetChanges:
+        """Return how the stability and the means change when each parameter is offset alone."""
         return offset_each_parameter(context, _as_python(context.simulator))
 
     def fit(self, context: Context) -> DirectFit:
+        """Return the slopes that follow from those changes."""
         return fit_slopes(context)
 
     def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
@@ -180,9 +188,9 @@ class Direct(Method):
     def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
         """Yield a warning if the Jacobian was too imprecise to guide the search to its end."""
         point = fits[-1].progress.best
-        if point is None or point.is_sampled or len(fits) == 1:
+        if point is None or point.is_from_noisy_runs or len(fits) == 1:
             return
-        if point.precision > _ERROR_TO_WARN_OF:
+        if point.relative_error > _ERROR_TO_WARN_OF:
             yield (
                 "The model's rounding errors make its slopes imprecise, so the search may have "
                 "stopped short of the optimum."
@@ -212,7 +220,8 @@ class Direct(Method):
             raise UnreliableJacobian(kink)
         return (
             f"The model is not smooth: {kink}. The results hold for disturbances that do not "
-            "reach it, but the search may stop short of the optimum. Compare `method: paired`."
+            "reach it, but the search may stop short of the optimum. Compare `method: paired`, "
+            "which measures runs with noise."
         )
 
 
@@ -223,7 +232,7 @@ def why_unsuitable(study: Study) -> str:
     if study.settings.members > 1:
         return "`members` asks for noisy runs"
     if not study.settings.fixed_run.linearise:
-        return "`linearise: false` asks for noisy runs"
+        return "`linearise: false` asks for runs of the full, nonlinear model with noise"
     return ""
 
 
@@ -260,7 +269,7 @@ def _difference_settings(context: Context) -> DifferenceSettings:
 
 
 def _continuation(context: Context) -> NewtonContinuation:
-    """Return the solver that follows the equilibrium, which is built once for each job."""
+    """Return the solver that follows the equilibrium, built once in each Snakemake job."""
     if "continuation" not in context.cache:
         simulator = _as_python(context.simulator)
         settings = _difference_settings(context)

@@ -33,7 +33,7 @@ class JacobianRun(FixedRunRecord):
     )
 
     @property
-    def is_sampled(self) -> bool:
+    def is_from_noisy_runs(self) -> bool:
         """False, since the stability comes from a Jacobian and not from runs."""
         return False
 

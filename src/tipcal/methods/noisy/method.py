@@ -109,9 +109,9 @@ class NoisyMethod(Method):
         """
         change = super().change(context, base, point)
         run = context.records["fixed_run"]
-        standard_error = np.hypot(point.precision, base.precision)
+        standard_error = np.hypot(point.relative_error, base.relative_error)
         is_small = abs(change) < max(THREE_SIGMA * standard_error, _MIN_UNPAIRED_CHANGE)
-        if is_small and isinstance(run, NoisyRun) and base.is_sampled:
+        if is_small and isinstance(run, NoisyRun) and base.is_from_noisy_runs:
             eigenvalue = float(run.comparable_eigenvalue.mean())
             if max(eigenvalue, base.member_eigenvalue) < 1:
                 return slowness(eigenvalue) - slowness(base.member_eigenvalue)

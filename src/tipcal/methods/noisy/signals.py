@@ -83,7 +83,8 @@ class Signals:
     ) -> FixedRun:
         """Return a run from the equilibrium, with the noise of `stream`, that has no steps yet.
 
-        Besides the moments, it keeps the tracked observables' series for the first `window` steps.
+        The run is *fixed* in that its parameters stay constant. Besides the moments, it keeps the
+        tracked observables' series for the first `window` steps.
         """
         return FixedRun(
             simulator,
@@ -92,7 +93,7 @@ class Signals:
             stream,
             window,
             self.layout.n_normals,
-            shown=self.layout.n_tracked,
+            n_series_kept=self.layout.n_tracked,
         )
 
     def estimate(self, blocks: Array, equilibrium: Equilibrium) -> Stability:
@@ -124,5 +125,9 @@ def autocovariance_from_run(study: Experiment[Any], stability: Stability) -> Aut
 
 
 def noise_of(point: Point, seed: int, member: int) -> Stream:
-    """Return the noise that drove one `member` of the runs by which a point was measured."""
+    """Return the noise that drove one `member` of the runs by which a point was measured.
+
+    A point is a set of parameter values, with its equilibrium and its measured stability. A run's
+    noise may have been weakened, by its `noise_factors`, so that the model would not tip.
+    """
     return search_noise(seed, member).scaled(point.noise_factors[member])

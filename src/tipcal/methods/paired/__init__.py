@@ -46,7 +46,7 @@ class Paired(NoisyMethod):
     """The paired method. A run may be split into *members*: independent runs in separate jobs."""
 
     settings = PairedSettings
-    first_stage_by_key: ClassVar = {
+    first_stage_to_redo_by_key: ClassVar = {
         "noise": "noise"
     }  # The `noise` settings first matter to the `noise` stage.
 
@@ -66,7 +66,7 @@ class Paired(NoisyMethod):
         """Return the stability that the fixed run shows, and the observables' VAR(1) fit."""
         return measure_with_state(context)
 
-    def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+    def choose_variations(self, context: Context, space: ParameterSpace) -> Offsets:
         """Return how far to offset each parameter."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 

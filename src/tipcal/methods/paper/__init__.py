@@ -74,7 +74,7 @@ class Paper(NoisyMethod):
 
     settings = PaperSettings
     # Each of this method's settings is listed with the first stage that depends on it.
-    first_stage_by_key: ClassVar = {
+    first_stage_to_redo_by_key: ClassVar = {
         "safeguards": "fixed_run",
         "noise": "noise",
         "varied_run": "varied_run",
@@ -109,7 +109,7 @@ class Paper(NoisyMethod):
             return measure_with_state(context, run.moments)
         return measure_observables(context, run)
 
-    def calibrate(self, context: Context, space: ParameterSpace) -> Amplitudes:
+    def choose_variations(self, context: Context, space: ParameterSpace) -> Amplitudes:
         """Return how strongly each parameter is to fluctuate."""
         return choose_amplitudes(context, space)
 
@@ -152,7 +152,11 @@ class Paper(NoisyMethod):
         """
         slopes = self.slopes(context, policy)
         remaining = policy.goal.remaining(policy.progress.point)
-        stabilizes_modes = remaining < 0 and slopes.modes is not None and len(slopes.modes) > 1
+        stabilizes_modes = (
+            remaining < 0
+            and slopes.objective_by_mode is not None
+            and len(slopes.objective_by_mode) > 1
+        )
         has_hold_slopes = slopes.holds is not None or not policy.holds.names
         if stabilizes_modes and has_hold_slopes and settings_of(context.study).safeguards:
             return None

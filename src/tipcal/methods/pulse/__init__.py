@@ -79,7 +79,7 @@ class Pulse(Method):
     """The method that measures stability from the response to a kick."""
 
     settings = PulseSettings
-    first_stage_by_key: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
+    first_stage_to_redo_by_key: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
     measures_slowest_mode = True
 
     def __init__(self, reason: str = "") -> None:
@@ -121,7 +121,7 @@ class Pulse(Method):
         return Slopes(
             objective=fit.slope,
             holds=policy.holds.slopes(fit.mean_slope, placeholder_std_slope),
-            modes=fit.mode_slope,
+            objective_by_mode=fit.mode_slope,
             mode_separations=fit.mode_log_gap_ratios,
             errors=fit.slope_error,
         )
@@ -156,7 +156,7 @@ class Pulse(Method):
         run: KickedRun = context.records["fixed_run"]
         return run.point, None
 
-    def calibrate(self, context: Context, space: ParameterSpace) -> Offsets:
+    def choose_variations(self, context: Context, space: ParameterSpace) -> Offsets:
         """Return the offset of each parameter for its finite difference."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
 
