@@ -32,6 +32,7 @@ def test_links_lead_somewhere(root):
         ("docs/diagnostics.md", "p_value"),
     ],
 )
+@pytest.mark.slow
 def test_the_examples_on_a_page_run(root, page, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -71,6 +71,7 @@ def test_one_model_reaches_one_optimum_compiled_plain_and_in_fortran(example, no
         assert abs(1 - 0.02 * best.fun - after["eigenvalue"]) < 3 * after["eigenvalue_error"] + 2e-5
 
 
+@pytest.mark.slow
 def test_the_five_box_program_is_calibrated_without_noise(example, fortran_example):
     summary = example("fortran", model=str(fortran_example / "model.py"), threshold=None)
     before, after = (oracle.five_box_kicked(10, **p) for p in ({}, summary["parameters"]))

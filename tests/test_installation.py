@@ -39,6 +39,7 @@ def test_the_pins_satisfy_pyproject(root, project):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_package_runs_in_an_empty_folder(root, tmp_path, source):
     """The new environment borrows this one's dependencies, so no network is needed."""
     if source == "git" and not shutil.which("git"):

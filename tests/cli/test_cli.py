@@ -22,6 +22,7 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_init_writes_a_project_that_passes_its_check(capsys):
     assert main(["init", "--model"]) == 0
     assert main(["check"]) == 0
@@ -46,6 +47,7 @@ def test_init_never_overwrites(tmp_path, capsys):
     assert capsys.readouterr().out.count("kept") == 3
 
 
+@pytest.mark.slow
 def test_check_tells_an_oscillating_model_so_and_goes_on(tmp_path, capsys):
     (tmp_path / "cycle.py").write_text(CYCLE)
     (tmp_path / "c.yaml").write_text(
@@ -83,15 +85,16 @@ model = tipcal.Model(
 
 
 def test_check_takes_one_jacobian_under_the_direct_method(monkeypatch, capsys):
-    fitted = Mock(wraps=Linearisation.fitted)
-    monkeypatch.setattr(Linearisation, "with_selected_steps", fitted)
+    jacobian = Mock(wraps=Linearisation.with_selected_steps)
+    monkeypatch.setattr(Linearisation, "with_selected_steps", jacobian)
     write_study(TWO_MODES, method="direct")
     assert main(["check"]) == 0
     assert "slowest mode: decay time 9.491" in capsys.readouterr().out
-    assert fitted.call_count == 1
+    assert jacobian.call_count == 1
 
 
 @pytest.mark.parametrize("method", ["direct", "auto", "paired", "pulse"])
+@pytest.mark.slow
 def test_check_names_a_growing_mode_that_the_observable_does_not_show(method, capsys):
     kick = {"pulse": {"parameter": "F"}} if method == "pulse" else {}
     write_study(TWO_MODES, method=method, observables=["x0"], set={"factor": 1.01}, **kick)

@@ -77,6 +77,7 @@ def _step_with_memory():
 
 
 @pytest.mark.parametrize("from_file", [True, False])
+@pytest.mark.slow
 def test_a_model_that_holds_state_is_fresh_for_each_run(tmp_path, from_file):
     if from_file:
         with_memory = "def step(x, p, memory={}):\n    p = memory.setdefault('p', p)"

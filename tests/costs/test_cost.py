@@ -40,6 +40,7 @@ def synthetic_subset(subset, lengths, finished=True):
     )
 
 
+@pytest.mark.slow
 def test_a_trajectory_is_extended_and_not_restarted(baseline):
     study = cost_study(increment=500, repeats=3)
     simulator = simulator_for(study)
@@ -51,6 +52,7 @@ def test_a_trajectory_is_extended_and_not_restarted(baseline):
     assert simulator.steps < 2.5 * result.length.sum()
 
 
+@pytest.mark.slow
 def test_the_length_grows_as_the_variance_asked_for_shrinks():
     study = cost_study(toys.two_pools(), ["source", "fast"], observables=["quick"], increment=200)
     measured = measure_baseline(study, simulator_for(study))

@@ -30,6 +30,7 @@ def failed_runs_stay_here(tmp_path, monkeypatch):
         ({"x": "x * (a - F - x)"}, [1.2], 2, "jump", 1, None),
     ],
 )
+@pytest.mark.slow
 def test_the_bracket_holds_the_threshold(tmp_path, rhs, start, limit, kind, exact, exact_return):
     summary = threshold_summary(tmp_path, rhs, start, limit)
     result = summary["before"]

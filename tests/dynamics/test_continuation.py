@@ -51,6 +51,7 @@ def test_a_coupling_that_starts_at_zero_enters_the_pattern(scheme):
 
 @pytest.mark.parametrize("is_map", [False, True])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_one_growing_wave_is_found_among_many_and_beside_diffusion(seed, is_map):
     random, cells, waves = np.random.default_rng(seed), 500, 150
     growth, frequency = np.full(waves, -0.005), random.uniform(0.05, 0.3, waves)
@@ -112,6 +113,7 @@ def test_an_extinction_in_single_precision():
 
 
 @pytest.mark.parametrize("frequency", [2.0, 4.2, 15.0])
+@pytest.mark.slow
 def test_a_seasonal_models_period_is_not_aliased(frequency):
     def rhs(x, p, t):
         growth = p.H + 0.5 * math.sin(math.tau * t)

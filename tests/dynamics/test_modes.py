@@ -35,6 +35,7 @@ def focus(dt, scheme="rk4"):
         (20, "implicit", "direct"),
     ],
 )
+@pytest.mark.slow
 def test_decay_and_period_are_the_equations_own_whatever_dt_is(dt, scheme, method):
     _, summary = toys.calibrate(
         focus(dt, scheme), ["damping"], observables=["x0"], iterations=0, method=method
@@ -55,12 +56,14 @@ def test_the_slowest_mode_can_be_tuned_where_the_autocorrelation_saturates(metho
 
 
 @pytest.mark.parametrize("damping", [1e-3, 2e-5])
+@pytest.mark.slow
 def test_a_weakly_damped_focus_is_not_called_an_oscillation(damping):
     _, _, equilibrium = toys.at_rest(focus(0.01), set={"damping": damping, "x0": 2.001})
     np.testing.assert_allclose(equilibrium.state, [2, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_no_point_is_accepted_at_which_a_hidden_mode_grows(method):
     bounds, fixed = (
         {"rain": {"min": 0.8, "max": 3}, "loss": {"min": 0.5, "max": 3.5}},
@@ -91,6 +94,7 @@ def ice_sheet(dt, scheme="rk4"):
 
 
 @pytest.mark.parametrize("method", ["paired", "direct"])
+@pytest.mark.slow
 def test_a_stiff_model_is_not_called_unstable(method):
     settings = {"observables": ["x0"], "iterations": 0, "check": {"replicates": 4}}
     _, summary = toys.calibrate(ice_sheet(1e-3), ["melt"], method=method, **settings)
@@ -103,6 +107,7 @@ def test_a_stiff_model_is_not_called_unstable(method):
 
 
 @pytest.mark.parametrize("method", ["paired", "direct"])
+@pytest.mark.slow
 def test_the_implicit_scheme_takes_steps_a_million_times_as_long(method):
     settings = {"observables": ["x1"], "hold": {}, "method": method}
     _, summary = toys.calibrate(

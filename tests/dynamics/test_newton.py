@@ -19,6 +19,7 @@ def _wells(x, p):
 
 
 @pytest.mark.parametrize("rhs", [_narrow_loop, _wells])
+@pytest.mark.slow
 def test_newtons_method_ends_where_stepping_does_or_says_that_the_branch_ends(rhs):
     model = tipcal.Model(rhs=rhs, dt=0.05, state=[0.1], parameters={"forcing": 2.0}, noise=1e-6)
     _, simulator, start = toys.at_rest(model)

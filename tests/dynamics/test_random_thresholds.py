@@ -9,6 +9,7 @@ import random_programs
 
 
 @pytest.mark.parametrize("seed", range(600, 600 + len(random_models.FORMS)))
+@pytest.mark.slow
 def test_a_hidden_normal_form_is_found_and_confirmed(seed):
     case = random_models.random_case(seed, sizes=(1, 3, 8, 21, 65))
     found = case.found()["before"]
@@ -25,6 +26,7 @@ def program(tmp_path_factory):
 
 @pytest.mark.parametrize("seed", range(700, 700 + len(random_programs.FORMS)))
 @pytest.mark.parametrize(("level", "allowed"), [(3e-5, ["right"]), (1e-2, ["right", "unknown"])])
+@pytest.mark.slow
 def test_a_bracket_holds_the_truth_in_spite_of_drift_and_internal_variability(
     program, seed, level, allowed
 ):

@@ -78,6 +78,7 @@ def _logistic(x, p):
         ({"step": _logistic}, [0.3], 3.2),
     ],
 )
+@pytest.mark.slow
 def test_chaos_and_cycles_are_called_by_name(kind, state, a):
     model = tipcal.Model(**kind, dt=0.01, state=state, parameters={"a": a}, noise=1e-4)
     with pytest.raises(NotSettled, match="oscillates or is chaotic"):

@@ -24,6 +24,7 @@ FIRST_FOLD = math.pi / 6 + 3**0.5 / 4
 
 
 @pytest.mark.parametrize("limit", [1.8, 3, 40])
+@pytest.mark.slow
 def test_the_first_jump_is_the_threshold_whatever_the_limit_and_all_are_listed(limit):
     result = toys.threshold_of(steps, [0], limit)
     assert result["threshold_bracket"][0] < 1 < result["threshold_bracket"][1]
@@ -33,6 +34,7 @@ def test_the_first_jump_is_the_threshold_whatever_the_limit_and_all_are_listed(l
 
 
 @pytest.mark.parametrize("limit", [1.8, 40])
+@pytest.mark.slow
 def test_collapse_says_which_jump_counts(limit):
     result = toys.threshold_of(steps, [0], limit, collapse={"x0": {"above": 4}})
     assert result["threshold"] == pytest.approx(1.7, 2e-3) and result["threshold_confirmed"]
@@ -49,6 +51,7 @@ def test_collapse_says_which_jump_counts_in_a_program(tmp_path):
     assert [jump["at"] for jump in result["threshold_jumps"]] == pytest.approx([1, 1.9], 0.01)
 
 
+@pytest.mark.slow
 def test_collapse_says_which_fold_counts_in_a_smooth_model_and_its_calibration():
     collapse = {"x0": {"above": 2.5}}
     result = toys.threshold_of(waves, [0], 5, collapse=collapse)
@@ -73,6 +76,7 @@ def test_collapse_says_which_fold_counts_in_a_smooth_model_and_its_calibration()
     ("level", "kind", "phrase"),
     [(0.3, "none", "gradually"), (99, "none", "nor any later jump"), (-1, "unknown", "the start")],
 )
+@pytest.mark.slow
 def test_a_level_that_no_jump_passes(rhs, level, kind, phrase):
     result = toys.threshold_of(rhs, [0], 3, collapse={"x0": {"above": level}})
     assert (result["threshold"], result["threshold_kind"]) == (None, kind)

@@ -25,6 +25,7 @@ def calibrate_directly(model, parameters, **settings):
         (oracle.five_box_bounds(0.5, 2), {"q": 0.005}, "stabilize", 0.9984366),
     ],
 )
+@pytest.mark.slow
 def test_five_box_reaches_its_optimum_in_few_steps(bounds, hold, goal, optimum):
     history, summary = calibrate_directly("five_box", bounds, hold=hold, goal=goal)
     exact = [
@@ -128,6 +129,7 @@ def scalar_model(rhs):
     )
 
 
+@pytest.mark.slow
 def test_a_model_that_is_not_smooth_is_noticed_and_auto_falls_back():
     table = scalar_model(_look_up_table)
     switch = scalar_model(_switch_at_equilibrium)
@@ -194,6 +196,7 @@ def test_too_large_a_state_is_refused_before_any_step(method):
 
 
 @pytest.mark.parametrize("changes", [{}, {"Dw": 6, "Dv": 0.1, "rain": 1.74, "loss": 3.42}])
+@pytest.mark.slow
 def test_two_thousand_variables_are_measured_exactly_in_few_steps(changes):
     _, summary = calibrate_directly(toys.klausmeier(2000), ["rain"], set=changes, iterations=0)
     exact = oracle.klausmeier_exact(2000, **toys.DRYLAND | changes)
@@ -219,6 +222,7 @@ def _channel(x, p):
 
 
 @pytest.mark.parametrize("damping", [1.0, 0.002])
+@pytest.mark.slow
 def test_a_sparse_model_may_conserve_a_total_and_hide_an_oscillating_mode(damping):
     size = 403
     parameters = {"mixing": 40.0, "flow": 0.5, "damping": damping}

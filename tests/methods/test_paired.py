@@ -28,6 +28,7 @@ def exact_rows(history, preset="famous_a"):
         (oracle.five_box_bounds(0.5, 2), {"q": 0.005}, "stabilize", 0.998437),
     ],
 )
+@pytest.mark.slow
 def test_five_box_reaches_its_optimum_and_every_row_keeps_the_holds(
     bounds, hold, goal, optimum, seed
 ):
@@ -66,6 +67,7 @@ def test_target_reached_must_be_confirmed_by_the_final_check():
     assert "not safely within 10 %" in summary["reason"]
 
 
+@pytest.mark.slow
 def test_the_intervals_of_the_final_check_cover_the_exact_eigenvalue():
     truth = oracle.five_box_exact().eigenvalue
     covered = 0
@@ -132,6 +134,7 @@ def _offset(x, p):
 
 @pytest.mark.parametrize("method", ["paired", "paper"])
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.slow
 def test_parameters_may_start_at_zero_and_change_sign_in_any_units(unit, method):
     parameters = {"push": 0.0, "extra": 0.01 * unit, "unit": unit}
     model = tipcal.Model(_offset, dt=1, state=[unit], parameters=parameters, noise=1e-4 * unit)
@@ -156,6 +159,7 @@ def _two_valleys(x, p):
     return (x[0] + rate * (1 - x[0]),)
 
 
+@pytest.mark.slow
 def test_further_starts_find_the_better_of_two_optima():
     model = tipcal.Model(_two_valleys, dt=1, state=[1], parameters={"a": 1.8}, noise=1e-4)
     settings = {"update": {"radius": 0.3}, "parameters": {"a": {"min": 1, "max": 10}}}
@@ -180,6 +184,7 @@ def test_a_slope_that_is_only_noise_does_not_move_its_parameter():
     assert step.uncertain_gain == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 def test_a_target_takes_a_model_nearer_its_fold_than_its_own_noise_would_allow():
     def step(x, p):
         return (x[0] + 0.05 * (x[0] - x[0] ** 3 + p.h),)

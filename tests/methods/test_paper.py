@@ -37,6 +37,7 @@ def published(root, name):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.slow
 def test_the_double_well_ends_where_the_paper_does(root, seed):
     history, summary = toys.calibrate(**published(root, "double_well"), seed=seed)
     np.testing.assert_allclose(history.parameter_value[18], [-0.4, 0.2, 0.8, -0.6], atol=0.01)
@@ -81,6 +82,7 @@ def test_errors_and_the_variance_of_their_sum_agree_with_statsmodels():
     assert variance_of_sum(fit, amplitudes) == pytest.approx(reference.cov_params()[2:, 2:].sum())
 
 
+@pytest.mark.slow
 def test_the_second_order_model_of_an_oscillator_matches_its_closed_form():
     fit = first_iteration(toys.spiral(), ["radius", "angle", "centre"])["second_order_fit"]
     rotation = np.array([[np.cos(0.4), -np.sin(0.4)], [np.sin(0.4), np.cos(0.4)]])
@@ -90,6 +92,7 @@ def test_the_second_order_model_of_an_oscillator_matches_its_closed_form():
     np.testing.assert_allclose(fit.mean_sensitivity, [[0, 0, 1], [0, 0, 0]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_papers_coefficients_and_their_errors_cover_the_truth():
     truths = {"mu": 0, "A_o": 1, "A_p": [1, 0], "A_op": [0, -1]}
     covered = []
@@ -111,6 +114,7 @@ def test_the_papers_coefficients_and_their_errors_cover_the_truth():
 
 @pytest.mark.parametrize("criterion", ["standard_errors", "f_test"])
 @pytest.mark.parametrize("mode", ["joint", "per_parameter"])
+@pytest.mark.slow
 def test_noise_calibration_tells_a_parameter_without_influence(criterion, mode):
     settings = {"criterion": criterion, "mode": mode, "standard_errors": 5}
     records = first_iteration(toys.relaxation(), ["source", "rate", "idle"], noise=settings)
@@ -167,6 +171,7 @@ def _shifted(x, p):
     return (x[0] + p.shift,)
 
 
+@pytest.mark.slow
 def test_an_observable_that_depends_on_a_parameter_itself_is_kept():
     relaxation = toys.relaxation()
     parameters = {**relaxation.parameters, "shift": 1.0}

@@ -54,6 +54,7 @@ def exact_timescales(matrix, readout, dt, substeps):
         ({}, "stabilize", 0.2),
     ],
 )
+@pytest.mark.slow
 def test_a_program_reaches_the_closed_form_optimum(tmp_path, options, goal, optimal_a):
     summary = calibrate_by_pulse(programs.program(tmp_path, *CUBIC, **options), BOUNDS, goal=goal)
     a, b = summary["parameters"].values()
@@ -79,6 +80,7 @@ def test_a_python_model_can_be_kicked_to_a_target():
     ("observables", "sampling"),
     [({"x": "x"}, "snapshot"), ({"x": "x"}, "mean"), (None, "snapshot")],
 )
+@pytest.mark.slow
 def test_an_oscillating_mode_has_its_decay_time_and_period(tmp_path, observables, sampling):
     rhs = {"x": "-d * (x - 3) - y + F", "y": "x - 3 - d * y"}
     options = {
@@ -95,6 +97,7 @@ def test_an_oscillating_mode_has_its_decay_time_and_period(tmp_path, observables
     assert measured["slowest_mode"]["period"] == pytest.approx(2 * np.pi, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_slow_mode_is_found_behind_a_quick_one(tmp_path):
     rhs = {"x": "F + 1 - x + 5 * (y - x)", "y": "r * (x - y)"}
     options = {"seen": {"x": "x"}, "substeps": 20, "digits": ".7g"}

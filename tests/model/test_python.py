@@ -66,6 +66,7 @@ def lake_exact(**parameters):
 
 
 @BOTH_METHODS
+@pytest.mark.slow
 def test_a_seasonal_model_has_means_over_its_cycle_and_stability_per_cycle(method):
     bounds = {"inflow": None, "loss": {"min": 0.2}}
     _, summary = toys.calibrate(

@@ -19,7 +19,7 @@ def test_any_sparse_jacobian_is_found_in_few_calls(size):
         calls.append(1)
         return matrix @ x
 
-    pattern = SparsityPattern.of(function, x, steps)
+    pattern = SparsityPattern.detect(function, x, steps)
     differences = pattern.matrix(
         pattern.perturbed_values(function, x, steps) - function(x)[pattern.rows]
     )
@@ -29,4 +29,4 @@ def test_any_sparse_jacobian_is_found_in_few_calls(size):
 
 def test_a_large_dense_jacobian_is_refused():
     with pytest.raises(UnreliableJacobian, match="more entries than the limit"):
-        SparsityPattern.of(lambda x: x + x.sum(), np.ones(5000), np.full(5000, 1e-3))
+        SparsityPattern.detect(lambda x: x + x.sum(), np.ones(5000), np.full(5000, 1e-3))

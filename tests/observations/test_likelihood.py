@@ -47,6 +47,7 @@ def test_the_likelihood_is_that_of_the_full_covariance():
     np.testing.assert_allclose(np.diff(found), np.diff(list(map(exact, shapes))), atol=0.05)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_under_noise_means_a_trend_and_gaps():
     generator, covered = np.random.default_rng(1), []
     for _ in range(20):
@@ -79,6 +80,7 @@ def test_a_model_with_one_mode_is_its_own_counterpart(width, noise):
     )
 
 
+@pytest.mark.slow
 def test_the_counterpart_of_two_modes_is_what_their_records_show():
     generator = np.random.default_rng(3)
     values = relaxing(generator, 50_000, 8) + relaxing(generator, 50_000, 80)

@@ -47,6 +47,7 @@ def timescale(summary):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_model_is_brought_to_its_record(record, method):
     settings = {"observations": record(), "hold": {"x": "observed"}, "target": "observed"}
     summary = toys.calibrate(MODEL, BOUNDS, **settings, **METHODS[method])[1]
@@ -66,6 +67,7 @@ def test_a_model_is_brought_to_its_record(record, method):
 
 
 @pytest.mark.parametrize("method", [*METHODS, "program"])
+@pytest.mark.slow
 def test_a_held_autocorrelation_stops_the_search_at_its_limit(record, method, tmp_path):
     model = MODEL
     if method == "program":
@@ -77,6 +79,7 @@ def test_a_held_autocorrelation_stops_the_search_at_its_limit(record, method, tm
 
 
 @pytest.mark.parametrize("method", ["direct", "paired"])
+@pytest.mark.slow
 def test_a_held_std_is_that_of_the_slow_signal(record, method):
     settings = {"observations": record(), "hold": {"std(x)": "observed"}, "goal": "stabilize"}
     summary = toys.calibrate(MODEL, BOUNDS, **settings, method=method)[1]
@@ -125,6 +128,7 @@ def test_what_cannot_be_done_is_refused(record, settings, message):
         toys.calibrate(MODEL, BOUNDS, **{"observations": record()} | settings)
 
 
+@pytest.mark.slow
 def test_a_fragile_record_narrows_the_range_about_the_true_threshold(tmp_path):
     """Without the record, the range is 0.074 to 0.728."""
     form = oracle.five_box_exact(**oracle.FRAGILE).state_space

@@ -20,6 +20,7 @@ def test_five_box_tips_at_the_published_hosing_before_and_after():
     ("turns", "expected"),
     [([-1, 1], [-1, 1]), ([1, -1, 0], [-1, np.nan]), ([-0.37, 3], [np.nan, np.nan])],
 )
+@pytest.mark.slow
 def test_without_a_level_only_a_true_jump_counts(turns, expected):
     sweep = {"parameter": "p4", "turns": turns, "rate": 2e-4}
     history, _ = toys.calibrate("double_well", ["p1"], iterations=0, sweep=sweep)
@@ -34,12 +35,14 @@ def test_a_ramp_that_blows_the_model_up_keeps_what_came_before():
     assert any("sweep of the initial model stopped" in text for text in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_continuous_bifurcation_is_no_collapse():
     sweep = {"parameter": "a", "turns": [-0.02, 0.03], "rate": 1e-6}
     history, _ = toys.calibrate(toys.cubic(1, 20), ["a", "b"], iterations=2, sweep=sweep)
     assert np.isnan(history.collapse).all()
 
 
+@pytest.mark.slow
 def test_a_collapse_beyond_an_oscillation_is_found():
     def rhs(x, p):
         growth = (p.H - 0.1) * (x[2] > 0) - (x[2] <= 0) - x[0] ** 2 - x[1] ** 2

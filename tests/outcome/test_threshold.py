@@ -38,6 +38,7 @@ FOLD = 2 * 0.4**1.5
 
 
 @pytest.mark.parametrize(("size", "limit"), [(1, -1), (1e-6, -40), (1e7, -0.51)])
+@pytest.mark.slow
 def test_a_fold_and_the_way_back(size, limit):
     diagram, summary = initial_threshold(well(size), "H", limit)
     assert (summary["threshold_kind"], summary["threshold_period"]) == ("fold", None)
@@ -49,6 +50,7 @@ def test_a_fold_and_the_way_back(size, limit):
 
 
 @pytest.mark.parametrize("method", ["paired", "paper"])
+@pytest.mark.slow
 def test_every_method_gives_the_threshold(method):
     summary = initial_threshold(well(), "H", -1, method=method)[1]
     assert summary["threshold"] == pytest.approx(-FOLD, 1e-4)
@@ -84,6 +86,7 @@ def _seasons(x, p, t):
     return (p.H + 1.2 * u - u**3 + p.amplitude * math.tau * math.cos(math.tau * t),)
 
 
+@pytest.mark.slow
 def test_a_fold_of_a_seasonal_cycle():
     parameters = {"amplitude": 0.4, "H": 0.0}
     model = tipcal.Model(
@@ -98,6 +101,7 @@ def _rounded_well(x, p):
     return (np.float32(u + 0.05 * (p.H + p.a * u - u**3)),)
 
 
+@pytest.mark.slow
 def test_a_fold_in_single_precision():
     parameters = {"a": 1.2, "H": 0.0}
     model = tipcal.Model(_rounded_well, dt=0.05, state=[1.0], parameters=parameters, noise=1e-4)
@@ -132,6 +136,7 @@ def test_the_logistic_map_flips_and_dies_out(limit, kind, value):
 
 
 @pytest.mark.parametrize("size", [40, 1000])
+@pytest.mark.slow
 def test_a_turing_instability_comes_before_the_fold(size):
     water = 100.0
 

@@ -8,6 +8,7 @@ pytestmark = pytest.mark.parametrize("method", ["paired", "paper", "direct"])
 
 
 @pytest.mark.parametrize(("size", "timescale"), [(1e-6, 5), (1e6, 5), (1e-6, 1e4), (1e6, 300)])
+@pytest.mark.slow
 def test_the_closed_form_optimum_is_found_in_any_units(method, size, timescale):
     model = toys.cubic(size, timescale)
     a, b = model.parameters.values()
@@ -62,6 +63,7 @@ def _raises_below(x, p):
     ("step", "said"),
     [(_nan_below, "NaN"), (_huge_below, "huge"), (_raises_below, 'raise ValueError("too slow")')],
 )
+@pytest.mark.slow
 def test_a_study_ends_at_the_edge_of_the_good_part_and_goes_on_along_it(method, step, said):
     parameters = {"source": 0.1, "rate": 0.05, "speed": 1.0}
     model = tipcal.Model(step, dt=1, state=[2.0], parameters=parameters, noise=1e-4)
@@ -74,6 +76,7 @@ def test_a_study_ends_at_the_edge_of_the_good_part_and_goes_on_along_it(method, 
     assert np.isfinite(history.eigenvalue).all()
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_at_its_start_is_reported_with_its_own_line(method):
     parameters = {"source": 0.1, "rate": 0.01, "speed": 1.0}
     model = tipcal.Model(_raises_below, dt=1, state=[2.0], parameters=parameters, noise=1e-4)
@@ -142,6 +145,7 @@ def _two_modes(x, p):
     ("b", "goal", "best"),
     [(0.05, "stabilize", 0.8), (0.02, "stabilize", 0.8), (0.02, "destabilize", 0.999)],
 )
+@pytest.mark.slow
 def test_modes_that_are_equally_slow_do_not_stop_the_search(method, b, goal, best):
     parameters = {"a": 0.02, "b": b, "share": 1.0}
     model = tipcal.Model(_two_modes, dt=1, state=[0, 0], parameters=parameters, noise=1e-4)

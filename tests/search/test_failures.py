@@ -42,6 +42,7 @@ def test_an_unknown_slope_is_not_taken_for_zero(method, goal):
     assert summary["parameters"] == {"a": 0.8, "b": 1}
 
 
+@pytest.mark.slow
 def test_the_slowest_mode_of_a_ringing_program_whose_damping_feels_the_kick(tmp_path):
     damping = "(a - 0.02 * F + 0.01 * ((x - F) ** 2 + y * y))"
     turned = "(x - F) * cos(0.1) - y * sin(0.1)", "(x - F) * sin(0.1) + y * cos(0.1)"

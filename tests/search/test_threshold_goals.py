@@ -30,6 +30,7 @@ HELD = (0.1,) * 5
         (10, None, [0.07438, 0.72767], ["hopf", "hopf"]),
     ],
 )
+@pytest.mark.slow
 def test_the_ranges_of_the_five_box_model(factor, salinities, ends, kinds):
     summary, start = five_box_range(factor, salinities), oracle.five_box_exact()
     assert summary["threshold_range"] == pytest.approx(ends, 5e-3)
@@ -43,6 +44,7 @@ def test_the_ranges_of_the_five_box_model(factor, salinities, ends, kinds):
 
 
 @pytest.mark.parametrize("end", ["earliest", "latest"])
+@pytest.mark.slow
 def test_a_tighter_hold_narrows_the_range_as_foretold(end):
     first = five_box_range(10, HELD)[end]
     row = next(row for row in first["narrowing"] if "hold" in row)
@@ -76,6 +78,7 @@ def search(**settings):
 
 
 @pytest.mark.parametrize(("method", "starts"), [("direct", 3), ("paired", 1)])
+@pytest.mark.slow
 def test_the_range_where_slower_recovery_means_later_tipping(method, starts):
     summary = search(goal="range", method=method, starts=starts)
     assert summary["threshold_range"] == pytest.approx([0.49**2, 0.135**2 / 0.25**3], 5e-3)
@@ -129,6 +132,7 @@ def test_what_cannot_be_asked(settings, cause):
 
 
 @pytest.mark.parametrize(("count", "coupling"), [(2, 0.0), (2, -1e-3), (10, 0.0)])
+@pytest.mark.slow
 def test_the_earliest_of_several_tipping_elements_is_found_from_one_start(count, coupling):
     """Each element alone folds exactly where the forcing equals its parameter."""
     own, least = 2.5 + 1.5 * np.arange(count), np.linspace(2, 1.4, count)

@@ -48,6 +48,7 @@ def exact_timescale(K, c):
         (_rounded_throughout, 1e-7, {"fixed_run": {"linearise": False}}),
     ],
 )
+@pytest.mark.slow
 def test_timescales_and_optimum_are_right_at_any_size_of_noise(step, noise, settings):
     _, summary = toys.calibrate(grazing(step, noise), GRAZING_BOUNDS, hold={"x0": 0.01}, **settings)
     assert summary["parameters"] == pytest.approx({"c": 3, "K": 12.24}, rel=1e-3)
@@ -71,6 +72,7 @@ def _anomaly(x, p):
 
 @pytest.mark.parametrize("method", ["paired", "direct"])
 @pytest.mark.parametrize(("step", "equilibrium"), [(_kelvin, 288), (_anomaly, 0)])
+@pytest.mark.slow
 def test_a_slow_model_is_not_left_where_it_stalls(step, equilibrium, method):
     """Its steps round to nothing 0.005 K from equilibrium, and its noise is below the rounding."""
     parameters = {"sun": 1, "emissivity": 1}
@@ -85,6 +87,7 @@ def test_a_slow_model_is_not_left_where_it_stalls(step, equilibrium, method):
 
 
 @pytest.mark.parametrize("timescale", [2000, 8000, 1e5])
+@pytest.mark.slow
 def test_a_very_slow_model_gets_the_right_timescale_or_none(timescale):
     parameters = dict.fromkeys(["sun", "emissivity"], 300 / timescale)
     model = tipcal.Model(_kelvin, dt=1, state=[280], parameters=parameters, noise=1e-4)
@@ -114,6 +117,7 @@ def _single_five_box(x, p):
     return np.array(five_box.step(x, p)).astype(single)
 
 
+@pytest.mark.slow
 def test_where_rounding_hides_the_recovery_that_is_said_in_place_of_a_number():
     described = {
         key: getattr(five_box.model, key)

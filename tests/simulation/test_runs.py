@@ -85,6 +85,7 @@ def _helper(value, p):
 @pytest.mark.parametrize(
     "step", [_in_place, lambda x, p: _helper(x[0], p), lambda x, p: [_helper(x[0], p)]]
 )
+@pytest.mark.slow
 def test_any_way_of_returning_the_state_is_compiled_and_gives_the_same_run(step):
     relaxation = toys.relaxation()
     model = tipcal.Model(

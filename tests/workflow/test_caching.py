@@ -32,7 +32,7 @@ STAGES = [
     "update",
 ]
 
-pytestmark = pytest.mark.xdist_group("caching")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("caching")]
 
 
 def prepare(workspace):

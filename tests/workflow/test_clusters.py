@@ -9,7 +9,7 @@ import pytest
 
 import tipcal
 
-pytestmark = pytest.mark.xdist_group("clusters")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("clusters")]
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("TIPCAL_TEST_SLURM"), reason="run `.ci/with-slurm make test` for Slurm"
 )

@@ -35,6 +35,7 @@ TARGET = "results/studies/a/iterations/0001/equilibrium.nc"
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_one_ctrl_c_ends_a_job_that_would_take_hours(workspace, kind):
     (workspace.folder / "model.py").write_text(MODELS[kind])
     (workspace.folder / "t.in").write_text("${rate} ${steps} ${seed} ${noise}")

@@ -135,6 +135,7 @@ def test_every_file_explains_itself_and_opens_without_warnings(run):
                 assert variable.long_name and not variable.units.startswith("@"), (path, name)
 
 
+@pytest.mark.slow
 def test_every_kind_of_file_passes_the_cf_checker(run):
     CheckSuite.load_all_available_checkers()
     for study in ("box", "plain", "well.paper", "../costs/small"):
@@ -155,6 +156,7 @@ def test_the_shares_of_the_gain_add_up(run):
     assert [sum(map(int, column)) for column in columns if column] == [100] * 5
 
 
+@pytest.mark.slow
 def test_snakemakes_own_report_can_be_made(run):
     run.run("--report", "provenance.html")
     assert "fit_second_order" in (run.folder / "provenance.html").read_text("utf-8")
@@ -204,6 +206,7 @@ def test_a_config_mistake_stops_snakemake_before_any_job(workspace):
     assert not (workspace.folder / "results").exists()
 
 
+@pytest.mark.slow
 def test_an_error_in_one_study_lets_the_others_finish(workspace):
     box = {"model": "five_box", "parameters": ["gamma"], "iterations": 0}
     workspace.configure({"bad": {**box, "observables": ["q", "S_N", "S_S"]}, "good": box})
@@ -213,6 +216,7 @@ def test_an_error_in_one_study_lets_the_others_finish(workspace):
     assert workspace.summary("good")["before"]["eigenvalue"] == pytest.approx(0.998773, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_the_workflow_can_be_imported_as_a_module(workspace, root):
     shutil.copytree(root / "profiles", workspace.folder / "profiles")
     (workspace.folder / "Snakefile").write_text(
@@ -231,6 +235,7 @@ def test_the_workflow_can_be_imported_as_a_module(workspace, root):
     assert "status: iteration_limit" in (workspace.folder / "copy.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_a_program_that_failed_at_its_start_is_tried_again(workspace, noisy_fortran):
     (workspace.folder / "wrapper").write_text(
         f'#!/bin/sh\ntest -e "{workspace.folder}/licence" && exec "{noisy_fortran}/stommel" "$@"\n'
@@ -247,6 +252,7 @@ def test_a_program_that_failed_at_its_start_is_tried_again(workspace, noisy_fort
         assert len(list(workspace.study("a", "runs").rglob("run.log"))) == (status == "failed")
 
 
+@pytest.mark.slow
 def test_a_dry_run_compiles_nothing(workspace):
     script = (
         "import sys, numba.core.dispatcher as d, snakemake.cli\n"

@@ -1,6 +1,7 @@
 """The workflow with a record, which is here an observed time series in a file."""
 
 import numpy as np
+import pytest
 from scipy.signal import lfilter
 
 import tipcal
@@ -20,6 +21,7 @@ STUDY = {
 }
 
 
+@pytest.mark.slow
 def test_a_changed_record_redoes_what_depends_on_it(workspace):
     def write(factor):
         x = lfilter([1], [1, -factor], np.random.default_rng(0).normal(size=3000))

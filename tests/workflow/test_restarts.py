@@ -47,6 +47,7 @@ def numbers(workspace):
     return {key: workspace.summary("a")[key] for key in ("before", "after", "launches", "status")}
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_numbers(workspace):
     (workspace.folder / "model.py").write_text(MODEL)
     workspace.configure({"a": STUDY})

@@ -16,7 +16,7 @@ model = tipcal.Model(step, dt=1, state=[1], parameters={"a": 2.5}, noise=1e-4)
 STUDY = {"model": "model.py", "parameters": {"a": {"min": 1, "max": 5}}, "starts": 2}
 TARGET = "results/studies/a/calibrated.yaml"
 
-pytestmark = pytest.mark.xdist_group("stopping")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("stopping")]
 
 
 @pytest.fixture(scope="module")

@@ -27,6 +27,7 @@ def test_every_stored_file_opens_whole(root, name):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.slow
 def test_a_stored_study_is_extended(root, name, workspace):
     shutil.copytree(root / "tests" / "data" / name, workspace.folder, dirs_exist_ok=True)
     for path in workspace.folder.rglob("*"):
@@ -54,6 +55,7 @@ def test_a_file_of_a_newer_format_or_of_none_is_refused(root, tmp_path):
         tipcal.open_result(tmp_path / "foreign.nc")
 
 
+@pytest.mark.slow
 def test_a_whole_project_of_the_first_release_stays_current_and_extends(root, workspace):
     """It has built-in models, a stopped study's placeholders, figures and Snakemake's records."""
     subprocess.run(
@@ -79,6 +81,7 @@ def test_a_whole_project_of_the_first_release_stays_current_and_extends(root, wo
     assert "Nothing to be done" in workspace.run()
 
 
+@pytest.mark.slow
 def test_a_threshold_that_was_stored_before_they_were_checked_is_unconfirmed(root, workspace):
     archive = root / "tests/data/format_1_threshold.tar.xz"
     subprocess.run(["tar", "xf", archive], cwd=workspace.folder, check=True)
@@ -94,6 +97,7 @@ def test_a_threshold_that_was_stored_before_they_were_checked_is_unconfirmed(roo
     assert workspace.summary("well")["before"]["threshold_confirmed"]
 
 
+@pytest.mark.slow
 def test_a_project_with_every_kind_of_study_opens_stays_current_and_extends(root, workspace):
     """The release at 90167cb made it: a direct study, a range, a kicked program and a record."""
     archive = root / "tests/data/format_1_methods.tar.xz"
