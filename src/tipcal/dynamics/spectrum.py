@@ -18,7 +18,7 @@ from tipcal.simulation.simulator import Simulator
 
 MIN_RELATIVE_RATE_ERROR = 1e-5
 """No decay rate is given a smaller relative error than this. It allows for errors that are not
-estimated, from the equilibrium's tolerance and from one-sided differences."""
+estimated, from one-sided differences and the tolerance to which the equilibrium was found."""
 
 _MAX_NEWTON_STEPS = 8
 """The most steps of Newton's method in seeking the centre of an oscillation. It needs few if it
@@ -28,7 +28,7 @@ converges at all, and each costs several Jacobians."""
 def slowest_stable_mode(
     simulator: Simulator, equilibrium: Equilibrium, exhaustive: bool = False
 ) -> Mode | None:
-    """Return the slowest mode of `equilibrium`, or None if the model has no reliable Jacobian.
+    """Return the slowest mode of `equilibrium`, or None if finite differences do not converge.
 
     It raises `Unstable` if any mode grows. `exhaustive` asks for all eigenvalues of a large model
     too, where otherwise only the least stable are searched for.
@@ -81,8 +81,9 @@ def angular_frequency(linearisation: Linearisation, angle: float) -> float:
     undisturbed = states_through_cycle(0)
     real_part = states_through_cycle(disturbance.real) - undisturbed
     imaginary_part = states_through_cycle(disturbance.imag) - undisturbed
-    mode = (real_part + 1j * imaginary_part) / stencil.scale
+    mode = (real_part + 1j * imaginary_part) / stencil.scale  # in typical sizes
 
+    # The eigenvalues are those of the cycle's Jacobian less the identity, so 1 + λ is a multiplier.
     floquet_exponent = np.log(1 + linearisation.modes.eigenvalues[0] + 0j)
     fraction_of_cycle = np.arange(seasons.count) / seasons.count
     periodic_part = mode * np.exp(-floquet_exponent * fraction_of_cycle)[:, None]
@@ -103,7 +104,8 @@ def modes_at_centre_of(
     state = np.mean(states, axis=0)
     with contextlib.suppress(ModelFailure):
         for _ in range(_MAX_NEWTON_STEPS):
-            # A linearisation does not use the outputs, so the state stands in for them.
+            # A linearisation does not use the model's diagnostic outputs, so the state stands in
+            # for them.
             guess = Equilibrium(parameter_values, state, state)
             linearisation = Linearisation.with_selected_steps(simulator, guess)
             residual = linearisation.tendency(parameter_values, state)

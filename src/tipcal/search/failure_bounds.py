@@ -1,7 +1,9 @@
 """Failure bounds: parameter values beyond which the model at once raises an error or overflows.
 
-They are found by bisection, one parameter at a time, and then act like the bounds that the user
-gave. Steps are in e-foldings, which are changes of a parameter by about a factor of e.
+"At once" means within two time steps from the equilibrium. The bounds are found by bisection, one
+parameter at a time, and then act like the bounds that the user gave. Below, a step is the search's
+change of the parameters. It is in e-foldings: in the logarithm of a parameter or, if that may
+change sign, in its inverse hyperbolic sine.
 """
 
 import numpy as np

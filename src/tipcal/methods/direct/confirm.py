@@ -1,8 +1,10 @@
 """The direct method's final check that running the model agrees with its Jacobian.
 
-The state is perturbed from its equilibrium by +δ and by −δ, and the model is run from both for one
-recovery time. Half the difference of the two final anomalies is the linear response, which must
-match the Jacobian's prediction. Half their sum is drift and curvature, which must be small.
+That method computes stability from the Jacobian alone, so nothing else tests it. The state is
+perturbed from its equilibrium by +δ and by −δ, and the model is run from both for one recovery
+time, which is one e-folding time of the recovery. Half the difference of the two final anomalies is
+the linear response, which must match the Jacobian's prediction. Half their sum is drift and
+curvature, which must be small.
 """
 
 import numpy as np
@@ -34,9 +36,9 @@ A larger value would pass a state that is not an equilibrium."""
 
 def steps_to_confirm(study: Study, analysis: JacobianAnalysis) -> int:
     """Return the length of each run in steps: one recovery time, if the budget allows that."""
-    if study.tunes_slowest_mode:  # The study tunes the slowest mode, and not the autocorrelation.
+    if study.tunes_slowest_mode:  # The search's objective is the slowest decay rate.
         timescale = 1 / analysis.linearisation.modes.decay_rates[0]
-    else:
+    else:  # Its objective is the leading eigenvalue of the observables' VAR(1) model.
         timescale = steps_to_recover(analysis.fluctuations.eigenvalue)
     max_steps = max(_STEPS_ALWAYS_ALLOWED, _RUN_BUDGET // analysis.linearisation.size)
     return int(np.clip(timescale, 4, max_steps))  # Even the quickest model takes a few steps.
@@ -70,7 +72,7 @@ def confirm_by_stepping(
 
 
 def _scaled_norm(anomaly: Array, stencil: Stencil) -> float:
-    """Return the maximum norm of an anomaly of the state, in units of each variable's scale."""
+    """Return the maximum norm of an anomaly of the state, over each variable's typical size."""
     return float(np.abs(anomaly / stencil.scale).max())
 
 
@@ -79,6 +81,7 @@ def _choose_perturbation(analysis: JacobianAnalysis) -> Array:
     stencil = analysis.linearisation.stencil
     eigenvector = analysis.linearisation.modes.right[:, 0]
     slowest_mode = stencil.scale * (eigenvector / eigenvector[np.abs(eigenvector).argmax()]).real
+    # This is the regression of the state on the first observable.
     fluctuation = analysis.fluctuations.regression_pattern
     fluctuation = fluctuation / _scaled_norm(fluctuation, stencil)
     # The mode gets half the weight, and the sign with which the two do not cancel.
@@ -98,11 +101,13 @@ def _require_agreement(
     predicted = linearisation.evolve(perturbation, steps)
     perturbation_size = _scaled_norm(perturbation, stencil)
 
-    # The steps' rounding errors can all have one sign, as when a model stalls, so they add up.
-    error_per_step = stencil.pattern.matrix(linearisation.errors) @ stencil.steps
+    # Rounding errors can all have one sign, as when increments round to zero, so they add up.
+    jacobian_errors = stencil.pattern.matrix(linearisation.errors)
+    error_per_step = jacobian_errors @ stencil.steps
     rounding_error = steps * _scaled_norm(error_per_step, stencil)
     if stencil.single_precision:
-        rounding_error *= 10  # The Jacobian's errors are those of averages, but a step's are not.
+        # The Jacobian is then a mean of many differences, so one step's error is far above its own.
+        rounding_error *= 10
 
     drift = _scaled_norm(from_plus + from_minus, stencil) / 2
     if drift > _MAX_DRIFT * perturbation_size + rounding_error:
@@ -115,5 +120,5 @@ def _require_agreement(
     if mismatch > tolerance * recovered + rounding_error:
         raise ModelFailure(
             "when it was run, the model's recovery differed from its Jacobian's prediction by "
-            f"{mismatch / recovered:.0%}; try `method: paired`"
+            f"{mismatch / recovered:.0%}; try `method: paired`, which needs no Jacobian"
         )

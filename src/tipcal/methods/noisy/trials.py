@@ -1,12 +1,15 @@
 """Noisy runs from one equilibrium, each at a given strength of the noise.
 
 A run gives the leading eigenvalue λ of the observables' VAR(1) model, by a linear regression of
-each step on the recorded outputs and the noise (`statistics/stability.py`). The fit's *relative
-residual* is the part of a step that it leaves unexplained, over the part that it explains. It grows
-with the noise where the model is nonlinear, and shrinks with the noise where the model rounds.
+each one-step change on the noise and the recorded outputs (`statistics/stability.py`). These are
+the observables and, in a small model, the whole state. The fit's *relative residual* is the part of
+those changes that it leaves unexplained, over the part that it explains. It grows with the noise
+where the model is nonlinear, and shrinks with the noise where the model rounds, as in single
+precision or in printed output.
 
-The *noise factor* multiplies the noise that the model itself defines. Estimates are always scaled
-back to a factor of 1. A *timescale* is 1 / (1 − λ) steps.
+The *noise factor* multiplies the noise that the model itself defines. Standard deviations are
+divided by it again, and λ does not depend on it. A run's *precision* is the relative standard error
+of 1 − λ. A *timescale* is 1 / (1 − λ) steps.
 """
 
 from dataclasses import dataclass
@@ -48,9 +51,12 @@ class Measurement:
 
     run: FixedRun
     blocks: Array
-    """The run's sums of products, as (block, term, term)."""
+    """The sums of products of the regression's variables in each stretch (block) of the run.
+
+    The shape is (block, variable, variable).
+    """
     estimates: list[Stability]
-    """The estimate at each length that the run had as it grew."""
+    """The estimate of λ, with its error and residual, at each length of the growing run."""
 
     @property
     def stability(self) -> Stability:

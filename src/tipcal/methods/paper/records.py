@@ -9,6 +9,11 @@ from one run at fixed parameters p and one in which they follow AR(1) series. Ru
 sums of products, for each *member* (an independent run) and each *block* (a stretch of one). Along
 the dimension `response` are the observables at t + 1, and along `predictor` those at t. The
 dimension `rung` counts the trials in which the series' amplitudes were doubled.
+
+The fit is called *second order* for its term in o ⊗ p. The *safeguards* are tipcal's additions to
+the published method: they restore the held means after each update, and test from the whole state
+that it has gained. docs/method.md lists the seven stages, and `records/base.py` explains units such
+as "@parameter".
 """
 
 from tipcal.arrays import Array
