@@ -5,11 +5,12 @@ from pathlib import Path
 
 from tipcal.config.reading import sections_in
 from tipcal.config.settings import CostSettings, ModelChoice, StudySettings
+from tipcal.methods.ensemble.records import OffsetMembers
 from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.pulse.records import KickedRun
 from tipcal.methods.registry import METHODS, AnySettings, Config, methods_accepting_key
-from tipcal.records import fits, points, progress, results
+from tipcal.records import fits, forced, points, progress, results
 from tipcal.records.base import Record, fields_of, stored_name
 
 MARK = "<!-- The rest is written by docs/generate.py. -->\n"
@@ -17,10 +18,12 @@ FILES = {
     "history.nc": results.History,
     "check.nc": results.FinalCheck,
     "threshold.nc": results.ThresholdRecord,
+    "forced.nc": forced.ForcedRecord,
     "sweep.nc": results.SweepRecord,
     "cost.nc": results.Cost,
     "var_fit.nc": fits.VarFit,
     "fixed_run.nc, pulse": KickedRun,
+    "varied_run.nc, ensemble": OffsetMembers,
     "second_order_fit.nc, paired": PairedFit,
     "second_order_fit.nc, paper": SecondOrderFit,
 }

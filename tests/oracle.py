@@ -110,6 +110,18 @@ def _solve(p, guess=None):
     )
 
 
+def five_box_bifurcation(**changes):
+    """The hosing at which the strong equilibrium stops being stable, by halving the step in H."""
+    hosing, step, salinities = 0.0, 0.01, five_box_exact(**changes).salinities
+    while step > 1e-5:
+        found = _solve(five_box_values(H=hosing + step, **changes), salinities)
+        if found.stable and found.q > 0:
+            hosing, salinities = hosing + step, found.salinities
+        else:
+            step /= 2
+    return hosing
+
+
 def five_box_bounds(low, high, preset="famous_a"):
     """As in a config: each free parameter from `low` to `high` times its value."""
     bounds = {k: {"min": low * PRESETS[preset][k], "max": high * PRESETS[preset][k]} for k in FREE}

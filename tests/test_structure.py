@@ -10,7 +10,7 @@ from tipcal.methods import registry
 from tipcal.methods.paired import Paired
 
 LAYERS = """errors arrays text version resources model models config records statistics tables
-simulation observations dynamics search methods costs outcome stages report workflow api cli
+simulation observations dynamics forced search methods costs outcome stages report workflow api cli
 __main__ __init__"""
 
 

@@ -129,7 +129,7 @@ def _as_dataset(graph: StudyGraph, results: dict[Job, Any]) -> xr.Dataset:
     study = graph.study
     settings = study.describe(settings_keys(study, "summary"))
     dataset = label(results[graph.job("history")], study, "history", 0, settings)
-    for stage in ("sweep", "threshold"):
+    for stage in ("sweep", "threshold", "forced"):
         if record := results.get(graph.job(stage)):
             dataset = dataset.assign(label(record, study, stage, 0, settings).data_vars)
     summary = yaml.safe_dump(results[graph.job("summary")], sort_keys=False, allow_unicode=True)

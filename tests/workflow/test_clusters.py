@@ -196,3 +196,39 @@ def test_an_mpi_job_gets_its_tasks_and_memory_by_node_or_by_core(workspace, root
         workspace, {"cores": 4, "mpi": True, **memory}, *profile, cores="all"
     )
     assert allocation[0] == "4" and {"NumTasks=4", granted} <= set(allocation), allocation
+
+
+# Each member waits until the other has begun, so one at a time they would never end.
+MEETING = """\
+import pathlib, time, tipcal
+def step(x, p):
+    offset = "a" if p.source > 0.3 else "b" if p.rate > 0.3 else ""
+    if offset and not pathlib.Path("met-" + offset).exists():
+        pathlib.Path("began-" + offset).touch()
+        deadline = time.monotonic() + 60
+        while len(list(pathlib.Path().glob("began-*"))) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        pathlib.Path("met-" + offset).touch()
+    return (x[0] + p.source + p.H - p.rate * x[0],)
+parameters = {"source": 0.2, "rate": 0.2, "H": 0.0}
+model = tipcal.Model(step, dt=1, state=[1], parameters=parameters, noise=1e-4)
+"""
+
+
+@needs_slurm
+def test_slurm_runs_the_members_of_an_ensemble_side_by_side(new_workspace, root):
+    workspace = new_workspace()
+    (workspace.folder / "model.py").write_text(MEETING)
+    question = {
+        "method": "ensemble",
+        "goal": "earliest",
+        "collapse": {"x0": {"above": 3}},
+        "threshold": {"parameter": "H", "limit": 2, "within": 50},
+    }
+    workspace.configure({"a": STUDY | question})
+    profile = ["--profile", root / "profiles" / "slurm", *NO_DATABASE, *FREQUENT_POLLING]
+    target = "results/studies/a/iterations/0001/varied_run.nc"
+    workspace.run(target, *profile)
+    assert {path.name for path in workspace.folder.glob("met-*")} == {"met-a", "met-b"}
+    assert tipcal.open_result(workspace.folder / target).offset.values.tolist() == [0.6, 0.6]

@@ -79,6 +79,21 @@ rule find_threshold:
         pipeline.run("threshold", wildcards, threads)
 
 
+rule run_forced:
+    """Run each model under the scenario or a sudden forcing, to find whether and when it collapses."""
+    input:
+        pipeline.inputs("forced"),
+    output:
+        layout.study("forced.nc"),
+    threads: pipeline.threads()
+    resources:
+        **MODEL_RESOURCES,
+    params:
+        settings=pipeline.params("forced"),
+    run:
+        pipeline.run("forced", wildcards, threads)
+
+
 rule summarise:
     """Write the calibrated parameters and how the study ended."""
     input:

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from tipcal.arrays import Array
 from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines, is_from_jacobian
 from tipcal.cli.formatting import labelled, with_unit
+from tipcal.cli.mean_state import mean_state_lines
 from tipcal.config.experiment import Experiment
 from tipcal.config.reading import read_config
 from tipcal.config.settings import FixedRun
@@ -45,6 +46,7 @@ from tipcal.records.points import Mode
 from tipcal.search.guards import DISTURBANCE_IN_STDS
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
+from tipcal.stages.iteration import first_equilibrium
 from tipcal.workflow.internals import require_tested_snakemake
 from tipcal.workflow.startup import open_pipeline
 
@@ -79,10 +81,14 @@ def _try_study(study: Experiment[Any], job_count: int) -> Iterator[str]:
     simulator = simulator_for(study)
     start_time = time.perf_counter()
     try:
-        equilibrium = _settle(study, simulator)
+        equilibrium, has_time_means = _settle(study, simulator)
     finally:
         if simulator.notice:
             yield labelled("note", simulator.notice.strip())
+    if has_time_means:
+        assert isinstance(study, Study)
+        yield from mean_state_lines(study, simulator, equilibrium, start_time)
+        return
     one_off_cost = Cost.of(simulator)
     yield _equilibrium_line(study, equilibrium)
 
@@ -120,11 +126,13 @@ def _relative_if_possible(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def _settle(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
-    """Return the equilibrium that the model reaches from its own initial state."""
-    if isinstance(study, Study):
-        return method_of(study).start(study, simulator)
-    return settle_start(study, simulator)
+def _settle(study: Experiment[Any], simulator: Simulator) -> tuple[Equilibrium, bool]:
+    """Return the model's first equilibrium, and whether that is only a state to average from."""
+    if not isinstance(study, Study):
+        return settle_start(study, simulator), False
+    method = method_of(study)
+    record = first_equilibrium(study, simulator, method)
+    return record.equilibrium, method.measures_threshold or bool(record.why_not_at_rest)
 
 
 def _equilibrium_line(study: Experiment[Any], equilibrium: Equilibrium) -> str:

@@ -13,18 +13,24 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
+from tipcal.arrays import Array
 from tipcal.cli.formatting import duration, labelled, with_unit
 from tipcal.config.experiment import Experiment
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
-from tipcal.methods.protocol import Cost, Preview
+from tipcal.forced.problem import problem_of_goal
+from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Cost, Preview
 from tipcal.methods.registry import method_of, preview_of_auto_if_cheaper
-from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.records.points import ThresholdPoint
+from tipcal.report.terminal import describe_threshold
 from tipcal.search.threshold import find_threshold_point
 from tipcal.simulation.external import ExternalSimulator
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.stages.graph import has_bifurcation_stage
+from tipcal.stages.wiring import STAGE_INPUTS
+from tipcal.text import format_quantity
 
 _SECONDS_PER_JOB = 0.06
 """Roughly the time that Snakemake takes to schedule a job and to store its result."""
@@ -34,6 +40,13 @@ _SECONDS_TO_COMPILE_OR_DRAW = 6
 
 _THRESHOLDS_PER_SEARCH = 15
 """Roughly how often a search that tunes the threshold locates it, with the final diagrams."""
+
+_LAUNCHES_PER_THRESHOLD, _TIMESCALES_PER_THRESHOLD = 50, 1500
+"""Roughly what it takes to bracket and confirm a program's threshold: the launches, and the model
+time as a multiple of the autocorrelation time."""
+
+_FORCED_RUNS = 20
+"""Roughly how many runs bisect for one critical scale or one sudden forcing."""
 
 _MIN_TIMING_SECONDS = 0.05
 """The model's speed is taken from a run that lasts this long. A shorter one would mostly time the
@@ -63,7 +76,7 @@ def estimate_lines(study: Experiment[Any], trial: Trial, job_count: int) -> Iter
     """Yield the lines that estimate the cost of a study which has up to `job_count` jobs."""
     if isinstance(trial.simulator, ExternalSimulator):
         assert isinstance(study, Study)
-        yield from _program_estimate(study, trial, trial.simulator, job_count)
+        yield from _program_estimate(study, trial, trial.simulator)
     elif isinstance(study, Study):
         yield from _python_model_estimate(study, trial, job_count)
     else:
@@ -91,7 +104,7 @@ def cost_study_steps(study: CostStudy) -> float:
 def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterator[str]:
     """Yield the threshold if it is tuned, the estimate, and a tip if another method is cheaper."""
     simulator = trial.simulator
-    steps = trial.total_cost.steps
+    steps = (trial.total_cost + _forced_runs_cost(study, simulator)).steps
     if study.tunes_threshold:
         steps_before = simulator.steps
         yield _threshold_line(study, find_threshold_point(study, simulator, trial.equilibrium))
@@ -114,6 +127,8 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
 
 def _threshold_line(study: Study, threshold: ThresholdPoint) -> str:
     """Return a line with the starting model's threshold and its kind of bifurcation."""
+    if study.settings.scenario is not None:
+        return labelled("scenario", describe_threshold(study, threshold))
     assert study.threshold is not None
     name = study.threshold.parameter
     location = f"{name} = {with_unit(threshold.forcing, study.unit(name), digits=4)}"
@@ -145,37 +160,75 @@ def _seconds_per_step(simulator: Simulator, equilibrium: Equilibrium) -> float:
         steps = min(16 * steps, simulator.chunk_steps)
 
 
-def _program_estimate(
-    study: Study, trial: Trial, simulator: ExternalSimulator, job_count: int
-) -> Iterator[str]:
-    """Yield the estimate for an external program, from the launches that the trial has made.
+def describe_cost(
+    study: Study,
+    simulator: Simulator,
+    equilibrium: Equilibrium,
+    cost: Cost,
+    start_time: float,
+    iterations: int = 0,
+) -> str:
+    """Return a phrase with the launches, the model time and the wall time of some work.
 
-    Their durations are fitted, by non-negative least squares, as a start-up time plus a time for
-    each step.
+    If the work is a whole study, each of its searches has so many `iterations`.
     """
+    model_time = format_quantity(cost.steps * study.model.dt, study.model.time_unit)
+    work = f"a model time of {model_time}"
+    if isinstance(simulator, ExternalSimulator):
+        work = f"{cost.launches:.0f} launches and {work}"
+        startup_seconds, seconds_per_step = _program_speed(simulator)
+        seconds_in_program = sum(seconds for _, seconds in simulator.timings)
+        seconds_outside = time.perf_counter() - start_time - seconds_in_program
+        seconds = cost.launches * (startup_seconds + seconds_outside / simulator.launches)
+    else:
+        seconds, seconds_per_step = 0.0, _seconds_per_step(simulator, equilibrium)
+    seconds += cost.steps * seconds_per_step
+    if iterations:
+        jobs = iterations * (len(STAGE_INPUTS) + len(study.free_indices))
+        searches = 1 if study.latest_study is None else 2
+        seconds += searches * (jobs * _SECONDS_PER_JOB + _SECONDS_TO_COMPILE_OR_DRAW)
+    return f"roughly {work}; {duration(seconds)} on one core"
+
+
+def _program_speed(simulator: ExternalSimulator) -> Array:
+    """Return the seconds to start and for each step, by non-negative least squares on its runs."""
     steps, seconds = np.transpose(simulator.timings)
-    design_matrix = np.column_stack([np.ones(len(steps)), steps])
-    startup_seconds, seconds_per_step = nnls(design_matrix, seconds)[0]
-    seconds_outside_program = time.perf_counter() - trial.start_time - seconds.sum()
-    seconds_per_launch = startup_seconds + seconds_outside_program / len(steps)
-    max_iterations = max(1, study.settings.iterations * study.settings.starts)
-    scheduling_per_iteration = _SECONDS_PER_JOB * job_count / max_iterations
+    return nnls(np.column_stack([np.ones(len(steps)), steps]), seconds)[0]
 
-    def describe(cost: Cost, extra_seconds: float) -> str:
-        total = cost.launches * seconds_per_launch + cost.steps * seconds_per_step + extra_seconds
-        work = f"{cost.launches:.0f} launches and {cost.steps:.0e} model steps"
-        return f"roughly {work}; {duration(total)} on one core"
 
+def _program_estimate(study: Study, trial: Trial, simulator: ExternalSimulator) -> Iterator[str]:
+    """Yield the estimate for an external program, from the launches that the trial has made."""
+    startup_seconds, seconds_per_step = _program_speed(simulator)
     speed = f"each taking {startup_seconds:.2g} s to start and {seconds_per_step:.2g} s a step"
     yield labelled("launches", f"{simulator.launches} so far, {speed}")
-    if study.settings.iterations:
-        yield labelled(
-            "iteration", describe(trial.preview.iteration_cost, scheduling_per_iteration)
+
+    def describe(cost: Cost, iterations: int = 0) -> str:
+        return describe_cost(
+            study, simulator, trial.equilibrium, cost, trial.start_time, iterations
         )
+
+    if study.settings.iterations:
+        yield labelled("iteration", describe(trial.preview.iteration_cost))
+    total = trial.total_cost + _forced_runs_cost(study, simulator)
+    if has_bifurcation_stage(study):
+        timescales = _TIMESCALES_PER_THRESHOLD * steps_to_recover(
+            trial.preview.stability.eigenvalue
+        )
+        total += Cost(timescales, _LAUNCHES_PER_THRESHOLD)
+        if study.settings.iterations:
+            total += Cost(TYPICAL_SLOWDOWN * timescales, _LAUNCHES_PER_THRESHOLD)
     iterations = method_of(study).typical_iterations(study)
-    extra_seconds = iterations * scheduling_per_iteration + _SECONDS_TO_COMPILE_OR_DRAW
     noun = "iteration" if iterations == 1 else "iterations"
-    whole_study = describe(trial.total_cost, extra_seconds)
-    yield labelled("estimate", f"{whole_study}, for {iterations} {noun}")
-    if study.threshold or study.settings.sweep:
-        yield labelled("", "Each threshold takes some 50 launches more, and each ramp 1,000.")
+    yield labelled("estimate", f"{describe(total, iterations + 1)}, for {iterations} {noun}")
+    if study.settings.sweep:
+        yield labelled("", "Each ramp of the sweep takes some 1,000 launches more.")
+
+
+def _forced_runs_cost(study: Study, simulator: Simulator) -> Cost:
+    """Return the cost of the final runs under a scenario or a sudden forcing, if there are any."""
+    if not study.tunes_forced_runs:
+        return Cost()
+    problem = problem_of_goal(study)
+    is_staircase = problem.is_scenario and not simulator.can_vary(problem.forcing_index)
+    models = 2 if study.settings.iterations else 1
+    return Cost(problem.steps, 2 * problem.stairs if is_staircase else 1) * (_FORCED_RUNS * models)

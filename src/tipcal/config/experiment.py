@@ -236,7 +236,11 @@ class Experiment(Generic[SettingsT]):
     def _parameter_index(self, key: str, name: str) -> int:
         """Return the index in `values` of a parameter that the setting `key` wants to vary."""
         self.require(key, "parameter", name, self.model.parameters)
-        if isinstance(self.model, Executable) and name not in self.model.placeholder_names:
+        model = self.model
+        if isinstance(model, Executable) and name not in {
+            *model.placeholder_names,
+            *model.forcings,
+        }:
             raise self.error(key, f"the template has no ${{{name}}}, so it could have no effect.")
         return list(self.model.parameters).index(name)
 

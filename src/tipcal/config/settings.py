@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from tipcal.config.forcing import Scenario
 from tipcal.config.observations import Observation
 from tipcal.config.values import (
     MAX_STEPS,
@@ -139,6 +140,10 @@ class Threshold(Section):
     limit: Number
     """The value of the forcing at which to stop looking. The search begins at its starting
     value."""
+    within: Positive | None = None
+    """With this, the threshold is the least forcing that, applied at once and held, brings the
+    `collapse` within this time, in the model's time unit. By default it is the forcing at which the
+    equilibrium loses its stability."""
     confirm: bool = True
     """Check the threshold by running the model from disturbed states on either side of it."""
     confirm_steps: Steps | None = None
@@ -336,6 +341,9 @@ class StudySettings(ModelChoice):
     """The levels at which the model counts as tipped, as in `{q: {below: 0}}`. The threshold is
     then the first loss of stability that takes one of these observables past its level. By default
     it is the first loss of stability of any kind."""
+    scenario: Scenario | None = None
+    """A [forcing through time](scenarios.md), under which the time of the `collapse` is found. The
+    goals `earliest`, `latest` and `range` then refer to that time."""
     sweep: Sweep | None = None
     """Ramp one parameter slowly, in the model before and after calibration."""
     fixed_run: FixedRun = FixedRun()

@@ -15,6 +15,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment, parse_hold_key
+from tipcal.config.forcing import MAX_FORCED_STEPS, MAX_SCENARIO_BYTES
 from tipcal.config.loading import ModelSource
 from tipcal.config.observations import MAX_OBSERVATION_BYTES, Observation
 from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
@@ -31,6 +32,8 @@ _MAX_FILE_BYTES = 2**31
 MAX_SERIES_BYTES = _MAX_FILE_BYTES * 15 // 16
 """The room in a file for a run's time series. The remainder is for the run's statistics."""
 _BYTES_PER_VALUE = np.dtype(np.float64).itemsize
+
+COLLAPSE_IS_MISSING = "say what counts as tipped, as in `collapse: {q: {below: 0}}`."
 
 _THRESHOLD_GOALS = "earliest", "latest", "range"
 _THRESHOLD_IS_MISSING = "say along what forcing to look: `threshold: {parameter: ..., limit: ...}`."
@@ -60,7 +63,12 @@ class Study(Experiment[StudySettings]):
             raise self.error("target", f"it cannot be resolved with dt = {self.model.dt:g}.")
         self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
         self._check_sweep()
+        self._scenario_hash = self._check_scenario()
         self.threshold = self._threshold_settings()
+        self.asks_for_sudden_forcing = bool(self.threshold and self.threshold.within)
+        """Whether the threshold is that of a sudden forcing, and not a bifurcation."""
+        self.tunes_forced_runs = self.asks_for_sudden_forcing or settings.scenario is not None
+        """Whether a search on the threshold is on the outcome of forced runs."""
         self._check_collapse()
         self.tunes_threshold = settings.goal in _THRESHOLD_GOALS or (
             settings.target is not None and settings.target.threshold is not None
@@ -75,7 +83,7 @@ class Study(Experiment[StudySettings]):
         study then brings it as near as it can."""
         if settings.goal == "range":
             latest_settings = self.settings.model_copy(
-                update={"goal": "latest", "threshold": self.threshold, "sweep": None}
+                update={"goal": "latest", "threshold": self._threshold_of_goal, "sweep": None}
             )
             self.latest_study = Study(f"{name}/latest", latest_settings, source, where)
             self.latest_study.series = self.series
@@ -89,6 +97,8 @@ class Study(Experiment[StudySettings]):
             # How the threshold is confirmed afterwards has no effect on a search that moves it.
             for key in ("confirm", "confirm_steps"):
                 described.get("threshold", {}).pop(key, None)
+        if "scenario" in described and self._scenario_hash:
+            described["scenario_hash"] = self._scenario_hash
         if "observations" in described:
             described["observations_hash"] = self._observation_hashes
         return described
@@ -192,6 +202,12 @@ class Study(Experiment[StudySettings]):
             )
 
     @property
+    def _threshold_of_goal(self) -> Threshold | None:
+        """The `threshold` that a search needs, which under a scenario is only one that was
+        given."""
+        return self.settings.threshold if self.settings.scenario else self.threshold
+
+    @property
     def _requested_window(self) -> float:
         window = self.settings.fixed_run.window
         return math.inf if window == "all" else window
@@ -259,6 +275,24 @@ class Study(Experiment[StudySettings]):
                 f"{MAX_SWEEP_STEPS:.0e}. Change its rate or its turns.",
             )
 
+    def _check_scenario(self) -> str:
+        """Return a hash of the scenario's file, or "" without one. Its points are checked later."""
+        scenario = self.settings.scenario
+        if scenario is None:
+            return ""
+        self._parameter_index("scenario.parameter", scenario.parameter)
+        if scenario.parameter in self.parameters:
+            raise self.error("scenario.parameter", "it cannot be one of `parameters` as well.")
+        if scenario.file is None:
+            return ""
+        if not scenario.path.is_file():
+            problem = f"there is no file {scenario.file} (looking from {Path.cwd()})."
+            raise self.error("scenario.file", problem)
+        if scenario.path.stat().st_size > MAX_SCENARIO_BYTES:
+            problem = f"{scenario.file} is past the limit of {MAX_SCENARIO_BYTES // 2**20} MiB."
+            raise self.error("scenario.file", problem)
+        return scenario.digest()
+
     def _threshold_settings(self) -> Threshold | None:
         """Return the `threshold` section, or by default one that follows the sweep's first leg."""
         threshold, sweep = self.settings.threshold, self.settings.sweep
@@ -266,6 +300,10 @@ class Study(Experiment[StudySettings]):
             start = self.values[self._parameter_index("threshold.parameter", threshold.parameter)]
             if threshold.limit == start:
                 raise self.error("threshold.limit", f"{threshold.parameter} starts there already.")
+            steps = (threshold.within or 0) / self.model.dt
+            if threshold.within and not 2 <= steps <= MAX_FORCED_STEPS:
+                limits = f"the limits are 2 and {MAX_FORCED_STEPS:.0e}"
+                raise self.error("threshold.within", f"that is {steps:.3g} steps; {limits}.")
             return threshold
         if sweep is not None and 0 < len(self.model.state) <= _MAX_STATE_FOR_DEFAULT_THRESHOLD:
             start = self.values[self._parameter_index("sweep.parameter", sweep.parameter)]
@@ -276,18 +314,20 @@ class Study(Experiment[StudySettings]):
     def _check_collapse(self) -> None:
         for name in self.settings.collapse:
             self.require(f"collapse.{name}", "observable", name, self.model.outputs)
-        if self.settings.collapse and self.threshold is None:
+        if self.settings.collapse and self.threshold is None and self.settings.scenario is None:
             raise self.error("collapse", _THRESHOLD_IS_MISSING)
+        if self.tunes_forced_runs and not self.settings.collapse:
+            key = "scenario" if self.settings.scenario else "threshold.within"
+            raise self.error(key, COLLAPSE_IS_MISSING)
 
     def _check_threshold_search(self) -> None:
         """Raise an error if the model or the forcing does not allow a search on the threshold."""
         key = "goal" if self.settings.goal in _THRESHOLD_GOALS else "target"
-        if not self.model.state:
-            raise self.error(
-                key,
-                "a program's threshold has no slopes to search by. Use `goal: destabilize` or "
-                "`stabilize`, with `threshold` to see where that takes it.",
-            )
+        if not self.model.state and not self.settings.collapse:
+            reason = "a search on a program's threshold runs it until it collapses, so"
+            raise self.error(key, f"{reason} {COLLAPSE_IS_MISSING}")
+        if self.settings.scenario is not None:
+            return
         if self.threshold is None:
             raise self.error(key, _THRESHOLD_IS_MISSING)
         if self.threshold.parameter in self.parameters:
@@ -295,7 +335,6 @@ class Study(Experiment[StudySettings]):
 
     def _check_threshold_target(self) -> None:
         """Raise an error if `target` or `stability` contradicts a search on the threshold."""
-        assert self.threshold is not None
         goal, target = self.settings.goal, self.settings.target
         if target and not target.observed and (target.threshold is None or goal == "range"):
             raise self.error("target", f"it does not go with `goal: {goal}`.")
@@ -303,6 +342,8 @@ class Study(Experiment[StudySettings]):
             raise self.error("stability", "it has no part in a search on the threshold.")
         if target is None or target.threshold is None:
             return
+        if self.threshold is None or self.settings.scenario is not None:
+            raise self.error("target.threshold", "it does not go with a `scenario`.")
         start = self.values[self.forcing_index]
         if not 0 < (target.threshold - start) / (self.threshold.limit - start) < 1:
             raise self.error("target.threshold", f"it must lie between {start:g} and the limit.")

@@ -113,6 +113,9 @@ class ConstantRuns:
         steps_wanted = max(self._first_length(previous), min_steps)
         steps_done = 0
         series = np.empty((len(previous.settled_mean), 0))
+        self.simulator.report(
+            f"trying a forcing of {forcing:.5g}, from the state at {previous.forcing:.5g}"
+        )
         self.simulator.start_run()
         while True:
             steps = max(min(steps_wanted, max_steps - steps_done), MIN_RUN_STEPS)

@@ -23,7 +23,7 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.fits import Sensitivities, VarFit, VarModel
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Mode, Point
-from tipcal.records.runs import FixedRunRecord, NoiseRecord, RunRecord
+from tipcal.records.runs import EquilibriumRecord, FixedRunRecord, NoiseRecord, RunRecord
 from tipcal.search.context import Context, SearchMethod
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.simulator import Simulator
@@ -34,6 +34,9 @@ TYPICAL_ITERATIONS = 8
 TYPICAL_SLOWDOWN = 3
 """A model that is being destabilized is assumed to recover this many times more slowly than at
 the start."""
+
+Latest = Point | FixedRunRecord | EquilibriumRecord
+"""The latest that is known of the model, when a stage begins."""
 
 
 @dataclass(frozen=True)
@@ -140,10 +143,14 @@ class Method(SearchMethod):
     first_stage_to_redo_by_key: ClassVar[dict[str, str]] = {}
     """The first stage that depends on a config key, for each key that this method adds or needs
     earlier than others do. A change of the key makes that stage and all later ones run again."""
+    chosen_by: ClassVar[tuple[str, ...]] = ()
+    """The config keys by which this method decides which other one is to do the work."""
+    measures_threshold = False
+    """Whether its own runs give the threshold and its slopes, which otherwise the search finds."""
     measures_slowest_mode = False
     """Whether the method finds the slowest mode from the observables, without the model's state."""
 
-    def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> "Method":
+    def chosen_for(self, study: Study, latest: Latest | None) -> "Method":
         """Return the method that does the work, given the `latest` measurement if there is one.
 
         Only `method: auto` returns another method than itself.
@@ -153,6 +160,10 @@ class Method(SearchMethod):
     def start(self, study: Study, simulator: Simulator) -> Equilibrium:
         """Return the equilibrium that the model reaches from its initial state."""
         return settle_start(study, simulator)
+
+    def fallback_without_equilibrium(self, study: Study) -> "Method | None":
+        """Return the method that takes over if the model does not come to rest, if there is one."""
+        return None
 
     def linearisation(self, context: Context) -> Linearisation | None:
         """Return the linearisation at this iteration's equilibrium, if `run_fixed` has taken it."""
@@ -178,13 +189,19 @@ class Method(SearchMethod):
     def fit(self, context: Context) -> Sensitivities:
         """Return the derivatives of the stability and the means by the parameters (stage 6)."""
 
-    @abstractmethod
     def check(self, study: Study, simulator: Simulator, point: Point) -> CheckResult:
-        """Return an independent measurement of `point`, for the check that ends a study."""
+        """Return an independent measurement of `point`, for the check that ends a study.
 
-    @abstractmethod
+        A method that `measures_threshold` has no stability to give, and need not define this.
+        """
+        raise NotImplementedError
+
     def preview(self, study: Study, simulator: Simulator, equilibrium: Equilibrium) -> Preview:
-        """Return the quick measurement and the forecast of costs that `tipcal check` prints."""
+        """Return the quick measurement and the forecast of costs that `tipcal check` prints.
+
+        A method that `measures_threshold` has no stability to give, and need not define this.
+        """
+        raise NotImplementedError
 
     def disturbance(self, study: Study, point: Point) -> Array:
         """Return a change of the parameter vector that is known to move the model a little.

@@ -14,16 +14,17 @@ from tipcal.config.settings import BaseConfig, none_as_empty
 from tipcal.config.study import Study
 from tipcal.config.values import Name, Section
 from tipcal.errors import TipcalError
+from tipcal.forced.scenario import scenario_points
 from tipcal.methods.auto import Auto
 from tipcal.methods.direct import Direct
+from tipcal.methods.ensemble import Ensemble
 from tipcal.methods.paired import Paired
 from tipcal.methods.paper import Paper
-from tipcal.methods.protocol import Method, Preview
+from tipcal.methods.protocol import Latest, Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.executable import Executable
 from tipcal.observations.reading import observed_series_of
-from tipcal.records.points import Point
-from tipcal.records.runs import FixedRunRecord
 from tipcal.simulation.simulator import Simulator
 from tipcal.simulation.trial import PULSE_METHOD_ADVICE
 from tipcal.statistics.var import DegenerateObservables
@@ -33,11 +34,12 @@ METHODS: dict[str, Method] = {
     "paper": Paper(),
     "direct": Direct(),
     "pulse": Pulse(),
+    "ensemble": Ensemble(),
     "auto": Auto(),
 }
 
 
-def method_of(study: Study, latest: Point | FixedRunRecord | None = None) -> Method:
+def method_of(study: Study, latest: Latest | None = None) -> Method:
     """Return a study's method. Under `method: auto` it may depend on the `latest` measurement."""
     return METHODS[study.settings.method].chosen_for(study, latest)
 
@@ -122,10 +124,33 @@ def validate_study(study: Study) -> None:
             "a program's slowest mode can be measured only by the pulse method. "
             + PULSE_METHOD_ADVICE,
         )
+    if isinstance(study.model, Executable) and not study.model.has_restarts:
+        _validate_without_restarts(study, study.model)
     method_of(study).validate_study(study)
-    observed_series_of(
-        study
-    )  # Reading the observed time series reports any mistake in their files.
+    if study.tunes_threshold and is_external_program and not method_of(study).measures_threshold:
+        raise study.error("method", "a search on a program's threshold needs `ensemble` or `auto`.")
+    # Reading the observed time series and the scenario reports any mistake in their files.
+    observed_series_of(study)
+    if study.settings.scenario is not None:
+        scenario_points(study)
+
+
+def _validate_without_restarts(study: Study, model: Executable) -> None:
+    """Raise a ConfigError if the study needs more than a program without restarts can do."""
+    if not isinstance(method_of(study), Pulse | Ensemble):
+        raise study.error(
+            "method", "a program without restarts needs `method: ensemble`, or `pulse` and a kick."
+        )
+    if study.settings.sweep is not None:
+        raise study.error("sweep", "it needs restarts. Give the ramp as a `scenario`.")
+    for key in ("threshold", "scenario", "pulse"):
+        section = getattr(study.settings, key, None)
+        if section is not None and section.parameter not in model.forcings:
+            raise study.error(
+                f"{key}.parameter",
+                f"{section.parameter} must change after the spin-up, and the program has no "
+                "restarts. So it must read it from a `forcing_file`, as one of its `forcings`.",
+            )
 
 
 def _non_default_keys(study: Study) -> Iterator[str]:

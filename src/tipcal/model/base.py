@@ -59,6 +59,11 @@ class BaseModel:
         """How many normal random numbers tipcal supplies to the model for each step."""
 
     @property
+    def outputs_are_means(self) -> bool:
+        """Whether each output is a mean over its step, and not the value at the step's end."""
+        return self.sampling == "mean"
+
+    @property
     def outputs(self) -> list[str]:
         """The names of all that can be observed: the observables, then the state variables."""
         return [*self.observables, *self.state]

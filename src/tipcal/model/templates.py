@@ -7,12 +7,15 @@ the word `logical` for Fortran's .true. and .false. The text `$${` stands for a 
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import cftime
 
 from tipcal.errors import ConfigError
 
 RUN_PLACEHOLDERS = ("steps", "seed", "noise", "restart")
-"""The names that tipcal fills for each run. It fills `cores` too, unless that is a parameter."""
+"""The names that tipcal fills for each run. It fills `cores`, `rows` and the times of `clock.py`
+too, unless the model has parameters of those names."""
 
 PRINTED_PRECISION = 1e-6
 """The relative error that a number may get by being written as text. Programs commonly print about
@@ -36,8 +39,10 @@ class Placeholder(NamedTuple):
         inside = f"{self.name}:{self.format}" if self.format else self.name
         return "${" + inside + "}"
 
-    def write(self, value: float) -> str:
-        """Return the text that stands for `value`. Without a format it has all its digits."""
+    def write(self, value: Any) -> str:
+        """Return the text that stands for a number or a date. Without a format it is exact."""
+        if isinstance(value, cftime.datetime):
+            return self._write_date(value)
         if self.format == "logical" or (not self.format and isinstance(value, bool)):
             return ".true." if value else ".false."
         if not self.format:
@@ -50,6 +55,14 @@ class Placeholder(NamedTuple):
                 f"{self} has no format that Python knows. Try ${{{self.name}:12.8f}}, "
                 f"${{{self.name}:.10e}}, ${{{self.name}:5d}} or ${{{self.name}:logical}}."
             ) from None
+
+    def _write_date(self, date: cftime.datetime) -> str:
+        """Return a date in a format of strftime's, or else in ISO form."""
+        if not self.format:
+            return date.isoformat().removesuffix("T00:00:00")
+        if not re.search("%[a-zA-Z]", self.format):
+            raise ConfigError(f"{self} is a date. Try ${{{self.name}:%Y}}, or %Y-%m-%d.")
+        return date.strftime(self.format)
 
     @property
     def takes_integers(self) -> bool:
@@ -65,13 +78,13 @@ class Placeholder(NamedTuple):
         except ValueError:  # Python cannot parse the text, as when it is padded with asterisks.
             return value
 
-    def fault(self, value: float, tolerance: float) -> str:
+    def fault(self, value: Any, tolerance: float) -> str:
         """Return why the format cannot write `value` to within `tolerance`, or "" if it can."""
         text = self.write(value)
         match = _FORMAT_WIDTH.match(self.format)
         if match and match["width"] and len(text) > int(match["width"]):
             return f"{self} writes {text}, which is wider than its {match['width']} columns"
-        if abs(self.as_read(value) - value) > tolerance:
+        if tolerance < math.inf and abs(self.as_read(value) - value) > tolerance:
             return f"{self} rounds {value:.9g} to {text.strip()}"
         return ""
 

@@ -15,6 +15,7 @@ from tipcal.errors import Cause
 from tipcal.methods.observables import ALTERNATING_MODE_WARNING
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
+from tipcal.outcome.mean_states import mean_state_cautions
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.no_effect import describe_no_effect
 from tipcal.outcome.observed import observed_cautions
@@ -45,6 +46,8 @@ def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterato
     yield from method_of(study, check.progress.best).cautions(study, fits)
     if check.measurement is not None:
         yield from _final_check_warnings(study, check.progress, check.measurement)
+    if check.mean_states is not None:
+        yield from mean_state_cautions(study, check.progress, check.mean_states)
 
 
 def _rejection_warnings(fits: Sequence[VarFit]) -> Iterator[str]:

@@ -14,6 +14,7 @@ import numpy as np
 from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.registry import method_of
+from tipcal.outcome.mean_states import measure_mean_states
 from tipcal.outcome.measurement import NEGLIGIBLE_GAIN, measure_before_and_after
 from tipcal.outcome.verdict import with_final_status
 from tipcal.records.progress import Progress, Status
@@ -33,12 +34,15 @@ def check(
     if initial.best is None:
         return _failed_at_start(study, initial, len(ends))
     simulator.known_equilibrium = initial.point.equilibrium
-    policy = method_of(study).policy(study, initial)
+    policy = method_of(study, initial.point).policy(study, initial)
     best_start = _best_start(policy, ends)
     progress = ends[best_start]
-    measurement = None
+    measurement = mean_states = None
     try:
-        measurement = measure_before_and_after(study, simulator, initial.point, progress)
+        if initial.point.is_from_time_means:
+            mean_states = measure_mean_states(study, simulator, initial.point, progress.point)
+        else:
+            measurement = measure_before_and_after(study, simulator, initial.point, progress)
         progress = with_final_status(study, progress, measurement)
     except ModelFailure as failure:
         progress = progress.stop(
@@ -50,6 +54,7 @@ def check(
         steps=simulator.steps,
         check_launches=simulator.launches,
         measurement=measurement,
+        mean_states=mean_states,
         best_start=best_start + 1,
         final_eigenvalue=np.array([end.point.eigenvalue for end in ends]),
         final_parameters=np.array(

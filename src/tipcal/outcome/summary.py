@@ -14,13 +14,16 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero, nan_to_none
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import UNKNOWN
+from tipcal.forced.problem import ForcedProblem
+from tipcal.outcome.forced_summary import forced_cautions, with_forced_entries
 from tipcal.outcome.measurement import held_values
 from tipcal.outcome.no_effect import revise_no_effect_warning
 from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.threshold_summary import describe_threshold, threshold_cautions
 from tipcal.outcome.versions import CALIBRATED, INITIAL
+from tipcal.records.forced import ForcedRecord, MeanStates
 from tipcal.records.netcdf import FORMAT_VERSION
-from tipcal.records.progress import Narrowing, Progress, Status
+from tipcal.records.progress import Progress, Status
 from tipcal.records.results import (
     FinalCheck,
     History,
@@ -32,6 +35,15 @@ from tipcal.search.holds import Holds
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.version import __version__
 
+_WORDS_OF_TIPPING = (
+    "threshold",
+    "bifurcation",
+    "tipping_time",
+    "critical_scale",
+    "collapsed_runs",
+    "scenario_note",
+)
+"""The keys of `after` that contain one of these are repeated for each end of a range."""
 _MIN_IMPORTANT_SHARE = 0.05
 """A parameter is listed under `mattered` if it made this share of all contributions, by absolute
 size. A smaller share would lengthen the list with minor parameters, and a larger one would leave
@@ -44,6 +56,7 @@ def summarise(
     history: History,
     sweep: SweepRecord | None,
     threshold: ThresholdRecord | None,
+    forced: ForcedRecord | None,
 ) -> dict[str, Any]:
     """Return the contents of calibrated.yaml, as plain Python values."""
     progress = check.progress
@@ -55,25 +68,30 @@ def summarise(
     }
     for key, version in (("before", INITIAL), ("after", CALIBRATED)):
         summary[key] = _describe_model(study, history, measurement, version)
+        if check.mean_states is not None:
+            summary[key] |= _describe_mean_state(study, check.mean_states, version)
         if threshold is not None:
             summary[key] |= describe_threshold(study, threshold, version)
+        if forced is not None:
+            summary[key] = with_forced_entries(study, forced, version, summary[key])
         if sweep is not None:
             summary[key]["collapse"] = float(sweep.collapse[version])
             summary[key]["recovery"] = float(sweep.recovery[version])
-    if measurement is not None:
-        summary["holds"] = _describe_holds(study, progress, measurement)
+    if measurement is not None or check.mean_states is not None:
+        summary["holds"] = _describe_holds(study, check)
         summary |= _describe_parameter_roles(study, progress)
-        if measurement.comparison is not None:
-            summary["observed"] = describe_observed(study, progress, measurement)
+    if measurement is not None and measurement.comparison is not None:
+        summary["observed"] = describe_observed(study, progress, measurement)
     if progress.narrowing is not None and progress.status is Status.CONVERGED:
-        summary["narrowing"] = _describe_narrowing(study, progress.narrowing)
+        summary["narrowing"] = _describe_narrowing(study, progress)
     if study.settings.starts > 1:
         summary["starts"] = _describe_starts(study, check)
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
-        **_describe_cost(history, sweep, threshold),
-        "warnings": _all_warnings(study, measurement, history, sweep, threshold),
+        **_describe_cost(history, sweep, threshold, forced),
+        "warnings": _all_warnings(study, measurement, history, sweep, threshold)
+        + list(forced_cautions(study, forced) if forced else ()),
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
         "tipcal_version": __version__,
@@ -117,10 +135,23 @@ def _describe_model(
     return entries
 
 
-def _describe_holds(study: Study, progress: Progress, measurement: Measurement) -> dict[str, Any]:
+def _describe_mean_state(study: Study, states: MeanStates, version: int) -> dict[str, Any]:
+    """Return the time means of a model that need not come to rest, with their errors."""
+    return {
+        "mean": _by_name(study.tracked, states.mean[version]),
+        "mean_error": _by_name(study.tracked, states.mean_error[version]),
+        "std": _by_name(study.tracked, states.std[version]),
+    }
+
+
+def _describe_holds(study: Study, check: FinalCheck) -> dict[str, Any]:
     """Return, for each hold, the value that was wanted and that of the calibrated model."""
-    holds = Holds.of(study, progress)
-    values = held_values(holds, progress.point, measurement)
+    holds = Holds.of(study, check.progress)
+    if check.mean_states is not None:
+        values = check.mean_states.mean[CALIBRATED, holds.tracked_indices]
+    else:
+        assert check.measurement is not None
+        values = held_values(holds, check.progress.point, check.measurement)
     margins = holds.tolerance - np.abs(values - holds.centre)
     return {
         name: {
@@ -158,11 +189,18 @@ def _describe_parameter_roles(study: Study, progress: Progress) -> dict[str, Any
     }
 
 
-def _describe_narrowing(study: Study, narrowing: Narrowing) -> list[dict[str, Any]]:
+def _describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]:
     """Return how far the threshold would shift if each hold or bound were tighter, largest first.
 
-    A shift of None, which is listed first, means that the holds could then not be met.
+    A shift of None, which is listed first, means that the holds could then not be met. Under a
+    scenario, it is a shift of the tipping time or, without a collapse, of the critical scale.
     """
+    narrowing, tipping = progress.narrowing, progress.point.tipping
+    assert narrowing is not None and tipping is not None
+    if study.settings.scenario is not None and tipping.distance < 1:
+        duration = ForcedProblem.of_scenario(study).steps * study.model.dt
+        by_hold = None if narrowing.by_hold is None else duration * narrowing.by_hold
+        narrowing = narrowing.replace(by_hold=by_hold, by_bound=duration * narrowing.by_bound)
     hold_shifts = () if narrowing.by_hold is None else narrowing.by_hold
     rows: list[dict[str, Any]] = [
         {"hold": name, "shift": shift} for name, shift in zip(study.holds, hold_shifts, strict=True)
@@ -203,7 +241,10 @@ def _describe_starts(study: Study, check: FinalCheck) -> dict[str, Any]:
 
 
 def _describe_cost(
-    history: History, sweep: SweepRecord | None, threshold: ThresholdRecord | None
+    history: History,
+    sweep: SweepRecord | None,
+    threshold: ThresholdRecord | None,
+    forced: ForcedRecord | None,
 ) -> dict[str, int]:
     """Return the counts of iterations, model steps and launches.
 
@@ -223,6 +264,9 @@ def _describe_cost(
         cost["launches"] += int(threshold.threshold_launches or 0)
         cost["confirmation_steps"] = threshold.confirmation_steps or 0
         cost["confirmation_launches"] = threshold.confirmation_launches or 0
+    if forced is not None:
+        cost["model_steps"] += forced.forced_steps
+        cost["launches"] += forced.forced_launches or 0
     return cost
 
 
@@ -258,7 +302,10 @@ def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[st
     }
     summary = {"status": earliest["status"], "reason": earliest["reason"]}
     if all(_is_valid_range_end(end) for end in ends.values()):
-        summary["threshold_range"] = [end["threshold"] for end in ends.values()]
+        for key in ("threshold", "tipping_time", "critical_scale"):
+            is_unknown = [key == "threshold" and "threshold_reason" in end for end in ends.values()]
+            if all(key in end for end in ends.values()) and not any(is_unknown):
+                summary[f"{key}_range"] = [end[key] for end in ends.values()]
     summary |= ends | earliest
 
     warnings = list(earliest["warnings"])
@@ -270,7 +317,7 @@ def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[st
             f"The search for the latest threshold ended as {latest['status']}. {latest['reason']}"
         )
     summary["warnings"] = warnings
-    for key in ("model_steps", "confirmation_steps"):
+    for key in ("model_steps", "launches", "confirmation_steps", "confirmation_launches"):
         summary[key] += latest.get(key, 0)
     return summary
 
@@ -278,7 +325,11 @@ def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[st
 def _describe_range_end(summary: dict[str, Any]) -> dict[str, Any]:
     """Return the parts of one search's summary that describe its end of the range."""
     end = {"parameters": summary["parameters"]}
-    end |= {key: value for key, value in summary["after"].items() if "threshold" in key}
+    end |= {
+        key: value
+        for key, value in summary["after"].items()
+        if any(word in key for word in _WORDS_OF_TIPPING)
+    }
     for key in ("holds", "observed", "status", "reason", "narrowing"):
         if key in summary:
             end[key] = summary[key]
@@ -287,5 +338,5 @@ def _describe_range_end(summary: dict[str, Any]) -> dict[str, Any]:
 
 def _is_valid_range_end(end: dict[str, Any]) -> bool:
     """Return whether this end's threshold is known, and its parameters meet all holds."""
-    is_known = end.get("threshold_kind", UNKNOWN) != UNKNOWN
+    is_known = "tipping_time" in end or end.get("threshold_kind", UNKNOWN) != UNKNOWN
     return is_known and all(hold["met"] for hold in end["holds"].values())

@@ -40,9 +40,11 @@ class _FinalStability:
         return self.eigenvalue_error / (1 - self.eigenvalue)
 
 
-def with_final_status(study: Study, progress: Progress, measurement: Measurement) -> Progress:
+def with_final_status(
+    study: Study, progress: Progress, measurement: Measurement | None
+) -> Progress:
     """Return the search's last state, `progress`, with its final status and the reason for it."""
-    policy = method_of(study).policy(study, progress)
+    policy = method_of(study, progress.best).policy(study, progress)
     if progress.status is Status.RUNNING:
         reason = f"The limit of {study.settings.iterations} iterations was reached."
         if study.settings.iterations == 0:
@@ -51,10 +53,12 @@ def with_final_status(study: Study, progress: Progress, measurement: Measurement
     if policy.goal.target is None or progress.status in (Status.FAILED, Status.INFEASIBLE):
         return progress
     if study.tunes_record:
+        assert measurement is not None
         return judge_observed_target(study, progress, measurement)
     if progress.point.tipping is not None and study.settings.target is not None:
         target = study.settings.target.threshold
         return _judge_threshold_target(progress, progress.point.tipping, target)
+    assert measurement is not None
     return _judge_stability_target(study, policy, progress, measurement)
 
 

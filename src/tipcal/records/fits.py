@@ -11,6 +11,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, Record, nested, optional, variable
+from tipcal.records.forced import Members
 from tipcal.records.progress import Progress
 from tipcal.records.rejections import Rejections
 
@@ -97,6 +98,9 @@ class Sensitivities(Record):
     mode_slope: Array | None = optional(
         "d log(1 - |eigenvalue|) of each mode per e-folding of each parameter", "mode parameter"
     )
+    members: Members | None = nested("member_", default=None)
+    """The ensemble members of this and all earlier iterations, if the slopes were fitted to
+    them."""
 
 
 class SampledSensitivities(Sensitivities):

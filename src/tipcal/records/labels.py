@@ -50,7 +50,11 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
         if study.settings.sweep is not None:
             axes["forcing"] = axis("forcing", [study.settings.sweep.parameter])
         if study.threshold is not None:
-            axes["threshold"] = axis("forcing", [study.threshold.parameter])
+            axes["threshold"] = axes["objective"] = axis("forcing", [study.threshold.parameter])
+        if study.settings.scenario is not None:
+            axes["scenario"] = axis("forcing", [study.settings.scenario.parameter])
+            axes["objective"] = Axis("distance to the collapse", ["distance"], ["1"])
+        axes["collapsing"] = axis("output that collapses", list(study.settings.collapse)[:1])
     if isinstance(study, CostStudy):
         axes["subset"] = Axis("subset of the parameters", list(choose_subsets(study)))
     return axes

@@ -12,6 +12,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.records.base import MIXED, Record, nested, optional, variable
+from tipcal.records.forced import Climate
 from tipcal.records.observed import Autocovariance
 
 NOISE_CAN_TIP = "1 if a disturbance of six standard deviations tips the model, else 0"
@@ -110,25 +111,28 @@ class ThresholdPoint(Record):
     """The threshold of an equilibrium: the value of a forcing parameter at which it tips.
 
     The threshold is sought from the forcing's starting value up to a limit that the user gives.
+    Under a scenario, `forcing` and `distance` are both the time of the collapse as a share of the
+    scenario's length or, without a collapse, the factor on the forcing that would bring one.
     """
 
     kind: str
     """The kind of bifurcation, such as "fold" or "hopf"; "none" if there is none to the limit."""
     forcing: float = variable(
         "forcing at the threshold; the limit, if there is no threshold before it",
-        units="@threshold",
+        units="@objective",
     )
     distance: float = variable(
         "distance from the starting forcing to the threshold, or else to the limit",
-        units="@threshold",
+        units="@objective",
     )
     rate_at_limit: float = variable(
         "decay rate of the slowest mode at the limit, per model step; 0 if there is a threshold",
         stored_as="spare",
     )
-    last_equilibrium: StoredEquilibrium = nested("near_")
-    """The equilibrium just short of the threshold, or at the limit."""
-    difference_settings: DifferenceSettings = nested("difference_")
+    error: float = variable("standard error of the logarithm of the distance", default=0.0)
+    last_equilibrium: StoredEquilibrium | None = nested("near_", default=None)
+    """The equilibrium just short of a bifurcation, or at the limit. Forced runs give none."""
+    difference_settings: DifferenceSettings | None = nested("difference_", default=None)
 
 
 class TippingSlopes(Record):
@@ -174,6 +178,14 @@ class Point(Record):
     covariance: Autocovariance | None = nested("covariance_", default=None)
     """Only a study that has observed time series has this."""
 
+    climate: Climate | None = nested("climate_", default=None)
+    """Only a point that is known by its time means has this. Its eigenvalue is NaN."""
+
+    @property
+    def is_from_time_means(self) -> bool:
+        """Whether the mean state is that of a control run, and the model need not come to rest."""
+        return self.climate is not None
+
     @property
     def is_from_noisy_runs(self) -> bool:
         """Whether the stability was estimated from runs, and not from a Jacobian."""
@@ -192,6 +204,8 @@ class Point(Record):
     @property
     def timescale(self) -> float:
         """The recovery time 1 / (1 − λ), in model steps."""
+        if self.climate is not None:  # A model typically recovers many times within a forced run.
+            return self.climate.horizon / 10
         return steps_to_recover(self.eigenvalue)
 
     @property

@@ -59,12 +59,12 @@ class Narrowing(Record):
     by_hold: Array | None = optional(
         "predicted shift of the threshold if each hold's tolerance is cut by a tenth",
         "hold",
-        "@threshold",
+        "@objective",
     )
     by_bound: Array = variable(
         "predicted shift of the threshold if the bound on which each parameter lies is tightened",
         "parameter",
-        "@threshold",
+        "@objective",
     )
     bound: Array = variable(
         "tightened bound for which the threshold's shift is predicted", "parameter", "@parameter"

@@ -10,6 +10,7 @@ from enum import StrEnum
 
 from tipcal.arrays import Array
 from tipcal.records.base import Record, nested, optional, text, variable
+from tipcal.records.forced import Members
 from tipcal.records.points import TippingSlopes
 from tipcal.records.progress import Progress
 
@@ -73,6 +74,8 @@ class Proposal(Record):
     )
     tipping_slopes: TippingSlopes | None = nested("crossing_", default=None)
     """The slopes from which the `candidates` are chosen, if the search comes to need them."""
+    members: Members | None = nested("member_", default=None)
+    """All that the ensemble method has measured so far, to which it fits its slopes."""
     convergence_reason: str = text(stored_as="conclusion")
     """The reason to give for convergence, if this move is a final test and finds nothing better."""
 

@@ -14,6 +14,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import steps_to_recover
 from tipcal.records.base import MIXED, Record, nested, optional, variable
+from tipcal.records.forced import MeanStates
 from tipcal.records.observed import Comparison
 from tipcal.records.points import NOISE_CAN_TIP, StoredEquilibrium
 from tipcal.records.progress import Progress
@@ -112,6 +113,8 @@ class FinalCheck(Record):
     check_launches: int | None = optional(
         "launches of the program by the final check", units="steps"
     )
+    mean_states: MeanStates | None = nested("control_", default=None)
+    """A model that is known by its time means has this in place of `measurement`."""
     measurement: Measurement | None = nested("checked_", default=None)
     best_start: int = variable("number of the start whose result is reported, counting from 1")
     final_eigenvalue: Array = variable("leading eigenvalue at which each start ended", "start")
@@ -135,7 +138,7 @@ class History(Record):
     search_threshold: Array | None = optional(
         "threshold that the search is tuning; missing if there is none up to the limit",
         "iteration",
-        "@threshold",
+        "@objective",
     )
     observable_mean: Array = variable(
         "value of each observable at the noise-free equilibrium",

@@ -48,6 +48,8 @@ class EquilibriumRecord(Work, stored_as="Equilibrium"):
     reason: str = ""
     notice: str = ""
     """What the user should know about how the model is run."""
+    why_not_at_rest: str = ""
+    """If the model never came to rest and is to be measured by its time means, how that showed."""
 
     @property
     def equilibrium(self) -> Equilibrium:
@@ -123,6 +125,11 @@ class FixedRunRecord(RunRecord):
     """The method that was chosen, if the settings left the choice open."""
     method_reason: str = ""
     """Why that method was chosen."""
+
+    @property
+    def is_from_time_means(self) -> bool:
+        """Whether the mean state is that of a control run, and the model need not come to rest."""
+        return False
 
     @property
     def is_from_noisy_runs(self) -> bool:

@@ -14,6 +14,7 @@ from tipcal.records.netcdf import open_result
 from tipcal.report import model_figures, search_figures
 from tipcal.report.cost_figure import draw_cost
 from tipcal.report.diagram_figure import draw_diagrams
+from tipcal.report.forced_figure import draw_forced_runs
 from tipcal.report.record_figure import draw_records
 
 
@@ -24,7 +25,7 @@ def draw(study: Experiment[Any], files: Mapping[str, Path], folder: Path) -> Non
         draw_cost(results["cost"], folder)
         return
     folder.mkdir(parents=True, exist_ok=True)
-    if np.isnan(results["history"].eigenvalue).all():
+    if np.isnan(results["history"].observable_mean).all():
         return  # Not even the starting model could be measured.
     summary = yaml.safe_load(files["summary"].read_text("utf-8"))
     search_figures.draw_search(study, summary, results["history"], results["check"], folder)
@@ -42,5 +43,7 @@ def _draw_before_and_after(study: Study, results: Mapping[str, xr.Dataset], fold
         model_figures.draw_tendency(study, check, folder)
     if "sweep" in results and np.isfinite(results["sweep"].response).any():
         model_figures.draw_sweep(study, results["sweep"], folder)
+    if "forced" in results:
+        draw_forced_runs(study, results["forced"], results.get("latest_forced"), folder)
     if "threshold" in results and np.isfinite(results["threshold"].branch_response).any():
         draw_diagrams(study, results["threshold"], results.get("latest"), folder)

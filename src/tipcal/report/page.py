@@ -23,6 +23,8 @@ from tipcal.report.sentences import describe_outcome
 from tipcal.version import __version__
 
 _CAPTIONS = {
+    "forced": "The forcing through time, and each model's run under it. Under a scenario, a thin "
+    "vertical line marks each collapse. A sudden forcing is drawn at each model's own threshold.",
     "threshold": "The model's equilibria as the forcing changes. Unstable equilibria are dashed, "
     "and a marker shows each threshold.",
     "observed": "Left: each observed record. Right: the autocorrelation of its block means, "

@@ -44,13 +44,18 @@ def draw_search(
     _draw_parameters(study, summary, history, folder)
     if len(study.parameters) > _MAX_PANELS:
         _draw_all_parameters(history, folder)
-    if check.sizes["start"] > 1:
+    if check.sizes["start"] > 1 and np.isfinite(check.final_eigenvalue).any():
         _draw_starts(study, summary, check, folder)
 
 
 def _draw_stability(study: Study, history: xr.Dataset, folder: Path) -> None:
     """Draw λ and the timescales, and the forcing at which the model tips if that is tuned."""
     eigenvalue = history.eigenvalue
+    if np.isnan(eigenvalue).all():  # The model was measured by its collapses alone.
+        if study.tunes_threshold:
+            with figure(folder, "stability", 1) as (panel,):
+                _draw_threshold(panel, study, history)
+        return
     half_width = 2 * history.eigenvalue_error
     # The band stays inside (0, 1), where it corresponds to a finite, positive timescale.
     lower = (eigenvalue - half_width).clip(1e-12, None)
@@ -59,11 +64,17 @@ def _draw_stability(study: Study, history: xr.Dataset, folder: Path) -> None:
         _draw_eigenvalue(panels[0], study, history, lower, upper)
         _draw_timescales(panels[1], study, history, lower, upper)
         if study.tunes_threshold:
-            assert study.threshold is not None
-            style = curve_style(len(history.iteration))
-            panels[2].plot(history.iteration, history.search_threshold, color=BLUE, **style)
-            unit = study.unit(study.threshold.parameter)
-            label_iteration_axes(panels[2], axis_label("threshold", unit))
+            _draw_threshold(panels[2], study, history)
+
+
+def _draw_threshold(panel: Any, study: Study, history: xr.Dataset) -> None:
+    """Draw the threshold at each iteration or, under a scenario, the distance to the collapse."""
+    style = curve_style(len(history.iteration))
+    panel.plot(history.iteration, history.search_threshold, color=BLUE, **style)
+    if study.settings.scenario is None and study.threshold is not None:
+        label_iteration_axes(panel, axis_label("threshold", study.unit(study.threshold.parameter)))
+    else:
+        label_iteration_axes(panel, "tipping time / length,\nor critical scale if above 1")
 
 
 def _draw_eigenvalue(

@@ -12,6 +12,11 @@ from typing import Any
 
 from tipcal.arrays import nan_to_none
 from tipcal.config.study import Study
+from tipcal.report.forced_sentences import (
+    describe_scenario,
+    describe_sudden_forcing,
+    describe_thresholds_of_ends,
+)
 from tipcal.text import format_quantity
 
 MAX_OBSERVABLES_NAMED = 3
@@ -37,18 +42,34 @@ _STATUS_SENTENCES = {
 def describe_outcome(study: Study, summary: Mapping[str, Any]) -> str:
     """Return the paragraph with which the report on a study opens."""
     ending = _join(_STATUS_SENTENCES[summary["status"]], summary["reason"])
-    if "eigenvalue" not in summary["after"]:  # The study failed before its final check.
+    if "mean" not in summary["after"]:  # The study failed before its final check.
         return ending
-    if "threshold_range" in summary:
+    if "threshold_range" in summary or "tipping_time_range" in summary:
         return _join(
-            describe_range(study, summary),
+            describe_answer(study, summary),
             _describe_confirmation(summary["before"], summary["earliest"], summary["latest"]),
             "The search is local, so this range is an inner bound: the true range may be wider. "
             "Set `starts` to search from other initial values as well.",
             "" if summary["status"] == "converged" else f"For the earliest threshold: {ending}",
         )
-    stability_and_holds = f"{_stability_clause(study, summary)}; {_holds_clause(summary)}."
-    return _join(_describe_tipping(study, summary), stability_and_holds, ending)
+    holds = _holds_clause(summary)
+    if "eigenvalue" in summary["after"]:
+        stability_and_holds = f"{_stability_clause(study, summary)}; {holds}."
+    else:
+        stability_and_holds = f"In a fresh control run, {holds}."
+    return _join(describe_answer(study, summary), stability_and_holds, ending)
+
+
+def describe_answer(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return sentences on when and where the model tips, or "" if the study did not ask."""
+    if "threshold_range" in summary and study.settings.scenario is not None:
+        threshold = describe_thresholds_of_ends(study, summary)
+    elif "threshold_range" in summary:
+        threshold = _describe_range(study, summary)
+    else:
+        threshold = _describe_tipping(study, summary)
+    sudden = describe_sudden_forcing(study, summary["before"])
+    return _join(describe_scenario(study, summary), threshold, sudden)
 
 
 def _join(*sentences: str) -> str:
@@ -56,7 +77,7 @@ def _join(*sentences: str) -> str:
     return " ".join(sentence for sentence in sentences if sentence)
 
 
-def describe_range(study: Study, summary: Mapping[str, Any]) -> str:
+def _describe_range(study: Study, summary: Mapping[str, Any]) -> str:
     """Return a sentence on the earliest and the latest threshold that the constraints allow."""
     assert study.threshold is not None
     forcing = study.threshold.parameter

@@ -6,6 +6,7 @@ the last accepted point, counted as positive towards the goal.
 
 import math
 
+from tipcal.config.study import Study
 from tipcal.errors import Cause
 from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.reading import observed_series_of
@@ -20,12 +21,8 @@ from tipcal.search.parameter_space import ParameterSpace
 def judge(context: Context, point: Point) -> tuple[Rejection | None, float | None]:
     """Return why `point` cannot be accepted, or None; and its gain, if that can be measured."""
     study = context.study
-    if not point.eigenvalue < 1:
-        eigenvalue = f"eigenvalue {point.eigenvalue:.8f} ± {point.eigenvalue_error:.1e}"
-        explanation = f"the equilibrium is not measurably stable ({eigenvalue})"
-        return Rejection(Cause.UNSTABLE, explanation), None
-    if not study.tunes_autocorrelation and point.mode is None:
-        return Rejection(Cause.NOT_MEASURED, "the model's slowest mode could not be measured"), None
+    if not point.is_from_time_means and (rejection := _rejection_for_stability(study, point)):
+        return rejection, None
     if context.previous_update is None:  # The starting model has nothing to be compared with.
         return None, None
     origin = context.progress.point
@@ -36,6 +33,16 @@ def judge(context: Context, point: Point) -> tuple[Rejection | None, float | Non
         change = policy.goal.value(point) - policy.goal.value(origin)
     gain = change * math.copysign(1, policy.goal.remaining(origin))
     return policy.rejection(context.previous_update.require_proposal().move, point, change), gain
+
+
+def _rejection_for_stability(study: Study, point: Point) -> Rejection | None:
+    """Return a rejection if an equilibrium is not measurably stable."""
+    if not point.eigenvalue < 1:
+        eigenvalue = f"eigenvalue {point.eigenvalue:.8f} ± {point.eigenvalue_error:.1e}"
+        return Rejection(Cause.UNSTABLE, f"the equilibrium is not measurably stable ({eigenvalue})")
+    if not study.tunes_autocorrelation and point.mode is None:
+        return Rejection(Cause.NOT_MEASURED, "the model's slowest mode could not be measured")
+    return None
 
 
 def accept(context: Context, progress: Progress, point: Point) -> Progress:

@@ -133,6 +133,9 @@ class SearchMethod(ABC):
 
     overstates_gain = False
     """Whether the method's slopes give only a direction, and may overstate a step's gain."""
+    restoring_offset: float | None = None
+    """The offset in e-foldings for differences of the means, if these are too inexact for the
+    usual."""
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         """Return the conditions under which a step is accepted, and the search stops."""

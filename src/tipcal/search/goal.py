@@ -105,7 +105,7 @@ class Goal:
 
     def needs_precision(self, point: Point, gain: float) -> bool:
         """Return whether a step of this gain may end so near the target that errors matter."""
-        if self.target is None or point.tipping is not None:  # A threshold has no sampling error.
+        if self.target is None or point.tipping is not None:  # Its precision cannot be chosen.
             return False
         return abs(self.remaining(point)) - gain < 2 * (_COARSE_TOLERANCE + self.error(point))
 
@@ -173,8 +173,11 @@ def threshold_objective(point: Point, progress: Progress) -> float:
     rate that remains at the limit stands in for the further distance. This keeps the objective
     continuous, and gives it a slope.
     """
-    assert point.tipping is not None and progress.start_mode is not None
-    beyond_limit = math.log1p(point.tipping.rate_at_limit / progress.start_mode.rate)
+    assert point.tipping is not None
+    beyond_limit = 0.0
+    if point.tipping.rate_at_limit:
+        assert progress.start_mode is not None
+        beyond_limit = math.log1p(point.tipping.rate_at_limit / progress.start_mode.rate)
     return -math.log(point.tipping.distance) - beyond_limit
 
 
@@ -188,7 +191,7 @@ def _threshold_goal(study: Study, progress: Progress, start: float) -> Goal:
         sign = 1 if target > start else -1
     return Goal(
         value=partial(threshold_objective, progress=progress),
-        error=lambda point: 0.0,
+        error=lambda point: point.tipping.error if point.tipping else 0.0,
         sign=sign,
         start=start,
         target=target,

@@ -18,6 +18,7 @@ from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
 from tipcal.config.study import Study
 from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
+from tipcal.forced.climate import default_tolerance
 from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.observations.sentences import describe_interval
 from tipcal.records.observed import Autocovariance, RecordEstimates
@@ -247,6 +248,8 @@ def _interval_from_settings(
     centre = start_value if hold.value is None else hold.value
     if statistic:
         default = _DEFAULT_STD_TOLERANCE * abs(centre)
+    elif progress.point.is_from_time_means:
+        default = float(default_tolerance(centre, std))
     else:
         # A mean is kept to 0.1 % of itself, but to between 1 % and 100 % of its standard
         # deviation, and never more finely than the model's output is reproducible.

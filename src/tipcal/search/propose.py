@@ -86,7 +86,7 @@ def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
         if study.tunes_record:
             log_recovery_time_slope = statistic_slopes[:, 0, study.matched_record_index]
             slopes = Slopes(-log_recovery_time_slope, slopes.holds, fall_limits=slopes.fall_limits)
-    if point.tipping is not None:
+    if run.tipping_slopes is not None:
         mode_slopes = run.tipping_slopes.slope[:LEADING_MODE_COUNT]
         slopes = Slopes(
             objective=mode_slopes[0],
@@ -105,7 +105,9 @@ def _with_narrowing(
     tipping = progress.point.tipping
     if tipping is None or tipping.kind == NONE or policy.goal.target is not None:
         return progress
-    signed_distance = tipping.forcing - context.study.values[context.study.forcing_index]
+    signed_distance = tipping.distance
+    if context.study.settings.scenario is None:
+        signed_distance = tipping.forcing - context.study.values[context.study.forcing_index]
     narrowing = predict_narrowing(
         slopes, policy.goal.sign, policy.holds, context.space, progress.point, signed_distance
     )
@@ -147,6 +149,7 @@ def _proposal_to_stay(
         precision=last.precision if last else context.study.settings.fixed_run.precision,
         refinements=last.refinements if last else 0,
         tipping_slopes=run.tipping_slopes if seeks_earlier_threshold else None,
+        members=context.records["second_order_fit"].members,
     )
 
 

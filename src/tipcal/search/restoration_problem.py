@@ -26,9 +26,6 @@ from tipcal.search.parameter_space import ParameterSpace
 _DIFFERENCE_OFFSET = 1e-3
 """The offset for a finite difference, in e-foldings. If it is larger, curvature biases the slopes;
 if it is smaller, the error of the equilibria does."""
-_PULSE_DIFFERENCE_OFFSET = 0.05
-"""The offset for the pulse method, which measures a model by its response to a small change (a
-kick). Its equilibria are extrapolated from short runs, and so are far less exact."""
 _COST_OF_LEAVING_BOUND = 30.0
 """Moving a parameter that lies on a bound costs this many times as much as moving another. If it is
 smaller, corrections undo the step that put it there; if larger, they move the others very far."""
@@ -78,7 +75,7 @@ class RestorationProblem:
             old_point = point.replace(stored_equilibrium=StoredEquilibrium.of(old))
             method.require_same_basin(context, old_point, new)
 
-        offset = _DIFFERENCE_OFFSET if point.kick is None else _PULSE_DIFFERENCE_OFFSET
+        offset = method.restoring_offset or _DIFFERENCE_OFFSET
         return RestorationProblem(
             holds=holds,
             space=space,

@@ -25,6 +25,7 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.points import StoredEquilibrium, ThresholdPoint, TippingSlopes
 from tipcal.records.progress import Progress
 from tipcal.search.finite_differences import one_sided_difference
+from tipcal.search.forced_threshold import forced_threshold_point
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
@@ -44,6 +45,8 @@ def find_threshold_point(
 
     `ModelFailure` is raised if the model tips in a way that gives the search no slopes.
     """
+    if study.tunes_forced_runs:
+        return forced_threshold_point(study, simulator, equilibrium)
     assert isinstance(simulator, PythonSimulator) and study.threshold is not None
     search = BranchSearch(simulator, ThresholdProblem.of(study), equilibrium, linear=linear)
     if search.problem.is_collapsed(equilibrium.outputs):
@@ -138,6 +141,7 @@ def tipping_slopes(
     """
     tipping = progress.point.tipping
     assert isinstance(simulator, PythonSimulator) and tipping and progress.start_mode
+    assert tipping.last_equilibrium and tipping.difference_settings
     equilibrium = tipping.last_equilibrium.equilibrium
     simulator.start_run()
     linearisation = Linearisation.from_settings(simulator, equilibrium, tipping.difference_settings)

@@ -88,7 +88,9 @@ def next_trust_region(context: Context, goal: Goal) -> TrustRegion:
     origin = context.previous_update.progress.point
     fraction = context.var_fit.fraction
     step = fraction * context.space.step_between(origin.equilibrium.values, proposal.parameters)
-    actual_gain = abs(goal.value(context.progress.point) - goal.value(origin))
+    change = goal.value(context.progress.point) - goal.value(origin)
+    # A method whose measurements are noisy may accept a small loss.
+    actual_gain = abs(change) if goal.is_improvement(origin, change) else 0.0
     gain_ratio = actual_gain / max(fraction * proposal.predicted_gain, 1e-300)
     if context.method.overstates_gain:  # For such a method, a low ratio is no sign of a long step.
         gain_ratio = max(gain_ratio, 1)

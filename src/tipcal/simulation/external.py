@@ -2,14 +2,15 @@
 
 Each launch of the program takes place in a new folder. tipcal puts the inputs, the restart and the
 parameter files there, waits for the program, and reads one row of output for each step. The state
-of such a model is its restart, which `restarts.py` represents as an array.
+of such a model is its restart, which `restarts.py` represents as an array, or else its history
+(`replay.py`).
 """
 
 import re
 import shutil
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +21,10 @@ from tipcal.config.experiment import Experiment
 from tipcal.errors import FormatError, ModelFailure, TipcalError
 from tipcal.model.executable import Executable
 from tipcal.model.templates import fill
-from tipcal.simulation import folders, restarts
+from tipcal.simulation import folders, replay, restarts
+from tipcal.simulation.forcing_file import write_forcing_file
 from tipcal.simulation.launch import execute, last_message
+from tipcal.simulation.launch_log import LaunchLog
 from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import RunSegment, Simulator
@@ -43,6 +46,8 @@ class Site(NamedTuple):
     """The restarts that outlast the job."""
     cores: int | None = None
     """The number of cores that the job was granted, which may be fewer than the study asked for."""
+    job_name: str = ""
+    """The words by which lines on the job's progress refer to it."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,8 @@ class _Request:
     noise_factor: float = 0.0
     normals: Array | None = None
     """The contents of the noise file, as (step, source), before scaling by `noise_factor`."""
+    forcings: Array | None = None
+    """The forcings as (step, forcing). By default they stay at their entries in `values`."""
 
 
 class ExternalSimulator(Simulator):
@@ -81,6 +88,7 @@ class ExternalSimulator(Simulator):
         self._all_columns = np.arange(len(self.model.outputs))
         self._scratch = site.scratch if site else None
         self._large_inputs = folders.LargeInputs(self._scratch)
+        self._log = LaunchLog(site.job_name, self.model.dt, self.model.time_unit) if site else None
 
     def run(
         self,
@@ -96,17 +104,32 @@ class ExternalSimulator(Simulator):
         The seed depends on the stream's position. So two runs with equal streams have the same
         noise as long as their launches begin at the same steps.
         """
-        if stream is None:
-            request = _Request(state, values, steps)
-        else:
-            normals = stream.normals(steps, self.noise_sources)
-            request = _Request(
-                state, values, steps, stream.seed(), noise_factor=stream.amplitude, normals=normals
-            )
-            stream.position += steps
-        final_state, outputs = self._launch(request)
-        known_normals = request.normals if self.noise_sources else None
-        return RunSegment(final_state, outputs[columns], normals=known_normals)
+        return self._run(_Request(state, values, steps), columns, stream)
+
+    def can_vary(self, parameter_index: int) -> bool:
+        return parameter_index in self.model.forcing_indices
+
+    def run_forced(
+        self,
+        state: Array,
+        values: Array,
+        parameter_index: int,
+        forcing: Array,
+        columns: Array,
+        stream: Stream | None,
+    ) -> RunSegment:
+        if not self.can_vary(parameter_index):
+            values = values.copy()
+            values[parameter_index] = forcing[0]
+            return self.run(state, values, len(forcing), columns, stream)
+        indices = self.model.forcing_indices
+        forcings = np.tile(values[indices], (len(forcing), 1))
+        forcings[:, indices.index(parameter_index)] = forcing
+        return self._run(_Request(state, values, len(forcing), forcings=forcings), columns, stream)
+
+    def report(self, knowledge: str) -> None:
+        if self._log is not None:
+            self._log.knowledge = knowledge
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         for done in range(0, steps, self.chunk_steps):
@@ -123,8 +146,10 @@ class ExternalSimulator(Simulator):
         values[parameter_index] = path.mean()
         return self.run(state, values, len(path), np.array([column]))
 
-    def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
-        trial = ProgramTrial(self, values)
+    def verify(
+        self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
+    ) -> None:
+        trial = ProgramTrial(self, values, may_be_chaotic)
         if noisy:
             state = trial.check_noise(state)
         trial.check_restarts(state)
@@ -132,24 +157,64 @@ class ExternalSimulator(Simulator):
     def as_read(self, parameter_index: int, value: float) -> float:
         return self.model.as_read(list(self.model.parameters)[parameter_index], value)
 
+    def _run(self, request: _Request, columns: Array, stream: Stream | None) -> RunSegment:
+        """Return the result of one launch, with the noise of `stream` if there is one."""
+        if stream is not None:
+            normals = stream.normals(request.steps, self.noise_sources)
+            request = replace(
+                request, seed=stream.seed(), noise_factor=stream.amplitude, normals=normals
+            )
+            stream.position += request.steps
+        final_state, outputs = self._launch(request)
+        known_normals = request.normals if self.noise_sources else None
+        return RunSegment(final_state, outputs[columns], normals=known_normals)
+
+    def _forcings(self, request: _Request) -> Array:
+        """Return the forcings in each step of a request, as (step, forcing)."""
+        if request.forcings is not None:
+            return request.forcings
+        return np.tile(request.values[self.model.forcing_indices], (request.steps, 1))
+
+    def _with_history(self, request: _Request) -> _Request:
+        """Return the request itself or, without restarts, one that first repeats its history."""
+        if self.model.has_restarts:
+            return request
+        earlier = replay.forcings_so_far(self.model, request.state, request.values)
+        forcings = np.vstack([earlier, self._forcings(request)])
+        if len(forcings) > self.model.max_steps:
+            raise ModelFailure(
+                f"without restarts, a launch would take {len(forcings)} steps, and the program's "
+                f"max_steps is {self.model.max_steps}"
+            )
+        return replace(request, state=np.empty(0), steps=len(forcings), forcings=forcings)
+
+    def _first_step(self, request: _Request) -> int:
+        """Return how many steps have gone before a request, if the program is told the time."""
+        return restarts.elapsed_steps(request.state) if self.model.is_told_the_time else 0
+
     def _launch(self, request: _Request) -> tuple[Array, Array]:
         """Return the final state, and all outputs as (output, step).
 
         A ModelFailure tells the search to avoid these parameters. So it is raised only if the
         program still works where it worked before.
         """
-        placeholder_values = self._placeholder_values(request)
+        whole = self._with_history(request)
+        placeholder_values = self._placeholder_values(whole)
         try:
-            return self._launch_with_retries(request, placeholder_values)
+            state, outputs = self._launch_with_retries(whole, placeholder_values)
         except ModelFailure:
             self._require_success_at_known_equilibrium()
             raise
+        if not self.model.has_restarts:
+            outputs = self.last_output = outputs[:, -request.steps :]
+        return state, outputs
 
     def _require_success_at_known_equilibrium(self) -> None:
         """Raise a TipcalError if a short run fails at parameters that are known to be good."""
         if self.known_equilibrium is None:
             return
         request = _Request(self.known_equilibrium.state, self.known_equilibrium.values, steps=2)
+        request = self._with_history(request)
         try:
             self._launch_with_retries(request, self._placeholder_values(request))
         except ModelFailure as failure:
@@ -172,6 +237,9 @@ class ExternalSimulator(Simulator):
         values["restart"] = 1 if request.state.size or model.initial_restart else 0
         granted_cores = self.site.cores if self.site else None
         values.setdefault("cores", granted_cores or self.study.resources.cores)
+        rows = request.steps * model.rows_per_step
+        first_row = self._first_step(request) * model.rows_per_step
+        values = {"rows": rows} | model.clock.placeholder_values(first_row, rows) | values
 
         tolerances = self._rounding_tolerances(request.values)
         for placeholder in model.placeholders:
@@ -201,8 +269,10 @@ class ExternalSimulator(Simulator):
             folder = Path(tempfile.mkdtemp(prefix="run_", dir=self._scratch))
             start_time = time.perf_counter()
             self._prepare_folder(folder, request, placeholder_values, restart_paths)
-            self.steps += request.steps
             self.launches += 1
+            if self._log is not None:
+                self._log.note_launch(self.launches, self.steps)
+            self.steps += request.steps
             try:
                 self._execute(folder, placeholder_values)
                 result = self._collect_results(folder, request)
@@ -225,7 +295,7 @@ class ExternalSimulator(Simulator):
         placeholder_values: dict[str, float],
         restart_paths: list[Path],
     ) -> None:
-        """Fill a run's folder with its inputs, its restart, its parameter files and its noise."""
+        """Fill a run's folder with its inputs, its restart, its parameters, forcings and noise."""
         model = self.model
         for name, source in model.files.items():
             folders.copy_into(source, folder / name, self._large_inputs)
@@ -238,6 +308,10 @@ class ExternalSimulator(Simulator):
         for name, template in model.templates.items():
             text = fill(template, placeholder_values)
             folders.make_way_for(folder / name).write_text(text, "utf-8")
+        if model.forcing_file:
+            file = folders.make_way_for(folder / model.forcing_file)
+            first_step = self._first_step(request)
+            write_forcing_file(self.study.source, file, first_step, self._forcings(request))
         if model.noise_file:
             normals = request.normals
             if normals is None:
@@ -266,6 +340,9 @@ class ExternalSimulator(Simulator):
         self.last_output = read_output(self.study.source, folder, request.steps, is_noisy)
         outputs = self.last_output[:, -request.steps :]
         self.require_finite(outputs, self._all_columns)
+        if not self.model.has_restarts:
+            return replay.history_as_state(request.values, self._forcings(request)), outputs
+        elapsed_steps = self._first_step(request) + request.steps
         provenance = restarts.Provenance(
             start=request.state,
             parameter_values=request.values.tolist(),
@@ -273,6 +350,8 @@ class ExternalSimulator(Simulator):
             seed=request.seed,
             noise_factor=request.noise_factor,
             model_fingerprint=self.study.source.fingerprint,
+            forcings=request.forcings,
+            elapsed_steps=elapsed_steps if self.model.is_told_the_time else None,
         )
         return restarts.collect_restart(self.model, folder, provenance), outputs
 

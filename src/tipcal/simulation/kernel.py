@@ -177,8 +177,9 @@ def make_loops(functions: dict[str, Any], derived_count: int, operations: Operat
             for i in range(len(varied_indices)):
                 current_values[varied_indices[i]] = parameter_series[i, t]
             p = pack(current_values)
-            if reference.size:
+            if normals.size:
                 compute_noise(noise, noise_matrix, normals, t)
+            if reference.size:
                 copy_state(reference_x, x)  # The model's step may overwrite its argument.
                 copy_state(reference_x, step(reference_x, reference_p))
                 add(reference_x, noise)

@@ -1,7 +1,7 @@
 """Reading the observables from the folder in which an external program has finished a run.
 
-The program writes one row of output for each step. The output may be a text table or a netCDF
-file, or the model may supply a `read` function of its own.
+The program writes `rows_per_step` rows of output for each step, which are averaged. The output may
+be a text table or a netCDF file, or the model may supply a `read` function of its own.
 """
 
 from pathlib import Path
@@ -25,9 +25,9 @@ def name_of_output(model: Executable) -> str:
 
 
 def read_output(source: ModelSource, folder: Path, steps: int, noisy: bool) -> Array:
-    """Return the observables of a run of `steps` steps, with shape (observable, row).
+    """Return the observables of a run of `steps` steps, with shape (observable, step).
 
-    There may be one more row than `steps`, in which case the first is the starting state. `noisy`
+    There may be one more value than `steps`, in which case the first is the starting state. `noisy`
     says whether the run was driven by noise. Unusable output raises `ModelFailure`, or
     `FormatError` if the file cannot be parsed.
     """
@@ -50,27 +50,33 @@ def read_output(source: ModelSource, folder: Path, steps: int, noisy: bool) -> A
             raise FormatError(f"{file.name}: {error}") from None
         line_numbers = list(table.layout.rows)
     _check_row_count(model, output.shape[1], steps)
-    first_step_row = output.shape[1] - steps
-    for name, values in zip(model.observables, output[:, -steps:], strict=True):
+    first_step_row = output.shape[1] - steps * model.rows_per_step
+    starting_state, rows = np.split(output, [first_step_row], axis=1)
+    for name, values in zip(model.observables, rows, strict=True):
         if fault := find_fault(values, noisy):
             row = first_step_row + fault.row
             line = f" (line {line_numbers[row]})" if line_numbers else ""
             raise ModelFailure(
                 f"{name_of_output(model)} has {fault.description} for {name} in row {row + 1}{line}"
             )
-    return output
+    if model.rows_per_step == 1:
+        return output
+    return np.hstack([starting_state, rows.reshape(len(rows), steps, -1).mean(axis=2)])
 
 
 def _check_row_count(model: Executable, rows: int, steps: int) -> None:
-    """Raise `ModelFailure` unless there is a row for each step, and at most one for the start."""
-    if rows in (steps, steps + 1):
+    """Raise `ModelFailure` unless each step has its rows, and the start has at most one."""
+    if rows - steps * model.rows_per_step in (0, 1):
         return
     message = f"{name_of_output(model)} has {rows} rows for {steps} steps"
+    if model.rows_per_step > 1:
+        message += f" of {model.rows_per_step} rows each"
     # An error by a factor of two or more suggests that the program means something else by a step.
-    if not steps / 2 < rows - 1 < 2 * steps - 1:
+    elif not steps / 2 < rows - 1 < 2 * steps - 1:
         message += (
             ". A step means one row of output: let ${steps} be the number of output intervals, and "
-            "dt their length. If the program counts its own time steps, convert in a wrapper script"
+            "dt their length. To average several rows into one step, give `rows_per_step`. If the "
+            "program counts its own time steps, convert in a wrapper script"
         )
     raise ModelFailure(message)
 

@@ -182,6 +182,19 @@ class PythonSimulator(Simulator):
         variation = _Variation(varied_indices, parameter_series, values.copy())
         return self._run_loop(state, values, steps, columns, stream, with_reference, variation)
 
+    def run_forced(
+        self,
+        state: Array,
+        values: Array,
+        parameter_index: int,
+        forcing: Array,
+        columns: Array,
+        stream: Stream | None,
+    ) -> RunSegment:
+        series = np.ascontiguousarray(forcing[None])
+        variation = _Variation(np.array([parameter_index]), series, values.copy())
+        return self._run_loop(state, values, len(forcing), columns, stream, False, variation)
+
     def ramp(
         self, state: Array, values: Array, parameter_index: int, path: Array, column: int
     ) -> RunSegment:
@@ -237,7 +250,9 @@ class PythonSimulator(Simulator):
                 )
         return self._rounding
 
-    def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
+    def verify(
+        self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
+    ) -> None:
         """Check what the model's functions return, and whether its step is deterministic."""
         unstepped_copy = None
         if not self.compiled and self.source.path is None:

@@ -6,9 +6,12 @@ Elsewhere in tipcal a state is an array. For a program that array is one of thre
 - It holds the restart's bytes, as int8, if that is one small file. Result files then contain it.
 - Otherwise the restart stays on disk, and the array holds one object: the restart's name.
 
-That name is a hash of how the restart was made. If it was made without noise, it also has a recipe:
-the runs that lead to it from an earlier restart. So it can be deleted when it is no longer needed,
-and computed again if it is needed after all.
+If the program is told the time, its state also has the number of steps that have led to it. This
+follows the restart's bytes, or its name. The state of a program without restarts is in `replay.py`.
+
+A restart's name is a hash of how the restart was made. If it was made without noise, it also has a
+recipe: the runs that lead to it from an earlier restart. So it can be deleted when it is no longer
+needed, and computed again if it is needed after all.
 """
 
 import hashlib
@@ -34,6 +37,9 @@ MAX_BYTES_IN_MEMORY = 2**20
 """A restart that is one file of up to this size is held as bytes. A higher limit would swell every
 result file that has a state, and a lower one would leave more studies with restarts on disk."""
 
+_COUNT_BYTES = 8
+"""The length of the count of elapsed steps, where that follows a restart's bytes."""
+
 INITIAL_STATE = ""
 """In a recipe, the name of the state before the first run."""
 
@@ -52,6 +58,10 @@ class Provenance:
     seed: int
     noise_factor: float
     model_fingerprint: str
+    forcings: Array | None = None
+    """The forcings as (step, forcing), if they changed during the run."""
+    elapsed_steps: int | None = None
+    """The steps from the first launch to the end of this run, if the program is told the time."""
 
     def restart_name(self) -> str:
         """Return a hash of all the fields. Stored results hold it, so it must never change."""
@@ -63,14 +73,16 @@ class Provenance:
             self.noise_factor,
             self.model_fingerprint,
         ]
-        return hashlib.sha256(start + repr(run).encode()).hexdigest()[:16]
+        forcings = b"" if self.forcings is None else self.forcings.tobytes()
+        name = hashlib.sha256(start + repr(run).encode() + forcings).hexdigest()[:16]
+        return name if self.elapsed_steps is None else f"{name}-{self.elapsed_steps}"
 
     def recipe(self) -> Recipe | None:
         """Return the recipe of the run's restart, or None if the restart cannot be made again.
 
-        A recipe has no room for noise, or for a starting state that is held as bytes.
+        A recipe has no room for noise, changing forcings, or a starting state held as bytes.
         """
-        if self.noise_factor or _is_in_memory(self.start):
+        if self.noise_factor or self.forcings is not None or _is_in_memory(self.start):
             return None
         parent = self.start[0] if is_on_disk(self.start) else INITIAL_STATE
         this_run = [self.parameter_values, self.steps]
@@ -165,6 +177,13 @@ def _is_in_memory(state: Array) -> bool:
     return state.dtype == np.int8
 
 
+def elapsed_steps(state: Array) -> int:
+    """Return the number of steps that have led to the state of a program that is told the time."""
+    if is_on_disk(state):
+        return int(state[0].rpartition("-")[2])
+    return int.from_bytes(state[-_COUNT_BYTES:].tobytes(), "little")
+
+
 def paths_in(restart_folder: Path, model: Executable) -> list[Path]:
     """Return where a restart's folder holds each of the model's `restart_out`."""
     return [restart_folder / f"{i}_{Path(name).name}" for i, name in enumerate(model.restart_out)]
@@ -173,7 +192,8 @@ def paths_in(restart_folder: Path, model: Executable) -> list[Path]:
 def place_restart(state: Array, paths: list[Path], model: Executable, run_folder: Path) -> None:
     """Copy a state into a run's folder as `restart_in`: its bytes, or else the files `paths`."""
     if _is_in_memory(state):
-        make_way_for(run_folder / model.restart_in[0]).write_bytes(state.tobytes())
+        contents = state[:-_COUNT_BYTES] if model.is_told_the_time else state
+        make_way_for(run_folder / model.restart_in[0]).write_bytes(contents.tobytes())
     for path, name in zip(paths, model.restart_in, strict=False):
         copy_into(path, run_folder / name)
 
@@ -185,7 +205,10 @@ def collect_restart(model: Executable, run_folder: Path, provenance: Provenance)
         if size_of(path) == 0:
             raise ModelFailure(f"the program wrote no {name}")
     if len(written) == 1 and written[0].is_file() and size_of(written[0]) <= MAX_BYTES_IN_MEMORY:
-        return np.frombuffer(written[0].read_bytes(), np.int8)
+        contents = written[0].read_bytes()
+        if provenance.elapsed_steps is not None:
+            contents += provenance.elapsed_steps.to_bytes(_COUNT_BYTES, "little")
+        return np.frombuffer(contents, np.int8)
     restart = _new_restart(provenance, run_folder.parent)
     for source, target in zip(written, paths_in(restart.folder, model), strict=True):
         _move_or_copy(source, target)

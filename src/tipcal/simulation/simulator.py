@@ -99,6 +99,28 @@ class Simulator(ABC):
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         """Return the state and all the outputs after any number of steps without noise."""
 
+    def can_vary(self, parameter_index: int) -> bool:
+        """Return whether the model can follow a parameter that changes from step to step."""
+        return True
+
+    @abstractmethod
+    def run_forced(
+        self,
+        state: Array,
+        values: Array,
+        parameter_index: int,
+        forcing: Array,
+        columns: Array,
+        stream: Stream | None,
+    ) -> RunSegment:
+        """Return a run with one step for each value of `forcing`, which one parameter takes.
+
+        It has up to `chunk_steps` steps. Unless the model `can_vary` it, the forcing is constant.
+        """
+
+    def report(self, knowledge: str) -> None:  # noqa: B027 (a Python model is too quick to need it)
+        """Note what is known so far, as a clause, for the lines that show a program's progress."""
+
     @abstractmethod
     def ramp(
         self, state: Array, values: Array, parameter_index: int, path: Array, column: int
@@ -106,10 +128,13 @@ class Simulator(ABC):
         """Return a run without noise, in which one parameter takes each value of `path` in turn."""
 
     @abstractmethod
-    def verify(self, state: Array, values: Array, noisy: bool = True) -> None:
+    def verify(
+        self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
+    ) -> None:
         """Try the model briefly, and raise a ConfigError if its definition is at fault.
 
-        `noisy` says whether the model is going to be run with noise.
+        `noisy` says whether the model is going to be run with noise. If it `may_be_chaotic`, runs
+        that start alike need not stay together.
         """
 
     def as_read(self, parameter_index: int, value: float) -> float:

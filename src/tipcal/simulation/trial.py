@@ -36,8 +36,13 @@ _MANY_DIGIT_FACTOR = 1 + 7e-15 * np.pi
 class ProgramTrial:
     """The checks of one program at the parameter `values`. A fault raises a ConfigError."""
 
-    def __init__(self, simulator: "ExternalSimulator", values: Array) -> None:
+    def __init__(
+        self, simulator: "ExternalSimulator", values: Array, may_be_chaotic: bool = False
+    ) -> None:
         self.simulator = simulator
+        self.may_be_chaotic = may_be_chaotic
+        # Chaos soon parts two runs whose parameters or restarts differ in their last digits.
+        self._compared_steps = 1 if may_be_chaotic else _HALF
         self.values = values
         self.model = simulator.model
         self.program = self.model.command[0]
@@ -84,13 +89,16 @@ class ProgramTrial:
         first_half = first_run.series[:, -_HALF:]
         second_half = self._outputs(first_run.state, values, _HALF)
         unbroken = self._run_with_all_digits(state, values, first_half)
-        if not _begins_with(unbroken, first_half):
+        if not self._begins_with(unbroken, first_half):
+            if self.may_be_chaotic:  # It draws its own random numbers, so no two runs compare.
+                return unbroken
             raise ConfigError(
                 f"without noise, two runs of {self.program} from one state begin differently. It "
                 "must write one row after each step, and draw no random numbers of its own."
             )
         # The tolerance is wide, since a restart may be rounded, or omit a scheme's earlier steps.
-        if _differ(unbroken, np.hstack([first_half, second_half]), fraction_of_range=0.1):
+        split = np.hstack([first_half, second_half[:, : self._compared_steps]])
+        if _differ(unbroken, split, fraction_of_range=0.1):
             raise ConfigError(
                 f"without noise, two runs of {self.program} in a row differ from one of twice the "
                 f"length. It must write its whole state to {', '.join(self.model.restart_out)}, "
@@ -108,10 +116,10 @@ class ProgramTrial:
         """
         with contextlib.suppress(ModelFailure):
             outputs = self._outputs(state, self._scale_varied(values, _MANY_DIGIT_FACTOR), _STEPS)
-            if _begins_with(outputs, first_half):
+            if self._begins_with(outputs, first_half):
                 return outputs
         outputs = self._outputs(state, values, _STEPS)
-        if not _begins_with(outputs, first_half):
+        if not self._begins_with(outputs, first_half):
             return outputs  # The digits are not the cause, and the caller reports the difference.
         name = self.simulator.study.varied_parameters[0]
         raise ConfigError(
@@ -159,17 +167,18 @@ class ProgramTrial:
             "Write one row after each step; only the starting state may be added, as the first."
         )
 
-
-def _begins_with(series: Array, first_half: Array) -> bool:
-    """Return whether a run's first half agrees with another run's, to 1 % of its range."""
-    return not _differ(series[:, :_HALF], first_half, fraction_of_range=0.01)
+    def _begins_with(self, series: Array, first_half: Array) -> bool:
+        """Return whether a run's first half begins like another run's, to 1 % of its range."""
+        beginning = first_half[:, : self._compared_steps]
+        return not _differ(series[:, :_HALF], beginning, fraction_of_range=0.01)
 
 
 def _differ(series: Array, other: Array, fraction_of_range: float) -> bool:
     """Return whether two series, as (output, step), differ by more than printing can explain.
 
-    A `fraction_of_range` of each output's range in `series` is allowed as well.
+    A `fraction_of_range` of each output's range in `series` is allowed as well. The `other` may be
+    shorter, and is then compared with the beginning.
     """
     printing_error = PRINTED_PRECISION * np.abs(series).max(axis=1)
     tolerance = fraction_of_range * np.ptp(series, axis=1) + printing_error
-    return bool((np.abs(series - other).max(axis=1) > tolerance).any())
+    return bool((np.abs(series[:, : other.shape[1]] - other).max(axis=1) > tolerance).any())

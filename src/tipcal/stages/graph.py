@@ -115,6 +115,16 @@ class Graph(ABC):
             self._halted_jobs.discard(job)
 
 
+def has_bifurcation_stage(study: Study) -> bool:
+    """Return whether the study looks for the forcing at which the equilibrium loses stability.
+
+    For a program that is costly, so it is not done merely to compare with a forced threshold.
+    """
+    if study.threshold is None or method_of(study).measures_threshold:
+        return False
+    return bool(study.model.state) or not study.asks_for_sudden_forcing
+
+
 class StudyGraph(Graph):
     """The jobs of one calibration."""
 
@@ -132,6 +142,7 @@ class StudyGraph(Graph):
             "check",
             "sweep",
             "threshold",
+            "forced",
         }
         self._must_find_scales = bool(
             lacks_scale(study.values[study.free_indices], study.bounds).any()
@@ -139,8 +150,11 @@ class StudyGraph(Graph):
         self._final_stages = ["check", "history"]
         if study.settings.sweep:
             self._final_stages.append("sweep")
-        if study.threshold:
+        if has_bifurcation_stage(study):
             self._final_stages.append("threshold")
+        may_use_time_means = method.measures_threshold or method.fallback_without_equilibrium(study)
+        if study.tunes_forced_runs or may_use_time_means:
+            self._final_stages.append("forced")
         self._final_stages.append("summary")
 
     def all_jobs(self) -> Iterator[Job]:
@@ -207,6 +221,11 @@ class StudyGraph(Graph):
                 needs[stage] = [job._replace(stage=stage, part="")]
             elif job.number > 1:
                 needs[stage] = [self.iteration_job("update", job.start, job.number - 1)]
+        latest = self.study.latest_study
+        is_first_varied_run = job.stage == "varied_run" and job.number == 1
+        if latest and is_first_varied_run and method_of(self.study).measures_threshold:
+            # Both ends of a range begin with the same members, so these are run only once.
+            needs["latest"] = [self.iteration_job("update", 1, 1)._replace(owner=latest.folder)]
         return needs
 
     def _needs_of_history(self) -> Needs:
@@ -219,18 +238,24 @@ class StudyGraph(Graph):
         return needs | {"ends": self._last_jobs(), "check": [self.job("check")]}
 
     def _needs_after_check(self, stage: str) -> Needs:
-        """Return the needs of the stage `sweep`, `threshold`, `summary` or `figures`.
+        """Return the needs of the stage `sweep`, `threshold`, `forced`, `summary` or `figures`.
 
         A study of the range of thresholds finds the earliest one. A second study finds the latest,
         and its result is needed under the name "latest".
         """
         if stage in ("sweep", "threshold"):
             needs = {"check": [self.job("check")]}
+        elif stage == "forced":
+            needs = {"check": [self.job("check")], "first": [self._var_fit(start=1, number=1)]}
         else:
             needs = {other: [self.job(other)] for other in self._final_stages if other != stage}
-        if self.study.latest_study is not None and stage != "sweep":
-            needed_stage = "summary" if stage == "summary" else "threshold"
-            needs["latest"] = [Job(self.study.latest_study.folder, needed_stage)]
+        latest = self.study.latest_study
+        if latest is not None and stage in ("threshold", "forced", "summary"):
+            needs["latest"] = [Job(latest.folder, stage)]
+        elif latest is not None and stage == "figures":
+            for name, other in (("latest", "threshold"), ("latest_forced", "forced")):
+                if other in self._final_stages:
+                    needs[name] = [Job(latest.folder, other)]
         return needs
 
     def _var_fit(self, start: int, number: int) -> Job:

@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.errors import Cause, ModelFailure, SolverFailure, UnreliableJacobian
+from tipcal.config.study import Study
+from tipcal.errors import Cause, ModelFailure, NotSettled, SolverFailure, UnreliableJacobian
+from tipcal.methods.ensemble import ENSEMBLE_ADVICE
 from tipcal.methods.observables import (
     degenerate_observables_as_config_error,
     describe_degenerate_observables,
@@ -35,11 +37,13 @@ from tipcal.records.runs import (
 from tipcal.search.acceptance import accept, judge
 from tipcal.search.backtrack import after_rejection
 from tipcal.search.context import Context
+from tipcal.search.forced_threshold import forced_slopes
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.propose import after_acceptance
 from tipcal.search.scales import find_scales, lacks_scale
 from tipcal.search.take_step import take_step
 from tipcal.search.threshold import find_threshold_point, tipping_slopes
+from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
 
 
@@ -51,12 +55,26 @@ def equilibrate(context: Context, method: Method) -> EquilibriumRecord:
         except SolverFailure as failure:
             return EquilibriumRecord(steps=0, status=Status.FAILED, reason=str(failure))
     try:
-        start = StoredEquilibrium.of(method.start(context.study, context.simulator))
-        result = EquilibriumRecord(steps=0, stored_equilibrium=start)
+        result = first_equilibrium(context.study, context.simulator, method)
     except ModelFailure as failure:
         reason = f"At its starting parameters {failure}."
         result = EquilibriumRecord(steps=0, status=Status.FAILED, reason=reason)
     return result.replace(notice=context.simulator.notice.strip())
+
+
+def first_equilibrium(study: Study, simulator: Simulator, method: Method) -> EquilibriumRecord:
+    """Return the starting model's equilibrium, or a first state if it is to be measured without."""
+    why_not_at_rest = ""
+    try:
+        start = method.start(study, simulator)
+    except NotSettled as failure:
+        fallback = method.fallback_without_equilibrium(study)
+        if fallback is None:
+            raise NotSettled(f"{failure}. {ENSEMBLE_ADVICE}") from None
+        start = fallback.start(study, simulator)
+        why_not_at_rest = "the model does not come to rest"
+    stored = StoredEquilibrium.of(start)
+    return EquilibriumRecord(steps=0, stored_equilibrium=stored, why_not_at_rest=why_not_at_rest)
 
 
 def run_fixed(context: Context, method: Method) -> FixedRunRecord:
@@ -65,7 +83,7 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
     with degenerate_observables_as_config_error(study):
         try:
             run = method.run_fixed(context)
-            if study.tunes_threshold and context.part == 0:  # One of parallel jobs is enough.
+            if _must_add_threshold(context, method):
                 linearisation = method.linearisation(context)
                 tipping = find_threshold_point(
                     study, context.simulator, context.equilibrium, linearisation
@@ -77,11 +95,16 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
         except ModelFailure as failure:
             return _failed_run(failure.cause, str(failure))
         except DegenerateObservables as problem:
-            if (
-                context.previous_update is None
-            ):  # At the start, the user's choice of them is at fault.
+            # At the start, the user's choice of observables is at fault.
+            if context.previous_update is None:
                 raise
             return _failed_run(Cause.NOT_MEASURED, describe_degenerate_observables(study, problem))
+
+
+def _must_add_threshold(context: Context, method: Method) -> bool:
+    """Return whether this job must measure the threshold. One of several parallel jobs is
+    enough."""
+    return context.study.tunes_threshold and not method.measures_threshold and context.part == 0
 
 
 def _failed_run(cause: Cause, explanation: str) -> FixedRunRecord:
@@ -179,10 +202,15 @@ def run_varied(context: Context, method: Method) -> RunRecord:
     """Stage 5: return the run with varied parameters, and the threshold's slopes if it is tuned."""
     study = context.study
     run = method.run_varied(context)
-    if not study.tunes_threshold or context.part != 0:
+    if not _must_add_threshold(context, method):
         return run
     try:
-        slopes, unknown = tipping_slopes(study, context.simulator, context.space, context.progress)
+        if study.tunes_forced_runs:
+            slopes, unknown = forced_slopes(context)
+        else:
+            slopes, unknown = tipping_slopes(
+                study, context.simulator, context.space, context.progress
+            )
     except ModelFailure as failure:
         return run.replace(failure=str(failure))
     problems = run.problems.splitlines()

@@ -10,18 +10,19 @@ from typing import Any
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.costs.analysis import measure_baseline, measure_subset, summarise_cost
+from tipcal.methods.protocol import Latest
 from tipcal.methods.registry import method_of
 from tipcal.outcome.check import check
+from tipcal.outcome.forced import run_forced
 from tipcal.outcome.history import compile_history
 from tipcal.outcome.summary import summarise, summarise_range
 from tipcal.outcome.sweep import sweep
 from tipcal.outcome.threshold import find_thresholds
 from tipcal.records.base import Record
 from tipcal.records.iteration import Skipped
-from tipcal.records.points import Point
 from tipcal.records.progress import Work
 from tipcal.records.proposals import Update
-from tipcal.records.runs import FixedRunRecord, RunRecord
+from tipcal.records.runs import RunRecord
 from tipcal.search.context import Context
 from tipcal.search.starts import scatter
 from tipcal.simulation.simulator import Simulator
@@ -82,13 +83,15 @@ def _perform_iteration_stage(
     return record.replace(**context.costs) if isinstance(record, Work) else record
 
 
-def _latest_measurement(records: dict[str, Any]) -> Point | FixedRunRecord | None:
+def _latest_measurement(records: dict[str, Any]) -> Latest | None:
     """Return the latest measurement among the records that a stage is given, if there is any."""
     if "var_fit" in records:
         return records["var_fit"].progress.best
     if "fixed_run" in records:
         return records["fixed_run"]
-    return records["update"].progress.best if "update" in records else None
+    if "update" in records:
+        return records["update"].progress.best
+    return records.get("equilibrium")
 
 
 def _perform_outside_iterations(
@@ -109,6 +112,10 @@ def _perform_outside_iterations(
             return sweep(study, new_simulator(), records["check"])
         case "threshold":
             return find_thresholds(study, new_simulator(), records["check"], records.get("latest"))
+        case "forced":
+            initial = records["first"].progress
+            latest = records.get("latest")
+            return run_forced(study, new_simulator(), initial, records["check"], latest)
     raise ValueError(f"A study has no stage {job.stage!r} that makes a record.")
 
 
@@ -129,6 +136,11 @@ def _perform_cost_stage(
 def _summary(study: Study, records: dict[str, Any]) -> dict[str, Any]:
     """Return the contents of calibrated.yaml, with both ends if a range of thresholds is sought."""
     summary = summarise(
-        study, records["check"], records["history"], records.get("sweep"), records.get("threshold")
+        study,
+        records["check"],
+        records["history"],
+        records.get("sweep"),
+        records.get("threshold"),
+        records.get("forced"),
     )
     return summarise_range(summary, records["latest"]) if "latest" in records else summary

@@ -8,7 +8,7 @@ from typing import Any
 
 from tipcal.config.experiment import Experiment
 from tipcal.config.study import Study
-from tipcal.methods.registry import method_of
+from tipcal.methods.registry import METHODS, method_of
 
 STAGE_INPUTS: dict[str, tuple[str, ...]] = {
     "equilibrium": ("update",),
@@ -48,6 +48,7 @@ _STUDY_KEYS = {
     "history": (),
     "sweep": ("sweep",),
     "threshold": ("threshold", "threshold.confirm", "collapse"),
+    "forced": ("scenario",),
     "summary": (),
     "figures": (),
 }
@@ -89,5 +90,8 @@ def _special_keys(study: Study) -> dict[str, str]:
     first_users = dict(method_of(study).first_stage_to_redo_by_key)
     if study.tunes_threshold:  # Then every iteration finds the threshold, in `fixed_run`.
         key_that_names_forcing = "threshold" if study.settings.threshold else "sweep"
-        first_users |= {key_that_names_forcing: "fixed_run", "collapse": "fixed_run"}
-    return first_users
+        first_users |= dict.fromkeys((key_that_names_forcing, "collapse", "scenario"), "fixed_run")
+    if fallback := method_of(study).fallback_without_equilibrium(study):
+        first_users |= fallback.first_stage_to_redo_by_key
+    # All results depend on the keys by which the method is chosen.
+    return first_users | dict.fromkeys(METHODS[study.settings.method].chosen_by, "equilibrium")

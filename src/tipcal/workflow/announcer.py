@@ -10,7 +10,7 @@ from tipcal.config.study import CostStudy, Study
 from tipcal.records.fits import VarFit
 from tipcal.records.progress import Status
 from tipcal.records.results import Cost
-from tipcal.report.sentences import describe_range
+from tipcal.report.sentences import describe_answer
 from tipcal.report.terminal import describe_iteration
 from tipcal.stages.graph import Job
 
@@ -37,8 +37,8 @@ class Announcer:
         has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
         log = logger.warning if has_failed else logger.info
         log(f"{study.name}: {summary['status']}. {summary['reason']}")
-        if "threshold_range" in summary:
-            logger.info(f"{study.name}: {describe_range(study, summary)}")
+        if "mean" in summary["after"] and (answer := describe_answer(study, summary)):
+            logger.info(f"{study.name}: {answer}")
         for statistic in summary.get("observed", {}).values():
             if "in_words" in statistic and statistic["in_words"] not in summary["warnings"]:
                 logger.info(f"{study.name}: {statistic['in_words']}")

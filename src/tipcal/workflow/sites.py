@@ -67,7 +67,7 @@ def working_site(root: str, job: Job, cores: int | None) -> Iterator[Site]:
     name = path_of(job).removeprefix(f"{job.owner}/").removesuffix(".nc").replace("/", "-")
     scratch = Path(root, job.owner, "runs", name).absolute()
     shutil.rmtree(scratch, ignore_errors=True)
-    yield Site(scratch, restart_store(root, job), cores)
+    yield Site(scratch, restart_store(root, job), cores, f"{job.owner.partition('/')[2]} {name}")
     for temporary in (*scratch.glob("restart_*"), *scratch.glob("input_*")):
         shutil.rmtree(temporary, ignore_errors=True)
     with contextlib.suppress(OSError):  # It is not empty if a failed run is kept for inspection.

@@ -10,17 +10,20 @@ from dataclasses import replace
 from typing import ClassVar, cast
 
 from tipcal.config.study import Study
-from tipcal.errors import UnreliableJacobian
+from tipcal.errors import NotSettled, UnreliableJacobian
 from tipcal.methods.direct import Direct, why_unsuitable
+from tipcal.methods.ensemble import Ensemble, unsupported_setting
+from tipcal.methods.ensemble.members import offset_member
+from tipcal.methods.ensemble.records import CentralMember
 from tipcal.methods.paired import Paired
 from tipcal.methods.paired.offsets import run_with_offset
 from tipcal.methods.paired.settings import PairedSettings
-from tipcal.methods.protocol import Method, Preview
+from tipcal.methods.protocol import Latest, Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.records.points import Point
-from tipcal.records.runs import FixedRunRecord, RunRecord
+from tipcal.model.executable import Executable
+from tipcal.records.runs import EquilibriumRecord, FixedRunRecord, RunRecord
 from tipcal.search.context import Context
 from tipcal.simulation.simulator import Simulator
 
@@ -41,18 +44,32 @@ class Auto(Direct):
 
     settings = AutoSettings
     first_stage_to_redo_by_key: ClassVar = _FIRST_STAGE_TO_REDO_BY_KEY
+    chosen_by = "pulse", "collapse"
     requires_smoothness = True
 
-    def chosen_for(self, study: Study, latest: Point | FixedRunRecord | None) -> Method:
+    def chosen_for(self, study: Study, latest: Latest | None) -> Method:
         """Return the method that suits the model, or the one that made the `latest` measurement."""
-        is_external_program = not study.model.state
-        if is_external_program and cast(AutoSettings, study.settings).pulse:
-            return Pulse("the model is a program, and `pulse` is given")
-        if latest is not None:
+        model = study.model
+        if isinstance(model, Executable):
+            if study.tunes_threshold:
+                return Ensemble("the search is on a program's threshold")
+            if cast(AutoSettings, study.settings).pulse:
+                return Pulse("the model is a program, and `pulse` is given")
+            if study.settings.collapse and model.why_noise_is_uncontrolled:
+                return Ensemble("the model is a program, and `collapse` is given without `pulse`")
+        if isinstance(latest, EquilibriumRecord):
+            if latest.why_not_at_rest:
+                return _EnsembleFallback(latest.why_not_at_rest)
+        elif latest is not None:
+            if latest.is_from_time_means:
+                return _EnsembleFallback()
             # A measurement is sampled if it comes from runs, and not from a Jacobian.
             return _PairedFallback() if latest.is_from_noisy_runs else self
         reason = why_unsuitable(study)
         return _PairedFallback(reason) if reason else self
+
+    def fallback_without_equilibrium(self, study: Study) -> Method | None:
+        return _EnsembleFallback() if study.settings.collapse else None
 
     def run_fixed(self, context: Context) -> FixedRunRecord:
         """Return the Jacobian's record, or a noisy run's if the Jacobian cannot be trusted."""
@@ -69,6 +86,20 @@ class Auto(Direct):
         except UnreliableJacobian as failure:
             return _PairedFallback(str(failure)).preview(study, simulator, equilibrium)
         return replace(preview, note=f"direct, as {_REASON_FOR_DIRECT}")
+
+
+class _EnsembleFallback(Ensemble):
+    """The ensemble method, where `auto` has found that a Python model does not come to rest."""
+
+    def run_fixed(self, context: Context) -> CentralMember:
+        if obstacle := unsupported_setting(context.study):
+            raise NotSettled(f"the model does not come to rest, and {obstacle[1].rstrip('.')}")
+        return super().run_fixed(context)
+
+    def run_varied(self, context: Context) -> RunRecord:
+        """Return all the offset members. The jobs were planned for a method that needs only one."""
+        indices = range(len(context.study.free_indices))
+        return RunRecord.pool([offset_member(context, index) for index in indices])
 
 
 class _PairedFallback(Paired):

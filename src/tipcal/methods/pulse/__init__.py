@@ -81,6 +81,7 @@ class Pulse(Method):
     settings = PulseSettings
     first_stage_to_redo_by_key: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
     measures_slowest_mode = True
+    restoring_offset = 0.05  # The equilibria are extrapolated from short runs.
 
     def __init__(self, reason: str = "") -> None:
         self.reason = reason

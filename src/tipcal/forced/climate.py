@@ -1,0 +1,154 @@
+"""Finding from a model's own behaviour how long its control runs and its forced runs must be.
+
+The *horizon* is the length of a forced run. A scenario or `threshold.within` gives it. Otherwise it
+is found from how long the model takes to collapse. A control run is spun up for at least one
+horizon, and is then averaged until each held mean is known to a small share of its tolerance.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.experiment import parse_hold_key
+from tipcal.config.study import Study
+from tipcal.errors import ModelFailure
+from tipcal.forced.control import MIN_AVERAGING_STEPS, ControlRun, ControlRuns
+from tipcal.forced.critical_scale import RunMaker, by_bisection
+from tipcal.forced.probit import Guess
+from tipcal.forced.problem import ForcedProblem, sudden_steps
+from tipcal.forced.runs import ForcedRuns
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.forced import Climate
+from tipcal.statistics.time_means import TimeMeans
+
+_WANTED_ERROR = 0.12
+"""A held mean is measured to this share of its tolerance. The search keeps two such errors inside
+the tolerance, so a larger share wastes more of it. Runs lengthen as the inverse square of this."""
+_START_ERROR = 0.07
+"""The share for the starting model, whose mean is the centre of a hold for the whole study."""
+_OVERSHOOT, _HORIZON_FACTOR = 1.2, 4
+"""A horizon must be `_HORIZON_FACTOR` times as long as the collapse takes at `_OVERSHOOT` times the
+threshold. Beyond a fold that time falls as the inverse square root of the excess, so an endless
+run would lower the threshold by (1.2 − 1) / 4², or 1 to 2 %."""
+_MAX_HORIZON_GROWTH = 256
+"""If the limit brings no collapse in this many times the model's spin-up, it is taken to bring
+none. More would find slower collapses, and cost that much more where there is none."""
+
+
+def default_tolerance(mean: Array | float, std: Array | float) -> Array:
+    """Return the tolerance of a time mean that is held without one: its std, or 0.1 % of it."""
+    return np.maximum(np.maximum(std, 1e-3 * np.abs(mean)), 1e-12)
+
+
+def survey_climate(controls: ControlRuns, start: Equilibrium) -> tuple[Climate, ControlRun]:
+    """Return the lengths of run that suit the starting model, and its control run."""
+    study = controls.study
+    horizon = _given_horizon(study)
+    state = start.state
+    if not horizon:
+        rough = controls.run(state, start.values, 0, MIN_AVERAGING_STEPS, _rough_errors)
+        state = rough.mean_state.state
+        horizon = _find_horizon(controls, rough)
+    start_errors = partial(_wanted_errors, study, _START_ERROR)
+    control = controls.run(state, start.values, horizon, horizon, start_errors)
+    statistics = control.statistics
+    wanted = _wanted_errors(study, _WANTED_ERROR, statistics)
+    averaging = max(horizon / 2, (statistics.long_run_variance / wanted**2).max())
+    climate = Climate(
+        horizon=horizon,
+        spin_up=control.spin_up_steps,
+        averaging=math.ceil(averaging),
+        wanted_error=control.of_all_outputs(wanted),
+        long_run_variance=control.of_all_outputs(statistics.long_run_variance),
+        start_error=control.of_all_outputs(statistics.error),
+        excursion=control.of_all_outputs(statistics.excursion),
+    )
+    return climate, control
+
+
+def control_run(
+    controls: ControlRuns, climate: Climate, state: Array, values: Array, averaging_factor: int = 0
+) -> ControlRun:
+    """Return the control run at other parameter `values`, with the lengths of `climate`.
+
+    With an `averaging_factor`, the `state` is spun up already, and is averaged that much longer.
+    """
+    wanted = climate.wanted_error[controls.columns]
+    spin_up = 0 if averaging_factor else climate.spin_up
+    averaging = climate.averaging * (averaging_factor or 1)
+    return controls.run(state, values, spin_up, averaging, lambda _: wanted)
+
+
+def brief_control_run(
+    controls: ControlRuns, climate: Climate, state: Array, values: Array
+) -> ControlRun:
+    """Return a control run that is extended only if its means are too rough to guide a step."""
+    tolerances = climate.wanted_error[controls.columns] / _WANTED_ERROR
+    return controls.run(state, values, climate.spin_up, climate.averaging, lambda _: tolerances)
+
+
+def relative_variability(runs: ForcedRuns, climate: Climate) -> float:
+    """Return the std of the unforced mean over a forced run, as a share of the way to a
+    collapse."""
+    columns = [rule.column for rule in runs.problem.rules]
+    stds = np.sqrt(climate.long_run_variance[columns] / runs.problem.steps)
+    return runs.detector.relative_to_distance(stds)
+
+
+def _given_horizon(study: Study) -> int:
+    """Return the steps of the forced runs that the goal refers to, or 0 if they are left open."""
+    if study.settings.scenario is not None:
+        return ForcedProblem.of_scenario(study).steps
+    return sudden_steps(study)
+
+
+def _rough_errors(statistics: TimeMeans) -> Array:
+    """Return errors that only ask for the model to have left its initial state behind."""
+    return default_tolerance(10 * statistics.mean, statistics.std)
+
+
+def _wanted_errors(study: Study, share: float, statistics: TimeMeans) -> Array:
+    """Return a `share` of each output's tolerance. An output that is not held needs far less."""
+    tolerances = _rough_errors(statistics) / share
+    for key, hold in study.holds.items():
+        row = study.tracked.index(parse_hold_key(key)[0])
+        default = default_tolerance(statistics.mean[row], statistics.std[row])
+        tolerances[row] = hold.tolerance or default
+    return share * tolerances
+
+
+def _find_horizon(controls: ControlRuns, control: ControlRun) -> int:
+    """Return a length of forced run that is long beside the time that a collapse takes."""
+    excursions = control.of_all_outputs(control.statistics.excursion)
+
+    def run_maker(steps: int) -> RunMaker:
+        problem = ForcedProblem.sudden(controls.study, steps)
+        return RunMaker(
+            ForcedRuns(
+                controls.simulator, problem, control.mean_state, excursions, controls.new_stream
+            )
+        )
+
+    horizon = control.spin_up_steps + control.statistics.steps
+    longest = _MAX_HORIZON_GROWTH * horizon
+    while (at_limit := run_maker(horizon)(1.0)).collapse_time is None:
+        if 4 * horizon > longest:
+            return horizon
+        horizon *= 4
+    horizon = math.ceil(2 * _HORIZON_FACTOR * at_limit.collapse_time)
+    guess = Guess(0.5, 0.5)
+    while horizon <= longest:
+        run = run_maker(max(horizon, MIN_AVERAGING_STEPS))
+        critical = by_bisection(tolerance=0.1)(run, guess)
+        guess = replace(critical.estimate, error=0.1)
+        time = run(min(_OVERSHOOT * guess.value, 1.0)).collapse_time or horizon
+        if _HORIZON_FACTOR * time <= horizon or _OVERSHOOT * guess.value > 1:
+            return max(horizon, MIN_AVERAGING_STEPS)
+        horizon = math.ceil(1.25 * _HORIZON_FACTOR * time)  # With some to spare, this is the last.
+    raise ModelFailure(
+        "the time that a collapse takes keeps growing with the length of the runs. Say how long to "
+        "wait for it with `threshold.within`"
+    )

@@ -1,0 +1,243 @@
+"""The ensemble method, which measures a model by its collapses, and needs only forward runs.
+
+Under chaos, runs that share their noise soon part, and a recovery time is too uncertain to search
+on. But a collapse stands far above any noise. So this method takes long strides in the parameters,
+and measures the threshold itself.
+
+A *member* is one set of parameter values. It takes a control run for its means, and a few forced
+runs that bisect for its *distance* to the collapse (`forced/critical_scale.py`). Each iteration has
+one central member, and one for each free parameter with that parameter offset. The slopes are
+fitted to all the members so far (`statistics/gaussian_process.py`), and the common search takes its
+step from them. A slope is a derivative per e-folding, which is a change of a parameter by about a
+factor of e.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.config.experiment import parse_hold_key
+from tipcal.config.study import Study
+from tipcal.forced.climate import (
+    control_run,
+    survey_climate,
+)
+from tipcal.forced.control import MIN_AVERAGING_STEPS
+from tipcal.methods.ensemble.members import (
+    NEEDS_GOAL,
+    climate_of,
+    control_runs_of,
+    measure_threshold,
+    offset_member,
+    predicted_distance,
+)
+from tipcal.methods.ensemble.policy import PolicyUnderNoise
+from tipcal.methods.ensemble.records import CentralMember, EnsembleFit, MemberOffsets, OffsetMembers
+from tipcal.methods.protocol import Method, job_name_for_each_parameter
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.forced import Members
+from tipcal.records.points import Point, StoredEquilibrium
+from tipcal.records.progress import Progress
+from tipcal.records.runs import RunRecord
+from tipcal.search.context import Context
+from tipcal.search.linear_programme import Slopes
+from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
+from tipcal.search.policy import SearchPolicy
+from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.gaussian_process import gradient_at_origin
+
+_ADD_COLLAPSE = (
+    "say what counts as tipped and what drives it, as in `collapse: {q: {below: 0}}` and "
+    "`threshold: {parameter: H, limit: 1}`"
+)
+ENSEMBLE_ADVICE = (
+    "A model that does not come to rest can be measured by `method: ensemble`, if you "
+    f"{_ADD_COLLAPSE}"
+)
+
+_OFFSET = 0.6
+"""A member's offset, in e-foldings. A smaller one would change the threshold by less than chance
+does. A larger one would give the mean slope over more than the step that it is to guide."""
+_ERROR_COST = 0.05
+"""A step discounts each slope by twice this many of its standard errors. With more, weak parameters
+would stay where they are although together they matter. With less, steps would follow the noise."""
+
+
+class Ensemble(Method):
+    """Measures means by control runs, and the threshold by forced runs."""
+
+    first_stage_to_redo_by_key: ClassVar = dict.fromkeys(
+        ("collapse", "threshold", "scenario", "hold", "target", "observations"), "fixed_run"
+    )
+    measures_threshold = True
+    restoring_offset = _OFFSET / 2
+
+    def __init__(self, reason: str = "") -> None:
+        self.reason = reason
+        """Why `auto` has chosen this method, if it has."""
+
+    def policy(self, study: Study, progress: Progress) -> SearchPolicy:
+        return PolicyUnderNoise(study, progress)
+
+    def start(self, study: Study, simulator: Simulator) -> Equilibrium:
+        """Return the state after a first short run. The first fixed run spins the model up."""
+        simulator.verify(study.state, study.values, noisy=False, may_be_chaotic=True)
+        simulator.start_run()
+        steps = max(study.settings.equilibration.steps, MIN_AVERAGING_STEPS)
+        state, outputs = simulator.advance(study.state, study.values, steps)
+        return Equilibrium(study.values, state, outputs)
+
+    def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
+        """Return the mean state at the parameter `values`, from a control run."""
+        return control_run(
+            control_runs_of(context), climate_of(context), start.state, values
+        ).mean_state
+
+    def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
+        """Do nothing, because a control run that collapses has raised `LeftBasin` already."""
+
+    def variability(self, context: Context, equilibrium: Equilibrium) -> tuple[Array, None]:
+        """Return the starting model's standard deviations. This method holds only means."""
+        return context.progress.point.std, None
+
+    def run_fixed(self, context: Context) -> CentralMember:
+        """Return the central member. The first one also finds how long the runs must be."""
+        study = context.study
+        guess = None
+        if context.previous_update is None:
+            climate, control = survey_climate(control_runs_of(context), context.equilibrium)
+            point = _first_point(control.mean_state, control.statistics.std[: len(study.tracked)])
+            point = point.replace(climate=climate)
+        else:
+            stored = StoredEquilibrium.of(context.equilibrium)
+            point = context.progress.point.replace(stored_equilibrium=stored)
+            space = ParameterSpace.of_progress(study, context.progress)
+            step = space.step_between(context.progress.point.equilibrium.values, stored.parameters)
+            guess = predicted_distance(context, step)
+        tipping = None
+        if study.tunes_threshold:
+            assert point.climate is not None
+            tipping = measure_threshold(
+                context, point.climate, point.equilibrium, guess, central=True
+            )
+        method = "ensemble" if self.reason else ""
+        return CentralMember(
+            steps=0, point=point, tipping=tipping, method=method, method_reason=self.reason
+        )
+
+    def measure(self, context: Context) -> tuple[Point, None]:
+        return context.records["fixed_run"].point, None
+
+    def choose_variations(self, context: Context, space: ParameterSpace) -> MemberOffsets:
+        """Return each parameter's offset, and the members so far, with the central one added."""
+        members = _as_member(context.study, context.progress.point)
+        bounds = space.step_bounds(members.parameters[0])
+        upward, downward = np.minimum(_OFFSET, bounds.upper), np.maximum(-_OFFSET, bounds.lower)
+        # Offsets go up and down in turn, which shows the curvature, unless a bound is in the way.
+        goes_up = upward >= -downward if context.number % 2 else upward > -downward
+        offset = np.where(goes_up, upward, downward)
+        if (last := context.last_proposal) is not None:
+            assert last.members is not None
+            step = space.step_between(
+                context.records["update"].progress.point.equilibrium.values, members.parameters[0]
+            )
+            members = Members.joined([last.members, members])
+            # A parameter that the last step left on its bound is known well enough already.
+            is_pinned = bounds.is_on_bound & (np.abs(step) < ON_BOUND)
+            if not is_pinned.all():
+                offset[is_pinned] = 0
+        return MemberOffsets(steps=0, scale=space.scale, offset=offset, members=members)
+
+    def run_varied(self, context: Context) -> RunRecord:
+        """Return this job's offset member."""
+        return offset_member(context, context.part)
+
+    def fit(self, context: Context) -> EnsembleFit:
+        """Return the slopes at the central member, fitted to all the members so far."""
+        space = context.space
+        centre = context.progress.point.equilibrium.values
+        new: OffsetMembers = context.records["varied_run"]
+        worked = np.flatnonzero(new.offset).tolist()
+        offset_members = Members(
+            parameters=np.array([space.with_offset(centre, i, new.offset[i]) for i in worked]),
+            mean=new.mean[worked],
+            mean_error=new.mean_error[worked],
+            log_distance=new.log_distance[worked],
+            log_distance_error=new.log_distance_error[worked],
+        )
+        members = Members.joined([context.records["noise"].members, offset_members])
+        steps = np.array([space.step_between(centre, values) for values in members.parameters])
+        slope, error = gradient_at_origin(steps, members.log_distance, members.log_distance_error)
+        mean_slopes = [
+            gradient_at_origin(steps, means, errors)[0]
+            for means, errors in zip(members.mean.T, members.mean_error.T, strict=True)
+        ]
+        not_measured = np.full(len(slope), np.nan)
+        return EnsembleFit(
+            eigenvalue_sensitivity=not_measured,
+            eigenvalue_sensitivity_error=not_measured,
+            slope=slope,
+            slope_error=error,
+            mean_slope=np.array(mean_slopes),
+            members=members,
+        )
+
+    def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
+        fit: EnsembleFit = context.records["second_order_fit"]
+        hold_slopes = policy.holds.slopes(fit.mean_slope, fit.mean_slope)
+        return Slopes(fit.slope, hold_slopes, errors=_ERROR_COST * fit.slope_error)
+
+    def parts(self, stage: str, study: Study) -> list[str]:
+        return job_name_for_each_parameter(study) if stage == "varied_run" else []
+
+    def validate_study(self, study: Study) -> None:
+        if not study.settings.collapse:
+            raise study.error("collapse", f"the ensemble method needs this key: {_ADD_COLLAPSE}.")
+        if study.settings.iterations and not study.tunes_threshold:
+            raise study.error("goal", f"{NEEDS_GOAL}.")
+        if study.settings.sweep is not None:
+            raise study.error("sweep", "the ensemble method makes none. Give it as a `scenario`.")
+        if obstacle := unsupported_setting(study):
+            raise study.error(*obstacle)
+
+
+def unsupported_setting(study: Study) -> tuple[str, str] | None:
+    """Return a key that the ensemble method cannot serve and the reason, or None if it has none."""
+    if study.observed:
+        advice = "Give the mean as `hold: {q: {value: ..., tolerance: ...}}`."
+        return "observations", f"the ensemble method does not compare with records. {advice}"
+    for key in study.holds:
+        if parse_hold_key(key)[1]:
+            return f"hold.{key}", "the ensemble method holds only means."
+    if study.settings.members > 1:
+        return "members", "the ensemble method has a member for each parameter, and takes no more."
+    return None
+
+
+def _as_member(study: Study, point: Point) -> Members:
+    """Return an accepted point as one member. Without a threshold, its distance is NaN."""
+    assert point.climate is not None
+    tipping = point.tipping
+    return Members(
+        parameters=point.equilibrium.values[None],
+        mean=point.equilibrium.outputs[None, study.columns],
+        mean_error=point.climate.mean_error[None, study.columns],
+        log_distance=np.log([tipping.distance if tipping else math.nan]),
+        log_distance_error=np.array([tipping.error if tipping else math.nan]),
+    )
+
+
+def _first_point(mean_state: Equilibrium, stds: Array) -> Point:
+    """Return the starting model's point. It has no eigenvalue, since none is measured."""
+    return Point(
+        stored_equilibrium=StoredEquilibrium.of(mean_state),
+        eigenvalue=math.nan,
+        eigenvalue_error=math.nan,
+        std=stds,
+        lengths=np.zeros(1),
+        noise_factors=np.ones(1),
+        member_eigenvalue=math.nan,
+        noise_can_tip=False,
+    )

@@ -1,0 +1,157 @@
+"""Measuring the members of the ensemble method. A member is one set of parameter values.
+
+It takes a control run for its means, and a few forced runs that bisect for its *distance* to the
+collapse (`forced/critical_scale.py`). The *central* member is at the search's present parameters,
+and an *offset* member has one of them changed.
+"""
+
+import numpy as np
+
+from tipcal.arrays import Array
+from tipcal.forced.climate import (
+    brief_control_run,
+    relative_variability,
+)
+from tipcal.forced.control import ControlRun, ControlRuns
+from tipcal.forced.critical_scale import (
+    RunMaker,
+    by_probit,
+    distance_to_collapse,
+    is_left_to_chance,
+)
+from tipcal.forced.probit import Guess
+from tipcal.forced.problem import problem_of_goal
+from tipcal.forced.runs import ForcedRuns
+from tipcal.methods.ensemble.records import OffsetMembers
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.forced import Climate
+from tipcal.records.points import ThresholdPoint
+from tipcal.records.proposals import Update
+from tipcal.records.runs import describe_unknown_slope
+from tipcal.search.context import Context
+from tipcal.search.finite_differences import one_sided_difference
+from tipcal.search.forced_threshold import as_threshold_point, guess_from
+
+NEEDS_GOAL = (
+    "the ensemble method measures collapses and no timescale, so its goal must be `earliest`, "
+    "`latest` or `range`. To measure the model as it is, give `iterations: 0`"
+)
+
+_CENTRAL_PRECISION, _CENTRAL_RUNS = 0.008, 6
+"""The relative error at which the central member's bisection ends, and its most runs."""
+_OFFSET_PRECISION, _OFFSET_RUNS = 0.015, 3
+"""The same for an offset member, whose error affects only one slope."""
+_FIRST_GUESS_ERROR, _LATER_GUESS_ERROR = 0.12, 0.03
+"""The relative error of a predicted distance, before any slopes are known and after. A wrong guess
+costs a run or two, and does not bias the result."""
+
+
+def offset_member(context: Context, index: int) -> OffsetMembers:
+    """Return the member whose free parameter `index` is offset."""
+    study = context.study
+    central = context.progress.point
+    values = central.equilibrium.values
+    climate = climate_of(context)
+
+    def measure(offset: float) -> tuple[ControlRun, ThresholdPoint]:
+        moved = context.space.with_offset(values, index, offset)
+        control = brief_control_run(
+            control_runs_of(context), climate, central.equilibrium.state, moved
+        )
+        guess = predicted_distance(context, context.space.single_step(index, offset))
+        return control, measure_threshold(
+            context, climate, control.mean_state, guess, central=False
+        )
+
+    not_measured = np.full((1, len(study.tracked)), np.nan)
+    member = OffsetMembers(
+        steps=0,
+        offset=np.zeros(1),
+        mean=not_measured,
+        mean_error=not_measured,
+        log_distance=np.full(1, np.nan),
+        log_distance_error=np.full(1, np.nan),
+    )
+    if central.tipping is None:
+        return member.replace(failure=f"The model does not come to rest, and {NEEDS_GOAL}.")
+    offset = context.records["noise"].offset[index]
+    if offset == 0:
+        return member
+    if known := _known_member(context, context.space.with_offset(values, index, offset), offset):
+        return known
+    difference = one_sided_difference(measure, offset, context.space.offset_bounds(values, index))
+    if difference.result is None:
+        problem = describe_unknown_slope(study.parameters[index], difference.failure)
+        return member.replace(problems=problem)
+    control, tipping = difference.result
+    statistics = control.statistics
+    tracked = slice(len(study.tracked))
+    return member.replace(
+        offset=np.array([difference.offset]),
+        mean=statistics.mean[None, tracked],
+        mean_error=np.hypot(statistics.error, statistics.drift)[None, tracked],
+        log_distance=np.log([tipping.distance]),
+        log_distance_error=np.array([tipping.error]),
+    )
+
+
+def _known_member(context: Context, values: Array, offset: float) -> OffsetMembers | None:
+    """Return the member at `values`, if the search for a range's other end has measured it."""
+    update: Update | None = context.records.get("latest")
+    if update is None or update.proposal is None or update.proposal.members is None:
+        return None
+    members = update.proposal.members
+    matches = np.flatnonzero((members.parameters == values).all(axis=1))[:1]
+    if matches.size == 0:
+        return None
+    return OffsetMembers(
+        steps=0,
+        offset=np.array([offset]),
+        mean=members.mean[matches],
+        mean_error=members.mean_error[matches],
+        log_distance=members.log_distance[matches],
+        log_distance_error=members.log_distance_error[matches],
+    )
+
+
+def control_runs_of(context: Context) -> ControlRuns:
+    """Return the maker of this job's runs, whose noise no other job has."""
+    if "controls" not in context.cache:
+        # The records that a job is given tell its stage from the others of its iteration.
+        purpose = context.start, context.number, " ".join(sorted(context.records)), context.part
+        context.cache["controls"] = ControlRuns(context.study, context.simulator, *purpose)
+    return context.cache["controls"]
+
+
+def climate_of(context: Context) -> Climate:
+    climate = context.progress.point.climate
+    assert climate is not None
+    return climate
+
+
+def predicted_distance(context: Context, step: Array) -> Guess | None:
+    """Return the distance that the last slopes predict, one `step` from the accepted point."""
+    tipping = context.progress.point.tipping
+    if tipping is None:
+        return None
+    problem = problem_of_goal(context.study, climate_of(context).horizon)
+    if context.last_proposal is None:
+        return guess_from(problem, tipping, change=0, error=_FIRST_GUESS_ERROR)
+    change = float(context.last_proposal.slope @ step)
+    return guess_from(problem, tipping, change, _LATER_GUESS_ERROR + abs(change) / 3)
+
+
+def measure_threshold(
+    context: Context, climate: Climate, mean_state: Equilibrium, guess: Guess | None, central: bool
+) -> ThresholdPoint:
+    """Return a member's distance to the collapse, from forced runs."""
+    problem = problem_of_goal(context.study, climate.horizon)
+    new_stream = control_runs_of(context).new_stream
+    runs = ForcedRuns(context.simulator, problem, mean_state, climate.excursion, new_stream)
+    variability = relative_variability(runs, climate)
+    precision = _CENTRAL_PRECISION if central else _OFFSET_PRECISION
+    max_runs = _CENTRAL_RUNS if central else _OFFSET_RUNS
+    search = by_probit(variability, precision, max_runs if guess else 2 * max_runs)
+    scenario_runs = max_runs if is_left_to_chance(variability, precision) else 1
+    distance = distance_to_collapse(RunMaker(runs), search, guess, scenario_runs)
+    return as_threshold_point(problem, distance)

@@ -1,0 +1,80 @@
+"""The mean of a long run, with its error, by the method of batch means.
+
+The run is cut into equal batches, and the scatter of their means gives the standard error of the
+whole mean. That holds for noise, chaos and oscillations alike. If the model's memory outlasts a
+batch, successive means have a correlation r, and the variance is larger by (1 + r) / (1 − r). A
+straight line through the batch means shows whether the run is still drifting towards its mean
+state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tipcal.arrays import Array, divide_or_zero
+
+BATCHES = 24
+"""With this many, a standard error is itself good to about 15 %. More would need a longer run for
+each batch to outlast the model's memory."""
+_MAX_CORRELATION = 0.9
+"""So few batches cannot measure a higher correlation than this."""
+_SIGNIFICANT_TREND = 3
+"""A trend counts as far as it exceeds this many of its standard errors."""
+
+
+@dataclass(frozen=True)
+class TimeMeans:
+    """The statistics of several series. Each array has one entry for each of them."""
+
+    steps: int
+    """The number of values in each series."""
+    mean: Array
+    std: Array
+    """The standard deviation about the trend."""
+    excursion: Array
+    """The largest departure from the trend."""
+    error: Array
+    """The standard error of the mean, from variability."""
+    drift: Array
+    """The change of the trend over the whole run, beyond what variability explains."""
+
+    @property
+    def long_run_variance(self) -> Array:
+        """The variance of a mean over N steps, times N. It does not depend on a large N."""
+        return self.error**2 * self.steps
+
+
+def time_means(series: Array) -> TimeMeans:
+    """Return the statistics of `series`, whose shape is (series, step), with `BATCHES` or more."""
+    steps = series.shape[1]
+    mean = series.mean(axis=1)
+    anomalies = series - mean[:, None]
+    batch_steps = steps // BATCHES
+    batches = anomalies[:, -BATCHES * batch_steps :].reshape(len(series), BATCHES, -1).mean(axis=2)
+    batch_residuals, change = _detrended(batches)
+    sum_of_squares = (batch_residuals**2).sum(axis=1)
+    lagged_products = (batch_residuals[:, 1:] * batch_residuals[:, :-1]).sum(axis=1)
+    # Removing the mean and the trend lowers a sample's correlation by about 2 / BATCHES.
+    correlation = divide_or_zero(lagged_products, sum_of_squares) + 2 / BATCHES
+    correlation = correlation.clip(0, _MAX_CORRELATION)
+    variance = sum_of_squares / (BATCHES - 2) * (1 + correlation) / (1 - correlation)
+    error = np.sqrt(variance * batch_steps / steps)
+    # The change of a line that is fitted to independent values has √12 times the mean's error.
+    drift = np.maximum(np.abs(change) - _SIGNIFICANT_TREND * np.sqrt(12) * error, 0)
+    residuals, _ = _detrended(anomalies)
+    return TimeMeans(
+        steps=steps,
+        mean=mean,
+        std=residuals.std(axis=1),
+        excursion=np.abs(residuals).max(axis=1),
+        error=error,
+        drift=drift,
+    )
+
+
+def _detrended(series: Array) -> tuple[Array, Array]:
+    """Return the residuals of a straight line through each series, and that line's change."""
+    times = np.linspace(-0.5, 0.5, series.shape[1])
+    anomalies = series - series.mean(axis=1, keepdims=True)
+    change = anomalies @ times / (times @ times)
+    return anomalies - np.outer(change, times), change

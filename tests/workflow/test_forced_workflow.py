@@ -1,0 +1,88 @@
+"""Scenarios and the ensemble method, through the real Snakemake and `tipcal check`."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import tipcal
+
+pytestmark = pytest.mark.slow
+
+# With a file called `trap`, a member of the second iteration stops halfway.
+NOISY = """\
+import os, time, tipcal
+def rhs(x, p):
+    if p.rate < 0.06 and p.source < 0.09 and os.path.exists("trap"):
+        os.rename("trap", "caught")
+        time.sleep(300)
+    return (p.source + p.H - p.rate * x[0],)
+parameters = {"source": 0.1, "rate": 0.1, "H": 0.0}
+model = tipcal.Model(rhs=rhs, dt=1, state={"x": 1.0}, parameters=parameters, noise=0.01)
+"""
+ENSEMBLE = {
+    "model": "model.py",
+    "method": "ensemble",
+    "goal": "range",
+    "iterations": 2,
+    "parameters": {"source": {"min": 0.01, "max": 1}, "rate": {"min": 0.05, "max": 0.2}},
+    "hold": {"x": 0.1},
+    "collapse": {"x": {"above": 2}},
+    "threshold": {"parameter": "H", "limit": 1, "within": 100},
+}
+
+
+def test_a_killed_ensemble_resumes_to_the_same_numbers(workspace):
+    (workspace.folder / "model.py").write_text(NOISY)
+    workspace.configure({"a": ENSEMBLE})
+    workspace.run()
+    uninterrupted = workspace.summary("a")
+    assert "threshold_interval" in uninterrupted["earliest"]
+    assert "half of the runs" in (workspace.folder / "results" / "report.html").read_text("utf-8")
+    assert not workspace.remade()
+
+    shutil.rmtree(workspace.folder / "results")
+    (workspace.folder / "trap").touch()
+    process = subprocess.Popen(
+        workspace.command(), cwd=workspace.folder, stderr=subprocess.DEVNULL, start_new_session=True
+    )
+    while not (workspace.folder / "caught").exists():
+        assert process.poll() is None
+        time.sleep(0.05)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    workspace.run("--nolock", cores=1)
+    assert workspace.summary("a") == uninterrupted
+
+
+def test_a_scenario_leads_the_report_and_a_changed_file_is_noticed(workspace):
+    (workspace.folder / "model.py").write_text(NOISY)
+    ramp = workspace.folder / "ramp.csv"
+    ramp.write_text("time,H\n0,0\n100,0.5\n")
+    scenario = {"method": "auto", "scenario": {"parameter": "H", "file": "ramp.csv"}}
+    study = ENSEMBLE | scenario | {"threshold": None}
+    workspace.configure({"a": study})
+    output = workspace.run()
+    opening = r"Under this scenario x collapses between times [\d.]+ and [\d.]+; as given, at"
+    assert re.search(opening, output)
+    assert re.search(opening, (workspace.folder / "results" / "report.html").read_text("utf-8"))
+    assert workspace.study("a", "figures/forced.png").exists()
+    before = tipcal.open_result(workspace.study("a", "forced.nc")).scenario_tipping_time[0]
+
+    ramp.write_text("time,H\n0,0\n100,0.25\n")
+    workspace.run()
+    assert workspace.summary("a")["before"]["tipping_time"] > before + 10
+
+
+def test_check_finds_the_lengths_of_run_and_estimates_the_cost(workspace):
+    (workspace.folder / "model.py").write_text(NOISY)
+    workspace.configure({"a": ENSEMBLE})
+    command = [sys.executable, "-m", "tipcal", "check"]
+    output = subprocess.check_output(command, cwd=workspace.folder, text=True)
+    mean, error = map(float, re.search(r"mean state: +x = (\S+) ± (\S+)", output).groups())
+    assert mean == pytest.approx(1, abs=4 * error) and "roughly a model time of" in output
