@@ -7,6 +7,7 @@ channels:
 dependencies:
   - python>=3.11
   - pip
+  - cftime>=1.6.4
   - cloudpickle>=3.0
   - jinja2>=3.1
   - matplotlib-base>=3.9

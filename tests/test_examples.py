@@ -91,5 +91,5 @@ def test_the_five_box_programs_threshold_is_bracketed(example, fortran_example):
     found = example("fortran", model=model, iterations=0)["before"]
     low, high = found["threshold_bracket"]
     assert found["threshold_kind"] == "hopf" and low < 0.3657 < high < 1.02 * low
-    with pytest.raises(tipcal.TipcalError, match="no slopes"):
+    with pytest.raises(tipcal.TipcalError, match="say what counts as tipped"):
         example("fortran", model=model, goal="range")

@@ -30,7 +30,9 @@ FIRST_RUN = Provenance(
 def model_writing(files):
     """Return a stand-in for an `Executable` whose restart consists of `files`."""
     names = sorted({Path(path).parts[0] for path in files})
-    return SimpleNamespace(restart_out=names, restart_in=[f"next_{name}" for name in names])
+    return SimpleNamespace(
+        restart_out=names, restart_in=[f"next_{name}" for name in names], is_told_the_time=False
+    )
 
 
 def write_files(folder, files):

@@ -11,7 +11,7 @@ import tipcal
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("clusters")]
 needs_slurm = pytest.mark.skipif(
-    not os.environ.get("TIPCAL_TEST_SLURM"), reason="run `.ci/with-slurm make test` for Slurm"
+    not os.environ.get("TIPCAL_TEST_SLURM"), reason="run `.ci/with-slurm make test-all` for Slurm"
 )
 
 # With a file called `trap`, one job stops halfway and says which it is.

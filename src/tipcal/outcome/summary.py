@@ -285,8 +285,9 @@ def _all_warnings(
         warnings = revise_no_effect_warning(study, warnings, no_effect_unforced, no_effect_forced)
     if sweep is not None:
         warnings += sweep.problems.splitlines()
-    warnings += threshold_cautions(study, threshold, sweep)
-    return warnings
+    # Beside a forced threshold, these warnings are about the bifurcation and not about that one.
+    prefix = "Under slow forcing: " if study.asks_for_sudden_forcing else ""
+    return warnings + [prefix + text for text in threshold_cautions(study, threshold, sweep)]
 
 
 def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:

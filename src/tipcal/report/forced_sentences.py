@@ -113,7 +113,10 @@ def describe_sudden_forcing(study: Study, before: Entries) -> str:
     outcome = (
         "collapses half of the runs" if "threshold_interval" in before else "brings the collapse"
     )
-    text = f"This is the least {name} that, applied at once and held, {outcome} within {duration}."
+    text = (
+        f"The threshold here is the least {name} that, applied at once and held, {outcome} within "
+        f"{duration}."
+    )
     bifurcation, threshold = before.get("bifurcation"), before["threshold"]
     if bifurcation is None or threshold is None:
         return text

@@ -5,7 +5,7 @@ The function is taken to be a Gaussian process with an unknown constant mean and
     k(x₁, x₂) = a² exp(−|x₁ − x₂|² / (2 L²)).
 
 The gradient at a point is then Gaussian too, given the values (Rasmussen and Williams 2006,
-"Gaussian Processes for Machine Learning", section 9.4). Near values count for more than far ones,
+"Gaussian Processes for Machine Learning"). Near values count for more than far ones,
 exact values for more than uncertain ones, and values on both sides cancel the bias from curvature.
 The amplitude a is the one that makes the values most likely.
 """

@@ -20,10 +20,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
-from tipcal.forced.climate import (
-    control_run,
-    survey_climate,
-)
+from tipcal.forced.climate import control_run, survey_climate
 from tipcal.forced.control import MIN_AVERAGING_STEPS
 from tipcal.methods.ensemble.members import (
     NEEDS_GOAL,
@@ -91,9 +88,8 @@ class Ensemble(Method):
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
         """Return the mean state at the parameter `values`, from a control run."""
-        return control_run(
-            control_runs_of(context), climate_of(context), start.state, values
-        ).mean_state
+        control = control_run(control_runs_of(context), climate_of(context), start.state, values)
+        return control.mean_state
 
     def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
         """Do nothing, because a control run that collapses has raised `LeftBasin` already."""

@@ -8,10 +8,7 @@ and an *offset* member has one of them changed.
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.forced.climate import (
-    brief_control_run,
-    relative_variability,
-)
+from tipcal.forced.climate import brief_control_run, relative_variability
 from tipcal.forced.control import ControlRun, ControlRuns
 from tipcal.forced.critical_scale import (
     RunMaker,
@@ -124,6 +121,7 @@ def control_runs_of(context: Context) -> ControlRuns:
 
 
 def climate_of(context: Context) -> Climate:
+    """Return the starting model's variability, and the lengths of run that follow from it."""
     climate = context.progress.point.climate
     assert climate is not None
     return climate
