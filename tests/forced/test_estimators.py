@@ -8,7 +8,7 @@ from tipcal.dynamics.threshold_problem import CollapseRule
 from tipcal.forced.collapse import CollapseDetector
 from tipcal.forced.probit import ProbitPosterior
 from tipcal.forced.runs import staircase
-from tipcal.statistics.gaussian_process import gradient_at_origin
+from tipcal.statistics.gaussian_process import Covariates, gradient_at_origin
 from tipcal.statistics.time_means import time_means
 
 
@@ -66,6 +66,20 @@ def test_a_few_noisy_values_do_not_make_a_gradient_vanish():
     points = 0.6 * np.vstack([np.zeros(3), np.eye(3)])
     found, errors = gradient_at_origin(points, points @ [0.1, -0.1, 0], np.full(4, 0.04))
     assert found[0] > 0.03 > -0.03 > found[1] and (errors > 0.03).all()
+
+
+def test_noisy_values_borrow_their_curvature_from_an_exact_covariate():
+    generator = np.random.default_rng(0)
+    misses = []
+    for _ in range(20):
+        points = generator.uniform(-2, 0.5, size=(16, 3))
+        covariate = np.exp(2 * points[:, :1])
+        values = covariate[:, 0] + 0.1 * points[:, 1] + 0.03 * generator.normal(size=16)
+        known = Covariates(covariate, np.array([[2.0, 0, 0]]))
+        fits = [gradient_at_origin(points, values, np.full(16, 0.03), c)[0] for c in (known, None)]
+        misses.append(np.abs(np.subtract(fits, [2, 0.1, 0])).max(axis=1))
+    with_covariate, without = np.median(misses, axis=0)
+    assert with_covariate < 0.1 and with_covariate < without / 2
 
 
 def test_a_staircase_keeps_the_mean_and_spends_one_stair_on_a_plateau():

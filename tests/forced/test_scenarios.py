@@ -140,3 +140,9 @@ def test_the_year_in_which_the_five_box_model_collapses():
     )[1]
     assert summary["before"]["tipping_time"] == pytest.approx(948.6, rel=5e-3)
     assert summary["tipping_time_range"] == pytest.approx([608.9, 1212.7], rel=5e-3)
+
+
+def test_a_scenario_implies_where_to_seek_the_bifurcation():
+    ramp = {"parameter": "H", "times": [0, 10], "values": [0, 0.5]}
+    before = measure(folding(), scenario=ramp)["before"]
+    assert before["threshold"] == pytest.approx(1, rel=1e-4) and before["tipping_time"] is None

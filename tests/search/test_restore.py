@@ -72,6 +72,12 @@ def linear(x):
     return x[0] + 2 * x[1]
 
 
+def test_a_broyden_update_ignores_a_change_that_is_lost_in_the_errors():
+    slopes, step = np.ones((2, 2)), np.array([1e-3, 0])
+    updated = broyden_update(slopes, step, np.array([0.1, 0.1]), error=np.array([0.1, 0]))
+    assert updated == pytest.approx(np.array([[1, 1], [100, 1]]), abs=1e-3)
+
+
 def test_a_broyden_update_explains_the_step_and_changes_nothing_across_it():
     generator = np.random.default_rng(0)
     slopes = generator.normal(size=(3, 2))

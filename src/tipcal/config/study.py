@@ -25,8 +25,11 @@ from tipcal.errors import suggest
 MAX_SWEEP_STEPS = 10**10
 """A sweep of more steps is taken for a mistake in its rate."""
 _MAX_STATE_FOR_DEFAULT_THRESHOLD = 500
-"""Up to this many state variables, a study with a sweep also finds the threshold unasked. For a
-larger model, the threshold's eigenvalues could cost more than the sweep itself."""
+"""Up to this many state variables, a study with a sweep or a scenario also finds the threshold
+unasked. For a larger model, its eigenvalues could cost more than the runs themselves."""
+_REACH_BEYOND_SCENARIO = 3
+"""That threshold is sought up to this many times a scenario's largest departure from the forcing's
+own value. A bifurcation further away says little about the scenario."""
 _MAX_FILE_BYTES = 2**31
 """The limit of the classic netCDF format, 2 GiB."""
 MAX_SERIES_BYTES = _MAX_FILE_BYTES * 15 // 16
@@ -83,7 +86,7 @@ class Study(Experiment[StudySettings]):
         study then brings it as near as it can."""
         if settings.goal == "range":
             latest_settings = self.settings.model_copy(
-                update={"goal": "latest", "threshold": self._threshold_of_goal, "sweep": None}
+                update={"goal": "latest", "threshold": self.threshold, "sweep": None}
             )
             self.latest_study = Study(f"{name}/latest", latest_settings, source, where)
             self.latest_study.series = self.series
@@ -174,6 +177,18 @@ class Study(Experiment[StudySettings]):
         """1 if the goal is a model that is nearer to tipping, -1 if it is one further from it."""
         return -1 if self.settings.goal in ("stabilize", "latest") else 1
 
+    def imply_threshold(self, scenario_values: Array) -> None:
+        """Seek a small Python model's bifurcation along its scenario, unless it has a threshold."""
+        scenario = self.settings.scenario
+        assert scenario is not None
+        if self.threshold is None and 0 < len(self.state) <= _MAX_STATE_FOR_DEFAULT_THRESHOLD:
+            start = self.values[self._parameter_index("scenario.parameter", scenario.parameter)]
+            peak = max(scenario_values - start, key=abs)
+            limit = float(start + _REACH_BEYOND_SCENARIO * peak)
+            self.threshold = Threshold(parameter=scenario.parameter, limit=limit)
+        if self.latest_study is not None:
+            self.latest_study.imply_threshold(scenario_values)
+
     def window(self, width: int) -> int:
         """Return how many steps to store of a time series with `width` columns."""
         return int(min(self._requested_window, MAX_SERIES_BYTES // (_BYTES_PER_VALUE * width)))
@@ -200,12 +215,6 @@ class Study(Experiment[StudySettings]):
             raise self.error(
                 f"{section}.steps", f"each of `members` needs at least {MIN_STEPS} steps."
             )
-
-    @property
-    def _threshold_of_goal(self) -> Threshold | None:
-        """The `threshold` that a search needs, which under a scenario is only one that was
-        given."""
-        return self.settings.threshold if self.settings.scenario else self.threshold
 
     @property
     def _requested_window(self) -> float:
@@ -305,6 +314,8 @@ class Study(Experiment[StudySettings]):
                 limits = f"the limits are 2 and {MAX_FORCED_STEPS:.0e}"
                 raise self.error("threshold.within", f"that is {steps:.3g} steps; {limits}.")
             return threshold
+        if self.settings.scenario is not None:  # `imply_threshold` follows, once it has been read.
+            return None
         if sweep is not None and 0 < len(self.model.state) <= _MAX_STATE_FOR_DEFAULT_THRESHOLD:
             start = self.values[self._parameter_index("sweep.parameter", sweep.parameter)]
             first_turn = next(turn for turn in sweep.turns if turn != start)

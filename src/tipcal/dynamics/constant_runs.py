@@ -114,7 +114,7 @@ class ConstantRuns:
         steps_done = 0
         series = np.empty((len(previous.settled_mean), 0))
         self.simulator.report(
-            f"trying a forcing of {forcing:.5g}, from the state at {previous.forcing:.5g}"
+            f"it had settled at a forcing of {previous.forcing:.5g}; now trying {forcing:.5g}"
         )
         self.simulator.start_run()
         while True:

@@ -24,10 +24,15 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.forced import Climate
 from tipcal.statistics.time_means import TimeMeans
 
-_WANTED_ERROR = 0.12
-"""A held mean is measured to this share of its tolerance. The search keeps two such errors inside
-the tolerance, so a larger share wastes more of it. Runs lengthen as the inverse square of this."""
-_START_ERROR = 0.07
+_STRIDING_ERROR = 0.2
+"""While a search takes long strides, a held mean is measured to this share of its tolerance. Runs
+lengthen as the inverse square of this, and with a larger share chance decides too many steps."""
+_STRIDING_LEEWAY = 1.6
+"""A stride's control run may have so many times that error before another launch extends it."""
+_FINAL_ERROR = 0.075
+"""The share for a search's last steps. These keep two errors inside each tolerance, so a larger
+share leaves more of the tolerance unused."""
+_START_ERROR = 0.055
 """The share for the starting model, whose mean is the centre of a hold for the whole study."""
 _OVERSHOOT, _HORIZON_FACTOR = 1.2, 4
 """A horizon must be `_HORIZON_FACTOR` times as long as the collapse takes at `_OVERSHOOT` times the
@@ -55,7 +60,7 @@ def survey_climate(controls: ControlRuns, start: Equilibrium) -> tuple[Climate, 
     start_errors = partial(_wanted_errors, study, _START_ERROR)
     control = controls.run(state, start.values, horizon, horizon, start_errors)
     statistics = control.statistics
-    wanted = _wanted_errors(study, _WANTED_ERROR, statistics)
+    wanted = _wanted_errors(study, _STRIDING_ERROR, statistics)
     averaging = max(horizon / 2, (statistics.long_run_variance / wanted**2).max())
     climate = Climate(
         horizon=horizon,
@@ -69,24 +74,31 @@ def survey_climate(controls: ControlRuns, start: Equilibrium) -> tuple[Climate, 
     return climate, control
 
 
-def control_run(
-    controls: ControlRuns, climate: Climate, state: Array, values: Array, averaging_factor: int = 0
-) -> ControlRun:
-    """Return the control run at other parameter `values`, with the lengths of `climate`.
+def for_last_steps(study: Study, climate: Climate) -> Climate:
+    """Return `climate` with the longer control runs that end a search."""
+    held = [study.model.outputs.index(parse_hold_key(key)[0]) for key in study.holds]
+    wanted = climate.wanted_error.copy()
+    wanted[held] *= _FINAL_ERROR / _STRIDING_ERROR
+    needed = (climate.long_run_variance[held] / wanted[held] ** 2).max(initial=0)
+    averaging = max(climate.averaging, math.ceil(needed))
+    return climate.replace(wanted_error=wanted, averaging=averaging, is_for_last_steps=True)
 
-    With an `averaging_factor`, the `state` is spun up already, and is averaged that much longer.
-    """
-    wanted = climate.wanted_error[controls.columns]
-    spin_up = 0 if averaging_factor else climate.spin_up
-    averaging = climate.averaging * (averaging_factor or 1)
-    return controls.run(state, values, spin_up, averaging, lambda _: wanted)
+
+def control_run(
+    controls: ControlRuns, climate: Climate, state: Array, values: Array, is_spun_up: bool = False
+) -> ControlRun:
+    """Return the control run at other parameter `values`, with the lengths of `climate`."""
+    leeway = 1 if climate.is_for_last_steps else _STRIDING_LEEWAY
+    wanted = leeway * climate.wanted_error[controls.columns]
+    spin_up = 0 if is_spun_up else climate.spin_up
+    return controls.run(state, values, spin_up, climate.averaging, lambda _: wanted)
 
 
 def brief_control_run(
     controls: ControlRuns, climate: Climate, state: Array, values: Array
 ) -> ControlRun:
     """Return a control run that is extended only if its means are too rough to guide a step."""
-    tolerances = climate.wanted_error[controls.columns] / _WANTED_ERROR
+    tolerances = climate.wanted_error[controls.columns] / _STRIDING_ERROR
     return controls.run(state, values, climate.spin_up, climate.averaging, lambda _: tolerances)
 
 

@@ -120,7 +120,8 @@ def by_probit(relative_variability: float, precision: float, max_runs: int) -> S
 
     `relative_variability` is the standard deviation of the unforced model's mean over the length
     of a forced run, divided by its distance from the collapse. The search ends at a relative error
-    of `precision`. Once both outcomes have been seen, it also ends after `max_runs` runs.
+    of `precision`. Once both outcomes have been seen, it also ends after `max_runs` runs. The guess
+    only places the runs. The result rests on them alone, so it is independent of earlier ones.
     """
 
     def search(run: RunMaker, guess: Guess | None) -> CriticalScale:
@@ -138,6 +139,7 @@ def by_probit(relative_variability: float, precision: float, max_runs: int) -> S
                 if is_spent or posterior.quantile(0.1) > largest:
                     return _beyond_largest_scale(run)
             elif len(outcomes) == 2 and (is_spent or posterior.estimate.error <= precision):
+                posterior.forget_guess()
                 return CriticalScale(posterior.estimate, posterior.interval, run.made)
 
     return search

@@ -24,6 +24,8 @@ the precision to 0.2 %, and the values above zero stand for a model that does no
 _PRIOR_DEGREES_OF_FREEDOM = 2
 """A guess of μ is Student's t distribution with tails so heavy that a wrong guess costs few
 runs."""
+_FLUKE = 1e-30
+"""No outcome is less likely than this, so that runs which contradict each other leave a result."""
 
 
 @dataclass(frozen=True)
@@ -46,21 +48,23 @@ class ProbitPosterior:
         self._log_scales = math.log(max_scale) + _GRID
         self._widths = np.maximum(widths, _GRID[1] - _GRID[0])[:, None]
         if guess is None:
-            log_prior = np.where(_GRID < 0, _GRID, 0)
+            self._prior = np.exp(np.minimum(_GRID, 0))
         else:
             standardised = (self._log_scales - math.log(guess.value)) / guess.error
-            log_prior = stats.t.logpdf(standardised, _PRIOR_DEGREES_OF_FREEDOM)
-        self._log_density = np.tile(log_prior, (len(widths), 1))
+            self._prior = stats.t.pdf(standardised, _PRIOR_DEGREES_OF_FREEDOM)
+        self._likelihood = np.ones((len(widths), len(_GRID)))
 
     def add(self, scale: float, collapsed: bool) -> None:
         """Take note of one run's outcome."""
         excess = (math.log(scale) - self._log_scales) / self._widths
-        self._log_density += special.log_ndtr(excess if collapsed else -excess)
+        self._likelihood *= special.ndtr(excess if collapsed else -excess) + _FLUKE
+        self._likelihood /= self._likelihood.max()
 
     def quantile(self, share: float) -> float:
         """Return the scale below which the critical scale lies with the probability `share`."""
-        weights = special.softmax(self._log_density).sum(axis=0)
-        return math.exp(np.interp(share, weights.cumsum() - weights / 2, self._log_scales))
+        weights = self._prior * self._likelihood.sum(axis=0)
+        below = (weights.cumsum() - weights / 2) / weights.sum()
+        return math.exp(np.interp(share, below, self._log_scales))
 
     @property
     def estimate(self) -> Guess:
@@ -73,8 +77,6 @@ class ProbitPosterior:
         """The scales between which the critical one lies with a probability of 95 %."""
         return self.quantile(0.025), self.quantile(0.975)
 
-    @property
-    def width(self) -> float:
-        """The estimate of σ, as the geometric mean of its posterior."""
-        weights = special.softmax(self._log_density).sum(axis=1)
-        return math.exp(weights @ np.log(self._widths[:, 0]))
+    def forget_guess(self) -> None:
+        """Leave only what the runs themselves have shown, which must include both outcomes."""
+        self._prior = np.ones(len(_GRID))

@@ -145,8 +145,6 @@ class Method(SearchMethod):
     earlier than others do. A change of the key makes that stage and all later ones run again."""
     chosen_by: ClassVar[tuple[str, ...]] = ()
     """The config keys by which this method decides which other one is to do the work."""
-    measures_threshold = False
-    """Whether its own runs give the threshold and its slopes, which otherwise the search finds."""
     measures_slowest_mode = False
     """Whether the method finds the slowest mode from the observables, without the model's state."""
 

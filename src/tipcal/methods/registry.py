@@ -132,7 +132,7 @@ def validate_study(study: Study) -> None:
     # Reading the observed time series and the scenario reports any mistake in their files.
     observed_series_of(study)
     if study.settings.scenario is not None:
-        scenario_points(study)
+        study.imply_threshold(scenario_points(study)[1])
 
 
 def _validate_without_restarts(study: Study, model: Executable) -> None:

@@ -1,5 +1,4 @@
-"""The final check of a model that is known by its time means: a longer control run, with fresh
-weather.
+"""The final check of a model that is known by its time means: a control run with fresh weather.
 
 A search stops at parameters whose measured means happened to meet their holds (the tolerances
 within which they must stay). So the means are measured again before they are reported.
@@ -10,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tipcal.config.study import Study
-from tipcal.forced.climate import control_run
+from tipcal.forced.climate import control_run, for_last_steps
 from tipcal.forced.control import ControlRuns
 from tipcal.outcome.versions import CALIBRATED
 from tipcal.records.forced import MeanStates
@@ -18,10 +17,6 @@ from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
-
-_LONGER = 3
-"""The check averages this many times as long as the search did. Its error is then small beside the
-margin that the search has kept, so a hold that is truly met seldom seems missed."""
 
 
 def measure_mean_states(
@@ -37,7 +32,10 @@ def measure_mean_states(
     end = after.equilibrium
     if (end.values != before.equilibrium.values).any():
         controls = ControlRuns(study, simulator, "check")
-        statistics = control_run(controls, climate, end.state, end.values, _LONGER).statistics
+        precise = for_last_steps(study, climate)
+        statistics = control_run(
+            controls, precise, end.state, end.values, is_spun_up=True
+        ).statistics
         means[CALIBRATED] = statistics.mean[tracked]
         errors[CALIBRATED] = np.hypot(statistics.error, statistics.drift)[tracked]
         stds[CALIBRATED] = statistics.std[tracked]

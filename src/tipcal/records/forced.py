@@ -35,6 +35,13 @@ class Climate(Record):
     excursion: Array = variable(
         "largest departure of each output from its mean, without forcing", "output", "@output"
     )
+    distance_error: float = variable(
+        "standard error of the logarithm of the starting model's distance to the collapse",
+        default=0.0,
+    )
+    is_for_last_steps: bool = variable(
+        "1 if these are the longer control runs that end a search, else 0", default=False
+    )
 
     @property
     def mean_error(self) -> Array:

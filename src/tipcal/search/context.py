@@ -131,6 +131,8 @@ class Context:
 class SearchMethod(ABC):
     """What the search needs of a method. `methods.protocol.Method` adds what the stages need."""
 
+    measures_threshold = False
+    """Whether its own runs give the threshold and its slopes, which otherwise the search finds."""
     overstates_gain = False
     """Whether the method's slopes give only a direction, and may overstate a step's gain."""
     restoring_offset: float | None = None

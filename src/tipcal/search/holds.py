@@ -66,6 +66,8 @@ class Holds:
     record_estimates: RecordEstimates | None
     """The statistics of the study's records, if it has any."""
     dt: float
+    error: Array | float = 0.0
+    """The standard error with which each quantity is measured, if runs do not repeat each other."""
 
     @staticmethod
     def of(study: Study, progress: Progress, chosen: dict[str, Hold] | None = None) -> "Holds":

@@ -75,6 +75,11 @@ class SearchPolicy:
         """The predicted gain below which a step is not worth an iteration."""
         return -math.inf
 
+    @property
+    def wants_last_steps(self) -> bool:
+        """Whether to measure again and go on under finer rules, once no step promises a gain."""
+        return False
+
     def trust_region_bounds(self, radii: Array, last_step: Array) -> tuple[Array, Array]:
         """Return the lower and upper step bounds that the trust region's radii give."""
         return -radii, radii

@@ -188,6 +188,8 @@ def _refine_or_converge(
     context: Context, progress: Progress, policy: SearchPolicy, proposal: Proposal, step: Step
 ) -> Update:
     """Return the update if no step promises a gain: measure more precisely, or end the search."""
+    if policy.wants_last_steps:
+        return Update(progress=progress, proposal=proposal.replace(move=Move.REMEASURE))
     is_uncertain = step.uncertain_gain > _GAIN_WORTH_REFINING * max(policy.min_gain, 0)
     has_refinements_left = proposal.refinements < _MAX_REFINEMENTS
     if is_uncertain and has_refinements_left and context.method.can_refine(context.study):

@@ -86,6 +86,11 @@ class RestorationProblem:
             difference_offset=offset,
         )
 
+    @property
+    def residual_error(self) -> Array:
+        """The standard error of each residual."""
+        return self.holds.error / self.holds.tolerance
+
     def trial_at(self, equilibrium: Equilibrium) -> Trial:
         """Return an equilibrium together with its residuals."""
         return Trial(equilibrium, self.holds.residual(self.held_values(equilibrium)))

@@ -16,7 +16,7 @@ from enum import Enum, auto
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.search.parameter_space import STEP_ROUNDING
@@ -44,11 +44,23 @@ spends runs on slow convergence, and a lower one abandons steps that could be sa
 _REGULARISATION = 0.3
 """In a second-order correction, moving one e-folding weighs as much as an error of this many
 tolerances. With less, weak slopes cause long corrections; with more, the corrections fall short."""
+_SLOPE_UNCERTAINTY = 0.2
+"""After a long step, each slope of a hold is taken to be off by this share of them all. With more,
+the errors of a noisy hold are mistaken for its slopes; with less, wrong slopes last too long."""
 
 
-def broyden_update(slopes: Array, step: Array, residual_change: Array) -> Array:
-    """Return the matrix nearest to `slopes` that maps `step` to `residual_change`."""
-    return slopes + np.outer(residual_change - slopes @ step, step) / (step @ step)
+def broyden_update(
+    slopes: Array, step: Array, residual_change: Array, error: Array | float = 0.0
+) -> Array:
+    """Return the matrix nearest to `slopes` that maps `step` to `residual_change`.
+
+    If the residuals have an `error`, each row goes only as far as a Kalman filter would take it. So
+    a step whose effect is lost in that error changes nothing.
+    """
+    uncertainty = (_SLOPE_UNCERTAINTY * np.linalg.norm(slopes, axis=1)) ** 2
+    # A change is the difference of two measurements, and so has twice the variance of one.
+    weights = step @ step + divide_or_zero(2 * np.square(error), uncertainty)
+    return slopes + np.outer((residual_change - slopes @ step) / weights, step)
 
 
 def restore_after_step(
@@ -75,7 +87,9 @@ def restore_after_step(
         except ModelFailure:
             radius = _radius_after_failure(step)
             continue
-        slopes = broyden_update(slopes, step, corrected.residual - trial.residual)
+        slopes = broyden_update(
+            slopes, step, corrected.residual - trial.residual, problem.residual_error
+        )
         if problem.violation(corrected.residual) < violation:
             trial = corrected
     problem.require_holds_met(trial)
@@ -149,7 +163,9 @@ def _trust_region_iteration(problem: RestorationProblem, state: _SearchState) ->
     gain_ratio = (violation - problem.violation(trial.residual)) / predicted_reduction
 
     if were_slopes_measured or gain_ratio >= GOOD_GAIN_RATIO:
-        slopes = broyden_update(state.slopes, step, trial.residual - origin.residual)
+        slopes = broyden_update(
+            state.slopes, step, trial.residual - origin.residual, problem.residual_error
+        )
         state = replace(state, phase=_Phase.ESTIMATED_SLOPES, slopes=slopes)
     else:
         state = replace(state, phase=_Phase.NEEDS_SLOPES)

@@ -90,8 +90,12 @@ def next_trust_region(context: Context, goal: Goal) -> TrustRegion:
     step = fraction * context.space.step_between(origin.equilibrium.values, proposal.parameters)
     change = goal.value(context.progress.point) - goal.value(origin)
     # A method whose measurements are noisy may accept a small loss.
-    actual_gain = abs(change) if goal.is_improvement(origin, change) else 0.0
-    gain_ratio = actual_gain / max(fraction * proposal.predicted_gain, 1e-300)
+    actual_gain = abs(change) if goal.is_improvement(origin, change) else -abs(change)
+    predicted_gain = max(fraction * proposal.predicted_gain, 1e-300)
+    gain_ratio = actual_gain / predicted_gain
+    if context.method.measures_threshold:  # Bad luck in its runs must not shrink the region.
+        error = np.hypot(goal.error(origin), goal.error(context.progress.point))
+        gain_ratio = max(gain_ratio, min((actual_gain + error) / predicted_gain, POOR_GAIN_RATIO))
     if context.method.overstates_gain:  # For such a method, a low ratio is no sign of a long step.
         gain_ratio = max(gain_ratio, 1)
     return region.after_step(

@@ -222,10 +222,12 @@ class StudyGraph(Graph):
             elif job.number > 1:
                 needs[stage] = [self.iteration_job("update", job.start, job.number - 1)]
         latest = self.study.latest_study
-        is_first_varied_run = job.stage == "varied_run" and job.number == 1
-        if latest and is_first_varied_run and method_of(self.study).measures_threshold:
+        makes_first_members = job.stage in ("fixed_run", "varied_run") and job.number == 1
+        if latest and makes_first_members and method_of(self.study).measures_threshold:
             # Both ends of a range begin with the same members, so these are run only once.
-            needs["latest"] = [self.iteration_job("update", 1, 1)._replace(owner=latest.folder)]
+            source = "update" if job.stage == "varied_run" else "var_fit"
+            same_job = self.iteration_job(source, 1, 1, job.closing)
+            needs["latest"] = [same_job._replace(owner=latest.folder)]
         return needs
 
     def _needs_of_history(self) -> Needs:

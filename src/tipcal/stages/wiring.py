@@ -88,6 +88,8 @@ def settings_keys(study: Experiment[Any], stage: str, number: int = 0) -> list[s
 def _special_keys(study: Study) -> dict[str, str]:
     """Return the keys that the study's method or goal adds, each with the first stage to use it."""
     first_users = dict(method_of(study).first_stage_to_redo_by_key)
+    if study.settings.threshold is None:  # Then a scenario says where to seek the bifurcation.
+        first_users.setdefault("scenario", "threshold")
     if study.tunes_threshold:  # Then every iteration finds the threshold, in `fixed_run`.
         key_that_names_forcing = "threshold" if study.settings.threshold else "sweep"
         first_users |= dict.fromkeys((key_that_names_forcing, "collapse", "scenario"), "fixed_run")

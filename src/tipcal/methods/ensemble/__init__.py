@@ -9,7 +9,7 @@ runs that bisect for its *distance* to the collapse (`forced/critical_scale.py`)
 one central member, and one for each free parameter with that parameter offset. The slopes are
 fitted to all the members so far (`statistics/gaussian_process.py`), and the common search takes its
 step from them. A slope is a derivative per e-folding, which is a change of a parameter by about a
-factor of e.
+factor of e. The search's last steps have only a central member (`policy.py`).
 """
 
 import math
@@ -20,30 +20,32 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.experiment import parse_hold_key
 from tipcal.config.study import Study
-from tipcal.forced.climate import control_run, survey_climate
+from tipcal.forced.climate import control_run
 from tipcal.forced.control import MIN_AVERAGING_STEPS
 from tipcal.methods.ensemble.members import (
     NEEDS_GOAL,
+    central_member,
     climate_of,
     control_runs_of,
-    measure_threshold,
+    first_member,
     offset_member,
-    predicted_distance,
+    remeasured_member,
 )
 from tipcal.methods.ensemble.policy import PolicyUnderNoise
 from tipcal.methods.ensemble.records import CentralMember, EnsembleFit, MemberOffsets, OffsetMembers
 from tipcal.methods.protocol import Method, job_name_for_each_parameter
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.forced import Members
-from tipcal.records.points import Point, StoredEquilibrium
+from tipcal.records.points import Point
 from tipcal.records.progress import Progress
+from tipcal.records.proposals import Move
 from tipcal.records.runs import RunRecord
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
 from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.gaussian_process import gradient_at_origin
+from tipcal.statistics.gaussian_process import Covariates, gradient_at_origin
 
 _ADD_COLLAPSE = (
     "say what counts as tipped and what drives it, as in `collapse: {q: {below: 0}}` and "
@@ -54,7 +56,7 @@ ENSEMBLE_ADVICE = (
     f"{_ADD_COLLAPSE}"
 )
 
-_OFFSET = 0.6
+_OFFSET = 0.8
 """A member's offset, in e-foldings. A smaller one would change the threshold by less than chance
 does. A larger one would give the mean slope over more than the step that it is to guide."""
 _ERROR_COST = 0.05
@@ -100,27 +102,16 @@ class Ensemble(Method):
 
     def run_fixed(self, context: Context) -> CentralMember:
         """Return the central member. The first one also finds how long the runs must be."""
-        study = context.study
-        guess = None
-        if context.previous_update is None:
-            climate, control = survey_climate(control_runs_of(context), context.equilibrium)
-            point = _first_point(control.mean_state, control.statistics.std[: len(study.tracked)])
-            point = point.replace(climate=climate)
+        proposal = context.last_proposal
+        if proposal is None:
+            point = first_member(context)
+        elif proposal.move is Move.REMEASURE:
+            point = remeasured_member(context)
         else:
-            stored = StoredEquilibrium.of(context.equilibrium)
-            point = context.progress.point.replace(stored_equilibrium=stored)
-            space = ParameterSpace.of_progress(study, context.progress)
-            step = space.step_between(context.progress.point.equilibrium.values, stored.parameters)
-            guess = predicted_distance(context, step)
-        tipping = None
-        if study.tunes_threshold:
-            assert point.climate is not None
-            tipping = measure_threshold(
-                context, point.climate, point.equilibrium, guess, central=True
-            )
+            point = central_member(context)
         method = "ensemble" if self.reason else ""
         return CentralMember(
-            steps=0, point=point, tipping=tipping, method=method, method_reason=self.reason
+            steps=0, point=point, tipping=point.tipping, method=method, method_reason=self.reason
         )
 
     def measure(self, context: Context) -> tuple[Point, None]:
@@ -129,21 +120,11 @@ class Ensemble(Method):
     def choose_variations(self, context: Context, space: ParameterSpace) -> MemberOffsets:
         """Return each parameter's offset, and the members so far, with the central one added."""
         members = _as_member(context.study, context.progress.point)
-        bounds = space.step_bounds(members.parameters[0])
-        upward, downward = np.minimum(_OFFSET, bounds.upper), np.maximum(-_OFFSET, bounds.lower)
-        # Offsets go up and down in turn, which shows the curvature, unless a bound is in the way.
-        goes_up = upward >= -downward if context.number % 2 else upward > -downward
-        offset = np.where(goes_up, upward, downward)
         if (last := context.last_proposal) is not None:
             assert last.members is not None
-            step = space.step_between(
-                context.records["update"].progress.point.equilibrium.values, members.parameters[0]
-            )
-            members = Members.joined([last.members, members])
-            # A parameter that the last step left on its bound is known well enough already.
-            is_pinned = bounds.is_on_bound & (np.abs(step) < ON_BOUND)
-            if not is_pinned.all():
-                offset[is_pinned] = 0
+            is_new = last.move is not Move.REMEASURE
+            members = Members.joined([last.members, members]) if is_new else last.members
+        offset = _offsets(context, space)
         return MemberOffsets(steps=0, scale=space.scale, offset=offset, members=members)
 
     def run_varied(self, context: Context) -> RunRecord:
@@ -157,7 +138,9 @@ class Ensemble(Method):
         new: OffsetMembers = context.records["varied_run"]
         worked = np.flatnonzero(new.offset).tolist()
         offset_members = Members(
-            parameters=np.array([space.with_offset(centre, i, new.offset[i]) for i in worked]),
+            parameters=np.reshape(
+                [space.with_offset(centre, i, new.offset[i]) for i in worked], (-1, len(centre))
+            ),
             mean=new.mean[worked],
             mean_error=new.mean_error[worked],
             log_distance=new.log_distance[worked],
@@ -165,18 +148,27 @@ class Ensemble(Method):
         )
         members = Members.joined([context.records["noise"].members, offset_members])
         steps = np.array([space.step_between(centre, values) for values in members.parameters])
-        slope, error = gradient_at_origin(steps, members.log_distance, members.log_distance_error)
-        mean_slopes = [
-            gradient_at_origin(steps, means, errors)[0]
-            for means, errors in zip(members.mean.T, members.mean_error.T, strict=True)
-        ]
+        mean_slopes = np.array(
+            [
+                gradient_at_origin(steps, means, errors)[0]
+                for means, errors in zip(members.mean.T, members.mean_error.T, strict=True)
+            ]
+        )
+        # A step keeps the means fixed, so it gains the small difference of large slopes. Only a
+        # fit that treats the distance and the means alike gets that difference right.
+        slope, error = gradient_at_origin(
+            steps,
+            members.log_distance,
+            members.log_distance_error,
+            Covariates(members.mean, mean_slopes),
+        )
         not_measured = np.full(len(slope), np.nan)
         return EnsembleFit(
             eigenvalue_sensitivity=not_measured,
             eigenvalue_sensitivity_error=not_measured,
             slope=slope,
             slope_error=error,
-            mean_slope=np.array(mean_slopes),
+            mean_slope=mean_slopes,
             members=members,
         )
 
@@ -212,6 +204,25 @@ def unsupported_setting(study: Study) -> tuple[str, str] | None:
     return None
 
 
+def _offsets(context: Context, space: ParameterSpace) -> Array:
+    """Return the offset of each parameter's member in e-foldings, or 0 if it is to have none."""
+    values = context.progress.point.equilibrium.values
+    bounds = space.step_bounds(values)
+    if climate_of(context).is_for_last_steps:
+        return np.zeros(len(bounds.upper))
+    upward, downward = np.minimum(_OFFSET, bounds.upper), np.maximum(-_OFFSET, bounds.lower)
+    # Offsets go up and down in turn, which shows the curvature, unless a bound is in the way.
+    goes_up = upward >= -downward if context.number % 2 else upward > -downward
+    offsets = np.where(goes_up, upward, downward)
+    if context.previous_update is not None:
+        step = space.step_between(context.previous_update.progress.point.equilibrium.values, values)
+        # A parameter that the last step left on its bound is known well enough already.
+        is_pinned = bounds.is_on_bound & (np.abs(step) < ON_BOUND)
+        if not is_pinned.all():
+            offsets[is_pinned] = 0
+    return offsets
+
+
 def _as_member(study: Study, point: Point) -> Members:
     """Return an accepted point as one member. Without a threshold, its distance is NaN."""
     assert point.climate is not None
@@ -222,18 +233,4 @@ def _as_member(study: Study, point: Point) -> Members:
         mean_error=point.climate.mean_error[None, study.columns],
         log_distance=np.log([tipping.distance if tipping else math.nan]),
         log_distance_error=np.array([tipping.error if tipping else math.nan]),
-    )
-
-
-def _first_point(mean_state: Equilibrium, stds: Array) -> Point:
-    """Return the starting model's point. It has no eigenvalue, since none is measured."""
-    return Point(
-        stored_equilibrium=StoredEquilibrium.of(mean_state),
-        eigenvalue=math.nan,
-        eigenvalue_error=math.nan,
-        std=stds,
-        lengths=np.zeros(1),
-        noise_factors=np.ones(1),
-        member_eigenvalue=math.nan,
-        noise_can_tip=False,
     )

@@ -5,10 +5,19 @@ collapse (`forced/critical_scale.py`). The *central* member is at the search's p
 and an *offset* member has one of them changed.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.forced.climate import brief_control_run, relative_variability
+from tipcal.forced.climate import (
+    brief_control_run,
+    control_run,
+    for_last_steps,
+    relative_variability,
+    survey_climate,
+)
 from tipcal.forced.control import ControlRun, ControlRuns
 from tipcal.forced.critical_scale import (
     RunMaker,
@@ -21,26 +30,91 @@ from tipcal.forced.problem import problem_of_goal
 from tipcal.forced.runs import ForcedRuns
 from tipcal.methods.ensemble.records import OffsetMembers
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.fits import VarFit
 from tipcal.records.forced import Climate
-from tipcal.records.points import ThresholdPoint
+from tipcal.records.points import Point, StoredEquilibrium, ThresholdPoint
 from tipcal.records.proposals import Update
 from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.forced_threshold import as_threshold_point, guess_from
+from tipcal.search.parameter_space import ParameterSpace
 
 NEEDS_GOAL = (
     "the ensemble method measures collapses and no timescale, so its goal must be `earliest`, "
     "`latest` or `range`. To measure the model as it is, give `iterations: 0`"
 )
 
-_CENTRAL_PRECISION, _CENTRAL_RUNS = 0.008, 6
-"""The relative error at which the central member's bisection ends, and its most runs."""
-_OFFSET_PRECISION, _OFFSET_RUNS = 0.015, 3
+_CENTRAL_PRECISION, _CENTRAL_RUNS = 0.012, 5
+"""The relative error at which the central member's bisection ends, and its most runs.
+Any bisection goes on until it has seen a run that collapses and one that does not."""
+_OFFSET_PRECISION, _OFFSET_RUNS = 0.025, 2
 """The same for an offset member, whose error affects only one slope."""
 _FIRST_GUESS_ERROR, _LATER_GUESS_ERROR = 0.12, 0.03
 """The relative error of a predicted distance, before any slopes are known and after. A wrong guess
 costs a run or two, and does not bias the result."""
+
+
+def first_member(context: Context) -> Point:
+    """Return the starting model's point, with the lengths of run that suit the model.
+
+    It has no eigenvalue, since none is measured.
+    """
+    study = context.study
+    controls = control_runs_of(context)
+    other_end: VarFit | None = context.records.get("latest")
+    if other_end is not None and (known := other_end.progress.best) is not None:
+        # The search for a range's other end has measured it, but keeps its restarts to itself.
+        state = next(controls.later_states(context.equilibrium, _climate_at(known).spin_up))
+        return known.replace(
+            stored_equilibrium=StoredEquilibrium.of(replace(known.equilibrium, state=state))
+        )
+    climate, control = survey_climate(controls, context.equilibrium)
+    tipping = None
+    if study.tunes_threshold:
+        tipping = measure_threshold(context, climate, control.mean_state, None, central=True)
+        climate = climate.replace(distance_error=tipping.error)
+    return Point(
+        stored_equilibrium=StoredEquilibrium.of(control.mean_state),
+        eigenvalue=math.nan,
+        eigenvalue_error=math.nan,
+        std=control.statistics.std[: len(study.tracked)],
+        lengths=np.zeros(1),
+        noise_factors=np.ones(1),
+        member_eigenvalue=math.nan,
+        noise_can_tip=False,
+        tipping=tipping,
+        climate=climate,
+    )
+
+
+def central_member(context: Context) -> Point:
+    """Return the point to which a step has led. Its control run was a part of that step."""
+    origin = context.progress.point
+    arrival = context.equilibrium
+    space = ParameterSpace.of_progress(context.study, context.progress)
+    guess = predicted_distance(
+        context, space.step_between(origin.equilibrium.values, arrival.values)
+    )
+    climate = climate_of(context)
+    # After one of the last steps no slopes are fitted anew, so a rough distance is enough.
+    tipping = measure_threshold(
+        context, climate, arrival, guess, central=not climate.is_for_last_steps
+    )
+    return origin.replace(stored_equilibrium=StoredEquilibrium.of(arrival), tipping=tipping)
+
+
+def remeasured_member(context: Context) -> Point:
+    """Return the accepted point, with its means from one of the long runs that end a search."""
+    point = context.progress.point
+    climate = for_last_steps(context.study, climate_of(context))
+    start = point.equilibrium
+    if climate.averaging > climate_of(context).averaging:
+        controls = control_runs_of(context)
+        start = control_run(
+            controls, climate, start.state, start.values, is_spun_up=True
+        ).mean_state
+    return point.replace(stored_equilibrium=StoredEquilibrium.of(start), climate=climate)
 
 
 def offset_member(context: Context, index: int) -> OffsetMembers:
@@ -122,9 +196,13 @@ def control_runs_of(context: Context) -> ControlRuns:
 
 def climate_of(context: Context) -> Climate:
     """Return the starting model's variability, and the lengths of run that follow from it."""
-    climate = context.progress.point.climate
-    assert climate is not None
-    return climate
+    return _climate_at(context.progress.point)
+
+
+def _climate_at(point: Point) -> Climate:
+    """Return the climate of a point that this method has measured."""
+    assert point.climate is not None
+    return point.climate
 
 
 def predicted_distance(context: Context, step: Array) -> Guess | None:

@@ -38,10 +38,10 @@ class OffsetMembers(RunRecord):
 
     @property
     def fatal_problem(self) -> str:
-        """Why the search cannot go on: the run has failed, or no parameter could be offset."""
+        """Why the search cannot go on: the run has failed, or every offset has."""
         if self.failure or self.offset.any():
             return self.failure
-        return self.problems.partition("\n")[0] or "No parameter has room to move."
+        return self.problems.partition("\n")[0]
 
 
 class EnsembleFit(Sensitivities):
