@@ -230,9 +230,9 @@ def _describe_starts(study: Study, check: FinalCheck) -> dict[str, Any]:
         eigenvalues = eigenvalues[check.final_feasible]
     return {
         "best": check.best_start,
-        "eigenvalues": check.final_eigenvalue.tolist(),
+        "eigenvalues": [nan_to_none(value) for value in check.final_eigenvalue],
         "holds_met": check.final_feasible.tolist(),
-        "eigenvalue_spread": [float(eigenvalues.min()), float(eigenvalues.max())],
+        "eigenvalue_spread": [nan_to_none(eigenvalues.min()), nan_to_none(eigenvalues.max())],
         "parameter_spread": {
             name: [float(parameters[:, i].min()), float(parameters[:, i].max())]
             for i, name in enumerate(study.parameters)
