@@ -122,6 +122,24 @@ def five_box_bifurcation(**changes):
     return hosing
 
 
+TWIN = {"gamma": 0.2, "eta": 45.0, "K_N": 2.0, "K_S": 4.5, "K_IP": 55.0}
+
+
+def hosing_run(seed):
+    """Year, hosing and annual mean q of 400 years, with noise in the hosing and on q."""
+    generator = np.random.default_rng(seed)
+    years = np.arange(-400, 400)  # The first half lets the noise build up.
+    hosing = np.where((years >= 100) & (years < 200), 0.3, 0.0)
+    p, salinities, means = five_box_values(**TWIN), five_box_exact(**TWIN).salinities, []
+    for noisy_hosing in hosing + 0.25 * generator.normal(size=len(years)):
+        p.H, q = noisy_hosing, [overturning(salinities, p)]
+        for _ in range(10):
+            salinities = five_box_step(salinities, p)
+            q.append(overturning(salinities, p))
+        means.append(np.trapezoid(q) / 10)
+    return np.c_[years, hosing, means + generator.normal(size=len(years))][years >= 0]
+
+
 def five_box_bounds(low, high, preset="famous_a"):
     """As in a config: each free parameter from `low` to `high` times its value."""
     bounds = {k: {"min": low * PRESETS[preset][k], "max": high * PRESETS[preset][k]} for k in FREE}

@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 
 class TipcalError(Exception):
@@ -97,6 +97,11 @@ class HoldsNotMet(ModelFailure):
     """No parameters were found that bring the held quantities within their tolerances."""
 
     cause = Cause.HOLDS_NOT_MET
+
+    def __init__(self, misses: str, nearest: Any = None) -> None:
+        super().__init__(misses)
+        self.nearest = nearest
+        """The `Equilibrium` that came nearest to meeting them."""
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -35,7 +35,7 @@ from tipcal.methods.protocol import Cost, Preview, StabilityEstimate
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import Equilibrium, recovery_time, steps_to_recover
 from tipcal.observations.evidence import estimate_from_records
-from tipcal.observations.reading import observed_series_of
+from tipcal.observations.reading import all_series_of, observed_series_of
 from tipcal.observations.sentences import describe_reading, describe_verdict
 from tipcal.outcome.no_effect import (
     describe_no_effect,
@@ -116,7 +116,7 @@ def _input_lines(study: Experiment[Any]) -> Iterator[str]:
     if study.source.watched:
         yield labelled("watching", ", ".join(map(_relative_if_possible, study.source.watched)))
     if isinstance(study, Study):
-        for series in observed_series_of(study):
+        for series in all_series_of(study):
             yield labelled("read", describe_reading(study, series))
             for warning in series.cautions:
                 yield labelled("warning", warning)

@@ -28,16 +28,19 @@ _FREE_PARAMETER_PRECISION = 1e-4
 """The largest relative error with which a program's template may write a free parameter. A finite
 difference over 1 % of the value is then good to 1 %. A lower limit would refuse usable formats."""
 
+_BY_NAME = "columns", "forcing", "scale", "offset"
+"""The keys of a record that may be mappings from the names that the model uses."""
+
 SettingsT = TypeVar("SettingsT", bound=StudySettings | CostSettings)
 
 
 def parse_hold_key(key: str) -> tuple[str, str]:
     """Return the observable and the statistic that a key of the `hold` section names.
 
-    `std(q)` gives ("q", "std"), and `autocorrelation(q)` likewise. A plain `q`, which stands for
-    the mean, gives ("q", "").
+    `std(q)` gives ("q", "std"), and `autocorrelation(q)` and `response(q)` likewise. A plain `q`,
+    which stands for the mean, gives ("q", "").
     """
-    match = re.fullmatch(r"(std|autocorrelation)\(\s*(.+?)\s*\)", key)
+    match = re.fullmatch(r"(std|autocorrelation|response)\(\s*(.+?)\s*\)", key)
     return (match[2], match[1]) if match else (key, "")
 
 
@@ -67,7 +70,13 @@ def _with_model_spelling(settings: SettingsT, model: BaseModel) -> SettingsT:
         changes["observables"] = [respell(name) for name in settings.observables]
     if observations := getattr(settings, "observations", None):
         changes["observations"] = [
-            observation.model_copy(update={"columns": respell_keys(observation.columns)})
+            observation.model_copy(
+                update={
+                    key: respell_keys(each)
+                    for key, each in observation
+                    if key in _BY_NAME and isinstance(each, dict)
+                }
+            )
             for observation in observations
         ]
     for key, section in _forcing_sections(settings).items():
@@ -104,13 +113,17 @@ class Experiment(Generic[SettingsT]):
         self.tracked = list(self.observables)
         """The observables, followed by any other outputs that are held or have observations."""
         self.observed: list[str] = []
-        """The outputs of which there is an observed time series."""
+        """The outputs of which there is an observed time series without forcing."""
 
         self.varied_parameters = list(self.parameters)
         """The names of all parameters that runs change: the free ones, then any forcings."""
         for key, section in _forcing_sections(self.settings).items():
             self._parameter_index(f"{key}.parameter", section.parameter)
             self.varied_parameters.append(section.parameter)
+        for i, observation in enumerate(getattr(self.settings, "observations", ())):
+            for forcing in observation.forcing:
+                self._parameter_index(f"observations.{i}.forcing", forcing)
+                self.varied_parameters.append(forcing)
         if isinstance(self.model, Executable):
             self._check_formats(self.model)
 

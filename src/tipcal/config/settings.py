@@ -113,8 +113,9 @@ class Target(Section):
     threshold: Number | None = None
     """Stop when the model tips at this value of `threshold.parameter`."""
     observed: bool = False
-    """Stop when the recovery time matches that of a time series in `observations`. The word
-    `observed` may stand for the whole section."""
+    """Stop at the best fit to the forced records in `observations` or, if there are none, when the
+    recovery time matches that of a record. The word `observed` may stand for the whole
+    section."""
 
     @model_validator(mode="before")
     @classmethod
@@ -324,8 +325,9 @@ class StudySettings(ModelChoice):
     """[Observed time series](observations.md) to compare the model with."""
     hold: Annotated[dict[str, Hold], BeforeValidator(names_as_mapping)] | None = None
     """The quantities to keep within a tolerance. `q` is the mean of q, and `std(q)` is its standard
-    deviation. If q has observations, `autocorrelation(q)` can be held too. By default the means of
-    `observables` are held; `{}` holds nothing."""
+    deviation. If q has observations, `autocorrelation(q)` can be held too, or `response(q)` if they
+    come from a forced run. By default the responses of any forced records are held, or else the
+    means of `observables`; `{}` holds nothing."""
     iterations: Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)] = 25
     """The largest number of updates of the parameters. With 0, the model is only measured."""
     starts: Annotated[Whole, Field(ge=1, le=MAX_STARTS)] = 1

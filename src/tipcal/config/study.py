@@ -17,10 +17,11 @@ from tipcal.arrays import Array
 from tipcal.config.experiment import Experiment, parse_hold_key
 from tipcal.config.forcing import MAX_FORCED_STEPS, MAX_SCENARIO_BYTES
 from tipcal.config.loading import ModelSource
-from tipcal.config.observations import MAX_OBSERVATION_BYTES, Observation
+from tipcal.config.observations import MAX_OBSERVATION_BYTES, Observation, files_matching
 from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
 from tipcal.config.values import MIN_STEPS
 from tipcal.errors import suggest
+from tipcal.model.executable import Executable
 
 MAX_SWEEP_STEPS = 10**10
 """A sweep of more steps is taken for a mistake in its rate."""
@@ -38,8 +39,17 @@ _BYTES_PER_VALUE = np.dtype(np.float64).itemsize
 
 COLLAPSE_IS_MISSING = "say what counts as tipped, as in `collapse: {q: {below: 0}}`."
 
-_THRESHOLD_GOALS = "earliest", "latest", "range"
+THRESHOLD_GOALS = "earliest", "latest", "range"
 _THRESHOLD_IS_MISSING = "say along what forcing to look: `threshold: {parameter: ..., limit: ...}`."
+_FORCED_RECORD_NEEDS_PYTHON = (
+    "a fit to a forced record takes some thousand runs of the record's length, each from an exact "
+    "equilibrium, so it is only for Python models. Write a small emulator of the program, and fit "
+    "that."
+)
+
+
+def _is_response(hold_key: str) -> bool:
+    return parse_hold_key(hold_key)[1] == "response"
 
 
 class Study(Experiment[StudySettings]):
@@ -51,10 +61,12 @@ class Study(Experiment[StudySettings]):
         super().__init__(name, settings, source, where)
         self.observations = self.settings.observations
         self.observed = self._observed_outputs()
+        self.fitted = self._fitted_outputs()
+        """The outputs whose response to a forcing must match their forced records."""
         self._check_uses_of_observations()
         self._observation_hashes = [observation.digest() for observation in self.observations]
         self.series: list[Any] = []
-        """The record of each of `observed`. `tipcal.observations.reading` fills this list."""
+        """All the records. `tipcal.observations.reading` fills this list."""
         for key in [*self.holds, *self.observed]:
             observable, _ = parse_hold_key(key)
             self.require(f"hold.{key}", "observable", observable, self.model.outputs)
@@ -73,7 +85,7 @@ class Study(Experiment[StudySettings]):
         self.tunes_forced_runs = self.asks_for_sudden_forcing or settings.scenario is not None
         """Whether a search on the threshold is on the outcome of forced runs."""
         self._check_collapse()
-        self.tunes_threshold = settings.goal in _THRESHOLD_GOALS or (
+        self.tunes_threshold = settings.goal in THRESHOLD_GOALS or (
             settings.target is not None and settings.target.threshold is not None
         )
         """Whether the search moves the threshold, and not the eigenvalue."""
@@ -94,6 +106,8 @@ class Study(Experiment[StudySettings]):
     def describe(self, keys: Sequence[str]) -> dict[str, Any]:
         """Return `Experiment.describe`, with the names and hashes of any observations."""
         described = super().describe(keys)
+        if self.fitted and "observations" in keys:
+            described["fitted"] = self.fitted
         if self.observed and "observables" in keys:
             described["observed"] = self.observed
         if "threshold.confirm" not in keys:
@@ -121,7 +135,15 @@ class Study(Experiment[StudySettings]):
     def tunes_record(self) -> bool:
         """Whether the search makes the model's recovery time match that of a record."""
         target = self.settings.target
-        return target is not None and target.observed and not self.tunes_threshold
+        is_asked = target is not None and target.observed
+        return is_asked and not (self.tunes_threshold or self.fitted)
+
+    @property
+    def stops_at_best_fit(self) -> bool:
+        """Whether the study asks only for the parameters that fit its forced records best."""
+        target = self.settings.target
+        is_asked = target is not None and target.observed
+        return is_asked and bool(self.fitted) and not self.tunes_threshold
 
     @property
     def tunes_autocorrelation(self) -> bool:
@@ -137,13 +159,17 @@ class Study(Experiment[StudySettings]):
     def holds(self) -> dict[str, Hold]:
         """The holds by their keys, such as "q" or "std(q)". The default is each observable's mean.
 
-        In a search on the threshold, `target: observed` becomes a hold on the autocorrelation.
+        In a search on the threshold, `target: observed` becomes a hold on the autocorrelation. The
+        responses to a forcing are held together, and are listed in `fitted` and not here. If there
+        are any, they take the place of both those defaults.
         """
         holds = self.settings.hold
+        if self.fitted:
+            return {k: hold for k, hold in (holds or {}).items() if not _is_response(k)}
         if holds is None:
             holds = dict.fromkeys(self.observables, Hold())
         target = self.settings.target
-        if target is not None and target.observed and self.settings.goal in _THRESHOLD_GOALS:
+        if target is not None and target.observed and self.settings.goal in THRESHOLD_GOALS:
             observable = self.observed[self.matched_record_index]
             return holds | {f"autocorrelation({observable})": Hold(observed=True)}
         return holds
@@ -222,39 +248,70 @@ class Study(Experiment[StudySettings]):
         return math.inf if window == "all" else window
 
     def _observed_outputs(self) -> list[str]:
-        """Return the names of the outputs that have a record, after checking each file."""
+        """Return the outputs that have a record without forcing, after checking every record."""
         names: list[str] = []
         for i, observation in enumerate(self.observations):
-            self._check_observation_file(f"observations.{i}.file", observation)
+            self._check_observation_files(f"observations.{i}.file", observation)
             key = f"observations.{i}.columns"
             for name in observation.columns:
                 self.require(key, "observable", name, self.model.outputs)
+                if observation.forcing:
+                    continue
                 if name in names:
-                    raise self.error(key, f"{name} has a record already.")
+                    raise self.error(
+                        key, f"{name} has a record already. List the parts of one in `file`."
+                    )
                 names.append(name)
         return names
 
-    def _check_observation_file(self, key: str, observation: Observation) -> None:
-        file = observation.file
-        if not observation.path.is_file():
-            raise self.error(key, f"there is no file {file} (looking from {Path.cwd()}).")
-        if observation.path.stat().st_size > MAX_OBSERVATION_BYTES:
-            limit = MAX_OBSERVATION_BYTES // 2**20
-            raise self.error(key, f"{file} is past the limit of {limit} MiB. Extract the series.")
+    def _fitted_outputs(self) -> list[str]:
+        """Return the outputs of the forced records, after checking how the study uses those."""
+        held = [parse_hold_key(key)[0] for key in self.settings.hold or {} if _is_response(key)]
+        target = self.settings.target
+        fits_all = self.settings.hold is None or (
+            not held and target is not None and target.observed
+        )
+        names: dict[str, None] = {}
+        for i, observation in enumerate(self.observations):
+            if not observation.forcing:
+                continue
+            key = f"observations.{i}.forcing"
+            if isinstance(self.model, Executable):
+                raise self.error(key, _FORCED_RECORD_NEEDS_PYTHON)
+            if free := [name for name in observation.forcing if name in self.parameters]:
+                raise self.error(key, f"{free[0]} cannot be one of `parameters` as well.")
+            fitted = [name for name in observation.columns if fits_all or name in held]
+            if not fitted:
+                example = f"response({next(iter(observation.columns))}): observed"
+                raise self.error(key, f"nothing uses this record. Add `{example}` to `hold`.")
+            names |= dict.fromkeys(fitted)
+        return list(names)
+
+    def _check_observation_files(self, key: str, observation: Observation) -> None:
+        for pattern in observation.patterns:
+            if not files_matching(pattern):
+                raise self.error(key, f"there is no file {pattern} (looking from {Path.cwd()}).")
+        if sum(path.stat().st_size for path in observation.paths) > MAX_OBSERVATION_BYTES:
+            limit = f"the limit of {MAX_OBSERVATION_BYTES // 2**20} MiB"
+            raise self.error(key, f"{observation.label} is past {limit}. Extract the series.")
 
     def _check_uses_of_observations(self) -> None:
         """Raise an error if a hold or the target says `observed`, but has no record to use."""
         for key, hold in (self.settings.hold or {}).items():
             name, statistic = parse_hold_key(key)
-            if hold.observed and name not in self.observed:
-                hint = f" {suggest(name, self.observed)}" if self.observed else ""
-                raise self.error(f"hold.{key}", f"`observations` has no record of {name}.{hint}")
-            if statistic == "autocorrelation" and not hold.observed:
-                raise self.error(
-                    f"hold.{key}", "this can only be `observed`. For a number, use `target`."
-                )
+            if statistic in ("autocorrelation", "response") and not hold.observed:
+                advice = " For a number, use `target`." if statistic != "response" else ""
+                raise self.error(f"hold.{key}", f"this can only be `observed`.{advice}")
+            recorded = self.fitted if statistic == "response" else self.observed
+            if hold.observed and name not in recorded:
+                kind = " with a `forcing`" if statistic == "response" else ""
+                if statistic != "response" and any(name in o.columns for o in self.observations):
+                    kind = f" without a `forcing`. For a forced one, hold `response({name})`"
+                hint = f" {suggest(name, recorded)}" if recorded and not kind else ""
+                text = f"`observations` has no record of {name}{kind}.{hint}"
+                raise self.error(f"hold.{key}", text)
         target = self.settings.target
-        if target is not None and target.observed and not self.observed:
+        if target is not None and target.observed and not self.observations:
             raise self.error("target", "`observed` needs a record in `observations`.")
 
     def _check_bounds(self) -> None:
@@ -333,7 +390,7 @@ class Study(Experiment[StudySettings]):
 
     def _check_threshold_search(self) -> None:
         """Raise an error if the model or the forcing does not allow a search on the threshold."""
-        key = "goal" if self.settings.goal in _THRESHOLD_GOALS else "target"
+        key = "goal" if self.settings.goal in THRESHOLD_GOALS else "target"
         if not self.model.state and not self.settings.collapse:
             reason = "a search on a program's threshold runs it until it collapses, so"
             raise self.error(key, f"{reason} {COLLAPSE_IS_MISSING}")

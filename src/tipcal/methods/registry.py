@@ -24,7 +24,7 @@ from tipcal.methods.protocol import Latest, Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.executable import Executable
-from tipcal.observations.reading import observed_series_of
+from tipcal.observations.reading import all_series_of
 from tipcal.simulation.simulator import Simulator
 from tipcal.simulation.trial import PULSE_METHOD_ADVICE
 from tipcal.statistics.var import DegenerateObservables
@@ -130,7 +130,7 @@ def validate_study(study: Study) -> None:
     if study.tunes_threshold and is_external_program and not method_of(study).measures_threshold:
         raise study.error("method", "a search on a program's threshold needs `ensemble` or `auto`.")
     # Reading the observed time series and the scenario reports any mistake in their files.
-    observed_series_of(study)
+    all_series_of(study)
     if study.settings.scenario is not None:
         study.imply_threshold(scenario_points(study)[1])
 

@@ -20,7 +20,7 @@ from tipcal.arrays import Array
 from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import Blocks
 from tipcal.observations.counterpart import Sampling, log_recovery_times_and_stds
-from tipcal.observations.reading import Series
+from tipcal.observations.series import Series
 from tipcal.records.observed import Autocovariance, Comparison, RecordEstimates
 
 _SYNTHETIC_SERIES = 200

@@ -17,7 +17,7 @@ from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import Blocks, block_covariances
 from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
-from tipcal.observations.reading import Series
+from tipcal.observations.series import Series
 from tipcal.records.observed import Autocovariance, RecordEstimates
 
 _MIN_BLOCKS_PER_CORRELATION_TIME = 8

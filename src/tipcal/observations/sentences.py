@@ -5,7 +5,7 @@ from typing import Any
 
 from tipcal.config.experiment import Experiment
 from tipcal.config.study import Study
-from tipcal.observations.reading import Series
+from tipcal.observations.series import Series
 from tipcal.records.observed import RecordEstimates
 from tipcal.text import format_quantity
 

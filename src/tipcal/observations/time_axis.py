@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import cftime
 import numpy as np
 
 from tipcal.arrays import Array
@@ -29,8 +30,8 @@ _LENGTH_IN_YEARS = {
     ("a", "y", "yr", "year", "common_year"): 1,
     ("decade",): 10,
     ("century", "centuries"): 100,
-    ("ka", "ky", "kyr"): 1e3,
-    ("ma", "myr"): 1e6,
+    ("ka", "ky", "kyr", "kyear", "kiloyear", "millennium", "millennia"): 1e3,
+    ("ma", "myr", "myear"): 1e6,
 }
 # These words may accompany a unit in a heading without changing its size.
 _NEUTRAL_WORDS = {
@@ -39,9 +40,17 @@ _NEUTRAL_WORDS = {
 }
 
 
+# Archives of past climate run these words together, as in `age_calkaBP`.
+_UNIT_WITHIN_AGE = re.compile(
+    r"(?<![a-z])(age)?(?:cal)?(k?yrs?|k?years?|ka|ky|ma|myr)(?:bp|b2k)?\b"
+)
+_AGE = re.compile(r"(?<![a-z])(age|ago)|(bp|b2k)(?![a-z])")
+_THOUSANDS_OF_YEARS = re.compile(r"(?i)\b(kiloyears?|thousands?( of)? years)\b")
+
+
 @dataclass(frozen=True)
 class TimeAxis:
-    """A record's times, in the unit of its file. Only their differences are meaningful."""
+    """A record's times, in the unit of its file."""
 
     times: Array
     unit: str
@@ -49,6 +58,50 @@ class TimeAxis:
     days_in_year: float = DAYS_IN_YEAR
     suggested_unit: str = ""
     """A unit that is mentioned only in the text above a table, and so is not relied on."""
+    epoch: str = ""
+    """If the times are dates, their unit as CF writes it, such as "days since 1970-01-01"."""
+    calendar: str = "proleptic_gregorian"
+    origin: str = ""
+    """What follows "since" in a netCDF unit, whether or not that is a usable `epoch`."""
+    counts_backwards: bool = False
+    """Whether the times are ages, which grow into the past."""
+
+    def time_of(self, number: float) -> float:
+        """Return the time that a user means by a number, which is a year if the times are dates."""
+        if not self.epoch:
+            return number
+        year, fraction = divmod(number, 1)
+        try:
+            start, end = (
+                cftime.date2num(self._new_year(int(each)), self.epoch, has_year_zero=True)
+                for each in (year, year + 1)
+            )
+        except (ValueError, OverflowError):
+            raise FormatError(f"its times are dates, and {number:g} cannot be a year") from None
+        return float(start + fraction * (end - start))
+
+    def number_for(self, time: float) -> float:
+        """Return the number by which a user would name a time. This undoes `time_of`."""
+        if not self.epoch:
+            return float(time)
+        year = cftime.num2date(time, self.epoch, self.calendar, has_year_zero=True).year
+        start, end = self.time_of(year), self.time_of(year + 1)
+        return float(year + (time - start) / (end - start))
+
+    def _new_year(self, year: int) -> cftime.datetime:
+        return cftime.datetime(year, 1, 1, calendar=self.calendar, has_year_zero=True)
+
+    def times_counted_like(self, other: "TimeAxis") -> Array:
+        """Return the times in the unit of `other`, and from its origin."""
+        if self.epoch and other.epoch and self.days_in_year == other.days_in_year:
+            if self.epoch == other.epoch:
+                return self.times
+            origin = cftime.num2date(0, self.epoch, other.calendar, has_year_zero=True)
+            start = cftime.date2num(origin, other.epoch, has_year_zero=True)
+            return start + self.times / (self.length_of(other.unit) or 1)
+        if (self.unit, self.epoch, self.origin) != (other.unit, other.epoch, other.origin):
+            raise FormatError("its files do not count their times alike. Join them first")
+        return self.times
 
     def length_of(self, unit: str) -> float | None:
         """Return the length of one `unit` in this axis' unit, or None if either is unknown."""
@@ -110,7 +163,7 @@ def unit_named_in(text: str) -> str:
     in `1000 yr`, the whole text is returned, so that it is later refused as an unknown unit.
     """
     before_origin = re.split(r"[ _]since[ _]", text.lower())[0]
-    words = re.findall(r"[^\W_]+", before_origin)
+    words = re.findall(r"[^\W_]+", _UNIT_WITHIN_AGE.sub(r" \2 ", before_origin))
     # A single letter, such as `a` or `d`, is a unit only if it stands alone.
     units = [word for word in words if _length_in_days(word) and (len(word) > 1 or word == text)]
     if not units:
@@ -125,7 +178,23 @@ def unit_named_in(text: str) -> str:
 def unit_mentioned_for(heading: str, lines: Sequence[str]) -> str:
     """Return the unit that a text such as "time in days" gives a column, or an empty string."""
     pattern = rf"(?i)\b{re.escape(heading)}\b\W+(?:(?:is|in|units?)\W+)*(\w+)"
+    if any(heading in line and _THOUSANDS_OF_YEARS.search(line) for line in lines):
+        return "kyr"
     for word in re.findall(pattern, "\n".join(lines)):
         if unit := unit_named_in(word):
             return unit
     return ""
+
+
+def names_an_age(heading: str) -> bool:
+    """Return whether a heading such as `Age` or `year BP` counts time into the past."""
+    return _AGE.search(heading.lower()) is not None
+
+
+def is_usable_epoch(units: str, calendar: str) -> bool:
+    """Return whether cftime can turn times in these CF units into dates."""
+    try:
+        cftime.num2date(0, units, calendar, has_year_zero=True)
+    except (ValueError, TypeError, OverflowError):
+        return False
+    return True

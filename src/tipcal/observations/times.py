@@ -8,8 +8,10 @@ setting that decides it.
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
@@ -22,16 +24,21 @@ from tipcal.observations.time_axis import (
     LAST_PLAUSIBLE_YEAR,
     TimeAxis,
     all_between,
+    is_usable_epoch,
+    names_an_age,
     unit_named_in,
 )
+from tipcal.tables.months import month_number
 from tipcal.tables.numbers import TextColumn, parse_numbers
 from tipcal.tables.request import unit_in
 
 _DAYS_IN_CF_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
+_DAYS_SINCE_1970 = "days since 1970-01-01"
+_PACKED_FORMATS = ("%Y%m", "%Y%m%d")
 _LAST_PACKED_YEAR = 2500
-"""A number is read as a packed year and month only up to this year. A later one would admit longer
-model runs, but take more plain numbers for dates."""
+"""Numbers that are a whole year apart show no leaps by which to know them for packed dates. They
+are read so only from the year 1000 to this one, since otherwise plain numbers are more likely."""
 
 # These formats are tried besides those that pandas guesses from the first date.
 _EXTRA_DATE_FORMATS = (
@@ -46,18 +53,19 @@ _DATE_WITH_POINTS = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 def axis_from_coordinate(
     values: Array, name: str, attributes: Mapping[str, Any], given_unit: str | None
 ) -> TimeAxis:
-    """Return the time axis of a netCDF coordinate. The user's `given_unit` overrides the file's.
-
-    Only differences of time matter, so the date in "days since ..." is ignored.
-    """
+    """Return the time axis of a netCDF coordinate. The user's `given_unit` overrides the file's."""
     units = str(attributes.get("units", "")).strip()
+    calendar = str(attributes.get("calendar", "standard")).lower()
     if "%Y%m%d" in units:
-        return _from_packed_dates(values) or TimeAxis(values, units)
-    calendar = str(attributes.get("calendar", "")).lower()
-    unit = (
-        given_unit or unit_named_in(units.partition(" since ")[0]) or units or unit_named_in(name)
-    )
-    return TimeAxis(values, unit, _DAYS_IN_CF_YEAR.get(calendar, DAYS_IN_YEAR))
+        return _from_stated_packed_dates(values, "%Y%m%d", name, calendar)
+    step, _, origin = units.partition(" since ")
+    unit = unit_named_in(step) or units or unit_named_in(name)
+    days_in_year = _DAYS_IN_CF_YEAR.get(calendar, DAYS_IN_YEAR)
+    axis = TimeAxis(values, given_unit or unit, days_in_year, origin=origin)
+    is_overridden = given_unit is not None and axis.length_of(unit) != 1
+    if is_usable_epoch(units, calendar) and not is_overridden:
+        return replace(axis, epoch=units, calendar=calendar)
+    return replace(axis, counts_backwards=names_an_age(f"{name} {step}"))
 
 
 def axis_from_columns(
@@ -75,19 +83,27 @@ def axis_from_columns(
         if "" in column.fields:
             raise column.error(column.fields.index(""), "is not a time")
     if len(columns) > 1:
+        columns = [columns[0], _with_months_as_numbers(columns[1]), *columns[2:]]
         return _from_calendar_fields(
             [parse_numbers(column, decimal_mark, strict=False) for column in columns]
         )
     (column,) = columns
     first = column.fields[0]
+    if date_format in _PACKED_FORMATS:
+        values = parse_numbers(column, decimal_mark, strict=False)
+        return _from_stated_packed_dates(values, date_format, column.heading)
     if date_format or not _PLAIN_NUMBER.fullmatch(first) or _DATE_WITH_POINTS.fullmatch(first):
         return _from_dates(column, date_format)
     values = parse_numbers(column, decimal_mark, strict=False)
     if np.isnan(values).any():
         raise column.error(int(np.isnan(values).argmax()), "is not a time")
-    if given_unit is not None:
-        return TimeAxis(values, given_unit)
-    return _from_numbers(values, column.heading)
+    axis = TimeAxis(values, given_unit) if given_unit else _from_numbers(values, column.heading)
+    return replace(axis, counts_backwards=names_an_age(column.heading))
+
+
+def _with_months_as_numbers(column: TextColumn) -> TextColumn:
+    """Return a column with each name of a month replaced by its number."""
+    return replace(column, fields=[str(month_number(each) or each) for each in column.fields])
 
 
 def _from_numbers(values: Array, heading: str) -> TimeAxis:
@@ -112,9 +128,38 @@ def _from_packed_dates(values: Array) -> TimeAxis | None:
     return (
         _from_year_and_day(values)
         or _from_year_month_and_day(values)
-        or _from_year_and_month(values, first_year=1000)
-        or _from_year_and_month(values * 100, first_year=1)
+        or _from_year_and_month(values)
+        or _from_year_and_month(values * 100, may_be_annual=False)
     )
+
+
+def _from_stated_packed_dates(
+    values: Array, date_format: str, name: str, calendar: str = ""
+) -> TimeAxis:
+    """Return the axis of numbers that are said to have one of the `_PACKED_FORMATS`."""
+    try:
+        if date_format == "%Y%m":
+            return _from_calendar_fields(np.divmod(values, 100))
+        return _from_calendar_fields(_unpacked_days(values), calendar)
+    except FormatError:
+        raise FormatError(f"not all values of {name} are dates of the form {date_format}") from None
+
+
+def _unpacked_days(values: Array) -> list[Array]:
+    """Return the year, month, day and hour of numbers of the form YYYYMMDD.fraction."""
+    whole, fraction_of_day = np.divmod(np.round(values, 6), 1)
+    year_and_month, day = np.divmod(whole, 100)
+    return [*np.divmod(year_and_month, 100), day, 24 * fraction_of_day]
+
+
+def _shows_months(year: Array, month: Array, may_be_annual: bool = True) -> bool:
+    """Return whether the digits of some numbers behave like years and months."""
+    if not (all_between(month, 1, 12) and year.min() >= 0):
+        return False
+    is_recent = may_be_annual and all_between(year, 1000, _LAST_PACKED_YEAR)
+    # Other numbers with a few digits after a zero, such as 1.05 and 2.10, are in different "years".
+    months_in_a_year = len(np.unique(12 * year + month)) / len(np.unique(year))
+    return is_recent or (np.ptp(year) > 0 and months_in_a_year >= 2)
 
 
 def _from_year_and_day(values: Array) -> TimeAxis | None:
@@ -124,34 +169,31 @@ def _from_year_and_day(values: Array) -> TimeAxis | None:
     if not (is_valid and all_between(day, 1, 366) and np.ptp(year)):
         return None
     new_year = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(float)
-    return TimeAxis(new_year + day, "day")
+    return TimeAxis(new_year + day - 1, "day", epoch=_DAYS_SINCE_1970)
 
 
 def _from_year_month_and_day(values: Array) -> TimeAxis | None:
     """Return the axis of numbers of the form YYYYMMDD.fraction, or None if they are not dates."""
-    whole, fraction_of_day = np.divmod(np.round(values, 6), 1)
-    year_and_month, day = np.divmod(whole, 100)
-    year, month = np.divmod(year_and_month, 100)
-    is_valid = all_between(year, 1000, _LAST_PACKED_YEAR) and all_between(month, 1, 12)
-    if not (is_valid and all_between(day, 1, 31) and np.ptp(year_and_month) > 0):
-        return None
-    return _from_calendar_fields([year, month, day, 24 * fraction_of_day])
+    fields = year, month, day, _ = _unpacked_days(values)
+    if _shows_months(year, month) and all_between(day, 1, 31) and np.ptp(12 * year + month) > 0:
+        return _from_calendar_fields(fields)
+    return None
 
 
-def _from_year_and_month(values: Array, first_year: int) -> TimeAxis | None:
+def _from_year_and_month(values: Array, may_be_annual: bool = True) -> TimeAxis | None:
     """Return the axis of numbers of the form YYYYMM, or None if they are not such dates."""
     whole, fraction = np.divmod(np.round(values, 6), 1)
     year, month = np.divmod(whole, 100)
-    is_valid = all_between(year, first_year, _LAST_PACKED_YEAR) and all_between(month, 1, 12)
-    if not (is_valid and np.ptp(year) > 0 and not fraction.any()):
-        return None
-    return _from_calendar_fields([year, month])
+    if _shows_months(year, month, may_be_annual) and np.ptp(year) > 0 and not fraction.any():
+        return _from_calendar_fields([year, month])
+    return None
 
 
-def _from_calendar_fields(fields: Sequence[Array]) -> TimeAxis:
+def _from_calendar_fields(fields: Sequence[Array], calendar: str = "") -> TimeAxis:
     """Return the axis for arrays of the year, the month, and optionally the day, hour and minute.
 
-    The calendar is the Gregorian one, unless a 30th of February shows that it has 360 days.
+    By default the calendar is the Gregorian one, unless a 30th of February shows that it has 360
+    days.
     """
     year, month = fields[:2]
     day = fields[2] if len(fields) > 2 else np.ones(1)
@@ -159,13 +201,21 @@ def _from_calendar_fields(fields: Sequence[Array]) -> TimeAxis:
     minute = fields[4] if len(fields) > 4 else 0
     if not (np.isfinite(fields).all() and all_between(month, 1, 12) and all_between(day, 1, 31)):
         raise FormatError("several `time` columns must be the year, month, day, hour and minute")
-    if len(fields) == 2:
-        return TimeAxis(12 * year + month, "month")
-    days_into_month = day - 1 + (hour + minute / 60) / 24
-    if ((month == 2) & (day == 30)).any():
-        return TimeAxis(360 * year + 30 * month + days_into_month, "day", days_in_year=360)
-    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    return TimeAxis(months.astype("datetime64[D]").astype(float) + days_into_month, "day")
+    months = 12 * year + month - 1
+    if len(fields) == 2:  # All the months of this calendar are equally long.
+        return TimeAxis(months, "month", epoch="months since 0000-01-01", calendar="360_day")
+    if calendar not in _DAYS_IN_CF_YEAR:
+        calendar = "360_day" if ((month == 2) & (day == 30)).any() else "proleptic_gregorian"
+    distinct_months, which = np.unique(months.astype(int), return_inverse=True)
+    first_days = [
+        cftime.datetime(each // 12, each % 12 + 1, 1, calendar=calendar, has_year_zero=True)
+        for each in distinct_months.tolist()
+    ]
+    days = (
+        cftime.date2num(first_days, _DAYS_SINCE_1970)[which] + day - 1 + (hour + minute / 60) / 24
+    )
+    days_in_year = _DAYS_IN_CF_YEAR.get(calendar, DAYS_IN_YEAR)
+    return TimeAxis(days, "day", days_in_year, epoch=_DAYS_SINCE_1970, calendar=calendar)
 
 
 def _from_dates(column: TextColumn, date_format: str | None) -> TimeAxis:
@@ -176,7 +226,8 @@ def _from_dates(column: TextColumn, date_format: str | None) -> TimeAxis:
     complete = {each: dates for each, dates in readings.items() if dates.notna().all()}
     if complete:
         dates = _unambiguous_dates(column, complete)
-        return TimeAxis(((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "day")
+        days = (dates - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+        return TimeAxis(days.to_numpy(float), "day", epoch=_DAYS_SINCE_1970)
     # pandas refuses the dates of a model's calendar, and years outside its range.
     fields = text.str.extract(_ISO_DATE)
     if not date_format and fields[0].notna().all():

@@ -134,7 +134,7 @@ def _insignificant_change_warnings(
 ) -> Iterator[str]:
     """Yield a warning if the tuned eigenvalue changed by less than two standard errors."""
     parameters_changed = (point.equilibrium.values != measurement.initial.parameters).any()
-    if not parameters_changed or not study.tunes_autocorrelation or study.observed:
+    if not parameters_changed or not study.tunes_autocorrelation or study.observations:
         return
     change = abs(measurement.eigenvalue[CALIBRATED] - measurement.eigenvalue[INITIAL])
     if change < 2 * np.hypot(*measurement.eigenvalue_error):
@@ -168,7 +168,7 @@ def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[s
                 "The model has no reliable Jacobian, so the stability of modes that do not appear "
                 "in the observables was not checked."
             )
-    elif study.tunes_autocorrelation and not study.tunes_record:
+    elif study.tunes_autocorrelation and not (study.tunes_record or study.stops_at_best_fit):
         yield from _timescale_mismatch_warnings(measurement, study.model.dt)
 
 

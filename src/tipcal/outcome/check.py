@@ -12,14 +12,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from tipcal.config.study import Study
-from tipcal.errors import ModelFailure
+from tipcal.errors import ModelFailure, SolverFailure
 from tipcal.methods.registry import method_of
 from tipcal.outcome.mean_states import measure_mean_states
 from tipcal.outcome.measurement import NEGLIGIBLE_GAIN, measure_before_and_after
 from tipcal.outcome.verdict import with_final_status
 from tipcal.records.progress import Progress, Status
-from tipcal.records.results import FinalCheck
+from tipcal.records.proposals import Update
+from tipcal.records.results import FinalCheck, FixedParameterEffects
+from tipcal.search.context import Context
+from tipcal.search.fixed_parameters import effects_on_threshold, fixed_parameters
+from tipcal.search.holds import Holds
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SearchPolicy
+from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.simulation.simulator import Simulator
 
 
@@ -49,10 +55,14 @@ def check(
             Status.FAILED,
             f"The last parameters failed the final check: {failure}. history.nc has earlier ones.",
         )
+    steps = simulator.steps
+    effects = _effects_of_fixed_parameters(study, simulator, progress)
     return FinalCheck(
         progress=progress,
-        steps=simulator.steps,
+        steps=steps,
         check_launches=simulator.launches,
+        fixed_parameters=effects,
+        fixed_parameter_steps=simulator.steps - steps or None,
         measurement=measurement,
         mean_states=mean_states,
         best_start=best_start + 1,
@@ -62,6 +72,25 @@ def check(
         ),
         final_feasible=np.array([policy.holds.met_at(end.point) for end in ends]),
     )
+
+
+def _effects_of_fixed_parameters(
+    study: Study, simulator: Simulator, progress: Progress
+) -> FixedParameterEffects | None:
+    """Return those effects on a threshold that was moved as far as it goes, if they are known."""
+    point = progress.point
+    is_extreme = progress.status is Status.CONVERGED and progress.narrowing is not None
+    if not is_extreme or point.is_from_time_means or not fixed_parameters(study):
+        return None
+    method = method_of(study, point)
+    records = {"update": Update(progress=progress)}
+    context = Context(study, method, 1, 0, 0, records, new_simulator=lambda: simulator)
+    space = ParameterSpace.of_progress(study, progress, progress.failure_bounds)
+    problem = RestorationProblem.of(context, space, Holds.of(study, progress))
+    try:
+        return effects_on_threshold(context, problem)
+    except (ModelFailure, SolverFailure):
+        return None
 
 
 def _failed_at_start(study: Study, progress: Progress, start_count: int) -> FinalCheck:

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero, nan_to_none
-from tipcal.config.study import Study
+from tipcal.config.study import THRESHOLD_GOALS, Study
 from tipcal.dynamics.threshold_problem import UNKNOWN
-from tipcal.forced.problem import ForcedProblem
 from tipcal.outcome.forced_summary import forced_cautions, with_forced_entries
 from tipcal.outcome.measurement import held_values
 from tipcal.outcome.no_effect import revise_no_effect_warning
 from tipcal.outcome.observed import describe_observed
+from tipcal.outcome.reliance import describe_narrowing, describe_nearest, describe_reliance
+from tipcal.outcome.responses import describe_fit, describe_response_holds, response_cautions
 from tipcal.outcome.threshold_summary import describe_threshold, threshold_cautions
 from tipcal.outcome.versions import CALIBRATED, INITIAL
 from tipcal.records.forced import ForcedRecord, MeanStates
@@ -83,14 +84,27 @@ def summarise(
     if measurement is not None and measurement.comparison is not None:
         summary["observed"] = describe_observed(study, progress, measurement)
     if progress.narrowing is not None and progress.status is Status.CONVERGED:
-        summary["narrowing"] = _describe_narrowing(study, progress)
+        summary["narrowing"] = describe_narrowing(study, progress)
+    if study.settings.goal in THRESHOLD_GOALS and "holds" in summary and not progress.nearest:
+        summary["rests_on"] = describe_reliance(study, check)
+    if progress.nearest is not None:
+        summary["nearest"] = describe_nearest(study, progress)
+    first_warnings: list[str] = []
+    if response := progress.best and progress.best.response:
+        if response.best is not None:
+            summary["holds"] = summary.get("holds", {}) | describe_response_holds(study, response)
+            summary["best_fit"] = describe_fit(study, response.best)
+            first_warnings += filter(None, [summary["best_fit"].get("misfit_in_words")])
+        first_warnings += response_cautions(study, response)
     if study.settings.starts > 1:
         summary["starts"] = _describe_starts(study, check)
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
         **_describe_cost(history, sweep, threshold, forced),
-        "warnings": _all_warnings(study, measurement, history, sweep, threshold)
+        **({"fixed_parameter_steps": steps} if (steps := check.fixed_parameter_steps) else {}),
+        "warnings": first_warnings
+        + _all_warnings(study, measurement, history, sweep, threshold)
         + list(forced_cautions(study, forced) if forced else ()),
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
@@ -187,35 +201,6 @@ def _describe_parameter_roles(study: Study, progress: Progress) -> dict[str, Any
         # Adding zero turns -0.0 into 0.0.
         "influence": {names[i]: round(float(signed_shares[i]), 4) + 0.0 for i in largest_first},
     }
-
-
-def _describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]:
-    """Return how far the threshold would shift if each hold or bound were tighter, largest first.
-
-    A shift of None, which is listed first, means that the holds could then not be met. Under a
-    scenario, it is a shift of the tipping time or, without a collapse, of the critical scale.
-    """
-    narrowing, tipping = progress.narrowing, progress.point.tipping
-    assert narrowing is not None and tipping is not None
-    if study.settings.scenario is not None and tipping.distance < 1:
-        duration = ForcedProblem.of_scenario(study).steps * study.model.dt
-        by_hold = None if narrowing.by_hold is None else duration * narrowing.by_hold
-        narrowing = narrowing.replace(by_hold=by_hold, by_bound=duration * narrowing.by_bound)
-    hold_shifts = () if narrowing.by_hold is None else narrowing.by_hold
-    rows: list[dict[str, Any]] = [
-        {"hold": name, "shift": shift} for name, shift in zip(study.holds, hold_shifts, strict=True)
-    ]
-    for i, name in enumerate(study.parameters):
-        bound = float(narrowing.bound[i])
-        rows.append({"parameter": name, "bound": bound, "shift": narrowing.by_bound[i]})
-    # Shifts below a millionth of the largest are taken for numerical error, and left out.
-    negligible = 1e-6 * max(np.nan_to_num([abs(row["shift"]) for row in rows]))
-    rows = [
-        row | {"shift": nan_to_none(row["shift"])}
-        for row in rows
-        if np.isnan(row["shift"]) or abs(row["shift"]) > negligible
-    ]
-    return sorted(rows, key=lambda row: -np.inf if row["shift"] is None else -abs(row["shift"]))
 
 
 def _describe_starts(study: Study, check: FinalCheck) -> dict[str, Any]:
@@ -320,6 +305,8 @@ def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[st
     summary["warnings"] = warnings
     for key in ("model_steps", "launches", "confirmation_steps", "confirmation_launches"):
         summary[key] += latest.get(key, 0)
+    if more_steps := latest.get("fixed_parameter_steps"):
+        summary["fixed_parameter_steps"] = summary.get("fixed_parameter_steps", 0) + more_steps
     return summary
 
 
@@ -331,7 +318,7 @@ def _describe_range_end(summary: dict[str, Any]) -> dict[str, Any]:
         for key, value in summary["after"].items()
         if any(word in key for word in _WORDS_OF_TIPPING)
     }
-    for key in ("holds", "observed", "status", "reason", "narrowing"):
+    for key in ("holds", "observed", "status", "reason", "narrowing", "rests_on"):
         if key in summary:
             end[key] = summary[key]
     return end

@@ -8,7 +8,7 @@ fail on shared file systems. Other files go through netCDF-C, which is not threa
 import os
 import threading
 import uuid
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -105,15 +105,15 @@ def require_readable(path: str | os.PathLike[str], attrs: Mapping[str, Any]) -> 
 
 def read_series(path: Path, names: Sequence[str]) -> Array:
     """Return variables of an external program's output as (variable, step); NaN where missing."""
-    dataset = _load(path, decode=False)
+    dataset = load_undecoded(path)
     for name in names:
         if name not in dataset.variables:
             known = map(str, dataset.variables)
             raise FormatError(f"{path.name} has no variable {name!r}. {suggest(name, known)}")
-    series = [np.atleast_1d(_decoded(dataset[name].variable).squeeze()) for name in names]
+    series = [np.atleast_1d(decoded(dataset[name].variable).squeeze()) for name in names]
     for name, values in zip(names, series, strict=True):
         if values.shape != (len(series[0]),):
-            shape = _describe_shape(dataset[name])
+            shape = describe_shape(dataset[name])
             raise FormatError(
                 f"{name} in {path.name} has the shape ({shape}), and not one value for each step. "
                 "Reduce it, as by a mean over the field, in a function given as `read=`"
@@ -121,42 +121,17 @@ def read_series(path: Path, names: Sequence[str]) -> Array:
     return np.array(series, dtype=np.float64)
 
 
-def read_observed_series(path: Path, time: str | None, names: Sequence[str]) -> list[xr.DataArray]:
-    """Return the times of an observed series, followed by its variables `names`.
-
-    If no `time` variable is named, the coordinate of the first variable's dimension is used. The
-    caller puts the file's name in front of the message of any `FormatError`.
-    """
-    dataset = _load(path, decode=False)
-    for name in filter(None, [*names, time]):
-        if name not in dataset.variables:
-            known = map(str, dataset.variables)
-            raise FormatError(f"it has no variable {name!r}. {suggest(name, known)}")
-    time_dims = dataset[time or names[0]].squeeze().dims
-    series = [_time_series(dataset, name, time_dims) for name in names]
-    time = time or str(time_dims[0])
-    if time not in dataset.variables:
-        raise FormatError(f"it has no coordinate {time!r}. Say which variable is the `time`")
-    return [_time_series(dataset, time, time_dims), *series]
+def load_undecoded(path: Path) -> xr.Dataset:
+    """Return another program's netCDF file as it is stored. `decoded` unpacks a variable of it."""
+    return _load(path, decode=False)
 
 
-def _time_series(dataset: xr.Dataset, name: str, time_dims: tuple[Hashable, ...]) -> xr.DataArray:
-    """Return a variable as floats. Raise `FormatError` unless it has one number for each time."""
-    variable = dataset[name].variable.squeeze()
-    if variable.dims != time_dims or len(time_dims) != 1 or variable.dtype.kind not in "fiu":
-        raise FormatError(
-            f"{name} has the shape ({_describe_shape(dataset[name])}), and not one number for each "
-            "time. Select a point or take a mean first"
-        )
-    return xr.DataArray(_decoded(variable).astype(float), name=name, attrs=variable.attrs)
-
-
-def _describe_shape(variable: xr.DataArray) -> str:
+def describe_shape(variable: xr.DataArray) -> str:
     """Return a text such as "time: 12, depth: 3"."""
     return ", ".join(f"{dim}: {size}" for dim, size in variable.sizes.items())
 
 
-def _decoded(stored: xr.Variable) -> Array:
+def decoded(stored: xr.Variable) -> Array:
     """Return a variable's unpacked values, with NaN for those that are missing.
 
     xarray masks only a fill value that is declared. This also masks netCDF's default fill value,

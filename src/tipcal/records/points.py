@@ -14,6 +14,7 @@ from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.records.base import MIXED, Record, nested, optional, variable
 from tipcal.records.forced import Climate
 from tipcal.records.observed import Autocovariance
+from tipcal.records.responses import Response
 
 NOISE_CAN_TIP = "1 if a disturbance of six standard deviations tips the model, else 0"
 """The long name of a variable that several records have."""
@@ -177,7 +178,8 @@ class Point(Record):
     """Only a study that tunes the threshold has this."""
     covariance: Autocovariance | None = nested("covariance_", default=None)
     """Only a study that has observed time series has this."""
-
+    response: Response | None = nested("response_", default=None)
+    """Only a study that has forced records has this."""
     climate: Climate | None = nested("climate_", default=None)
     """Only a point that is known by its time means has this. Its eigenvalue is NaN."""
 

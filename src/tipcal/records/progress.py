@@ -9,7 +9,7 @@ from enum import StrEnum
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.records.base import Record, nested, optional, text, variable
+from tipcal.records.base import MIXED, Record, nested, optional, text, variable
 from tipcal.records.observed import RecordEstimates
 from tipcal.records.points import Mode, Point
 
@@ -61,6 +61,10 @@ class Narrowing(Record):
         "hold",
         "@objective",
     )
+    by_response: float | None = optional(
+        "predicted shift of the threshold if the noise of the forced records is cut by a tenth",
+        units="@objective",
+    )
     by_bound: Array = variable(
         "predicted shift of the threshold if the bound on which each parameter lies is tightened",
         "parameter",
@@ -69,6 +73,19 @@ class Narrowing(Record):
     bound: Array = variable(
         "tightened bound for which the threshold's shift is predicted", "parameter", "@parameter"
     )
+
+
+class Nearest(Record):
+    """The nearest that an infeasible study came to meeting its holds, and what would help."""
+
+    parameters: Array = variable(
+        "values of all the model's parameters there", "model_parameter", "@model_parameter"
+    )
+    held_value: Array = variable("value of each held quantity there", "hold", "@hold")
+    helpful_parameter: str = ""
+    """The fixed parameter that helps most if it is freed, if one was found that helps."""
+    helpful_value: float | None = optional("value to which it then goes", units=MIXED)
+    is_enough: bool = variable("1 if all holds are then met, else 0", default=False)
 
 
 class Progress(Record):
@@ -87,6 +104,7 @@ class Progress(Record):
         "-log(distance to the threshold) of the starting model, if the threshold is tuned"
     )
     narrowing: Narrowing | None = nested("narrowing_", default=None)
+    nearest: Nearest | None = nested("nearest_", default=None)
     record_estimates: RecordEstimates | None = nested("evidence_", default=None)
     start_mean: Array | None = optional(
         "equilibrium value of each observable in the starting model", "observable", "@observable"

@@ -53,6 +53,9 @@ class Proposal(Record):
         "@hold",
         stored_as="jacobian",
     )
+    weighted_residual_slope: Array | None = optional(
+        "change of the forced records' weighted residuals per e-folding", "block parameter"
+    )
     amplitude: Array | None = optional(
         "first guess at the amplitude with which to vary each parameter", "parameter", "@parameter"
     )

@@ -102,6 +102,19 @@ class Measurement(Record):
         return self.comparison.record_statistics[VERSIONS.index("calibrated")]
 
 
+class FixedParameterEffects(Record):
+    """How far an extreme threshold would move on if each fixed parameter could change by 10 %."""
+
+    shift: Array = variable(
+        "predicted shift of the threshold; missing for a parameter that is free or was not tried",
+        "model_parameter",
+        "@objective",
+    )
+    value: Array = variable(
+        "value to which the parameter would go", "model_parameter", "@model_parameter"
+    )
+
+
 class FinalCheck(Record):
     """The outcome of a study, checked by an independent measurement.
 
@@ -116,6 +129,10 @@ class FinalCheck(Record):
     mean_states: MeanStates | None = nested("control_", default=None)
     """A model that is known by its time means has this in place of `measurement`."""
     measurement: Measurement | None = nested("checked_", default=None)
+    fixed_parameters: FixedParameterEffects | None = nested("fixed_", default=None)
+    fixed_parameter_steps: int | None = optional(
+        "model steps taken to find those effects, which `steps` leaves out", units="steps"
+    )
     best_start: int = variable("number of the start whose result is reported, counting from 1")
     final_eigenvalue: Array = variable("leading eigenvalue at which each start ended", "start")
     final_parameters: Array = variable(

@@ -20,8 +20,9 @@ from tipcal.records.points import (
     ThresholdPoint,
     TippingSlopes,
 )
-from tipcal.records.progress import FailureBounds, Status, Work, total_launches
+from tipcal.records.progress import FailureBounds, Nearest, Status, Work, total_launches
 from tipcal.records.rejections import Rejections
+from tipcal.records.responses import BestFit, Response
 
 
 class EquilibriumRecord(Work, stored_as="Equilibrium"):
@@ -44,6 +45,9 @@ class EquilibriumRecord(Work, stored_as="Equilibrium"):
         "1 if the search jumped to parameters at which another mode loses stability sooner, else 0",
         default=False,
     )
+    best_fit: BestFit | None = nested("fit_", default=None)
+    """The fit to the study's forced records, if this stage has made it."""
+    nearest: Nearest | None = nested("nearest_", default=None)
     status: Status = Status.RUNNING
     reason: str = ""
     notice: str = ""
@@ -75,6 +79,10 @@ class RunRecord(Work):
     """One line from `describe_unknown_slope` for each parameter that could not be varied."""
     tipping: ThresholdPoint | None = nested("tipping_", default=None)
     tipping_slopes: TippingSlopes | None = nested("threshold_", default=None)
+    response: Response | None = nested("response_", default=None)
+    weighted_residual_slope: Array | None = optional(
+        "change of the forced records' weighted residuals per e-folding", "block parameter"
+    )
     record_statistic_slope: Array | None = optional(
         "d log(recovery time) and d log(standard deviation) per e-folding, fitted as for the "
         "observed series",

@@ -11,7 +11,7 @@ from tipcal.errors import Cause
 from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.reading import observed_series_of
 from tipcal.records.points import Point
-from tipcal.records.progress import Progress
+from tipcal.records.progress import Progress, Status
 from tipcal.records.rejections import Rejection
 from tipcal.search.context import Context
 from tipcal.search.goal import threshold_objective
@@ -56,6 +56,8 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
     earlier_contribution = 0.0 if progress.contribution is None else progress.contribution
     contribution = earlier_contribution + context.previous_update.require_proposal().slope * step
     progress = progress.replace(best=point, narrowing=None, contribution=contribution)
+    if study.stops_at_best_fit:
+        return progress.stop(Status.TARGET_REACHED, "This is the best fit to the forced records.")
     goal = context.method.policy(study, progress).goal
     return goal.stop_if_reached(progress, context.method.can_refine(study))
 

@@ -6,6 +6,7 @@ slope is a derivative per e-folding, which is a change of a parameter by about a
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.points import ThresholdPoint, TippingSlopes
 from tipcal.search.context import Context
 from tipcal.search.finite_differences import one_sided_difference
+from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.simulator import Simulator
 
 _OFFSET = 0.004
@@ -62,10 +64,11 @@ def _distance_per_scale(problem: ForcedProblem) -> float:
     return 1.0 if problem.is_scenario else abs(problem.departures[0])
 
 
-def forced_slopes(context: Context) -> tuple[TippingSlopes, dict[str, str]]:
+def forced_slopes(
+    context: Context, space: ParameterSpace, names: Sequence[str]
+) -> tuple[TippingSlopes, dict[str, str]]:
     """Return the slopes of log(distance), and the reason for any parameter's being unknown."""
     study = context.study
-    space = context.space
     point = context.progress.point
     base = point.tipping
     assert base is not None
@@ -78,10 +81,10 @@ def forced_slopes(context: Context) -> tuple[TippingSlopes, dict[str, str]]:
         distance = forced_threshold_point(study, context.simulator, moved, guess).distance
         return math.log(distance / base.distance)
 
-    slopes = np.zeros(len(study.parameters))
+    slopes = np.zeros(len(names))
     unknown_slopes = {}
     offsets = space.offsets_within_bounds(values, np.full(len(slopes), _OFFSET))
-    for i, name in enumerate(study.parameters):
+    for i, name in enumerate(names):
         # A change of over 10 times the offset is no longer linear, or is the distance's jump at 1.
         difference = one_sided_difference(
             partial(log_distance_change, i),

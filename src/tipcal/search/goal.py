@@ -202,24 +202,25 @@ def _threshold_goal(study: Study, progress: Progress, start: float) -> Goal:
 def _record_goal(study: Study, progress: Progress) -> Goal:
     """Return the goal of matching the recovery time of an observed record.
 
-    If the record only bounds that time, the target is the nearest value safely within the bounds.
+    If the record only bounds that time, the target is the value safely within the bounds that is
+    nearest to the accepted point's.
     """
     record_estimates = progress.record_estimates
     assert record_estimates is not None
     record = study.matched_record_index
-    start = record_estimates.start[
-        0, record
-    ]  # Row 0 of a record's statistics is the log recovery time.
-    wanted_time = record_estimates.recovery_time[record]
-    if math.isnan(wanted_time):
-        shortest, longest = record_estimates.recovery_time_interval[record]
-        margin = 1 + _COARSE_TOLERANCE
-        wanted_time = min(max(math.exp(start), shortest * margin), longest / margin)
+    start = record_estimates.start[0, record]  # Row 0 of the statistics is the log recovery time.
 
     def log_recovery_time(point: Point) -> float:
         statistics = log_recovery_times_and_stds(point.covariance, record_estimates, study.model.dt)
         assert statistics is not None
         return statistics[0, record]
+
+    wanted_time = record_estimates.recovery_time[record]
+    if math.isnan(wanted_time):
+        shortest, longest = record_estimates.recovery_time_interval[record]
+        margin = 1 + _COARSE_TOLERANCE
+        present_time = math.exp(log_recovery_time(progress.point))
+        wanted_time = min(max(present_time, shortest * margin), longest / margin)
 
     target = math.log(wanted_time)
     sign = 1 if target > start else -1

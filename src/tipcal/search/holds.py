@@ -20,6 +20,7 @@ from tipcal.config.study import Study
 from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
 from tipcal.forced.climate import default_tolerance
 from tipcal.observations.counterpart import log_recovery_times_and_stds
+from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.observations.sentences import describe_interval
 from tipcal.records.observed import Autocovariance, RecordEstimates
 from tipcal.records.points import Point
@@ -161,7 +162,9 @@ class Holds:
         return self.residual(self.values_at(point))
 
     def met_at(self, point: Point) -> bool:
-        """Return whether every hold is met at a measured point."""
+        """Return whether every hold is met at a measured point, that on forced records too."""
+        if point.response is not None and not point.response.excess <= CHI_SQUARED_95:
+            return False
         return bool((np.abs(self.residual_at(point)) <= 1).all())
 
     def describe_misses(self, residual: Array) -> str:

@@ -8,16 +8,18 @@ must stay within their tolerances. With both linearised, the programme is
     subject to  |residual + hold slopes · d| ≤ max residual,  and  lower ≤ d ≤ upper.
 
 The minimum is there because a model is only as stable as its slowest mode. The costs keep a
-parameter still unless its slope is clearly more than its error.
+parameter still unless its slope is clearly more than its error. Forced records add a limit on a
+sum of squares (`ball.py`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linprog
 
 from tipcal.arrays import Array
 from tipcal.errors import SolverFailure
+from tipcal.search.ball import Ball
 from tipcal.search.holds import Holds
 from tipcal.statistics.regression import jackknife_error
 
@@ -59,6 +61,13 @@ class Constraints:
     """The change of each residual per e-folding, as (constraint, parameter)."""
     residual: Array
     max_residual: Array
+    ball: Ball | None = None
+    """A further constraint on a sum of squares, which is the hold on forced records."""
+
+    def after(self, step: Array) -> "Constraints":
+        """Return the constraints on a further step, after this one."""
+        ball = self.ball and self.ball.after(step)
+        return replace(self, residual=self.residual_after(step), ball=ball)
 
     def residual_after(self, step: Array) -> Array:
         """Return the predicted residuals after a step."""
@@ -84,6 +93,8 @@ class Slopes:
     fall_limits: tuple[Array, Array] | None = None
     """For quantities that must not fall too far: their slopes as (quantity, parameter), and the
     largest fall that is allowed to each."""
+    ball: Ball | None = None
+    """The constraint that forced records put on a step."""
 
     def linear_gain(self, direction: float) -> LinearGain:
         """Return the predicted gain as a function of the step.
@@ -112,6 +123,7 @@ class Slopes:
             slopes=slopes / holds.tolerance[:, None],
             residual=residual,
             max_residual=np.maximum(holds.usable_fraction, np.abs(residual)),
+            ball=self.ball,
         )
 
 
@@ -173,7 +185,8 @@ def _with_fall_limits(
     """
     lower, upper = step_bounds
     half_width = max_fall + np.abs(slopes) @ (upper - lower)
-    return Constraints(
+    return replace(
+        constraints,
         slopes=np.vstack([constraints.slopes, slopes]),
         residual=np.append(constraints.residual, max_fall - half_width),
         max_residual=np.append(constraints.max_residual, half_width),
@@ -194,6 +207,36 @@ def _slope_errors(slopes: Slopes, constraints: Constraints, step: Array) -> Arra
     # The normals are measured, so those that are dependent to within 0.1 % count as dependent.
     projector = np.eye(count) - np.linalg.pinv(normals, 1e-3) @ normals
     return jackknife_error(slopes.replicates @ projector)
+
+
+@dataclass(frozen=True)
+class _Programme:
+    """To minimise costs @ x subject to matrix @ x ≤ right_sides, with bounds on each unknown."""
+
+    costs: Array
+    matrix: Array
+    right_sides: Array
+    bounds: list[tuple[float | None, float | None]]
+
+    def with_ball(self, ball: Ball, part_lengths: Array, penalty: float) -> "_Programme":
+        """Return it with a ball's lengths and its violation as further unknowns.
+
+        The first unknowns must be the step's upward and downward parts, over their `part_lengths`.
+        """
+        on_step, on_lengths, right_sides = ball.inequalities()
+        row_count, length_count = on_lengths.shape
+        old_rows, old_unknowns = self.matrix.shape
+        matrix = np.zeros((old_rows + row_count + 1, old_unknowns + length_count + 1))
+        matrix[:old_rows, :old_unknowns] = self.matrix
+        matrix[old_rows:-1, : len(part_lengths)] = np.hstack([on_step, -on_step]) * part_lengths
+        matrix[old_rows:-1, old_unknowns:-1] = on_lengths
+        matrix[-1, -2:] = 1, -1  # The last length, less the violation, is at most the radius.
+        return _Programme(
+            costs=np.concatenate([self.costs, np.zeros(length_count), [penalty]]),
+            matrix=matrix,
+            right_sides=np.concatenate([self.right_sides, right_sides, [ball.radius]]),
+            bounds=[*self.bounds, *[(0, None)] * length_count, (0, None if penalty else 0)],
+        )
 
 
 def solve_programme(
@@ -236,11 +279,17 @@ def solve_programme(
         constraints.max_residual - constraints.residual,
         constraints.max_residual + constraints.residual,
     ]
-    result = linprog(
-        c=np.concatenate([part_costs / scale, [-1], penalties]),
-        A_ub=np.block(matrix),
-        b_ub=np.concatenate(right_sides),
+    programme = _Programme(
+        costs=np.concatenate([part_costs / scale, [-1], penalties]),
+        matrix=np.block(matrix),
+        right_sides=np.concatenate(right_sides),
         bounds=[(0, 1)] * len(part_lengths) + [(None, None)] + [violation_range] * constraint_count,
+    )
+    if constraints.ball is not None:
+        penalty = (violation_penalty or 0) / scale
+        programme = programme.with_ball(constraints.ball, part_lengths, penalty)
+    result = linprog(
+        programme.costs, programme.matrix, programme.right_sides, bounds=programme.bounds
     )
     if not result.success:
         raise SolverFailure(

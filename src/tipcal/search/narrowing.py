@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.config.study import Study
 from tipcal.records.points import Point
 from tipcal.records.progress import Narrowing
 from tipcal.search.holds import Holds
@@ -63,6 +64,11 @@ def predict_narrowing(
         tighter = replace(constraints, max_residual=max_residual)
         gains_by_hold.append(_best_gain(gain, tighter, bounds, no_step))
 
+    gain_by_response = None
+    if ball := constraints.ball:
+        tighter = replace(constraints, ball=replace(ball, radius=(1 - _TIGHTENING) * ball.radius))
+        gain_by_response = _best_gain(gain, tighter, bounds, no_step)
+
     inward_steps = np.zeros(len(space.free_indices))
     gains_by_bound = np.full(len(space.free_indices), present_gain)
     for i, side in space.active_bounds(values).items():
@@ -77,6 +83,9 @@ def predict_narrowing(
 
     return Narrowing(
         by_hold=threshold_shifts(np.array(gains_by_hold)),
+        by_response=None
+        if gain_by_response is None
+        else float(threshold_shifts(np.array(gain_by_response))),
         by_bound=threshold_shifts(gains_by_bound),
         bound=space.moved(values, inward_steps)[space.free_indices],
     )
@@ -92,11 +101,27 @@ def _best_gain(
     remaining_bounds = StepBounds(
         lower=np.where(forced_step > 0, 0, bounds.lower - forced_step),
         upper=np.where(forced_step < 0, 0, bounds.upper - forced_step),
-    ).within(_COMPENSATION_RADIUS)
+    )
     gain = replace(gain, head_starts=gain.head_starts + gain.slopes @ forced_step)
-    constraints = replace(constraints, residual=constraints.residual_after(forced_step))
-    no_costs = np.zeros(len(forced_step))
-    step = solve_programme(gain, no_costs, remaining_bounds, constraints, _VIOLATION_PENALTY)
+    constraints = constraints.after(forced_step)
+    step = best_step(gain, constraints, remaining_bounds)
     limits = constraints.max_residual + FEASIBILITY_TOLERANCE
     is_feasible = (np.abs(constraints.residual_after(step)) <= limits).all()
+    if constraints.ball is not None:
+        is_feasible &= constraints.ball.allows(step)
     return gain.of_step(step) if is_feasible else np.nan
+
+
+def best_step(gain: LinearGain, constraints: Constraints, bounds: StepBounds) -> Array:
+    """Return the short step that gains most, or that comes nearest to meeting the constraints."""
+    no_costs = np.zeros(len(bounds.lower))
+    near = bounds.within(_COMPENSATION_RADIUS)
+    return solve_programme(gain, no_costs, near, constraints, _VIOLATION_PENALTY)
+
+
+def signed_distance_of(study: Study, point: Point) -> float:
+    """Return the threshold less the starting forcing or, under a scenario, the distance."""
+    assert point.tipping is not None
+    if study.settings.scenario is not None:
+        return point.tipping.distance
+    return point.tipping.forcing - study.values[study.forcing_index]

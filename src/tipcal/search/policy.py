@@ -16,13 +16,15 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.errors import Cause
+from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 from tipcal.records.proposals import Move
 from tipcal.records.rejections import Rejection
-from tipcal.search.goal import Goal
+from tipcal.search.goal import THRESHOLD_TOLERANCE, Goal
 from tipcal.search.holds import Holds
 from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.responses import describe_miss
 
 _NOISE_CAN_TIP = Rejection(
     Cause.NOISE_CAN_TIP,
@@ -43,9 +45,9 @@ mode comes nearer to instability before it is noticed."""
 _MIN_REFERENCE_GAIN = 0.01
 """A step has to gain a fraction of the total gain so far, or of this if that is less. Without it
 any first step would be worth taking; with a larger one, a search on weak slopes never begins."""
-_ACTIVE_RESIDUAL = 0.85
-"""A hold that has used this fraction of its tolerance is reported as limiting the search. It is a
-little under the fraction that a step may plan to use of any tolerance that the user gave."""
+_ACTIVE_RESIDUAL = 0.9
+"""A hold is reported as limiting the search if it has used this fraction of what a step may plan
+to use. The rest allows for what the last correction has left."""
 
 
 @dataclass(frozen=True)
@@ -103,15 +105,24 @@ class SearchPolicy:
         """Return sentences on the bounds, holds and hidden modes that limit the search."""
         point = self.progress.point
         sentences = self._describe_active_bounds()
-        active = np.flatnonzero(np.abs(self.enforced_holds.residual_at(point)) > _ACTIVE_RESIDUAL)
-        if active.size:
-            listing = ", ".join(self.enforced_holds.names[i] for i in active)
-            sentences.append(f"At the limit of their tolerance: {listing}.")
+        if binding := self.binding_holds():
+            sentences.append(f"At the limit of their tolerance: {', '.join(binding)}.")
         # The direct method plans to stop at twice the lowest rate, so three times counts as near.
         is_mode_near_limit = point.mode and point.mode.rate < 3 * self.min_hidden_mode_rate(point)
         if is_mode_near_limit and already_reported is not Cause.HIDDEN_MODE:
             sentences.append(f"A little further, {_HIDDEN_MODE.explanation}.")
         return " ".join(sentences)
+
+    def binding_holds(self) -> list[str]:
+        """Return the names of the holds that are at the edge of what the search may use."""
+        point = self.progress.point
+        holds = self.enforced_holds
+        # A tolerance that the user did not choose is used only in part, and so binds sooner.
+        is_binding = np.abs(holds.residual_at(point)) > _ACTIVE_RESIDUAL * holds.usable_fraction
+        names = [holds.names[i] for i in np.flatnonzero(is_binding)]
+        if point.response and point.response.excess > _ACTIVE_RESIDUAL**2 * CHI_SQUARED_95:
+            names += [f"response({name})" for name in self.study.fitted]
+        return names
 
     def _describe_active_bounds(self) -> list[str]:
         """Return sentences on parameters that lie on a bound, or where the model begins to fail."""
@@ -158,7 +169,9 @@ class SafeguardedPolicy(SearchPolicy):
     def min_gain(self) -> float:
         """The fraction `update.tolerance` of the total gain so far."""
         total_gain = abs(self.goal.value(self.progress.point) - self.goal.start)
-        return self.study.settings.update.tolerance * max(total_gain, _MIN_REFERENCE_GAIN)
+        least = self.study.settings.update.tolerance * max(total_gain, _MIN_REFERENCE_GAIN)
+        # The end of a confidence interval is itself uncertain by far more than this.
+        return max(least, THRESHOLD_TOLERANCE) if self.study.fitted else least
 
     def rejection(self, move: Move, point: Point, change: float) -> Rejection | None:
         """Return why the move to `point` is rejected, or None. `change` is the objective's."""
@@ -166,6 +179,8 @@ class SafeguardedPolicy(SearchPolicy):
             return None
         if not self.holds.met_at(point):
             misses = self.holds.describe_misses(self.holds.residual_at(point))
+            if not misses and point.response is not None:
+                misses = describe_miss(self.study, point.response.excess)
             return Rejection(Cause.HOLDS_NOT_MET, f"a hold was missed: {misses}")
         if move is Move.MEET_HOLDS:
             return None

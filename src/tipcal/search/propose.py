@@ -19,8 +19,9 @@ from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
 from tipcal.search.goal import TARGET_TOLERANCE
 from tipcal.search.linear_programme import OBJECTIVE_RESOLUTION, Slopes, Step, choose_step
-from tipcal.search.narrowing import predict_narrowing
+from tipcal.search.narrowing import predict_narrowing, signed_distance_of
 from tipcal.search.policy import SearchPolicy
+from tipcal.search.responses import USABLE_FRACTION, ResponseHold
 from tipcal.search.rivals import converge_or_explore
 from tipcal.search.trust_region import TrustRegion, next_trust_region
 
@@ -95,6 +96,15 @@ def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
             mode_separations=run.tipping_slopes.separation[:LEADING_MODE_COUNT],
             fall_limits=slopes.fall_limits,
         )
+    if run.weighted_residual_slope is not None:
+        response = ResponseHold.at(study, point)
+        assert response is not None and point.response is not None
+        weighted = response.weighted(point.response.residual)
+        # As for the other holds, a point that is past the usable fraction may stay there.
+        max_distance = max(USABLE_FRACTION, response.distance(weighted))
+        slopes = replace(
+            slopes, ball=response.ball(weighted, run.weighted_residual_slope, max_distance)
+        )
     return slopes
 
 
@@ -105,9 +115,7 @@ def _with_narrowing(
     tipping = progress.point.tipping
     if tipping is None or tipping.kind == NONE or policy.goal.target is not None:
         return progress
-    signed_distance = tipping.distance
-    if context.study.settings.scenario is None:
-        signed_distance = tipping.forcing - context.study.values[context.study.forcing_index]
+    signed_distance = signed_distance_of(context.study, progress.point)
     narrowing = predict_narrowing(
         slopes, policy.goal.sign, policy.holds, context.space, progress.point, signed_distance
     )
@@ -144,6 +152,7 @@ def _proposal_to_stay(
         last_step=region.last_step,
         slope=slopes.objective,
         hold_slopes=slopes.holds,
+        weighted_residual_slope=run.weighted_residual_slope,
         amplitude=context.records["noise"].amplitude_to_reuse,
         response=last.response if last else MAX_OFFSET_RESPONSE,
         precision=last.precision if last else context.study.settings.fixed_run.precision,

@@ -7,7 +7,7 @@ the search's current parameters with their measurements, and a record is an obse
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.errors import HoldsNotMet
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.records.points import StoredEquilibrium
 from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
@@ -22,6 +23,7 @@ from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Constraints, LinearGain, solve_programme
 from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.responses import USABLE_FRACTION, ResponseHold, describe_miss
 
 _DIFFERENCE_OFFSET = 1e-3
 """The offset for a finite difference, in e-foldings. If it is larger, curvature biases the slopes;
@@ -40,6 +42,7 @@ class Trial:
 
     equilibrium: Equilibrium
     residual: Array
+    """The residuals of the `Holds`, followed by the weighted residuals of any forced records."""
 
 
 @dataclass
@@ -56,6 +59,10 @@ class RestorationProblem:
     require_same_basin: Callable[[Equilibrium, Equilibrium], None]
     """This raises `LeftBasin` if the model tipped between an old equilibrium and a new one."""
     difference_offset: float = _DIFFERENCE_OFFSET
+    response: ResponseHold | None = None
+    """The hold on forced records, if there is one."""
+    more_residuals: Callable[[Equilibrium], Array] | None = None
+    """This returns the residuals that follow those of the `holds`, if there are any."""
     unknown_slopes: dict[str, str] = field(default_factory=dict, init=False)
     """For each parameter whose latest finite difference failed, the reason."""
 
@@ -76,7 +83,7 @@ class RestorationProblem:
             method.require_same_basin(context, old_point, new)
 
         offset = method.restoring_offset or _DIFFERENCE_OFFSET
-        return RestorationProblem(
+        problem = RestorationProblem(
             holds=holds,
             space=space,
             parameter_names=context.study.parameters,
@@ -85,15 +92,40 @@ class RestorationProblem:
             require_same_basin=require_same_basin,
             difference_offset=offset,
         )
+        return problem.with_response(ResponseHold.at(context.study, point), context)
+
+    def with_response(
+        self, response: ResponseHold | None, context: Context
+    ) -> "RestorationProblem":
+        """Return the problem with this hold on forced records, if it is not None."""
+        if response is None:
+            return self
+        measure = partial(response.measure, context.simulator)
+        return replace(self, response=response, more_residuals=measure)
 
     @property
-    def residual_error(self) -> Array:
-        """The standard error of each residual."""
-        return self.holds.error / self.holds.tolerance
+    def residual_error(self) -> Array | float:
+        """The standard error of each residual. A model with forced records has none."""
+        return 0.0 if self.response else self.holds.error / self.holds.tolerance
+
+    def split(self, rows: Array) -> list[Array]:
+        """Return the rows of a residual or its slopes for the `holds`, and those for `response`."""
+        return np.split(rows, [len(self.holds.names)])
 
     def trial_at(self, equilibrium: Equilibrium) -> Trial:
         """Return an equilibrium together with its residuals."""
-        return Trial(equilibrium, self.holds.residual(self.held_values(equilibrium)))
+        residual = self.holds.residual(self.held_values(equilibrium))
+        if self.more_residuals is not None:
+            residual = np.append(residual, self.more_residuals(equilibrium))
+        return Trial(equilibrium, residual)
+
+    def tolerances_used(self, residual: Array) -> tuple[Array, Array]:
+        """Return the share of its tolerance that each hold uses, and may plan to use."""
+        of_holds, weighted = self.split(residual)
+        if self.response is None:
+            return np.abs(of_holds), self.holds.usable_fraction
+        used = np.append(np.abs(of_holds), self.response.distance(weighted))
+        return used, np.append(self.holds.usable_fraction, USABLE_FRACTION)
 
     def try_step(self, origin: Trial, step: Array, *, check_basin: bool = True) -> Trial:
         """Return the trial that a step from `origin` leads to, or raise `ModelFailure`."""
@@ -110,13 +142,14 @@ class RestorationProblem:
         error of the next measurement. Good enough is halfway from there
         to the whole tolerance, but at most three times that fraction.
         """
-        usable = self.holds.usable_fraction
+        used, usable = self.tolerances_used(residual)
         good_enough = np.minimum(3 * usable, (1 + usable) / 2)
-        return float(np.maximum(np.abs(residual) - good_enough, 0).sum())
+        return float(np.maximum(used - good_enough, 0).sum())
 
     def in_tolerances(self, hold_slopes: Array) -> Array:
         """Return the slopes of the residuals, given those of the held quantities."""
-        return hold_slopes / self.holds.tolerance[:, None]
+        of_holds, weighted = self.split(hold_slopes)
+        return np.vstack([of_holds / self.holds.tolerance[:, None], weighted])
 
     def measure_slopes(self, trial: Trial) -> Array:
         """Return the slopes at `trial` by finite differences; zero where the model fails."""
@@ -146,29 +179,40 @@ class RestorationProblem:
         bounds = self.space.step_bounds(trial.equilibrium.values)
         costs = np.where(bounds.is_on_bound, _COST_OF_LEAVING_BOUND, 1.0)
         zero_objective = LinearGain.single(np.zeros(len(costs)))
-        usable = self.holds.usable_fraction
-        excess = np.maximum(np.abs(trial.residual) - usable, 0)
+        used, usable = self.tolerances_used(trial.residual)
+        excess = np.maximum(used - usable, 0)
         penalty = _VIOLATION_PENALTY * radius / max(excess.max(), 1e-3)  # The floor bounds it.
         # The slopes are inexact, so first aim further inside, by a tenth of the excess. Holds that
         # depend on each other may not allow that, and then the margin is dropped.
         margin = np.minimum(0.1 * excess, usable / 2)
         for max_residual in (usable - margin, usable):
-            constraints = Constraints(slopes, trial.residual, max_residual)
+            constraints = self.constraints(trial.residual, slopes, max_residual)
             step = solve_programme(
                 zero_objective, costs, bounds.within(radius), constraints, penalty
             )
-            if self.violation(constraints.residual_after(step)) == 0:
+            if self.violation(trial.residual + slopes @ step) == 0:
                 break
         return step
 
+    def constraints(self, residual: Array, slopes: Array, max_used: Array) -> Constraints:
+        """Return the constraints on a step, given the share of its tolerance that each may use."""
+        (of_holds, weighted), (hold_slopes, weighted_slopes) = map(self.split, (residual, slopes))
+        response = self.response
+        ball = response.ball(weighted, weighted_slopes, max_used[-1]) if response else None
+        return Constraints(hold_slopes, of_holds, max_used[: len(of_holds)], ball)
+
     def require_holds_met(self, trial: Trial) -> None:
         """Raise `HoldsNotMet`, naming the holds at fault, unless `trial` meets them all."""
-        excess = np.abs(trial.residual) - 1
+        used, _ = self.tolerances_used(trial.residual)
+        excess = used - 1
         if not (excess > 0).any():
             return
         # A search that stalls on one hold may leave others barely unmet. Those are not named.
-        is_at_fault = excess > excess.max() / 100
-        clauses = [self.holds.describe_misses(np.where(is_at_fault, trial.residual, 0))]
+        is_at_fault, is_response_at_fault = self.split(excess > excess.max() / 100)
+        of_holds, _ = self.split(trial.residual)
+        clauses = [self.holds.describe_misses(np.where(is_at_fault, of_holds, 0))]
+        if self.response is not None and is_response_at_fault.any():
+            clauses.append(describe_miss(self.response.study, CHI_SQUARED_95 * used[-1] ** 2))
         for name, reason in self.unknown_slopes.items():
             clauses.append(describe_unknown_slope(name, reason).removesuffix("."))
-        raise HoldsNotMet("; ".join(clauses))
+        raise HoldsNotMet("; ".join(filter(None, clauses)), nearest=trial.equilibrium)

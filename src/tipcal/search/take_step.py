@@ -6,6 +6,8 @@ after which the holds cannot be restored, is halved until it succeeds. Steps are
 the threshold, the forcing that tips the model, may be nearer (see `rivals`).
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
@@ -16,11 +18,14 @@ from tipcal.records.progress import Status
 from tipcal.records.proposals import Move, Proposal
 from tipcal.records.rejections import Rejection, Rejections
 from tipcal.records.runs import EquilibriumRecord
+from tipcal.search.best_fit import fit_records
 from tipcal.search.context import Context
 from tipcal.search.failure_bounds import find_failure_bounds, recheck_failure_bounds
+from tipcal.search.fixed_parameters import describe_lead, nearest_and_lead
 from tipcal.search.goal import THRESHOLD_TOLERANCE
 from tipcal.search.holds import Holds
 from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.responses import ResponseHold
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import restore_after_step, restore_from_afar
 from tipcal.search.rivals import rival_candidates
@@ -44,14 +49,37 @@ def take_step(context: Context, proposal: Proposal) -> EquilibriumRecord:
     holds = context.method.policy(context.study, progress).enforced_holds
     if proposal.move is Move.EXPLORE:
         return _explore_or_converge(context, proposal, holds, record, proposal.convergence_reason)
-    if proposal.move is not Move.MEET_HOLDS:
-        return _take_longest_fraction(context, proposal, holds, record)
     problem = RestorationProblem.of(context, _working_space(context, record), holds)
     try:
-        return _with_equilibrium(record, restore_from_afar(problem, origin, proposal.hold_slopes))
+        if context.study.fitted and problem.response is None:
+            return _fit_first(context, proposal, problem, record)
+        if proposal.move is Move.MEET_HOLDS:
+            return _with_equilibrium(
+                record, restore_from_afar(problem, origin, proposal.hold_slopes)
+            )
     except HoldsNotMet as misses:
+        nearest = nearest_and_lead(context, problem, misses.nearest)
         reason = f"The holds could not be met within the bounds. At the nearest, {misses}."
-        return record.replace(status=Status.INFEASIBLE, reason=reason)
+        reason = f"{reason} {describe_lead(context.study, nearest)}"
+        return record.replace(status=Status.INFEASIBLE, reason=reason, nearest=nearest)
+    return _take_longest_fraction(context, proposal, holds, record)
+
+
+def _fit_first(
+    context: Context, proposal: Proposal, problem: RestorationProblem, record: EquilibriumRecord
+) -> EquilibriumRecord:
+    """Return `record` with the best fit to the forced records, which every start begins with.
+
+    A further start then goes as far towards its random point as the records allow.
+    """
+    equilibrium, best = fit_records(context, problem)
+    if proposal.move is Move.SCATTER and not context.study.stops_at_best_fit:
+        problem = problem.with_response(ResponseHold(context.study, best), context)
+        with suppress(ModelFailure):
+            equilibrium = restore_from_afar(
+                problem, problem.settle(equilibrium, proposal.parameters)
+            )
+    return _with_equilibrium(record, equilibrium).replace(best_fit=best)
 
 
 def _with_equilibrium(record: EquilibriumRecord, equilibrium: Equilibrium) -> EquilibriumRecord:
@@ -112,14 +140,16 @@ def _try_step(
     holds = problem.holds
     values = problem.space.moved(origin.equilibrium.values, step)
     equilibrium = problem.settle(origin.equilibrium, values)
-    if holds.names:
+    if holds.names or problem.response:
         # Restoring the holds is wasted if the model has tipped. A sign of that is a mean that has
         # moved further than its slopes can explain.
-        slopes = proposal.hold_slopes
+        slopes = proposal.hold_slopes if holds.names else np.zeros((0, len(step)))
         shift = np.abs(equilibrium.outputs - origin.equilibrium.outputs)[holds.output_indices]
         mean_shift = np.where(holds.is_mean, shift, 0)
         if slopes is None or (mean_shift > np.abs(slopes) @ np.abs(step) + holds.tolerance).any():
             context.method.require_same_basin(context, origin, equilibrium)
+        if slopes is not None and proposal.weighted_residual_slope is not None:
+            slopes = np.vstack([slopes, proposal.weighted_residual_slope])
         equilibrium = restore_after_step(problem, equilibrium, slopes, radius=np.abs(step).max())
     context.method.require_same_basin(context, origin, equilibrium)
     return equilibrium

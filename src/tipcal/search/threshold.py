@@ -133,10 +133,15 @@ class _DecayRates:
 
 
 def tipping_slopes(
-    study: Study, simulator: Simulator, space: ParameterSpace, progress: Progress
+    study: Study,
+    simulator: Simulator,
+    space: ParameterSpace,
+    names: Sequence[str],
+    progress: Progress,
 ) -> tuple[TippingSlopes, dict[str, str]]:
     """Return the slopes of each mode's threshold, and the reason for any parameter's being unknown.
 
+    The parameters are those of `space`, which have these `names`.
     `ModelFailure` is raised if dr/dH cannot be measured, since every slope is divided by it.
     """
     tipping = progress.point.tipping
@@ -146,7 +151,7 @@ def tipping_slopes(
     simulator.start_run()
     linearisation = Linearisation.from_settings(simulator, equilibrium, tipping.difference_settings)
     decay = _DecayRates(linearisation, equilibrium)
-    rate_slopes, unknown_slopes = decay.parameter_slopes(space, study.parameters)
+    rate_slopes, unknown_slopes = decay.parameter_slopes(space, names)
 
     # A mode's loss is −dr/dH times the change of the forcing from its start to the threshold.
     # Dividing a change of r by it gives a relative change of the distance to the threshold.

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from tipcal.config.study import Study
+from tipcal.dynamics.threshold_problem import NONE
 from tipcal.errors import Cause, ModelFailure, NotSettled, SolverFailure, UnreliableJacobian
 from tipcal.methods.ensemble import ENSEMBLE_ADVICE
 from tipcal.methods.observables import (
@@ -38,8 +39,11 @@ from tipcal.search.acceptance import accept, judge
 from tipcal.search.backtrack import after_rejection
 from tipcal.search.context import Context
 from tipcal.search.forced_threshold import forced_slopes
+from tipcal.search.holds import Holds
 from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.propose import after_acceptance
+from tipcal.search.responses import measure_response
+from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.scales import find_scales, lacks_scale
 from tipcal.search.take_step import take_step
 from tipcal.search.threshold import find_threshold_point, tipping_slopes
@@ -89,7 +93,7 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
                     study, context.simulator, context.equilibrium, linearisation
                 )
                 run = run.replace(tipping=tipping)
-            return run
+            return _with_response(context, run) if study.fitted and context.part == 0 else run
         except UnreliableJacobian as failure:
             return _failed_run(failure.cause, f"the model's Jacobian cannot be trusted: {failure}")
         except ModelFailure as failure:
@@ -107,6 +111,19 @@ def _must_add_threshold(context: Context, method: Method) -> bool:
     return context.study.tunes_threshold and not method.measures_threshold and context.part == 0
 
 
+def _with_response(context: Context, run: FixedRunRecord) -> FixedRunRecord:
+    """Return `run` with how the model compares with the study's forced records."""
+    earlier = context.progress.point.response if context.previous_update else None
+    new_fit = context.equilibrium_record.best_fit
+    is_at_fit = new_fit is not None and (new_fit.parameters == context.equilibrium.values).all()
+    if new_fit and is_at_fit and run.tipping and run.tipping.kind != NONE:
+        new_fit = new_fit.replace(tipping_forcing=run.tipping.forcing)
+    response = measure_response(
+        context.study, context.simulator, context.equilibrium, earlier, new_fit
+    )
+    return run.replace(response=response)
+
+
 def _failed_run(cause: Cause, explanation: str) -> FixedRunRecord:
     return FixedRunRecord(steps=0, failure=explanation, failure_cause=cause)
 
@@ -121,7 +138,11 @@ def fit_var(context: Context, method: Method) -> VarFit:
     fit = _fit_before_measurement(context, run)
     rejection = None
     if run is None:  # No equilibrium was reached, so the search has ended.
-        fit = fit.replace(progress=fit.progress.stop(arrival.status, arrival.reason))
+        fit = fit.replace(
+            progress=fit.progress.stop(arrival.status, arrival.reason).replace(
+                nearest=arrival.nearest
+            )
+        )
     elif run.failure:
         rejection = Rejection(run.failure_cause or Cause.MODEL_ERROR, run.failure)
     else:
@@ -155,7 +176,7 @@ def _measure_and_judge(
     """Return `fit` with the measurement from `run`, and why the point is rejected if it is."""
     with degenerate_observables_as_config_error(context.study):
         point, var_model = method.measure(context)
-    point = point.replace(tipping=run.tipping)
+    point = point.replace(tipping=run.tipping, response=run.response)
     rejection, gain = judge(context, point)
     fit = fit.replace(
         eigenvalue=point.eigenvalue,
@@ -202,20 +223,36 @@ def run_varied(context: Context, method: Method) -> RunRecord:
     """Stage 5: return the run with varied parameters, and the threshold's slopes if it is tuned."""
     study = context.study
     run = method.run_varied(context)
+    if study.fitted and context.part == 0:
+        run = _with_response_slopes(context, run)
     if not _must_add_threshold(context, method):
         return run
     try:
         if study.tunes_forced_runs:
-            slopes, unknown = forced_slopes(context)
+            slopes, unknown = forced_slopes(context, context.space, study.parameters)
         else:
             slopes, unknown = tipping_slopes(
-                study, context.simulator, context.space, context.progress
+                study, context.simulator, context.space, study.parameters, context.progress
             )
     except ModelFailure as failure:
         return run.replace(failure=str(failure))
-    problems = run.problems.splitlines()
-    problems += [describe_unknown_slope(name, reason) for name, reason in unknown.items()]
-    return run.replace(tipping_slopes=slopes, problems="\n".join(problems))
+    return _with_problems(run, unknown).replace(tipping_slopes=slopes)
+
+
+def _with_response_slopes(context: Context, run: RunRecord) -> RunRecord:
+    """Return `run` with the slopes of the forced records' residuals, once those have weights."""
+    no_holds = Holds.of(context.study, context.progress, chosen={})
+    problem = RestorationProblem.of(context, context.space, no_holds)
+    if problem.response is None:
+        return run
+    slopes = problem.measure_slopes(problem.trial_at(context.progress.point.equilibrium))
+    return _with_problems(run, problem.unknown_slopes).replace(weighted_residual_slope=slopes)
+
+
+def _with_problems(run: RunRecord, unknown_slopes: dict[str, str]) -> RunRecord:
+    """Return `run` with a line for each parameter whose slope is unknown, given the reasons."""
+    lines = [describe_unknown_slope(name, reason) for name, reason in unknown_slopes.items()]
+    return run.replace(problems="\n".join([*run.problems.splitlines(), *lines]))
 
 
 def fit_second_order(context: Context, method: Method) -> Sensitivities:

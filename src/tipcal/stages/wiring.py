@@ -93,6 +93,8 @@ def _special_keys(study: Study) -> dict[str, str]:
     if study.tunes_threshold:  # Then every iteration finds the threshold, in `fixed_run`.
         key_that_names_forcing = "threshold" if study.settings.threshold else "sweep"
         first_users |= dict.fromkeys((key_that_names_forcing, "collapse", "scenario"), "fixed_run")
+    if study.fitted:  # Then every iteration runs the model under the records' forcing.
+        first_users["observations"] = "fixed_run"
     if fallback := method_of(study).fallback_without_equilibrium(study):
         first_users |= fallback.first_stage_to_redo_by_key
     # All results depend on the keys by which the method is chosen.

@@ -94,12 +94,15 @@ def find_record_header(lines: Lines, request: Request, separator: str) -> Header
     """
     searched = {}
     last_words: list[str] = []
+    row_count = 0
     for number, line in lines.items():
         searched[number] = line
         fields = _fields_of_text(line, separator)
         if _starts_with_two_numbers(line, separator) and len(fields) == len(last_words):
             break
-        if fields and not any(map(is_number_or_date, fields[:2])):
+        row_count += _starts_with_two_numbers(line, separator)
+        # Words that come below most of the rows are a footnote.
+        if fields and not any(map(is_number_or_date, fields[:2])) and 2 * row_count < len(lines):
             last_words = fields
     header = find_header(searched, request, separator)
     if header is None:
@@ -201,7 +204,10 @@ def _no_header_error(request: Request, last_words: Sequence[str]) -> FormatError
     """Return the error for a record without a header, with a suggestion from `last_words`."""
     absent = request.absent_names(last_words)
     if not last_words or not absent:
-        return FormatError("it has no header. List all of its columns in `names`")
+        return FormatError(
+            "it has no header. List all of its columns in `names`. For a year and twelve months, "
+            f"`names: [year, {request.names[0]}]` is enough"
+        )
     return FormatError(
         f"no line names a column {absent[0]!r}. {suggest(absent[0], last_words)} "
         "If it has no header, give `names`"

@@ -37,6 +37,8 @@ _OUTPUT_HEADER_LINES = 200
 """A program's header must lie within this many lines. It is fewer than for a record, because an
 output without a header is searched this far at every launch."""
 
+SPACING_ADVICE = "If it has no times, give their `spacing`"
+
 _NUMBER_START = re.compile(r"(?<!\w)\d+")
 _LETTER = re.compile(r"[^\W\d]")
 _TWO_DECIMAL_POINTS = re.compile(r"(?!\d\d?\.\d\d?\.\d{4}$).*\..*\.")  # It is not a date.
@@ -127,7 +129,9 @@ def _layout_of_record(lines: Lines, request: Request) -> Layout:
     header, separator = _header_and_separator_of_record(_first(lines, SAMPLE_LINES), request)
     time_names = request.time_names_among(header.headings)
     if not time_names:
-        raise FormatError(f"say which column is the `time`. {suggest('time', header.headings)}")
+        raise FormatError(
+            f"say which column is the `time`. {suggest('time', header.headings)} {SPACING_ADVICE}"
+        )
     columns = {
         name: request.column_index(name, header.headings) for name in (*time_names, *request.names)
     }
@@ -139,6 +143,11 @@ def _layout_of_record(lines: Lines, request: Request) -> Layout:
     rows = join_wrapped_rows(rows, separator, header.width, strict=False)
     while len(rows) > 1 and not is_record_row(rows[next(reversed(rows))], separator, time_column):
         rows.popitem()  # The last line is a footnote or a total.
+    if separator != SPACES:  # A row with neither a time nor a value holds at most a remark.
+        for number in [number for number, line in rows.items() if line.startswith(separator)]:
+            fields = split_fields(rows[number], separator)
+            if not any(fields[i] for i in columns.values() if i < len(fields)):
+                del rows[number]
     _check_widths(rows, separator, header, request)
     headings = header.headings
     if 0 < header.line_number < max(above, default=0):
@@ -167,7 +176,7 @@ def _likely_rows(lines: Lines) -> list[str]:
         if len(_NUMBER_START.findall(line)) > 1 and not is_comment(line)
     ]
     if not numeric:
-        raise FormatError("it holds no rows of numbers")
+        raise FormatError(f"it holds no rows with a time and a value. {SPACING_ADVICE}")
     return numeric[len(numeric) // 2 :]
 
 

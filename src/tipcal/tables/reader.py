@@ -103,10 +103,10 @@ def read_table(path: Path, request: Request) -> Table:
     empty lines, a row of units and repeats of these are skipped. The message of a `FormatError`
     calls the file "it", so the caller should put the file's name in front.
     """
-    return Table(request, find_layout(_non_blank_lines(path, request.strict), request))
+    return Table(request, find_layout(non_blank_lines(path, request.strict), request))
 
 
-def _non_blank_lines(path: Path, strict: bool) -> Lines:
+def non_blank_lines(path: Path, strict: bool) -> Lines:
     """Return the file's lines that hold more than padding and separators."""
     # pandas would silently end a field at a null byte, so those are turned into padding.
     text = read_text(path).replace("\0", END_OF_FILE)

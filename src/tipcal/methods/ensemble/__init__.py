@@ -193,7 +193,7 @@ class Ensemble(Method):
 
 def unsupported_setting(study: Study) -> tuple[str, str] | None:
     """Return a key that the ensemble method cannot serve and the reason, or None if it has none."""
-    if study.observed:
+    if study.observations:
         advice = "Give the mean as `hold: {q: {value: ..., tolerance: ...}}`."
         return "observations", f"the ensemble method does not compare with records. {advice}"
     for key in study.holds:

@@ -173,7 +173,7 @@ class Paper(NoisyMethod):
         study.check_run(
             "varied_run", settings.varied_run.steps, len(study.tracked) + len(study.free_indices)
         )
-        if study.observed:
+        if study.observations:
             raise study.error(
                 "observations",
                 "the paper's method does not give the model's whole autocorrelation, which is "

@@ -1,0 +1,139 @@
+"""Running a model under the forcing of its records, and treating the result as they were treated.
+
+A forced record is an observed response to a known forcing. The model starts from its equilibrium,
+without noise, when the forcing or the record begins. Its outputs are then sampled or averaged at
+the record's own times. Both are finally averaged into blocks, which keeps the covariance of their
+differences, the *residuals*, small enough to factorise.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from tipcal.arrays import Array
+from tipcal.config.study import Study
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.observations.blocks import Blocks
+from tipcal.observations.reading import all_series_of
+from tipcal.observations.series import Series
+from tipcal.simulation.python import PythonSimulator
+from tipcal.simulation.simulator import Simulator
+
+_MAX_BLOCKS = 256
+"""The most blocks of one series. More would resolve a quicker response in a long record, and the
+cost of weighing the residuals grows as their cube."""
+
+
+@dataclass(frozen=True)
+class ForcedSeries:
+    """One series of a forced record, with its blocks."""
+
+    series: Series
+    block_size: int
+    blocks: Blocks
+    rows: slice
+    """Where its blocks lie among those of all the study's forced series."""
+    companions: int
+    """The number of fitted series in its record, itself included."""
+
+
+class ForcedRecords:
+    """The forced series that a study fits."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        fitted = [s for s in all_series_of(study) if s.forcings and s.name in study.fitted]
+        self.all: list[ForcedSeries] = []
+        for series in fitted:
+            size = math.ceil(len(series.times) / _MAX_BLOCKS)
+            while len((blocks := Blocks.of(series, size)).times) > _MAX_BLOCKS:
+                size += math.ceil(size / 8)  # Uneven times leave some blocks partly empty.
+            first = self.all[-1].rows.stop if self.all else 0
+            rows = slice(first, first + len(blocks.times))
+            companions = sum(other.entry == series.entry for other in fitted)
+            self.all.append(ForcedSeries(series, size, blocks, rows, companions))
+
+    @cached_property
+    def _runs(self) -> list["_Run"]:
+        entries = dict.fromkeys(each.series.entry for each in self.all)
+        return [
+            _Run(self._study, [each for each in self.all if each.series.entry == entry])
+            for entry in entries
+        ]
+
+    def residuals(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
+        """Return the model's block means less the records', for all the series in turn."""
+        assert isinstance(simulator, PythonSimulator)
+        return np.concatenate([run.residuals(simulator, equilibrium) for run in self._runs])
+
+
+class _Run:
+    """The one run that serves all the series of a record."""
+
+    def __init__(self, study: Study, members: list[ForcedSeries]) -> None:
+        self._members = members
+        model = study.model
+        names = list(model.parameters)
+        forcings = members[0].series.forcings
+        self._indices = np.array([names.index(name) for name in forcings])
+        self._columns = np.array([model.outputs.index(each.series.name) for each in members])
+        # Each series counts time from its own first value. The run counts as the first one does.
+        first_forcings = [next(iter(each.series.forcings.values())) for each in members]
+        self._shifts = [first_forcings[0].times[0] - each.times[0] for each in first_forcings]
+        intervals = [
+            shift + each.series.times[[0, -1]] + _half_width(each.series) * np.array([-1, 1])
+            for each, shift in zip(members, self._shifts, strict=True)
+        ]
+        start = min(np.min(intervals), *(forcing.times[0] for forcing in forcings.values()))
+        steps = math.ceil((np.max(intervals) - start) / model.dt) + 1
+        middles = start + model.dt * (np.arange(steps) + 0.5)
+        self._forcings = np.array(
+            [
+                np.interp(middles, forcing.times, forcing.values, left=own_value)
+                for forcing, own_value in zip(
+                    forcings.values(), study.values[self._indices], strict=True
+                )
+            ]
+        )
+        # A snapshot belongs to the end of its step, and a mean to the middle.
+        self._times = np.append(start, middles + (0 if model.outputs_are_means else model.dt / 2))
+
+    def residuals(self, simulator: PythonSimulator, equilibrium: Equilibrium) -> Array:
+        """Return the residuals of this record's series in turn."""
+        simulator.start_run()
+        state = equilibrium.state
+        chunks = [equilibrium.outputs[self._columns, None]]
+        for first in range(0, self._forcings.shape[1], simulator.chunk_steps):
+            forcings = np.ascontiguousarray(
+                self._forcings[:, first : first + simulator.chunk_steps]
+            )
+            segment = simulator.vary(
+                state, equilibrium.values, self._indices, forcings, self._columns, stream=None
+            )
+            state = segment.state
+            chunks.append(segment.series)
+        residuals = []
+        for each, shift, output in zip(self._members, self._shifts, np.hstack(chunks), strict=True):
+            differences = self._sampled(output, each.series, shift) - each.series.values
+            blocks = Blocks.of(replace(each.series, values=differences), each.block_size)
+            residuals.append(blocks.values)
+        return np.concatenate(residuals)
+
+    def _sampled(self, output: Array, series: Series, shift: float) -> Array:
+        """Return a run's `output` at the times of a series, or its means over their intervals."""
+        times = series.times + shift
+        half = _half_width(series)
+        if half <= np.diff(self._times[-2:])[0] / 2:  # The model cannot resolve the interval.
+            return np.interp(times, self._times, output)
+        # The first value is taken out, so that the integral does not lose small changes.
+        integral = cumulative_trapezoid(output - output[0], self._times, initial=0)
+        starts, ends = (np.interp(times + side, self._times, integral) for side in (-half, half))
+        return output[0] + (ends - starts) / (2 * half)
+
+
+def _half_width(series: Series) -> float:
+    """Return half of the time over which a value is a mean. Its time is taken to be the middle."""
+    return series.spacing / 2 if series.is_mean else 0.0

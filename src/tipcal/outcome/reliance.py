@@ -1,0 +1,103 @@
+"""What calibrated.yaml says an extreme threshold rests on, and what would narrow its range.
+
+A hold is a quantity that the study keeps within a tolerance. It *binds* if it is at the edge of
+that tolerance, so that a tighter one would narrow the range. Under a scenario, each shift is one of
+the tipping time or, without a collapse, of the critical scale.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tipcal.arrays import nan_to_none
+from tipcal.config.study import Study
+from tipcal.forced.problem import ForcedProblem
+from tipcal.methods.registry import method_of
+from tipcal.records.progress import Progress
+from tipcal.records.results import FinalCheck
+
+_NEGLIGIBLE = 1e-6
+"""Shifts below this share of the largest are taken for numerical error, and are left out."""
+
+
+def _unit_of_shifts(study: Study, progress: Progress) -> float:
+    """Return the factor that turns a shift of the search's distance into the one to report."""
+    tipping = progress.point.tipping
+    assert tipping is not None
+    if study.settings.scenario is not None and tipping.distance < 1:
+        return ForcedProblem.of_scenario(study).steps * study.model.dt
+    return 1.0
+
+
+def describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]:
+    """Return how far the threshold would shift if each hold or bound were tighter, largest first.
+
+    A shift of None, which is listed first, means that the holds could then not be met.
+    """
+    narrowing = progress.narrowing
+    assert narrowing is not None
+    unit = _unit_of_shifts(study, progress)
+    hold_shifts = () if narrowing.by_hold is None else unit * narrowing.by_hold
+    rows: list[dict[str, Any]] = [
+        {"hold": name, "shift": shift} for name, shift in zip(study.holds, hold_shifts, strict=True)
+    ]
+    if narrowing.by_response is not None:
+        name = ", ".join(f"response({name})" for name in study.fitted)
+        rows.append({"hold": name, "shift": unit * narrowing.by_response})
+    for i, name in enumerate(study.parameters):
+        bound = float(narrowing.bound[i])
+        rows.append({"parameter": name, "bound": bound, "shift": unit * narrowing.by_bound[i]})
+    return _largest_first(rows)
+
+
+def _largest_first(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the rows whose `shift` is not negligible. Any that is NaN comes first, as None."""
+    negligible = _NEGLIGIBLE * np.nan_to_num([abs(row["shift"]) for row in rows]).max(initial=0)
+    rows = [
+        row | {"shift": nan_to_none(row["shift"])}
+        for row in rows
+        if np.isnan(row["shift"]) or abs(row["shift"]) > negligible
+    ]
+    return sorted(rows, key=lambda row: -np.inf if row["shift"] is None else -abs(row["shift"]))
+
+
+def describe_reliance(study: Study, check: FinalCheck) -> dict[str, Any]:
+    """Return the section `rests_on`. Its `fixed_parameters` are None if they were not tried."""
+    progress = check.progress
+    binding = method_of(study, progress.point).policy(study, progress).binding_holds()
+    all_holds = [*study.holds, *(f"response({name})" for name in study.fitted)]
+    section: dict[str, Any] = {
+        "binding": binding,
+        "not_binding": [name for name in all_holds if name not in binding],
+        "fixed_parameters": None,
+    }
+    if (effects := check.fixed_parameters) is not None:
+        unit = _unit_of_shifts(study, progress)
+        rows = zip(study.model.parameters, effects.value.tolist(), effects.shift, strict=True)
+        section["fixed_parameters"] = _largest_first(
+            [
+                {"parameter": name, "value": value, "shift": unit * shift}
+                for name, value, shift in rows
+                if not np.isnan(shift)
+            ]
+        )
+    return section
+
+
+def describe_nearest(study: Study, progress: Progress) -> dict[str, Any]:
+    """Return the section `nearest` of an infeasible study."""
+    nearest = progress.nearest
+    assert nearest is not None
+    values = nearest.parameters[study.free_indices].tolist()
+    lead = None
+    if nearest.helpful_parameter:
+        lead = {
+            "parameter": nearest.helpful_parameter,
+            "value": nan_to_none(nearest.helpful_value or 0.0),
+            "meets_holds": nearest.is_enough,
+        }
+    return {
+        "parameters": dict(zip(study.parameters, values, strict=True)),
+        "holds": dict(zip(study.holds, nearest.held_value.tolist(), strict=True)),
+        "lead": lead,
+    }

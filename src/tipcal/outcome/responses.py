@@ -1,0 +1,101 @@
+"""What calibrated.yaml says about the fit to forced records, and the warning of misfit.
+
+A forced record is an observed response to a known forcing. χ² is the sum of the squares of the
+weighted residuals, which are the model's values less the record's.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tipcal.config.study import Study
+from tipcal.forced.problem import ForcedProblem
+from tipcal.observations.likelihood import CHI_SQUARED_95
+from tipcal.observations.responses import ForcedRecords, ForcedSeries
+from tipcal.records.responses import BestFit, Response
+from tipcal.text import format_quantity
+
+_BETTER_FIT = 1.0
+"""A later point whose χ² is lower by this much shows that the best fit was only a local one."""
+
+
+def describe_response_holds(study: Study, response: Response) -> dict[str, Any]:
+    """Return an entry of `holds` for each fitted output. All have the one χ² that they share."""
+    entry = {
+        "wanted": 0.0,
+        "tolerance": CHI_SQUARED_95,
+        "value": response.excess,
+        "margin": CHI_SQUARED_95 - response.excess,
+        "met": bool(response.excess <= CHI_SQUARED_95),
+    }
+    return {f"response({name})": dict(entry) for name in study.fitted}
+
+
+def describe_fit(study: Study, best: BestFit) -> dict[str, Any]:
+    """Return the section `best_fit`."""
+    values = best.parameters[study.free_indices].tolist()
+    section: dict[str, Any] = {"parameters": dict(zip(study.parameters, values, strict=True))}
+    if best.tipping_forcing is not None:
+        section |= _tipping_entries(study, best.tipping_forcing)
+    records = ForcedRecords(study).all
+    misfits = [_describe_misfit(study, best, each, i) for i, each in enumerate(records)]
+    section["misfit"] = any(misfits)
+    if any(misfits):
+        section["misfit_in_words"] = (
+            f"Even the best fit is off by more than noise. {' '.join(filter(None, misfits))} So "
+            "the model's equations or its fixed parameters are at fault, and no interval here "
+            "includes that error."
+        )
+    section["series"] = [_describe_series(best, each, i) for i, each in enumerate(records)]
+    return section
+
+
+def _tipping_entries(study: Study, forcing: float) -> dict[str, float]:
+    """Return what the search has measured of tipping, under the name that it has elsewhere."""
+    if study.settings.scenario is None:
+        return {"threshold": forcing}
+    if forcing >= 1:
+        return {"critical_scale": forcing}
+    problem = ForcedProblem.of_scenario(study)
+    return {"tipping_time": float(problem.start_time + forcing * problem.steps * study.model.dt)}
+
+
+def _describe_series(best: BestFit, forced: ForcedSeries, index: int) -> dict[str, Any]:
+    """Return the size of one series' residuals, and the noise that was found in them."""
+    red_variances = best.noise.red_variance[index]
+    log_memory = np.average(np.log(best.noise.memory[index]), weights=red_variances + 1e-300)
+    return {
+        "observable": forced.series.name,
+        "source": forced.series.source,
+        "block": float(forced.blocks.spacing),
+        "residual": float(np.sqrt(np.mean(best.residual[forced.rows] ** 2))),
+        "white_noise": float(np.sqrt(best.noise.white_variance[index])),
+        "red_noise": float(np.sqrt(red_variances.sum())),
+        "red_noise_memory": float(np.exp(log_memory)),
+    }
+
+
+def _describe_misfit(study: Study, best: BestFit, forced: ForcedSeries, index: int) -> str:
+    """Return a sentence on where a series departs from the best fit, or "" if noise explains it."""
+    if best.misfit[index] <= 1:
+        return ""
+    first, last = best.misfit_blocks[index]
+    times = forced.series.start_time + forced.blocks.times[[first, last]]
+    largest = np.abs(best.residual[forced.rows][first : last + 1]).max()
+    amount = format_quantity(largest, study.unit(forced.series.name))
+    return (
+        f"From about the time {times[0]:.5g} to {times[1]:.5g}, it does not follow "
+        f"{forced.series.source}, and is off by up to {amount}."
+    )
+
+
+def response_cautions(study: Study, response: Response) -> Iterator[str]:
+    """Yield the warnings about the forced records, apart from that of misfit."""
+    for forced in ForcedRecords(study).all:
+        yield from forced.series.cautions
+    if response.excess < -_BETTER_FIT:
+        yield (
+            f"These parameters fit the forced records better than the best fit did, by a χ² of "
+            f"{-response.excess:.3g}. So that was a local optimum. Start from these, with `set`."
+        )

@@ -1,0 +1,128 @@
+"""The parameters whose forced runs come nearest to the records, by nonlinear least squares.
+
+The noise of the records is not known beforehand, so the fit is iteratively reweighted. It begins
+with equal weights, which lead most surely from afar. It is then repeated with the covariance that
+its own residuals show (`observations/residual_noise.py`). Each fit is scipy's trust-region
+Gauss–Newton method within the bounds, with a penalty for missing any other hold.
+
+Steps are in e-foldings, which are changes of a parameter by about a factor of e.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from tipcal.arrays import Array
+from tipcal.errors import ModelFailure
+from tipcal.model.equilibrium import Equilibrium
+from tipcal.observations.residual_noise import Weights, estimate_noise, find_misfit, white_noise_of
+from tipcal.observations.responses import ForcedRecords
+from tipcal.records.responses import BestFit
+from tipcal.search.context import Context
+from tipcal.search.parameter_space import ON_BOUND
+from tipcal.search.restoration_problem import RestorationProblem, Trial
+from tipcal.search.restore import restore_from_afar
+
+_REWEIGHTINGS = 2
+"""The noise is estimated this often. A further estimate changes it by far less than its error."""
+_MAX_EVALUATIONS = 150
+"""The most points that one fit may try. With fewer, it stops early in a long, curved valley."""
+_HOLD_PENALTY = 30.0
+"""Missing a hold by one tolerance weighs as much as a residual of this many standard errors. With
+less, the fit has to be corrected further afterwards. With more, it converges slowly."""
+_RIDGE = 0.03
+"""Moving by one e-folding weighs as much as a residual of this many standard errors. That is just
+enough to keep a parameter still if the records do not depend on it."""
+
+
+def fit_records(context: Context, problem: RestorationProblem) -> tuple[Equilibrium, BestFit]:
+    """Return the best fit that meets the holds of `problem`, or raise `HoldsNotMet`."""
+    study, origin = context.study, context.progress.point
+    records = ForcedRecords(study)
+    recovery_time = origin.timescale * study.model.dt
+    fit = _LeastSquares(context, problem, records)
+    noise = white_noise_of(records)
+    trial = fit.solve(fit.trial_at(origin.equilibrium), Weights(records, noise))
+    for _ in range(_REWEIGHTINGS):
+        noise = estimate_noise(records, *fit.residual_and_slopes(trial), recovery_time)
+        trial = fit.solve(trial, Weights(records, noise))
+    best = restore_from_afar(problem, trial.equilibrium)
+    residual, slopes = fit.residual_and_slopes(fit.trial_at(best))
+    misfits = [
+        find_misfit(each.blocks, residual[each.rows], slopes[each.rows], recovery_time)
+        for each in records.all
+    ]
+    return best, BestFit(
+        parameters=best.values,
+        residual=residual,
+        chi_squared=float(np.sum(Weights(records, noise)(residual) ** 2)),
+        noise=noise,
+        misfit=np.array([ratio for ratio, _ in misfits]),
+        misfit_blocks=np.array([blocks for _, blocks in misfits]),
+    )
+
+
+class _LeastSquares:
+    """The sum of squares to be minimised. A trial has the holds' residuals, then the records'."""
+
+    def __init__(
+        self, context: Context, problem: RestorationProblem, records: ForcedRecords
+    ) -> None:
+        self._problem = replace(
+            problem, more_residuals=lambda start: records.residuals(context.simulator, start)
+        )
+        self._origin = context.progress.point.equilibrium.values
+
+    def trial_at(self, equilibrium: Equilibrium) -> Trial:
+        return self._problem.trial_at(equilibrium)
+
+    def residual_and_slopes(self, trial: Trial) -> tuple[Array, Array]:
+        """Return the records' plain residuals, and their slopes as (block, parameter)."""
+        problem = self._problem
+        return problem.split(trial.residual)[1], problem.split(problem.measure_slopes(trial))[1]
+
+    def solve(self, start: Trial, weights: Weights) -> Trial:
+        """Return the local minimum that is reached from `start`."""
+        problem, space = self._problem, self._problem.space
+        usable = problem.holds.usable_fraction
+        from_origin = space.step_between(self._origin, start.equilibrium.values)
+        accepted = start
+        trials: dict[bytes, Trial] = {}
+
+        def terms(step: Array) -> Array:
+            values = space.moved(start.equilibrium.values, step)
+            try:
+                trial = problem.try_step(
+                    accepted, space.step_between(accepted.equilibrium.values, values)
+                )
+            except ModelFailure:  # The solver then shortens its step.
+                return np.full(len(start.residual) + len(step), np.inf)
+            trials[step.tobytes()] = trial
+            of_holds, of_records = problem.split(trial.residual)
+            misses = of_holds - of_holds.clip(-usable, usable)
+            return np.concatenate(
+                [_HOLD_PENALTY * misses, weights(of_records), _RIDGE * (from_origin + step)]
+            )
+
+        def slopes(step: Array) -> Array:
+            nonlocal accepted  # The solver asks for slopes only where it has accepted a step.
+            accepted = trials[step.tobytes()]
+            of_holds, of_records = problem.split(problem.measure_slopes(accepted))
+            is_missed = np.abs(problem.split(accepted.residual)[0]) > usable
+            return np.vstack(
+                [
+                    _HOLD_PENALTY * is_missed[:, None] * of_holds,
+                    weights(of_records),
+                    _RIDGE * np.eye(len(step)),
+                ]
+            )
+
+        # The solver must start strictly inside its bounds, and `moved` keeps to the true ones.
+        lower, upper = space.step_bounds(start.equilibrium.values)
+        bounds = np.minimum(lower, -ON_BOUND / 10), np.maximum(upper, ON_BOUND / 10)
+        no_step = np.zeros(len(lower))
+        least_squares(
+            terms, no_step, slopes, bounds, ftol=1e-6, xtol=1e-4, max_nfev=_MAX_EVALUATIONS
+        )
+        return accepted
