@@ -72,3 +72,8 @@ def format_quantity(value: float, unit: str) -> str:
     if unit in ("year", "month", "day", "hour", "second") and number != "1":
         return f"{number} {unit}s"
     return f"{number} {unit}"
+
+
+def as_sentence(text: str) -> str:
+    """Return `text` with a full stop, unless it ends like a sentence already."""
+    return text if text.endswith((".", "?")) else f"{text}."

@@ -10,6 +10,7 @@ from scipy import integrate, optimize
 
 import tipcal
 from tipcal.api import make_study
+from tipcal.forced.scenario import scenario_points
 
 ABOVE_ONE = {"method": "auto", "collapse": {"x": {"above": 1}}}
 RAMP = {"parameter": "H", "times": [2000, 2100], "values": [0, 0.5]}
@@ -146,3 +147,33 @@ def test_a_scenario_implies_where_to_seek_the_bifurcation():
     ramp = {"parameter": "H", "times": [0, 10], "values": [0, 0.5]}
     before = measure(folding(), scenario=ramp)["before"]
     assert before["threshold"] == pytest.approx(1, rel=1e-4) and before["tipping_time"] is None
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,H\n0,0\n10,0.1\n20,-9999\n30,0.3", "point 3 has a missing value"),
+        ("time,H (mSv)\n0,0\n10,100", "in mSv, and the model needs it in Sv"),
+        ("time,H\n" + "".join(f"{t},{t / 50}\n{t},{t / 99}\n" for t in range(9)), "several scen"),
+    ],
+)
+def test_a_scenario_file_that_would_mislead_is_refused(tmp_path, text, message):
+    (tmp_path / "s.csv").write_text(text)
+    scenario = {"parameter": "H", "file": str(tmp_path / "s.csv")}
+    with pytest.raises(tipcal.ConfigError, match=message):
+        make_study("five_box", ["eta"], scenario=scenario, collapse={"q": {"below": 0}})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time;H\n2.000;0,0\n2.100;0,5",
+        "time,H\nkyr,Sv\n2,0\n2.1,0.5",
+        "time,H\n2000-01-01,0\n2100-01-01,0.5",
+    ],
+)
+def test_a_scenarios_times_are_converted(tmp_path, text):
+    (tmp_path / "s.csv").write_text(text)
+    scenario = {"parameter": "H", "file": str(tmp_path / "s.csv")}
+    study = make_study("five_box", ["eta"], scenario=scenario, collapse={"q": {"below": 0}})
+    np.testing.assert_allclose(scenario_points(study), [[2000, 2100], [0, 0.5]])

@@ -72,6 +72,7 @@ def test_a_scenario_leads_the_report_and_a_changed_file_is_noticed(workspace):
     assert re.search(opening, output)
     assert re.search(opening, (workspace.folder / "results" / "report.html").read_text("utf-8"))
     assert workspace.study("a", "figures/forced.png").exists()
+    assert "threshold_kind" in workspace.summary("a")["latest"]  # The scenario implies it.
     before = tipcal.open_result(workspace.study("a", "forced.nc")).scenario_tipping_time[0]
 
     ramp.write_text("time,H\n0,0\n100,0.25\n")

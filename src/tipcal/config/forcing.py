@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -27,8 +27,12 @@ class Scenario(Section):
     file: str | None = None
     """In place of `times` and `values`, a text table or a netCDF file that has both."""
     time: str = "time"
-    """The column or variable of `scenario.file` that has the times, as numbers in the model's time
-    unit."""
+    """The column or variable of `scenario.file` that has the times. They are converted to the
+    model's time unit, and dates count from the year 0."""
+    time_unit: str | None = None
+    """The unit of those times. By default the unit that the file gives, or else the model's."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark in `scenario.file`. It is needed only if the numbers are ambiguous."""
     column: str | None = None
     """The column or variable of `scenario.file` that has the forcing. By default it is the one with
     the parameter's name."""

@@ -14,7 +14,7 @@ from tipcal.config.settings import BaseConfig, none_as_empty
 from tipcal.config.study import Study
 from tipcal.config.values import Name, Section
 from tipcal.errors import TipcalError
-from tipcal.forced.scenario import scenario_points
+from tipcal.forced.scenario import imply_threshold
 from tipcal.methods.auto import Auto
 from tipcal.methods.direct import Direct
 from tipcal.methods.ensemble import Ensemble
@@ -131,8 +131,7 @@ def validate_study(study: Study) -> None:
         raise study.error("method", "a search on a program's threshold needs `ensemble` or `auto`.")
     # Reading the observed time series and the scenario reports any mistake in their files.
     all_series_of(study)
-    if study.settings.scenario is not None:
-        study.imply_threshold(scenario_points(study)[1])
+    imply_threshold(study)
 
 
 def _validate_without_restarts(study: Study, model: Executable) -> None:

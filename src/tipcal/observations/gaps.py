@@ -41,7 +41,7 @@ def remove_markers(
     if not len(distinct):
         raise FormatError(f"{heading} has no values")
     if given_markers is None:
-        markers = _usual_markers_among(distinct)
+        markers = usual_markers_in(distinct)
     else:
         markers = _values_matching(distinct, np.array(given_markers))
     values = np.where(np.isin(values, markers) | np.isinf(values), np.nan, values)
@@ -60,8 +60,11 @@ def _values_matching(distinct: Array, markers: Array) -> Array:
     return np.unique(neighbours[matches_marker(neighbours, markers[:, None])])
 
 
-def _usual_markers_among(distinct: Array) -> Array:
-    """Return the sorted `distinct` values that match a usual marker and lie far from the rest."""
+def usual_markers_in(values: Array) -> Array:
+    """Return the distinct values that match a usual marker and lie far from the rest."""
+    distinct = np.unique(values[np.isfinite(values)])
+    if not len(distinct):
+        return distinct
     matches = _values_matching(distinct, _MARKERS_OF_EITHER_SIGN)
     others = np.setdiff1d(distinct, matches)
     if not len(others):

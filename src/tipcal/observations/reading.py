@@ -26,6 +26,7 @@ from tipcal.observations.raw import RawRecord
 from tipcal.observations.seasons import decompose
 from tipcal.observations.series import Forcing, Series
 from tipcal.observations.time_axis import TimeAxis
+from tipcal.text import as_sentence
 
 _MIN_VALUES = 10
 """A shorter record is refused. It would leave little beyond the fit's five or six unknowns."""
@@ -60,9 +61,8 @@ def _read_entry(study: Study, index: int) -> list[Series]:
             for name in settings.columns
         ]
     except FormatError as error:
-        text = str(error)
-        ending = "" if text.endswith((".", "?")) else "."
-        raise study.error(f"observations.{index}", f"{settings.label}: {text}{ending}") from None
+        text = as_sentence(f"{settings.label}: {error}")
+        raise study.error(f"observations.{index}", text) from None
 
 
 def _prepare_series(study: Study, settings: Observation, name: str, record: RawRecord) -> Series:

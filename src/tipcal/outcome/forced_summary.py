@@ -15,6 +15,7 @@ from tipcal.arrays import Array, nan_to_none
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE, UNKNOWN
 from tipcal.forced.problem import FORCED
+from tipcal.model.executable import Executable
 from tipcal.records.forced import ForcedRecord, ScenarioOutcome, SuddenForcing
 from tipcal.records.results import VERSIONS
 
@@ -137,6 +138,12 @@ def forced_cautions(study: Study, record: ForcedRecord) -> Iterator[str]:
                 "threshold. A smaller forcing may collapse it too, or chance may decide more than "
                 "its control run shows."
             )
+    model = study.model
+    if record.scenario is not None and isinstance(model, Executable) and model.is_told_the_time:
+        yield (
+            "The times that the program is told run on from its spin-up, and are not the "
+            "scenario's. The results are wrong if it takes more than the season from them."
+        )
     if record.scenario is not None and record.scenario.stair_time_error is not None:
         yield _describe_staircase(study, record.scenario)
 

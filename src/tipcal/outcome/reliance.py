@@ -15,6 +15,7 @@ from tipcal.forced.problem import ForcedProblem
 from tipcal.methods.registry import method_of
 from tipcal.records.progress import Progress
 from tipcal.records.results import FinalCheck
+from tipcal.search.fixed_parameters import changeable_parameters
 
 _NEGLIGIBLE = 1e-6
 """Shifts below this share of the largest are taken for numerical error, and are left out."""
@@ -71,6 +72,8 @@ def describe_reliance(study: Study, check: FinalCheck) -> dict[str, Any]:
         "not_binding": [name for name in all_holds if name not in binding],
         "fixed_parameters": None,
     }
+    if not changeable_parameters(study):
+        section["fixed_parameters"] = []
     if (effects := check.fixed_parameters) is not None:
         unit = _unit_of_shifts(study, progress)
         rows = zip(study.model.parameters, effects.value.tolist(), effects.shift, strict=True)

@@ -45,6 +45,7 @@ _WORDS_OF_TIPPING = (
     "scenario_note",
 )
 """The keys of `after` that contain one of these are repeated for each end of a range."""
+NO_RANGE = "No range is given, since one of its ends is unknown or does not meet the holds."
 _MIN_IMPORTANT_SHARE = 0.05
 """A parameter is listed under `mattered` if it made this share of all contributions, by absolute
 size. A smaller share would lengthen the list with minor parameters, and a larger one would leave
@@ -161,8 +162,10 @@ def _describe_mean_state(study: Study, states: MeanStates, version: int) -> dict
 def _describe_holds(study: Study, check: FinalCheck) -> dict[str, Any]:
     """Return, for each hold, the value that was wanted and that of the calibrated model."""
     holds = Holds.of(study, check.progress)
+    errors = None
     if check.mean_states is not None:
         values = check.mean_states.mean[CALIBRATED, holds.tracked_indices]
+        errors = check.mean_states.mean_error[CALIBRATED, holds.tracked_indices]
     else:
         assert check.measurement is not None
         values = held_values(holds, check.progress.point, check.measurement)
@@ -174,6 +177,7 @@ def _describe_holds(study: Study, check: FinalCheck) -> dict[str, Any]:
             "value": float(values[i]),
             "margin": float(margins[i]),
             "met": bool(margins[i] >= 0),
+            **({} if errors is None else {"error": float(errors[i])}),
         }
         for i, name in enumerate(holds.names)
     }
@@ -298,6 +302,8 @@ def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[st
     for warning in latest["warnings"]:
         if warning not in earliest["warnings"]:
             warnings.append(f"For the latest threshold: {warning}")
+    if not any(key.endswith("_range") for key in summary):
+        warnings.append(NO_RANGE)
     if latest["status"] != Status.CONVERGED:
         warnings.append(
             f"The search for the latest threshold ended as {latest['status']}. {latest['reason']}"
@@ -325,6 +331,10 @@ def _describe_range_end(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_valid_range_end(end: dict[str, Any]) -> bool:
-    """Return whether this end's threshold is known, and its parameters meet all holds."""
+    """Return whether this end's threshold is known, and its parameters meet all holds.
+
+    A time mean that misses its hold by less than two standard errors may well meet it.
+    """
     is_known = "tipping_time" in end or end.get("threshold_kind", UNKNOWN) != UNKNOWN
-    return is_known and all(hold["met"] for hold in end["holds"].values())
+    holds = end["holds"].values() if is_known else ()
+    return is_known and all(hold["margin"] >= -2 * hold.get("error", 0) for hold in holds)

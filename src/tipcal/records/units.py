@@ -11,6 +11,7 @@ from functools import cache
 
 _TRANSLATIONS = {
     **dict.fromkeys(["Sv", "sverdrup", "Sverdrup"], "1e6 m3 s-1"),
+    "mSv": "1e3 m3 s-1",
     **dict.fromkeys(["psu", "PSU", "permil", "‰"], "1e-3"),
     **dict.fromkeys(["°C", "℃", "degC", "celsius", "Celsius"], "degC"),
     **dict.fromkeys(["a", "y", "yr", "yrs", "year", "years"], "year"),

@@ -43,7 +43,7 @@ def _number(time: float) -> str:
     return f"{time:,.0f}" if 100 <= abs(time) < 1e7 else f"{time:.3g}"
 
 
-def _at_time(study: Study, time: float) -> str:
+def at_time(study: Study, time: float) -> str:
     """Return a phrase such as "in year 949" or "at time 3.2"."""
     unit = study.model.time_unit
     if unit in ("year", "month", "day"):
@@ -53,7 +53,7 @@ def _at_time(study: Study, time: float) -> str:
 
 def _collapses(study: Study, entries: Entries) -> str:
     time = entries["tipping_time"]
-    return "does not collapse" if time is None else f"collapses {_at_time(study, time)}"
+    return "does not collapse" if time is None else f"collapses {at_time(study, time)}"
 
 
 def _as_given(study: Study, before: Entries) -> str:
@@ -62,7 +62,7 @@ def _as_given(study: Study, before: Entries) -> str:
         return "as given, it does not collapse"
     if study.model.time_unit == "year":
         return f"as given, in {_number(time)}"
-    return f"as given, {_at_time(study, time)}"
+    return f"as given, {at_time(study, time)}"
 
 
 def _describe_time_range(study: Study, summary: Entries) -> str:
@@ -71,9 +71,7 @@ def _describe_time_range(study: Study, summary: Entries) -> str:
     if earliest is None:
         return "does not collapse, for any parameters that the search found"
     if latest is None:
-        return (
-            f"collapses {_at_time(study, earliest)} at the earliest, and need not collapse at all"
-        )
+        return f"collapses {at_time(study, earliest)} at the earliest, and need not collapse at all"
     unit = study.model.time_unit
     span = f"{_number(earliest)} and {_number(latest)}"
     if unit in ("year", "month", "day"):

@@ -12,11 +12,14 @@ from typing import Any
 
 from tipcal.arrays import nan_to_none
 from tipcal.config.study import Study
+from tipcal.outcome.summary import NO_RANGE
 from tipcal.report.forced_sentences import (
+    at_time,
     describe_scenario,
     describe_sudden_forcing,
     describe_thresholds_of_ends,
 )
+from tipcal.report.reliance_sentences import describe_reliance
 from tipcal.text import format_quantity
 
 MAX_OBSERVABLES_NAMED = 3
@@ -48,6 +51,7 @@ def describe_outcome(study: Study, summary: Mapping[str, Any]) -> str:
         return _join(
             describe_answer(study, summary),
             _describe_confirmation(summary["before"], summary["earliest"], summary["latest"]),
+            describe_reliance(study, summary),
             "The search is local, so this range is an inner bound: the true range may be wider. "
             "Set `starts` to search from other initial values as well.",
             "" if summary["status"] == "converged" else f"For the earliest threshold: {ending}",
@@ -69,7 +73,31 @@ def describe_answer(study: Study, summary: Mapping[str, Any]) -> str:
     else:
         threshold = _describe_tipping(study, summary)
     sudden = describe_sudden_forcing(study, summary["before"])
-    return _join(describe_scenario(study, summary), threshold, sudden)
+    return _join(
+        summary.get("best_fit", {}).get("misfit_in_words", ""),
+        f"{NO_RANGE} This is the search for the earliest end." * (NO_RANGE in summary["warnings"]),
+        describe_scenario(study, summary),
+        threshold,
+        sudden,
+        _describe_best_fit(study, summary),
+    )
+
+
+def _describe_best_fit(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return sentences on the best fit to forced records, and on what a range around it means."""
+    best = summary.get("best_fit")
+    if best is None or not {"threshold_range", "tipping_time_range"} & summary.keys():
+        return ""
+    text = (
+        "The range is a 95 % profile-likelihood interval, if the model's equations and its fixed "
+        "parameters are right."
+    )
+    if "tipping_time" in best:
+        return f"{text} The best fit collapses {at_time(study, best['tipping_time'])}."
+    if "threshold" in best and study.threshold is not None:
+        unit = study.unit(study.threshold.parameter)
+        return f"{text} The best fit tips at {format_quantity(best['threshold'], unit)}."
+    return text
 
 
 def _join(*sentences: str) -> str:
@@ -245,4 +273,5 @@ def _describe_confirmation(*models: Mapping[str, Any]) -> str:
         return "Plain runs could not confirm this: see the warnings."
     if None in confirmations:
         return "This was not checked by plain runs."
-    return "Plain runs confirm this." if confirmations else ""
+    subject = "where it tips" if any("tipping_time" in model for model in known) else "this"
+    return f"Plain runs confirm {subject}." if confirmations else ""

@@ -23,6 +23,8 @@ def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
         return "  ".join([*fields, "failed"])
     if point.tipping is not None:
         fields.append(describe_threshold(study, point.tipping))
+    if point.response is not None and point.response.best is not None:
+        fields.append(f"chi-squared over the best fit's {point.response.excess:.2f}")
     if not point.is_from_time_means:
         fields.append(f"eigenvalue {point.eigenvalue:.7f} ± {point.eigenvalue_error:.0e}")
     means = point.equilibrium.outputs[study.columns]

@@ -41,19 +41,20 @@ _LEADS_TRIED = 3
 """So many of the most promising parameters are really tried, each by a search of its own."""
 
 
-def fixed_parameters(study: Study) -> list[int]:
-    """Return the indices of the fixed parameters to try, or none if that is not done for a study.
+def changeable_parameters(study: Study) -> list[int]:
+    """Return the indices of the parameters that the study leaves fixed, and could have freed.
 
     Forcings are left out. So are integers, which may be counts or switches, and zeros, which no
     factor changes.
     """
-    indices = [
-        i
-        for i, name in enumerate(study.model.parameters)
-        if name not in study.varied_parameters
-        and i not in study.integer_indices
-        and study.values[i]
-    ]
+    is_left_out = np.isin(list(study.model.parameters), study.varied_parameters)
+    is_left_out[list(study.integer_indices)] = True
+    return np.flatnonzero(~is_left_out & (study.values != 0)).tolist()
+
+
+def fixed_parameters(study: Study) -> list[int]:
+    """Return the indices of the fixed parameters to try, which for a program are none."""
+    indices = changeable_parameters(study)
     return indices if study.model.state and len(indices) <= MAX_FIXED_PARAMETERS else []
 
 

@@ -87,11 +87,21 @@ class ProgramTrial:
         first_run = self._run(state, values, _HALF)
         self._refuse_repeated_last_row(first_run.series, _HALF)
         first_half = first_run.series[:, -_HALF:]
-        second_half = self._outputs(first_run.state, values, _HALF)
+        try:
+            return self._unbroken_run_if_alike(state, values, first_half, first_run.state)
+        except ConfigError:
+            # A program that draws its own random numbers never repeats a run, so none compare.
+            if self.may_be_chaotic and (self._outputs(state, values, _HALF) != first_half).any():
+                return first_half
+            raise
+
+    def _unbroken_run_if_alike(
+        self, state: Array, values: Array, first_half: Array, state_halfway: Array
+    ) -> Array:
+        """Return the outputs of a whole run, if they agree with its two halves."""
+        second_half = self._outputs(state_halfway, values, _HALF)
         unbroken = self._run_with_all_digits(state, values, first_half)
         if not self._begins_with(unbroken, first_half):
-            if self.may_be_chaotic:  # It draws its own random numbers, so no two runs compare.
-                return unbroken
             raise ConfigError(
                 f"without noise, two runs of {self.program} from one state begin differently. It "
                 "must write one row after each step, and draw no random numbers of its own."

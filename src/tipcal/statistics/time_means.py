@@ -16,6 +16,9 @@ from tipcal.arrays import Array, divide_or_zero
 BATCHES = 24
 """With this many, a standard error is itself good to about 15 %. More would need a longer run for
 each batch to outlast the model's memory."""
+_FINE_BATCHES = 4 * BATCHES
+"""A run ends as soon as its error seems small, which favours estimates that are too low by chance.
+So the error is at least that from this many batches, which is steadier but misses long memories."""
 _MAX_CORRELATION = 0.9
 """So few batches cannot measure a higher correlation than this."""
 _SIGNIFICANT_TREND = 3
@@ -49,16 +52,9 @@ def time_means(series: Array) -> TimeMeans:
     steps = series.shape[1]
     mean = series.mean(axis=1)
     anomalies = series - mean[:, None]
-    batch_steps = steps // BATCHES
-    batches = anomalies[:, -BATCHES * batch_steps :].reshape(len(series), BATCHES, -1).mean(axis=2)
-    batch_residuals, change = _detrended(batches)
-    sum_of_squares = (batch_residuals**2).sum(axis=1)
-    lagged_products = (batch_residuals[:, 1:] * batch_residuals[:, :-1]).sum(axis=1)
-    # Removing the mean and the trend lowers a sample's correlation by about 2 / BATCHES.
-    correlation = divide_or_zero(lagged_products, sum_of_squares) + 2 / BATCHES
-    correlation = correlation.clip(0, _MAX_CORRELATION)
-    variance = sum_of_squares / (BATCHES - 2) * (1 + correlation) / (1 - correlation)
-    error = np.sqrt(variance * batch_steps / steps)
+    error, change = _error_from_batches(anomalies, BATCHES)
+    if steps >= _FINE_BATCHES:
+        error = np.maximum(error, _error_from_batches(anomalies, _FINE_BATCHES)[0])
     # The change of a line that is fitted to independent values has √12 times the mean's error.
     drift = np.maximum(np.abs(change) - _SIGNIFICANT_TREND * np.sqrt(12) * error, 0)
     residuals, _ = _detrended(anomalies)
@@ -70,6 +66,21 @@ def time_means(series: Array) -> TimeMeans:
         error=error,
         drift=drift,
     )
+
+
+def _error_from_batches(anomalies: Array, count: int) -> tuple[Array, Array]:
+    """Return the standard error of each series' mean from `count` batches, and its trend."""
+    series_count, steps = anomalies.shape
+    batch_steps = steps // count
+    batches = anomalies[:, -count * batch_steps :].reshape(series_count, count, -1).mean(axis=2)
+    residuals, change = _detrended(batches)
+    sum_of_squares = (residuals**2).sum(axis=1)
+    lagged_products = (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
+    # Removing the mean and the trend lowers a sample's correlation by about 2 / count.
+    correlation = divide_or_zero(lagged_products, sum_of_squares) + 2 / count
+    correlation = correlation.clip(0, _MAX_CORRELATION)
+    variance = sum_of_squares / (count - 2) * (1 + correlation) / (1 - correlation)
+    return np.sqrt(variance * batch_steps / steps), change
 
 
 def _detrended(series: Array) -> tuple[Array, Array]:

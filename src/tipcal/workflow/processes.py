@@ -26,6 +26,7 @@ from tipcal.config.project import Project
 from tipcal.config.settings import CostSettings
 from tipcal.config.study import Study
 from tipcal.errors import TipcalError
+from tipcal.forced.scenario import imply_threshold
 from tipcal.methods.registry import AnySettings
 from tipcal.model.python import Model
 from tipcal.simulation import interrupt
@@ -102,6 +103,8 @@ class _PicklableStudy:
         study = self.study_class(self.name, settings, source, self.place_in_config)
         if source.fingerprint != self.model_fingerprint:
             raise TipcalError(f"{settings.model} was edited during the run. Start it again.")
+        if isinstance(study, Study):
+            imply_threshold(study)
         return study
 
 

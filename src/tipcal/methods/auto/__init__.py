@@ -52,7 +52,7 @@ class Auto(Direct):
         model = study.model
         if isinstance(model, Executable):
             if study.tunes_threshold:
-                return Ensemble("the search is on a program's threshold")
+                return Ensemble("the search is on where or when a program tips")
             if cast(AutoSettings, study.settings).pulse:
                 return Pulse("the model is a program, and `pulse` is given")
             if study.settings.collapse and model.why_noise_is_uncontrolled:

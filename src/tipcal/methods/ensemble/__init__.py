@@ -159,7 +159,7 @@ class Ensemble(Method):
         slope, error = gradient_at_origin(
             steps,
             members.log_distance,
-            members.log_distance_error,
+            _distance_errors(context, members),
             Covariates(members.mean, mean_slopes),
         )
         not_measured = np.full(len(slope), np.nan)
@@ -221,6 +221,20 @@ def _offsets(context: Context, space: ParameterSpace) -> Array:
         if not is_pinned.all():
             offsets[is_pinned] = 0
     return offsets
+
+
+def _distance_errors(context: Context, members: Members) -> Array:
+    """Return the errors with which the members' distances enter the fit.
+
+    Under a scenario the distance can jump at 1, where the collapse ceases. A member on the other
+    side of that from the central one shows the direction of a slope, but hardly its size.
+    """
+    central = context.progress.point.tipping
+    if context.study.settings.scenario is None or central is None:
+        return members.log_distance_error
+    is_across = (members.log_distance < 0) != (central.distance < 1)
+    differences = members.log_distance - math.log(central.distance)
+    return np.hypot(members.log_distance_error, is_across * differences / 2)
 
 
 def _as_member(study: Study, point: Point) -> Members:

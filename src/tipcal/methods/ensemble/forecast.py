@@ -1,50 +1,60 @@
 """Forecasting the cost of a study under the ensemble method, for `tipcal check`.
 
 The lengths of the runs are known once the first control run has been made. Their numbers are those
-that the five-box model takes on average, with and without weather.
+that a few models with two to five free parameters take on average, with and without weather.
 """
 
 from tipcal.config.study import Study
 from tipcal.forced.climate import for_last_steps
 from tipcal.methods.protocol import Cost
+from tipcal.model.executable import Executable
 from tipcal.records.forced import Climate
 
-_TYPICAL_ITERATIONS = 5
-"""These are the strides, which have offset members."""
+_MOST_STRIDES = 5
+"""A search takes about one stride more than it has free parameters, and seldom more than this."""
 _CENTRAL_CONTROL_RUNS = 3
 """A step takes this many control runs, since its holds must often be corrected."""
 _CENTRAL_FORCED_RUNS, _OFFSET_FORCED_RUNS = 5, 2.8
 _LAST_RUNS = 5
 """The last steps and the final check take this many long control runs, and as many forced runs."""
-_FINAL_RUNS = {False: 8, True: 28}
-"""The launches that measure one model's final threshold, by whether chance decides."""
+_FINAL_RUNS = {False: 8, True: 14}
+"""The forced runs that measure one model's final threshold, by whether chance decides."""
+_FINAL_SCENARIO_RUNS = {False: 15, True: 24}
+"""The same under a scenario, which needs both the time of the collapse and the critical scale."""
 
 
 def typical_iterations(study: Study) -> int:
     """Return the number of iterations to expect of one search, summed over its starts."""
-    return study.settings.starts * min(study.settings.iterations, _TYPICAL_ITERATIONS)
-
-
-def _iteration_cost(study: Study, climate: Climate, launches_per_run: float) -> Cost:
-    """Return the cost of one iteration. A forced run takes `launches_per_run`."""
-    control = Cost(climate.spin_up + climate.averaging, 1)
-    forced = Cost(climate.horizon, launches_per_run)
-    central = control * _CENTRAL_CONTROL_RUNS + forced * _CENTRAL_FORCED_RUNS
-    return central + (control + forced * _OFFSET_FORCED_RUNS) * len(study.free_indices)
+    strides = min(len(study.free_indices) + 1, _MOST_STRIDES)
+    return study.settings.starts * min(study.settings.iterations, strides)
 
 
 def study_cost(
     study: Study, climate: Climate, launches_per_run: float, first: Cost, by_chance: bool
 ) -> Cost:
-    """Return the cost of the whole study, given that of its `first` control run."""
+    """Return the cost of the whole study, given that of its `first` control run.
+
+    A forced run of the search takes `launches_per_run`. A final one has twice as many stairs.
+    """
+    model = study.model
+    control = Cost(climate.spin_up + climate.averaging, 1)
+    repeated = Cost()  # A program without restarts repeats the way to its state in each launch.
+    if isinstance(model, Executable) and not model.has_restarts:
+        control += Cost(model.spin_up_steps)
+        repeated = Cost(control.steps)
+    forced = repeated + Cost(climate.horizon, launches_per_run)
     searches = 2 if study.latest_study is not None else 1
-    iterations = typical_iterations(study)
-    stride = _iteration_cost(study, climate, launches_per_run)
-    long_control = Cost(climate.spin_up + for_last_steps(study, climate).averaging, 1)
-    last_steps = (long_control + Cost(climate.horizon, launches_per_run)) * _LAST_RUNS
     total = first
-    if iterations:  # The searches of a range share their first iteration.
-        total += stride * (searches * (iterations - 1) + 1) + last_steps * searches
-    models = 1 + searches if iterations else 1
-    final = Cost(climate.horizon, launches_per_run) * _FINAL_RUNS[by_chance]
-    return total + final * models
+    if iterations := typical_iterations(study):
+        central = control * _CENTRAL_CONTROL_RUNS + forced * _CENTRAL_FORCED_RUNS
+        stride = central + (control + forced * _OFFSET_FORCED_RUNS) * len(study.free_indices)
+        long_control = control + Cost(for_last_steps(study, climate).averaging - climate.averaging)
+        # The searches of a range share their first iteration.
+        total += stride * (searches * (iterations - 1) + 1)
+        total += (long_control + forced) * (_LAST_RUNS * searches)
+
+    final = repeated + Cost(climate.horizon, 2 * launches_per_run if launches_per_run > 1 else 1)
+    if by_chance:  # An unforced run leads to each one's own weather.
+        final += repeated + Cost(climate.horizon / 2, 1)
+    runs = (_FINAL_SCENARIO_RUNS if study.settings.scenario else _FINAL_RUNS)[by_chance]
+    return total + final * (runs * (1 + searches if iterations else 1))

@@ -83,8 +83,11 @@ class PolicyUnderNoise(SafeguardedPolicy):
 
     def describe_obstacles(self, already_reported: Cause | None = None) -> str:
         """Return sentences on what limits the search, beginning with its errors of measurement."""
-        noise = f"Gains of less than {self.min_gain:.1%} are lost in the errors of the runs."
-        return f"{noise} {super().describe_obstacles(already_reported)}".rstrip()
+        noise = (
+            f"Gains of less than {100 * self.min_gain:.1g} % are lost in the errors of the runs."
+        )
+        obstacles = super().describe_obstacles(already_reported)
+        return f"{noise} {obstacles}".rstrip() if self._climate.distance_error else obstacles
 
     def rejection(self, move: Move, point: Point, change: float) -> Rejection | None:
         """Return why the move is rejected. A loss that is within the errors is no reason.
