@@ -1,10 +1,15 @@
 """The covariance of the residuals of a forced record, estimated from those residuals themselves.
 
-The residuals of one series are taken for white noise plus red noise (an Ornstein–Uhlenbeck
-process) with a memory τ. A fit absorbs the slowest part of the noise, so the plain estimate of the
-red part would be too small, and often zero. Two things prevent that. The likelihood is integrated
-over the fitted parameters, as in restricted maximum likelihood (REML). And the result is the
-posterior mean of the covariance, which keeps all the red noise that the record cannot rule out.
+The residuals of one series are taken for white noise plus one kind of slow noise. That is either
+red noise (an Ornstein–Uhlenbeck process) with a memory τ, or the model's own linear response to
+white noise in the forcing. The latter grows where the run passes near a tipping point, as real
+variability does.
+
+A fit absorbs the slowest part of the noise, so its plain estimate would be too small, and often
+zero. Two things prevent that. The likelihood is integrated over the fitted parameters, as in
+restricted maximum likelihood (REML). And the slow variance is not its most likely value but its
+posterior root mean square. That lies well above the mean where the record says little of it, and so
+widens an interval as Student's t does where a variance has few degrees of freedom.
 
 Multiplying the residuals by the inverse of the covariance's Cholesky factor *weights* them. The
 sum of their squares is then χ². Series of one record share their weather in ways that so short a
@@ -12,14 +17,15 @@ record cannot show. So their χ² are averaged and not added, which is right if 
 errs on the wide side otherwise. Separate records are independent, and their χ² add.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.responses import ForcedRecords
+from tipcal.observations.responses import PULSE_LAGS, PULSES, ForcedRecords
 from tipcal.records.responses import ResidualNoise
 
 _MEMORIES = 8
@@ -27,11 +33,11 @@ _MEMORIES = 8
 _MAX_MEMORY_IN_SPANS = 0.25
 """τ may be this share of the record's length, or the model's own recovery time if that is longer.
 Slower noise could not be told from the response at all."""
-_RED_RATIOS = np.geomspace(1e-3, 1e5, 33)
-"""The ratios of the red to the white variance. The prior of their square root is half-Cauchy."""
-_PARAMETER_SPREAD = 1.5
+_SLOW_RATIOS = np.geomspace(1e-3, 1e5, 33)
+"""The ratios of the slow to the white variance. The prior of their square root is half-Cauchy."""
+_PARAMETER_SPREAD = 10
 """The prior standard deviation of a fitted parameter, in e-foldings. It decides only how weak an
-effect still counts as fitted."""
+effect still counts as fitted. The prior is centred on the fit, so a narrow one would hide noise."""
 _NOISE_FLOOR = 1e-3
 """The white noise is at least this share of the record's standard deviation. A record without noise
 would otherwise confine the parameters more finely than the model is integrated."""
@@ -43,77 +49,106 @@ _FALSE_ALARM_CHANCE = 1e-3
 real noise is neither, and a forcing can amplify it."""
 
 
+class Linearised(NamedTuple):
+    """A fit to the forced records, and how it changes with the parameters and the forcing."""
+
+    residual: Array
+    slopes: Array
+    """The slopes of the residuals, as (block, parameter)."""
+    pulse_responses: Array
+    """As `ForcedRecords.pulse_responses` returns them."""
+
+
 def white_noise_of(records: ForcedRecords) -> ResidualNoise:
-    """Return a first guess at the noise, before any fit: white, and as large as each series."""
-    variances = np.array([each.blocks.values.var() for each in records.all]) / 100
-    no_red = np.zeros((len(variances), 1))
-    return ResidualNoise(white_variance=variances, memory=no_red + 1, red_variance=no_red)
-
-
-def estimate_noise(
-    records: ForcedRecords, residual: Array, slopes: Array, recovery_time: float
-) -> ResidualNoise:
-    """Return the noise in the `residual` of a fit, whose `slopes` are (block, parameter)."""
-    estimates = []
-    for each in records.all:
-        span = each.series.span
-        longest = np.clip(recovery_time, _MAX_MEMORY_IN_SPANS * span, span)
-        estimates.append(_estimate(each.blocks, residual[each.rows], slopes[each.rows], longest))
+    """Return a first guess at the noise, before any fit: white, and a tenth of each series."""
+    count = len(records.all)
     return ResidualNoise(
-        white_variance=np.array([each.white_variance for each in estimates]),
-        memory=np.array([each.memories for each in estimates]),
-        red_variance=np.array([each.red_variances for each in estimates]),
+        white_variance=np.array([each.blocks.values.var() for each in records.all]) / 100,
+        memory=np.ones((count, 1)),
+        red_variance=np.zeros((count, 1)),
+        forcing_variance=np.zeros(count),
+        pulse_response=np.zeros((count, PULSES, PULSE_LAGS)),
     )
 
 
-@dataclass(frozen=True)
-class _Noise:
-    """The noise of one series, as in `ResidualNoise`."""
+def estimate_noise(records: ForcedRecords, fit: Linearised, max_memories: Array) -> ResidualNoise:
+    """Return the noise in a fit's residuals, given the longest memory of each series' red noise."""
+    memories, variances = [], []
+    for i, each in enumerate(records.all):
+        blocks = each.blocks
+        memories.append(
+            np.geomspace(blocks.spacing, max(max_memories[i], blocks.spacing), _MEMORIES)
+        )
+        shapes = _slow_correlations(
+            blocks, memories[i], records.positions[i], fit.pulse_responses[i]
+        )
+        variances.append(_variances(blocks, fit.residual[each.rows], fit.slopes[each.rows], shapes))
+    white, *red, forced = np.transpose(variances)
+    return ResidualNoise(
+        white_variance=white,
+        memory=np.array(memories),
+        red_variance=np.transpose(red),
+        forcing_variance=forced,
+        pulse_response=fit.pulse_responses,
+    )
 
-    white_variance: float
-    memories: Array
-    red_variances: Array
 
-    def weights(self, blocks: Blocks) -> Array:
-        """Return the matrix that makes such noise white and of unit variance, but for any trend."""
-        lags = np.abs(blocks.times[:, None] - blocks.times)
-        covariance = np.diag(self.white_variance * np.median(blocks.counts) / blocks.counts)
-        for memory, variance in zip(self.memories, self.red_variances, strict=True):
-            covariance += variance * np.exp(-lags / memory)
-        factor = linalg.cholesky(covariance, lower=True)
-        weights = linalg.solve_triangular(factor, np.eye(len(lags)), lower=True)
-        if blocks.has_trend:  # The best straight line through zero at the middle is removed.
-            trend = weights @ blocks.regressors[:, 0]
-            weights -= np.outer(trend, trend @ weights) / (trend @ trend)
-        return weights
+def longest_memories(records: ForcedRecords, recovery_time: float) -> Array:
+    """Return the longest memory of red noise that an interval allows for, in each series."""
+    spans = np.array([each.series.span for each in records.all])
+    return np.clip(recovery_time, _MAX_MEMORY_IN_SPANS * spans, spans)
 
 
-def _estimate(blocks: Blocks, residual: Array, slopes: Array, max_memory: float) -> _Noise:
-    """Return the posterior mean of one series' noise, whose memory is at most `max_memory`."""
+def _slow_correlations(
+    blocks: Blocks, memories: Array, positions: Array, pulse_responses: Array
+) -> list[Array]:
+    """Return the covariance between blocks of each kind of slow noise, with a mean variance of 1.
+
+    The last kind is the response to random forcing. It is zero if the forcing has no effect.
+    """
+    lags = np.abs(blocks.times[:, None] - blocks.times)
+    # Each moment's forcing has the effect of the nearest pulse, also for a while before the run.
+    moments = np.linspace(-1, 1, 2 * PULSE_LAGS - 1)
+    nearest = np.round(PULSES * moments).clip(0, PULSES - 1).astype(int)
+    pulse_lags = np.linspace(0, 1, PULSE_LAGS)
+    effects = np.array(
+        [
+            np.interp(positions - moment, pulse_lags, pulse_responses[pulse], left=0, right=0)
+            for moment, pulse in zip(moments, nearest, strict=True)
+        ]
+    )
+    forced = effects.T @ effects
+    return [
+        *(np.exp(-lags / memory) for memory in memories),
+        divide_or_zero(forced, np.diag(forced).mean()),
+    ]
+
+
+def _variances(blocks: Blocks, residual: Array, slopes: Array, shapes: list[Array]) -> Array:
+    """Return the variance of one series' white noise, and of each slow kind."""
     floor = (_NOISE_FLOOR * blocks.values.std()) ** 2
-    typical_variance = max(np.mean(residual**2), floor)
-    fitted = _PARAMETER_SPREAD * slopes / np.sqrt(typical_variance)
+    fitted = _PARAMETER_SPREAD * slopes
     if blocks.has_trend:  # The trend has a prior that is far wider than the residuals.
-        fitted = np.column_stack([fitted, 1e3 * blocks.regressors[:, 0]])
+        fitted = np.column_stack([fitted, 1e3 * blocks.values.std() * blocks.regressors[:, 0]])
     # In these coordinates the white noise is the same in every block.
     root_counts = np.sqrt(blocks.counts / np.median(blocks.counts))
     data = root_counts[:, None] * np.column_stack([fitted, residual])
-    lags = np.abs(blocks.times[:, None] - blocks.times)
-    memories = np.geomspace(blocks.spacing, max(max_memory, blocks.spacing), _MEMORIES)
-    log_likelihoods = np.empty((len(memories), len(_RED_RATIOS)))
-    total_variances = np.empty_like(log_likelihoods)
-    for i, memory in enumerate(memories):
-        eigenvalues, vectors = linalg.eigh(
-            np.exp(-lags / memory) * np.outer(root_counts, root_counts)
-        )
+    log_likelihoods = np.empty((len(shapes), len(_SLOW_RATIOS)))
+    white_variances = np.empty_like(log_likelihoods)
+    for i, shape in enumerate(shapes):
+        eigenvalues, vectors = linalg.eigh(shape * np.outer(root_counts, root_counts))
         rotated = vectors.T @ data
-        for j, ratio in enumerate(_RED_RATIOS):
-            spectrum = (1 + ratio * eigenvalues.clip(0)) / (1 + ratio)
-            log_likelihoods[i, j], total_variances[i, j] = _marginal_likelihood(rotated, spectrum)
-    log_prior = np.log(np.sqrt(_RED_RATIOS) / (1 + _RED_RATIOS))
-    white_variances = special.softmax(log_likelihoods + log_prior) * total_variances
-    white_variances /= 1 + _RED_RATIOS
-    return _Noise(max(white_variances.sum(), floor), memories, white_variances @ _RED_RATIOS)
+        for j, ratio in enumerate(_SLOW_RATIOS):
+            spectrum = 1 + ratio * eigenvalues.clip(0)
+            log_likelihoods[i, j], white_variances[i, j] = _marginal_likelihood(rotated, spectrum)
+    # Beforehand, random forcing is as likely as all the red noises together.
+    prior = np.outer([*[1] * _MEMORIES, _MEMORIES], np.sqrt(_SLOW_RATIOS) / (1 + _SLOW_RATIOS))
+    posterior = special.softmax(log_likelihoods + np.log(prior))
+    slow_variances = white_variances * _SLOW_RATIOS
+    means = np.sum(posterior * slow_variances, axis=1)
+    root_mean_square = np.sqrt(np.sum(posterior * slow_variances**2))
+    white = max(np.sum(posterior * white_variances), floor)
+    return np.append(white, means * divide_or_zero(root_mean_square, means.sum()))
 
 
 def _marginal_likelihood(data: Array, spectrum: Array) -> tuple[float, float]:
@@ -124,46 +159,66 @@ def _marginal_likelihood(data: Array, spectrum: Array) -> tuple[float, float]:
     The parameters and the variance are integrated out.
     """
     count, columns = data.shape
-    weighted = np.vstack([data / np.sqrt(spectrum)[:, None], np.eye(columns - 1, columns)])
+    weighted = data / np.sqrt(spectrum)[:, None]
+    # The closed form needs the parameters' prior in units of the noise, whose size is nearly this.
+    noise = np.sqrt(np.mean(weighted[:, -1] ** 2)).clip(1e-100)
+    weighted = np.vstack([weighted, noise * np.eye(columns - 1, columns)])
     *parameter_norms, residual_norm = np.abs(np.diag(np.linalg.qr(weighted, "r"))).clip(1e-150)
-    log_determinant = np.log(spectrum).sum() / 2 + np.log(parameter_norms).sum()
+    log_determinant = np.log(spectrum).sum() / 2 + np.log(np.divide(parameter_norms, noise)).sum()
     return -log_determinant - count * np.log(residual_norm), residual_norm**2 / (count - 2)
+
+
+def _weighting_matrices(records: ForcedRecords, noise: ResidualNoise) -> Iterator[Array]:
+    """Yield for each series the matrix that makes its noise white, with a variance of 1."""
+    for i, each in enumerate(records.all):
+        blocks = each.blocks
+        shapes = _slow_correlations(
+            blocks, noise.memory[i], records.positions[i], noise.pulse_response[i]
+        )
+        variances = np.append(noise.red_variance[i], noise.forcing_variance[i])
+        covariance = np.tensordot(variances, np.array(shapes), axes=1)
+        covariance += np.diag(noise.white_variance[i] * np.median(blocks.counts) / blocks.counts)
+        factor = linalg.cholesky(covariance, lower=True)
+        matrix = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+        if blocks.has_trend:  # The best straight line through zero at the middle is removed.
+            trend = matrix @ blocks.regressors[:, 0]
+            matrix -= np.outer(trend, trend @ matrix) / (trend @ trend)
+        yield matrix
 
 
 class Weights:
     """Turns residuals into independent numbers, the sum of whose squares is χ²."""
 
     def __init__(self, records: ForcedRecords, noise: ResidualNoise) -> None:
-        parts = zip(noise.white_variance, noise.memory, noise.red_variance, strict=True)
-        self._rows = [each.rows for each in records.all]
-        self._matrices = [
-            _Noise(*part).weights(each.blocks) / np.sqrt(each.companions)
-            for each, part in zip(records.all, parts, strict=True)
-        ]
+        self._parts = list(zip(records.all, _weighting_matrices(records, noise), strict=True))
 
     def __call__(self, residual: Array) -> Array:
         """Return the weighted form of the residuals, or of their slopes as (block, parameter)."""
-        pairs = zip(self._matrices, self._rows, strict=True)
-        return np.concatenate([matrix @ residual[rows] for matrix, rows in pairs])
+        return np.concatenate(
+            [
+                matrix @ residual[each.rows] / np.sqrt(each.companions)
+                for each, matrix in self._parts
+            ]
+        )
 
 
-def find_misfit(
-    blocks: Blocks, residual: Array, slopes: Array, recovery_time: float
-) -> tuple[float, tuple[int, int]]:
-    """Return how far one series' residuals exceed noise, and the first and last block where.
+def find_misfits(
+    records: ForcedRecords, fit: Linearised, recovery_time: float
+) -> tuple[Array, Array]:
+    """Return how far each series' residuals exceed noise, and the first and last block where.
 
-    Noise of some size can explain any residuals on average. But noise is alike throughout, and its
-    weighted residuals have no lasting sign. So this is a scan statistic: the largest sum of those
-    over any stretch of blocks, in standard errors, divided by the most that chance gives.
+    Noise of some size can explain any residuals on average. But once they are weighted, those of
+    noise have no lasting sign. So this is a scan statistic: their largest sum over any stretch of
+    blocks, in standard errors, divided by the most that chance gives.
     """
-    weighted = (
-        _estimate(blocks, residual, slopes, _MISFIT_MEMORY_FACTOR * recovery_time).weights(blocks)
-        @ residual
-    )
-    sums = np.append(0, np.cumsum(weighted))
-    first, stop = np.triu_indices(len(sums), 2)  # A single block would show only an outlier.
-    scores = np.abs(sums[stop] - sums[first]) / np.sqrt(stop - first)
-    # Overlapping stretches are far from independent, and count as about five for each block.
-    critical_score = stats.norm.isf(_FALSE_ALARM_CHANCE / 2 / (5 * len(weighted)))
-    worst = scores.argmax()
-    return scores[worst] / critical_score, (first[worst], stop[worst] - 1)
+    max_memories = np.full(len(records.all), _MISFIT_MEMORY_FACTOR * recovery_time)
+    matrices = _weighting_matrices(records, estimate_noise(records, fit, max_memories))
+    ratios, stretches = [], []
+    for each, matrix in zip(records.all, matrices, strict=True):
+        sums = np.append(0, np.cumsum(matrix @ fit.residual[each.rows]))
+        first, stop = np.triu_indices(len(sums), 2)  # A single block would show only an outlier.
+        scores = np.abs(sums[stop] - sums[first]) / np.sqrt(stop - first)
+        # Overlapping stretches are far from independent, and count as about five for each block.
+        ratios.append(scores.max() / stats.norm.isf(_FALSE_ALARM_CHANCE / 2 / (5 * len(matrix))))
+        stretches.append((first[scores.argmax()], stop[scores.argmax()] - 1))
+    return np.array(ratios), np.array(stretches)

@@ -25,6 +25,12 @@ from tipcal.simulation.simulator import Simulator
 _MAX_BLOCKS = 256
 """The most blocks of one series. More would resolve a quicker response in a long record, and the
 cost of weighing the residuals grows as their cube."""
+PULSES, PULSE_LAGS = 16, 200
+"""The response to a pulse of the forcing is found at so many times, and kept at so many lags. Each
+pulse takes a run. More would follow a sensitivity that changes more quickly."""
+_PULSE_SIZE = 0.01
+"""A pulse is this share of the forcing's range. A larger one may not be answered linearly, and a
+smaller one may be lost in single precision."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,16 @@ class ForcedRecords:
         assert isinstance(simulator, PythonSimulator)
         return np.concatenate([run.residuals(simulator, equilibrium) for run in self._runs])
 
+    def pulse_responses(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
+        """Return each series' response to brief pulses of its forcing, as (series, pulse, lag)."""
+        assert isinstance(simulator, PythonSimulator)
+        return np.concatenate([run.pulse_responses(simulator, equilibrium) for run in self._runs])
+
+    @cached_property
+    def positions(self) -> list[Array]:
+        """The times of each series' blocks, as shares of the length of its run."""
+        return [positions for run in self._runs for positions in run.positions()]
+
 
 class _Run:
     """The one run that serves all the series of a record."""
@@ -103,24 +119,56 @@ class _Run:
 
     def residuals(self, simulator: PythonSimulator, equilibrium: Equilibrium) -> Array:
         """Return the residuals of this record's series in turn."""
-        simulator.start_run()
-        state = equilibrium.state
-        chunks = [equilibrium.outputs[self._columns, None]]
-        for first in range(0, self._forcings.shape[1], simulator.chunk_steps):
-            forcings = np.ascontiguousarray(
-                self._forcings[:, first : first + simulator.chunk_steps]
-            )
-            segment = simulator.vary(
-                state, equilibrium.values, self._indices, forcings, self._columns, stream=None
-            )
-            state = segment.state
-            chunks.append(segment.series)
+        outputs = self._outputs(simulator, equilibrium, self._forcings)
         residuals = []
-        for each, shift, output in zip(self._members, self._shifts, np.hstack(chunks), strict=True):
+        for each, shift, output in zip(self._members, self._shifts, outputs, strict=True):
             differences = self._sampled(output, each.series, shift) - each.series.values
             blocks = Blocks.of(replace(each.series, values=differences), each.block_size)
             residuals.append(blocks.values)
         return np.concatenate(residuals)
+
+    def positions(self) -> list[Array]:
+        """Return the times of each series' blocks, as shares of the run's length."""
+        pairs = zip(self._members, self._shifts, strict=True)
+        start, end = self._times[[0, -1]]
+        return [(each.blocks.times + shift - start) / (end - start) for each, shift in pairs]
+
+    def pulse_responses(self, simulator: PythonSimulator, equilibrium: Equilibrium) -> Array:
+        """Return what brief pulses of the first forcing add to the run, as (series, pulse, lag).
+
+        The pulses and the lags are evenly spaced over the run's length, and start at 0.
+        """
+        unchanged = self._outputs(simulator, equilibrium, self._forcings)
+        steps = self._forcings.shape[1]
+        courses = np.append(self._forcings[0], equilibrium.values[self._indices[0]])
+        size = _PULSE_SIZE * (np.ptp(courses) or np.abs(courses).max() or 1)
+        lags = np.linspace(0, steps, PULSE_LAGS)
+        responses = np.empty((len(self._members), PULSES, PULSE_LAGS))
+        for pulse in range(PULSES):
+            first = pulse * steps // PULSES
+            stop = first + math.ceil(steps / PULSE_LAGS)
+            forcings = self._forcings.copy()
+            forcings[0, first:stop] += size
+            changes = self._outputs(simulator, equilibrium, forcings) - unchanged
+            for series, change in enumerate(changes):
+                responses[series, pulse] = np.interp(first + lags, np.arange(steps + 1), change)
+        return responses
+
+    def _outputs(
+        self, simulator: PythonSimulator, equilibrium: Equilibrium, forcings: Array
+    ) -> Array:
+        """Return the outputs at the start and after each step, as (series, step)."""
+        simulator.start_run()
+        state = equilibrium.state
+        chunks = [equilibrium.outputs[self._columns, None]]
+        for first in range(0, forcings.shape[1], simulator.chunk_steps):
+            part = np.ascontiguousarray(forcings[:, first : first + simulator.chunk_steps])
+            segment = simulator.vary(
+                state, equilibrium.values, self._indices, part, self._columns, stream=None
+            )
+            state = segment.state
+            chunks.append(segment.series)
+        return np.hstack(chunks)
 
     def _sampled(self, output: Array, series: Series, shift: float) -> Array:
         """Return a run's `output` at the times of a series, or its means over their intervals."""

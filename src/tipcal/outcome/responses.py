@@ -63,16 +63,14 @@ def _tipping_entries(study: Study, forcing: float) -> dict[str, float]:
 
 def _describe_series(best: BestFit, forced: ForcedSeries, index: int) -> dict[str, Any]:
     """Return the size of one series' residuals, and the noise that was found in them."""
-    red_variances = best.noise.red_variance[index]
-    log_memory = np.average(np.log(best.noise.memory[index]), weights=red_variances + 1e-300)
+    slow_variance = best.noise.red_variance[index].sum() + best.noise.forcing_variance[index]
     return {
         "observable": forced.series.name,
         "source": forced.series.source,
         "block": float(forced.blocks.spacing),
         "residual": float(np.sqrt(np.mean(best.residual[forced.rows] ** 2))),
         "white_noise": float(np.sqrt(best.noise.white_variance[index])),
-        "red_noise": float(np.sqrt(red_variances.sum())),
-        "red_noise_memory": float(np.exp(log_memory)),
+        "slow_noise": float(np.sqrt(slow_variance)),
     }
 
 

@@ -11,7 +11,7 @@ from tipcal.records.base import MIXED, Record, nested, optional, variable
 
 
 class ResidualNoise(Record):
-    """The noise of each forced series: a white part, and parts with several lengths of memory."""
+    """The noise of each forced series: white, red, and the response to random forcing."""
 
     white_variance: Array = variable(
         "variance of the white noise in a typical block", "forced_series", MIXED
@@ -20,6 +20,14 @@ class ResidualNoise(Record):
         "e-folding time of the autocorrelation of each red noise", "forced_series red", "@time"
     )
     red_variance: Array = variable("variance of each red noise", "forced_series red", MIXED)
+    forcing_variance: Array = variable(
+        "mean variance of the response to white noise in the forcing", "forced_series", MIXED
+    )
+    pulse_response: Array = variable(
+        "response to a brief pulse of the forcing, at even times through the run and even lags",
+        "forced_series pulse pulse_lag",
+        MIXED,
+    )
 
 
 class BestFit(Record):

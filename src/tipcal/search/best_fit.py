@@ -9,6 +9,7 @@ Steps are in e-foldings, which are changes of a parameter by about a factor of e
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -16,7 +17,14 @@ from scipy.optimize import least_squares
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.observations.residual_noise import Weights, estimate_noise, find_misfit, white_noise_of
+from tipcal.observations.residual_noise import (
+    Linearised,
+    Weights,
+    estimate_noise,
+    find_misfits,
+    longest_memories,
+    white_noise_of,
+)
 from tipcal.observations.responses import ForcedRecords
 from tipcal.records.responses import BestFit
 from tipcal.search.context import Context
@@ -45,21 +53,20 @@ def fit_records(context: Context, problem: RestorationProblem) -> tuple[Equilibr
     noise = white_noise_of(records)
     trial = fit.solve(fit.trial_at(origin.equilibrium), Weights(records, noise))
     for _ in range(_REWEIGHTINGS):
-        noise = estimate_noise(records, *fit.residual_and_slopes(trial), recovery_time)
+        noise = estimate_noise(
+            records, fit.linearised(trial), longest_memories(records, recovery_time)
+        )
         trial = fit.solve(trial, Weights(records, noise))
     best = restore_from_afar(problem, trial.equilibrium)
-    residual, slopes = fit.residual_and_slopes(fit.trial_at(best))
-    misfits = [
-        find_misfit(each.blocks, residual[each.rows], slopes[each.rows], recovery_time)
-        for each in records.all
-    ]
+    final = fit.linearised(fit.trial_at(best))
+    misfit, misfit_blocks = find_misfits(records, final, recovery_time)
     return best, BestFit(
         parameters=best.values,
-        residual=residual,
-        chi_squared=float(np.sum(Weights(records, noise)(residual) ** 2)),
+        residual=final.residual,
+        chi_squared=float(np.sum(Weights(records, noise)(final.residual) ** 2)),
         noise=noise,
-        misfit=np.array([ratio for ratio, _ in misfits]),
-        misfit_blocks=np.array([blocks for _, blocks in misfits]),
+        misfit=misfit,
+        misfit_blocks=misfit_blocks,
     )
 
 
@@ -72,15 +79,20 @@ class _LeastSquares:
         self._problem = replace(
             problem, more_residuals=lambda start: records.residuals(context.simulator, start)
         )
+        self._pulse_responses = partial(records.pulse_responses, context.simulator)
         self._origin = context.progress.point.equilibrium.values
 
     def trial_at(self, equilibrium: Equilibrium) -> Trial:
         return self._problem.trial_at(equilibrium)
 
-    def residual_and_slopes(self, trial: Trial) -> tuple[Array, Array]:
-        """Return the records' plain residuals, and their slopes as (block, parameter)."""
+    def linearised(self, trial: Trial) -> Linearised:
+        """Return the records' plain residuals, and how they change."""
         problem = self._problem
-        return problem.split(trial.residual)[1], problem.split(problem.measure_slopes(trial))[1]
+        return Linearised(
+            residual=problem.split(trial.residual)[1],
+            slopes=problem.split(problem.measure_slopes(trial))[1],
+            pulse_responses=self._pulse_responses(trial.equilibrium),
+        )
 
     def solve(self, start: Trial, weights: Weights) -> Trial:
         """Return the local minimum that is reached from `start`."""
