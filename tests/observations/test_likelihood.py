@@ -8,6 +8,7 @@ from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.likelihood import Likelihood
 from tipcal.observations.reading import Series
+from tipcal.observations.resolutions import Resolutions
 
 
 def series(times, values, is_mean=False, has_trend=False):
@@ -114,3 +115,18 @@ def test_a_model_that_a_record_cannot_resolve_keeps_its_statistics(timescale):
     modes = ModalAutocovariance(np.array([1 / timescale + 0j]), np.array([4 + 0j]))
     found = fit_counterpart(modes, Sampling(0, 1, 0.01, 0.5, 0, 0))
     assert (found.recovery_time, found.std) == pytest.approx((timescale, 2), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_verdicts_change_in_order_and_the_tolerance_never_jumps(seed):
+    generator = np.random.default_rng(seed)
+    values = relaxing(generator, 300, 6) + 0.2 * seed * generator.normal(size=300)
+    resolutions = Resolutions(series(np.arange(300.0), values))
+    verdicts, tolerances = [], []
+    for timescale in np.geomspace(0.6, 600, 80):
+        low, high = resolutions.for_model(timescale).interval
+        is_judged = resolutions.can_judge(timescale)
+        verdicts.append(np.searchsorted([low, high], timescale) if is_judged else 3)
+        tolerances.append(resolutions.mean_tolerance(timescale))
+    assert verdicts == sorted(verdicts) and set(verdicts) == {0, 1, 2, 3}
+    assert np.abs(np.diff(np.log(tolerances))).max() < 0.1

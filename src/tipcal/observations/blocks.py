@@ -63,6 +63,11 @@ class Blocks:
         )
 
     @property
+    def width(self) -> float:
+        """The width of a typical block."""
+        return float(np.median(self.widths))
+
+    @property
     def regressors(self) -> Array:
         """The design matrix (block, term) of any linear trend and, last, of the mean."""
         middle = np.average(self.times, weights=self.counts)

@@ -1,10 +1,8 @@
 """Estimating the mean, recovery time and standard deviation of observed time series (records).
 
-A record alone cannot tell which of its fluctuations belong to the slow signal that the model
-describes, and which are fast internal variability or measurement error. So whatever is far quicker
-than the starting model's correlation time (in which its autocorrelation falls to 1/e) counts as
-noise, and is mostly removed by averaging over blocks. `likelihood` then fits one relaxing mode to
-the block means, and gives 95 % confidence intervals.
+A record is taken for a slow signal plus fast noise. `resolutions` averages it over blocks, which
+removes most of the noise. `likelihood` then fits one relaxing mode to the block means, and gives
+95 % confidence intervals.
 """
 
 from collections.abc import Sequence
@@ -14,30 +12,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.observations.autocovariance import ModalAutocovariance
-from tipcal.observations.blocks import Blocks, block_covariances
+from tipcal.observations.blocks import Blocks
 from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
+from tipcal.observations.resolutions import Resolutions
 from tipcal.observations.series import Series
 from tipcal.records.observed import Autocovariance, RecordEstimates
-
-_MIN_BLOCKS_PER_CORRELATION_TIME = 8
-"""Fewer and longer blocks would remove more noise, but blur a recovery quicker than the model's."""
-
-_MIN_BLOCKS = 32
-"""A record is averaged into no fewer blocks than this. Fewer would leave the fit too few degrees of
-freedom, and more would leave more noise in a short record."""
-
-_NOISE_SPEED_RATIO = 20
-"""Variability at least this many times as quick as the model counts as noise. A lower ratio would
-let the noise absorb some of the signal, and a higher one would take more noise for signal."""
-
-_MAX_NOISE_CORRELATION = 0.45
-"""Noise that only adjacent blocks share cannot have a correlation above 0.5, at which its spectrum
-touches zero. This bound keeps clear of that."""
-
-_MEAN_RECOVERY_FACTOR = 5
-"""The mean's tolerance allows for a recovery this many times as slow as the model's, or as slow as
-the record is long. A larger factor is safer, but widens the tolerance of a short record."""
 
 _VARIOGRAM_LAGS = 5
 """An oscillating model's noise is estimated from this many lags. More lags would lean more on the
@@ -71,33 +51,27 @@ def estimate_from_records(
 
 def _estimate(series: Series, modes: ModalAutocovariance) -> RecordEstimates:
     """Return the evidence from one record, in arrays that lack the dimension `observed`."""
-    blocks = Blocks.of(series, _block_size(series, modes.correlation_time))
-    width = float(np.median(blocks.widths))
-    likelihood = Likelihood(blocks, _max_noise_correlation(modes, width, blocks.spacing))
+    resolutions = Resolutions(series)
+    likelihood = resolutions.for_model(modes.correlation_time).likelihood
+    blocks = likelihood.blocks
     best = likelihood.best_fit()
-    sampling = _sampling_for(modes, likelihood, width)
+    sampling = _sampling_for(modes, likelihood)
     counterpart = fit_counterpart(modes, sampling)
 
     # The intervals widen where the model's own series would scatter more than one mode's.
     critical_value = CHI_SQUARED_95 * max(1, counterpart.variance_inflation)
     time_interval = likelihood.recovery_time_interval(critical_value)
     std_interval = likelihood.std_interval(critical_value)
-    if series.span < modes.correlation_time:
-        # All that the record shows may be noise, on a signal that has barely moved.
+    if not resolutions.can_judge(modes.correlation_time):
         time_interval = std_interval = (0, np.inf)
     is_bounded = time_interval[0] > 0 and time_interval[1] < np.inf
 
-    tolerance = likelihood.mean_tolerance(
-        np.average(blocks.values, weights=blocks.counts),
-        max_recovery_time=max(series.span, _MEAN_RECOVERY_FACTOR * modes.correlation_time),
-    )
-    # Only the start of a very long record is fitted, but its mean is taken over all of it.
-    fitted_share = blocks.counts.sum() / len(series.times)
     return RecordEstimates(
         mean=np.array(series.values.mean()),
-        mean_tolerance=np.array(tolerance * np.sqrt(fitted_share)),
+        mean_tolerance=np.array(resolutions.mean_tolerance(modes.correlation_time)),
         recovery_time=np.array(best.recovery_time if is_bounded else np.nan),
         recovery_time_interval=np.array(time_interval, float),
+        own_recovery_time=np.array(resolutions.own_recovery_time()),
         std=np.array(np.sqrt(best.variance) if is_bounded else np.nan),
         std_interval=np.array(std_interval, float),
         spacing=np.array(series.spacing),
@@ -108,28 +82,12 @@ def _estimate(series: Series, modes: ModalAutocovariance) -> RecordEstimates:
         noise=np.array(sampling.noise_ratio),
         noise_correlation=np.array(sampling.noise_correlation),
         max_correlation=np.array(sampling.max_correlation),
-        too_smooth=np.array(_is_too_smooth(modes, blocks, width)),
+        too_smooth=np.array(_is_too_smooth(modes, blocks)),
         start=np.log([counterpart.recovery_time, counterpart.std]),
     )
 
 
-def _block_size(series: Series, correlation_time: float) -> int:
-    """Return the number of values in a block: the greatest power of two that leaves enough."""
-    max_size = min(
-        correlation_time / _MIN_BLOCKS_PER_CORRELATION_TIME / series.spacing,
-        len(series.times) / _MIN_BLOCKS,
-    )
-    return 2 ** int(np.log2(max(max_size, 1)))
-
-
-def _max_noise_correlation(modes: ModalAutocovariance, width: float, spacing: float) -> float:
-    """Return the correlation between adjacent blocks of the slowest variability that is noise."""
-    rate = np.array(_NOISE_SPEED_RATIO / modes.correlation_time)
-    variance, next_covariance = block_covariances(rate, width, spacing)
-    return min(round(float(next_covariance / variance), 2), _MAX_NOISE_CORRELATION)
-
-
-def _sampling_for(modes: ModalAutocovariance, likelihood: Likelihood, width: float) -> Sampling:
+def _sampling_for(modes: ModalAutocovariance, likelihood: Likelihood) -> Sampling:
     """Return the blocks' sampling, with the noise of the allowed fit nearest to the model."""
     blocks = likelihood.blocks
     low, high = likelihood.recovery_time_interval(CHI_SQUARED_95)
@@ -137,11 +95,11 @@ def _sampling_for(modes: ModalAutocovariance, likelihood: Likelihood, width: flo
     fit = likelihood.profile(np.clip(np.log(nearest_time), *likelihood.log_time_bounds))
     noise_ratio = fit.noise_ratio
     if modes.oscillates:
-        noise_ratio = max(noise_ratio, _noise_ratio_from_variogram(modes, blocks, width))
+        noise_ratio = max(noise_ratio, _noise_ratio_from_variogram(modes, blocks))
     # A record resolves half a cycle in its length, or a whole one if a trend is removed.
     lowest_frequency = np.pi * (2 if blocks.has_trend else 1) / blocks.times[-1]
     return Sampling(
-        width=width,
+        width=blocks.width,
         spacing=blocks.spacing,
         lowest_frequency=lowest_frequency * blocks.spacing,
         noise_ratio=noise_ratio,
@@ -150,7 +108,7 @@ def _sampling_for(modes: ModalAutocovariance, likelihood: Likelihood, width: flo
     )
 
 
-def _noise_ratio_from_variogram(modes: ModalAutocovariance, blocks: Blocks, width: float) -> float:
+def _noise_ratio_from_variogram(modes: ModalAutocovariance, blocks: Blocks) -> float:
     """Return the variance of the record's noise over that of its signal, from its first lags.
 
     An oscillating signal is smoother than a relaxing one, so the one-mode fit takes some noise for
@@ -164,7 +122,7 @@ def _noise_ratio_from_variogram(modes: ModalAutocovariance, blocks: Blocks, widt
         # Pairs of blocks that lie further apart than the closest tenth have a gap between them.
         is_without_gap = intervals <= np.quantile(intervals, 0.1) + blocks.spacing / 2
         variogram.append(np.mean(changes[is_without_gap] ** 2))
-    autocovariance = modes.of_block_means(width, blocks.spacing, _VARIOGRAM_LAGS)
+    autocovariance = modes.of_block_means(blocks.width, blocks.spacing, _VARIOGRAM_LAGS)
     ones = np.ones(_VARIOGRAM_LAGS)
     basis = np.transpose([autocovariance[0] - autocovariance[1:], ones])
     # Dividing by the variogram makes the fit minimise relative errors.
@@ -172,7 +130,7 @@ def _noise_ratio_from_variogram(modes: ModalAutocovariance, blocks: Blocks, widt
     return noise / max(signal, noise / 1e3, 1e-300)  # The ratio is capped for a signal of zero.
 
 
-def _is_too_smooth(modes: ModalAutocovariance, blocks: Blocks, width: float) -> bool:
+def _is_too_smooth(modes: ModalAutocovariance, blocks: Blocks) -> bool:
     """Return whether successive changes are more correlated than the model can explain.
 
     That happens if a record was interpolated or smoothed. The expected correlation is the model's,
@@ -180,9 +138,9 @@ def _is_too_smooth(modes: ModalAutocovariance, blocks: Blocks, width: float) -> 
     """
     changes = np.diff(blocks.values)
     changes -= changes.mean()
-    variance, lag_one, lag_two = modes.of_block_means(width, blocks.spacing, 2)
+    variance, lag_one, lag_two = modes.of_block_means(blocks.width, blocks.spacing, 2)
     model_correlation = (2 * lag_one - variance - lag_two) / (2 * (variance - lag_one))
-    random_walk_correlation = (width / blocks.spacing) ** 2 / 4
+    random_walk_correlation = (blocks.width / blocks.spacing) ** 2 / 4
     margin = _SMOOTHNESS_MARGIN + 3 / np.sqrt(len(changes))
     max_correlation = max(model_correlation, random_walk_correlation) + margin
     return bool(changes[1:] @ changes[:-1] > max_correlation * (changes @ changes))

@@ -303,12 +303,14 @@ class Likelihood:
         fluctuation too slow to be seen could put the mean anywhere.
         """
         least_deviance = self.best_fit().deviance
-        log_times = [each for each in sorted(self._profiles) if each <= np.log(max_recovery_time)]
-        fits = [self._profiles[log_time] for log_time in log_times]
+        last = min(np.log(max_recovery_time), self.log_time_bounds[1])
+        log_times = np.array([*(each for each in sorted(self._profiles) if each < last), last])
+        fits = [self.profile(log_time) for log_time in log_times]
         deviances = np.array([fit.deviance for fit in fits])
         offsets = np.array([fit.mean for fit in fits]) - mean
         errors = np.array([fit.mean_error for fit in fits])
-        weights = special.softmax((least_deviance - deviances) / 2 + np.log(np.gradient(log_times)))
+        widths = np.convolve(np.diff(log_times), [0.5, 0.5])  # This is the trapezoidal rule.
+        weights = special.softmax((least_deviance - deviances) / 2 + np.log(widths))
 
         def excess_tail_probability(tolerance: float) -> float:
             t_values = (np.outer([1, -1], offsets) - tolerance) / errors

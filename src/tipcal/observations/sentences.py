@@ -59,12 +59,10 @@ def describe_verdict(study: Study, record_estimates: RecordEstimates, index: int
     model_time_in_words = format_quantity(model_time, unit)
     judgement = verdict(record_estimates, index, model_time)
     if judgement == "unconstrained":
-        span = record_estimates.span[index]
-        is_short = span < _SHORT_RECORD_RECOVERY_TIMES * model_time
-        cause = "is too short" if is_short else "shows no slow signal above its fast noise"
+        cause = _why_unconstrained(record_estimates, index, model_time, unit)
         return (
             f"The record of {name} cannot constrain a recovery time like the model's "
-            f"{model_time_in_words}: over its {format_quantity(span, unit)}, it {cause}."
+            f"{model_time_in_words}: {cause}"
         )
     low, high = record_estimates.recovery_time_interval[index].tolist()
     text = (
@@ -76,6 +74,25 @@ def describe_verdict(study: Study, record_estimates: RecordEstimates, index: int
     if record_estimates.too_smooth[index]:
         text += (
             " But the record is smoother than the model can be, so do not trust this. If it holds "
-            "means, say `sampling: mean`; if it was interpolated or smoothed, use the raw values."
+            "means, say `sampling: mean`; if it was interpolated or smoothed, use the raw values. "
+            "Correlated forcing (red noise) has the same effect, and makes a record seem to "
+            "recover too slowly. Give the model a variable with the memory of that forcing."
         )
     return text
+
+
+def _why_unconstrained(
+    record_estimates: RecordEstimates, index: int, model_time: float, unit: str
+) -> str:
+    """Return the end of a sentence on why a record allows any recovery time."""
+    span = record_estimates.span[index]
+    own_times = record_estimates.own_recovery_time
+    if own_times is not None and own_times[index] < model_time:
+        return (
+            f"what it shows recovers in about {format_quantity(own_times[index], unit)}, so much "
+            "more quickly that it may be noise which hides a slow signal. If the model is meant to "
+            "explain that variability, it is too unstable."
+        )
+    is_short = span < _SHORT_RECORD_RECOVERY_TIMES * model_time
+    cause = "is too short" if is_short else "shows no slow signal above its fast noise"
+    return f"over its {format_quantity(span, unit)}, it {cause}."

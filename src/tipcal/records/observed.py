@@ -6,7 +6,7 @@ In the files, the dimension `observed` runs over the series and `figure` over th
 """
 
 from tipcal.arrays import Array
-from tipcal.records.base import MIXED, Record, variable
+from tipcal.records.base import MIXED, Record, optional, variable
 
 
 class Autocovariance(Record):
@@ -39,6 +39,12 @@ class RecordEstimates(Record):
     recovery_time_interval: Array = variable(
         "95 % confidence interval of the observed recovery time; an open end is 0 or infinite",
         "observed end",
+        "@time",
+    )
+    own_recovery_time: Array | None = optional(
+        "recovery time of the slowest signal that the series shows, even if that counts as noise "
+        "beside the model; missing if the series does not determine it",
+        "observed",
         "@time",
     )
     std: Array = variable("standard deviation of the observed slow signal", "observed", "@observed")
