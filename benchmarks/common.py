@@ -9,6 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
+import grid_models  # noqa: E402
 import oracle  # noqa: E402
 import random_models  # noqa: E402
 import random_programs  # noqa: E402
@@ -19,6 +20,7 @@ __all__ = [
     "at_rest",
     "calibrate",
     "exact_rows",
+    "grid_models",
     "oracle",
     "random_models",
     "random_programs",

@@ -10,6 +10,7 @@ dependencies:
   - cftime>=1.6.4
   - cloudpickle>=3.0
   - jinja2>=3.1
+  - markupsafe>=2.1
   - matplotlib-base>=3.9
   - netcdf4>=1.7
   - numba>=0.62

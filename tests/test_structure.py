@@ -10,8 +10,8 @@ from tipcal.methods import registry
 from tipcal.methods.paired import Paired
 
 LAYERS = """errors arrays text version resources model models config records statistics tables
-simulation observations dynamics forced search methods costs outcome stages report workflow api cli
-__main__ __init__"""
+simulation observations dynamics forced search methods costs outcome stages report workflow api
+threshold_api cli __main__ __init__"""
 
 
 @pytest.fixture(scope="module")

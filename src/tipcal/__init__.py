@@ -1,7 +1,8 @@
 """Calibrate a model to be less or more stable, while its mean state stays the same.
 
 Describe a Python model with `Model`, or an external program with `Executable`. Then call
-`calibrate`, or run the Snakemake workflow at `snakefile()` and read its files with `open_result`.
+`find_threshold` or `calibrate`, or run the Snakemake workflow at `snakefile()` and read its files
+with `open_result`.
 """
 
 import importlib
@@ -23,17 +24,20 @@ if TYPE_CHECKING:
         lagged,
         whiteness_test,
     )
+    from tipcal.threshold_api import FoundThreshold, find_threshold
 
 __all__ = [
     "ConfigError",
     "Diagnosis",
     "Executable",
     "FormatError",
+    "FoundThreshold",
     "Model",
     "TipcalError",
     "__version__",
     "calibrate",
     "f_test",
+    "find_threshold",
     "forecast_test",
     "lagged",
     "open_result",
@@ -43,6 +47,8 @@ __all__ = [
 
 _LAZY_MODULES = {
     "calibrate": "tipcal.api",
+    "find_threshold": "tipcal.threshold_api",
+    "FoundThreshold": "tipcal.threshold_api",
     "open_result": "tipcal.records.netcdf",
     "Diagnosis": "tipcal.statistics.diagnostics",
     "f_test": "tipcal.statistics.diagnostics",

@@ -4,8 +4,9 @@ A study (one calibration) is a graph of jobs, each of which performs one stage, 
 or a fit. This module runs the same jobs as the Snakemake workflow, but keeps results in memory.
 """
 
+import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,10 +33,12 @@ from tipcal.stages.graph import Job, StudyGraph
 from tipcal.stages.perform import perform
 from tipcal.stages.wiring import settings_keys
 
+_STUDY_NAME = "study"
+
 
 def calibrate(
     model: BaseModel | str | Path,
-    parameters: Mapping[str, Any] | Sequence[str],
+    parameters: Mapping[str, Any] | Sequence[str] = (),
     *,
     progress: bool = True,
     **settings: Any,
@@ -45,7 +48,7 @@ def calibrate(
     Args:
         model: a `Model`, an `Executable`, a built-in model's name or the path of a model file.
         parameters: the names of the parameters that may change, or a mapping from those names to
-            bounds such as `{"min": 0, "max": 1}`.
+            bounds such as `{"min": 0, "max": 1}`. Without any, the model is only measured.
         progress: whether to show a progress bar.
         **settings: any other key of a study in config.yaml, such as `hold`, `target` or `seed`.
 
@@ -57,21 +60,22 @@ def calibrate(
     Raises:
         ConfigError: if the settings or the model's definition cannot work.
     """
-    study = make_study(model, parameters, **settings)
-    if isinstance(study.model, Model):
-        forget_if_changed(study.model)  # Its compiled code may be out of date in a notebook.
+    dataset = run_study(make_study(model, parameters, **settings), progress)
+    summary = yaml.safe_load(dataset.attrs["summary"])
+    if summary["status"] in (Status.FAILED, Status.INFEASIBLE):
+        warnings.warn(f"{summary['status']}: {summary['reason']}", stacklevel=2)
+    for warning in summary["warnings"]:
+        warnings.warn(warning, stacklevel=2)
+    return dataset
+
+
+def run_study(study: Study, progress: bool) -> xr.Dataset:
+    """Run all the jobs of a study, and return what `calibrate` does."""
     results: dict[Job, Any] = {}
     if study.latest_study is not None:  # `goal: range` first searches for the latest threshold.
         _run_jobs(StudyGraph(study.latest_study), results, progress)
     graph = StudyGraph(study)
     _run_jobs(graph, results, progress)
-
-    history = results[graph.job("history")]
-    summary = results[graph.job("summary")]
-    if history.status in (Status.FAILED, Status.INFEASIBLE):
-        warnings.warn(f"{history.status}: {history.reason}", stacklevel=2)
-    for warning in summary["warnings"]:
-        warnings.warn(warning, stacklevel=2)
     return _as_dataset(graph, results)
 
 
@@ -83,15 +87,25 @@ def make_study(
         raise ConfigError(f"model: expected a tipcal.Model, a name or a path, got {model!r:.80}.")
     source = ModelSource(model)
     raw_settings = {"model": source.name, "parameters": parameters, **settings}
-    study = Study("study", validate(AnySettings, raw_settings), source)
+    study = Study(_STUDY_NAME, validate(AnySettings, raw_settings), source)
     validate_study(study)
+    if isinstance(study.model, Model):
+        forget_if_changed(study.model)  # Its compiled code may be out of date in a notebook.
     return study
+
+
+def speaker(show_progress: bool) -> Callable[[str], None]:
+    """Return a function that prints a line above any progress bar, or that does nothing."""
+    if not show_progress:
+        return lambda line: None
+    return lambda line: tqdm.write(line.removeprefix(f"{_STUDY_NAME}: "), file=sys.stderr)
 
 
 def _run_jobs(graph: StudyGraph, results: dict[Job, Any], show_progress: bool) -> None:
     """Run the jobs of `graph` in turn, and add to `results` those that later jobs need."""
     study = graph.study
     max_iterations = study.settings.starts * (study.settings.iterations + 1)
+    say = speaker(show_progress)
     with (
         threadpool_limits(1),  # Otherwise rounding in BLAS would depend on the number of cores.
         study.source.local_imports(),
@@ -104,7 +118,7 @@ def _run_jobs(graph: StudyGraph, results: dict[Job, Any], show_progress: bool) -
                 name: [results[input_job] for input_job in input_jobs]
                 for name, input_jobs in graph.needs(job).items()
             }
-            result = perform(job, inputs, study, partial(simulator_for, study))
+            result = perform(job, inputs, study, partial(simulator_for, study), say)
             results[job] = result
             # If a job of an iteration stops the search or rejects a step, later jobs are skipped.
             graph.record_outcome(job, job.number > 0 and halts(result.contents))

@@ -61,12 +61,12 @@ def as_identifier(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def format_quantity(value: float, unit: str) -> str:
+def format_quantity(value: float, unit: str, digits: int = 3) -> str:
     """Return a value with its unit, such as "2.35 years". The unit "1" means dimensionless.
 
-    It has three significant digits, but is written out in full from a thousand to a million.
+    It has so many significant `digits`, but is written out in full up to a million.
     """
-    number = f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
+    number = f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
     if unit == "1":
         return number
     if unit in ("year", "month", "day", "hour", "second") and number != "1":

@@ -90,7 +90,7 @@ def test_the_cayley_filter_brings_out_the_one_growing_wave():
     jacobian = jacobian_of(diffusion_and_waves(400, loss=0.01, first_wave=1e-4 + 0.2j))
     start = np.random.default_rng(1).standard_normal(400)
     solvers = krylov.solvers_at_poles(jacobian, start, transposed=False)
-    filtered = krylov.cayley_filtered(jacobian, solvers, start, sweeps=200)
+    filtered = krylov.cayley_filtered(jacobian, solvers, start, max_sweeps=200)
     assert np.linalg.norm(filtered[360:362]) == pytest.approx(1, abs=1e-6)
 
 

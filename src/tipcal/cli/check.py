@@ -101,7 +101,7 @@ def _try_study(study: Experiment[Any], job_count: int) -> Iterator[str]:
     for warning in _stability_warnings(study, preview.stability):
         yield labelled("warning", warning)
 
-    if isinstance(study, Study):
+    if isinstance(study, Study) and study.parameters:
         cost_before = Cost.of(simulator)
         no_effect = _find_parameters_without_effect(study, simulator, equilibrium, preview)
         one_off_cost += Cost.of(simulator) - cost_before  # The real study repeats this test.

@@ -16,10 +16,12 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
-from tipcal.config.settings import CostSettings, StudySettings
+from tipcal.config.settings import MAX_PARAMETERS, CostSettings, StudySettings
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.base import BaseModel
+from tipcal.model.entries import expanded
 from tipcal.model.executable import Executable
+from tipcal.model.python import Model
 from tipcal.model.templates import PRINTED_PRECISION
 
 MAX_OBSERVABLES = 200
@@ -49,8 +51,11 @@ def _forcing_sections(settings: StudySettings | CostSettings) -> dict[str, Any]:
     return {key: section for key, section in settings if hasattr(section, "parameter")}
 
 
-def _with_model_spelling(settings: SettingsT, model: BaseModel) -> SettingsT:
-    """Return the settings with each name in the Unicode characters that the model uses for it."""
+def _with_model_spelling(settings: SettingsT, model: BaseModel, key_prefix: str) -> SettingsT:
+    """Return the settings with each name as the model has it.
+
+    That is in the model's own Unicode characters, and with the entries in place of an array.
+    """
 
     def respell(key: str) -> str:
         name, _ = parse_hold_key(key)
@@ -65,9 +70,14 @@ def _with_model_spelling(settings: SettingsT, model: BaseModel) -> SettingsT:
     changes: dict[str, Any] = {}
     for key in ("parameters", "set", "hold", "collapse"):
         if by_name := getattr(settings, key, None):
-            changes[key] = respell_keys(by_name)
+            try:
+                changes[key] = expanded(respell_keys(by_name), model.arrays)
+            except ConfigError as error:
+                raise ConfigError(f"{key_prefix}{key}: {error}") from None
     if settings.observables:
-        changes["observables"] = [respell(name) for name in settings.observables]
+        changes["observables"] = list(
+            expanded(dict.fromkeys(map(respell, settings.observables)), model.arrays)
+        )
     if observations := getattr(settings, "observations", None):
         changes["observations"] = [
             observation.model_copy(
@@ -94,7 +104,7 @@ class Experiment(Generic[SettingsT]):
         self.key_prefix = where
         """The path of its keys in the config, such as "studies.amoc.". Errors begin with it."""
         self.source = source
-        self.settings = _with_model_spelling(settings, source.model)
+        self.settings = _with_model_spelling(settings, source.model, where)
         self.resources = self.settings.resources
 
         overrides = self._overrides()
@@ -104,9 +114,13 @@ class Experiment(Generic[SettingsT]):
         """The starting state. It is empty for an external program, which keeps its own."""
         self.parameters = list(self.settings.parameters)
         """The names of the free parameters, which the calibration may change."""
+        if len(self.parameters) > MAX_PARAMETERS:
+            problem = f"{len(self.parameters)} entries are past the limit of {MAX_PARAMETERS}."
+            raise self.error("parameters", problem)
         self.free_indices = np.array(
-            [self._parameter_index(f"parameters.{free}", free) for free in self.parameters]
+            [self._parameter_index(f"parameters.{free}", free) for free in self.parameters], int
         )
+
         """The indices of the free parameters in `values`."""
 
         self.observables = self._choose_observables()
@@ -227,29 +241,49 @@ class Experiment(Generic[SettingsT]):
         settings, model = self.settings, self.model
         if settings.preset is not None:
             self.require("preset", "preset", settings.preset, model.presets)
+        known = model.parameters | model.state
         for name, value in settings.set.items():
-            self.require(f"set.{name}", "parameter", name, [*model.parameters, *model.state])
+            self.require(f"set.{name}", "parameter", name, known)
             if isinstance(value, bool) and name not in model.logical_parameters:
                 raise self.error(f"set.{name}", "expected a number, as the model gives it one.")
         return {**model.presets.get(settings.preset or "", {}), **settings.set}
 
     def _choose_observables(self) -> list[str]:
         """Return the observables of the settings, or else the model's, or else its state."""
-        observables = self.settings.observables or self.model.observables or list(self.model.state)
-        for name in observables:
-            self.require("observables", "observable", name, self.model.outputs)
+        observables = self.settings.observables or self.model.observables or self._default_outputs()
         if len(observables) > MAX_OBSERVABLES:
             raise self.error(
                 "observables",
                 f"{len(observables)} are past the limit of {MAX_OBSERVABLES}. "
                 "Name the few whose stability matters.",
             )
+        for name in observables:
+            self.require("observables", "observable", name, self.model.outputs)
         return observables
+
+    def _default_outputs(self) -> list[str]:
+        """Return the state variables that are not algebraic.
+
+        If nothing is tuned and they are too many, the largest is enough to draw a diagram.
+        """
+        model = self.model
+        mass = model.mass if isinstance(model, Model) else None
+        indices = np.arange(len(model.state))
+        if mass is not None:
+            indices = indices[~mass.is_algebraic_variable]
+        # Algebraic equations may also make the other variables depend on each other.
+        if not self.parameters and (len(indices) > MAX_OBSERVABLES or (mass and mass.is_singular)):
+            indices = indices[[np.abs(self.state[indices]).argmax()]]
+        return np.array(list(model.state), object)[indices].tolist()
 
     def _parameter_index(self, key: str, name: str) -> int:
         """Return the index in `values` of a parameter that the setting `key` wants to vary."""
-        self.require(key, "parameter", name, self.model.parameters)
         model = self.model
+        if name in model.arrays:
+            raise self.error(
+                key, f"{name} is an array. Name one entry, as {model.arrays[name][0]}."
+            )
+        self.require(key, "parameter", name, model.parameters)
         if isinstance(model, Executable) and name not in {
             *model.placeholder_names,
             *model.forcings,

@@ -193,6 +193,10 @@ def _explain(settings_class: type[BaseModel], problem: Mapping[str, Any]) -> str
             text = f"expected a section with keys from {{{keys}}}, got {given!r:.80}."
         case _:
             text = f"{problem['msg'].replace('Input should be', 'expected')}, got {given!r:.80}."
-    # The parts with brackets, such as "[key]", are pydantic's and not the user's.
-    user_keys = [str(key) for key in key_path if "[" not in str(key)]
+    user_keys = [str(key) for key in key_path if not _is_pydantics(key)]
     return f"{'.'.join(user_keys) or 'config'}: {text}"
+
+
+def _is_pydantics(key: Any) -> bool:
+    """Return whether a part of a key's path is pydantic's, as "[key]" is, and "k[0]" is not."""
+    return "[" in str(key) and not re.fullmatch(r"\w+\[[\d,]+\]", str(key))

@@ -21,7 +21,7 @@ from tipcal.config.values import (
     Names,
     Number,
     NumberOrInfinity,
-    NumberOrLogical,
+    NumbersOrLogical,
     Positive,
     Section,
     Steps,
@@ -40,6 +40,11 @@ MAX_JOBS = 200_000
 
 def _is_word_observed(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "observed"
+
+
+def none_as_empty(value: Any) -> Any:
+    """Return an empty mapping for None, which is how YAML reads a key without a value."""
+    return {} if value is None else value
 
 
 def _section_as_list(value: Any) -> Any:
@@ -151,6 +156,8 @@ class Threshold(Section):
     """The most model steps for checking one threshold. By default 1e7 for a model that numba
     compiles and 1e6 for any other. Beyond 100 state variables, the default falls in inverse
     proportion to their number."""
+    way_back: bool = True
+    """Go on beyond the threshold, to find the `return_threshold` and any later jumps."""
 
 
 class Collapse(Section):
@@ -289,8 +296,9 @@ class ModelChoice(Section):
     preset: str | None = None
     """The name of one of the model's presets, which are sets of parameter values and starting
     values."""
-    set: dict[str, NumberOrLogical] = {}
-    """Values of parameters or state variables that replace those of the model and the preset."""
+    set: dict[str, NumbersOrLogical] = {}
+    """Values of parameters or state variables that replace those of the model and the preset. An
+    array takes a list, or one number for all its entries."""
     observables: Names | None = None
     """The outputs whose stability is measured. By default the observables that the model defines,
     or else its state variables."""
@@ -306,10 +314,12 @@ class StudySettings(ModelChoice):
     parameters: Annotated[
         dict[str, Bounds],
         BeforeValidator(names_as_mapping),
-        Field(min_length=1, max_length=MAX_PARAMETERS),
-    ]
+        BeforeValidator(none_as_empty),
+        Field(max_length=MAX_PARAMETERS),
+    ] = {}
     """The free parameters, which the calibration may change: a list of names, or each name with
-    optional bounds."""
+    optional bounds. Of an array `k`, name an entry `k[0]`, or `k` for all. Without any, the model
+    is only measured as given."""
     method: str
     stability: Literal["autocorrelation", "slowest_mode"] = "autocorrelation"
     """The eigenvalue that is tuned, and that `target` refers to: that of the observables'
@@ -352,6 +362,17 @@ class StudySettings(ModelChoice):
     update: Update = Update()
     check: Check = Check()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _only_measure_without_parameters(cls, value: Any) -> Any:
+        """Return the keys, with the defaults of a study that tunes nothing if that is one."""
+        if not isinstance(value, dict) or value.get("parameters"):
+            return value
+        for key in ("goal", "target", "iterations", "starts"):
+            if value.get(key) and (key, value[key]) != ("starts", 1):
+                raise ValueError(f"`{key}` needs `parameters`, to say what may be changed")
+        return {"method": "auto", **value, "iterations": 0}
+
 
 class CostSettings(ModelChoice):
     """The settings of a cost study.
@@ -389,11 +410,6 @@ class CostSettings(ModelChoice):
         if self.max_length < (self.first_length or self.baseline_steps):
             raise ValueError("max_length must be at least the first length")
         return self
-
-
-def none_as_empty(value: Any) -> Any:
-    """Return an empty mapping for None, which is how YAML reads a key without a value."""
-    return {} if value is None else value
 
 
 class BaseConfig(Section):

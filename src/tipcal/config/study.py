@@ -22,6 +22,7 @@ from tipcal.config.settings import CostSettings, Hold, StudySettings, Threshold
 from tipcal.config.values import MIN_STEPS
 from tipcal.errors import suggest
 from tipcal.model.executable import Executable
+from tipcal.model.python import Model
 
 MAX_SWEEP_STEPS = 10**10
 """A sweep of more steps is taken for a mistake in its rate."""
@@ -93,6 +94,8 @@ class Study(Experiment[StudySettings]):
             self._check_threshold_search()
             self._check_threshold_target()
 
+        self._check_use_of_noise()
+
         self.latest_study = None
         """For `goal: range`, a second study that moves the threshold as far away as it can. This
         study then brings it as near as it can."""
@@ -111,8 +114,8 @@ class Study(Experiment[StudySettings]):
         if self.observed and "observables" in keys:
             described["observed"] = self.observed
         if "threshold.confirm" not in keys:
-            # How the threshold is confirmed afterwards has no effect on a search that moves it.
-            for key in ("confirm", "confirm_steps"):
+            # What is done with the threshold afterwards has no effect on a search that moves it.
+            for key in ("confirm", "confirm_steps", "way_back"):
                 described.get("threshold", {}).pop(key, None)
         if "scenario" in described and self._scenario_hash:
             described["scenario_hash"] = self._scenario_hash
@@ -167,7 +170,7 @@ class Study(Experiment[StudySettings]):
         if self.fitted:
             return {k: hold for k, hold in (holds or {}).items() if not _is_response(k)}
         if holds is None:
-            holds = dict.fromkeys(self.observables, Hold())
+            holds = dict.fromkeys(self.observables if self.parameters else (), Hold())
         target = self.settings.target
         if target is not None and target.observed and self.settings.goal in THRESHOLD_GOALS:
             observable = self.observed[self.matched_record_index]
@@ -278,6 +281,8 @@ class Study(Experiment[StudySettings]):
             key = f"observations.{i}.forcing"
             if isinstance(self.model, Executable):
                 raise self.error(key, _FORCED_RECORD_NEEDS_PYTHON)
+            if not self.parameters:
+                raise self.error(key, "a forced record is fitted, so list `parameters` to fit.")
             if free := [name for name in observation.forcing if name in self.parameters]:
                 raise self.error(key, f"{free[0]} cannot be one of `parameters` as well.")
             fitted = [name for name in observation.columns if fits_all or name in held]
@@ -313,6 +318,23 @@ class Study(Experiment[StudySettings]):
         target = self.settings.target
         if target is not None and target.observed and not self.observations:
             raise self.error("target", "`observed` needs a record in `observations`.")
+
+    def _check_use_of_noise(self) -> None:
+        """Raise an error if a result would depend on the size of a noise that the model lacks."""
+        if not isinstance(self.model, Model) or self.model.has_noise:
+            return
+        remedy = "Give the model its `noise`"
+        if self.observed:
+            raise self.error("observations", f"a record is compared with noisy runs. {remedy}.")
+        if self.settings.iterations and self.tunes_autocorrelation and not self.stops_at_best_fit:
+            problem = "the autocorrelation depends on which variables the noise drives."
+            raise self.error("stability", f"{problem} {remedy}, or set `stability: slowest_mode`.")
+        for key, hold in self.holds.items():
+            if parse_hold_key(key)[1]:
+                raise self.error(f"hold.{key}", f"it depends on the noise. {remedy}.")
+            if hold.tolerance is None and self.settings.iterations:
+                problem = "its default tolerance comes from the noise."
+                raise self.error(f"hold.{key}", f"{problem} {remedy}, or the hold a tolerance.")
 
     def _check_bounds(self) -> None:
         for name, value, lower, upper in zip(

@@ -8,6 +8,7 @@ import math
 import re
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -65,6 +66,13 @@ def _parse_number(value: Any) -> Any:
 
 def _parse_number_or_logical(value: Any) -> float | bool:
     return value if isinstance(value, bool) else TypeAdapter(Number).validate_python(value)
+
+
+def _parse_numbers_or_logical(value: Any) -> Any:
+    """Return a number or a truth value, or else a list of an array's entries in order."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return np.hstack([[], *map(_parse_numbers_or_logical, value)]).tolist()
+    return _parse_number_or_logical(value)
 
 
 def _parse_quantity(value: Any, factor_by_unit: dict[str, float], example: str) -> Any:
@@ -126,7 +134,7 @@ Name = Annotated[str, BeforeValidator(_require_folder_name)]
 Names = Annotated[
     list[str], BeforeValidator(name_as_list), Field(min_length=1), AfterValidator(_require_distinct)
 ]
-NumberOrLogical = Annotated[Number | bool, PlainValidator(_parse_number_or_logical)]
+NumbersOrLogical = Annotated[Any, PlainValidator(_parse_numbers_or_logical)]
 Megabytes = Annotated[Whole, BeforeValidator(_parse_megabytes), Field(ge=1)]
 Minutes = Annotated[Whole, BeforeValidator(_parse_minutes), Field(ge=1)]
 

@@ -6,21 +6,19 @@ first branch ends. If the user has given levels of *collapse* for some outputs, 
 run past each end to its next equilibrium and followed on, until such a jump passes a level.
 """
 
-import contextlib
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.integrate import LSODA
 
 from tipcal.arrays import Array, irregular_weights
 from tipcal.dynamics.bifurcations import Crossing
 from tipcal.dynamics.continuation import Curve
-from tipcal.dynamics.differences import tendency_function
+from tipcal.dynamics.jacobian_check import check_own_jacobian
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import NewtonContinuation
 from tipcal.dynamics.predictor_corrector import CurvePoint
+from tipcal.dynamics.relaxation import DISTURBANCE, ImplicitRun, leave
 from tipcal.dynamics.settle import settle, with_loose_tolerance
 from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
@@ -28,7 +26,7 @@ from tipcal.dynamics.threshold_problem import (
     ThresholdProblem,
     describe_gradual_collapse,
 )
-from tipcal.errors import BlowUp, ModelFailure, UnreliableJacobian
+from tipcal.errors import BlowUp, ModelFailure, NotSettled, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 
@@ -42,24 +40,25 @@ the start. Nearer to the end the model leaves more slowly. Further on it may ski
 _OVERSHOOT_WITH_COLLAPSE = 0.004
 """This replaces `_OVERSHOOT` where it matters which of several jumps brings the collapse."""
 
-_DISTURBANCE = 1e-3
-"""That run starts this fraction of each variable's scale away from the old equilibrium, which may
-still exist. A smaller disturbance takes longer to grow, and a larger one may change the basin."""
-_GROWTH_TIMES = 15
-"""The run is given this many of the times in which the disturbance should grow by a factor e. About
-half of them bring it to the size of the state, and the others are for the new state to settle."""
-_MIN_STEP_ALLOWANCE = 2e5
-"""Up to the threshold, the run is allowed at least this many time steps, since the answer may rest
-on it. A higher value wastes more steps where the model never settles."""
-_MAX_WORK = 2e7
-"""The run's time steps times the model's variables may not exceed this. It bounds the cost for a
-large model, whose next equilibrium may then stay unknown."""
+_MAX_IMPLICIT_STEPS = 300
+"""The next equilibrium is first sought in this many adaptive steps. Leaving one equilibrium and
+reaching another takes about a hundred. More would be wasted on following an oscillation."""
+_MAX_UNSTABLE_EQUILIBRIA = 3
+"""So many unstable equilibria may be passed on the way, as they are in a symmetric model."""
 
-_MAX_SIZE_FOR_STIFF_SOLVER = 50
-"""Up to this many variables, an adaptive stiff solver first tries to skip the slow part of the run.
-Each of its Jacobians costs one call for each variable, which a larger model would not repay."""
-_MAX_STIFF_SOLVER_CALLS = 3000
-"""The stiff solver stops after this many calls. It would waste more on following an oscillation."""
+_DISTURBANCE = 1e-3
+"""A plain run starts this fraction of each variable's scale away from the old equilibrium, which
+may still exist. A smaller disturbance takes longer to grow, and a larger one may change the
+basin."""
+_GROWTH_TIMES = 15
+"""It is given this many of the times in which the disturbance should grow by a factor e. About half
+of them bring it to the size of the state, and the others are for the new state to settle."""
+_MIN_STEP_ALLOWANCE = 2e5
+"""Up to the threshold, it is allowed at least this many time steps, since the answer may rest on
+it. A higher value wastes more steps where the model never settles."""
+_MAX_WORK = 2e7
+"""Its time steps times the model's variables may not exceed this. That bounds the cost for a large
+model, whose next equilibrium may then stay unknown."""
 
 
 @dataclass
@@ -110,7 +109,8 @@ class BranchSearch:
         """Prepare to search from `equilibrium`.
 
         If `exhaustive`, all eigenvalues are computed at each point, even for a large model.
-        `linear` is the result of `Linearisation.fitted` at `equilibrium`, if that is known.
+        `linear` is the result of `Linearisation.with_selected_steps` at `equilibrium`, if that is
+        known.
         """
         self.simulator = simulator
         self.problem = problem
@@ -136,6 +136,7 @@ class BranchSearch:
         branch = next(self._branches_of_first_curve)
         while True:
             self.path.append(branch)
+            check_own_jacobian(branch.points[-1].linearisation, curve.start.rate)
             if problem.collapse and self._cut_at_gradual_collapse(branch):
                 return branch
             if branch.end is None and branch.curve.broke_off:
@@ -240,44 +241,42 @@ class BranchSearch:
         return branch.next_equilibrium
 
     def _run_past_end(self, branch: Branch) -> Equilibrium:
-        """Return the equilibrium in which the model settles a little beyond the end of `branch`."""
+        """Return the equilibrium in which the model settles a little beyond the end of `branch`.
+
+        Adaptive implicit steps usually find it. The model's own steps take over only where those do
+        not suit it, or where they find none and the threshold depends on the answer.
+        """
         assert branch.end is not None
         problem = self.problem
+        overshoot = _OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
+        forcing = branch.end.forcing + overshoot * (branch.end.forcing - self.start_forcing)
+        if problem.equilibration.extrapolate and not branch.curve.stencil.single_precision:
+            try:
+                return _relax_beyond(branch.curve, branch.end, forcing)
+            except ModelFailure:
+                if not (problem.collapse and branch is self.path[-1]):
+                    raise
+        return self._step_past_end(branch, forcing, overshoot)
+
+    def _step_past_end(self, branch: Branch, forcing: float, overshoot: float) -> Equilibrium:
+        """Return the equilibrium that the model's own steps reach from a branch's disturbed end."""
+        assert branch.end is not None
         stencil = branch.curve.stencil
         linearisation = branch.end.stable.linearisation
         values, state = branch.curve.values_and_state(branch.end.stable.position)
-        overshoot = _OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
-        values[problem.forcing_index] = branch.end.forcing + overshoot * (
-            branch.end.forcing - self.start_forcing
-        )
-        direction = linearisation.without_conserved(irregular_weights(len(state)))
-        disturbance = _DISTURBANCE * stencil.scale * direction
+        values[self.problem.forcing_index] = forcing
+        state += _DISTURBANCE * stencil.scale * _irregular_direction(linearisation)
         # If the decay rate is linear in the forcing, a mode grows by e in timescale / overshoot.
         timescale = 1 / self.path[0].curve.start.rate
-        duration = _GROWTH_TIMES * timescale / overshoot
-        newton = NewtonContinuation(self.simulator, linearisation.stencil, linearisation.conserved)
-
-        if len(state) <= _MAX_SIZE_FOR_STIFF_SOLVER and problem.equilibration.extrapolate:
-            old_state = state
-            state = _integrate_stiffly(branch.curve, state + disturbance, values, duration)
-            with contextlib.suppress(ModelFailure):
-                # Newton's method does not use the outputs, so the state stands in for them.
-                candidate = newton.follow(Equilibrium(values, state, state), values)
-                remaining = np.abs((candidate.state - state) / stencil.scale).max()
-                whole_jump = np.abs((candidate.state - old_state) / stencil.scale).max()
-                has_arrived = remaining < whole_jump / 100
-                if (
-                    has_arrived
-                    and linearisation.at_nearby_point(values, candidate.state).decay_rate > 0
-                ):
-                    return candidate
-
-        max_steps = self._step_allowance(branch, duration)
+        max_steps = self._step_allowance(branch, _GROWTH_TIMES * timescale / overshoot)
         settings = with_loose_tolerance(
-            problem.equilibration.model_copy(update={"max_steps": max_steps})
+            self.problem.equilibration.model_copy(update={"max_steps": max_steps})
         )
-        settled = settle(self.simulator, state + disturbance, values, settings, timescale)
-        return settled if stencil.single_precision else newton.follow(settled, values)
+        settled = settle(self.simulator, state, values, settings, timescale)
+        if stencil.single_precision:
+            return settled
+        newton = NewtonContinuation(self.simulator, linearisation.stencil, linearisation.conserved)
+        return newton.follow(settled, values)
 
     def _step_allowance(self, branch: Branch, duration: float) -> int:
         """Return the most time steps for a run past `branch` that should take about `duration`."""
@@ -288,23 +287,33 @@ class BranchSearch:
         return int(min(duration, _MAX_WORK / len(self._start.state)))
 
 
-def _integrate_stiffly(curve: Curve, state: Array, parameter_values: Array, steps: float) -> Array:
-    """Return roughly the state after `steps` time steps, or `state` itself if the solver diverges.
+def _irregular_direction(linearisation: Linearisation) -> Array:
+    """Return a scaled disturbance of every mode, which is upwards wherever it may be."""
+    return linearisation.admissible(irregular_weights(linearisation.size))
 
-    The change of the state per time step is integrated as a differential equation. LSODA's adaptive
-    steps then skip the slow passage that follows a fold.
-    """
-    tendency = tendency_function(curve.simulator, parameter_values)
-    tolerance = _DISTURBANCE / 100  # The solver must resolve the disturbance.
-    solver = LSODA(
-        lambda _time, current: tendency(current),
-        t0=0,
-        y0=state,
-        t_bound=steps,
-        rtol=tolerance,
-        atol=tolerance * curve.stencil.scale,
-    )
-    with contextlib.suppress(ModelFailure), warnings.catch_warnings(action="ignore"):
-        while solver.status == "running" and solver.nfev < _MAX_STIFF_SOLVER_CALLS:
-            solver.step()
-    return solver.y if np.isfinite(solver.y).all() else state
+
+def _relax_beyond(curve: Curve, end: Crossing, forcing: float) -> Equilibrium:
+    """Return the stable equilibrium to which the model goes from a branch's `end`, at `forcing`."""
+    last = end.stable.linearisation
+    came_from = last.state + DISTURBANCE * last.stencil.scale * _irregular_direction(last)
+    beyond = None
+    if end.unstable is not None and end.kind not in ("fold", "jump"):  # The curve goes on.
+        beyond = curve.point_near_forcing(end.unstable, forcing)
+    if beyond is not None:
+        reached = beyond.linearisation
+    else:
+        values = last.parameter_values.copy()
+        values[curve.forcing_index] = forcing
+        reached = ImplicitRun(last, values, last.state).to_equilibrium(_MAX_IMPLICIT_STEPS)
+    values = reached.parameter_values
+    for _ in range(_MAX_UNSTABLE_EQUILIBRIA + 1):
+        if reached.decay_rate > 0:
+            return Equilibrium(
+                values, reached.state, curve.simulator.outputs(reached.state, values)
+            )
+        state = leave(reached, side=came_from - reached.state)
+        if not reached.is_continuous_time and reached.modes.angle_per_step:
+            # The tendency of a map that oscillates is nothing like a rate of change.
+            state = curve.simulator.advance(state, values, _MAX_IMPLICIT_STEPS)[0]
+        reached = ImplicitRun(reached, values, state).to_equilibrium(_MAX_IMPLICIT_STEPS)
+    raise NotSettled("the model reaches no stable equilibrium")

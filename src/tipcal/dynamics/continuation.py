@@ -166,6 +166,7 @@ class _StepController:
         """Accept `new`, unless the crossing on the way to it lies beyond the limit."""
         if crossing is not None and self.curve.scale_forcing(crossing.forcing) > 1:
             return _Attempt(_Outcome.OUT_OF_RANGE)
+        self.point.linearisation.forget_factors()  # Those of a large model would fill the memory.
         self.points.append(new)
         return _Attempt(_Outcome.ADVANCED, crossing)
 

@@ -22,7 +22,7 @@ from tipcal.dynamics.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
 from tipcal.dynamics.run_confirmation import RunConfirmation
 from tipcal.dynamics.run_search import RunSearch
 from tipcal.dynamics.survey import BranchSurvey
-from tipcal.dynamics.threshold_problem import UNKNOWN, Diagram, ThresholdProblem
+from tipcal.dynamics.threshold_problem import UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
@@ -46,19 +46,30 @@ class ThresholdFinder:
         self.confirmation_launches = 0
         """The launches of an external program that were spent on confirming."""
 
-    def find(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
-        """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps."""
+    def find(
+        self,
+        equilibrium: Equilibrium,
+        timescale: float,
+        announce: Announce = lambda diagram: None,
+        linearisation: Linearisation | None = None,
+    ) -> Diagram:
+        """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps.
+
+        `linearisation` is the result of `Linearisation.with_selected_steps` there, if it is known.
+        """
         if self.problem.is_collapsed(equilibrium.outputs):
             return self._unknown(equilibrium, "It is past the level of `collapse` from the start.")
         objection = ""
         if isinstance(self.simulator, PythonSimulator):
             # If the model is not smooth, or fails on the way, the search by runs will tell which.
             with contextlib.suppress(ModelFailure):
-                diagram, objection = self._by_continuation(self.simulator, equilibrium)
+                diagram, objection = self._by_continuation(
+                    self.simulator, equilibrium, announce, linearisation
+                )
                 if not objection:
                     return diagram
         try:
-            diagram = self._by_runs(equilibrium, timescale)
+            diagram = self._by_runs(equilibrium, timescale, announce)
         except ModelFailure as failure:
             diagram = self._unknown(equilibrium, f"At its start {failure}.")
         if objection:
@@ -71,14 +82,19 @@ class ThresholdFinder:
         return Diagram(kind=UNKNOWN, reason=reason, last_stable_forcing=start_forcing)
 
     def _by_continuation(
-        self, simulator: PythonSimulator, equilibrium: Equilibrium
+        self,
+        simulator: PythonSimulator,
+        equilibrium: Equilibrium,
+        announce: Announce,
+        linearisation: Linearisation | None,
     ) -> tuple[Diagram, str]:
         """Return the diagram from continuation, and a sentence if plain runs contradict it."""
-        survey = BranchSurvey(simulator, self.problem, equilibrium)
+        survey = BranchSurvey(simulator, self.problem, equilibrium, linear=linearisation)
         last_stable = survey.find().points[-1].linearisation
         if _has_missed_unstable_mode(last_stable):
             survey = BranchSurvey(simulator, self.problem, equilibrium, exhaustive=True)
             survey.find()
+        announce(survey.diagram)
         diagram = survey.complete_diagram()
         if not last_stable.exhaustive and last_stable.size > MAX_EXHAUSTIVE_SIZE:
             diagram.cautions.append(
@@ -93,10 +109,10 @@ class ThresholdFinder:
             return diagram, ""
         return diagram, f"Continuation found {_describe_threshold(diagram)}, but {verdict.reason}."
 
-    def _by_runs(self, equilibrium: Equilibrium, timescale: float) -> Diagram:
+    def _by_runs(self, equilibrium: Equilibrium, timescale: float, announce: Announce) -> Diagram:
         """Return the diagram from runs, without its threshold if fresh runs contradict that."""
         search = RunSearch(self.simulator, self.problem, equilibrium, timescale)
-        diagram = search.find_diagram()
+        diagram = search.find_diagram(announce)
         verdict = self._confirm(
             diagram, lambda budget: RunConfirmation(search, budget, self.kick).confirm()
         )

@@ -21,7 +21,8 @@ EPSILON = float(np.finfo(float).eps)
 """The machine precision of double-precision numbers."""
 
 MAX_STATE_VARIABLES = 20_000
-"""The most state variables for which a Jacobian is taken. It bounds the time and the memory."""
+"""The most state variables for which a Jacobian is differenced. It bounds the time and the
+memory."""
 
 _RELATIVE_STEP_IN_DOUBLE = 1e-5
 """The step of a central difference, as a fraction of a variable's scale. It is about the cube root
@@ -73,6 +74,8 @@ class Stencil:
         simulator: PythonSimulator, equilibrium: Equilibrium, scale: Array, single_precision: bool
     ) -> "Stencil":
         """Return a stencil with the sparsity pattern that the model has at `equilibrium`."""
+        if simulator.model.jacobian is not None:  # Each Jacobian then adds its own entries.
+            return Stencil(SparsityPattern.diagonal(len(scale)), scale, single_precision)
         function_name = "step" if simulator.model.rhs is None else "rhs"
         function = simulator.function(function_name, equilibrium.values)
         # The longer of the two steps shows a coupling in either precision.

@@ -125,7 +125,7 @@ class DisturbedRun:
         disturbance = size * self._generator.standard_normal(jacobian.size) * ~jacobian.is_frozen
         # A variable within ten disturbances of zero may be one that must not turn negative.
         is_near_zero = np.abs(self._undisturbed) < 10 * size * self._curve.stencil.scale
-        return jacobian.without_conserved(np.where(is_near_zero, np.abs(disturbance), disturbance))
+        return jacobian.admissible(np.where(is_near_zero, np.abs(disturbance), disturbance))
 
     def _draw_interval(self, steps_so_far: int) -> int:
         """Return the time steps to the next snapshot, at random so that no oscillation is aliased.

@@ -75,7 +75,7 @@ def fluctuations(
     noise = (noise.T * ~jacobian.is_frozen / scale).T
     observation = observation * scale
     _require_no_noise_in_totals(jacobian, noise, observation[:var_observable_count])
-    observation = jacobian.without_conserved(observation.T, transposed=True).T
+    observation = jacobian.admissible(observation.T, transposed=True).T
     problem = _LyapunovProblem(jacobian, noise, observation, var_observable_count, means)
     return problem.solve_dense() if jacobian.is_dense else problem.solve_sparse()
 
@@ -141,7 +141,7 @@ class _LyapunovProblem:
         lag_one_less_lag_zero = (observation @ increment @ cross_covariance)[tuned, tuned]
         # Dividing both by the standard deviations keeps the inverse well scaled.
         var_increment = lag_one_less_lag_zero / stds[tuned] @ np.linalg.inv(lag_zero / stds[tuned])
-        with_first_observable = self.jacobian.without_conserved(basis @ cross_covariance[:, 0])
+        with_first_observable = self.jacobian.admissible(basis @ cross_covariance[:, 0])
         anomaly = self.jacobian.stencil.scale * with_first_observable / stds[0]
         return Fluctuations(var_increment, stds, anomaly, (increment, covariance, observation))
 
@@ -168,8 +168,8 @@ def _require_no_noise_in_frozen_variables(
     jacobian: ScaledJacobian, noise: Array, observation: Array
 ) -> None:
     """Raise `ModelFailure` if noise drives a variable that has no tendency, but has an effect."""
-    unfrozen_rows = jacobian.matrix[np.flatnonzero(~jacobian.is_frozen)]
-    affects_others = abs(unfrozen_rows).sum(axis=0) > 0
+    couplings = jacobian.scaled_matrix(jacobian.entries)
+    affects_others = abs(couplings).sum(axis=0) > 0
     is_observed = observation.any(axis=0)
     if noise[jacobian.is_frozen & (affects_others | is_observed)].any():
         raise ModelFailure(NO_RECOVERY_MESSAGE)

@@ -26,6 +26,10 @@ _BREAKDOWN_TOLERANCE = 1e-10
 """A vector joins a basis only if more than this fraction of it is orthogonal to the basis. A lower
 value would admit rounding errors as directions, and a higher one would limit the accuracy."""
 
+_NEGLIGIBLE_SHARE = 1e-5
+"""A mode's share in a random vector is below this fraction of a typical share with about this
+probability. It is thus the chance that a filter ends before it has brought out a growing mode."""
+
 _TINY = 1e-300  # This guards divisions by the norm of a vector that is zero.
 
 
@@ -46,21 +50,34 @@ def solvers_at_poles(jacobian: ScaledJacobian, probe: Array, transposed: bool) -
 
 
 def cayley_filtered(
-    jacobian: ScaledJacobian, solvers: PoleSolvers, vector: Array, sweeps: int
+    jacobian: ScaledJacobian, solvers: PoleSolvers, vector: Array, max_sweeps: int
 ) -> Array:
-    """Return the unit vector that results from `sweeps` Cayley transforms of `vector` at each pole.
+    """Return a unit vector in which the growing and the most weakly damped modes stand out.
 
-    The transform is (G + c I)(G − pole I)⁻¹, where −c is the pole's mirror image in the boundary of
-    stability. Its modulus is constant along that boundary, and larger on the unstable side. So it
-    amplifies growing and weakly damped modes relative to the others, whatever their frequencies.
+    In a sweep, the vector is transformed by (G + c I)(G − pole I)⁻¹ for each pole, where −c is the
+    pole's mirror image in the boundary of stability. That Cayley transform has a modulus of 1 along
+    the boundary, and a larger one on the unstable side, whatever a mode's frequency. So a growing
+    mode keeps at least its share of the random `vector`. The sweeps end once all that is left is
+    far less than such a share, or else belongs to a single mode.
     """
-    for _ in range(sweeps):
+    recent = [_normalised(jacobian.admissible(vector))]
+    remaining = np.sqrt(jacobian.size)  # This is the vector's norm, over one mode's typical share.
+    for _ in range(max_sweeps):
+        vector = recent[-1]
         for pole, solve in solvers.items():
             # The boundary is the imaginary axis, or for a map the unit circle about −1.
-            mirror = pole if jacobian.is_continuous_time else pole / (1 + pole)
-            vector = vector + (pole + mirror) * solve(vector)
-        vector = _normalised(jacobian.without_conserved(vector))
-    return vector
+            if jacobian.is_continuous_time:
+                vector = vector + 2 * pole * solve(vector)
+            else:
+                vector = (1 + pole) * vector + pole * (2 + pole) * solve(vector)
+        vector = jacobian.admissible(vector)
+        remaining = min(remaining * np.linalg.norm(vector), 1 / _NEGLIGIBLE_SHARE)
+        recent = [*recent[-2:], _normalised(vector)]
+        # Successive vectors of one real mode, or of one complex pair, span only two dimensions.
+        other_modes = np.linalg.svd(recent, compute_uv=False)[-1] if len(recent) == 3 else 1
+        if remaining * other_modes < _NEGLIGIBLE_SHARE:
+            break
+    return recent[-1]
 
 
 def arnoldi_ritz_values(operator: Callable[[Array], Array], start: Array, max_steps: int) -> Array:
@@ -115,7 +132,7 @@ def _new_directions(
         vectors = vectors - basis @ (basis.T @ vectors)
     directions, singular_values, _ = np.linalg.svd(vectors, full_matrices=False)
     # Normalising a small remainder magnifies its rounding errors, so both projections are repeated.
-    directions = jacobian.without_conserved(
+    directions = jacobian.admissible(
         directions[:, singular_values > _BREAKDOWN_TOLERANCE], transposed
     )
     return np.linalg.qr(directions - basis @ (basis.T @ directions))[0]

@@ -1,8 +1,9 @@
 """The linearisation of a model about one state: its Jacobian, and the stability that follows.
 
 The Jacobian G is that of the tendency, the change of the state over one time step, and comes from
-finite differences. `scaled_jacobian` has its linear algebra. This module ties it to the model and
-the point at which it was taken, and chooses how its eigenvalues are computed.
+finite differences or from the model itself. `scaled_jacobian` has its linear algebra, or `pencil`
+if there is a mass matrix. This module ties it to the model and the point at which it was taken, and
+chooses how its eigenvalues are computed.
 
 A *conserved total* is a weighted sum of the variables that the model never changes. It gives G an
 eigenvalue of zero, which is left out of all eigenvalues and modes here.
@@ -15,6 +16,8 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.dynamics.differences import Stencil, tendency_function
 from tipcal.dynamics.modes import Eigenmodes, least_stable_first, relevant_indices
+from tipcal.dynamics.own_jacobian import entries_in, tendency_jacobian
+from tipcal.dynamics.pencil import PencilJacobian
 from tipcal.dynamics.scaled_jacobian import ScaledJacobian
 from tipcal.dynamics.sparse_modes import search_eigenvalues, search_modes
 from tipcal.dynamics.step_selection import estimate_jacobian
@@ -53,6 +56,8 @@ class Linearisation(ScaledJacobian):
         large model too, where otherwise only the least stable are searched for.
         """
         model = simulator.model
+        if model.mass is not None:
+            self.mass = model.mass
         super().__init__(stencil, entries, conserved, None if model.rhs is None else model.scheme)
         self.simulator = simulator
         self.parameter_values = parameter_values
@@ -79,7 +84,7 @@ class Linearisation(ScaledJacobian):
         settings of a nearby equilibrium, which may save a test of the model's precision.
         """
         estimate = estimate_jacobian(simulator, equilibrium, nearby)
-        linearisation = Linearisation(
+        linearisation = _class_for(simulator)(
             simulator,
             equilibrium.values,
             equilibrium.state,
@@ -115,13 +120,17 @@ class Linearisation(ScaledJacobian):
                 return stencil.central_differences(tendency, state)[0]
             return stencil.forward_differences(tendency, state, residual)
 
-        entries = differences(stencil)
-        widened = stencil.widened_if_needed(tendency, state, entries)
-        if widened is not stencil:
-            entries = differences(widened)
+        if simulator.model.jacobian is not None:
+            jacobian = tendency_jacobian(simulator, parameter_values, state)
+            widened, entries = entries_in(stencil, jacobian)
+        else:
+            entries = differences(stencil)
+            widened = stencil.widened_if_needed(tendency, state, entries)
+            if widened is not stencil:
+                entries = differences(widened)
         if not np.isfinite(entries).all():
             raise UnreliableJacobian(NOT_FINITE)
-        return Linearisation(
+        return _class_for(simulator)(
             simulator, parameter_values, state, widened, entries, conserved, exhaustive
         )
 
@@ -153,7 +162,7 @@ class Linearisation(ScaledJacobian):
 
     def with_entries(self, entries: Array, exhaustive: bool = False) -> "Linearisation":
         """Return a linearisation at the same point, whose Jacobian has other entries."""
-        return Linearisation(
+        return type(self)(
             self.simulator,
             self.parameter_values,
             self.state,
@@ -220,3 +229,11 @@ class Linearisation(ScaledJacobian):
     def least_stable_angle(self) -> float:
         """The radians by which the least stable mode rotates in a time step."""
         return self.angle_per_step(self.eigenvalues[0])
+
+
+class _LinearisationWithMass(Linearisation, PencilJacobian):
+    """The linearisation of a model that has a mass matrix."""
+
+
+def _class_for(simulator: PythonSimulator) -> type[Linearisation]:
+    return Linearisation if simulator.model.mass is None else _LinearisationWithMass

@@ -7,6 +7,7 @@ mode is the least stable, which at a stable equilibrium is the slowest to decay.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +53,21 @@ class Eigenmodes:
             self.jacobian, self.eigenvalues[kept], self.right[:, kept], self.left[:, kept]
         )
 
+    @cached_property
+    def equation_weights(self) -> Array:
+        """The weights on the tendency that drive each mode. Without a mass they are `left`."""
+        return self.jacobian.equation_weights(self.eigenvalues, self.left)
+
+    @property
+    def participation(self) -> Array:
+        """Each variable's share in the first mode: its participation factor, scaled to sum to 1.
+
+        It is the product of the left and right eigenvectors (Pérez-Arriaga et al. 1982). So it
+        does not depend on units, and is zero for a variable that only follows the others.
+        """
+        factors = np.abs(self.left[:, 0] * self.right[:, 0])
+        return factors / factors.sum()
+
     @property
     def decay_rates(self) -> Array:
         """Each mode's decay rate per time step."""
@@ -78,7 +94,7 @@ class Eigenmodes:
         square root of the entries' error instead, so the smaller of the two estimates is taken.
         """
         errors = self.jacobian.scaled_matrix(self.jacobian.errors)
-        first_order = abs(self.left[:, 0]) @ (errors @ abs(self.right[:, 0]))
+        first_order = abs(self.equation_weights[:, 0]) @ (errors @ abs(self.right[:, 0]))
         at_double_eigenvalue = np.sqrt(errors.max() * abs(self.eigenvalues[0]))
         return float(min(first_order, at_double_eigenvalue))
 
@@ -86,7 +102,7 @@ class Eigenmodes:
         """Return by how much each mode's rate is larger for a nearby Jacobian, to first order."""
         jacobian = self.jacobian
         difference = nearby.scaled_matrix(nearby.entries) - jacobian.scaled_matrix(jacobian.entries)
-        eigenvalue_changes = np.einsum("im,im->m", self.left, difference @ self.right)
+        eigenvalue_changes = np.einsum("im,im->m", self.equation_weights, difference @ self.right)
         if jacobian.is_continuous_time:
             return -eigenvalue_changes.real
         # A map's rate is −log |1 + eigenvalue|. A mode that vanishes in one step gets no change.

@@ -27,7 +27,7 @@ _MAX_CONTRACTION_WHEN_REUSED = MAX_CONTRACTION / 10
 _TOLERANCE = 1e-11
 """The iteration has converged when a correction is below this fraction of each variable's scale.
 Equilibria are differenced to give derivatives, so they need many digits."""
-_STAGNATION_TOLERANCE = 1e-7
+STAGNATION_TOLERANCE = 1e-7
 """Below this fraction of the scale, corrections that stop contracting are taken for rounding error,
 and the solution is accepted. A lower value would refuse ill-conditioned models."""
 
@@ -127,7 +127,7 @@ def converge(
     for iteration in range(_MAX_ITERATIONS):
         state = states[-1] + corrections[-1]
         size = float(np.abs(corrections[-1] / scale).max())
-        has_stagnated = max_contraction * previous_size < size < _STAGNATION_TOLERANCE
+        has_stagnated = max_contraction * previous_size < size < STAGNATION_TOLERANCE
         if size < _TOLERANCE or has_stagnated:
             return state
         max_ratio = max_contraction if iteration <= _PLAIN_ITERATIONS else 1

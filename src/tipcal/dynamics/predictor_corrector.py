@@ -23,7 +23,7 @@ from tipcal.arrays import Array, irregular_weights
 from tipcal.dynamics.differences import FORWARD_STEP_DIVISOR
 from tipcal.dynamics.krylov import arnoldi_ritz_values
 from tipcal.dynamics.linearisation import NOT_FINITE, Linearisation
-from tipcal.dynamics.newton import MAX_CONTRACTION
+from tipcal.dynamics.newton import MAX_CONTRACTION, STAGNATION_TOLERANCE
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
@@ -138,7 +138,8 @@ class PredictorCorrector:
         """Start at `equilibrium`, heading for `limit` in the parameter at `forcing_index`.
 
         If `exhaustive`, all eigenvalues are computed at each point, even for a large model.
-        `linearisation` is the result of `Linearisation.fitted` at `equilibrium`, if that is known.
+        `linearisation` is the result of `Linearisation.with_selected_steps` at `equilibrium`, if
+        that is known.
         """
         simulator.start_run()
         if linearisation is None:
@@ -344,7 +345,9 @@ class PredictorCorrector:
             if size <= self.tolerances.corrector:
                 return position + correction
             if not size <= max_size:
-                return None
+                # In a very stiff model, rounding stops the corrections short of the tolerance.
+                is_rounding = position is not predicted and size < STAGNATION_TOLERANCE
+                return position if is_rounding else None
             position = position + correction
             max_size = max_contraction * size
 
@@ -373,9 +376,7 @@ def _steps_to_singularity(
         change = -change
 
     def apply_relative_change(vector: Array) -> Array:
-        return jacobian.without_conserved(
-            jacobian.solve(jacobian.without_conserved(change @ vector))
-        )
+        return jacobian.solve_equations(change @ vector)
 
     # The weights lie between 0.5 and 1, so this start has both signs and no symmetry.
     start = jacobian.without_conserved(irregular_weights(jacobian.size) - 0.7)

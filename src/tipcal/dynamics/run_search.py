@@ -28,6 +28,7 @@ from tipcal.dynamics.stepped_continuation import (
 )
 from tipcal.dynamics.threshold_problem import (
     MAX_JUMPS,
+    Announce,
     Diagram,
     Jump,
     ThresholdProblem,
@@ -66,7 +67,7 @@ class RunSearch:
         self._forward = SteppedContinuation(self.runs, self.runs.control, problem.limit)
         self._diagram = Diagram()
 
-    def find_diagram(self) -> Diagram:
+    def find_diagram(self, announce: Announce) -> Diagram:
         """Return the diagram of the stable branches, the threshold, and the jumps beyond it."""
         losses = self._forward.losses()
         interruption = None
@@ -88,10 +89,11 @@ class RunSearch:
         else:
             self._conclude(self.loss)
 
-        if self.loss is not None:
+        announce(self._diagram)
+        if self.loss is not None and self.problem.way_back:
             self._record_later_jumps(losses)
         self._record_branches(self._forward)
-        if self.loss is not None and self.loss.reaches_new_equilibrium:
+        if self.loss is not None and self.problem.way_back and self.loss.reaches_new_equilibrium:
             self._find_return_threshold(self.loss)
         return self._diagram
 

@@ -11,6 +11,8 @@ Two things give G eigenvalues that say nothing about stability, and both are set
   ocean. It gives an eigenvalue of zero. Solutions are projected so that they change no total.
 - A *frozen variable* is one that nothing changes, such as a land cell in an ocean's grid. Its row
   of G is zero, and is given −1 on the diagonal so that G can be inverted.
+
+`pencil` has the same for a model with a mass matrix.
 """
 
 import warnings
@@ -44,11 +46,11 @@ and damps every other mode by the ratio of the two eigenvalues' distances from t
 _REGULARISING_SHIFT = 1e-14
 """Conserved totals make G singular, so it is shifted by this fraction of its norm before it is
 factorised. A smaller shift would be lost in rounding, and a larger one would distort slow modes."""
-_DETERMINANT_SHIFT = 1e-7
+DETERMINANT_SHIFT = 1e-7
 """The relative shift for the determinant of a sparse G. Each conserved total's eigenvalue is zero
 only to within the errors of G, and the shift must exceed those to make it a constant factor."""
 
-_SUBSPACE_SIZES = (4, 16, 64)
+SUBSPACE_SIZES = (4, 16, 64)
 """The sizes of subspace in which a sparse model's conserved totals are sought, until one is larger
 than their number. The last bounds that number, and with it the cost of every projection."""
 
@@ -106,17 +108,34 @@ class ScaledJacobian:
         # A map multiplies a disturbance by I + G, as Euler's scheme does.
         self.scheme = scheme or SCHEMES["euler"]
         self.size = len(stencil.scale)
-        density = np.count_nonzero(entries) / self.size**2
-        self.is_dense = bool(self.size <= MAX_DENSE_SIZE or density > _MAX_SPARSE_DENSITY)
-
         scaled = self.scaled_matrix(entries)
         self.is_frozen = abs(scaled).sum(axis=1) == 0
         """For each variable, whether it is frozen."""
+        self._decomposition: Eigendecomposition | None = None
+        self._assemble(scaled)
+
+    def _assemble(self, scaled: sparse.csc_array) -> None:
+        """Keep the matrix in the form that suits its size and density, and find its norm."""
+        density = np.count_nonzero(self.entries) / self.size**2
+        self.is_dense = bool(self.size <= MAX_DENSE_SIZE or density > _MAX_SPARSE_DENSITY)
         matrix = sparse.csc_array(scaled - sparse.diags_array(self.is_frozen.astype(float)))
         self.norm = float(abs(matrix).sum(axis=1).max())
         """The infinity norm of G, which bounds the moduli of its eigenvalues."""
-        self.matrix: Any = matrix.toarray() if self.is_dense else matrix
-        self._decomposition: Eigendecomposition | None = None
+        self._matrix = matrix.toarray() if self.is_dense else matrix
+
+    @property
+    def matrix(self) -> Any:
+        """G itself."""
+        return self._matrix
+
+    @property
+    def inertia(self) -> Array:
+        """The size of the mass in each equation, which is 1 without a mass matrix."""
+        return np.ones(self.size)
+
+    def forget_factors(self) -> None:
+        """Free the memory of the LU factors. They are computed again if they are needed."""
+        self.__dict__.pop("solve", None)
 
     def scaled_matrix(self, entries: Array) -> sparse.csc_array:
         """Return the sparse matrix, in scaled units, of entries that are in the model's units."""
@@ -177,12 +196,28 @@ class ScaledJacobian:
         Both are in the model's units. The correction changes no conserved total.
         """
         scale = self.stencil.scale
-        return -scale * self.without_conserved(self.solve(self.without_conserved(residual / scale)))
+        return -scale * self.solve_equations(residual / scale)
+
+    def solve_equations(self, residual: Array) -> Array:
+        """Return the change of the state that changes the tendency by `residual`, and no total."""
+        return self.without_conserved(self.solve(self.without_conserved(residual)))
+
+    def equation_solver(self, shift: complex) -> Solver:
+        """Return the solver for the tendency's Jacobian, less `shift` times any mass matrix."""
+        return self.shifted_solver(shift)
+
+    def equation_weights(self, eigenvalues: Array, left: Array) -> Array:
+        """Return the weights on the tendency's entries that drive modes with these left vectors."""
+        return left
+
+    @property
+    def _regularising_shift(self) -> float:
+        return _REGULARISING_SHIFT * self.norm if self.conserved else 0.0
 
     @cached_property
     def solve(self) -> Solver:
         """The solver for G, which is shifted very slightly if conserved totals make it singular."""
-        return self.shifted_solver(_REGULARISING_SHIFT * self.norm if self.conserved else 0.0)
+        return self.shifted_solver(self._regularising_shift)
 
     def shifted_solver(self, shift: complex) -> Solver:
         """Return the solver for G − shift I."""
@@ -201,7 +236,7 @@ class ScaledJacobian:
         if self.is_dense:
             pivots = np.diag(self._dense_factors(0.0)[0])
         else:
-            shift = _DETERMINANT_SHIFT * self.norm if self.conserved else 0.0
+            shift = DETERMINANT_SHIFT * self.norm if self.conserved else 0.0
             pivots = self._sparse_factors(shift).U.diagonal()
         return float(np.log(np.abs(pivots)).sum())
 
@@ -215,6 +250,13 @@ class ScaledJacobian:
         if transposed:
             return vectors - null.left @ (null.right.T @ vectors)
         return vectors - null.right @ (null.left.T @ vectors)
+
+    def admissible(self, vectors: Array, transposed: bool = False) -> Array:
+        """Return the part of disturbances that keeps to all totals and algebraic equations.
+
+        `transposed` is as in `without_conserved`.
+        """
+        return self.without_conserved(vectors, transposed)
 
     @cached_property
     def null_spaces(self) -> NullSpaces:
@@ -243,31 +285,35 @@ class ScaledJacobian:
             first_order = np.einsum("im,im->m", abs(modes.left), errors @ abs(modes.right))
             return int((np.abs(modes.eigenvalues) <= np.minimum(first_order, error_norm)).sum())
         solve = self.shifted_solver(max(error_norm, _REGULARISING_SHIFT * self.norm))
-        for subspace_size in _SUBSPACE_SIZES:
+        for subspace_size in SUBSPACE_SIZES:
             basis = self._inverse_iteration(solve, subspace_size)
             ritz_values = np.linalg.eigvals(basis.T @ (self.matrix @ basis))
             count = int((np.abs(ritz_values) <= error_norm).sum())
             if count < subspace_size:
                 return count
-        raise UnreliableJacobian(
-            f"it conserves more totals than the limit of {_SUBSPACE_SIZES[-1] - 1}"
-        )
+        raise too_many_totals()
 
     def eigendecomposition(self) -> Eigendecomposition:
         """Return all modes of the variables that are not frozen, by LAPACK. It is computed once."""
         if self._decomposition is None:
-            eigenvalues, vectors = scipy.linalg.eig(self._unfrozen_block())
-            right = np.zeros((self.size, len(eigenvalues)), vectors.dtype)
-            left = np.zeros_like(right)
-            right[~self.is_frozen] = vectors
-            left[~self.is_frozen] = np.linalg.pinv(vectors).T
-            self._decomposition = Eigendecomposition(eigenvalues, right, left)
+            self._decomposition = self._decompose()
         return self._decomposition
 
     def all_eigenvalues(self) -> Array:
         """Return the eigenvalues that `eigendecomposition` has, or would have, at less cost."""
         if self._decomposition is not None:
             return self._decomposition.eigenvalues
+        return self._eigenvalues_alone()
+
+    def _decompose(self) -> Eigendecomposition:
+        eigenvalues, vectors = scipy.linalg.eig(self._unfrozen_block())
+        right = np.zeros((self.size, len(eigenvalues)), vectors.dtype)
+        left = np.zeros_like(right)
+        right[~self.is_frozen] = vectors
+        left[~self.is_frozen] = np.linalg.pinv(vectors).T
+        return Eigendecomposition(eigenvalues, right, left)
+
+    def _eigenvalues_alone(self) -> Array:
         return np.linalg.eigvals(self._unfrozen_block()).astype(complex)
 
     def _unfrozen_block(self) -> Array:
@@ -298,6 +344,13 @@ class ScaledJacobian:
         for _ in range(INVERSE_ITERATIONS):
             basis = np.linalg.qr(solve(basis))[0]
         return basis
+
+
+def too_many_totals() -> UnreliableJacobian:
+    """Return the error for a model whose conserved totals fill the largest subspace."""
+    return UnreliableJacobian(
+        f"it conserves more totals than the limit of {SUBSPACE_SIZES[-1] - 1}"
+    )
 
 
 def _apply_polynomial(coefficients: Any, matrix: Any, operand: Any) -> Any:

@@ -2,6 +2,7 @@
 
 A program (an external executable) hides its state, so it is judged by its outputs, in `approach`.
 A Python model's state can be read and set, so its run can be accelerated, in `accelerated_run`.
+If it has its own Jacobian, adaptive implicit steps are tried first, in `relaxation`.
 A timescale is the e-folding time of the model's slowest known recovery, in model steps.
 """
 
@@ -19,7 +20,10 @@ from tipcal.dynamics.accelerated_run import (
 )
 from tipcal.dynamics.approach import MIN_RUN_STEPS, settle_by_outputs
 from tipcal.dynamics.extrapolation import scaled_max_norm
+from tipcal.dynamics.jacobian_check import check_own_jacobian
+from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.modes import SHORTEN_DT
+from tipcal.dynamics.relaxation import DISTURBANCE, ImplicitRun
 from tipcal.dynamics.run_lengths import step_limit
 from tipcal.errors import BlowUp, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
@@ -29,6 +33,9 @@ from tipcal.simulation.simulator import Simulator
 _HIDDEN_MODE_FACTOR = 4
 """A program's first run is long enough to settle a mode that is this many times slower than the
 timescale. A larger factor wastes steps, and a smaller one more often needs a second launch."""
+_MAX_IMPLICIT_STEPS = 2000
+"""A model with its own Jacobian gets this many adaptive steps to reach its first equilibrium, which
+is enough for a hundred periods of a damped oscillation. Its own steps then take over."""
 
 
 def settle(
@@ -57,11 +64,40 @@ def settle(
 def settle_start(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
     """Return the equilibrium reached from the initial state, after checking that the model runs."""
     simulator.verify(study.state, study.values)
+    is_adaptive = (
+        study.settings.equilibration.extrapolate and not study.settings.equilibration.steps
+    )
+    if isinstance(simulator, PythonSimulator) and simulator.model.jacobian is not None:
+        guess = Equilibrium(study.values, study.state, study.state)  # Its outputs are not used.
+        start = Linearisation.with_selected_steps(simulator, guess)
+        check_own_jacobian(start)
+        if is_adaptive and (found := _relax_from(start)):
+            return found
     try:
         return settle(simulator, study.state, study.values, study.settings.equilibration, None)
     except BlowUp as failure:
         hint = f"; if it is stiff, {SHORTEN_DT}" if simulator.has_visible_state else ""
         raise BlowUp(f"{failure}{hint}") from None
+
+
+def _relax_from(start: Linearisation) -> Equilibrium | None:
+    """Return the equilibrium that adaptive implicit steps reach, or None if that is in doubt.
+
+    Such steps damp every mode that is too small to notice, even a growing one. So an unstable
+    equilibrium is returned only if the model starts in it.
+    """
+    if start.stencil.single_precision or not start.is_continuous_time:
+        return None
+    values = start.parameter_values
+    try:
+        run = ImplicitRun(start, values, start.state)
+        reached = run.to_equilibrium(_MAX_IMPLICIT_STEPS, nearness=DISTURBANCE)
+        has_moved = np.abs((reached.state - start.state) / start.stencil.scale).max() > DISTURBANCE
+        if has_moved and reached.decay_rate <= 0:
+            return None
+    except ModelFailure:
+        return None
+    return Equilibrium(values, reached.state, start.simulator.outputs(reached.state, values))
 
 
 def with_loose_tolerance(settings: Equilibration) -> Equilibration:

@@ -30,7 +30,7 @@ _BASIS_SIZE = 80
 many. A larger basis separates crowded eigenvalues better, and takes longer to build."""
 
 _FILTER_SWEEPS = 300
-"""The number of sweeps of the Cayley filter, each of which costs one solve for each pole. With
+"""The most sweeps of the Cayley filter, each of which costs one solve for each pole. With
 fewer, a growing oscillation could stay hidden among many that are weakly damped."""
 
 _CANDIDATE_COUNT = 3
@@ -117,7 +117,9 @@ def _growth_rate(jacobian: ScaledJacobian, eigenvalue: complex) -> float:
 
 def _random_vector(jacobian: ScaledJacobian) -> Array:
     """Return a reproducible random vector, which is zero in the variables that never change."""
-    return np.random.default_rng(0).standard_normal(jacobian.size) * ~jacobian.is_frozen
+    return jacobian.admissible(
+        np.random.default_rng(0).standard_normal(jacobian.size) * ~jacobian.is_frozen
+    )
 
 
 def _krylov_estimates(jacobian: ScaledJacobian) -> list[_Estimate]:

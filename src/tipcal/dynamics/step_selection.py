@@ -18,6 +18,12 @@ from tipcal.dynamics.differences import (
     Stencil,
     tendency_function,
 )
+from tipcal.dynamics.own_jacobian import (
+    RELATIVE_ENTRY_ERROR,
+    entries_in,
+    stencil_for,
+    tendency_jacobian,
+)
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.sparsity import VectorFunction
@@ -86,11 +92,17 @@ def estimate_jacobian(
 ) -> JacobianEstimate:
     """Return the Jacobian at `equilibrium`, from steps that are selected for the model there.
 
+    A model that has its own Jacobian needs no steps, and gets that.
     `nearby` holds the settings that were selected at a nearby equilibrium. If they say that the
     model computes in double precision, that is not tested again.
     """
     state = equilibrium.state
     model = simulator.model
+    if model.jacobian is not None:
+        jacobian = tendency_jacobian(simulator, equilibrium.values, state)
+        stencil = stencil_for(simulator, equilibrium.values, state, jacobian)
+        stencil, entries = entries_in(stencil, jacobian)
+        return JacobianEstimate(stencil, entries, entries, RELATIVE_ENTRY_ERROR * np.abs(entries))
     if len(state) > MAX_STATE_VARIABLES:
         raise UnreliableJacobian(
             f"its {len(state)} state variables are past the limit of {MAX_STATE_VARIABLES}"

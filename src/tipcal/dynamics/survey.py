@@ -22,13 +22,19 @@ from tipcal.model.equilibrium import Equilibrium
 class BranchSurvey(BranchSearch):
     """A search for the threshold that enters every point and jump in its diagram."""
 
+    def find(self) -> Branch:
+        """Return the branch that ends in the threshold, and enter that in the diagram."""
+        branch = super().find()
+        if branch.end is not None:
+            self._enter_threshold(branch)
+        return branch
+
     def complete_diagram(self) -> Diagram:
         """Return the whole diagram. `find` must have been called first."""
         branch = self.path[-1]
-        if not self.problem.collapse:
+        if self.problem.way_back and not self.problem.collapse:
             self._follow_rest_of_first_curve(branch)
-        if branch.end is not None:
-            self._enter_threshold(branch)
+        if branch.end is not None and self.problem.way_back:
             with contextlib.suppress(ModelFailure):
                 self.diagram.return_threshold = self._return_threshold(branch)
             with contextlib.suppress(ModelFailure):
@@ -53,6 +59,8 @@ class BranchSurvey(BranchSearch):
         self.diagram.kind = end.kind
         self.diagram.bracket = (end.forcing, end.forcing)
         self.diagram.response = self._response(branch.curve, end.stable)
+        if end.kind != "jump":
+            self.diagram.participation = end.stable.linearisation.modes.participation
         if end.unstable is not None:
             self.diagram.angular_frequency = angular_frequency(
                 end.unstable.linearisation, end.angle

@@ -7,6 +7,7 @@ stability after which the model passes such a level.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -24,6 +25,17 @@ NONE = "none"
 """The kind of threshold that is reported if the search has shown that there is none."""
 UNKNOWN = "unknown"
 """The kind of threshold that is reported if the search could not tell."""
+KIND_NAMES = {
+    "fold": "a fold",
+    "hopf": "a Hopf point",
+    "flip": "a flip, or period doubling",
+    "branch": "a branch point",
+    "jump": "a jump",
+    "forced": "under a sudden forcing",
+    NONE: "no threshold",
+    UNKNOWN: "unknown",
+}
+"""Each kind of threshold in words."""
 
 
 class CollapseRule(NamedTuple):
@@ -47,6 +59,8 @@ class ThresholdProblem:
     """The settings for running the model to an equilibrium."""
     collapse: tuple[CollapseRule, ...] = ()
     seed: int = 0
+    way_back: bool = True
+    """Whether to go on beyond the threshold, to the return threshold and any later jumps."""
 
     @staticmethod
     def of(study: Study) -> "ThresholdProblem":
@@ -65,6 +79,7 @@ class ThresholdProblem:
             equilibration=settings.equilibration,
             collapse=rules,
             seed=settings.seed,
+            way_back=study.threshold.way_back,
         )
 
     def is_collapsed(self, *output_vectors: Array) -> bool:
@@ -100,6 +115,8 @@ class Diagram:
     """The first observable at the threshold."""
     angular_frequency: float = 0.0
     """The frequency of any oscillation that sets in at the threshold, in radians per time step."""
+    participation: Array | None = None
+    """Each state variable's share in the mode that loses its stability, if that is known."""
     return_threshold: float = math.nan
     """The forcing at which the state beyond the threshold ends, as the forcing is moved back."""
     jumps: list[Jump] = field(default_factory=list)
@@ -128,7 +145,13 @@ class Diagram:
         self.bracket = (math.nan, math.nan)
         self.response = math.nan
         self.angular_frequency = 0.0
+        self.participation = None
         self.return_threshold = math.nan
+
+
+Announce = Callable[[Diagram], None]
+"""A function that is given a diagram as soon as that has its threshold, before the way back is
+sought and before the threshold is confirmed."""
 
 
 def describe_gradual_collapse(forcing: float) -> str:

@@ -19,6 +19,7 @@ from tipcal.config.settings import StudySettings
 from tipcal.config.study import Study
 from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.settle import settle_start
+from tipcal.model.entries import array_name
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.fits import Sensitivities, VarFit, VarModel
 from tipcal.records.observed import Autocovariance
@@ -126,9 +127,10 @@ class Preview:
 def job_name_for_each_parameter(study: Study) -> list[str]:
     """Return a job name for each parameter that the study tunes.
 
-    The names are numbered, because `k` and `K` would be one file on some file systems.
+    The names are numbered, because `k` and `K` would be one file on some file systems. That
+    also tells the entries of an array apart, whose brackets a shell would read as a pattern.
     """
-    return [f"{i + 1:03d}_{name}" for i, name in enumerate(study.parameters)]
+    return [f"{i + 1:03d}_{array_name(name)}" for i, name in enumerate(study.parameters)]
 
 
 class Method(SearchMethod):

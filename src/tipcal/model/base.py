@@ -5,12 +5,14 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tipcal.errors import ConfigError, suggest
+from tipcal.model.entries import entries_by_array, expanded, fields_of, flattened
 from tipcal.model.watching import files_in
 from tipcal.text import as_identifier
 
@@ -30,17 +32,21 @@ class BaseModel:
     def __init__(
         self,
         dt: float,
-        parameters: Mapping[str, float],
+        parameters: Mapping[str, Any],
         units: Mapping[str, str] | None,
         time_unit: str,
-        presets: Mapping[str, Mapping[str, float]] | None,
+        presets: Mapping[str, Mapping[str, Any]] | None,
         watch: Paths,
     ) -> None:
         self.dt = finite_number("dt", dt)
         if self.dt <= 0:
             raise ConfigError(f"dt must be positive, not {dt}.")
         _check_parameter_names(parameters)
+        self.fields = fields_of(parameters)
+        """The parameters as they were given, of which some may be arrays."""
+        parameters = flattened(parameters)
         self.parameters = {name: finite_number(name, value) for name, value in parameters.items()}
+        """The value of each parameter. An array has an item for each entry, such as `k[0]`."""
         self.integer_parameters = _names_with_type(parameters, (int, np.integer, np.bool_))
         """The names of the parameters that were given as integers or as truth values."""
         self.logical_parameters = _names_with_type(parameters, (bool, np.bool_))
@@ -68,13 +74,20 @@ class BaseModel:
         """The names of all that can be observed: the observables, then the state variables."""
         return [*self.observables, *self.state]
 
+    @cached_property
+    def arrays(self) -> dict[str, list[str]]:
+        """The names of the entries of each parameter or state variable that is an array."""
+        return entries_by_array([*self.parameters, *self.state])
+
     def spelling(self, name: str) -> str:
         """Return `name` in the characters that the model uses for it, or else unchanged.
 
         Different Unicode characters can look alike, as the micro sign and the letter mu do.
         """
-        known = [*self.parameters, *self.outputs]
-        if str(name).isascii() or name in known:
+        if str(name).isascii():
+            return name
+        known = [*self.parameters, *self.outputs, *self.arrays]
+        if name in known:
             return name
         return next((other for other in known if as_identifier(other) == as_identifier(name)), name)
 
@@ -89,10 +102,14 @@ class BaseModel:
 
     def _resolve_units_and_presets(self) -> None:
         """Give their keys the model's spelling, and refuse a preset that sets an unknown name."""
-        self.units = {self.spelling(name): unit for name, unit in self.units.items()}
-        known = [*self.parameters, *self.state]
+
+        def by_entry(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            return expanded({self.spelling(name): by_name[name] for name in by_name}, self.arrays)
+
+        self.units = by_entry(self.units)
+        known = self.parameters | self.state
         for preset, values in self.presets.items():
-            self.presets[preset] = {self.spelling(name): value for name, value in values.items()}
+            self.presets[preset] = by_entry(values)
             for name in self.presets[preset]:
                 if name not in known:
                     raise ConfigError(

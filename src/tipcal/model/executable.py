@@ -127,6 +127,8 @@ class Executable(BaseModel):
         rows_per_step: int = 1,
     ) -> None:
         super().__init__(dt, parameters, units, time_unit, presets, watch)
+        if arrays := [field.name for field in self.fields if field.shape]:
+            raise ConfigError(f"{arrays[0]} must be one finite number. Name each of its entries.")
         if isinstance(command, str) or not command:
             raise ConfigError("command must be a list, such as ['./model', 'params.nml'].")
         if timeout <= 0 or retries < 0 or noise_sources < 1 or max_steps < 1:

@@ -9,7 +9,7 @@ import inspect
 import math
 from collections import namedtuple
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,11 +17,27 @@ import numpy as np
 from tipcal.arrays import Array, as_array
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.base import BaseModel, Paths, finite_number
-from tipcal.model.schemes import SCHEMES, with_time_argument, without_time_argument
+from tipcal.model.entries import Field, flattened
+from tipcal.model.equations import MassMatrix, PinnedEquations, as_square_matrix
+from tipcal.model.schemes import (
+    SCHEMES,
+    make_implicit_step,
+    with_time_argument,
+    without_time_argument,
+)
 from tipcal.model.seasons import MAX_PROPAGATED_VARIABLES, SeasonalCycle
 from tipcal.text import as_identifier
 
 Function = Callable[..., Any]
+
+MAX_SIZE_WITH_JACOBIAN = 100_000
+"""The most state variables of a model with its own Jacobian. On a grid of two dimensions, each
+factorisation then takes about a second, and a threshold takes some hundreds of them."""
+_STAND_IN_NOISE = 1e-6
+"""A model without `noise` gets this fraction of each variable's size in a step. It only gives a
+scale to variables that are zero, and weights to the modes in an autocorrelation time."""
+_ZERO_BY_ROUNDING = 1e-12
+"""A starting value below this fraction of the largest is taken for a rounded zero."""
 
 
 @cache
@@ -42,17 +58,25 @@ class Model(BaseModel):
     Args:
         step: a function `step(x, p)` that returns the state after one time step without noise.
         rhs: a function `rhs(x, p)` that returns dx/dt. Give either this or `step`.
-        scheme: the method that integrates `rhs`. Use "implicit" for a stiff model.
+        scheme: the method that integrates `rhs`. Use "implicit" for a stiff model. By default it is
+            "rk4", or "implicit" with a `mass`.
+        jacobian: a function `jacobian(x, p)` that returns the derivatives of `rhs` or `step` by the
+            state, as a dense or a scipy.sparse matrix. By default they come from differences.
+        mass: the constant matrix M in M dx/dt = rhs(x, p): dense, sparse, or its diagonal. It may
+            be singular. A zero row makes an equation algebraic.
         dt: the time step, in `time_unit`.
         state: the names and starting values of the state variables. It may also be an array,
-            whose entries are then named x0, x1, ...
+            whose entries are then named x0, x1, ... A value that is an array, such as a field T,
+            has the entries T[0], T[1], ... `x` holds all of them in turn.
         parameters: the names and values of the parameters. One that is given as an integer is
-            passed as an integer if the model fails with a float.
+            passed as an integer if the model fails with a float. One that is a list or an array
+            is passed as an array, which must not be changed.
         noise: the amplitude of the white noise on the state. Each step adds it times sqrt(dt)
             times a standard normal number. It may be one number, one for each state variable, or
             a matrix with a row for each state variable and a column for each independent source.
             It may also be a function that returns one of these. A function of `p` is evaluated
             at the starting parameters, and a function of `(x, p)` at each equilibrium.
+            Thresholds do not depend on it, so it may be left out if only they are wanted.
         observe: a function `observe(x, p)` that returns the values of `observables`.
         observables: the names of the values that `observe` returns. State variables can be
             observed without being listed here.
@@ -74,30 +98,35 @@ class Model(BaseModel):
         step: Function | None = None,
         *,
         dt: float,
-        state: Mapping[str, float] | Iterable[float],
-        parameters: Mapping[str, float],
-        noise: Any,
+        state: Mapping[str, Any] | Iterable[float],
+        parameters: Mapping[str, Any],
+        noise: Any = None,
         observe: Function | None = None,
         observables: Sequence[str] | None = None,
         rhs: Function | None = None,
-        scheme: Literal["rk4", "euler", "implicit"] = "rk4",
+        scheme: Literal["rk4", "euler", "implicit"] | None = None,
         units: Mapping[str, str] | None = None,
         time_unit: str = "1",
-        presets: Mapping[str, Mapping[str, float]] | None = None,
+        presets: Mapping[str, Mapping[str, Any]] | None = None,
         watch: Paths = (),
         period: float | None = None,
+        jacobian: Function | None = None,
+        mass: Any = None,
     ) -> None:
         super().__init__(dt, parameters, units, time_unit, presets, watch)
+        scheme = scheme or ("rk4" if mass is None else "implicit")
         _check_dynamics(step, rhs, scheme)
+        _check_jacobian_and_mass(jacobian, mass, scheme, period)
         if (observe is not None) != bool(observables):
             raise ConfigError("observe and observables go together: a function and its names.")
-        self.state = _named_state(state)
+        self.state = _named_state(state, math.inf if jacobian is None else MAX_SIZE_WITH_JACOBIAN)
         self.observables = (
             [observables] if isinstance(observables, str) else list(observables or [])
         )
         self.scheme = SCHEMES[scheme]
         self.rhs = rhs
         self.observe = observe
+        self._set_jacobian_and_mass(jacobian, mass)
         self.seasons: SeasonalCycle | None = None
         if period is None:
             self.step = step or self._step_from_rhs()
@@ -107,11 +136,35 @@ class Model(BaseModel):
         self._resolve_units_and_presets()
         self._set_noise(noise)
 
+    def _set_jacobian_and_mass(self, jacobian: Function | None, mass: Any) -> None:
+        """Keep these arguments, and pin any variables that the equations leave free."""
+        size = len(self.state)
+        self.mass = None if mass is None else MassMatrix(mass, size)
+        self.jacobian: Function | None = None
+        """The function `jacobian(x, p)`, which here always returns a sparse matrix."""
+        if self.mass is not None:
+            assert self.rhs is not None
+            start = _vector_of(self.state)
+            pinned = PinnedEquations(self.rhs, jacobian, self.mass, start, self.typical_sizes)
+            self.rhs = pinned.rhs
+            self.jacobian = None if jacobian is None else pinned.jacobian
+        elif jacobian is not None:
+            self.jacobian = lambda x, p: as_square_matrix(jacobian(x, p), size, "jacobian")
+
+    @property
+    def states_its_equations(self) -> bool:
+        """Whether the model has a Jacobian or a mass, and so is a function of (x, p) alone."""
+        return self.jacobian is not None or self.mass is not None
+
     def _step_from_rhs(self) -> Function:
         """Return the function `step(x, p)` that integrates `rhs(x, p)` over one time step."""
         assert self.rhs is not None
         rhs = with_time_argument(self.rhs)
-        return without_time_argument(self.scheme.make_step(rhs, self.dt, self._typical_sizes()))
+        make_step = self.scheme.make_step
+        if self.scheme is SCHEMES["implicit"]:
+            mass = self.mass and self.mass.matrix
+            make_step = partial(make_implicit_step, jacobian=self.jacobian, mass=mass)
+        return without_time_argument(make_step(rhs, self.dt, self.typical_sizes))
 
     def _make_seasonal(self, substep: Function | None, period: float) -> None:
         """Make `step` advance a whole cycle, `dt` its period, and `observe` give means over it."""
@@ -120,7 +173,7 @@ class Model(BaseModel):
         substep_dt = period / substep_count
         if substep is None:
             assert self.rhs is not None
-            substep = self.scheme.make_step(self.rhs, substep_dt, self._typical_sizes())
+            substep = self.scheme.make_step(self.rhs, substep_dt, self.typical_sizes)
         self.seasons = SeasonalCycle(substep, substep_dt, substep_count)
         self.dt = float(period)
         self.step = self.seasons.make_step()
@@ -129,6 +182,10 @@ class Model(BaseModel):
 
     def _set_noise(self, noise: Any) -> None:
         """Keep the argument `noise`, and check it at the starting state and parameters."""
+        self.has_noise = noise is not None
+        """Whether the user gave the noise, without which fluctuations mean nothing."""
+        if noise is None:
+            noise = _STAND_IN_NOISE * self.typical_sizes / math.sqrt(self.dt)
         self.noise = noise
         self._noise_argument_count = _count_required_arguments(noise) if callable(noise) else 0
         self._noise_takes_state = self._noise_argument_count > 1
@@ -143,10 +200,12 @@ class Model(BaseModel):
         self.has_noise_matrix = matrix.ndim == 2
         """Whether the noise is a full matrix, and not just the diagonal of one."""
 
-    def _typical_sizes(self) -> Array:
-        """Return each state variable's starting magnitude. A zero takes the largest, or else 1."""
+    @cached_property
+    def typical_sizes(self) -> Array:
+        """Each state variable's starting magnitude. A zero takes the largest, or else 1."""
         magnitudes = np.abs(_vector_of(self.state))
-        return np.where(magnitudes > 0, magnitudes, magnitudes.max() or 1)
+        largest = magnitudes.max()
+        return np.where(magnitudes > _ZERO_BY_ROUNDING * largest, magnitudes, largest or 1)
 
     @property
     def outputs(self) -> list[str]:
@@ -168,10 +227,24 @@ class Model(BaseModel):
 
     def pack(self, values: Array, integer_indices: Collection[int] = ()) -> Any:
         """Return the argument `p` of the model's functions, given the values of all parameters."""
-        numbers = values.tolist()
+        if self._has_array_parameters:
+            values = values.copy()
+            values.flags.writeable = False
+            return self._parameter_type(
+                *(_item_of(field, values, integer_indices) for field in self.fields)
+            )
+        numbers = values.tolist()  # This is quicker, and is done for every step of some runs.
         for i in integer_indices:
             numbers[i] = int(numbers[i])
-        return parameter_type(tuple(self.parameters))(*numbers)
+        return self._parameter_type(*numbers)
+
+    @cached_property
+    def _has_array_parameters(self) -> bool:
+        return any(field.shape for field in self.fields)
+
+    @property
+    def _parameter_type(self) -> Any:
+        return parameter_type(tuple(field.name for field in self.fields))
 
     def noise_matrix(self, values: Array, state: Array) -> Array:
         """Return one step's noise matrix B, as (variable, source), or just its diagonal.
@@ -215,6 +288,8 @@ class Model(BaseModel):
                 f"noise has shape {noise.shape}; expected a number, {size} numbers "
                 f"or a matrix with {size} rows."
             )
+        if self.mass is not None:  # The equations determine an algebraic variable at all times.
+            noise = (noise.T * ~self.mass.is_algebraic_variable).T
         # Noise that depends on the state may vanish at one state, and not at the equilibrium.
         is_always_zero = not noise.any() and not self._noise_takes_state
         if is_always_zero or not np.isfinite(noise).all():
@@ -230,16 +305,41 @@ def _check_dynamics(step: Function | None, rhs: Function | None, scheme: str) ->
     if len(given) != 1 or not callable(given[0]):
         raise ConfigError("give the model one function, as either step or rhs.")
     if scheme == "implicit" and rhs is None:
-        raise ConfigError('scheme="implicit" needs the right-hand side: give rhs, not step.')
+        raise ConfigError(
+            'scheme="implicit", or a mass, needs the right-hand side: give rhs, not step.'
+        )
 
 
-def _named_state(state: Mapping[str, float] | Iterable[float]) -> dict[str, float]:
-    """Return the starting state by name. The entries of an array are named x0, x1, ..."""
+def _check_jacobian_and_mass(jacobian: Any, mass: Any, scheme: str, period: float | None) -> None:
+    """Raise an error if a Jacobian or a mass is given, and does not suit the other arguments."""
+    if jacobian is not None and not callable(jacobian):
+        raise ConfigError("jacobian must be a function of (x, p) that returns a matrix.")
+    if period is not None and (jacobian is not None or mass is not None):
+        raise ConfigError("a model with a period can have neither a jacobian nor a mass.")
+    if mass is not None and scheme != "implicit":
+        raise ConfigError('a model with a mass needs scheme="implicit", which is its default.')
+
+
+def _item_of(field: Field, values: Array, integer_indices: Collection[int]) -> Any:
+    """Return one attribute of the argument `p`."""
+    if field.shape:
+        return values[field.first : field.stop].reshape(field.shape)
+    return (int if field.first in integer_indices else float)(values[field.first])
+
+
+def _named_state(state: Mapping[str, Any] | Iterable[float], max_size: float) -> dict[str, float]:
+    """Return the starting state by name. The entries of a bare array are named x0, x1, ..."""
+    if isinstance(state, Mapping):
+        state = flattened(state)
+    elif (state := np.atleast_1d(np.asarray(state))).ndim != 1:
+        raise ConfigError(f"state must be a vector, not of shape {state.shape}.")
+    if len(state) > max_size:
+        raise ConfigError(
+            f"the model has {len(state):,} state variables, and the limit with a jacobian is "
+            f"{max_size:,}. Use a coarser grid."
+        )
     if not isinstance(state, Mapping):
-        values = np.atleast_1d(np.asarray(state))
-        if values.ndim != 1:
-            raise ConfigError(f"state must be a vector, not of shape {values.shape}.")
-        state = {f"x{i}": value for i, value in enumerate(values)}
+        state = {f"x{i}": value for i, value in enumerate(state)}
     if not state:
         raise ConfigError("state must hold at least one variable.")
     return {name: finite_number(name, value) for name, value in state.items()}

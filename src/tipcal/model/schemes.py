@@ -76,16 +76,25 @@ def _make_runge_kutta_step(rhs: TimeDependent, dt: float, typical_sizes: Array) 
     return step
 
 
-def _make_implicit_step(rhs: TimeDependent, dt: float, typical_sizes: Array) -> TimeDependent:
+def make_implicit_step(
+    rhs: TimeDependent,
+    dt: float,
+    typical_sizes: Array,
+    jacobian: Callable[[Array, Any], Any] | None = None,
+    mass: Any = None,
+) -> TimeDependent:
     """Return the step of Alexander's scheme, which with h = γ dt solves two equations in turn.
 
     The first is y = x + h rhs(y). The new state z solves z = x + (1 − γ) dt rhs(y) + h rhs(z).
+    With a sparse `mass` matrix, the changes of the state are multiplied by that. Both y and z then
+    satisfy any algebraic equations. `jacobian(x, p)` returns the sparse Jacobian, if that is known.
     """
     h = _GAMMA * dt
-    if len(typical_sizes) <= _MAX_DENSE_SIZE:
+    times_mass = _unchanged if mass is None else mass.dot
+    if len(typical_sizes) <= _MAX_DENSE_SIZE and mass is None:
         invert = _make_dense_inverse(rhs, h, typical_sizes)
     else:
-        invert = SparseInverse(rhs, h, typical_sizes)
+        invert = SparseInverse(rhs, h, typical_sizes, jacobian, mass)
 
     def solve_stage(explicit_part: Array, guess: Array, p: Any, t: float) -> Array:
         """Return the y with y = explicit_part + h rhs(y), or NaN if Newton's method fails."""
@@ -96,7 +105,7 @@ def _make_implicit_step(rhs: TimeDependent, dt: float, typical_sizes: Array) -> 
         inverse = invert(y, p, t, tendency, False)
         previous_error = np.inf
         for _ in range(_MAX_NEWTON_ITERATIONS):
-            correction = inverse @ (explicit_part + h * tendency - y)
+            correction = inverse @ (times_mass(explicit_part - y) + h * tendency)
             y = y + correction
             error = np.max(np.abs(correction) / (np.abs(y) + _MAGNITUDE_FLOOR * typical_sizes))
             if error < _NEWTON_TOLERANCE or previous_error <= error < _STAGNATION_TOLERANCE:
@@ -115,6 +124,10 @@ def _make_implicit_step(rhs: TimeDependent, dt: float, typical_sizes: Array) -> 
         return solve_stage(x + (1 - _GAMMA) / _GAMMA * (y - x), y, p, t + dt)
 
     return step
+
+
+def _unchanged(change: Array) -> Array:
+    return change
 
 
 def _make_dense_inverse(rhs: TimeDependent, h: float, typical_sizes: Array) -> Callable[..., Any]:
@@ -138,13 +151,22 @@ def _make_dense_inverse(rhs: TimeDependent, h: float, typical_sizes: Array) -> C
 
 
 class SparseInverse:
-    """The inverse of I − h J as sparse LU factors, where J is the Jacobian of `rhs`.
+    """The inverse of M − h J as sparse LU factors, for the mass M and the Jacobian J of `rhs`.
 
     It is applied with `@`. The factors are kept from step to step, until a call asks to `refresh`.
     """
 
-    def __init__(self, rhs: TimeDependent, h: float, typical_sizes: Array) -> None:
+    def __init__(
+        self,
+        rhs: TimeDependent,
+        h: float,
+        typical_sizes: Array,
+        jacobian: Callable[[Array, Any], Any] | None,
+        mass: Any,
+    ) -> None:
         self.rhs = rhs
+        self.own_jacobian = jacobian
+        self.mass = mass
         self.h = h
         self.typical_sizes = typical_sizes
         self.pattern: Any = None
@@ -156,8 +178,12 @@ class SparseInverse:
         from scipy.sparse.linalg import splu
 
         if refresh or self.lu_factors is None:
-            jacobian = self._jacobian(lambda x: as_array(self.rhs(x, p, t)), y, tendency)
-            self.lu_factors = splu(sparse.csc_array(sparse.eye_array(len(y)) - self.h * jacobian))
+            if self.own_jacobian is None:
+                jacobian = self._jacobian(lambda x: as_array(self.rhs(x, p, t)), y, tendency)
+            else:
+                jacobian = self.own_jacobian(y.copy(), p)
+            mass = sparse.eye_array(len(y)) if self.mass is None else self.mass
+            self.lu_factors = splu(sparse.csc_array(mass - self.h * jacobian))
         return self
 
     def __matmul__(self, residual: Array) -> Array:
@@ -189,7 +215,7 @@ class SparseInverse:
 SCHEMES = {
     "rk4": Scheme(_make_runge_kutta_step, (1, 1, 1 / 2, 1 / 6, 1 / 24)),
     "euler": Scheme(_make_euler_step, (1, 1)),
-    "implicit": Scheme(_make_implicit_step, (1, 1 - 2 * _GAMMA), (1, -2 * _GAMMA, _GAMMA**2)),
+    "implicit": Scheme(make_implicit_step, (1, 1 - 2 * _GAMMA), (1, -2 * _GAMMA, _GAMMA**2)),
 }
 
 

@@ -24,7 +24,7 @@ MAX_SIZE_WITHOUT_SPARSITY = 64
 """Up to this many variables, looking for sparsity would cost as many calls as it saves."""
 MAX_ENTRIES = 5 * 10**6
 """The most entries of a Jacobian, which bounds memory and time. A dense one has 2,200 variables."""
-_TOO_DENSE = f"its Jacobian has more entries than the limit of {MAX_ENTRIES:.0e}"
+TOO_DENSE = f"its Jacobian has more entries than the limit of {MAX_ENTRIES:.0e}"
 
 VectorFunction = Callable[[Array], Array]
 """A function from a vector to a vector of the same length."""
@@ -64,9 +64,19 @@ class SparsityPattern:
         columns_by_row = _columns_from_remainders(*responses)
         entry_counts = [len(columns) for columns in columns_by_row]
         if sum(entry_counts) > MAX_ENTRIES:
-            raise UnreliableJacobian(_TOO_DENSE)
+            raise UnreliableJacobian(TOO_DENSE)
         rows = np.repeat(np.arange(size), entry_counts)
         return SparsityPattern(size, rows, np.concatenate(columns_by_row))
+
+    @staticmethod
+    def diagonal(size: int) -> "SparsityPattern":
+        """Return the least pattern."""
+        return SparsityPattern(size, np.arange(size), np.arange(size))
+
+    @cached_property
+    def flat_indices(self) -> Array:
+        """The place of each entry in the matrix, if its rows are laid end to end."""
+        return self.rows * self.size + self.columns
 
     @property
     def is_full(self) -> bool:
@@ -75,9 +85,7 @@ class SparsityPattern:
 
     def union(self, other: "SparsityPattern") -> "SparsityPattern":
         """Return the pattern with the entries of both: this very object, if `other` adds none."""
-        flat_indices = np.union1d(
-            self.rows * self.size + self.columns, other.rows * self.size + other.columns
-        )
+        flat_indices = np.union1d(self.flat_indices, other.flat_indices)
         if len(flat_indices) == len(self.rows):
             return self
         return SparsityPattern(self.size, *np.divmod(flat_indices, self.size))
@@ -162,7 +170,7 @@ def _columns_from_remainders(first: Array, second: Array, third: Array) -> list[
     size, modulus = first.shape
     candidate_count = first.sum(axis=1) @ second.sum(axis=1)
     if candidate_count > 4 * MAX_ENTRIES:  # The margin is for those that `third` will rule out.
-        raise UnreliableJacobian(_TOO_DENSE)
+        raise UnreliableJacobian(TOO_DENSE)
     indices = np.arange(size)
     index_by_remainders = np.full((modulus, modulus + 1), -1)
     index_by_remainders[indices % modulus, indices % (modulus + 1)] = indices

@@ -7,9 +7,8 @@ variability does.
 
 A fit absorbs the slowest part of the noise, so its plain estimate would be too small, and often
 zero. Two things prevent that. The likelihood is integrated over the fitted parameters, as in
-restricted maximum likelihood (REML). And the slow variance is not its most likely value but its
-posterior root mean square. That lies well above the mean where the record says little of it, and so
-widens an interval as Student's t does where a variance has few degrees of freedom.
+restricted maximum likelihood (REML). And the result is the posterior mean of the covariance, which
+keeps all the slow noise that the record cannot rule out.
 
 Multiplying the residuals by the inverse of the covariance's Cholesky factor *weights* them. The
 sum of their squares is then χ². Series of one record share their weather in ways that so short a
@@ -144,11 +143,8 @@ def _variances(blocks: Blocks, residual: Array, slopes: Array, shapes: list[Arra
     # Beforehand, random forcing is as likely as all the red noises together.
     prior = np.outer([*[1] * _MEMORIES, _MEMORIES], np.sqrt(_SLOW_RATIOS) / (1 + _SLOW_RATIOS))
     posterior = special.softmax(log_likelihoods + np.log(prior))
-    slow_variances = white_variances * _SLOW_RATIOS
-    means = np.sum(posterior * slow_variances, axis=1)
-    root_mean_square = np.sqrt(np.sum(posterior * slow_variances**2))
-    white = max(np.sum(posterior * white_variances), floor)
-    return np.append(white, means * divide_or_zero(root_mean_square, means.sum()))
+    weighted = posterior * white_variances
+    return np.append(max(weighted.sum(), floor), weighted @ _SLOW_RATIOS)
 
 
 def _marginal_likelihood(data: Array, spectrum: Array) -> tuple[float, float]:

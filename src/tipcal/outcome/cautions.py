@@ -103,7 +103,7 @@ def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[str]:
     fluctuation = f"A fluctuation of {DISTURBANCE_IN_STDS} standard deviations"
     if measurement.noise_can_tip[INITIAL]:
         yield (
-            f"{fluctuation} would tip even the starting model. The results describe only its "
+            f"{fluctuation} would tip the model as given. The results describe only its "
             "recovery from small disturbances."
         )
     elif measurement.noise_can_tip[CALIBRATED]:
@@ -168,7 +168,11 @@ def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[s
                 "The model has no reliable Jacobian, so the stability of modes that do not appear "
                 "in the observables was not checked."
             )
-    elif study.tunes_autocorrelation and not (study.tunes_record or study.stops_at_best_fit):
+    elif (
+        study.parameters
+        and study.tunes_autocorrelation
+        and not (study.tunes_record or study.stops_at_best_fit)
+    ):
         yield from _timescale_mismatch_warnings(measurement, study.model.dt)
 
 

@@ -16,8 +16,8 @@ from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE, UNKNOWN
 from tipcal.forced.problem import FORCED
 from tipcal.model.executable import Executable
+from tipcal.outcome.versions import name_of
 from tipcal.records.forced import ForcedRecord, ScenarioOutcome, SuddenForcing
-from tipcal.records.results import VERSIONS
 
 _CHANCE_NOTE = (
     "Chance decides whether a run near this forcing collapses. It is the forcing that tips half of "
@@ -132,9 +132,9 @@ def forced_cautions(study: Study, record: ForcedRecord) -> Iterator[str]:
     if record.forced_failure:
         yield f"The forced runs gave no result. {record.forced_failure}"
     if record.sudden is not None:
-        for version in np.flatnonzero(record.sudden.confirmed == 0):
+        for version in np.flatnonzero(record.sudden.confirmed == 0).tolist():
             yield (
-                f"Runs from another state do not confirm the {VERSIONS[version]} model's "
+                f"Runs from another state do not confirm the {name_of(study, version)}'s "
                 "threshold. A smaller forcing may collapse it too, or chance may decide more than "
                 "its control run shows."
             )

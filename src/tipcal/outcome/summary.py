@@ -14,6 +14,7 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero, nan_to_none
 from tipcal.config.study import THRESHOLD_GOALS, Study
 from tipcal.dynamics.threshold_problem import UNKNOWN
+from tipcal.model.python import Model
 from tipcal.outcome.forced_summary import forced_cautions, with_forced_entries
 from tipcal.outcome.measurement import held_values
 from tipcal.outcome.no_effect import revise_no_effect_warning
@@ -138,7 +139,8 @@ def _describe_model(
         "timescale_interval": measurement.timescale_interval[version].tolist(),
         "mean": _by_name(study.tracked, history.observable_mean[history_row]),
     }
-    if np.isfinite(measurement.std[version]).all():
+    has_noise = not isinstance(study.model, Model) or study.model.has_noise
+    if has_noise and np.isfinite(measurement.std[version]).all():
         entries["std"] = _by_name(study.tracked, measurement.std[version])
     if measurement.decay_time is not None and measurement.period is not None:
         assert measurement.decay_time_error is not None

@@ -25,6 +25,7 @@ from tipcal.dynamics.stepped_continuation import SearchStopped, SteppedContinuat
 from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.outcome.versions import name_of
 from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
 from tipcal.simulation.simulator import Simulator
 
@@ -60,7 +61,7 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
             response[version, : len(run.steps)] = run.response
             if run.failure:
                 problems.append(
-                    f"The sweep of the {VERSIONS[version]} model stopped: {run.failure}."
+                    f"The sweep of the {name_of(study, version)} stopped: {run.failure}."
                 )
             steps = ramp.transition_steps(run)
             transitions[version, : len(steps)] = ramp.forcing_at(np.array(steps))

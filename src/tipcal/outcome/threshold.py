@@ -6,34 +6,49 @@ If there are several, the study's `collapse` setting says which of them counts a
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
+from tipcal.config.study import THRESHOLD_GOALS, Study
 from tipcal.dynamics.diagram import ThresholdFinder
-from tipcal.dynamics.threshold_problem import NONE, UNKNOWN, Diagram, Jump, ThresholdProblem
+from tipcal.dynamics.threshold_problem import (
+    KIND_NAMES,
+    NONE,
+    UNKNOWN,
+    Announce,
+    Diagram,
+    Jump,
+    ThresholdProblem,
+)
 from tipcal.methods.registry import method_of
+from tipcal.model.equilibrium import Equilibrium
 from tipcal.outcome.no_effect import without_effect_under_forcing
-from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.results import VERSIONS, FinalCheck, ThresholdRecord
+from tipcal.outcome.versions import CALIBRATED, INITIAL, name_of
+from tipcal.records.results import FinalCheck, ThresholdRecord
 from tipcal.simulation.simulator import Simulator
+from tipcal.text import format_quantity
 
 
 def find_thresholds(
-    study: Study, simulator: Simulator, check: FinalCheck, latest: ThresholdRecord | None = None
+    study: Study,
+    simulator: Simulator,
+    check: FinalCheck,
+    latest: ThresholdRecord | None,
+    say: Callable[[str], None],
 ) -> ThresholdRecord:
     """Return the thresholds and diagrams of the starting model and of the calibrated one.
 
     A study with `goal: range` searches for both the earliest and the latest threshold, from the
     same starting model. That model's diagram is reused from the `latest` search, if it is given.
+    `say` is given a sentence on each threshold as soon as that is found.
     """
     assert study.threshold is not None
     measurement = check.measurement
     if measurement is None:  # The study failed before there was an equilibrium to follow.
         unknown = Diagram(kind=UNKNOWN)
-        return _as_record(study, unknown, unknown)
+        return as_record(study, unknown, unknown)
     before = measurement.initial.equilibrium
     after = check.progress.point.equilibrium
     simulator.known_equilibrium = before
@@ -41,20 +56,49 @@ def find_thresholds(
     disturbance = method_of(study).disturbance(study, check.progress.point)
     finder = ThresholdFinder(simulator, ThresholdProblem.of(study), study.threshold, disturbance)
 
-    initial = _stored_initial_diagram(study, latest) or finder.find(before, recovery_steps[INITIAL])
-    calibrated = initial
-    if (after.values != before.values).any():
-        calibrated = finder.find(after, recovery_steps[CALIBRATED])
-    record = _as_record(study, initial, calibrated)
+    def find(equilibrium: Equilibrium, version: int) -> Diagram:
+        announce = announcement(study, version, say)
+        return finder.find(equilibrium, recovery_steps[version], announce)
+
+    initial = _stored_initial_diagram(study, latest) or find(before, INITIAL)
+    calibrated = find(after, CALIBRATED) if (after.values != before.values).any() else initial
+    record = as_record(study, initial, calibrated)
     if measurement.idle is not None:
         no_effect = without_effect_under_forcing(
             study, simulator, after, recovery_steps[CALIBRATED], measurement.idle
         )
         record = record.replace(threshold_idle=no_effect)
+    return with_costs(record, finder)
 
-    # The runs that confirm a threshold are counted apart. Only an external program has launches.
+
+def announcement(study: Study, version: int, say: Callable[[str], None]) -> Announce:
+    """Return a function that says what the search has found for one model, before it goes on."""
+    settings = study.threshold
+    assert settings is not None
+    subject = "the model as given"
+    if version == CALIBRATED:
+        is_range_end = study.settings.goal in THRESHOLD_GOALS
+        end = "latest" if study.goal_sign < 0 else "earliest"
+        subject = f"the {end if is_range_end else 'calibrated'} model"
+
+    def announce(diagram: Diagram) -> None:
+        if diagram.kind == UNKNOWN:
+            return
+        finding = "no threshold"
+        if diagram.kind != NONE:
+            place = format_quantity(sum(diagram.bracket) / 2, study.unit(settings.parameter), 6)
+            finding = f"a threshold at {settings.parameter} = {place} ({KIND_NAMES[diagram.kind]})"
+        caveat = " This has yet to be confirmed." if settings.confirm else ""
+        say(f"{study.name}: found {finding} for {subject}.{caveat}")
+
+    return announce
+
+
+def with_costs(record: ThresholdRecord, finder: ThresholdFinder) -> ThresholdRecord:
+    """Return `record` with the steps and any launches so far. Those that confirm count apart."""
+    simulator = finder.simulator
     launches = simulator.launches
-    confirms = study.threshold.confirm
+    confirms = finder.settings.confirm
     return record.replace(
         threshold_steps=simulator.steps - finder.confirmation_steps,
         threshold_launches=launches - finder.confirmation_launches if launches else launches,
@@ -63,7 +107,7 @@ def find_thresholds(
     )
 
 
-def _as_record(study: Study, initial: Diagram, calibrated: Diagram) -> ThresholdRecord:
+def as_record(study: Study, initial: Diagram, calibrated: Diagram) -> ThresholdRecord:
     """Return the two diagrams in the form in which they are stored, without their cost."""
     assert study.threshold is not None
     diagrams = [initial, calibrated]
@@ -78,6 +122,7 @@ def _as_record(study: Study, initial: Diagram, calibrated: Diagram) -> Threshold
         threshold=brackets.mean(axis=1),
         threshold_bracket=brackets,
         threshold_response=np.array([diagram.response for diagram in diagrams]),
+        critical_mode=_stack_shares(study, diagrams),
         threshold_sought_to=np.nan_to_num(
             [diagram.last_stable_forcing for diagram in diagrams], nan=study.threshold.limit
         ),
@@ -99,6 +144,15 @@ def _as_record(study: Study, initial: Diagram, calibrated: Diagram) -> Threshold
         calibrated_reason=calibrated.reason,
         problems="\n".join(warnings),
     )
+
+
+def _stack_shares(study: Study, diagrams: Sequence[Diagram]) -> Array | None:
+    """Return the critical modes' shares as (version, variable), or None if neither is known."""
+    shares = [diagram.participation for diagram in diagrams]
+    if all(each is None for each in shares):
+        return None
+    unknown = np.full(len(study.state), np.nan)
+    return np.array([unknown if each is None else each for each in shares])
 
 
 def _stack_tables(tables: Sequence[Sequence[tuple[float, float, float]]]) -> Array:
@@ -130,6 +184,7 @@ def _stored_initial_diagram(study: Study, record: ThresholdRecord | None) -> Dia
         bracket=tuple(record.threshold_bracket[INITIAL]),
         response=record.threshold_response[INITIAL],
         angular_frequency=np.nan_to_num(math.tau * study.model.dt / period),
+        participation=None if record.critical_mode is None else record.critical_mode[INITIAL],
         return_threshold=record.return_threshold[INITIAL],
         jumps=stored_jumps(record, INITIAL),
         last_stable_forcing=record.threshold_sought_to[INITIAL],
@@ -151,7 +206,7 @@ def stored_jumps(record: ThresholdRecord, version: int) -> list[Jump]:
 def _diagram_warnings(study: Study, diagram: Diagram, version: int) -> Iterator[str]:
     """Yield the warnings about one model's diagram."""
     assert study.threshold is not None
-    subject = f"The {VERSIONS[version]} model's threshold in {study.threshold.parameter}"
+    subject = f"The {name_of(study, version)}'s threshold in {study.threshold.parameter}"
     if diagram.reason:
         yield f"{subject} is unknown. {diagram.reason}"
     for sentence in diagram.cautions:

@@ -6,6 +6,7 @@ the model tips on that ramp. Arrays have the starting model first and the calibr
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,15 +15,20 @@ import numpy as np
 from tipcal.arrays import Array, nan_to_none
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE, UNKNOWN
+from tipcal.model.entries import array_name
 from tipcal.outcome.threshold import stored_jumps
-from tipcal.outcome.versions import CALIBRATED, INITIAL
-from tipcal.records.results import VERSIONS, SweepRecord, ThresholdRecord
+from tipcal.outcome.versions import CALIBRATED, INITIAL, name_of
+from tipcal.records.results import SweepRecord, ThresholdRecord
 
 _PATH_DEPENDENCE_NOTE = (
     "The bracket comes from runs that had settled as far as the outputs show. If the model has a "
     "slow pool (a slowly adjusting reservoir) that they do not show, the bracket can depend on how "
     "quickly the forcing was changed."
 )
+
+_MAX_MODE_VARIABLES, _MIN_RELATIVE_SHARE = 5, 0.05
+"""`threshold_mode` lists up to so many variables, each with at least this fraction of the largest
+one's share. threshold.nc has them all."""
 
 _MAX_RAMP_LAG = 0.1
 """The user is warned if the ramp's collapse differs from the threshold by more than this share of
@@ -60,7 +66,19 @@ def describe_threshold(study: Study, record: ThresholdRecord, version: int) -> d
         entries["threshold_bracket"] = [lower, upper]
         if not study.model.state:  # An external program does not show its state.
             entries["threshold_note"] = _PATH_DEPENDENCE_NOTE
+    if record.critical_mode is not None and np.isfinite(record.critical_mode[version]).all():
+        entries["threshold_mode"] = _largest_shares(study, record.critical_mode[version])
     return entries | _describe_jumps(record, version, kind)
+
+
+def _largest_shares(study: Study, shares: Array) -> dict[str, float]:
+    """Return the variables with the largest shares in the critical mode. An array counts as one."""
+    totals: dict[str, float] = defaultdict(float)
+    for name, share in zip(study.model.state, shares.tolist(), strict=True):
+        totals[array_name(name)] += share
+    largest = sorted(totals.items(), key=lambda item: -item[1])[:_MAX_MODE_VARIABLES]
+    least_share = _MIN_RELATIVE_SHARE * largest[0][1]
+    return {name: float(f"{share:.3g}") for name, share in largest if share >= least_share}
 
 
 def _is_confirmed(record: ThresholdRecord, version: int) -> bool | None:
@@ -101,7 +119,7 @@ def threshold_cautions(
         forcing_name = study.threshold.parameter
         distances = np.abs(thresholds.threshold - thresholds.branch_forcing[:, 0])
         if sweep and sweep_settings and sweep_settings.parameter == forcing_name:
-            yield from _ramp_lag_warnings(forcing_name, thresholds, sweep, distances)
+            yield from _ramp_lag_warnings(study, forcing_name, thresholds, sweep, distances)
         # A model without a threshold counts as infinitely far from tipping.
         yield from _against_goal_warnings(study, forcing_name, np.nan_to_num(distances, nan=np.inf))
     elif sweep is not None and sweep_settings is not None:
@@ -135,7 +153,11 @@ def _against_goal_warnings(study: Study, forcing_name: str, distances: Array) ->
 
 
 def _ramp_lag_warnings(
-    forcing_name: str, thresholds: ThresholdRecord, sweep: SweepRecord, distances: Array
+    study: Study,
+    forcing_name: str,
+    thresholds: ThresholdRecord,
+    sweep: SweepRecord,
+    distances: Array,
 ) -> Iterator[str]:
     """Yield at most one warning that a ramp passed the threshold without collapsing near it."""
     for version in (CALIBRATED, INITIAL):
@@ -149,7 +171,7 @@ def _ramp_lag_warnings(
             if math.isnan(collapse):
                 on_ramp = "it does not collapse"
             yield (
-                f"The {VERSIONS[version]} model loses stability at {forcing_name} = "
+                f"The {name_of(study, version)} loses stability at {forcing_name} = "
                 f"{threshold:.4g}, but on the sweep's ramp {on_ramp}. A ramp lags behind the "
                 "equilibrium, and can miss a growing oscillation, so quote the threshold."
             )

@@ -45,6 +45,8 @@ def with_final_status(
 ) -> Progress:
     """Return the search's last state, `progress`, with its final status and the reason for it."""
     policy = method_of(study, progress.best).policy(study, progress)
+    if progress.status is Status.RUNNING and not study.parameters:
+        return progress.stop(Status.MEASURED, "The model was measured as given.")
     if progress.status is Status.RUNNING:
         reason = f"The limit of {study.settings.iterations} iterations was reached."
         if study.settings.iterations == 0:

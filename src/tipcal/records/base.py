@@ -5,6 +5,7 @@ that is a plain string is stored as a global attribute, unless it is empty.
 """
 
 import dataclasses
+import json
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ from tipcal.records.units import unit_attributes
 
 MIXED = "mixed"
 """The `units` of a variable whose entries are differing products or ratios of the model's units."""
+
+_EMPTY_VARIABLES = "empty_variables"
+"""Classic netCDF has no empty dimensions. So in a study without parameters, this attribute gives
+the shapes of the variables that have one entry for each."""
 
 _NO_DEFAULT: Any = dataclasses.MISSING
 
@@ -105,12 +110,17 @@ class Record:
     def to_dataset(self, axes: Mapping[str, Axis]) -> xr.Dataset:
         """Return the record as a dataset, with coordinates and units taken from `axes`."""
         variables: dict[str, xr.Variable] = {}
+        empty_shapes: dict[str, tuple[int, ...]] = {}
         attrs = {"title": (self.__doc__ or "").split("\n")[0], "record": self.stored_as}
         for name, value, metadata in self._stored_fields(prefix=""):
             if isinstance(value, str):
                 attrs[name] = str(value)
-            elif np.size(value):  # Classic netCDF has no empty dimensions.
+            elif np.size(value):
                 variables[name] = _netcdf_variable(name, np.asarray(value), metadata, axes)
+            elif "parameter" in metadata["dims"] and not axes["parameter"].labels:
+                empty_shapes[name] = np.shape(value)
+        if empty_shapes:
+            attrs[_EMPTY_VARIABLES] = json.dumps(empty_shapes)
         used_dims = dict.fromkeys(dim for each in variables.values() for dim in each.dims)
         coords = {}
         for dim in map(str, used_dims):
@@ -123,6 +133,8 @@ class Record:
     def from_dataset(dataset: xr.Dataset) -> "Record":
         """Return the record that a dataset holds. Raise `FormatError` if it is incomplete."""
         arrays = {str(name): stored.values for name, stored in dataset.variables.items()}
+        empty_shapes = json.loads(dataset.attrs.get(_EMPTY_VARIABLES, "{}"))
+        arrays |= {name: np.empty(shape) for name, shape in empty_shapes.items()}
         problem = FormatError("the file is damaged: it does not say what kind of record it holds")
         for subclass in Record.subclasses_by_name.get(dataset.attrs.get("record", ""), []):
             try:

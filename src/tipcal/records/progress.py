@@ -22,6 +22,8 @@ class Status(StrEnum):
     CONVERGED = "converged"
     """No step improves the objective any further."""
     ITERATION_LIMIT = "iteration_limit"
+    MEASURED = "measured"
+    """The study has no free parameters, so there was nothing to search for."""
     INFEASIBLE = "infeasible"
     """No parameters were found that meet the holds."""
     FAILED = "failed"

@@ -241,6 +241,10 @@ class ThresholdRecord(Record):
     threshold_response: Array | None = optional(
         "first observable at the threshold", "version", "@signal"
     )
+    critical_mode: Array | None = optional(
+        "each state variable's share (participation factor) in the mode that loses stability",
+        "version state_variable",
+    )
     threshold_confirmed: Array | None = optional(
         "1 if runs at constant forcing confirm the threshold, 0 if they could not; missing if it "
         "was not checked",

@@ -5,6 +5,7 @@ the forcing at which the model tips. A study with `goal: range` has two calibrat
 at the earliest and at the latest possible forcing.
 """
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ import xarray as xr
 
 from tipcal.arrays import Array
 from tipcal.config.study import Study
-from tipcal.report.style import BLUE, GREEN, ORANGE, axis_label, figure, legend_above
+from tipcal.dynamics.continuation import MAX_BACKWARD_RANGE
+from tipcal.dynamics.threshold_problem import KIND_NAMES
+from tipcal.report.style import BLUE, GREEN, GREY, ORANGE, axis_label, figure, legend_above
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,15 @@ class _Diagram:
 
     def describe_threshold(self) -> str:
         if not np.isnan(self.threshold):
-            return f"{self.threshold:.3g} ({self.kind})"
+            return f"{self.threshold:.3g} ({KIND_NAMES[self.kind].removeprefix('a ')})"
         return "unknown" if self.kind == "unknown" else "no threshold"
+
+    def open_ends(self) -> Array:
+        """Return the last point of each curve as (curve, 2), unless that is the threshold."""
+        is_point = np.isfinite(self.forcing)
+        is_last = is_point & ~np.append(is_point[1:], False)
+        is_last[self.last_stable] &= math.isnan(self.threshold)
+        return np.column_stack([self.forcing[is_last], self.response[is_last]])
 
     def landmarks(self) -> list[tuple[float, float]]:
         """Return what a close-up must show: the first stable branch's ends, and the threshold."""
@@ -67,30 +77,55 @@ def draw_diagrams(
     study: Study, thresholds: xr.Dataset, latest: xr.Dataset | None, folder: Path
 ) -> None:
     """Draw the diagrams in close-up and in full. `latest` is from a range's second search."""
+    for name, is_close_up in (("threshold", True), ("equilibria", False)):
+        with figure(folder, name, 1, height=3.7) as (panel,):
+            draw_on(panel, study, thresholds, latest, is_close_up)
+            legend_above(panel, columns=2, fontsize="small")
+
+
+def draw_on(
+    panel: Any, study: Study, thresholds: xr.Dataset, latest: xr.Dataset | None, is_close_up: bool
+) -> None:
+    """Draw each model's diagram on one panel, with labels for a legend."""
     assert study.threshold is not None
-    forcing_name = study.threshold.parameter
-    observable = study.observables[0]
-    diagrams = {
-        "initial" if latest is None else "as given": _Diagram.read(thresholds, "initial"),
-        "calibrated" if latest is None else "earliest": _Diagram.read(thresholds, "calibrated"),
-    }
+    forcing_name, observable = study.threshold.parameter, study.observables[0]
+    diagrams = {"as given": _Diagram.read(thresholds, "initial")}
+    if study.settings.iterations:
+        label = "calibrated" if latest is None else "earliest"
+        diagrams[label] = _Diagram.read(thresholds, "calibrated")
     if latest is not None:
         diagrams["latest"] = _Diagram.read(latest, "calibrated")
     styles = [(ORANGE, "o"), (BLUE, "s"), (GREEN, "^")]
-    with figure(folder, "threshold", 2, height=3.5) as (close_up, overview):
-        for panel, title in (
-            (close_up, "up to the thresholds"),
-            (overview, "all equilibria found"),
-        ):
-            for (label, diagram), (colour, marker) in zip(diagrams.items(), styles, strict=False):
-                _draw_diagram(panel, diagram, label, colour, marker)
-            panel.set(
-                xlabel=axis_label(forcing_name, study.unit(forcing_name)),
-                ylabel=axis_label(observable, study.unit(observable)),
-            )
-            panel.set_title(title, fontsize="medium")
-        _zoom_to(close_up, [point for each in diagrams.values() for point in each.landmarks()])
-        legend_above(close_up, columns=3)
+    for (label, diagram), (colour, marker) in zip(diagrams.items(), styles, strict=False):
+        _draw_diagram(panel, diagram, label if study.parameters else "threshold", colour, marker)
+    panel.set(
+        xlabel=axis_label(forcing_name, study.unit(forcing_name)),
+        ylabel=axis_label(observable, study.unit(observable)),
+    )
+    if is_close_up:
+        _zoom_to(panel, [point for each in diagrams.values() for point in each.landmarks()])
+    _explain_ends(panel, study, list(diagrams.values()))
+
+
+def _explain_ends(panel: Any, study: Study, diagrams: list[_Diagram]) -> None:
+    """Mark why each curve that is in view stops: at a limit of the search, or sooner."""
+    assert study.threshold is not None
+    start = study.values[study.forcing_index]
+    reach = study.threshold.limit - start
+    (left, right), (bottom, top) = panel.get_xlim(), panel.get_ylim()
+    ends = np.concatenate([diagram.open_ends() for diagram in diagrams])
+    forcings, responses = ends[((ends >= (left, bottom)) & (ends <= (right, top))).all(axis=1)].T
+    places = (forcings - start) / reach
+    # The last step may pass a limit, or stop a little short of it.
+    at_limit, at_backward_limit = places > 0.99, places < -0.99 * MAX_BACKWARD_RANGE
+    label = "limit of the search"
+    for reached, place in ((at_limit, 1), (at_backward_limit, -MAX_BACKWARD_RANGE)):
+        if reached.any():
+            panel.axvline(start + place * reach, color=GREY, linestyle=":", lw=1, label=label)
+            label = ""
+    if (sooner := ~(at_limit | at_backward_limit)).any():
+        label = "not followed further"
+        panel.plot(forcings[sooner], responses[sooner], "x", color=GREY, label=label)
 
 
 def _draw_diagram(panel: Any, diagram: _Diagram, label: str, colour: str, marker: str) -> None:

@@ -16,6 +16,7 @@ from tipcal.report.cost_figure import draw_cost
 from tipcal.report.diagram_figure import draw_diagrams
 from tipcal.report.forced_figure import draw_forced_runs
 from tipcal.report.record_figure import draw_records
+from tipcal.report.response_figure import draw_responses
 
 
 def draw(study: Experiment[Any], files: Mapping[str, Path], folder: Path) -> None:
@@ -28,7 +29,8 @@ def draw(study: Experiment[Any], files: Mapping[str, Path], folder: Path) -> Non
     if np.isnan(results["history"].observable_mean).all():
         return  # Not even the starting model could be measured.
     summary = yaml.safe_load(files["summary"].read_text("utf-8"))
-    search_figures.draw_search(study, summary, results["history"], results["check"], folder)
+    if study.settings.iterations:
+        search_figures.draw_search(study, summary, results, folder)
     _draw_before_and_after(study, results, folder)
 
 
@@ -39,6 +41,8 @@ def _draw_before_and_after(study: Study, results: Mapping[str, xr.Dataset], fold
         model_figures.draw_series(study, check, folder)
     if "checked_record_band" in check:
         draw_records(study, check, folder)
+    if "accepted_response_residual" in check:
+        draw_responses(study, check, results.get("latest_check"), folder)
     if "checked_tendency" in check:
         model_figures.draw_tendency(study, check, folder)
     if "sweep" in results and np.isfinite(results["sweep"].response).any():
@@ -46,4 +50,4 @@ def _draw_before_and_after(study: Study, results: Mapping[str, xr.Dataset], fold
     if "forced" in results:
         draw_forced_runs(study, results["forced"], results.get("latest_forced"), folder)
     if "threshold" in results and np.isfinite(results["threshold"].branch_response).any():
-        draw_diagrams(study, results["threshold"], results.get("latest"), folder)
+        draw_diagrams(study, results["threshold"], results.get("latest_threshold"), folder)

@@ -84,7 +84,8 @@ def _describe_scales(models: Mapping[str, Entries]) -> str:
     parts = []
     for name, entries in models.items():
         scale = entries["critical_scale"]
-        parts.append(f"{'over 10' if scale is None else f'{scale:.3g}'} {name}")
+        number = "over 10" if scale is None else f"{scale:.3g}"
+        parts.append(f"{number} {name}" if len(models) > 1 else number)
     return f"The factor on the forcing that just brings the collapse is {', '.join(parts)}."
 
 

@@ -15,6 +15,16 @@ from tipcal.config.study import Study
 from tipcal.report.style import GREY, VERSION_STYLE, axis_label, figure, legend_above
 
 
+def _versions(study: Study) -> dict[str, dict[str, Any]]:
+    """Return the style of each version to draw. Without a search the two are one model."""
+    return VERSION_STYLE if study.settings.iterations else {"initial": VERSION_STYLE["initial"]}
+
+
+def _name(study: Study, version: str) -> str:
+    """Return the label of a version. A range's calibrated model is its earliest end."""
+    return "as given" if version == "initial" else "earliest" if study.latest_study else version
+
+
 def draw_series(study: Study, check: xr.Dataset, folder: Path) -> None:
     """Draw the first observable in runs of each version.
 
@@ -31,8 +41,8 @@ def draw_series(study: Study, check: xr.Dataset, folder: Path) -> None:
         "initial": float(check.checked_initial_outputs.sel(output=name)),
         "calibrated": float(check.accepted_outputs.sel(output=name)),
     }
-    with figure(folder, "series", 1 if shares_panel else 2, height=3) as panels:
-        for i, (version, version_style) in enumerate(VERSION_STYLE.items()):
+    with figure(folder, "series", 1 if shares_panel else len(_versions(study)), height=3) as panels:
+        for i, (version, version_style) in enumerate(_versions(study).items()):
             panel = panels[0 if shares_panel else i]
             model = check.sel(version=version)
             runs = _at_full_noise(model, equilibrium_values[version])
@@ -41,7 +51,7 @@ def draw_series(study: Study, check: xr.Dataset, folder: Path) -> None:
                 version_style if shares_panel else {"color": version_style["color"], "alpha": 0.7}
             )
             lines = panel.plot(model.checked_series_time, shown, linewidth=0.7, **style)
-            label = _series_label(version, float(model.checked_noise_factor))
+            label = _series_label(_name(study, version), float(model.checked_noise_factor))
             lines[0].set_label(label)
             panel.axhline(equilibrium_values[version], color=GREY, linestyle=":")
             panel.set_xlabel(axis_label("time", study.model.time_unit))
@@ -79,9 +89,9 @@ def draw_tendency(study: Study, check: xr.Dataset, folder: Path) -> None:
         panel.axhline(0, color=GREY, linewidth=0.7)
         starting_state = float(check.checked_initial_state[0])
         panel.axvline(starting_state, color=GREY, linestyle=":", label="starting equilibrium")
-        for version, style in VERSION_STYLE.items():
+        for version, style in _versions(study).items():
             tendency = check.checked_tendency.sel(version=version)
-            panel.plot(check.checked_position, tendency, label=version, **style)
+            panel.plot(check.checked_position, tendency, label=_name(study, version), **style)
         # The steep ends of the curves are cut off, or they would flatten the part with the zeros.
         cutoff = 2.5 * float(np.abs(check.checked_tendency).median("point").max())
         if cutoff > 0:
@@ -102,20 +112,20 @@ def draw_sweep(study: Study, sweep: xr.Dataset, folder: Path) -> None:
     collapses = bool(np.isfinite(sweep.collapse).any())
     with figure(folder, "sweep", 2 if collapses else 1, height=3.2) as panels:
         for panel in panels:
-            for version, style in VERSION_STYLE.items():
+            for version, style in _versions(study).items():
                 ramp = sweep.sel(version=version)
-                panel.plot(ramp.forcing, ramp.response, label=version, **style)
+                panel.plot(ramp.forcing, ramp.response, label=_name(study, version), **style)
             panel.set(
                 xlabel=axis_label(forcing_name, study.unit(forcing_name)),
                 ylabel=axis_label(observable, study.unit(observable)),
             )
         panels[-1].set_title("whole ramp", fontsize="medium")
         if collapses:
-            _zoom_to_collapse(panels[0], sweep)
+            _zoom_to_collapse(panels[0], sweep, _versions(study))
         legend_above(panels[0], columns=2)
 
 
-def _zoom_to_collapse(panel: Any, sweep: xr.Dataset) -> None:
+def _zoom_to_collapse(panel: Any, sweep: xr.Dataset, versions: dict[str, dict[str, Any]]) -> None:
     """Limit a panel to the forcings from the ramp's start to the collapses, and mark those."""
     forcings = [*sweep.forcing.values[:, 0], *sweep.collapse.dropna("version").values]
     x_margin = 0.3 * np.ptp(forcings) or 1.0
@@ -126,7 +136,7 @@ def _zoom_to_collapse(panel: Any, sweep: xr.Dataset) -> None:
     panel.set_xlim(left, right)
     panel.set_ylim(float(visible.min()) - y_margin, float(visible.max()) + y_margin)
     labels = []
-    for version, style in VERSION_STYLE.items():
+    for version, style in versions.items():
         collapse = float(sweep.collapse.sel(version=version))
         panel.axvline(collapse, color=style["color"], linestyle=":", linewidth=0.9)
         labels.append("none" if np.isnan(collapse) else f"{collapse:.3g}")

@@ -1,4 +1,4 @@
-"""Writing report.html, one self-contained page on all studies, from the template of that name.
+"""Writing report.html, one self-contained page on all studies, from the files in `templates`.
 
 A study is one calibration, and its `summary` is the contents of its calibrated.yaml.
 `tipcal.workflow.stamps` reads the page's `pre` element and its `meta` element made-from, to tell
@@ -8,6 +8,7 @@ whether the page is current. The template must keep both.
 import base64
 import math
 import platform
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -15,37 +16,58 @@ from typing import Any
 
 import jinja2
 import yaml
+from markupsafe import Markup, escape
 
 from tipcal.config.project import Project
 from tipcal.config.study import CostStudy, Study
+from tipcal.dynamics.threshold_problem import KIND_NAMES
 from tipcal.records import netcdf
-from tipcal.report.sentences import describe_outcome
+from tipcal.report.reliance_sentences import (
+    describe_constraint,
+    describe_narrowing,
+    describe_reliance,
+    extreme_ends,
+    quantity_of_end,
+)
+from tipcal.report.sentences import (
+    describe_answer,
+    describe_confirmation,
+    describe_ending,
+    describe_stability,
+)
 from tipcal.version import __version__
 
 _CAPTIONS = {
+    "response": "The forced record, as means over blocks of time, and each model's run under its "
+    "forcing.",
     "forced": "The forcing through time, and each model's run under it. Under a scenario, a thin "
     "vertical line marks each collapse. A sudden forcing is drawn at each model's own threshold.",
-    "threshold": "The model's equilibria as the forcing changes. Unstable equilibria are dashed, "
-    "and a marker shows each threshold.",
+    "threshold": "The equilibria as the forcing changes, with a marker at each threshold. Any that "
+    "are unstable are dashed.",
     "observed": "Left: each observed record. Right: the autocorrelation of its block means, "
     "compared with that of simulated records which have the same length, gaps, averaging, fast "
     "noise and detrending.",
-    "sweep": "The response to a slow ramp of the forcing, without noise, before and after "
-    "calibration. On a ramp the model collapses later than its equilibrium loses stability.",
-    "stability": "The model's stability at each iteration, as the search measured it.",
-    "parameters": "The parameter values at each iteration.",
+    "sweep": "The response to a slow ramp of the forcing, without noise. On a ramp the model "
+    "collapses later than its equilibrium loses stability.",
+    "series": "The runs of the final check. The dotted line is the equilibrium.",
+    "equilibria": "All the equilibria that were found. A curve stops at a limit of the search, or "
+    "else at a cross. There it was no longer needed for the threshold or the way back, or the "
+    "model failed or is not smooth. Plain runs, as of a program, find no unstable equilibria.",
+    "tendency": "The rate of change of the state variable. Its zeros are the equilibria.",
+}
+"""The caption of each figure of the model, by its name. The first that a study has leads it."""
+_SEARCH_CAPTIONS = {
+    "stability": "The tuned quantity at each iteration, as the search measured it.",
+    "parameters": "The parameter values at each iteration. Dotted lines are bounds.",
     "all_parameters": "How far each parameter has moved from its starting value. One e-folding is "
     "a change by a factor of about e.",
     "means": "The mean state at each iteration.",
-    "tendency": "The rate of change of the state variable, before and after calibration. Its zeros "
-    "are the equilibria.",
-    "series": "Runs of the final check, before and after calibration. The dotted line is the "
-    "equilibrium. Under the pulse method, the disturbance stays on throughout each run.",
     "starts": "Where the search ended, for each start (a set of initial parameter values). Dotted "
     "lines are the bounds.",
-    "cost": "The length that the run with varied parameters needs, against their number.",
 }
-"""The caption of each figure by its name, in the order in which they appear."""
+_COST_CAPTIONS = {
+    "cost": "The length that the run with varied parameters needs, against their number."
+}
 
 _LIBRARIES_LISTED = ("numpy", "scipy", "numba", "xarray", "snakemake")
 
@@ -57,12 +79,20 @@ def write_report(project: Project, files: Mapping[str, Path], made_from: str, ou
     the hashes of those results, as JSON.
     """
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters |= {"number": _format_number, "digits": _digits_to_resolve}
+    environment.filters |= {
+        "number": _format_number,
+        "digits": _digits_to_resolve,
+        "prose": _with_code_marked,
+        "kind": KIND_NAMES.get,
+        "constraint": describe_constraint,
+    }
+    environment.globals["quantity_of_end"] = quantity_of_end
     settings = project.config.model_dump(mode="json", exclude_defaults=True)
     versions = {"tipcal": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES_LISTED}
@@ -82,13 +112,39 @@ def write_report(project: Project, files: Mapping[str, Path], made_from: str, ou
 def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
     """Return what the template shows of one calibration."""
     summary = yaml.safe_load(files[f"{study.folder}/summary"].read_text("utf-8"))
+    folder = files[f"{study.folder}/figures"]
+    figures = _embedded_figures(folder, _CAPTIONS)
+    has_result = "mean" in summary["after"]
+    answer = describe_answer(study, summary) if has_result else ""
+    misfit = summary.get("best_fit", {}).get("misfit_in_words")  # The answer begins with that.
     return {
         "study": study,
         "summary": summary,
-        "outcome": describe_outcome(study, summary),
-        "figures": _embedded_figures(files[f"{study.folder}/figures"]),
-        "shares": _whole_percentages(summary.get("influence", {})),
+        "models": _models_by_label(study, summary),
+        "answer": answer,
+        "stability": describe_stability(study, summary),
+        "ending": describe_ending(summary),
+        "warnings": [text for text in summary["warnings"] if text != misfit or not answer],
+        "confirmation": describe_confirmation(study, summary),
+        "reliance": describe_reliance(study, summary),
+        "narrowing": describe_narrowing(study, summary),
+        "extremes": extreme_ends(study, summary),
+        "lead_figures": figures[:1],
+        "other_figures": figures[1:],
+        "search_figures": _embedded_figures(folder, _SEARCH_CAPTIONS),
+        "shares": {} if "latest" in summary else _whole_percentages(summary.get("influence", {})),
     }
+
+
+def _models_by_label(study: Study, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the section of the summary for each model that the tables give a column."""
+    models = {"as given": summary["before"]}
+    if "latest" in summary:
+        return models | {"earliest": summary["earliest"], "latest": summary["latest"]}
+    if study.settings.iterations:
+        own = {key: summary[key] for key in ("holds", "observed") if key in summary}
+        models["calibrated"] = summary["after"] | own
+    return models
 
 
 def _cost_section(study: CostStudy, files: Mapping[str, Path]) -> dict[str, Any]:
@@ -96,19 +152,24 @@ def _cost_section(study: CostStudy, files: Mapping[str, Path]) -> dict[str, Any]
     return {
         "study": study,
         "result": netcdf.open_result(files[f"{study.folder}/cost"]),
-        "figures": _embedded_figures(files[f"{study.folder}/cost_figures"]),
+        "figures": _embedded_figures(files[f"{study.folder}/cost_figures"], _COST_CAPTIONS),
     }
 
 
-def _embedded_figures(folder: Path) -> list[dict[str, str]]:
+def _embedded_figures(folder: Path, captions: Mapping[str, str]) -> list[dict[str, str]]:
     """Return the name, the caption and the PNG data in base64 of each figure in `folder`."""
     figures = []
-    for name, caption in _CAPTIONS.items():
+    for name, caption in captions.items():
         path = folder / f"{name}.png"
         if path.is_file():
             data = base64.b64encode(path.read_bytes()).decode()
             figures.append({"name": name, "caption": caption, "data": data})
     return figures
+
+
+def _with_code_marked(text: str) -> Markup:
+    """Return escaped text, in which what stands between backticks is marked as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _whole_percentages(shares: Mapping[str, float]) -> dict[str, int]:

@@ -7,18 +7,19 @@ and it binds if the search has used all of that.
 from collections.abc import Mapping
 from typing import Any
 
-from tipcal.config.study import Study
+from tipcal.config.study import THRESHOLD_GOALS, Study
 from tipcal.text import format_quantity
 
 Entries = Mapping[str, Any]
 
 _PARAMETERS_NAMED = 2
-"""A sentence names this many fixed parameters for each end. The report's table has more."""
+"""A sentence names this many fixed parameters or constraints for each end. The report's tables have
+more."""
 
 
 def describe_reliance(study: Study, summary: Entries) -> str:
     """Return sentences on which holds bind, and on what the fixed parameters could change."""
-    ends = {name: summary[name] for name in ("earliest", "latest") if name in summary}
+    ends = extreme_ends(study, summary)
     if not ends or not all("rests_on" in end for end in ends.values()):
         return ""
     sections = [end["rests_on"] for end in ends.values()]
@@ -37,6 +38,46 @@ def describe_reliance(study: Study, summary: Entries) -> str:
     return " ".join(sentences)
 
 
+def describe_narrowing(study: Study, summary: Entries) -> list[str]:
+    """Return a sentence for each end, on the tighter constraints that would move it in most."""
+    sentences = []
+    for name, end in extreme_ends(study, summary).items():
+        quantity, unit = quantity_of_end(study, end)
+        clauses = [
+            f"{describe_constraint(row)} would "
+            + (
+                "make the holds impossible"
+                if row["shift"] is None
+                else f"move it by {_shift(row, unit)}"
+            )
+            for row in end.get("narrowing", ())[:_PARAMETERS_NAMED]
+        ]
+        if clauses:
+            sentences.append(f"For the {name} {quantity}, {', and '.join(clauses)}.")
+    return sentences
+
+
+def describe_constraint(row: Entries) -> str:
+    """Return the tighter constraint of one row of `narrowing`, as a noun phrase."""
+    if "hold" in row:
+        return f"a 10 % smaller tolerance on {row['hold']}"
+    return f"a bound of {row['bound']:.3g} on {row['parameter']}"
+
+
+def extreme_ends(study: Study, summary: Entries) -> dict[str, Entries]:
+    """Return the sections "earliest" and "latest", or the one of them that the study sought."""
+    if "latest" in summary:
+        return {name: summary[name] for name in ("earliest", "latest")}
+    if study.settings.goal not in THRESHOLD_GOALS:
+        return {}
+    own = {key: summary[key] for key in ("narrowing", "rests_on") if key in summary}
+    return {study.settings.goal: summary["after"] | own}
+
+
+def _shift(row: Entries, unit: str) -> str:
+    return format_quantity(float(format(row["shift"], ".2g")), unit)
+
+
 def quantity_of_end(study: Study, end: Entries) -> tuple[str, str]:
     """Return the name and the unit of the quantity that one end's shifts refer to."""
     if study.settings.scenario is None:
@@ -50,7 +91,7 @@ def _describe_shifts(study: Study, name: str, end: Entries) -> str:
     """Return a clause on the fixed parameters that would move one end most, or ""."""
     quantity, unit = quantity_of_end(study, end)
     shifts = [
-        f"{format_quantity(float(format(row['shift'], '.2g')), unit)} for {row['parameter']}"
+        f"{_shift(row, unit)} for {row['parameter']}"
         for row in (end["rests_on"]["fixed_parameters"] or ())[:_PARAMETERS_NAMED]
     ]
     return f"the {name} {quantity} would move by {' or '.join(shifts)}" if shifts else ""

@@ -17,6 +17,7 @@ from tipcal.arrays import Array
 from tipcal.config.study import Study
 from tipcal.report.style import (
     BLUE,
+    END_STYLE,
     GREEN,
     GREY,
     ORANGE,
@@ -35,13 +36,24 @@ _MAX_PANELS = 9
 _ERROR_BAND: dict[str, Any] = {"alpha": 0.25, "linewidth": 0}
 
 
+Searches = dict[str, xr.Dataset]
+"""The history of each search by its label: those of a range's two ends, or the only one by ""."""
+
+
 def draw_search(
-    study: Study, summary: Mapping[str, Any], history: xr.Dataset, check: xr.Dataset, folder: Path
+    study: Study, summary: Mapping[str, Any], results: Mapping[str, xr.Dataset], folder: Path
 ) -> None:
-    """Draw the stability, the means and the parameters, and where each start ended."""
-    _draw_stability(study, history, folder)
-    _draw_means(study, summary, history, folder)
-    _draw_parameters(study, summary, history, folder)
+    """Draw the tuned quantity, the means and the parameters, and where each start ended."""
+    history, check = results["history"], results["check"]
+    searches = {"": history}
+    if "latest_history" in results:
+        searches = {"earliest": history, "latest": results["latest_history"]}
+    if study.tunes_threshold:
+        _draw_threshold(study, searches, folder)
+    elif np.isfinite(history.eigenvalue).any():
+        _draw_stability(study, history, folder)
+    _draw_means(study, summary, searches, folder)
+    _draw_parameters(study, summary, searches, folder)
     if len(study.parameters) > _MAX_PANELS:
         _draw_all_parameters(history, folder)
     if check.sizes["start"] > 1 and np.isfinite(check.final_eigenvalue).any():
@@ -49,32 +61,36 @@ def draw_search(
 
 
 def _draw_stability(study: Study, history: xr.Dataset, folder: Path) -> None:
-    """Draw λ and the timescales, and the forcing at which the model tips if that is tuned."""
+    """Draw λ and the timescales."""
     eigenvalue = history.eigenvalue
-    if np.isnan(eigenvalue).all():  # The model was measured by its collapses alone.
-        if study.tunes_threshold:
-            with figure(folder, "stability", 1) as (panel,):
-                _draw_threshold(panel, study, history)
-        return
     half_width = 2 * history.eigenvalue_error
     # The band stays inside (0, 1), where it corresponds to a finite, positive timescale.
     lower = (eigenvalue - half_width).clip(1e-12, None)
     upper = (eigenvalue + half_width).clip(None, 1 - (1 - eigenvalue) / 20)
-    with figure(folder, "stability", 3 if study.tunes_threshold else 2) as panels:
+    with figure(folder, "stability", 2) as panels:
         _draw_eigenvalue(panels[0], study, history, lower, upper)
         _draw_timescales(panels[1], study, history, lower, upper)
-        if study.tunes_threshold:
-            _draw_threshold(panels[2], study, history)
 
 
-def _draw_threshold(panel: Any, study: Study, history: xr.Dataset) -> None:
+def _draw_each(
+    panel: Any, searches: Searches, variable: str, label: str = "", **place: str
+) -> None:
+    """Draw one variable of each search against the iteration. A lone search gets `label`."""
+    for end, history in searches.items():
+        style = END_STYLE[end or "earliest"] | curve_style(len(history.iteration))
+        panel.plot(history.iteration, history[variable].sel(place), label=end or label, **style)
+
+
+def _draw_threshold(study: Study, searches: Searches, folder: Path) -> None:
     """Draw the threshold at each iteration or, under a scenario, the distance to the collapse."""
-    style = curve_style(len(history.iteration))
-    panel.plot(history.iteration, history.search_threshold, color=BLUE, **style)
+    label = "tipping time / length,\nor critical scale if above 1"
     if study.settings.scenario is None and study.threshold is not None:
-        label_iteration_axes(panel, axis_label("threshold", study.unit(study.threshold.parameter)))
-    else:
-        label_iteration_axes(panel, "tipping time / length,\nor critical scale if above 1")
+        label = axis_label("threshold", study.unit(study.threshold.parameter))
+    with figure(folder, "stability", 1) as (panel,):
+        _draw_each(panel, searches, "search_threshold")
+        label_iteration_axes(panel, label)
+        if len(searches) > 1:
+            legend_above(panel, columns=2)
 
 
 def _draw_eigenvalue(
@@ -121,12 +137,10 @@ def _draw_timescales(
     label_iteration_axes(panel, axis_label("time", study.model.time_unit))
 
 
-def _draw_means(
-    study: Study, summary: Mapping[str, Any], history: xr.Dataset, folder: Path
-) -> None:
+def _draw_means(study: Study, summary: Mapping[str, Any], searches: Searches, folder: Path) -> None:
     """Draw each tuned or held observable's equilibrium, its mean with noise, and its tolerance."""
     names = study.tracked[:_MAX_PANELS]
-    iterations = history.iteration
+    history = next(iter(searches.values()))
     with figure(folder, "means", len(names), height=2.6) as panels:
         for panel, name in zip(panels, names, strict=True):
             if hold := summary.get("holds", {}).get(name):
@@ -143,9 +157,7 @@ def _draw_means(
                 label="with noise, ± 2 standard errors" if with_noise.iteration.size else None,
                 **_ERROR_BAND,
             )
-            style = curve_style(len(iterations))
-            means = observable.observable_mean
-            panel.plot(iterations, means, color=BLUE, label="equilibrium", **style)
+            _draw_each(panel, searches, "observable_mean", "equilibrium", observable=name)
             label_iteration_axes(panel, axis_label(f"mean of {name}", study.unit(name)))
         legend_above(panels[0], columns=3)
 
@@ -156,7 +168,7 @@ def _most_influential(study: Study, summary: Mapping[str, Any], count: int) -> l
 
 
 def _draw_parameters(
-    study: Study, summary: Mapping[str, Any], history: xr.Dataset, folder: Path
+    study: Study, summary: Mapping[str, Any], searches: Searches, folder: Path
 ) -> None:
     """Draw a panel for each parameter, or for the most influential if there are too many."""
     names = study.parameters
@@ -169,23 +181,27 @@ def _draw_parameters(
         notes.append(f"Iteration 1 moves to the initial values of start {best_start}")
     with figure(folder, "parameters", len(names), height=2.4) as panels:
         for panel, name in zip(panels, names, strict=True):
-            _draw_parameter(panel, history.sel(parameter=name))
+            _draw_parameter(panel, searches, name)
             label_iteration_axes(panel, axis_label(name, study.unit(name)))
+        if len(searches) > 1:
+            panels[0].figure.legend(
+                handles=panels[0].lines[:2], loc="outside lower center", ncols=2, frameon=False
+            )
         if notes:
             panels[0].figure.suptitle(". ".join(notes))
 
 
-def _draw_parameter(panel: Any, parameter: xr.Dataset) -> None:
+def _draw_parameter(panel: Any, searches: Searches, name: str) -> None:
     """Draw one parameter's values, and those of its bounds that fall within the panel."""
-    values = parameter.parameter_value.values
-    panel.plot(parameter.iteration, values, color=BLUE, **curve_style(len(values)))
+    _draw_each(panel, searches, "parameter_value", parameter=name)
+    parameter, *others = (history.sel(parameter=name) for history in searches.values())
+    values = np.concatenate([each.parameter_value.values for each in (parameter, *others)])
     if parameter.lower_bound > 0:
         log_scale_if_wide(panel, values.min(), values.max())
     bottom, top = panel.get_ylim()
     for bound in (float(parameter.lower_bound), float(parameter.upper_bound)):
         if bottom <= bound <= top:
-            panel.axhline(bound, color=GREY, linestyle=":", label="bound")
-            panel.legend(frameon=False, fontsize="small", loc="center right")
+            panel.axhline(bound, color=GREY, linestyle=":")
 
 
 def _draw_all_parameters(history: xr.Dataset, folder: Path) -> None:

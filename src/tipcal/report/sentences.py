@@ -12,6 +12,7 @@ from typing import Any
 
 from tipcal.arrays import nan_to_none
 from tipcal.config.study import Study
+from tipcal.dynamics.threshold_problem import KIND_NAMES
 from tipcal.outcome.summary import NO_RANGE
 from tipcal.report.forced_sentences import (
     at_time,
@@ -19,49 +20,38 @@ from tipcal.report.forced_sentences import (
     describe_sudden_forcing,
     describe_thresholds_of_ends,
 )
-from tipcal.report.reliance_sentences import describe_reliance
 from tipcal.text import format_quantity
 
 MAX_OBSERVABLES_NAMED = 3
 """A sentence, or a line in the terminal, names at most this many observables, to stay short."""
 
-_BIFURCATION_NAMES = {
-    "fold": "a fold",
-    "hopf": "a Hopf point",
-    "flip": "a flip, or period doubling",
-    "branch": "a branch point",
-    "jump": "a jump",
-}
-
 _STATUS_SENTENCES = {
     "target_reached": "The target was reached.",
     "converged": "The search converged.",
     "iteration_limit": "",  # The reason that follows says it all.
+    "measured": "",
     "infeasible": "The study is infeasible.",
     "failed": "The study failed.",
 }
 
 
-def describe_outcome(study: Study, summary: Mapping[str, Any]) -> str:
-    """Return the paragraph with which the report on a study opens."""
+def describe_ending(summary: Mapping[str, Any]) -> str:
+    """Return sentences on how the search ended, and why."""
     ending = _join(_STATUS_SENTENCES[summary["status"]], summary["reason"])
-    if "mean" not in summary["after"]:  # The study failed before its final check.
+    if "latest" not in summary or summary["status"] == "converged":
         return ending
-    if "threshold_range" in summary or "tipping_time_range" in summary:
-        return _join(
-            describe_answer(study, summary),
-            _describe_confirmation(summary["before"], summary["earliest"], summary["latest"]),
-            describe_reliance(study, summary),
-            "The search is local, so this range is an inner bound: the true range may be wider. "
-            "Set `starts` to search from other initial values as well.",
-            "" if summary["status"] == "converged" else f"For the earliest threshold: {ending}",
-        )
+    return f"For the earliest end: {ending}"
+
+
+def describe_stability(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return a sentence on the timescale of recovery and on the holds, or "" if there is none."""
+    if "mean" not in summary["after"]:  # The study failed before its final check.
+        return ""
     holds = _holds_clause(summary)
-    if "eigenvalue" in summary["after"]:
-        stability_and_holds = f"{_stability_clause(study, summary)}; {holds}."
-    else:
-        stability_and_holds = f"In a fresh control run, {holds}."
-    return _join(describe_answer(study, summary), stability_and_holds, ending)
+    if "eigenvalue" not in summary["after"]:
+        return f"In a fresh control run, {holds}." if study.holds else ""
+    stability = _stability_clause(study, summary)
+    return f"{stability}; {holds}." if study.parameters or study.holds else f"{stability}."
 
 
 def describe_answer(study: Study, summary: Mapping[str, Any]) -> str:
@@ -71,7 +61,7 @@ def describe_answer(study: Study, summary: Mapping[str, Any]) -> str:
     elif "threshold_range" in summary:
         threshold = _describe_range(study, summary)
     else:
-        threshold = _describe_tipping(study, summary)
+        threshold = describe_tipping(study, summary["before"], summary["after"])
     sudden = describe_sudden_forcing(study, summary["before"])
     return _join(
         summary.get("best_fit", {}).get("misfit_in_words", ""),
@@ -131,9 +121,10 @@ def _describe_range(study: Study, summary: Mapping[str, Any]) -> str:
         as_given = "does not tip"
     else:
         as_given = f"tips at {format_quantity(before['threshold'], unit='1')}"
-    return (
+    return _join(
         f"Within these bounds and observations, {study.observables[0]} {possible}; "
-        f"the model as given {as_given}."
+        f"the model as given {as_given}.",
+        _describe_mode(study, before, owner="As given, the"),
     )
 
 
@@ -141,7 +132,8 @@ def _stability_clause(study: Study, summary: Mapping[str, Any]) -> str:
     """Return a clause on how the timescale that was tuned has changed."""
     before = summary["before"]
     after = summary["after"]
-    if study.tunes_slowest_mode:
+    has_decay_time = before.get("slowest_mode", {}).get("decay_time") is not None
+    if study.tunes_slowest_mode or (has_decay_time and not study.parameters):
         subject = "The slowest mode's decay time"
         old_time = before["slowest_mode"]["decay_time"]
         new_time = after["slowest_mode"]["decay_time"]
@@ -155,7 +147,7 @@ def _stability_clause(study: Study, summary: Mapping[str, Any]) -> str:
     old = format_quantity(old_time, summary["time_unit"])
     new = format_quantity(new_time, summary["time_unit"])
     if before["parameters"] == after["parameters"]:
-        return f"{subject} is {old}, and no parameter was changed"
+        return f"{subject} is {old}{', and no parameter was changed' * bool(study.parameters)}"
     if not is_significant:
         return f"{subject} did not change measurably from {old}"
     if new_time > old_time:
@@ -193,12 +185,11 @@ class _TippingPoints:
     """The beginning of a sentence about them."""
     searched_range: str
     """A phrase for how far the forcing was taken, which can follow "has no threshold"."""
+    digits: int = 3
 
 
-def _describe_tipping(study: Study, summary: Mapping[str, Any]) -> str:
+def describe_tipping(study: Study, before: dict[str, Any], after: dict[str, Any]) -> str:
     """Return sentences on where the model tips, or "" if the study did not look for that."""
-    before = summary["before"]
-    after = summary["after"]
     if "threshold_reason" in after and study.threshold is not None:
         forcing_name = study.threshold.parameter
         return f"The threshold in {forcing_name} is unknown. {after['threshold_reason']}"
@@ -211,7 +202,19 @@ def _describe_tipping(study: Study, summary: Mapping[str, Any]) -> str:
         kind=after.get("threshold_kind", ""),
         was_unknown="threshold_reason" in before,
     )
-    return _join(sentence, _describe_confirmation(before, after))
+    return _join(sentence, _describe_mode(study, after))
+
+
+def _describe_mode(study: Study, model: Mapping[str, Any], owner: str = "The") -> str:
+    """Return a sentence on the variables in which the critical mode lies, if there are several."""
+    shares = model.get("threshold_mode")
+    if not shares or len(study.state) == 1:
+        return ""
+    subject = f"{owner} mode that loses stability"
+    if sum(shares.values()) < 0.5:
+        return f"{subject} is spread over many variables, and is strongest in {', '.join(shares)}."
+    parts = [f"{name} ({100 * share:.0f} %)" for name, share in shares.items()]
+    return f"{subject} lies in {' and '.join(filter(None, [', '.join(parts[:-1]), parts[-1]]))}."
 
 
 def _tipping_points(
@@ -227,6 +230,8 @@ def _tipping_points(
             after=after["threshold"],
             subject="The model",
             searched_range=f"up to {name} = {format_quantity(furthest, study.unit(name))}",
+            # Only continuation places a threshold more finely than to about 1 %.
+            digits=5 if "threshold_mode" in after and not study.parameters else 3,
         )
     if study.settings.sweep is not None:
         return _TippingPoints(
@@ -245,11 +250,11 @@ def _compare_tipping_points(points: _TippingPoints, unit: str, kind: str, was_un
     `kind` is the calibrated model's bifurcation. `was_unknown` says that the starting model's
     threshold could not be determined.
     """
-    old = None if points.before is None else format_quantity(points.before, unit)
+    old = None if points.before is None else format_quantity(points.before, unit, points.digits)
     if points.after is None:
         comparison = "" if old is None else f", whereas before calibration it tipped at {old}"
         return f"{points.subject} has no threshold {points.searched_range}{comparison}."
-    new = format_quantity(points.after, unit)
+    new = format_quantity(points.after, unit, points.digits)
     if new == old:
         comparison = ""
     elif was_unknown:
@@ -258,20 +263,34 @@ def _compare_tipping_points(points: _TippingPoints, unit: str, kind: str, was_un
         comparison = f", whereas before calibration it had no threshold {points.searched_range}"
     else:
         comparison = f" instead of {old}"
-    bifurcation = f" ({_BIFURCATION_NAMES[kind]})" if kind in _BIFURCATION_NAMES else ""
+    bifurcation = f" ({KIND_NAMES[kind]})" if kind and kind != "forced" else ""
     return f"{points.subject} tips at {points.forcing_name} = {new}{bifurcation}{comparison}."
 
 
-def _describe_confirmation(*models: Mapping[str, Any]) -> str:
-    """Return a sentence on whether plain runs agree with these models' thresholds, if any is known.
+def describe_confirmation(study: Study, summary: Mapping[str, Any]) -> str:
+    """Return sentences on whether plain runs agree with the thresholds, if any is known.
 
     Plain runs are ordinary integrations at constant forcing, on either side of a threshold.
     """
+    keys = ("before", "earliest", "latest") if "latest" in summary else ("before", "after")
+    models = [summary[key] for key in keys]
     known = [model for model in models if "threshold" in model and "threshold_reason" not in model]
+    if not known or study.threshold is None:
+        return ""
     confirmations = {model.get("threshold_confirmed") for model in known}
+    subject = "the threshold" if not study.parameters else "the thresholds"
     if False in confirmations:
-        return "Plain runs could not confirm this: see the warnings."
+        return f"Plain runs could not confirm {subject}: see the warnings."
     if None in confirmations:
-        return "This was not checked by plain runs."
-    subject = "where it tips" if any("tipping_time" in model for model in known) else "this"
-    return f"Plain runs confirm {subject}." if confirmations else ""
+        return f"No plain runs were made to confirm {subject}."
+    if all(model["threshold"] is None for model in known):
+        return "Plain runs confirm that it recovers from small disturbances all the way."
+    between = known[0].get("threshold_confirmed_between")
+    if study.parameters or between is None:
+        return f"Plain runs from disturbed states, on either side, confirm {subject}."
+    start = study.values[study.forcing_index]
+    near, far = sorted(between, key=lambda forcing: abs(forcing - start))
+    return (
+        f"Plain runs confirm {subject}: the model recovers from a small disturbance at "
+        f"{study.threshold.parameter} = {near:.4g}, and does not at {far:.4g}."
+    )

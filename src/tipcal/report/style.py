@@ -23,6 +23,11 @@ VERSION_STYLE: dict[str, dict[str, Any]] = {
     "calibrated": {"color": BLUE, "linestyle": "-"},
 }
 """The lines for the model before and after calibration. They differ in more than their colour."""
+END_STYLE: dict[str, dict[str, Any]] = {
+    "earliest": {"color": BLUE, "linestyle": "-"},
+    "latest": {"color": GREEN, "linestyle": "-."},
+}
+"""The lines for the two ends of a range."""
 
 
 @contextmanager
@@ -35,7 +40,7 @@ def figure(
     """
     columns = min(columns, panel_count)
     rows = math.ceil(panel_count / columns)
-    page = Figure(figsize=(max(6.4, 3.7 * columns), height * rows + 0.3), layout="constrained")
+    page = Figure(figsize=(max(5.6, 3.7 * columns), height * rows + 0.3), layout="constrained")
     panels = np.array([page.add_subplot(rows, columns, i + 1) for i in range(panel_count)])
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)

@@ -1,32 +1,39 @@
-"""The line that the terminal shows for each iteration of a search for parameters."""
+"""The lines that the terminal shows while a study runs."""
+
+import math
+import sys
 
 from tipcal.config.study import Study
 from tipcal.forced.problem import ForcedProblem
+from tipcal.model.equilibrium import recovery_time
+from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.records.fits import VarFit
 from tipcal.records.points import ThresholdPoint
+from tipcal.records.progress import Progress
 from tipcal.report.sentences import MAX_OBSERVABLES_NAMED
 from tipcal.stages.graph import Job
+from tipcal.text import format_quantity
+
+
+def say_at_once(line: str) -> None:
+    """Print a line from within a job, which may have a process of its own."""
+    print(line, file=sys.stderr, flush=True)
 
 
 def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
     """Return a line on the best parameters so far, after the iteration that measured `fit`.
 
-    It gives the leading eigenvalue of the observables' VAR(1) model, their values at equilibrium,
-    the model steps used so far, and why any trial step was rejected.
+    It gives the quantity that is tuned, the observables' values at equilibrium, the model steps
+    used so far, and why any trial step was rejected.
     """
     name = study.name if study.settings.starts == 1 else f"{study.name} (start {job.start})"
     limit = str(study.settings.iterations)
     updates_done = str(job.number - 1).rjust(len(limit))
-    fields = [f"{name} {updates_done}/{limit}"]
+    fields = [f"{name} {updates_done}/{limit}" if study.parameters else name]
     point = fit.progress.best
     if point is None:
         return "  ".join([*fields, "failed"])
-    if point.tipping is not None:
-        fields.append(describe_threshold(study, point.tipping))
-    if point.response is not None and point.response.best is not None:
-        fields.append(f"chi-squared over the best fit's {point.response.excess:.2f}")
-    if not point.is_from_time_means:
-        fields.append(f"eigenvalue {point.eigenvalue:.7f} ± {point.eigenvalue_error:.0e}")
+    fields += _describe_tuned(study, fit.progress)
     means = point.equilibrium.outputs[study.columns]
     for observable, mean in zip(study.tracked[:MAX_OBSERVABLES_NAMED], means, strict=False):
         fields.append(f"{observable} {mean:.6g}")
@@ -39,6 +46,29 @@ def describe_iteration(study: Study, job: Job, fit: VarFit) -> str:
             outcome = f"step shortened to {fit.fraction:.2g} of that proposed"
         fields.append(f"({outcome}: {rejections[-1].explanation})")
     return "  ".join(fields)
+
+
+def _describe_tuned(study: Study, progress: Progress) -> list[str]:
+    """Return the quantities that the search moves, or that bound how far it may."""
+    point, dt = progress.point, study.model.dt
+    fields = [] if point.tipping is None else [describe_threshold(study, point.tipping)]
+    if point.response is not None and point.response.best is not None:
+        fields.append(f"chi-squared over the best fit's {point.response.excess:.2f}")
+    if fields or point.is_from_time_means:
+        return fields
+
+    def duration(time: float) -> str:
+        return format_quantity(time, study.model.time_unit, digits=5)
+
+    statistics = log_recovery_times_and_stds(point.covariance, progress.record_estimates, dt)
+    if study.tunes_record and statistics is not None:
+        return [f"recovery time {duration(math.exp(statistics[0, study.matched_record_index]))}"]
+    if point.mode and (study.tunes_slowest_mode or not study.parameters):
+        return [f"slowest mode's decay time {duration(dt / point.mode.rate)}"]
+    return [
+        f"timescale {duration(recovery_time(point.eigenvalue, dt))}",
+        f"eigenvalue {point.eigenvalue:.7f} ± {point.eigenvalue_error:.0e}",
+    ]
 
 
 def describe_threshold(study: Study, threshold: ThresholdPoint) -> str:

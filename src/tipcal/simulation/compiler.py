@@ -149,7 +149,7 @@ class _JittedModel:
         """
         if isinstance(value, SparseInverse):
             self.why_not_compilable = (
-                "an implicit step of so many variables needs scipy's sparse solver"
+                "an implicit step with a mass, or of so many variables, needs scipy's sparse solver"
             )
         plain = value.py_func if isinstance(value, Dispatcher) else value
         if isinstance(plain, FunctionType):

@@ -7,19 +7,21 @@ parameters, and `columns` has indices into the model's outputs, which are the va
 
 import contextlib
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 from weakref import WeakKeyDictionary
 
 import cloudpickle
 import numpy as np
+from scipy import sparse
 
 from tipcal.arrays import Array, as_array
 from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
 from tipcal.errors import ConfigError, ModelFailure, TipcalError, describe_exception
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.python import Model, parameter_type
+from tipcal.model.python import Model
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
@@ -27,7 +29,7 @@ from tipcal.simulation.python_checks import checked_vector, draws_random_numbers
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rounding import Rounding, estimate_rounding
 from tipcal.simulation.simulator import RunSegment, Simulator
-from tipcal.text import as_identifier
+from tipcal.simulation.unrolled import compiled_parameter_type
 
 _NO_SERIES = np.empty((0, 0))
 _NO_COLUMNS = np.empty(0, np.int64)
@@ -67,6 +69,7 @@ class PythonSimulator(Simulator):
         self._steps_per_slice = 1
         self._rounding: Rounding | None = None
         self._state_of_noise: Array | None = None
+        self.compiled = False
         self._integer_indices: tuple[int, ...] = ()
         if study.integer_indices:
             self._integer_indices = self._necessary_integers(study)
@@ -76,6 +79,9 @@ class PythonSimulator(Simulator):
         if isinstance(loops_or_reason, Loops):
             self._loops = loops_or_reason
         else:
+            self._loops = plain_loops(self.model, self._integer_indices)
+        # With its own Jacobian or a mass, a model spends its time in linear algebra either way.
+        if not self.compiled and not self.model.states_its_equations:
             self.notice = (
                 f"{self.source.name} runs as plain Python, because numba cannot compile it: "
                 f"{loops_or_reason}. For a small model, each step then takes about 100 times as "
@@ -92,7 +98,8 @@ class PythonSimulator(Simulator):
         def works_with(integer_indices: tuple[int, ...]) -> bool:
             self._integer_indices = integer_indices
             try:
-                self._call_plain("step", study.state, study.values)
+                name = "step" if self.model.rhs is None else "rhs"
+                self._call_plain(name, study.state, study.values)
                 self.outputs(study.state, study.values)
             except TipcalError:
                 return False
@@ -109,7 +116,7 @@ class PythonSimulator(Simulator):
 
     def start_run(self) -> None:
         """Take a fresh copy of an uncompiled model, which may remember its earlier steps."""
-        if self.compiled:
+        if self.compiled or self.model.states_its_equations:
             return
         if self.source.path is not None:
             self.model = self.source.load()  # type: ignore[assignment]
@@ -135,14 +142,14 @@ class PythonSimulator(Simulator):
         """Return the model's "step", "rhs" or "observe" as a function of the state alone."""
         model_function = self._loops.functions[name]
         p = self._pack(values)
-        if self.compiled:  # Compiled code knows the names only as Python normalises them.
-            p = parameter_type(tuple(map(as_identifier, self.model.parameters)))(*p)
+        if self.compiled:
+            p = compiled_parameter_type(self.model.fields)(*p)
         steps_per_call = self._steps_per_call(name)
 
         def of_state(state: Array) -> Array:
             interrupt.check()
             try:
-                with np.errstate(all="ignore"):
+                with self._without_warnings():
                     result = as_array(model_function(state.copy(), p))
             except (Exception, SystemExit):
                 return self._call_plain(name, state, values)  # Its error names the faulty line.
@@ -150,6 +157,14 @@ class PythonSimulator(Simulator):
             return result
 
         return of_state
+
+    def jacobian(self, state: Array, values: Array) -> sparse.csr_array:
+        """Return the model's own Jacobian of its `rhs` or `step`. It counts as one step."""
+        assert self.model.jacobian is not None
+        interrupt.check()
+        self.steps += 1
+        with self._explaining_errors():
+            return self.model.jacobian(state.copy(), self._pack(values))
 
     def run(
         self,
@@ -254,6 +269,10 @@ class PythonSimulator(Simulator):
         self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
     ) -> None:
         """Check what the model's functions return, and whether its step is deterministic."""
+        if self.model.states_its_equations:
+            self.outputs(state, values)
+            self._call_plain("step" if self.model.rhs is None else "rhs", state, values)
+            return
         unstepped_copy = None
         if not self.compiled and self.source.path is None:
             with contextlib.suppress(Exception):  # A model that cannot be copied is used as it is.
@@ -282,6 +301,30 @@ class PythonSimulator(Simulator):
     def _pack(self, values: Array) -> Any:
         return self.model.pack(values, self._integer_indices)
 
+    @contextlib.contextmanager
+    def _without_warnings(self) -> Iterator[None]:
+        """Hide the model's warnings, since many of the states that are tried are far-fetched.
+
+        Python's filters are shared between threads, but only compiled models run in those.
+        """
+        with np.errstate(all="ignore"):
+            if self.compiled:
+                yield
+            else:
+                with warnings.catch_warnings(action="ignore"):
+                    yield
+
+    @contextlib.contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        """Hide the model's warnings, and turn an exception in it into a `ModelFailure`."""
+        try:
+            with self._without_warnings():
+                yield
+        except TipcalError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise failure_from(error) from None
+
     def _steps_per_call(self, name: str) -> int:
         """Return what a call of a model's function adds to `steps`.
 
@@ -294,11 +337,8 @@ class PythonSimulator(Simulator):
         function = getattr(self.model, name)
         uncompiled = getattr(function, "py_func", function)
         self.steps += self._steps_per_call(name)
-        try:
-            with np.errstate(all="ignore"):
-                result = uncompiled(state.copy(), self._pack(values))
-        except (Exception, SystemExit) as error:
-            raise failure_from(error) from None
+        with self._explaining_errors():
+            result = uncompiled(state.copy(), self._pack(values))
         size = self.model.derived_count if name == "observe" else len(self.model.state)
         return checked_vector(result, size, name, self.source.name)
 
@@ -326,7 +366,7 @@ class PythonSimulator(Simulator):
         loop = self._loops.varying if variation else self._loops.fixed
         arrays = (state, values, noise, normals, columns, series, reference, *(variation or ()))
         try:
-            with np.errstate(all="ignore"):
+            with self._without_warnings():
                 self._run_in_slices(loop, steps, arrays)
         except (Exception, SystemExit) as error:
             self._raise_explained(error, state, variation.current_values if variation else values)

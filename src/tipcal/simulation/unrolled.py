@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from tipcal.arrays import Array, as_array
+from tipcal.model.entries import Field
 from tipcal.model.python import Model, parameter_type
 from tipcal.simulation.kernel import Operations, WrongLength
 from tipcal.text import as_identifier
@@ -58,7 +59,7 @@ def compiled_operations(model: Model, integer_indices: tuple[int, ...]) -> Opera
             i += 1
 
     return Operations(
-        pack=_make_pack(tuple(map(as_identifier, model.parameters)), integer_indices),
+        pack=_make_pack(model.fields, integer_indices),
         zero_state=_make_zeros(size),
         copy_state=_make_copy(size),
         copy_derived=_make_copy(derived_count),
@@ -134,28 +135,65 @@ def _compiled_as_array(values: Any) -> Any:
     return from_mixed_tuple if isinstance(values, types.Tuple) else from_sequence
 
 
-def _make_pack(names: tuple[str, ...], integer_indices: tuple[int, ...]) -> Any:
+def compiled_parameter_type(fields: tuple[Field, ...]) -> Any:
+    """Return the class of `p` for compiled code, which knows names only as Python spells them."""
+    return parameter_type(tuple(as_identifier(field.name) for field in fields))
+
+
+def _make_pack(fields: tuple[Field, ...], integer_indices: tuple[int, ...]) -> Any:
     """Return pack(values), which turns an array of the parameters' values into a named tuple.
 
     It generates LLVM code that loads them one by one. numba's own conversion takes quadratic time.
+    A parameter that is an array becomes a view of `values`.
     """
-    item_types = [types.int64 if i in integer_indices else types.float64 for i in range(len(names))]
-    tuple_type = types.BaseTuple.from_types(item_types, parameter_type(names))
+
+    def type_of(field: Field) -> Any:
+        if field.shape:
+            return types.Array(types.float64, len(field.shape), "C", readonly=True)
+        return types.int64 if field.first in integer_indices else types.float64
+
+    tuple_type = types.BaseTuple.from_types(
+        list(map(type_of, fields)), compiled_parameter_type(fields)
+    )
 
     @intrinsic
     def pack(typing_context: Any, values: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(values)(context, builder, arguments[0]).data
-            pointers = [cgutils.gep(builder, data, i) for i in range(len(names))]
-            items = [
-                context.cast(builder, builder.load(pointer), types.float64, item_type)
-                for pointer, item_type in zip(pointers, item_types, strict=True)
-            ]
+            items = []
+            for field, item_type in zip(fields, tuple_type, strict=True):
+                pointer = cgutils.gep(builder, data, field.first)
+                if field.shape:
+                    items.append(_array_at(context, builder, item_type, pointer, field.shape))
+                else:
+                    number = builder.load(pointer)
+                    items.append(context.cast(builder, number, types.float64, item_type))
             return context.make_tuple(builder, tuple_type, items)
 
         return tuple_type(values), generate
 
     return pack
+
+
+def _array_at(
+    context: Any, builder: Any, array_type: Any, pointer: Any, shape: tuple[int, ...]
+) -> Any:
+    """Return LLVM's value for an array of doubles in memory that something else owns."""
+
+    def constants(numbers: tuple[int, ...]) -> list[Any]:
+        return [context.get_constant(types.intp, number) for number in numbers]
+
+    example = np.empty(shape)
+    array = context.make_array(array_type)(context, builder)
+    context.populate_array(
+        array,
+        data=pointer,
+        shape=constants(shape),
+        strides=constants(example.strides),
+        itemsize=context.get_constant(types.intp, example.itemsize),
+        meminfo=None,
+    )
+    return array._getvalue()
 
 
 def _make_zeros(size: int) -> Any:
@@ -169,18 +207,8 @@ def _make_zeros(size: int) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             item_type = context.get_data_type(types.float64)
             memory = cgutils.alloca_once_value(builder, ir.ArrayType(item_type, size)([0.0] * size))
-            array = context.make_array(vector_type)(context, builder)
-            length = context.get_constant(types.intp, size)
-            item_bytes = context.get_constant(types.intp, np.dtype(np.float64).itemsize)
-            context.populate_array(
-                array,
-                data=builder.bitcast(memory, item_type.as_pointer()),
-                shape=[length],
-                strides=[item_bytes],
-                itemsize=item_bytes,
-                meminfo=None,
-            )
-            return array._getvalue()
+            pointer = builder.bitcast(memory, item_type.as_pointer())
+            return _array_at(context, builder, vector_type, pointer, (size,))
 
         return vector_type(), generate
 

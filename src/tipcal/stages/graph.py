@@ -243,7 +243,7 @@ class StudyGraph(Graph):
         """Return the needs of the stage `sweep`, `threshold`, `forced`, `summary` or `figures`.
 
         A study of the range of thresholds finds the earliest one. A second study finds the latest,
-        and its result is needed under the name "latest".
+        and its result is needed under the name "latest". The figures need several of its results.
         """
         if stage in ("sweep", "threshold"):
             needs = {"check": [self.job("check")]}
@@ -255,9 +255,9 @@ class StudyGraph(Graph):
         if latest is not None and stage in ("threshold", "forced", "summary"):
             needs["latest"] = [Job(latest.folder, stage)]
         elif latest is not None and stage == "figures":
-            for name, other in (("latest", "threshold"), ("latest_forced", "forced")):
+            for other in ("check", "history", "threshold", "forced"):
                 if other in self._final_stages:
-                    needs[name] = [Job(latest.folder, other)]
+                    needs[f"latest_{other}"] = [Job(latest.folder, other)]
         return needs
 
     def _var_fit(self, start: int, number: int) -> Job:

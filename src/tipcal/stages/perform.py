@@ -34,10 +34,17 @@ Inputs = dict[str, list[Any]]
 """The results of the jobs in `Graph.needs`, under the same names. Most lists have one entry."""
 
 
-def perform(job: Job, inputs: Inputs, study: Any, new_simulator: Callable[[], Simulator]) -> Any:
+def perform(
+    job: Job,
+    inputs: Inputs,
+    study: Any,
+    new_simulator: Callable[[], Simulator],
+    say: Callable[[str], None],
+) -> Any:
     """Return a job's result: a record, or for the stage `summary` a dictionary.
 
     `study` is a `Study` or a `CostStudy`. `new_simulator` is called only if the job runs the model.
+    `say` shows the user a finding that should not wait for the end of the job.
     """
     if "cause" in inputs:  # An earlier job has left this one nothing to do.
         if job.stage == "update":
@@ -51,7 +58,7 @@ def perform(job: Job, inputs: Inputs, study: Any, new_simulator: Callable[[], Si
         return _summary(study, _first_of_each(inputs))
     if isinstance(study, CostStudy):
         return _perform_cost_stage(job, inputs, study, new_simulator)
-    return _perform_outside_iterations(job, inputs, _restricted(study, job), new_simulator)
+    return _perform_outside_iterations(job, inputs, _restricted(study, job), new_simulator, say)
 
 
 def _first_of_each(inputs: Inputs) -> dict[str, Any]:
@@ -95,7 +102,11 @@ def _latest_measurement(records: dict[str, Any]) -> Latest | None:
 
 
 def _perform_outside_iterations(
-    job: Job, inputs: Inputs, study: Study, new_simulator: Callable[[], Simulator]
+    job: Job,
+    inputs: Inputs,
+    study: Study,
+    new_simulator: Callable[[], Simulator],
+    say: Callable[[str], None],
 ) -> Record:
     """Return the record of a stage that begins a further search, or that follows the searches."""
     records = _first_of_each(inputs)
@@ -111,7 +122,8 @@ def _perform_outside_iterations(
         case "sweep":
             return sweep(study, new_simulator(), records["check"])
         case "threshold":
-            return find_thresholds(study, new_simulator(), records["check"], records.get("latest"))
+            latest = records.get("latest")
+            return find_thresholds(study, new_simulator(), records["check"], latest, say)
         case "forced":
             initial = records["first"].progress
             latest = records.get("latest")

@@ -11,7 +11,7 @@ from tipcal.records.fits import VarFit
 from tipcal.records.progress import Status
 from tipcal.records.results import Cost
 from tipcal.report.reliance_sentences import describe_reliance
-from tipcal.report.sentences import describe_answer
+from tipcal.report.sentences import describe_answer, describe_confirmation
 from tipcal.report.terminal import describe_iteration
 from tipcal.stages.graph import Job
 
@@ -39,7 +39,8 @@ class Announcer:
         log = logger.warning if has_failed else logger.info
         log(f"{study.name}: {summary['status']}. {summary['reason']}")
         if "mean" in summary["after"] and (answer := describe_answer(study, summary)):
-            logger.info(f"{study.name}: {answer} {describe_reliance(study, summary)}".rstrip())
+            more = describe_confirmation(study, summary), describe_reliance(study, summary)
+            logger.info(" ".join([f"{study.name}:", answer, *filter(None, more)]))
             self._already_printed.add(summary.get("best_fit", {}).get("misfit_in_words", ""))
         for statistic in summary.get("observed", {}).values():
             if "in_words" in statistic and statistic["in_words"] not in summary["warnings"]:

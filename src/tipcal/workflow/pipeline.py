@@ -27,6 +27,7 @@ from tipcal.records.fits import VarFit
 from tipcal.records.labels import label
 from tipcal.records.results import Cost
 from tipcal.report.page import write_report
+from tipcal.report.terminal import say_at_once
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.interrupt import Interrupted
 from tipcal.stages.graph import Job, Needs, StudyGraph
@@ -170,7 +171,7 @@ class Pipeline(Plan):
         """Return a job's result. A job that runs the model gets a working folder of its own."""
         graph = self.graphs[job.owner]
         study = graph.study
-        task = partial(perform, job, inputs)
+        task = partial(perform, job, inputs, say=say_at_once)
         if not graph.simulates(job):
             return task(study, partial(simulator_for, study))
         # Snakemake counts only the threads of one node, and MPI tasks may lie on several.

@@ -90,7 +90,9 @@ class _PicklableStudy:
         return _PicklableStudy(
             study_class=type(study),
             name=study.name,
-            settings=study.settings.model_dump(exclude_defaults=True),
+            # The method is always given, since its default depends on the other settings.
+            settings=study.settings.model_dump(exclude_defaults=True)
+            | study.settings.model_dump(include={"method"}),
             place_in_config=study.key_prefix,
             model_fingerprint=study.source.fingerprint,
         )

@@ -37,6 +37,7 @@ from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, offset_each
 from tipcal.methods.direct.smoothness import describe_kink
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, CheckResult, Cost, Method, Preview
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.python import Model
 from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import DifferenceSettings, Point, StoredEquilibrium
@@ -201,12 +202,13 @@ class Direct(Method):
             raise study.error(
                 "method", f"the direct method cannot be used: {reason}. Use `method: auto`."
             )
-        if len(study.model.state) > MAX_STATE_VARIABLES:
+        assert isinstance(study.model, Model)
+        if study.model.jacobian is None and len(study.model.state) > MAX_STATE_VARIABLES:
             raise study.error(
                 "method",
                 f"the model's {len(study.model.state)} state variables are past the limit of "
-                f"{MAX_STATE_VARIABLES} for a Jacobian. `method: paired` needs none, "
-                "but takes far longer.",
+                f"{MAX_STATE_VARIABLES} for a Jacobian from differences. Give the model its own "
+                "`jacobian`. `method: paired` needs none, but takes far longer.",
             )
 
     def _check_smoothness(

@@ -1,0 +1,132 @@
+"""Checking a model's own Jacobian against finite differences, and naming a wrong entry.
+
+One difference in a random direction tests every entry at once, in four calls of the model. Only if
+an equation fails that test is its wrong column sought, by bisection. That single entry is then
+differenced with steps of many sizes, so that neither rounding nor curvature can be mistaken for
+an error.
+
+The *tendency* is the change of the state in one time step, and G is its Jacobian. A variable's
+*scale* is the size of a large change of it.
+"""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tipcal.arrays import Array, divide_or_zero, irregular_weights
+from tipcal.dynamics.differences import EPSILON, tendency_function
+from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.own_jacobian import tendency_jacobian
+from tipcal.errors import ConfigError, ModelFailure
+from tipcal.model.sparsity import VectorFunction
+
+_OFFSET = 3e-3
+"""The check is made this fraction of each scale away from the given state, where no entry vanishes
+by symmetry and no kink is likely to lie."""
+_STEP = 1e-4
+"""The step of the first test, as a fraction of each scale."""
+_STEPS_FOR_ONE_ENTRY = 1e-3 / 4.0 ** np.arange(-1, 7)
+"""The steps with which a suspect entry is differenced. They reach down to where rounding rules."""
+_RELATIVE_TOLERANCE = 1e-4
+"""An entry may be off by this fraction of all the terms in its equation. That admits a Jacobian
+which was itself made by differences, or in single precision."""
+_RATE_TOLERANCE = 0.01
+"""Nor may it be off by enough to change the slowest decay rate by more than this fraction. On a
+fine grid that is far stricter, since the terms of an equation nearly cancel."""
+_MAX_SUSPECTS = 3
+"""So many of the worst equations are examined. Each takes some dozens of calls."""
+
+
+@dataclass(frozen=True)
+class _Test:
+    """The model and its own G at one state, in the model's units."""
+
+    tendency: VectorFunction
+    jacobian: sparse.csr_array
+    state: Array
+
+    def difference(self, offset: Array) -> Array:
+        return (self.tendency(self.state + offset) - self.tendency(self.state - offset)) / 2
+
+    def mismatch(self, offset: Array) -> tuple[Array, Array]:
+        """Return by how much G misses the effect of `offset`, and how much of that may be error."""
+        whole, half = self.difference(offset), 2 * self.difference(offset / 2)
+        extrapolated = (4 * half - whole) / 3  # This is Richardson's extrapolation.
+        rounding = 10 * EPSILON * (abs(self.jacobian) @ np.abs(self.state))
+        return np.abs(extrapolated - self.jacobian @ offset), np.abs(half - whole) + rounding
+
+    def worst_column(self, row: int, offset: Array) -> int:
+        """Return the variable whose part of `offset` causes most of the mismatch in one row."""
+        columns = np.arange(len(offset))
+        while len(columns) > 1:
+            mismatches = []
+            for half in (halves := np.array_split(columns, 2)):
+                part = np.zeros(len(offset))
+                part[half] = offset[half]
+                mismatches.append(abs((self.difference(part) - self.jacobian @ part)[row]))
+            columns = halves[int(np.argmax(mismatches))]
+        return int(columns[0])
+
+    def entry_from_differences(self, row: int, column: int, scale: float) -> tuple[float, float]:
+        """Return the estimate of one entry on which three successive steps agree best, and its
+        error."""
+        direction = np.arange(len(self.state)) == column
+        steps = scale * _STEPS_FOR_ONE_ENTRY
+        estimates = np.array([self.difference(step * direction)[row] / step for step in steps])
+        terms = abs(self.jacobian[[row]]) @ np.abs(self.state)
+        changes = np.abs(np.diff(estimates))
+        errors = np.maximum(changes[1:], changes[:-1]) + EPSILON * terms / steps[1:-1]
+        # In single precision, the shortest steps agree on zero because they change nothing.
+        errors[(estimates[1:-1] == 0) & (estimates[0] != 0)] = np.inf
+        return estimates[1 + errors.argmin()], errors.min()
+
+
+def check_own_jacobian(linearisation: Linearisation, slowest_rate: float = np.inf) -> None:
+    """Raise `ConfigError` if the model has its own Jacobian, and it is wrong near this point.
+
+    `slowest_rate` is the decay rate per step against which errors are weighed, if it is known.
+    """
+    simulator, values = linearisation.simulator, linearisation.parameter_values
+    if simulator.model.jacobian is None:
+        return
+    scale = linearisation.stencil.scale
+    weights = irregular_weights(len(scale))
+    state = linearisation.state + np.copysign(_OFFSET * scale * weights, linearisation.state)
+    with contextlib.suppress(ModelFailure):  # Where the model fails, there is nothing to compare.
+        jacobian = tendency_jacobian(simulator, values, state)
+        test = _Test(tendency_function(simulator, values), jacobian, state)
+        # This is the change of each tendency that an error may cause, if all scales were moved.
+        allowed = _RELATIVE_TOLERANCE * (abs(jacobian) @ scale)
+        has_inertia = linearisation.inertia > 0
+        by_rate = _RATE_TOLERANCE * slowest_rate * (linearisation.inertia * scale)[has_inertia]
+        allowed[has_inertia] = np.minimum(allowed[has_inertia], by_rate)
+
+        signs = np.random.default_rng(0).choice([-1, 1], len(scale))
+        offset = _STEP * scale * weights[::-1] * signs
+        mismatch, error = test.mismatch(offset)
+        excess = np.nan_to_num(divide_or_zero(mismatch, _STEP * allowed + error + 1e-9 * mismatch))
+        for row in np.argsort(-excess, kind="stable")[: min(_MAX_SUSPECTS, (excess > 1).sum())]:
+            column = test.worst_column(row, offset)
+            estimate, estimate_error = test.entry_from_differences(row, column, scale[column])
+            given = jacobian[row, column]
+            if abs(estimate - given) > allowed[row] / scale[column] + 10 * estimate_error:
+                raise ConfigError(_describe(linearisation, row, column, given, estimate))
+
+
+def _describe(
+    linearisation: Linearisation, row: int, column: int, given: float, estimate: float
+) -> str:
+    """Return the error for an entry of G, in the terms of the user's own function."""
+    model = linearisation.simulator.model
+    entries = np.array([given, estimate])
+    entries = entries + (row == column) if model.rhs is None else entries / model.dt
+    digits = 3 + max(1, int(np.log10(np.abs(entries).max() / np.ptp(entries))))
+    names = list(model.state)
+    return (
+        f"{linearisation.simulator.source.name}: jacobian is wrong in the entry [{row}, {column}], "
+        f"the derivative of {'step' if model.rhs is None else 'rhs'} for {names[row]} by "
+        f"{names[column]}. It gives {entries[0]:.{digits}g}, but finite differences give "
+        f"{entries[1]:.{digits}g}. Other entries may be wrong too."
+    )
