@@ -44,7 +44,7 @@ def plain_script(flow, state):
         while True:
             solve = splu(sparse.csc_array(flow.jacobian(x) + pin)).solve
             x -= (change := solve(flow.rhs(x)))
-            if np.abs(change).max() < 1e-9:
+            if np.abs(change).max() < 1e-6:
                 break
         states[forcing] = x
         inverse = LinearOperator(mass.shape, lambda v: solve(mass @ v), dtype=float)
@@ -53,7 +53,7 @@ def plain_script(flow, state):
     forcing, step = 0.0, 0.01
     while growth_rate(forcing + step) < 0:
         forcing += step
-    return optimize.brentq(growth_rate, forcing, forcing + step, xtol=1e-8)
+    return optimize.brentq(growth_rate, forcing, forcing + step, xtol=1e-7)
 
 
 def counting_calls(flow):

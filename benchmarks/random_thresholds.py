@@ -1,6 +1,7 @@
 """Thresholds of seeded random models and programs, against their exact values.
 
 python benchmarks/random_thresholds.py models [FIRST_SEED]      about 25 minutes on two cores
+python benchmarks/random_thresholds.py calls [FIRST_SEED]       about 1 minute
 python benchmarks/random_thresholds.py programs [FIRST_SEED]    about 2 minutes; needs a C compiler
 
 tests/random_models.py and tests/random_programs.py say what they are. Each case that is not right
@@ -9,6 +10,7 @@ and confirmed is printed as it ends.
 
 import sys
 import tempfile
+import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,6 +18,8 @@ from pathlib import Path
 
 import numpy as np
 from common import random_models, random_programs, table
+
+from tipcal import find_threshold
 
 MODELS, PROGRAMS = 400, 60
 LEVELS = 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
@@ -30,6 +34,14 @@ def try_model(seed):
         error = abs((found["threshold"] - case.threshold) / (case.threshold - case.start))
     group = next(f"up to {most}" for most in (20, 64, 300, 600, 2000) if size <= most)
     return scored(seed, case, summary, case.verdict(found)) | {"group": group, "error": error}
+
+
+def count_calls(seed):
+    """The calls of a small model's own function, with the way back, and whether it is right."""
+    case = random_models.random_case(seed, sizes=(1, 2, 3, 3, 5, 8, 10))
+    with warnings.catch_warnings(action="ignore"):
+        found = find_threshold(case.model, "H", case.limit, confirm=False, progress=False)
+    return case.calls(), case.verdict(found.details) == "right"
 
 
 def try_program(program, seed):
@@ -84,6 +96,15 @@ if __name__ == "__main__":
             results = list(pool.map(try_model, range(first, first + MODELS)))
             header = ["variables", *counts, "largest error", "steps", "steps to confirm"]
             table(header, rows(results, model_figures))
+        elif sys.argv[1] == "calls":
+            calls, right = np.transpose(list(pool.map(count_calls, range(first, first + MODELS))))
+            row = (
+                MODELS,
+                right.sum(),
+                (calls < 5000).sum(),
+                *np.percentile(calls, [50, 90, 100]).round(),
+            )
+            table(["cases", "right", "under 5,000 calls", "median", "90 %", "most"], [row])
         else:
             attempt = partial(try_program, random_programs.build(Path(folder)))
             results = list(pool.map(attempt, range(first, first + PROGRAMS)))

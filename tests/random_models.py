@@ -5,6 +5,8 @@ model's. All variables are then mixed, shifted and scaled. `s` is 0 at the start
 1 at the threshold.
 """
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -67,6 +69,8 @@ class Case:
     start: float
     threshold: float | None
     kind: str
+    calls: Callable[[], int]
+    """How often the model's own function has been called."""
 
     def found(self, **settings):
         """The summary of a study that only measures the model."""
@@ -136,7 +140,10 @@ def random_case(seed, sizes=None, precision=np.float64):
             sparse.csr_array(m).toarray() for m in (matrix, mixing, unmixing)
         )
 
+    counter = itertools.count()
+
     def change(x, p):
+        next(counter)
         z, s = unmixing @ (x / scales - offset), (p.H - first) / distance
         u = z[:core] - moving * s
         own = form(u, s, shape) if form else (-(1.5 + s / 2) * u + u**3) / step
@@ -160,4 +167,12 @@ def random_case(seed, sizes=None, precision=np.float64):
     )
     label = f"{name}, {size} variables, {'map' if is_map else 'flow'}"
     limit = first + distance * random.choice([1.2, 2, 3.5]) * random.uniform(0.9, 1.1)
-    return Case(label, model, limit, first, None if kind == "none" else first + distance, kind)
+    return Case(
+        label,
+        model,
+        limit,
+        first,
+        None if kind == "none" else first + distance,
+        kind,
+        partial(next, counter),
+    )

@@ -76,6 +76,7 @@ def test_one_growing_wave_is_found_among_many_and_beside_diffusion(seed, is_map)
 def test_all_eigenvalues_overrule_a_search_that_missed_one(monkeypatch):
     monkeypatch.setattr(scaled_jacobian, "MAX_DENSE_SIZE", 0)
     monkeypatch.setattr(linearisation, "ALWAYS_EXHAUSTIVE_SIZE", 0)
+    monkeypatch.setattr(linearisation, "slowest_eigenvalues", lambda _: None)
     monkeypatch.setattr(linearisation, "search_eigenvalues", lambda _: np.array([-0.1 + 0j]))
 
     def rhs(x, p):

@@ -53,13 +53,13 @@ def linearisation_of(matrix):
 
 def test_arnoldi_finds_an_outlying_eigenvalue_in_a_few_steps():
     eigenvalues = np.append(np.random.default_rng(0).uniform(-1, 1, 500), -5)
-    ritz_values = krylov.arnoldi_ritz_values(lambda x: eigenvalues * x, np.ones(501), 12)
+    ritz_values, _ = krylov.arnoldi(lambda x: eigenvalues * x, np.ones(501), 12)
     assert len(ritz_values) == 12 and ritz_values.real.min() == pytest.approx(-5, rel=1e-10)
 
 
 def test_arnoldi_stops_at_an_invariant_subspace_with_exact_eigenvalues():
     eigenvalues = np.repeat([-3.0, 1.0, 2.0], 10)
-    ritz_values = krylov.arnoldi_ritz_values(lambda x: eigenvalues * x, np.ones(30), 20)
+    ritz_values, _ = krylov.arnoldi(lambda x: eigenvalues * x, np.ones(30), 20)
     assert np.sort(ritz_values) == pytest.approx([-3, 1, 2])
 
 
@@ -90,7 +90,7 @@ def test_the_cayley_filter_brings_out_the_one_growing_wave():
     jacobian = jacobian_of(diffusion_and_waves(400, loss=0.01, first_wave=1e-4 + 0.2j))
     start = np.random.default_rng(1).standard_normal(400)
     solvers = krylov.solvers_at_poles(jacobian, start, transposed=False)
-    filtered = krylov.cayley_filtered(jacobian, solvers, start, max_sweeps=200)
+    filtered = krylov.cayley_filtered(jacobian, solvers, start, sweeps=200)
     assert np.linalg.norm(filtered[360:362]) == pytest.approx(1, abs=1e-6)
 
 

@@ -27,7 +27,7 @@ def first_iteration(model, parameters, **settings) -> dict[str, Record]:
     records = {}
     for job in graph.iteration(1, 1):
         given = {name: [records[name]] for name in graph.needs(job)}
-        records[job.stage] = perform(job, given, study, lambda: simulator_for(study))
+        records[job.stage] = perform(job, given, study, lambda: simulator_for(study), print)
     return records
 
 

@@ -87,7 +87,14 @@ def test_calibrate_gives_the_same_numbers(run, name, monkeypatch, tmp_path):
 
 def test_the_terminal_shows_a_line_for_each_iteration_and_no_banners(run):
     assert (
-        len(re.findall(r"^well.paper \d/1  eigenvalue 0\.99\d+ ± \S+  x 1 ", run.output, re.M)) == 2
+        len(
+            re.findall(
+                r"^well.paper \d/1  timescale \S+  eigenvalue 0\.99\d+ ± \S+  x 1 ",
+                run.output,
+                re.M,
+            )
+        )
+        == 2
     )
     assert run.output.count("box: the direct method is used, as the model shows its state") == 1
     assert "localrule" not in run.output
@@ -153,7 +160,7 @@ def test_the_shares_of_the_gain_add_up(run):
     assert sum(run.summary("box")["influence"].values()) == pytest.approx(1, abs=1e-3)
     page = (run.folder / "results/report.html").read_text("utf-8")
     columns = [re.findall(r"<td>(-?\d+) %", part) for part in page.split("<section")]
-    assert [sum(map(int, column)) for column in columns if column] == [100] * 5
+    assert [sum(map(int, column)) for column in columns if column] == [100] * 4  # A range has none.
 
 
 @pytest.mark.slow
@@ -273,4 +280,4 @@ def test_a_range_leads_its_report(run):
     assert "&id" not in run.study("span", "calibrated.yaml").read_text("utf-8")
     page = (run.folder / "results" / "report.html").read_text("utf-8")
     assert "x tips between p4 = -0.77 and -0.192; the model as given tips at -0.385." in page
-    assert "inner bound" in page and run.study("span", "figures/threshold.png").exists()
+    assert "The search is local" in page and run.study("span", "figures/threshold.png").exists()

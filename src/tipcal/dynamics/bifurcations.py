@@ -88,7 +88,7 @@ def _narrow_bracket(
     """Return a stable and an unstable point whose rates are within `critical_rate` of zero.
 
     This is the secant method, safeguarded by bisection. It aims at each side of zero in turn, since
-    at zero itself the Jacobian may be singular. It ends early if the bracket cannot be narrowed.
+    at zero itself the Jacobian may be singular. The bound is relaxed if it cannot be met.
     """
     stable, unstable = sorted([_Trial(0.0, first), last], key=lambda trial: -trial.point.rate)
     older, newer = stable, unstable
@@ -104,9 +104,10 @@ def _narrow_bracket(
         has_not_halved_in_three_steps = len(widths) > 3 and widths[-1] > widths[-4] / 2
         if is_outside or has_not_halved_in_three_steps:
             length = (stable.length + unstable.length) / 2
-        point = curve.step(first, length)
-        if point is None:
-            break
+        point = curve.step(first, length, last.point)
+        if point is None:  # The corrector may fail so near a singularity, so aim further off.
+            critical_rate *= 4
+            continue
         older, newer = newer, _Trial(length, point)
         if point.rate <= 0:
             unstable = newer

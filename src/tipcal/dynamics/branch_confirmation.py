@@ -220,7 +220,7 @@ class BranchConfirmation:
         # In a large model the critical mode may be a small part of the move, so it is tested apart.
         mode_weights = np.zeros(len(last_move))
         if end.kind in ("fold", "branch"):
-            mode_weights = last.linearisation.modes.left[:, 0].real
+            mode_weights = last.linearisation.least_stable_mode.left[:, 0].real
         # The departure must be this multiple of the last move. A branch point makes only a kink.
         multiple = 0.2 if end.kind == "branch" else 1.5
         floor = _CLEAR_GROWTH * disturbance_size(curve)

@@ -173,10 +173,11 @@ class _StepController:
     def _max_length_from(self, point: CurvePoint) -> float:
         """Return the longest step from `point`, which grows with its distance from the start.
 
-        From a stable point, the forcing still changes by at most `MAX_STEP`.
+        From a stable point, the forcing still changes by at most `MAX_STEP`. At the start the state
+        changes as quickly as the forcing, so that takes a step which is √2 times as long.
         """
         length = MAX_STEP * max(
-            1, float(np.linalg.norm(point.position - self.curve.start.position))
+            2**0.5, float(np.linalg.norm(point.position - self.curve.start.position))
         )
         if point.rate > 0 and point.forcing_speed != 0:
             return min(length, MAX_STEP / abs(point.forcing_speed))

@@ -96,7 +96,9 @@ class ThresholdFinder:
             survey.find()
         announce(survey.diagram)
         diagram = survey.complete_diagram()
-        if not last_stable.exhaustive and last_stable.size > MAX_EXHAUSTIVE_SIZE:
+        points = (point for branch in survey.path for point in branch.points)
+        is_certain = all(point.linearisation.is_stability_certain for point in points)
+        if not is_certain and last_stable.size > MAX_EXHAUSTIVE_SIZE:
             diagram.cautions.append(
                 f"Beyond {MAX_EXHAUSTIVE_SIZE} variables only the least stable modes are searched "
                 "for, so its stability on the way is not certain."
@@ -148,7 +150,7 @@ def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:
 
     It is False for a model that is too large for all its eigenvalues to be computed.
     """
-    if supposedly_stable.exhaustive or supposedly_stable.size > MAX_EXHAUSTIVE_SIZE:
+    if supposedly_stable.is_stability_certain or supposedly_stable.size > MAX_EXHAUSTIVE_SIZE:
         return False
     complete = supposedly_stable.with_entries(supposedly_stable.entries, exhaustive=True)
     return complete.decay_rate <= 0

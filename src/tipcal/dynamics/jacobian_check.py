@@ -1,9 +1,12 @@
 """Checking a model's own Jacobian against finite differences, and naming a wrong entry.
 
-One difference in a random direction tests every entry at once, in four calls of the model. Only if
+One difference in a random direction tests every entry at once, in five calls of the model. Only if
 an equation fails that test is its wrong column sought, by bisection. That single entry is then
 differenced with steps of many sizes, so that neither rounding nor curvature can be mistaken for
 an error.
+
+The check is made at equilibria, since a code may rely there on what the equations imply, such as a
+boundary value of zero. Its Jacobian is then inexact at other states, which does no harm.
 
 The *tendency* is the change of the state in one time step, and G is its Jacobian. A variable's
 *scale* is the size of a large change of it.
@@ -18,13 +21,9 @@ from scipy import sparse
 from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.dynamics.differences import EPSILON, tendency_function
 from tipcal.dynamics.linearisation import Linearisation
-from tipcal.dynamics.own_jacobian import tendency_jacobian
 from tipcal.errors import ConfigError, ModelFailure
 from tipcal.model.sparsity import VectorFunction
 
-_OFFSET = 3e-3
-"""The check is made this fraction of each scale away from the given state, where no entry vanishes
-by symmetry and no kink is likely to lie."""
 _STEP = 1e-4
 """The step of the first test, as a fraction of each scale."""
 _STEPS_FOR_ONE_ENTRY = 1e-3 / 4.0 ** np.arange(-1, 7)
@@ -57,6 +56,14 @@ class _Test:
         rounding = 10 * EPSILON * (abs(self.jacobian) @ np.abs(self.state))
         return np.abs(extrapolated - self.jacobian @ offset), np.abs(half - whole) + rounding
 
+    def is_placeholder(self, offset: Array) -> Array:
+        """Return which equations are always zero, and have only a diagonal entry in G.
+
+        Codes put such an entry there to keep G regular, as for the velocity through a wall.
+        """
+        is_diagonal = abs(self.jacobian).sum(axis=1) == np.abs(self.jacobian.diagonal())
+        return is_diagonal & (self.tendency(self.state + offset) == 0)
+
     def worst_column(self, row: int, offset: Array) -> int:
         """Return the variable whose part of `offset` causes most of the mismatch in one row."""
         columns = np.arange(len(offset))
@@ -74,10 +81,17 @@ class _Test:
         error."""
         direction = np.arange(len(self.state)) == column
         steps = scale * _STEPS_FOR_ONE_ENTRY
-        estimates = np.array([self.difference(step * direction)[row] / step for step in steps])
+        centre = self.tendency(self.state)[row]
+        forward, backward = (
+            np.array([self.tendency(self.state + step * direction)[row] - centre for step in side])
+            / side
+            for side in (steps, -steps)
+        )
+        estimates = (forward + backward) / 2
         terms = abs(self.jacobian[[row]]) @ np.abs(self.state)
         changes = np.abs(np.diff(estimates))
         errors = np.maximum(changes[1:], changes[:-1]) + EPSILON * terms / steps[1:-1]
+        errors += np.abs(forward - backward)[1:-1] / 2  # At a kink, either side's slope will do.
         # In single precision, the shortest steps agree on zero because they change nothing.
         errors[(estimates[1:-1] == 0) & (estimates[0] != 0)] = np.inf
         return estimates[1 + errors.argmin()], errors.min()
@@ -92,10 +106,10 @@ def check_own_jacobian(linearisation: Linearisation, slowest_rate: float = np.in
     if simulator.model.jacobian is None:
         return
     scale = linearisation.stencil.scale
-    weights = irregular_weights(len(scale))
-    state = linearisation.state + np.copysign(_OFFSET * scale * weights, linearisation.state)
+    state = linearisation.state
     with contextlib.suppress(ModelFailure):  # Where the model fails, there is nothing to compare.
-        jacobian = tendency_jacobian(simulator, values, state)
+        jacobian = sparse.csr_array(linearisation.stencil.pattern.matrix(linearisation.entries))
+        jacobian.eliminate_zeros()
         test = _Test(tendency_function(simulator, values), jacobian, state)
         # This is the change of each tendency that an error may cause, if all scales were moved.
         allowed = _RELATIVE_TOLERANCE * (abs(jacobian) @ scale)
@@ -104,9 +118,10 @@ def check_own_jacobian(linearisation: Linearisation, slowest_rate: float = np.in
         allowed[has_inertia] = np.minimum(allowed[has_inertia], by_rate)
 
         signs = np.random.default_rng(0).choice([-1, 1], len(scale))
-        offset = _STEP * scale * weights[::-1] * signs
+        offset = _STEP * scale * irregular_weights(len(scale)) * signs
         mismatch, error = test.mismatch(offset)
         excess = np.nan_to_num(divide_or_zero(mismatch, _STEP * allowed + error + 1e-9 * mismatch))
+        excess[test.is_placeholder(offset)] = 0
         for row in np.argsort(-excess, kind="stable")[: min(_MAX_SUSPECTS, (excess > 1).sum())]:
             column = test.worst_column(row, offset)
             estimate, estimate_error = test.entry_from_differences(row, column, scale[column])

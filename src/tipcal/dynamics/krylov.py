@@ -28,7 +28,9 @@ value would admit rounding errors as directions, and a higher one would limit th
 
 _NEGLIGIBLE_SHARE = 1e-5
 """A mode's share in a random vector is below this fraction of a typical share with about this
-probability. It is thus the chance that a filter ends before it has brought out a growing mode."""
+probability. It is thus the chance that `all_modes_decay` overlooks a growing mode."""
+_MAX_PROOF_SWEEPS = 80
+"""It gives up after this many sweeps. A model that only diffuses needs about ten."""
 
 _TINY = 1e-300  # This guards divisions by the norm of a vector that is zero.
 
@@ -49,51 +51,66 @@ def solvers_at_poles(jacobian: ScaledJacobian, probe: Array, transposed: bool) -
     return {pole: jacobian.shifted_solver(pole) for pole in poles}
 
 
-def cayley_filtered(
-    jacobian: ScaledJacobian, solvers: PoleSolvers, vector: Array, max_sweeps: int
-) -> Array:
-    """Return a unit vector in which the growing and the most weakly damped modes stand out.
+def _cayley_sweep(jacobian: ScaledJacobian, solvers: PoleSolvers, vector: Array) -> Array:
+    """Return `vector` after a Cayley transform at each pole.
 
-    In a sweep, the vector is transformed by (G + c I)(G − pole I)⁻¹ for each pole, where −c is the
-    pole's mirror image in the boundary of stability. That Cayley transform has a modulus of 1 along
-    the boundary, and a larger one on the unstable side, whatever a mode's frequency. So a growing
-    mode keeps at least its share of the random `vector`. The sweeps end once all that is left is
-    far less than such a share, or else belongs to a single mode.
+    The transform is (G + c I)(G − pole I)⁻¹, where −c is the pole's mirror image in the boundary of
+    stability. It is scaled to have a modulus of 1 along that boundary. So it shrinks every mode
+    that decays and no mode that grows, whatever their frequencies.
     """
-    recent = [_normalised(jacobian.admissible(vector))]
-    remaining = np.sqrt(jacobian.size)  # This is the vector's norm, over one mode's typical share.
-    for _ in range(max_sweeps):
-        vector = recent[-1]
-        for pole, solve in solvers.items():
-            # The boundary is the imaginary axis, or for a map the unit circle about −1.
-            if jacobian.is_continuous_time:
-                vector = vector + 2 * pole * solve(vector)
-            else:
-                vector = (1 + pole) * vector + pole * (2 + pole) * solve(vector)
-        vector = jacobian.admissible(vector)
-        remaining = min(remaining * np.linalg.norm(vector), 1 / _NEGLIGIBLE_SHARE)
-        recent = [*recent[-2:], _normalised(vector)]
-        # Successive vectors of one real mode, or of one complex pair, span only two dimensions.
-        other_modes = np.linalg.svd(recent, compute_uv=False)[-1] if len(recent) == 3 else 1
-        if remaining * other_modes < _NEGLIGIBLE_SHARE:
-            break
-    return recent[-1]
+    for pole, solve in solvers.items():
+        # The boundary is the imaginary axis, or for a map the unit circle about −1.
+        if jacobian.is_continuous_time:
+            vector = vector + 2 * pole * solve(vector)
+        else:
+            vector = (1 + pole) * vector + pole * (2 + pole) * solve(vector)
+    return jacobian.without_conserved(vector)
 
 
-def arnoldi_ritz_values(operator: Callable[[Array], Array], start: Array, max_steps: int) -> Array:
-    """Return estimates of an operator's outermost eigenvalues, by Arnoldi's method from `start`."""
-    basis = [start / np.linalg.norm(start)]
-    images = []
-    while True:
-        image = operator(basis[-1])
-        images.append(image)
-        remainder = image
+def cayley_filtered(
+    jacobian: ScaledJacobian, solvers: PoleSolvers, vector: Array, sweeps: int
+) -> Array:
+    """Return a unit vector in which the growing and the most weakly damped modes stand out."""
+    for _ in range(sweeps):
+        vector = _normalised(jacobian.admissible(_cayley_sweep(jacobian, solvers, vector)))
+    return vector
+
+
+def all_modes_decay(jacobian: ScaledJacobian, solvers: PoleSolvers, noise: Array) -> bool:
+    """Return whether Cayley transforms wipe out a vector of standard normal `noise`.
+
+    A growing mode would keep its share of the vector, which is of order 1. So True is as good as a
+    proof of stability. False may also mean that an oscillation is only weakly damped.
+    """
+    vector, fastest = noise, max(solvers)
+    for _ in range(2):  # This removes what any algebraic equations forbid, and little else.
+        vector = fastest * solvers[fastest](vector)
+    for _ in range(_MAX_PROOF_SWEEPS):
+        vector = _cayley_sweep(jacobian, solvers, vector)
+        if np.linalg.norm(vector) < _NEGLIGIBLE_SHARE:
+            return True
+    return False
+
+
+def arnoldi(
+    operator: Callable[[Array], Array], start: Array, max_steps: int
+) -> tuple[Array, Array]:
+    """Return estimates of an operator's outermost eigenvalues, and the norms of their residuals."""
+    basis = np.zeros((max_steps + 1, len(start)))
+    hessenberg = np.zeros((max_steps + 1, max_steps))
+    basis[0] = _normalised(start)
+    for count in range(1, max_steps + 1):
+        image = remainder = operator(basis[count - 1])
         for _ in range(2):  # A second pass of Gram-Schmidt removes what rounding left of the first.
-            remainder = remainder - np.transpose(basis) @ (basis @ remainder)
-        is_new = np.linalg.norm(remainder) > _BREAKDOWN_TOLERANCE * np.linalg.norm(image)
-        if len(basis) == max_steps or not is_new:
-            return np.linalg.eigvals(basis @ np.transpose(images))
-        basis.append(remainder / np.linalg.norm(remainder))
+            weights = basis[:count] @ remainder
+            remainder = remainder - weights @ basis[:count]
+            hessenberg[:count, count - 1] += weights
+        length = hessenberg[count, count - 1] = np.linalg.norm(remainder)
+        if length <= _BREAKDOWN_TOLERANCE * np.linalg.norm(image):
+            break
+        basis[count] = remainder / length
+    values, vectors = np.linalg.eig(hessenberg[:count, :count])
+    return values.astype(complex), length * np.abs(vectors[-1])
 
 
 def rational_krylov_bases(

@@ -19,7 +19,7 @@ from tipcal.dynamics.modes import Eigenmodes, least_stable_first, relevant_indic
 from tipcal.dynamics.own_jacobian import entries_in, tendency_jacobian
 from tipcal.dynamics.pencil import PencilJacobian
 from tipcal.dynamics.scaled_jacobian import ScaledJacobian
-from tipcal.dynamics.sparse_modes import search_eigenvalues, search_modes
+from tipcal.dynamics.sparse_modes import search_eigenvalues, search_modes, slowest_eigenvalues
 from tipcal.dynamics.step_selection import estimate_jacobian
 from tipcal.errors import UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
@@ -195,11 +195,29 @@ class Linearisation(ScaledJacobian):
 
         They cost less than the `modes`. Unless `exhaustive`, they are only the least stable few.
         """
+        if self._slowest_eigenvalues is not None:
+            return self._slowest_eigenvalues
         if not self.exhaustive:
             return search_eigenvalues(self)
         eigenvalues = self.all_eigenvalues()
         eigenvalues = eigenvalues[relevant_indices(self, eigenvalues)]
         return eigenvalues[least_stable_first(self, eigenvalues)]
+
+    @cached_property
+    def _slowest_eigenvalues(self) -> Array | None:
+        return None if self.exhaustive else slowest_eigenvalues(self)
+
+    @property
+    def is_stability_certain(self) -> bool:
+        """Whether the sign of `decay_rate` is proven, and not the result of a search."""
+        return self.exhaustive or self._slowest_eigenvalues is not None
+
+    @cached_property
+    def least_stable_mode(self) -> Eigenmodes:
+        """The mode of the first of `eigenvalues`. For a large model it costs less than `modes`."""
+        if self._has_all_eigenvectors:
+            return self.modes
+        return Eigenmodes.sorted_by_stability(self, search_modes(self, self.eigenvalues[:1]))
 
     @cached_property
     def modes(self) -> Eigenmodes:

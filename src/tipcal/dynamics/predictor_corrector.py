@@ -16,12 +16,13 @@ last step, and μ is the most negative eigenvalue of G⁻¹ΔG, that is −1/μ 
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tipcal.arrays import Array, irregular_weights
 from tipcal.dynamics.differences import FORWARD_STEP_DIVISOR
-from tipcal.dynamics.krylov import arnoldi_ritz_values
+from tipcal.dynamics.krylov import arnoldi
 from tipcal.dynamics.linearisation import NOT_FINITE, Linearisation
 from tipcal.dynamics.newton import MAX_CONTRACTION, STAGNATION_TOLERANCE
 from tipcal.errors import ModelFailure, UnreliableJacobian
@@ -38,6 +39,10 @@ singular point, with more steps, each of which is more affected by the Jacobian'
 _MIN_TANGENT_COSINE = 0.95
 """The cosine of the sharpest turn of the tangent in one step, which is 18 degrees. A lower value
 allows longer steps, but a step could then land on another branch unnoticed."""
+
+_ERROR_ON_THE_WAY = 1e-4
+"""At a point that only leads on to the next, the last correction may be this fraction of the step.
+That saves a call of the model. The points that locate a bifurcation are found more exactly."""
 
 _MIN_STATE_UNIT = 1e-3
 """The state's unit is at least this fraction of its scale, however little the forcing moves it at
@@ -123,6 +128,14 @@ class CurvePoint:
         return self.tangent[-1]
 
 
+class _Corrected(NamedTuple):
+    """The corrector's last position, the tendency there, and the correction that is left."""
+
+    position: Array
+    residual: Array
+    correction: Array
+
+
 class PredictorCorrector:
     """The scaled coordinates of one curve of equilibria, and single steps along it."""
 
@@ -161,8 +174,12 @@ class PredictorCorrector:
         residual = linearisation.tendency(equilibrium.values, equilibrium.state)
         position = np.append(equilibrium.state / self._state_unit, 0)
         derivative = self._forcing_derivative(linearisation, position, residual)
-        response = np.linalg.norm(linearisation.newton_correction(derivative) / self._state_unit)
-        factor = np.clip(response or 1, _MIN_STATE_UNIT, np.sqrt(linearisation.size))
+        response = np.abs(linearisation.newton_correction(derivative))
+        # The scale of a variable that starts at zero is only a guess, which its response improves.
+        is_zero = np.abs(equilibrium.state) < _MIN_STATE_UNIT * self._state_unit
+        self._state_unit = np.maximum(self._state_unit, response * is_zero)
+        relative_response = np.linalg.norm(response / self._state_unit)
+        factor = np.clip(relative_response or 1, _MIN_STATE_UNIT, np.sqrt(linearisation.size))
         self._state_unit = self._state_unit * factor
 
         position = np.append(equilibrium.state / self._state_unit, 0)
@@ -188,31 +205,41 @@ class PredictorCorrector:
         parameter_values, state = self.values_and_state(point.position)
         return Equilibrium(parameter_values, state, self.simulator.outputs(state, parameter_values))
 
-    def linearise_at(self, position: Array, neighbour: CurvePoint) -> CurvePoint:
+    def linearise_at(
+        self, position: Array, neighbour: CurvePoint, residual: Array | None = None
+    ) -> CurvePoint:
         """Return the point at `position` with fresh derivatives. It need not lie on the curve.
 
-        `neighbour` gives the difference steps and the direction of travel.
+        `neighbour` gives the difference steps and the direction of travel. `residual` is the
+        tendency there, if that is known.
         """
         parameter_values, state = self.values_and_state(position)
-        residual = neighbour.linearisation.tendency(parameter_values, state)
+        if residual is None:
+            residual = neighbour.linearisation.tendency(parameter_values, state)
         linearisation = neighbour.linearisation.at_nearby_point(parameter_values, state, residual)
         derivative = self._forcing_derivative(linearisation, position, residual)
         tangent = self._tangent(linearisation, derivative, heading=neighbour.tangent)
         return CurvePoint(position, linearisation, derivative, tangent)
 
     def step(
-        self, point: CurvePoint, length: float, previous: CurvePoint | None = None
+        self, point: CurvePoint, length: float, neighbour: CurvePoint | None = None
     ) -> CurvePoint | None:
         """Return the point `length` further along the curve, or None if the step fails.
 
-        It fails if the model or the corrector does, or if the curve turns too sharply. `previous`
-        is the point before `point`, if there is one. It can save the corrector a fresh Jacobian.
+        It fails if the model or the corrector does, or if the curve turns too sharply. `neighbour`
+        is the point before `point`, or one beyond the step. It can save the corrector a fresh
+        Jacobian.
         """
         try:
-            position = self._predict_and_correct(point, length, previous)
-            if position is None:
+            corrected = self._predict_and_correct(point, length, neighbour)
+            if corrected is None:
                 return None
-            new = self.linearise_at(position, point)
+            position = corrected.position + corrected.correction
+            if self.stencil.single_precision:
+                new = self.linearise_at(position, point)
+            else:  # The last correction is too small to change the derivatives.
+                new = self.linearise_at(corrected.position, point, corrected.residual)
+                new = replace(new, position=position)
             if not (new.tangent @ point.tangent > _MIN_TANGENT_COSINE and np.isfinite(new.rate)):
                 return None
         except ModelFailure:
@@ -290,27 +317,34 @@ class PredictorCorrector:
         return direction * np.copysign(1 / np.linalg.norm(direction), direction @ heading)
 
     def _predict_and_correct(
-        self, point: CurvePoint, length: float, previous: CurvePoint | None
-    ) -> Array | None:
+        self, point: CurvePoint, length: float, neighbour: CurvePoint | None
+    ) -> _Corrected | None:
         """Return the position on the curve `length` beyond `point`, or None if none is found.
 
-        The corrector first tries derivatives that are extrapolated from `previous`, which cost no
+        The corrector first tries derivatives that are extrapolated from `neighbour`, which cost no
         calls of the model. Those must make it converge twice as quickly as fresh ones.
         """
         predicted = point.position + length * point.tangent
-        if previous is not None and previous.linearisation.stencil is point.linearisation.stencil:
-            ratio = length / np.linalg.norm(point.position - previous.position)
+        if neighbour is not None and neighbour.linearisation.stencil is point.linearisation.stencil:
+            chord = point.position - neighbour.position
+            ratio = length / np.copysign(np.linalg.norm(chord), chord @ point.tangent)
+            tolerance = _ERROR_ON_THE_WAY * length if ratio > 0 else 0.0
             entries = _extrapolate(
-                previous.linearisation.entries, point.linearisation.entries, ratio
+                neighbour.linearisation.entries, point.linearisation.entries, ratio
             )
-            derivative = _extrapolate(previous.forcing_derivative, point.forcing_derivative, ratio)
+            derivative = _extrapolate(neighbour.forcing_derivative, point.forcing_derivative, ratio)
             with contextlib.suppress(UnreliableJacobian):
                 extrapolated = point.linearisation.with_entries(entries)
-                position = self._correct(
-                    predicted, point, extrapolated, derivative, MAX_CONTRACTION / 2
+                corrected = self._correct(
+                    predicted,
+                    point,
+                    extrapolated,
+                    derivative,
+                    MAX_CONTRACTION / 2,
+                    tolerance,
                 )
-                if position is not None:
-                    return position
+                if corrected is not None:
+                    return corrected
         fresh = self.linearise_at(predicted, point)
         return self._correct(
             predicted, point, fresh.linearisation, fresh.forcing_derivative, MAX_CONTRACTION
@@ -323,12 +357,13 @@ class PredictorCorrector:
         linearisation: Linearisation,
         forcing_derivative: Array,
         max_contraction: float,
-    ) -> Array | None:
+        tolerance: float = 0.0,
+    ) -> _Corrected | None:
         """Return the position on the curve beside `predicted`, or None if Newton's method fails.
 
         All corrections use the given derivatives, and are at right angles to the tangent at
         `origin`. The first may be half as long as the step. Each later one must be shorter than
-        the last by the factor `max_contraction`.
+        the last by the factor `max_contraction`. `tolerance` may loosen that of the corrector.
         """
         direction = self._direction(linearisation, forcing_derivative)
         alignment = origin.tangent @ direction
@@ -342,12 +377,12 @@ class PredictorCorrector:
             correction = np.append(linearisation.newton_correction(residual) / self._state_unit, 0)
             correction -= direction * (origin.tangent @ correction) / alignment
             size = float(np.linalg.norm(correction))
-            if size <= self.tolerances.corrector:
-                return position + correction
+            if size <= max(tolerance, self.tolerances.corrector):
+                return _Corrected(position, residual, correction)
             if not size <= max_size:
                 # In a very stiff model, rounding stops the corrections short of the tolerance.
                 is_rounding = position is not predicted and size < STAGNATION_TOLERANCE
-                return position if is_rounding else None
+                return _Corrected(position, residual, 0 * correction) if is_rounding else None
             position = position + correction
             max_size = max_contraction * size
 
@@ -381,7 +416,7 @@ def _steps_to_singularity(
     # The weights lie between 0.5 and 1, so this start has both signs and no symmetry.
     start = jacobian.without_conserved(irregular_weights(jacobian.size) - 0.7)
     max_steps = min(jacobian.size, _ARNOLDI_STEPS)
-    eigenvalues = arnoldi_ritz_values(apply_relative_change, start, max_steps)
+    eigenvalues, _ = arnoldi(apply_relative_change, start, max_steps)
     # Only a real eigenvalue gives a singular matrix, but errors can leave a small imaginary part.
     is_real_and_negative = np.abs(eigenvalues.imag) < -eigenvalues.real / 10
     if not is_real_and_negative.any():

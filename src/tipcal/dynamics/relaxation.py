@@ -69,6 +69,8 @@ class ImplicitRun:
         """
         length = 1 / self._linearisation.norm
         if nearness:
+            if found := self._equilibrium_within(nearness):
+                return found
             self._make_consistent(length)
         for _ in range(max_steps):
             distance = self._size(self.state - self._origin)
@@ -164,7 +166,7 @@ def leave(unstable: Linearisation, side: Array) -> Array:
 
     A mode that does not oscillate is followed to the side of the displacement `side`.
     """
-    modes, scale = unstable.modes, unstable.stencil.scale
+    modes, scale = unstable.least_stable_mode, unstable.stencil.scale
     right, left = modes.right[:, 0], modes.left[:, 0]
     largest = right[np.abs(right).argmax()]
     right, left = right / largest, left * largest
@@ -193,7 +195,7 @@ def _after_one_period(
 ) -> tuple[Array, complex]:
     """Return a scaled offset from the equilibrium about one period later, and the linear factor."""
     values, scale = unstable.parameter_values, unstable.stencil.scale
-    state, eigenvalue = unstable.state + scale * offset, unstable.modes.eigenvalues[0]
+    state, eigenvalue = unstable.state + scale * offset, unstable.least_stable_mode.eigenvalues[0]
     period = math.tau / angle
     if unstable.is_continuous_time:
         run = ImplicitRun(unstable, values, state)

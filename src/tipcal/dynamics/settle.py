@@ -33,6 +33,10 @@ from tipcal.simulation.simulator import Simulator
 _HIDDEN_MODE_FACTOR = 4
 """A program's first run is long enough to settle a mode that is this many times slower than the
 timescale. A larger factor wastes steps, and a smaller one more often needs a second launch."""
+_NEAR_EQUILIBRIUM = 0.05
+"""A start within this fraction of each variable's scale from an equilibrium is taken straight
+there, if Newton's method contracts. From further away it might find one that the model would
+not."""
 _MAX_IMPLICIT_STEPS = 2000
 """A model with its own Jacobian gets this many adaptive steps to reach its first equilibrium, which
 is enough for a hundred periods of a damped oscillation. Its own steps then take over."""
@@ -64,15 +68,20 @@ def settle(
 def settle_start(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
     """Return the equilibrium reached from the initial state, after checking that the model runs."""
     simulator.verify(study.state, study.values)
-    is_adaptive = (
-        study.settings.equilibration.extrapolate and not study.settings.equilibration.steps
-    )
-    if isinstance(simulator, PythonSimulator) and simulator.model.jacobian is not None:
-        guess = Equilibrium(study.values, study.state, study.state)  # Its outputs are not used.
-        start = Linearisation.with_selected_steps(simulator, guess)
-        check_own_jacobian(start)
-        if is_adaptive and (found := _relax_from(start)):
-            return found
+    if not isinstance(simulator, PythonSimulator) or simulator.model.jacobian is None:
+        return _step_to_rest(study, simulator)
+    settings = study.settings.equilibration
+    guess = Equilibrium(study.values, study.state, study.state)  # Its outputs are not used.
+    start = Linearisation.with_selected_steps(simulator, guess)
+    reached = _relax_from(start) if settings.extrapolate and not settings.steps else None
+    if reached is None:
+        check_own_jacobian(start)  # A wrong one may be why the implicit steps have failed.
+        reached = start.at_nearby_point(study.values, _step_to_rest(study, simulator).state)
+    check_own_jacobian(reached)
+    return Equilibrium(study.values, reached.state, simulator.outputs(reached.state, study.values))
+
+
+def _step_to_rest(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
     try:
         return settle(simulator, study.state, study.values, study.settings.equilibration, None)
     except BlowUp as failure:
@@ -80,24 +89,23 @@ def settle_start(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
         raise BlowUp(f"{failure}{hint}") from None
 
 
-def _relax_from(start: Linearisation) -> Equilibrium | None:
-    """Return the equilibrium that adaptive implicit steps reach, or None if that is in doubt.
+def _relax_from(start: Linearisation) -> Linearisation | None:
+    """Return the linearisation where adaptive implicit steps come to rest, or None if in doubt.
 
     Such steps damp every mode that is too small to notice, even a growing one. So an unstable
     equilibrium is returned only if the model starts in it.
     """
     if start.stencil.single_precision or not start.is_continuous_time:
         return None
-    values = start.parameter_values
     try:
-        run = ImplicitRun(start, values, start.state)
-        reached = run.to_equilibrium(_MAX_IMPLICIT_STEPS, nearness=DISTURBANCE)
+        run = ImplicitRun(start, start.parameter_values, start.state)
+        reached = run.to_equilibrium(_MAX_IMPLICIT_STEPS, nearness=_NEAR_EQUILIBRIUM)
         has_moved = np.abs((reached.state - start.state) / start.stencil.scale).max() > DISTURBANCE
         if has_moved and reached.decay_rate <= 0:
             return None
     except ModelFailure:
         return None
-    return Equilibrium(values, reached.state, start.simulator.outputs(reached.state, values))
+    return reached
 
 
 def with_loose_tolerance(settings: Equilibration) -> Equilibration:

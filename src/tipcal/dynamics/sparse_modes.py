@@ -2,11 +2,16 @@
 
 G is the Jacobian of the state's change in one time step, as `scaled_jacobian.py` defines it.
 
-First estimates are the Ritz pairs of two rational Krylov spaces. One starts from a random vector,
-and holds the slow modes. The other starts from a Cayley-filtered vector, and holds weakly damped
-oscillations of any frequency. Shift-and-invert iterations with complex shifts then refine them.
+For the eigenvalues alone there is a quick route. Arnoldi's method with G⁻¹ finds the slowest modes.
+That settles the stability if one of them grows, or if `krylov.all_modes_decay` proves that none
+does.
 
-The search can miss a mode, which a full decomposition cannot.
+Otherwise, first estimates are the Ritz pairs of two rational Krylov spaces. One starts from a
+random vector, and holds the slow modes. The other starts from a Cayley-filtered vector, and holds
+weakly damped oscillations of any frequency. Shift-and-invert iterations with complex shifts then
+refine them.
+
+That search can miss a mode, which a full decomposition cannot.
 """
 
 from dataclasses import dataclass
@@ -18,6 +23,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from tipcal.arrays import Array
 from tipcal.dynamics.krylov import (
     PoleSolvers,
+    all_modes_decay,
+    arnoldi,
     cayley_filtered,
     rational_krylov_bases,
     solvers_at_poles,
@@ -25,12 +32,16 @@ from tipcal.dynamics.krylov import (
 from tipcal.dynamics.scaled_jacobian import Eigendecomposition, ScaledJacobian, Solver
 from tipcal.errors import UnreliableJacobian
 
+_ARNOLDI_STEPS = 30
+"""The size of the Krylov space of the quick route. With less, it would more often fail to converge
+where the slowest modes crowd together."""
+
 _BASIS_SIZE = 80
 """The number of vectors in the Krylov space of the slow modes. That of the oscillations has half as
 many. A larger basis separates crowded eigenvalues better, and takes longer to build."""
 
 _FILTER_SWEEPS = 300
-"""The most sweeps of the Cayley filter, each of which costs one solve for each pole. With
+"""The number of sweeps of the Cayley filter, each of which costs one solve for each pole. With
 fewer, a growing oscillation could stay hidden among many that are weakly damped."""
 
 _CANDIDATE_COUNT = 3
@@ -65,6 +76,29 @@ class _RefinedMode:
     eigenvalue: complex
     right: Array
     left: Array
+
+
+def slowest_eigenvalues(jacobian: ScaledJacobian) -> Array | None:
+    """Return the eigenvalues of G nearest to zero, least stable first, if they settle stability."""
+    noise = np.random.default_rng(0).standard_normal(jacobian.size) * ~jacobian.is_frozen
+
+    def apply_inverse(vector: Array) -> Array:
+        return jacobian.without_conserved(jacobian.solve(jacobian.without_conserved(vector)))
+
+    inverses, residuals = arnoldi(apply_inverse, apply_inverse(noise), _ARNOLDI_STEPS)
+    with np.errstate(all="ignore"):  # An algebraic equation may give an inverse of zero.
+        eigenvalues = 1 / inverses
+        errors = residuals * np.abs(eigenvalues) ** 2
+        growth_rates = jacobian.growth_rates(eigenvalues)
+    is_accurate = (errors < _COARSE_TOLERANCE * np.abs(growth_rates)) & (eigenvalues.imag >= 0)
+    is_accurate &= np.abs(inverses) > _COARSE_TOLERANCE**3 * np.abs(inverses).max()
+    if not is_accurate[np.abs(inverses) == np.abs(inverses).max()].any():
+        return None
+    found = eigenvalues[is_accurate][np.argsort(-growth_rates[is_accurate])]
+    if growth_rates[is_accurate].max() > 0:
+        return found
+    solvers = solvers_at_poles(jacobian, noise, transposed=False)
+    return found if all_modes_decay(jacobian, solvers, noise) else None
 
 
 def search_eigenvalues(jacobian: ScaledJacobian) -> Array:

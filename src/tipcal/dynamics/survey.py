@@ -60,7 +60,7 @@ class BranchSurvey(BranchSearch):
         self.diagram.bracket = (end.forcing, end.forcing)
         self.diagram.response = self._response(branch.curve, end.stable)
         if end.kind != "jump":
-            self.diagram.participation = end.stable.linearisation.modes.participation
+            self.diagram.participation = end.stable.linearisation.least_stable_mode.participation
         if end.unstable is not None:
             self.diagram.angular_frequency = angular_frequency(
                 end.unstable.linearisation, end.angle
