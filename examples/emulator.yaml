@@ -1,7 +1,7 @@
-# python examples/synthetic_record.py      writes a synthetic stand-in for a large model's output
+# python examples/synthetic_record.py      writes a synthetic stand-in for a large model's forced run
 # snakemake --cores 2 --configfile examples/emulator.yaml
 studies:
-  # The emulator that is most like the record.
+  # The emulator that follows the record best.
   best: &emulator
     model: five_box
     method: auto
@@ -13,23 +13,15 @@ studies:
       K_IP: {min: 8.9778, max: 897.78}
     observations:
       - file: synthetic_record.csv
-        time: year
-        columns: {S_N: north, S_T: tropics, q: amoc}
+        columns: {q: amoc}
+        forcing: {H: hosing}
         sampling: mean
-        detrend: linear
-    observables: [S_N]
-    hold: {q: observed, S_N: observed, S_T: observed}
-    target: observed
+    hold: {response(q): observed}
     threshold: {parameter: H, limit: 2}
+    target: observed
 
   # The earliest and the latest threshold that the record allows.
   allowed:
     <<: *emulator
-    hold:
-      q: observed
-      S_N: observed
-      S_T: observed
-      autocorrelation(S_N): observed
-      autocorrelation(S_T): observed
     target: null
     goal: range

@@ -1,7 +1,9 @@
-"""Writes synthetic_record.csv, which stands in for a large model's control run.
+"""Writes synthetic_record.csv, which stands in for a large model's hosing experiment.
 
 The record is synthetic: no climate model made it, and nobody observed it. It comes from the
-five-box model itself, with parameters at which it tips sooner than as published.
+five-box model itself, with parameters at which it tips at 0.24 Sv, sooner than as published. In the
+second of four centuries, 0.3 Sv of fresh water is added. Weather adds noise to that and to the
+overturning.
 """
 
 from types import SimpleNamespace
@@ -10,22 +12,20 @@ import numpy as np
 
 from tipcal.models import BUILT_IN
 
-FRAGILE = {"gamma": 0.1, "eta": 33.1, "K_N": 1.0, "K_S": 5.552, "K_IP": 43.43}
-YEARS, SPIN_UP = 20_000, 2000
-LOUDER = 50  # than the model's own noise, so that the salinities vary as in a climate model
+TRUTH = {"gamma": 0.2, "eta": 45.0, "K_N": 2.0, "K_S": 4.5, "K_IP": 55.0}
+YEARS, SPIN_UP = 400, 3000
+FRESHWATER_NOISE, OVERTURNING_NOISE = 0.25, 1.0  # in Sv, from year to year
 
 model, generator = BUILT_IN["five_box"], np.random.default_rng(0)
-p, steps = SimpleNamespace(**model.parameters | FRAGILE), round(1 / model.dt)
-noise = LOUDER * model.dt**0.5 * model.noise(p)
+p = SimpleNamespace(**model.parameters | TRUTH)
 x, rows = np.array(list(model.state.values())), []
 for year in range(-SPIN_UP, YEARS):
-    seen = []
-    for kick in generator.normal(size=(steps, 4)) @ noise.T:
-        x = model.step(x, p) + kick
-        seen.append([*model.observe(x, p), x[0], x[1]])
-    rows.append([year, *np.mean(seen, axis=0)])
-record = np.array(rows[SPIN_UP:])
-record[:, 1] += 0.7 * generator.normal(size=YEARS)  # weather, in Sv
-record[:, 2:] += 1e-6 * record[:, :1] - 1e-6 * YEARS / 2  # drift, in psu
-header = "A synthetic record, from examples/synthetic_record.py\nyear,amoc,north,tropics"
-np.savetxt("synthetic_record.csv", record, "%.8g", ",", header=header, comments="")
+    hosing = 0.3 if 100 <= year < 200 else 0.0
+    p.H = hosing + FRESHWATER_NOISE * generator.normal()
+    overturning = []
+    for _ in range(round(1 / model.dt)):
+        x = np.array(model.step(x, p))
+        overturning.append(model.observe(x, p)[0])
+    rows.append([year, hosing, np.mean(overturning) + OVERTURNING_NOISE * generator.normal()])
+header = "A synthetic record, from examples/synthetic_record.py\nyear,hosing,amoc"
+np.savetxt("synthetic_record.csv", rows[SPIN_UP:], "%.6g", ",", header=header, comments="")

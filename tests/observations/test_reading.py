@@ -5,6 +5,7 @@ import xarray as xr
 
 import tipcal
 from tipcal.api import make_study
+from tipcal.observations.cautions import cautions_about_jump
 
 COUNT = 36
 Q = (17 + np.random.default_rng(0).normal(size=COUNT)).round(2)
@@ -163,3 +164,64 @@ def test_seasons_and_trends_are_noticed_and_can_be_removed(table):
     )
     np.testing.assert_allclose(seasonal.values, plain.values)
     assert "detrend" in table("year,q", "{t},{q}", values=Q + np.arange(COUNT)).cautions[0]
+
+
+def text_file(folder, *lines, name="record.txt"):
+    (folder / name).write_text("\n".join(lines))
+    return folder / name
+
+
+def test_rows_of_years_with_columns_of_months_are_one_series(tmp_path):
+    rows = [f"{2001 + i} " + " ".join(map(str, row)) for i, row in enumerate(Q.reshape(3, 12))]
+    series = read(text_file(tmp_path, f"Year {NAMES}", *rows))
+    np.testing.assert_array_equal(series.values, Q)
+    np.testing.assert_allclose(series.times, np.arange(COUNT) / 12, atol=0.01)
+
+
+def test_a_run_may_be_split_over_files(tmp_path):
+    rows = [f"{i},{q}" for i, q in enumerate(Q)]
+    parts = [
+        text_file(tmp_path, "year,q", *rows[i : i + 12], name=f"run_{i}.csv") for i in (0, 12, 24)
+    ]
+    for files in (parts[::-1], tmp_path / "run_*.csv"):
+        np.testing.assert_array_equal(read(files).values, Q)
+
+
+def test_values_without_times_need_a_spacing(tmp_path):
+    file = text_file(tmp_path, "q", *map(str, Q))
+    with pytest.raises(tipcal.ConfigError, match="`spacing`"):
+        read(file)
+    np.testing.assert_allclose(read(file, spacing=5).times, 5 * np.arange(COUNT))
+
+
+def test_tied_times_are_averaged_if_that_is_asked_for(tmp_path):
+    file = text_file(tmp_path, "year,q", *(f"{i // 2},{q}" for i, q in enumerate(Q)))
+    with pytest.raises(tipcal.ConfigError, match="ties"):
+        read(file)
+    np.testing.assert_allclose(read(file, ties="mean").values, Q.reshape(-1, 2).mean(axis=1))
+
+
+def test_a_window_a_scale_and_an_offset_are_applied(table):
+    series = table("year,q", "{t},{q}", window=[2002, None], scale=2, offset=-1)
+    np.testing.assert_allclose(series.values, 2 * Q[12:] - 1)
+
+
+def test_months_may_have_names(table):
+    series = table("year month q", "{y} {name} {q}", time=["year", "month"])
+    np.testing.assert_allclose(series.times, np.arange(COUNT) / 12, atol=0.01)
+
+
+def test_a_place_in_a_field_can_be_selected(tmp_path):
+    time = ("t", np.arange(COUNT), {"units": "years since 2000-01-01"})
+    coords = {"t": time, "lat": [20.0, 26.4], "basin": ["atlantic", "pacific"]}
+    field = Q[:, None, None] + np.array([[1, 2], [0, 3]])
+    xr.Dataset({"q": (("t", "lat", "basin"), field)}, coords).to_netcdf(tmp_path / "q.nc")
+    series = read(tmp_path / "q.nc", select={"lat": 26.5, "basin": "atlantic"})
+    np.testing.assert_allclose(series.values, Q)
+
+
+def test_a_record_that_tips_is_noticed_and_random_walks_seldom_are(table):
+    values = Q - 15 * (np.arange(COUNT) >= 24)
+    assert "near the time 2003" in table("year,q", "{t},{q}", values=values).cautions[0]
+    walks = np.random.default_rng(0).normal(size=(2000, 300)).cumsum(axis=1)
+    assert sum(any(cautions_about_jump(walk, "", float)) for walk in walks) < 20

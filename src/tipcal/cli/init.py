@@ -26,17 +26,21 @@ _MODEL_CONFIG = """\
 results: results
 
 studies:
+  # Where does the model tip, as the monsoon weakens?
+  as_given:
+    model: model.py
+    threshold: {parameter: monsoon, limit: -400}
+
+  # How early or late could it, if these parameters may change and the cover may not?
   my_model:
     model: model.py
     method: auto                       # the cheapest that suits the model
     parameters:                        # those that may change; each bound is optional
       feedback: {min: 50, max: 600}
       dry_rain: {min: 0, max: 500}
-    # Optional:
     hold: {cover: 0.005}               # keep these means; by default those of the observables
-    threshold: {parameter: monsoon, limit: -400}   # find the tipping point
-    # goal: range                      # the earliest and the latest that it can be
-    # target: {timescale: 20}          # stop at this autocorrelation time
+    threshold: {parameter: monsoon, limit: -400}
+    goal: range                        # without this, the model is made slower to recover
 """
 
 

@@ -38,13 +38,13 @@ _STEPS_PER_JACOBIAN = 12
 """The Jacobian is taken again after this many steps, or when a step fails."""
 _STEPS_PER_PERIOD = 24
 """The steps in a period of a small oscillation. They damp it by 3 %, which is allowed for."""
-_ESCAPE_DISTANCE = 1e6
+_ESCAPE_DISTANCE = 1e12
 """A run that has come this far is taken to blow up."""
 
 DISTURBANCE = 1e-4
 """An unstable equilibrium is left from this distance. A smaller disturbance takes longer to grow,
 and a larger one may lie in another basin of attraction."""
-_MAX_DOUBLINGS = 20
+_MAX_DOUBLINGS = 30
 """An oscillation is doubled at most this often, which takes it far beyond the state's scale."""
 
 
@@ -182,11 +182,16 @@ def leave(unstable: Linearisation, side: Array) -> Array:
         # The first period is as good as linear, so it shows the error of the steps.
         numerical_factor = numerical_factor or factor / linear_factor
         factor /= numerical_factor
-        if abs(factor / linear_factor - 1) > 0.5 or abs(factor) > 4:
+        in_mode = right * (left @ end) * (2 if right.imag.any() else 1)
+        has_moved_others = (np.abs(end - in_mode.real) > np.abs(in_mode).clip(1) / 4).any()
+        is_nearly_linear = not has_moved_others and abs(factor / linear_factor - 1) < 1 / 2
+        if not is_nearly_linear or abs(factor) > 4:  # A run can take it from here.
             break
         if abs(factor) < 1:
             raise NotSettled("the model goes on to an oscillation")
-        offset = end * max(1, 2 / abs(factor))
+        # Nonlinear terms grow as the square of the size, so while they are tiny it may grow more.
+        is_linear = abs(factor / linear_factor - 1) < (abs(linear_factor) - 1) / 100
+        offset = end * max(1, (6 if is_linear else 2) / abs(factor))
     return unstable.state + scale * end
 
 

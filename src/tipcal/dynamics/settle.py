@@ -2,10 +2,11 @@
 
 A program (an external executable) hides its state, so it is judged by its outputs, in `approach`.
 A Python model's state can be read and set, so its run can be accelerated, in `accelerated_run`.
-If it has its own Jacobian, adaptive implicit steps are tried first, in `relaxation`.
+Where a Jacobian is cheap, adaptive implicit steps are tried first, in `relaxation`.
 A timescale is the e-folding time of the model's slowest known recovery, in model steps.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from tipcal.dynamics.relaxation import DISTURBANCE, ImplicitRun
 from tipcal.dynamics.run_lengths import step_limit
 from tipcal.errors import BlowUp, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.sparsity import MAX_SIZE_WITHOUT_SPARSITY
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
@@ -38,7 +40,7 @@ _NEAR_EQUILIBRIUM = 0.05
 there, if Newton's method contracts. From further away it might find one that the model would
 not."""
 _MAX_IMPLICIT_STEPS = 2000
-"""A model with its own Jacobian gets this many adaptive steps to reach its first equilibrium, which
+"""A model gets this many adaptive steps to reach its first equilibrium, which
 is enough for a hundred periods of a damped oscillation. Its own steps then take over."""
 
 
@@ -68,17 +70,37 @@ def settle(
 def settle_start(study: Experiment[Any], simulator: Simulator) -> Equilibrium:
     """Return the equilibrium reached from the initial state, after checking that the model runs."""
     simulator.verify(study.state, study.values)
-    if not isinstance(simulator, PythonSimulator) or simulator.model.jacobian is None:
+    if not isinstance(simulator, PythonSimulator):
         return _step_to_rest(study, simulator)
     settings = study.settings.equilibration
+    may_skip_steps = settings.extrapolate and not settings.steps
     guess = Equilibrium(study.values, study.state, study.state)  # Its outputs are not used.
-    start = Linearisation.with_selected_steps(simulator, guess)
-    reached = _relax_from(start) if settings.extrapolate and not settings.steps else None
+    reached = None
+    if simulator.model.jacobian is not None:
+        start = Linearisation.with_selected_steps(simulator, guess)
+        reached = _relax_from(start) if may_skip_steps else None
+        if reached is None:
+            check_own_jacobian(start)  # A wrong one may be why the implicit steps have failed.
+            reached = start.at_nearby_point(study.values, _step_to_rest(study, simulator).state)
+        check_own_jacobian(reached)
+    elif may_skip_steps and _is_worth_differencing(study, simulator):
+        with contextlib.suppress(ModelFailure):
+            reached = _relax_from(Linearisation.with_selected_steps(simulator, guess))
+        simulator.forget_rounding()  # It was measured far from the equilibrium.
     if reached is None:
-        check_own_jacobian(start)  # A wrong one may be why the implicit steps have failed.
-        reached = start.at_nearby_point(study.values, _step_to_rest(study, simulator).state)
-    check_own_jacobian(reached)
+        return _step_to_rest(study, simulator)
     return Equilibrium(study.values, reached.state, simulator.outputs(reached.state, study.values))
+
+
+def _is_worth_differencing(study: Experiment[Any], simulator: PythonSimulator) -> bool:
+    """Return whether to try implicit steps with a Jacobian from differences.
+
+    They pay if the equations are few, and settling would be most of the study's cost.
+    """
+    is_small_flow = (
+        simulator.model.rhs is not None and len(study.state) <= MAX_SIZE_WITHOUT_SPARSITY
+    )
+    return is_small_flow and not study.parameters
 
 
 def _step_to_rest(study: Experiment[Any], simulator: Simulator) -> Equilibrium:

@@ -31,7 +31,7 @@ _NOISE_SPEED_RATIO = 20
 """Variability at least this many times as quick as the model counts as noise. A lower ratio would
 let the noise absorb some of the signal, and a higher one would take more noise for signal."""
 
-_MIN_BLOCKS_PER_RECOVERY_TIME = 4
+_MIN_BLOCKS_PER_RECOVERY_TIME = 6
 """Blocks are made no shorter once the least recovery time that they allow spans this many. Fewer
 would blur the signal, and more would leave more noise."""
 

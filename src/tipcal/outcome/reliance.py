@@ -17,8 +17,9 @@ from tipcal.records.progress import Progress
 from tipcal.records.results import FinalCheck
 from tipcal.search.fixed_parameters import changeable_parameters
 
-_NEGLIGIBLE = 1e-6
-"""Shifts below this share of the largest are taken for numerical error, and are left out."""
+_NEGLIGIBLE = 1e-5
+"""Shifts below this share of the distance to the threshold are taken for numerical error, and are
+left out."""
 
 
 def _unit_of_shifts(study: Study, progress: Progress) -> float:
@@ -36,7 +37,7 @@ def describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]
     A shift of None, which is listed first, means that the holds could then not be met.
     """
     narrowing = progress.narrowing
-    assert narrowing is not None
+    assert narrowing is not None and progress.point.tipping is not None
     unit = _unit_of_shifts(study, progress)
     hold_shifts = () if narrowing.by_hold is None else unit * narrowing.by_hold
     rows: list[dict[str, Any]] = [
@@ -48,16 +49,15 @@ def describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]
     for i, name in enumerate(study.parameters):
         bound = float(narrowing.bound[i])
         rows.append({"parameter": name, "bound": bound, "shift": unit * narrowing.by_bound[i]})
-    return _largest_first(rows)
+    return _largest_first(rows, unit * progress.point.tipping.distance)
 
 
-def _largest_first(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _largest_first(rows: list[dict[str, Any]], distance: float) -> list[dict[str, Any]]:
     """Return the rows whose `shift` is not negligible. Any that is NaN comes first, as None."""
-    negligible = _NEGLIGIBLE * np.nan_to_num([abs(row["shift"]) for row in rows]).max(initial=0)
     rows = [
         row | {"shift": nan_to_none(row["shift"])}
         for row in rows
-        if np.isnan(row["shift"]) or abs(row["shift"]) > negligible
+        if np.isnan(row["shift"]) or abs(row["shift"]) > _NEGLIGIBLE * distance
     ]
     return sorted(rows, key=lambda row: -np.inf if row["shift"] is None else -abs(row["shift"]))
 
@@ -75,6 +75,7 @@ def describe_reliance(study: Study, check: FinalCheck) -> dict[str, Any]:
     if not changeable_parameters(study):
         section["fixed_parameters"] = []
     if (effects := check.fixed_parameters) is not None:
+        assert progress.point.tipping is not None
         unit = _unit_of_shifts(study, progress)
         rows = zip(study.model.parameters, effects.value.tolist(), effects.shift, strict=True)
         section["fixed_parameters"] = _largest_first(
@@ -82,7 +83,8 @@ def describe_reliance(study: Study, check: FinalCheck) -> dict[str, Any]:
                 {"parameter": name, "value": value, "shift": unit * shift}
                 for name, value, shift in rows
                 if not np.isnan(shift)
-            ]
+            ],
+            unit * progress.point.tipping.distance,
         )
     return section
 

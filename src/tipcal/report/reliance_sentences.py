@@ -25,16 +25,20 @@ def describe_reliance(study: Study, summary: Entries) -> str:
     sections = [end["rests_on"] for end in ends.values()]
     binding = list(dict.fromkeys(name for section in sections for name in section["binding"]))
     idle = [name for name in sections[0]["not_binding"] if name not in binding]
-    sentences = [f"The holds that bind are {', '.join(binding)}."]
+    sentences = [
+        f"The result is bound by the hold{'s' * (len(binding) > 1)} on {', '.join(binding)}."
+    ]
     if not binding:
         sentences = ["No hold binds, so the range rests on the bounds and not on observations."]
     elif idle:
-        sentences.append(f"These bind neither end: {', '.join(idle)}.")
+        sentences.append(f"Loosening {', '.join(idle)} would change nothing.")
     shifts = [text for name, end in ends.items() if (text := _describe_shifts(study, name, end))]
     if shifts:
         sentences.append(f"If one fixed parameter were free by 10 %, {', and '.join(shifts)}.")
     elif any(section["fixed_parameters"] is None for section in sections):
         sentences.append("What the fixed parameters would change was not measured.")
+    else:
+        sentences.append("No fixed parameter would move it, if it were free by 10 %.")
     return " ".join(sentences)
 
 

@@ -265,6 +265,10 @@ class PythonSimulator(Simulator):
                 )
         return self._rounding
 
+    def forget_rounding(self) -> None:
+        """Have the rounding error measured again, when it is next asked for."""
+        self._rounding = None
+
     def verify(
         self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
     ) -> None:

@@ -206,7 +206,8 @@ def _no_header_error(request: Request, last_words: Sequence[str]) -> FormatError
     if not last_words or not absent:
         return FormatError(
             "it has no header. List all of its columns in `names`. For a year and twelve months, "
-            f"`names: [year, {request.names[0]}]` is enough"
+            f"`names: [year, {request.names[0]}]` is enough. If it is one column of values without "
+            "times, give `spacing`"
         )
     return FormatError(
         f"no line names a column {absent[0]!r}. {suggest(absent[0], last_words)} "
