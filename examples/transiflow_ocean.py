@@ -48,7 +48,7 @@ def as_model(flow, state):
         rhs=lambda x, p: at(p).rhs(x),
         jacobian=lambda x, p: at(p).jacobian(x),
         mass=flow.mass_matrix(),
-        dt=100.0,
+        dt=1000.0,  # Long steps make the runs that confirm a threshold cheap.
         state=state,
         parameters={name: value for name, (_, value) in PARAMETERS.items()},
         observe=observe,

@@ -6,7 +6,7 @@ studies:
     model: examples/transiflow_ocean.py
     threshold: {parameter: freshwater, limit: 0.3}
 
-  # And how much might it be, if only the surface flow is known, to 1 %?
+  # And how much might it be, if only the surface flow is known, to 0.1 %?
   allowed:
     model: examples/transiflow_ocean.py
     method: auto

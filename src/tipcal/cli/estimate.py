@@ -18,10 +18,12 @@ from tipcal.cli.formatting import duration, labelled, with_unit
 from tipcal.config.experiment import Experiment
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
+from tipcal.dynamics.threshold_problem import KIND_NAMES
 from tipcal.forced.problem import problem_of_goal
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Cost, Preview
 from tipcal.methods.registry import method_of, preview_of_auto_if_cheaper
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.observations.responses import ForcedRecords
 from tipcal.records.points import ThresholdPoint
 from tipcal.report.terminal import describe_threshold
 from tipcal.search.threshold import find_threshold_point
@@ -44,6 +46,9 @@ _THRESHOLDS_PER_SEARCH = 15
 _LAUNCHES_PER_THRESHOLD, _TIMESCALES_PER_THRESHOLD = 50, 1500
 """Roughly what it takes to bracket and confirm a program's threshold: the launches, and the model
 time as a multiple of the autocorrelation time."""
+
+_FIT_RUNS_PER_PARAMETER = 80
+"""Roughly how often a fit to forced records runs the model through them, for each parameter."""
 
 _FORCED_RUNS = 20
 """Roughly how many runs bisect for one critical scale or one sudden forcing."""
@@ -105,6 +110,10 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
     """Yield the threshold if it is tuned, the estimate, and a tip if another method is cheaper."""
     simulator = trial.simulator
     steps = (trial.total_cost + _forced_runs_cost(study, simulator)).steps
+    if study.fitted and study.settings.iterations:
+        steps_before = simulator.steps
+        ForcedRecords(study).residuals(simulator, trial.equilibrium)
+        steps += _FIT_RUNS_PER_PARAMETER * len(study.parameters) * (simulator.steps - steps_before)
     if study.tunes_threshold:
         steps_before = simulator.steps
         yield _threshold_line(study, find_threshold_point(study, simulator, trial.equilibrium))
@@ -134,7 +143,7 @@ def _threshold_line(study: Study, threshold: ThresholdPoint) -> str:
     location = f"{name} = {with_unit(threshold.forcing, study.unit(name), digits=4)}"
     if threshold.kind == "none":
         return labelled("threshold", f"none up to {location}")
-    return labelled("threshold", f"{location} ({threshold.kind})")
+    return labelled("threshold", f"{location} ({KIND_NAMES[threshold.kind]})")
 
 
 def _estimate_line(qualifier: str, trial: Trial, steps: float, job_count: int) -> str:

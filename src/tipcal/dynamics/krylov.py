@@ -26,6 +26,10 @@ _BREAKDOWN_TOLERANCE = 1e-10
 """A vector joins a basis only if more than this fraction of it is orthogonal to the basis. A lower
 value would admit rounding errors as directions, and a higher one would limit the accuracy."""
 
+_MIN_ADMISSIBLE_SHARE = 1e-3
+"""Nor does it join if less than this fraction keeps to the model's totals and algebraic equations.
+The projection on to those is exact only to about a hundredth of that."""
+
 _NEGLIGIBLE_SHARE = 1e-5
 """A mode's share in a random vector is below this fraction of a typical share with about this
 probability. It is thus the chance that `all_modes_decay` overlooks a growing mode."""
@@ -147,12 +151,23 @@ def _new_directions(
     vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=0), _TINY)
     for _ in range(2):  # A second pass of Gram-Schmidt removes what rounding left of the first.
         vectors = vectors - basis @ (basis.T @ vectors)
-    directions, singular_values, _ = np.linalg.svd(vectors, full_matrices=False)
+    directions = _directions_longer_than(_BREAKDOWN_TOLERANCE, vectors)
     # Normalising a small remainder magnifies its rounding errors, so both projections are repeated.
-    directions = jacobian.admissible(
-        directions[:, singular_values > _BREAKDOWN_TOLERANCE], transposed
-    )
-    return np.linalg.qr(directions - basis @ (basis.T @ directions))[0]
+    # A direction that they shorten much consisted of nothing else.
+    while directions.size:
+        projected = jacobian.admissible(directions, transposed)
+        projected = projected - basis @ (basis.T @ projected)
+        is_clean = np.linalg.norm(projected, axis=0).min() > 1 / 2
+        directions = _directions_longer_than(_MIN_ADMISSIBLE_SHARE, projected)
+        if is_clean:
+            break
+    return directions
+
+
+def _directions_longer_than(length: float, vectors: Array) -> Array:
+    """Return the left singular vectors whose singular values exceed `length`."""
+    directions, singular_values, _ = np.linalg.svd(vectors, full_matrices=False)
+    return directions[:, singular_values > length]
 
 
 def _normalised(vector: Array) -> Array:

@@ -36,6 +36,8 @@ _MAX_NEWTON_ITERATIONS = 40
 _NEWTON_TOLERANCE = 1e-14
 """Newton's method has converged at this relative correction, some fifty machine epsilons. The step
 is itself differenced elsewhere, so a looser tolerance would act as noise in its derivatives."""
+_NEWTON_TOLERANCE_WITH_JACOBIAN = 1e-11
+"""A model with its own Jacobian is not differenced, so its steps may do with fewer iterations."""
 _STAGNATION_TOLERANCE = 1e-6
 """Below this, a relative correction that has stopped shrinking is put down to rounding, and is
 accepted. It must exceed the rounding of a right-hand side in single precision."""
@@ -90,6 +92,7 @@ def make_implicit_step(
     satisfy any algebraic equations. `jacobian(x, p)` returns the sparse Jacobian, if that is known.
     """
     h = _GAMMA * dt
+    tolerance = _NEWTON_TOLERANCE if jacobian is None else _NEWTON_TOLERANCE_WITH_JACOBIAN
     times_mass = _unchanged if mass is None else mass.dot
     if len(typical_sizes) <= _MAX_DENSE_SIZE and mass is None:
         invert = _make_dense_inverse(rhs, h, typical_sizes)
@@ -103,19 +106,24 @@ def make_implicit_step(
         if tendency.size != y.size:
             return tendency
         inverse = invert(y, p, t, tendency, False)
-        previous_error = np.inf
+        previous_error, slow_iterations = np.inf, 0
         for _ in range(_MAX_NEWTON_ITERATIONS):
             correction = inverse @ (times_mass(explicit_part - y) + h * tendency)
             y = y + correction
             error = np.max(np.abs(correction) / (np.abs(y) + _MAGNITUDE_FLOOR * typical_sizes))
-            if error < _NEWTON_TOLERANCE or previous_error <= error < _STAGNATION_TOLERANCE:
+            if error < tolerance or previous_error <= error < _STAGNATION_TOLERANCE:
                 return y
             tendency = as_array(rhs(y.copy(), p, t))
-            # The Jacobian is reused for as long as each iteration gains a digit.
-            if error > max(0.1 * previous_error, _STAGNATION_TOLERANCE):
-                inverse = invert(y, p, t, tendency, True)
+            # The Jacobian is reused for as long as each iteration gains a digit. Where rounding
+            # may be the cause, it takes three slow iterations to show that it is not.
+            is_slow = error > 0.1 * previous_error
+            slow_iterations += is_slow
             previous_error = error
-        return y * np.nan
+            if is_slow and (error > _STAGNATION_TOLERANCE or slow_iterations == 3):
+                inverse = invert(y, p, t, tendency, True)
+                if error < _STAGNATION_TOLERANCE:
+                    previous_error = np.inf  # The next correction may rightly be larger.
+        return y if previous_error < _STAGNATION_TOLERANCE else y * np.nan
 
     def step(x: Array, p: Any, t: float) -> Array:
         y = solve_stage(x, x.copy(), p, t + h)

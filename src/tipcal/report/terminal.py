@@ -53,7 +53,7 @@ def _describe_tuned(study: Study, progress: Progress) -> list[str]:
     point, dt = progress.point, study.model.dt
     fields = [] if point.tipping is None else [describe_threshold(study, point.tipping)]
     if point.response is not None and point.response.best is not None:
-        fields.append(f"chi-squared over the best fit's {point.response.excess:.2f}")
+        fields.append(f"chi-squared over the best fit's {point.response.excess:z.2f}")
     if fields or point.is_from_time_means:
         return fields
 
