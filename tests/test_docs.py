@@ -25,8 +25,9 @@ def test_links_lead_somewhere(root):
 @pytest.mark.parametrize(
     ("page", "printed"),
     [
-        ("README.md", "[0.5 "),
+        ("README.md", "collapses between years"),
         ("docs/models.md", "target_reached"),
+        ("docs/jacobians.md", "tips at heating = 3.51"),
         ("docs/thresholds.md", "[0.048, 0.21]"),
         ("docs/observations.md", "too stable"),
         ("docs/diagnostics.md", "p_value"),

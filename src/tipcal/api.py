@@ -26,14 +26,13 @@ from tipcal.model.python import Model
 from tipcal.records.iteration import halts
 from tipcal.records.labels import label
 from tipcal.records.progress import Status
+from tipcal.report.sentences import describe_answer, describe_stability
 from tipcal.report.terminal import describe_iteration
 from tipcal.simulation.compiler import forget_if_changed
 from tipcal.simulation.factory import simulator_for
 from tipcal.stages.graph import Job, StudyGraph
 from tipcal.stages.perform import perform
 from tipcal.stages.wiring import settings_keys
-
-_STUDY_NAME = "study"
 
 
 def calibrate(
@@ -54,8 +53,8 @@ def calibrate(
 
     Returns:
         What history.nc would hold, and the variables of any sweep.nc and threshold.nc. The
-        attributes `status` and `reason` say how the study ended, and `summary` holds the text of
-        calibrated.yaml.
+        attributes `status` and `reason` say how the study ended, `answer` gives its result in
+        sentences, and `summary` holds the text of calibrated.yaml.
 
     Raises:
         ConfigError: if the settings or the model's definition cannot work.
@@ -87,7 +86,7 @@ def make_study(
         raise ConfigError(f"model: expected a tipcal.Model, a name or a path, got {model!r:.80}.")
     source = ModelSource(model)
     raw_settings = {"model": source.name, "parameters": parameters, **settings}
-    study = Study(_STUDY_NAME, validate(AnySettings, raw_settings), source)
+    study = Study("study", validate(AnySettings, raw_settings), source)
     validate_study(study)
     if isinstance(study.model, Model):
         forget_if_changed(study.model)  # Its compiled code may be out of date in a notebook.
@@ -95,10 +94,10 @@ def make_study(
 
 
 def speaker(show_progress: bool) -> Callable[[str], None]:
-    """Return a function that prints a line above any progress bar, or that does nothing."""
+    """Return a function that prints a line without its study's name, or that does nothing."""
     if not show_progress:
         return lambda line: None
-    return lambda line: tqdm.write(line.removeprefix(f"{_STUDY_NAME}: "), file=sys.stderr)
+    return lambda line: tqdm.write(line.partition(": ")[2], file=sys.stderr)
 
 
 def _run_jobs(graph: StudyGraph, results: dict[Job, Any], show_progress: bool) -> None:
@@ -146,5 +145,8 @@ def _as_dataset(graph: StudyGraph, results: dict[Job, Any]) -> xr.Dataset:
     for stage in ("sweep", "threshold", "forced"):
         if record := results.get(graph.job(stage)):
             dataset = dataset.assign(label(record, study, stage, 0, settings).data_vars)
-    summary = yaml.safe_dump(results[graph.job("summary")], sort_keys=False, allow_unicode=True)
-    return dataset.assign_attrs(summary=summary)
+    summary = results[graph.job("summary")]
+    return dataset.assign_attrs(
+        summary=yaml.safe_dump(summary, sort_keys=False, allow_unicode=True),
+        answer=describe_answer(study, summary) or describe_stability(study, summary),
+    )

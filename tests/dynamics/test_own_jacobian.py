@@ -185,3 +185,12 @@ def test_a_faulty_definition_is_refused(arguments, message):
     }
     with pytest.raises(tipcal.ConfigError, match=message), warnings.catch_warnings(action="error"):
         found(tipcal.Model(dt=0.1, parameters={"H": 0}, **given | arguments))
+
+
+def test_a_step_that_fails_does_not_spoil_the_next():
+    model = chain(201)
+    p, state = model.pack(np.zeros(1)), np.full(201, 1.1)
+    expected = model.step(state, p)
+    with np.errstate(all="ignore"):
+        assert np.isnan(model.step(1e100 * state, p)).all()
+    np.testing.assert_allclose(model.step(state, p), expected, rtol=1e-9)

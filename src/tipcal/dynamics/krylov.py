@@ -91,8 +91,9 @@ def all_modes_decay(jacobian: ScaledJacobian, solvers: PoleSolvers, noise: Array
         vector = fastest * solvers[fastest](vector)
     for _ in range(_MAX_PROOF_SWEEPS):
         vector = _cayley_sweep(jacobian, solvers, vector)
-        if np.linalg.norm(vector) < _NEGLIGIBLE_SHARE:
-            return True
+        size = np.linalg.norm(vector)
+        if not _NEGLIGIBLE_SHARE <= size < 1e100:  # Any larger, and it might overflow.
+            return bool(size < _NEGLIGIBLE_SHARE)
     return False
 
 

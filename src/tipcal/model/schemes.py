@@ -99,13 +99,13 @@ def make_implicit_step(
     else:
         invert = SparseInverse(rhs, h, typical_sizes, jacobian, mass)
 
-    def solve_stage(explicit_part: Array, guess: Array, p: Any, t: float) -> Array:
+    def iterate(explicit_part: Array, guess: Array, p: Any, t: float, refresh: bool) -> Array:
         """Return the y with y = explicit_part + h rhs(y), or NaN if Newton's method fails."""
         y = guess
         tendency = as_array(rhs(guess.copy(), p, t))
         if tendency.size != y.size:
             return tendency
-        inverse = invert(y, p, t, tendency, False)
+        inverse = invert(y, p, t, tendency, refresh)
         previous_error, slow_iterations = np.inf, 0
         for _ in range(_MAX_NEWTON_ITERATIONS):
             correction = inverse @ (times_mass(explicit_part - y) + h * tendency)
@@ -114,6 +114,8 @@ def make_implicit_step(
             if error < tolerance or previous_error <= error < _STAGNATION_TOLERANCE:
                 return y
             tendency = as_array(rhs(y.copy(), p, t))
+            if not np.isfinite(tendency).all():
+                return y * np.nan
             # The Jacobian is reused for as long as each iteration gains a digit. Where rounding
             # may be the cause, it takes three slow iterations to show that it is not.
             is_slow = error > 0.1 * previous_error
@@ -125,9 +127,14 @@ def make_implicit_step(
                     previous_error = np.inf  # The next correction may rightly be larger.
         return y if previous_error < _STAGNATION_TOLERANCE else y * np.nan
 
+    def solve_stage(explicit_part: Array, guess: Array, p: Any, t: float) -> Array:
+        """Return what `iterate` does, even if factors from an earlier step have made it fail."""
+        y = iterate(explicit_part, guess, p, t, False)
+        return iterate(explicit_part, guess, p, t, True) if np.isnan(y[0]) else y
+
     def step(x: Array, p: Any, t: float) -> Array:
         y = solve_stage(x, x.copy(), p, t + h)
-        if y.size != x.size:
+        if y.size != x.size or np.isnan(y[0]):
             return y
         return solve_stage(x + (1 - _GAMMA) / _GAMMA * (y - x), y, p, t + dt)
 
@@ -179,19 +186,23 @@ class SparseInverse:
         self.typical_sizes = typical_sizes
         self.pattern: Any = None
         self.lu_factors: Any = None
+        self.factorised_at = np.full(len(typical_sizes), np.nan)
 
     def __call__(self, y: Array, p: Any, t: float, tendency: Array, refresh: bool) -> Any:
         """Return this object, factorised at y if that is needed. `tendency` is rhs(y)."""
         from scipy import sparse  # Model files import this module, and most need no scipy.
         from scipy.sparse.linalg import splu
 
-        if refresh or self.lu_factors is None:
+        # Factors from a far larger state would make every correction tiny, as if it had converged.
+        is_near = (np.abs(y - self.factorised_at) < np.abs(y) + self.typical_sizes).all()
+        if refresh or not is_near:
             if self.own_jacobian is None:
                 jacobian = self._jacobian(lambda x: as_array(self.rhs(x, p, t)), y, tendency)
             else:
                 jacobian = self.own_jacobian(y.copy(), p)
             mass = sparse.eye_array(len(y)) if self.mass is None else self.mass
             self.lu_factors = splu(sparse.csc_array(mass - self.h * jacobian))
+            self.factorised_at = y.copy()
         return self
 
     def __matmul__(self, residual: Array) -> Array:

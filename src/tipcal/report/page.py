@@ -114,8 +114,7 @@ def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
     summary = yaml.safe_load(files[f"{study.folder}/summary"].read_text("utf-8"))
     folder = files[f"{study.folder}/figures"]
     figures = _embedded_figures(folder, _CAPTIONS)
-    has_result = "mean" in summary["after"]
-    answer = describe_answer(study, summary) if has_result else ""
+    answer = describe_answer(study, summary)
     misfit = summary.get("best_fit", {}).get("misfit_in_words")  # The answer begins with that.
     return {
         "study": study,

@@ -56,6 +56,8 @@ def describe_stability(study: Study, summary: Mapping[str, Any]) -> str:
 
 def describe_answer(study: Study, summary: Mapping[str, Any]) -> str:
     """Return sentences on when and where the model tips, or "" if the study did not ask."""
+    if "mean" not in summary["after"]:  # The study failed before its final check.
+        return ""
     if "threshold_range" in summary and study.settings.scenario is not None:
         threshold = describe_thresholds_of_ends(study, summary)
     elif "threshold_range" in summary:

@@ -38,7 +38,7 @@ class Announcer:
         has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
         log = logger.warning if has_failed else logger.info
         log(f"{study.name}: {summary['status']}. {summary['reason']}")
-        if "mean" in summary["after"] and (answer := describe_answer(study, summary)):
+        if answer := describe_answer(study, summary):
             more = describe_confirmation(study, summary), describe_reliance(study, summary)
             logger.info(" ".join([f"{study.name}:", answer, *filter(None, more)]))
             self._already_printed.add(summary.get("best_fit", {}).get("misfit_in_words", ""))
