@@ -35,6 +35,7 @@ def test_the_answer_names_the_element_that_tips(capsys):
     assert "tips at H = 0.3849 (a fold). The mode that loses stability lies in ice" in str(found)
     later = tipcal.find_threshold(CASCADE, "H", 2, collapse={"forest": {"below": 0}})
     assert (later.threshold, later.mode) == (pytest.approx(3 * FOLD, 1e-5), {"forest": 1})
+    assert later.return_threshold == pytest.approx(-3 * FOLD, 1e-5)
 
 
 def test_the_way_back_and_the_confirmation_are_optional():
@@ -169,3 +170,13 @@ def test_a_mistake_with_an_array_is_named(settings, message):
     model = plain(lambda x, p: -p.k * x, [1, 1], parameters={"k": [1, 2], "H": 0})
     with pytest.raises(tipcal.ConfigError, match=message):
         tipcal.find_threshold(model, **{"parameter": "H", "limit": 5} | settings)
+
+
+def test_a_tiny_variable_at_zero_needs_a_starting_value():
+    def rhs(x, p):
+        return 1 + p.H - x[0], x[0] * 1e-9 * x[1] / (1e-9 + x[1]) - 1.5 * x[1]
+
+    with pytest.warns(UserWarning, match="tells the size of algae"):
+        tipcal.find_threshold(plain(rhs, {"food": 1, "algae": 0}), "H", 1, progress=False)
+    found = tipcal.find_threshold(plain(rhs, {"food": 1, "algae": 1e-9}), "H", 1, progress=False)
+    assert (found.kind, found.threshold) == ("branch", pytest.approx(0.5, 1e-3))

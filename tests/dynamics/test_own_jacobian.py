@@ -194,3 +194,55 @@ def test_a_step_that_fails_does_not_spoil_the_next():
     with np.errstate(all="ignore"):
         assert np.isnan(model.step(1e100 * state, p)).all()
     np.testing.assert_allclose(model.step(state, p), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("centre", "size"), [(0, 1e-10), (288, 0.01), (1e5, 1)])
+def test_a_variable_may_be_tiny_or_have_a_large_offset(centre, size):
+    model = tipcal.Model(
+        rhs=toys.uncompilable(
+            lambda x, p: (
+                1 + p.H - x[0],
+                (x[0] - 1.5 - ((x[1] - centre) / size) ** 2) * (x[1] - centre),
+            )
+        ),
+        jacobian=lambda x, p: [
+            [-1, 0],
+            [x[1] - centre, x[0] - 1.5 - 3 * ((x[1] - centre) / size) ** 2],
+        ],
+        dt=0.2,
+        state=[1, centre],
+        parameters={"H": 0.0},
+    )
+    result = found(model, 1)
+    assert (result.kind, result.threshold, result.confirmed) == (
+        "branch",
+        pytest.approx(0.5, 1e-4),
+        True,
+    )
+
+
+def test_a_large_mass_is_not_a_conserved_total():
+    model = tipcal.Model(
+        rhs=lambda x, p: (x[0] - x[0] ** 3 - p.H, x[0] - x[1]),
+        mass=[1e10, 1],
+        dt=1,
+        state=[1, 1],
+        parameters={"H": 0.0},
+    )
+    assert found(model, confirm=False, way_back=False).threshold == pytest.approx(
+        grid_models.FOLD, 1e-4
+    )
+
+
+def test_a_runaway_is_confirmed_without_any_warning():
+    model = tipcal.Model(
+        rhs=lambda x, p: p.H * np.exp(x) - x,
+        jacobian=lambda x, p: p.H * np.exp(x) - 1,
+        mass=[2],
+        dt=0.5,
+        state=[0.1],
+        parameters={"H": 0.1},
+    )
+    with warnings.catch_warnings(action="error"):
+        result = found(model, 1)
+    assert (result.threshold, result.confirmed) == (pytest.approx(1 / np.e, 1e-5), True)

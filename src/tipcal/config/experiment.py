@@ -251,6 +251,10 @@ class Experiment(Generic[SettingsT]):
     def _choose_observables(self) -> list[str]:
         """Return the observables of the settings, or else the model's, or else its state."""
         observables = self.settings.observables or self.model.observables or self._default_outputs()
+        if not self.parameters and not self.settings.observables:
+            # The diagram shows the first, which should be one that collapses.
+            collapsing = getattr(self.settings, "collapse", {})
+            observables = sorted(observables, key=lambda name: name not in collapsing)
         if len(observables) > MAX_OBSERVABLES:
             raise self.error(
                 "observables",

@@ -249,7 +249,8 @@ class BranchSearch:
         assert branch.end is not None
         problem = self.problem
         overshoot = _OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
-        forcing = branch.end.forcing + overshoot * (branch.end.forcing - self.start_forcing)
+        distance = abs(branch.end.forcing - self.start_forcing)
+        forcing = branch.end.forcing + np.copysign(overshoot * distance, branch.curve.forcing_range)
         if problem.equilibration.extrapolate and not branch.curve.stencil.single_precision:
             try:
                 return _relax_beyond(branch.curve, branch.end, forcing)

@@ -27,6 +27,9 @@ the limit. A larger value finds the far end of a wider hysteresis loop, and take
 _MAX_ATTEMPTS = 1000
 """The most steps that are attempted on one curve. This ends a curve that is closed or unbounded."""
 
+_MAX_UNSTABLE_ATTEMPTS = 300
+"""The most of those in one unstable stretch, which matters only if it leads to a stable one."""
+
 _KINK_STEP = 30 * MIN_STEP
 """The length of the step across a kink in the model's equations. It must be long enough that finite
 differences do not straddle the kink. Any feature of the curve within it is passed over."""
@@ -52,8 +55,13 @@ class Curve(PredictorCorrector):
         If the curve ends at a singular point, the last point is yielded again with that crossing.
         """
         controller = _StepController(self)
+        unstable_attempts = 0
         for _ in range(_MAX_ATTEMPTS):
-            attempt = controller.attempt_step()
+            unstable_attempts = 0 if controller.point.rate > 0 else unstable_attempts + 1
+            if unstable_attempts > _MAX_UNSTABLE_ATTEMPTS:
+                break
+            with np.errstate(all="ignore"):  # A step that overflows is refused.
+                attempt = controller.attempt_step()
             match attempt.outcome:
                 case _Outcome.SHORTENED:
                     continue

@@ -25,6 +25,7 @@ from tipcal.dynamics.survey import BranchSurvey
 from tipcal.dynamics.threshold_problem import UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.python import Model
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.simulator import Simulator
@@ -103,6 +104,7 @@ class ThresholdFinder:
                 f"Beyond {MAX_EXHAUSTIVE_SIZE} variables only the least stable modes are searched "
                 "for, so its stability on the way is not certain."
             )
+        diagram.cautions += _cautions_about_unknown_sizes(simulator.model, equilibrium)
         generator = np.random.default_rng(seed_sequence(self.problem.seed, "confirmation"))
         verdict = self._confirm(
             diagram, lambda budget: BranchConfirmation(budget, generator).confirm(survey.path)
@@ -154,6 +156,20 @@ def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:
         return False
     complete = supposedly_stable.with_entries(supposedly_stable.entries, exhaustive=True)
     return complete.decay_rate <= 0
+
+
+def _cautions_about_unknown_sizes(model: Model, equilibrium: Equilibrium) -> list[str]:
+    """Return a warning if a variable has to be differenced, although nothing tells its size."""
+    if model.has_noise or model.jacobian is not None:
+        return []
+    pairs = zip(model.state.items(), equilibrium.state, strict=True)
+    names = [name for (name, start), value in pairs if start == value == 0]
+    if not names:
+        return []
+    return [
+        f"Nothing tells the size of {names[0]}, which is zero, so it is taken to be like the other "
+        "variables. If it is far smaller, the result may be wrong: give it a starting value."
+    ]
 
 
 def _describe_threshold(diagram: Diagram) -> str:

@@ -6,14 +6,15 @@ as a vector of entries that fill a sparsity pattern. A variable's *scale* is the
 change of it.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from tipcal.arrays import Array, divide_or_zero
+from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.dynamics.differences import Stencil
-from tipcal.errors import UnreliableJacobian
+from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.sparsity import MAX_ENTRIES, TOO_DENSE, SparsityPattern
 from tipcal.simulation.python import PythonSimulator
 
@@ -24,6 +25,11 @@ _SMALL_FRACTION = 1e-3
 """A variable's scale is at least this fraction of its typical size in the starting state."""
 _MAX_SCALE_OVER_SIZE = 1e3
 """It is at most this multiple of its own size, or its typical size, whatever it affects."""
+_MAX_NONLINEARITY = 0.03
+"""Over that small fraction of its scale, an entry may change by this share of its whole equation. A
+lower value would make the steps of continuation needlessly short."""
+_MAX_REDUCTIONS = 16
+"""A scale is divided by ten at most this often. Each time costs one Jacobian."""
 
 
 def tendency_jacobian(
@@ -57,13 +63,46 @@ def stencil_for(
 ) -> Stencil:
     """Return the scales and the precision of a model that has this `jacobian` at `state`."""
     model = simulator.model
+    if not np.isfinite(jacobian.data).all():
+        entries = jacobian.tocoo()
+        row, column = (each[~np.isfinite(entries.data)][0] for each in entries.coords)
+        raise UnreliableJacobian(f"its jacobian is not finite in the entry [{row}, {column}]")
     scale = _scales(state, model.typical_sizes, jacobian)
+    with contextlib.suppress(ModelFailure), np.errstate(all="ignore"):
+        scale = _within_linear_range(simulator, parameter_values, state, jacobian, scale)
     # An equilibrium could give round numbers, or zeros, in either precision.
     nearby = state + 1e-4 * scale * np.sqrt(np.arange(2, len(state) + 2) / (len(state) + np.pi))
     result = simulator.function("step" if model.rhs is None else "rhs", parameter_values)(nearby)
     with np.errstate(over="ignore"):
         is_single = bool((result.astype(np.float32) == result).all())
     return Stencil(SparsityPattern.diagonal(len(state)), scale, is_single)
+
+
+def _within_linear_range(
+    simulator: PythonSimulator,
+    parameter_values: Array,
+    state: Array,
+    jacobian: sparse.csr_array,
+    guess: Array,
+) -> Array:
+    """Return the scales, reduced for variables over whose guessed scale the model is far from
+    linear.
+
+    That is so of a temperature in kelvin, or of a tiny concentration that is now zero. A variable
+    that no reduction helps is at a kink, and keeps its guess.
+    """
+    scale = guess
+    for _ in range(_MAX_REDUCTIONS):
+        offset = np.copysign(_SMALL_FRACTION * scale * irregular_weights(len(state)), state)
+        change = abs(tendency_jacobian(simulator, parameter_values, state + offset) - jacobian)
+        change.data = np.nan_to_num(change.data, nan=np.inf)
+        per_row = divide_or_zero(np.ones(len(state)), abs(jacobian) @ scale)
+        largest = (sparse.diags_array(per_row) @ change).max(axis=0).toarray().ravel()
+        is_nonlinear = largest * scale > _MAX_NONLINEARITY
+        if not is_nonlinear.any():
+            break
+        scale = np.where(is_nonlinear, np.maximum(scale / 10, 1e-7 * np.abs(state)), scale)
+    return np.where(is_nonlinear, guess, scale)
 
 
 def _scales(state: Array, typical_sizes: Array, jacobian: sparse.csr_array) -> Array:

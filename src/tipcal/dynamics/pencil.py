@@ -43,6 +43,8 @@ keep their digits."""
 _MAX_FINITE_EIGENVALUE = 1e4
 """An eigenvalue that is this many times the norm counts as infinite. Rounding makes an infinite one
 about 1e8 times the norm, if the equations constrain the state as incompressibility does."""
+_MIN_ROW_ERROR = 1e-14
+"""The least relative error of a row of A, which is that of factorising it."""
 
 
 class PencilJacobian(ScaledJacobian):
@@ -160,14 +162,15 @@ class PencilJacobian(ScaledJacobian):
         return float(np.log(np.abs(factors.U.diagonal()) / weights).sum())
 
     def count_conserved_totals(self) -> int:
-        errors = self.scaled_matrix(self.errors).sum(axis=1)
-        # The errors are estimates, so three times as much is allowed for.
-        tolerance = 3 * self.norm * divide_or_zero(errors, abs(self._a).sum(axis=1)).max()
-        solve = self.shifted_solver(tolerance)
+        # A total is a null vector of A, however slow a large mass makes the other modes. With each
+        # row in units of three times its estimated error, it has a singular value below 1.
+        errors = 3 * self.scaled_matrix(self.errors).sum(axis=1)
+        errors = np.maximum(errors, _MIN_ROW_ERROR * abs(self._a).sum(axis=1))
+        matrix = sparse.diags_array(divide_or_zero(np.ones(self.size), errors)) @ self._a
+        solve = splu(sparse.csc_array(matrix + sparse.eye_array(self.size) / 100)).solve
         for subspace_size in SUBSPACE_SIZES:
-            basis = self._inverse_iteration(solve, subspace_size)
-            inverse_distances = np.abs(np.linalg.eigvals(basis.T @ solve(basis)))
-            count = int((inverse_distances > 0.5 / tolerance).sum())
+            basis = self._inverse_iteration(lambda block: solve(solve(block, "T")), subspace_size)
+            count = int((np.linalg.svd(matrix @ basis, compute_uv=False) < 1).sum())
             if count < subspace_size:
                 return count
         raise too_many_totals()

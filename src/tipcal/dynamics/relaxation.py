@@ -25,6 +25,7 @@ from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.newton import STAGNATION_TOLERANCE, converge
 from tipcal.dynamics.scaled_jacobian import Solver
 from tipcal.errors import BlowUp, ModelFailure, NotSettled
+from tipcal.simulation.simulator import BLOW_UP_LIMIT
 
 _TOLERANCE = 0.08
 """A step's error may be this fraction of its change. That gives three steps in an e-folding time,
@@ -137,10 +138,11 @@ class ImplicitRun:
     def _move_by(self, change: Array) -> bool:
         """Return whether the model works after this change of the state, and if so make it."""
         try:
-            residual = self._tendency(self.state + change)
+            with np.errstate(all="ignore"):
+                residual = self._tendency(self.state + change)
         except ModelFailure:
             return False
-        if not np.isfinite(residual).all():
+        if not np.abs(residual).max() < BLOW_UP_LIMIT:
             return False
         self.state, self._residual = self.state + change, residual
         self._jacobian_age += 1
@@ -148,9 +150,9 @@ class ImplicitRun:
 
     def _equilibrium_within(self, distance: float) -> Linearisation | None:
         """Return the linearisation at an equilibrium, if Newton's method finds one so near."""
-        with contextlib.suppress(ModelFailure):
+        with contextlib.suppress(ModelFailure), np.errstate(all="ignore"):
             correction = self._size(self._linearisation.newton_correction(self._residual))
-            if correction > distance:
+            if not correction <= distance:
                 return None
             if self._jacobian_age:
                 self._renew_jacobian()

@@ -194,10 +194,14 @@ class RunSearch:
             known_range=np.abs(loss.after.settled_mean - loss.before.settled_mean),
         )
         with contextlib.suppress(SearchStopped):
-            first_loss = next(backward.losses(), None)
+            losses = itertools.islice(backward.losses(), MAX_JUMPS)
+            first_loss = next((each for each in losses if not self._stays_collapsed(each)), None)
             if first_loss is not None and first_loss.reaches_new_equilibrium:
                 self._diagram.return_threshold = first_loss.forcing
         self._record_branches(backward)
+
+    def _stays_collapsed(self, loss: StabilityLoss) -> bool:
+        return loss.reaches_new_equilibrium and self._is_collapsed(loss.after.settled_mean)
 
     def _record_jump(self, loss: StabilityLoss) -> None:
         level_after = (

@@ -9,6 +9,7 @@ tips. This module adds what lies beyond: the further jumps up to the forcing's l
 import contextlib
 import math
 
+from tipcal.dynamics.bifurcations import Crossing
 from tipcal.dynamics.branches import COINCIDENCE_TOLERANCE, Branch, BranchSearch
 from tipcal.dynamics.continuation import MAX_BACKWARD_RANGE, Curve
 from tipcal.dynamics.newton import NewtonContinuation
@@ -78,7 +79,7 @@ class BranchSurvey(BranchSearch):
         backward_limit = self.start_forcing - MAX_BACKWARD_RANGE * (
             self.problem.limit - self.start_forcing
         )
-        return_point = self._branch_from(following, backward_limit).end
+        return_point = self._end_of_collapse(following, backward_limit)
         if return_point is None:
             return math.nan
         # A state that ends before the forcing is back at the threshold is not the one that the
@@ -87,6 +88,20 @@ class BranchSurvey(BranchSearch):
             branch.end.forcing - self.start_forcing
         )
         return return_point.forcing if relative_place < 1 + COINCIDENCE_TOLERANCE else math.nan
+
+    def _end_of_collapse(self, tipped: Equilibrium, backward_limit: float) -> Crossing | None:
+        """Return the first jump on the way back from `tipped` that does not leave it collapsed."""
+        for _ in range(MAX_JUMPS):
+            branch = self._branch_from(tipped, backward_limit)
+            if branch.end is None or not self.problem.collapse:
+                return branch.end
+            following = self._next_equilibrium(branch)
+            if isinstance(following, ModelFailure) or not self.problem.is_collapsed(
+                following.outputs
+            ):
+                return branch.end
+            tipped = following
+        return None
 
     def _enter_jumps_from(self, branch: Branch) -> None:
         """Enter the jump at the end of `branch` in the diagram, and all later ones."""

@@ -201,12 +201,15 @@ class SparseInverse:
             else:
                 jacobian = self.own_jacobian(y.copy(), p)
             mass = sparse.eye_array(len(y)) if self.mass is None else self.mass
-            self.lu_factors = splu(sparse.csc_array(mass - self.h * jacobian))
-            self.factorised_at = y.copy()
+            try:
+                self.lu_factors = splu(sparse.csc_array(mass - self.h * jacobian))
+                self.factorised_at = y.copy()
+            except RuntimeError:  # The matrix is singular, as when the state has overflowed.
+                self.lu_factors, self.factorised_at = None, y * np.nan
         return self
 
     def __matmul__(self, residual: Array) -> Array:
-        return self.lu_factors.solve(residual)
+        return residual * np.nan if self.lu_factors is None else self.lu_factors.solve(residual)
 
     def _jacobian(self, rhs: Callable[[Array], Array], y: Array, tendency: Array) -> Any:
         """Return the sparse Jacobian by forward differences, adding any entries that are new."""

@@ -38,10 +38,10 @@ from tipcal.report.sentences import (
 from tipcal.version import __version__
 
 _CAPTIONS = {
-    "response": "The forced record, as means over blocks of time, and each model's run under its "
+    "response": "The forced record, as means over blocks of time, and the model's runs under its "
     "forcing.",
-    "forced": "The forcing through time, and each model's run under it. Under a scenario, a thin "
-    "vertical line marks each collapse. A sudden forcing is drawn at each model's own threshold.",
+    "forced": "The forcing through time, and the model's runs under it. Under a scenario, a thin "
+    "vertical line marks each collapse. A sudden forcing is drawn at the threshold.",
     "threshold": "The equilibria as the forcing changes, with a marker at each threshold. Any that "
     "are unstable are dashed.",
     "observed": "Left: each observed record. Right: the autocorrelation of its block means, "
@@ -49,7 +49,7 @@ _CAPTIONS = {
     "noise and detrending.",
     "sweep": "The response to a slow ramp of the forcing, without noise. On a ramp the model "
     "collapses later than its equilibrium loses stability.",
-    "series": "The runs of the final check. The dotted line is the equilibrium.",
+    "series": "Runs that check the measured stability. The dotted line is the equilibrium.",
     "equilibria": "All the equilibria that were found. A curve stops at a limit of the search, or "
     "else at a cross. There it was no longer needed for the threshold or the way back, or the "
     "model failed or is not smooth. Plain runs, as of a program, find no unstable equilibria.",
