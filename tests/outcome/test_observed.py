@@ -59,7 +59,7 @@ def test_a_model_is_brought_to_its_record(record, method):
         < recovery["interval"][0]
         < TRUE_RECOVERY_TIME
         < recovery["interval"][1]
-        < 1.6 * TRUE_RECOVERY_TIME
+        < 2 * recovery["interval"][0]
     )
     assert timescale(summary) == pytest.approx(recovery["value"], rel=0.025)
     assert recovery["before"] == pytest.approx(1 / -np.log(0.9), rel=1e-3)

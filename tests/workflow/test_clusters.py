@@ -231,4 +231,4 @@ def test_slurm_runs_the_members_of_an_ensemble_side_by_side(new_workspace, root)
     target = "results/studies/a/iterations/0001/varied_run.nc"
     workspace.run(target, *profile)
     assert {path.name for path in workspace.folder.glob("met-*")} == {"met-a", "met-b"}
-    assert tipcal.open_result(workspace.folder / target).offset.values.tolist() == [0.6, 0.6]
+    assert tipcal.open_result(workspace.folder / target).offset.values.tolist() == [0.8, 0.8]

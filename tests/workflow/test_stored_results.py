@@ -91,7 +91,7 @@ def test_a_threshold_that_was_stored_before_they_were_checked_is_unconfirmed(roo
     summary.unlink()
     assert not workspace.remade()
     assert workspace.summary("well")["before"] == stored | {"threshold_confirmed": None}
-    assert "not checked by plain runs" in (workspace.folder / "results/report.html").read_text()
+    assert "No plain runs were made" in (workspace.folder / "results/report.html").read_text()
 
     workspace.run("--forcerun", "find_threshold")
     assert workspace.summary("well")["before"]["threshold_confirmed"]
