@@ -81,7 +81,9 @@ def transiflow():
         )
         calls = [f"{each['jacobian']}, {each['rhs']}" for each in (script_calls, counts)]
         values = f"{expected:.6f}", f"{found.threshold:.6f}"
-        yield "{} × {}".format(*cells), len(state), *values, *calls, f"{own_time / script_time:.2f}"
+        ratio = own_time / script_time
+        times = f"{ratio:.2f}", f"{ratio * script_calls['jacobian']:.0f}"
+        yield "{} × {}".format(*cells), len(state), *values, *calls, *times
 
 
 def on_a_grid(nx, ny):
@@ -115,7 +117,8 @@ def scaling():
 if __name__ == "__main__":
     if sys.argv[1] == "transiflow":
         calls = [f"{who}'s Jacobians, rhs" for who in ("script", "tipcal")]
-        table(["cells", "unknowns", "script", "tipcal", *calls, "ratio of times"], transiflow())
+        times = "ratio of times", "in the script's iterations"
+        table(["cells", "unknowns", "script", "tipcal", *calls, *times], transiflow())
     else:
         header = ["unknowns", "error", "seconds", "in factorisations", "MB", "in LU factors"]
         table(header, scaling())

@@ -1,6 +1,6 @@
 """Thresholds of seeded random models and programs, against their exact values.
 
-python benchmarks/random_thresholds.py models [FIRST_SEED]      about 25 minutes on two cores
+python benchmarks/random_thresholds.py models [FIRST_SEED]      about 8 minutes on two cores
 python benchmarks/random_thresholds.py calls [FIRST_SEED]       about 1 minute
 python benchmarks/random_thresholds.py programs [FIRST_SEED]    about 2 minutes; needs a C compiler
 

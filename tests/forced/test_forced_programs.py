@@ -12,9 +12,14 @@ from scipy import optimize
 
 import tipcal
 from tipcal.api import make_study
+from tipcal.methods.registry import method_of
 from tipcal.model.clock import Clock
+from tipcal.records import netcdf
+from tipcal.records.base import Record
+from tipcal.records.labels import label
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.launch_log import LaunchLog
+from tipcal.stages.iteration import first_equilibrium
 
 PROGRAM = """
 import math, os, sys
@@ -174,3 +179,11 @@ def test_a_busy_job_says_what_it_knows_but_not_too_often(monkeypatch, capsys):
     monkeypatch.undo()
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("ocean forced: launch 2,") and line.endswith("no collapse at 0.2")
+
+
+def test_the_state_of_a_program_without_restarts_can_be_stored(pool, tmp_path):
+    study = make_study(pool(**KINDS["no restart"]), [], scenario=RAMP, **COLLAPSE)
+    record = first_equilibrium(study, simulator_for(study), method_of(study))
+    netcdf.write(label(record, study, "equilibrium", 1, {}), tmp_path / "equilibrium.nc")
+    stored = Record.from_dataset(tipcal.open_result(tmp_path / "equilibrium.nc")).equilibrium
+    assert stored.state.tolist() == record.equilibrium.state.tolist()

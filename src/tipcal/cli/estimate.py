@@ -5,6 +5,7 @@ their constants affect nothing but the printed lines. A launch is one execution 
 an external program. The threshold is the value of a forcing parameter at which the model tips.
 """
 
+import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from tipcal.config.experiment import Experiment
 from tipcal.config.study import CostStudy, Study
 from tipcal.config.subsets import choose_subsets
 from tipcal.dynamics.threshold_problem import KIND_NAMES
+from tipcal.errors import ModelFailure
 from tipcal.forced.problem import problem_of_goal
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Cost, Preview
 from tipcal.methods.registry import method_of, preview_of_auto_if_cheaper
@@ -49,6 +51,9 @@ time as a multiple of the autocorrelation time."""
 
 _FIT_RUNS_PER_PARAMETER = 80
 """Roughly how often a fit to forced records runs the model through them, for each parameter."""
+
+_SEARCHES_PER_DIAGRAM = 4
+"""Roughly the cost of a whole diagram, with the way back, over that of locating its threshold."""
 
 _FORCED_RUNS = 20
 """Roughly how many runs bisect for one critical scale or one sudden forcing."""
@@ -107,7 +112,8 @@ def cost_study_steps(study: CostStudy) -> float:
 
 
 def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterator[str]:
-    """Yield the threshold if it is tuned, the estimate, and a tip if another method is cheaper."""
+    """Yield any threshold that is asked for, the estimate, and a tip if another method is
+    cheaper."""
     simulator = trial.simulator
     steps = (trial.total_cost + _forced_runs_cost(study, simulator)).steps
     if study.fitted and study.settings.iterations:
@@ -121,6 +127,11 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
         if study.latest_study is not None:  # A range has a search for each of its two ends.
             steps *= 2
             job_count *= 2
+    elif study.threshold and not (study.parameters or study.tunes_forced_runs):
+        steps_before = simulator.steps
+        with contextlib.suppress(ModelFailure):  # The study itself would then search by runs.
+            yield _threshold_line(study, find_threshold_point(study, simulator, trial.equilibrium))
+        steps += _SEARCHES_PER_DIAGRAM * (simulator.steps - steps_before)
     yield _estimate_line("roughly", trial, steps, job_count)
     if is_from_jacobian(study, trial.preview):
         return  # `method: auto` would begin with the same Jacobian.

@@ -61,9 +61,10 @@ def draw_series(study: Study, check: xr.Dataset, folder: Path) -> None:
         if shares_panel:
             legend_above(panels[0], columns=2)
         else:
-            limits = [limit for panel in panels for limit in panel.get_ylim()]
+            # The panels share a scale but not a level, as the means may differ by far more.
+            span = max(np.ptp(panel.get_ylim()) for panel in panels)
             for panel in panels:
-                panel.set_ylim(min(limits), max(limits))
+                panel.set_ylim(np.mean(panel.get_ylim()) + span * np.array([-0.5, 0.5]))
 
 
 def _at_full_noise(model: xr.Dataset, equilibrium_value: float) -> xr.DataArray:

@@ -42,7 +42,7 @@ from tipcal.search.parameter_space import ParameterSpace
 
 NEEDS_GOAL = (
     "the ensemble method measures collapses and no timescale, so its goal must be `earliest`, "
-    "`latest` or `range`. To measure the model as it is, give `iterations: 0`"
+    "`latest` or `range`. To measure the model as it is, leave out `parameters`"
 )
 
 _CENTRAL_PRECISION, _CENTRAL_RUNS = 0.012, 5
