@@ -1,6 +1,6 @@
 """Twin experiments: how often does the interval from a record cover the truth?
 
-python benchmarks/records.py [RECORDS=100]     about 20 minutes on two cores
+python benchmarks/records.py [RECORDS=100]     about 25 minutes on two cores
 """
 
 import sys

@@ -84,9 +84,9 @@ def test_a_weakly_growing_oscillation_is_followed_to_a_separate_equilibrium():
     assert found.return_threshold == pytest.approx(1 - 10 * FOLD, 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(1000, 1012), 236])  # The last steps on to a pitchfork.
 def test_a_random_models_threshold_is_right(seed):
-    case = random_models.random_case(1000 + seed, sizes=(2, 3, 5))
+    case = random_models.random_case(seed, sizes=(1, 2, 3, 3, 5, 8, 10))
     found = tipcal.find_threshold(case.model, "H", case.limit, confirm=False, progress=False)
     assert case.verdict(found.details) == "right"
 

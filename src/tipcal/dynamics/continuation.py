@@ -192,9 +192,11 @@ class _StepController:
         return length
 
     def _may_have_passed_branch_point(self, new: CurvePoint) -> bool:
-        """Return whether the step to `new` is stable at both ends, yet may have changed branch."""
+        """Return whether the step to `new` shows no clear instability, yet may have changed
+        branch."""
         point = self.point
-        if min(point.rate, new.rate) <= 0:
+        # On the branch point itself the rate is zero, and its sign is only an error.
+        if point.rate <= 0 or new.rate <= -point.rate / 100:
             return False
         # The bound lies half way between a planned approach and the predicted place itself.
         is_too_long = self.length > point.distance_to_singularity * (1 + _APPROACH_FRACTION) / 2
