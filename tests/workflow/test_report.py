@@ -29,10 +29,10 @@ MEASURE = """
 <iframe src="report.html" style="width: WIDTHpx; height: 900px; border: 0"></iframe><pre></pre>
 <script>
 onload = () => {
-  const page = frames[0].document, all = (what, within = page) =>
-  [...within.querySelectorAll(what)]; const top = (element, section) =>
-  element.getBoundingClientRect().top - section.offsetTop; const sections =
-  all("section[id^=study]").map(section => ({
+  const page = frames[0].document;
+  const all = (what, within = page) => [...within.querySelectorAll(what)];
+  const top = (element, section) => element.getBoundingClientRect().top - section.offsetTop;
+  const sections = all("section[id^=study]").map(section => ({
     answer: section.querySelector(".outcome").innerText,
     answerTop: top(section.querySelector(".outcome"), section),
     shown: section.innerText,
@@ -45,9 +45,11 @@ onload = () => {
     sections,
     text: all("section[id^=study]").map(section => section.innerText).join(" "),
     overflow: root.scrollWidth - root.clientWidth,
-    wideTables: all(".table").filter(box => box.scrollWidth > box.clientWidth).map(box =>
-    box.innerText), brokenImages: all("img").filter(image => !image.naturalWidth).length, bold:
-    all("b").length,
+    wideTables: all(".table")
+      .filter(box => box.scrollWidth > box.clientWidth)
+      .map(box => box.innerText),
+    brokenImages: all("img").filter(image => !image.naturalWidth).length,
+    bold: all("b").length,
   });
 };
 </script>

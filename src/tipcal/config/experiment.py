@@ -120,7 +120,6 @@ class Experiment(Generic[SettingsT]):
         self.free_indices = np.array(
             [self._parameter_index(f"parameters.{free}", free) for free in self.parameters], int
         )
-
         """The indices of the free parameters in `values`."""
 
         self.observables = self._choose_observables()

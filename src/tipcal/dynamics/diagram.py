@@ -51,7 +51,7 @@ class ThresholdFinder:
         self,
         equilibrium: Equilibrium,
         timescale: float,
-        announce: Announce = lambda diagram: None,
+        announce: Announce,
         linearisation: Linearisation | None = None,
     ) -> Diagram:
         """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps.

@@ -76,8 +76,7 @@ class Stencil:
         """Return a stencil with the sparsity pattern that the model has at `equilibrium`."""
         if simulator.model.jacobian is not None:  # Each Jacobian then adds its own entries.
             return Stencil(SparsityPattern.diagonal(len(scale)), scale, single_precision)
-        function_name = "step" if simulator.model.rhs is None else "rhs"
-        function = simulator.function(function_name, equilibrium.values)
+        function = simulator.function(simulator.model.dynamics_name, equilibrium.values)
         # The longer of the two steps shows a coupling in either precision.
         pattern = SparsityPattern.detect(
             function, equilibrium.state, _RELATIVE_STEP_IN_SINGLE * scale

@@ -141,7 +141,7 @@ def _describe(
     names = list(model.state)
     return (
         f"{linearisation.simulator.source.name}: jacobian is wrong in the entry [{row}, {column}], "
-        f"the derivative of {'step' if model.rhs is None else 'rhs'} for {names[row]} by "
+        f"the derivative of {model.dynamics_name} for {names[row]} by "
         f"{names[column]}. It gives {entries[0]:.{digits}g}, but finite differences give "
         f"{entries[1]:.{digits}g}. Other entries may be wrong too."
     )

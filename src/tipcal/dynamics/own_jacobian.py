@@ -72,7 +72,7 @@ def stencil_for(
         scale = _within_linear_range(simulator, parameter_values, state, jacobian, scale)
     # An equilibrium could give round numbers, or zeros, in either precision.
     nearby = state + 1e-4 * scale * np.sqrt(np.arange(2, len(state) + 2) / (len(state) + np.pi))
-    result = simulator.function("step" if model.rhs is None else "rhs", parameter_values)(nearby)
+    result = simulator.function(model.dynamics_name, parameter_values)(nearby)
     with np.errstate(over="ignore"):
         is_single = bool((result.astype(np.float32) == result).all())
     return Stencil(SparsityPattern.diagonal(len(state)), scale, is_single)
@@ -96,9 +96,7 @@ def _within_linear_range(
         offset = np.copysign(_SMALL_FRACTION * scale * irregular_weights(len(state)), state)
         change = abs(tendency_jacobian(simulator, parameter_values, state + offset) - jacobian)
         change.data = np.nan_to_num(change.data, nan=np.inf)
-        per_row = divide_or_zero(np.ones(len(state)), abs(jacobian) @ scale)
-        largest = (sparse.diags_array(per_row) @ change).max(axis=0).toarray().ravel()
-        is_nonlinear = largest * scale > _MAX_NONLINEARITY
+        is_nonlinear = _largest_shares(change, abs(jacobian) @ scale) * scale > _MAX_NONLINEARITY
         if not is_nonlinear.any():
             break
         scale = np.where(is_nonlinear, np.maximum(scale / 10, 1e-7 * np.abs(state)), scale)
@@ -113,9 +111,12 @@ def _scales(state: Array, typical_sizes: Array, jacobian: sparse.csr_array) -> A
     """
     sizes = np.maximum(np.abs(state), _SMALL_FRACTION * typical_sizes)
     magnitudes = abs(jacobian)
-    shares = (
-        sparse.diags_array(divide_or_zero(np.ones(len(state)), magnitudes @ sizes)) @ magnitudes
-    )
-    largest_share = shares.max(axis=0).toarray().ravel()
+    largest_share = _largest_shares(magnitudes, magnitudes @ sizes)
     scales = np.maximum(divide_or_zero(np.ones(len(state)), largest_share), sizes)
     return np.minimum(scales, np.maximum(_MAX_SCALE_OVER_SIZE * sizes, typical_sizes))
+
+
+def _largest_shares(entries: sparse.csr_array, equation_sizes: Array) -> Array:
+    """Return the largest entry of each column, once each row is divided by its equation's size."""
+    per_row = divide_or_zero(np.ones(len(equation_sizes)), equation_sizes)
+    return (sparse.diags_array(per_row) @ entries).max(axis=0).toarray().ravel()

@@ -15,6 +15,7 @@ That search can miss a mode, which a full decomposition cannot.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -80,11 +81,8 @@ class _RefinedMode:
 
 def slowest_eigenvalues(jacobian: ScaledJacobian) -> Array | None:
     """Return the eigenvalues of G nearest to zero, least stable first, if they settle stability."""
-    noise = np.random.default_rng(0).standard_normal(jacobian.size) * ~jacobian.is_frozen
-
-    def apply_inverse(vector: Array) -> Array:
-        return jacobian.without_conserved(jacobian.solve(jacobian.without_conserved(vector)))
-
+    noise = _noise(jacobian)
+    apply_inverse = partial(_apply_inverse, jacobian, jacobian.solve)
     inverses, residuals = arnoldi(apply_inverse, apply_inverse(noise), _ARNOLDI_STEPS)
     with np.errstate(all="ignore"):  # An algebraic equation may give an inverse of zero.
         eigenvalues = 1 / inverses
@@ -149,11 +147,19 @@ def _growth_rate(jacobian: ScaledJacobian, eigenvalue: complex) -> float:
     return float(jacobian.growth_rates(np.array([eigenvalue]))[0])
 
 
-def _random_vector(jacobian: ScaledJacobian) -> Array:
+def _noise(jacobian: ScaledJacobian) -> Array:
     """Return a reproducible random vector, which is zero in the variables that never change."""
-    return jacobian.admissible(
-        np.random.default_rng(0).standard_normal(jacobian.size) * ~jacobian.is_frozen
-    )
+    return np.random.default_rng(0).standard_normal(jacobian.size) * ~jacobian.is_frozen
+
+
+def _random_vector(jacobian: ScaledJacobian) -> Array:
+    """Return a reproducible random change of the state that the model admits."""
+    return jacobian.admissible(_noise(jacobian))
+
+
+def _apply_inverse(jacobian: ScaledJacobian, solve: Solver, vector: Array) -> Array:
+    """Return the solution for `vector`, with the conserved totals left out of both."""
+    return jacobian.without_conserved(solve(jacobian.without_conserved(vector)))
 
 
 def _krylov_estimates(jacobian: ScaledJacobian) -> list[_Estimate]:
@@ -237,10 +243,7 @@ def _nearest_to_shift(
 
     ARPACK finds them as the largest eigenvalue of (G − shift I)⁻¹, which is 1 / offset.
     """
-
-    def apply_inverse(vector: Array) -> Array:
-        return jacobian.without_conserved(solve(jacobian.without_conserved(vector)))
-
+    apply_inverse = partial(_apply_inverse, jacobian, solve)
     inverse = LinearOperator((jacobian.size, jacobian.size), apply_inverse, dtype=complex)
     # The eigenvalue need only be known to a tenth of its distance from the next shift.
     tolerance = 0.1 / _SHIFT_REDUCTION

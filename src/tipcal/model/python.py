@@ -156,6 +156,11 @@ class Model(BaseModel):
         """Whether the model has a Jacobian or a mass, and so is a function of (x, p) alone."""
         return self.jacobian is not None or self.mass is not None
 
+    @property
+    def dynamics_name(self) -> str:
+        """The name of the function that defines the dynamics: "rhs" if it has one, or "step"."""
+        return "step" if self.rhs is None else "rhs"
+
     def _step_from_rhs(self) -> Function:
         """Return the function `step(x, p)` that integrates `rhs(x, p)` over one time step."""
         assert self.rhs is not None

@@ -156,13 +156,13 @@ def _cost_section(study: CostStudy, files: Mapping[str, Path]) -> dict[str, Any]
 
 
 def _embedded_figures(folder: Path, captions: Mapping[str, str]) -> list[dict[str, str]]:
-    """Return the name, the caption and the PNG data in base64 of each figure in `folder`."""
+    """Return the caption and the PNG data in base64 of each figure in `folder`."""
     figures = []
     for name, caption in captions.items():
         path = folder / f"{name}.png"
         if path.is_file():
             data = base64.b64encode(path.read_bytes()).decode()
-            figures.append({"name": name, "caption": caption, "data": data})
+            figures.append({"caption": caption, "data": data})
     return figures
 
 

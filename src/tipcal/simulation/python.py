@@ -98,8 +98,7 @@ class PythonSimulator(Simulator):
         def works_with(integer_indices: tuple[int, ...]) -> bool:
             self._integer_indices = integer_indices
             try:
-                name = "step" if self.model.rhs is None else "rhs"
-                self._call_plain(name, study.state, study.values)
+                self._call_plain(self.model.dynamics_name, study.state, study.values)
                 self.outputs(study.state, study.values)
             except TipcalError:
                 return False
@@ -275,7 +274,7 @@ class PythonSimulator(Simulator):
         """Check what the model's functions return, and whether its step is deterministic."""
         if self.model.states_its_equations:
             self.outputs(state, values)
-            self._call_plain("step" if self.model.rhs is None else "rhs", state, values)
+            self._call_plain(self.model.dynamics_name, state, values)
             return
         unstepped_copy = None
         if not self.compiled and self.source.path is None:
