@@ -180,3 +180,12 @@ def test_a_tiny_variable_at_zero_needs_a_starting_value():
         tipcal.find_threshold(plain(rhs, {"food": 1, "algae": 0}), "H", 1, progress=False)
     found = tipcal.find_threshold(plain(rhs, {"food": 1, "algae": 1e-9}), "H", 1, progress=False)
     assert (found.kind, found.threshold) == ("branch", pytest.approx(0.5, 1e-3))
+
+
+@pytest.mark.slow
+def test_the_ensemble_method_gives_the_same_threshold_as_in_a_study():
+    model = plain(lambda x, p: x - x**3 - p.H, {"x": 1.0}, noise=0.02)
+    settings = {"method": "ensemble", "collapse": {"x": {"below": -0.5}}}
+    found = tipcal.find_threshold(model, "H", 1, progress=False, **settings)
+    summary = toys.calibrate(model, [], threshold={"parameter": "H", "limit": 1}, **settings)[1]
+    assert (found.kind, found.threshold) == ("forced", summary["before"]["threshold"])

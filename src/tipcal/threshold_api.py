@@ -23,6 +23,7 @@ from tipcal.dynamics.linearisation import Linearisation
 from tipcal.dynamics.settle import settle_start
 from tipcal.dynamics.threshold_problem import UNKNOWN, ThresholdProblem
 from tipcal.errors import ConfigError, ModelFailure, TipcalError, UnreliableJacobian, Unstable
+from tipcal.methods.registry import method_of
 from tipcal.model.base import BaseModel
 from tipcal.model.python import Model
 from tipcal.outcome.threshold import announcement, as_record, with_costs
@@ -119,7 +120,8 @@ def find_threshold(
 def _by_continuation(study: Study, progress: bool) -> FoundThreshold | None:
     """Return the threshold of a Python model with a smooth equilibrium, or None for any other."""
     assert study.threshold is not None
-    if not isinstance(study.model, Model) or study.asks_for_sudden_forcing:
+    is_forced = study.asks_for_sudden_forcing or method_of(study).measures_threshold
+    if not isinstance(study.model, Model) or is_forced:
         return None
     simulator = PythonSimulator(study)
     try:

@@ -187,3 +187,11 @@ def test_the_state_of_a_program_without_restarts_can_be_stored(pool, tmp_path):
     netcdf.write(label(record, study, "equilibrium", 1, {}), tmp_path / "equilibrium.nc")
     stored = Record.from_dataset(tipcal.open_result(tmp_path / "equilibrium.nc")).equilibrium
     assert stored.state.tolist() == record.equilibrium.state.tolist()
+
+
+def test_a_sweep_uses_the_forcing_file(pool):
+    sweep = {"parameter": "H", "turns": [0.5], "rate": 0.005, "level": 2}
+    history, _ = toys.calibrate(pool(**FORCED), [], pulse={"parameter": "H"}, sweep=sweep)
+    exact = 0.005 * optimize.brentq(lambda time: on_ramp(time) - 1, 1, 100)
+    assert history.collapse[0] == pytest.approx(exact, abs=1e-4)
+    assert history.sweep_launches <= 2

@@ -1,5 +1,6 @@
 """Sudden forcings and scenarios of Python models that come to rest, against closed forms."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import integrate, optimize
 
 import tipcal
 from tipcal.api import make_study
+from tipcal.errors import ModelFailure
 from tipcal.forced.scenario import scenario_points
+from tipcal.outcome import check
 
 ABOVE_ONE = {"method": "auto", "collapse": {"x": {"above": 1}}}
 RAMP = {"parameter": "H", "times": [2000, 2100], "values": [0, 0.5]}
@@ -177,3 +180,56 @@ def test_a_scenarios_times_are_converted(tmp_path, text):
     scenario = {"parameter": "H", "file": str(tmp_path / "s.csv")}
     study = make_study("five_box", ["eta"], scenario=scenario, collapse={"q": {"below": 0}})
     np.testing.assert_allclose(scenario_points(study), [[2000, 2100], [0, 0.5]])
+
+
+def savanna(x, p):
+    return (p.growth * math.sqrt(p.rain) - x[0],)
+
+
+DRYING = {"parameter": "rain", "times": [0, 10, 40], "values": [1, 0.7, 0.7]}
+
+
+@cache
+def drying():
+    """It is not defined beyond 1 / 0.3 times the scenario, where the rain turns negative."""
+    parameters = {"growth": 1.0, "rain": 1.0}
+    return tipcal.Model(rhs=toys.uncompilable(savanna), dt=0.5, state=[1], parameters=parameters)
+
+
+@pytest.mark.parametrize(("level", "scale"), [(0.3, 0.91 / 0.3), (-1, None)])
+def test_a_model_that_fails_under_a_larger_forcing_keeps_its_answer(level, scale):
+    summary = toys.calibrate(drying(), [], scenario=DRYING, collapse={"x0": {"below": level}})[1]
+    before = summary["before"]
+    assert before["tipping_time"] is None
+    assert before["critical_scale"] == (scale and pytest.approx(scale, rel=1e-4))
+    sought_to = None if scale else pytest.approx(1 / 0.3, rel=5e-3)
+    assert before.get("critical_scale_sought_to") == sought_to
+
+
+def test_a_search_goes_on_where_a_larger_forcing_makes_the_model_fail():
+    summary = toys.calibrate(
+        drying(),
+        {"growth": {"min": 0.5, "max": 2}},
+        method="auto",
+        goal="range",
+        hold={},
+        scenario=DRYING,
+        collapse={"x0": {"below": 0.3}},
+    )[1]
+    exact = [(1 - (0.3 / growth) ** 2) / 0.3 for growth in (0.5, 2)]
+    assert summary["critical_scale_range"] == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("failing_goal", ["range", "latest"])
+def test_an_end_that_fails_its_final_check_gives_no_range(monkeypatch, failing_goal):
+    measure_again = check.measure_before_and_after
+
+    def failing(study, *arguments):
+        if study.settings.goal == failing_goal:
+            raise ModelFailure("the disk is full")
+        return measure_again(study, *arguments)
+
+    monkeypatch.setattr(check, "measure_before_and_after", failing)
+    summary = toys.calibrate(linear(), BOUNDS, scenario=RAMP, goal="range", hold={}, **ABOVE_ONE)[1]
+    assert "tipping_time_range" not in summary
+    assert summary["earliest" if failing_goal == "range" else "latest"]["status"] == "failed"

@@ -8,13 +8,12 @@ from tipcal.cli.formatting import labelled
 from tipcal.config.study import Study
 from tipcal.forced.climate import relative_variability, survey_climate
 from tipcal.forced.control import ControlRuns
-from tipcal.forced.critical_scale import is_left_to_chance
+from tipcal.forced.critical_scale import COSTLY_TOLERANCE, is_left_to_chance
 from tipcal.forced.problem import problem_of_goal
 from tipcal.forced.runs import ForcedRuns
 from tipcal.methods.ensemble.forecast import study_cost, typical_iterations
 from tipcal.methods.protocol import Cost
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.outcome.forced import COSTLY_TOLERANCE
 from tipcal.simulation.simulator import Simulator
 from tipcal.text import format_quantity
 

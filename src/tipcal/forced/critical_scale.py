@@ -17,10 +17,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import LeftBasin
+from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.forced.probit import Guess, ProbitPosterior
 from tipcal.forced.runs import ForcedRun, ForcedRuns
 
+COSTLY_TOLERANCE = 4e-3
+"""The relative width of a final bracket, where runs are costly. Each halving takes one more."""
 _SCAN_POINTS = 8
 """Without a guess, an exact search first tries this many evenly spaced scales, from the smallest
 up. More would find a narrower window of forcings that collapse the model, and cost more runs."""
@@ -55,17 +57,48 @@ class RunMaker:
         if runs.detector.starts_collapsed:
             raise LeftBasin("the model is past the level of `collapse` without any forcing")
         self.problem = runs.problem
+        self.max_scale = runs.problem.max_scale
+        """The largest scale that may be tried."""
         self.made: list[ForcedRun] = []
+        self._last_scale = 0.0
         self._runs = runs
         self._states = states
 
     def __call__(self, scale: float, to_end: bool = False) -> ForcedRun:
+        self._last_scale = scale
         run = self._runs.run(scale, next(self._states) if self._states else None, to_end)
         self.made.append(run)
         self._runs.simulator.report(_describe_runs(self))
         if run.collapsed and scale < _MIN_RELATIVE_SCALE * self.problem.max_scale:
             raise LeftBasin("the model collapses by itself, without any forcing")
         return run
+
+    def find(self, search: "Search", guess: Guess | None) -> CriticalScale:
+        """Return the critical scale, among the scales at which the model can be run.
+
+        A scale above 1 goes beyond the forcing that the user gave, and may leave the range in which
+        the model is defined. A failure there only lowers `max_scale`.
+        """
+        while True:
+            try:
+                return search(self, guess)
+            except ModelFailure:
+                if self._last_scale <= 1:
+                    raise
+                self.max_scale = self._working_scale_below(self._last_scale)
+
+    def _working_scale_below(self, failing: float) -> float:
+        """Return a scale that collapses the model, or else the largest at which it can be run."""
+        working = max([1.0, *(run.scale for run in self.made if run.scale < failing)])
+        while failing - working > COSTLY_TOLERANCE * working:
+            middle = (working + failing) / 2
+            try:
+                if self(middle).collapsed:
+                    return middle
+                working = middle
+            except ModelFailure:
+                failing = middle
+        return working
 
 
 Search = Callable[[RunMaker, Guess | None], CriticalScale]
@@ -93,7 +126,7 @@ def by_bisection(tolerance: float) -> Search:
 def _bracket_by_scan(run: RunMaker) -> tuple[float, float | None]:
     """Return the last scale without a collapse and the first with one, in an even scan."""
     safe = 0.0
-    for scale in np.linspace(0, run.problem.max_scale, _SCAN_POINTS + 1)[1:].tolist():
+    for scale in np.linspace(0, run.max_scale, _SCAN_POINTS + 1)[1:].tolist():
         if run(scale).collapsed:
             return safe, scale
         safe = scale
@@ -102,7 +135,7 @@ def _bracket_by_scan(run: RunMaker) -> tuple[float, float | None]:
 
 def _bracket_near(run: RunMaker, guess: Guess) -> tuple[float, float | None]:
     """Return a scale without a collapse and one with it, by steps from a guess that double."""
-    largest = run.problem.max_scale
+    largest = run.max_scale
     scale = min(guess.value, largest)
     collapses_at_guess = run(scale).collapsed
     log_step = -guess.error if collapses_at_guess else guess.error
@@ -125,7 +158,7 @@ def by_probit(relative_variability: float, precision: float, max_runs: int) -> S
     """
 
     def search(run: RunMaker, guess: Guess | None) -> CriticalScale:
-        largest = run.problem.max_scale
+        largest = run.max_scale
         posterior = ProbitPosterior(largest, relative_variability * _CHANCE_WIDTHS, guess)
         for earlier in run.made:
             posterior.add(earlier.scale, earlier.collapsed)
@@ -152,7 +185,7 @@ def is_left_to_chance(relative_variability: float, precision: float) -> bool:
 
 def _beyond_largest_scale(run: RunMaker) -> CriticalScale:
     """Return the scale at which the response would reach the collapse, if it grew in proportion."""
-    largest = run.problem.max_scale
+    largest = run.max_scale
     approaches = [each.nearest_approach for each in run.made if each.scale == largest]
     # A forcing that moves the model away from the collapse gives no approach at all.
     approach = float(np.clip(np.median(approaches), 1e-6, 1))
@@ -180,7 +213,7 @@ def distance_to_collapse(
             return Distance(Guess(np.median(times) / run.problem.steps, error), collapses=True)
         if guess is not None and guess.value < 1:
             guess = Guess(1.0, guess.error)
-    found = search(run, guess)
+    found = run.find(search, guess)
     return Distance(found.estimate, found.is_found)
 
 

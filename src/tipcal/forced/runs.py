@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import BlowUp
+from tipcal.errors import ModelFailure
 from tipcal.forced.collapse import CollapseDetector
 from tipcal.forced.problem import ForcedProblem
 from tipcal.model.equilibrium import Equilibrium
@@ -75,7 +75,7 @@ class ForcedRuns:
     def run(self, scale: float, state: Array | None = None, to_end: bool = False) -> ForcedRun:
         """Return the run at `scale`, from another unforced `state` if one is given.
 
-        It stops soon after a collapse, unless it is to go `to_end`. A model that blows up has
+        It stops soon after a collapse, unless it is to go `to_end`. A model that fails has
         collapsed too, if it was past a level by then.
         """
         self.simulator.start_run()
@@ -111,8 +111,8 @@ class ForcedRuns:
 
     def _run_piece(
         self, state: Array, forcing: Array, stream: Stream | None
-    ) -> tuple[RunSegment, BlowUp | None]:
-        """Return a part of a run. If a Python model blows up, return as much as came before that.
+    ) -> tuple[RunSegment, ModelFailure | None]:
+        """Return a part of a run. If a Python model fails, return as much as came before that.
 
         Many simple models run off to infinity once they have tipped. The steps before that are
         found by halving the piece.
@@ -122,7 +122,7 @@ class ForcedRuns:
             segment = self.simulator.run_forced(
                 state, self.start.values, index, forcing, self._columns, stream
             )
-        except BlowUp as failure:
+        except ModelFailure as failure:
             if not self.simulator.has_visible_state:
                 raise
             if len(forcing) == 1:

@@ -20,6 +20,7 @@ from tipcal.errors import ModelFailure
 from tipcal.forced.climate import relative_variability, survey_climate
 from tipcal.forced.control import ControlRuns
 from tipcal.forced.critical_scale import (
+    COSTLY_TOLERANCE,
     CriticalScale,
     RunMaker,
     by_bisection,
@@ -44,8 +45,6 @@ R = TypeVar("R", bound=Record)
 
 _EXACT_TOLERANCE = 1e-5
 """The relative width of the final bracket, for a Python model that comes to rest."""
-COSTLY_TOLERANCE = 4e-3
-"""The same for any other model without variability. Each halving takes one more launch."""
 _FRESH_RUNS = 12
 """The number of runs where chance decides. A median of so many has an error of about a third of
 the scatter between runs, and a distribution-free 95 % interval needs at least six."""
@@ -175,12 +174,12 @@ class _ForcedModel:
     def _critical_scale(self, run: RunMaker, guess: Guess | None) -> CriticalScale:
         """Return the critical scale. A `guess` saves runs, but is trusted only loosely."""
         if self.climate is None:
-            return by_bisection(_EXACT_TOLERANCE)(run, None)
+            return run.find(by_bisection(_EXACT_TOLERANCE), None)
         if not self._is_left_to_chance(run.problem):
-            return by_bisection(COSTLY_TOLERANCE)(run, guess and replace(guess, error=0.015))
+            return run.find(by_bisection(COSTLY_TOLERANCE), guess and replace(guess, error=0.015))
         runs = _FRESH_RUNS if guess else _FRESH_RUNS + 5  # The first few only find the region.
         search = by_probit(self._variability(run.problem), COSTLY_TOLERANCE / 2, runs)
-        return search(run, guess and replace(guess, error=0.1))
+        return run.find(search, guess and replace(guess, error=0.1))
 
     def _sudden(self, problem: ForcedProblem) -> SuddenForcing:
         """Return the least sudden forcing that brings the collapse."""
@@ -248,6 +247,7 @@ class _ForcedModel:
             ),
             critical_scale=np.array([critical.estimate.value if critical.is_found else math.nan]),
             critical_scale_interval=np.array([critical.interval]),
+            max_scale=np.array([run.max_scale]),
             time=sample_times,
             forcing=forcing[_sampled_steps(problem)],
             peak_forcing=np.array([forcing.min(), forcing.max()]),
@@ -317,6 +317,8 @@ def _join_versions(first: R, second: R) -> R:
         values = getattr(first, item.name), getattr(second, item.name)
         if isinstance(values[0], Record):
             changes[item.name] = _join_versions(*values)
-        elif values[0] is not None and _is_by_version(item):
-            changes[item.name] = np.concatenate(values)
+        elif values[1] is not None and _is_by_version(item):
+            # The first may come from a file that was written before the variable existed.
+            known = np.full_like(values[1], math.nan) if values[0] is None else values[0]
+            changes[item.name] = np.concatenate([known, values[1]])
     return first.replace(**changes)

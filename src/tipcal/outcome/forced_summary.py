@@ -14,7 +14,7 @@ import numpy as np
 from tipcal.arrays import Array, nan_to_none
 from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE, UNKNOWN
-from tipcal.forced.problem import FORCED
+from tipcal.forced.problem import FORCED, MAX_SCENARIO_SCALE
 from tipcal.model.executable import Executable
 from tipcal.outcome.versions import name_of
 from tipcal.records.forced import ForcedRecord, ScenarioOutcome, SuddenForcing
@@ -81,6 +81,9 @@ def _scenario_entries(outcome: ScenarioOutcome, version: int, by_chance: bool) -
         "tipping_time": nan_to_none(outcome.tipping_time[version]),
         "critical_scale": nan_to_none(outcome.critical_scale[version]),
     }
+    max_scale = math.nan if outcome.max_scale is None else outcome.max_scale[version]
+    if entries["critical_scale"] is None and max_scale < MAX_SCENARIO_SCALE:
+        entries["critical_scale_sought_to"] = float(max_scale)
     if by_chance:
         entries["tipping_time_interval"] = _with_nulls(outcome.tipping_time_interval[version])
         entries["critical_scale_interval"] = _with_nulls(outcome.critical_scale_interval[version])

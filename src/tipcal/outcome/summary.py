@@ -338,5 +338,6 @@ def _is_valid_range_end(end: dict[str, Any]) -> bool:
     A time mean that misses its hold by less than two standard errors may well meet it.
     """
     is_known = "tipping_time" in end or end.get("threshold_kind", UNKNOWN) != UNKNOWN
-    holds = end["holds"].values() if is_known else ()
-    return is_known and all(hold["margin"] >= -2 * hold.get("error", 0) for hold in holds)
+    if not is_known or "holds" not in end:  # An end that failed its final check has no holds.
+        return False
+    return all(hold["margin"] >= -2 * hold.get("error", 0) for hold in end["holds"].values())

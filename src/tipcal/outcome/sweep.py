@@ -33,10 +33,9 @@ _STORED_SAMPLES = 6000
 """A ramp is thinned to at most this many samples after its first. More would enlarge the file, and
 fewer would locate a jump less precisely."""
 
-_SEGMENTS_PER_LEG = 400
-"""A leg is run in about this many segments. A model that cannot change a parameter as it runs has
-constant forcing in each. So fewer would make its ramp a coarser staircase, and more would start its
-program more often."""
+_STAIRS_PER_LEG = 400
+"""A program without a forcing file climbs a leg in about this many stairs of constant forcing.
+Fewer would make the staircase coarser, and more would start the program more often."""
 
 _PROBES_PER_LEG = 20
 """Where the model has no stable equilibrium, the next one is sought on a grid with this many
@@ -123,6 +122,11 @@ class _Ramp:
         self.turning_steps = np.concatenate([[0], np.cumsum(leg_steps)]).astype(int)
         """The step at which each of `turning_forcings` is reached."""
 
+    @property
+    def _has_forcing_file(self) -> bool:
+        simulator = self.simulator
+        return not simulator.has_visible_state and simulator.can_vary(self.forcing_index)
+
     def forcing_at(self, steps: Array) -> Array:
         return np.interp(steps, self.turning_steps, self.turning_forcings)
 
@@ -138,9 +142,12 @@ class _Ramp:
         failure = ""
         for steps in self._segments():
             forcings = self.forcing_at(steps)
+            if not self.simulator.can_vary(self.forcing_index):
+                forcings = np.full(len(steps), forcings.mean())
+            columns = np.array([self.output_index])
             try:
-                segment = self.simulator.ramp(
-                    state, self.start.values, self.forcing_index, forcings, self.output_index
+                segment = self.simulator.run_forced(
+                    state, self.start.values, self.forcing_index, forcings, columns, None
                 )
             except ModelFailure as error:
                 failure = f"{error} near {forcings[0]:.5g}"
@@ -166,7 +173,8 @@ class _Ramp:
     def _segments(self) -> Iterator[Array]:
         """Yield the step numbers, counted from 1, of each segment of the ramp."""
         for begin, end in itertools.pairwise(self.turning_steps):
-            length = max(1, math.ceil((end - begin) / _SEGMENTS_PER_LEG))
+            count = 1 if self._has_forcing_file else _STAIRS_PER_LEG
+            length = max(1, math.ceil((end - begin) / count))
             length = min(length, self.simulator.chunk_steps)
             for first in range(begin, end, length):
                 yield np.arange(first, min(first + length, end)) + 1

@@ -129,11 +129,14 @@ class ScenarioOutcome(Record):
     )
     critical_scale: Array = variable(
         "factor on the scenario's departure from the forcing's own value that just brings the "
-        "collapse; missing if no factor up to 10 does",
+        "collapse; missing if no factor up to max_scale does",
         "version",
     )
     critical_scale_interval: Array = variable(
         "bracket of the critical scale or, where chance decides, its 95 % interval", "version end"
+    )
+    max_scale: Array | None = optional(
+        "largest factor that was open to the search: 10, unless the model fails sooner", "version"
     )
     stair_time_error: Array | None = optional(
         "change of the tipping time if the staircase has half as many stairs", "version", "@time"

@@ -85,6 +85,8 @@ def _describe_scales(models: Mapping[str, Entries]) -> str:
     for name, entries in models.items():
         scale = entries["critical_scale"]
         number = "over 10" if scale is None else f"{scale:.3g}"
+        if sought_to := entries.get("critical_scale_sought_to"):
+            number = f"over {sought_to:.3g} (beyond which the model fails)"
         parts.append(f"{number} {name}" if len(models) > 1 else number)
     return f"The factor on the forcing that just brings the collapse is {', '.join(parts)}."
 

@@ -138,14 +138,6 @@ class ExternalSimulator(Simulator):
             state = segment.state
         return state, segment.series[:, -1]
 
-    def ramp(
-        self, state: Array, values: Array, parameter_index: int, path: Array, column: int
-    ) -> RunSegment:
-        """Return a run at the mean of `path`, as a program reads its parameters only once."""
-        values = values.copy()
-        values[parameter_index] = path.mean()
-        return self.run(state, values, len(path), np.array([column]))
-
     def verify(
         self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
     ) -> None:

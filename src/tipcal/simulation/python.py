@@ -209,13 +209,6 @@ class PythonSimulator(Simulator):
         variation = _Variation(np.array([parameter_index]), series, values.copy())
         return self._run_loop(state, values, len(forcing), columns, stream, False, variation)
 
-    def ramp(
-        self, state: Array, values: Array, parameter_index: int, path: Array, column: int
-    ) -> RunSegment:
-        series = np.ascontiguousarray(path[None])
-        indices, columns = np.array([parameter_index]), np.array([column])
-        return self.vary(state, values, indices, series, columns, stream=None)
-
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         longest_run = 2**20  # Each run ends with a test for NaN, so a blow-up is soon noticed.
         for done in range(0, steps, longest_run):

@@ -122,12 +122,6 @@ class Simulator(ABC):
         """Note what is known so far, as a clause, for the lines that show a program's progress."""
 
     @abstractmethod
-    def ramp(
-        self, state: Array, values: Array, parameter_index: int, path: Array, column: int
-    ) -> RunSegment:
-        """Return a run without noise, in which one parameter takes each value of `path` in turn."""
-
-    @abstractmethod
     def verify(
         self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
     ) -> None:
