@@ -16,7 +16,7 @@ import numpy as np
 from common import ROOT, at_rest, oracle, table
 from threadpoolctl import threadpool_limits
 
-from tipcal.api import make_study
+from tipcal.api.studies import make_study
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import FixedRun, VariedRun
@@ -111,7 +111,7 @@ def users_copy(folder):
     source = ROOT / "src" / "tipcal" / "models"
     for name in ("five_box.py", "ocean_boxes.py", "five_box_presets.yaml"):
         (folder / name).write_text((source / name).read_text().replace("tipcal.models.", ""))
-    return simulator_for(make_study(folder / "five_box.py", oracle.FREE))
+    return simulator_for(make_study(folder / "five_box.py", oracle.FREE).setup)
 
 
 if __name__ == "__main__":

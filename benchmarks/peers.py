@@ -21,7 +21,7 @@ from scipy.stats import qmc
 from script import modellers_script
 from threadpoolctl import threadpool_limits
 
-from tipcal.dynamics.settle import settle
+from tipcal.dynamics.settling.settle import settle
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure
 from tipcal.methods.noisy.signals import Signals

@@ -58,7 +58,7 @@ def try_program(program, seed):
 def scored(seed, case, summary, verdict):
     confirmed = bool(summary["before"].get("threshold_confirmed"))
     if verdict != "right" or not confirmed:
-        said = [text for text in summary["warnings"] if "threshold" in text] or summary["reason"]
+        said = summary["warnings"] or summary["reason"]
         print(f"seed {seed} ({case.name}) is {verdict}: {said}", flush=True)
     return summary | {"verdict": verdict, "confirmed": confirmed}
 

@@ -9,9 +9,8 @@ import numpy as np
 from common import at_rest, calibrate, oracle, table
 from scipy.stats import qmc
 
-from tipcal.dynamics.settle import settle
+from tipcal.dynamics.settling.settle import settle
 from tipcal.errors import ModelFailure
-from tipcal.search.threshold import find_threshold_point
 
 MEMBERS, SEEDS = 1000, 3
 ALONG = {"parameter": "H", "limit": 2}
@@ -36,7 +35,7 @@ def hypercube(seed, hold):
         try:
             equilibrium = settle(simulator, start.state, values, study.settings.equilibration, 800)
             if (np.abs(equilibrium.outputs - start.outputs)[held] <= list(hold.values())).all():
-                found.append(find_threshold_point(study, simulator, equilibrium).forcing)
+                found.append(study.question.measure(simulator, equilibrium).forcing)
         except ModelFailure:
             continue
     return found, simulator.steps

@@ -10,14 +10,14 @@ from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.pulse.records import KickedRun
 from tipcal.methods.registry import METHODS, AnySettings, Config, methods_accepting_key
-from tipcal.records import fits, forced, points, progress, results
+from tipcal.records import fits, forced, points, progress, results, threshold
 from tipcal.records.base import Record, fields_of, stored_name
 
 MARK = "<!-- The rest is written by docs/generate.py. -->\n"
 FILES = {
     "history.nc": results.History,
     "check.nc": results.FinalCheck,
-    "threshold.nc": results.ThresholdRecord,
+    "threshold.nc": threshold.ThresholdRecord,
     "forced.nc": forced.ForcedRecord,
     "sweep.nc": results.SweepRecord,
     "cost.nc": results.Cost,

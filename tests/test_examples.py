@@ -6,6 +6,7 @@ import yaml
 from scipy import optimize
 
 import tipcal
+from tipcal.notices import Code
 
 
 @pytest.fixture
@@ -30,13 +31,13 @@ def test_green_sahara_tips_sooner(example):
     summary = example("green_sahara")
     assert_slower_with_holds_met(summary)
     assert summary["before"]["collapse"] < summary["after"]["collapse"] < 0
-    assert not any("plain Python" in text for text in summary["warnings"])
+    assert Code.NOT_COMPILED not in toys.codes(summary)
 
 
 def test_the_energy_balance_model_is_compiled_and_slowed(example):
     summary = example("energy_balance", iterations=2, sweep=None)
     assert_slower_with_holds_met(summary)
-    assert not any("plain Python" in text for text in summary["warnings"])
+    assert Code.NOT_COMPILED not in toys.codes(summary)
 
 
 @pytest.mark.filterwarnings("ignore:Cannot import")
@@ -44,7 +45,7 @@ def test_the_climlab_column_is_slowed(example):
     pytest.importorskip("climlab")
     summary = example("climlab_column", iterations=1, check={"replicates": 4})
     assert_slower_with_holds_met(summary)
-    assert "plain Python" in summary["warnings"][0]
+    assert Code.NOT_COMPILED in toys.codes(summary)
 
 
 def _stommel(x, p):

@@ -9,9 +9,11 @@ import toys
 from tipcal.methods import registry
 from tipcal.methods.paired import Paired
 
-LAYERS = """errors arrays text version resources model models config records statistics tables
-simulation observations dynamics forced search methods costs outcome stages report workflow api
-threshold_api cli __main__ __init__"""
+BELOW_THE_LINE = """errors arrays text notices version resources model models config records
+statistics series simulation dynamics observations tipping"""
+ABOVE_THE_LINE = """study search methods costs outcome stages report workflow api cli __main__
+__init__"""
+LAYERS = f"{BELOW_THE_LINE} {ABOVE_THE_LINE}"
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +39,25 @@ def test_imports_point_down(sources):
                 path,
                 name,
             )
+
+
+def test_nothing_below_the_line_knows_a_study(sources):
+    """The test above rules out importing one. This also rules out being handed one."""
+    for path, text in sources.items():
+        if path.parts[0].removesuffix(".py") in BELOW_THE_LINE.split():
+            nodes = list(ast.walk(ast.parse(text)))
+            names = {getattr(node, key, None) for node in nodes for key in ("id", "arg", "attr")}
+            assert not names & {"Study", "Experiment", "Context", "study"}, path
+
+
+def test_the_search_and_what_follows_do_not_ask_which_question_they_have(sources):
+    kinds = "bifurcation", "sudden", "scenario"
+    asking = re.compile(r"settings\.scenario|\.within\b[^(]|question\.name (==|!=|in) ")
+    for path, text in sources.items():
+        if path.parts[0] in ("search", "methods", "stages", "outcome", "report", "cli"):
+            modules = [name.split(".") for name in imports(text)]
+            assert not [m for m in modules if m[1:2] == ["tipping"] and m[2] in kinds], path
+            assert not asking.search(text), path
 
 
 def test_nothing_outside_methods_asks_which_method_it_serves(sources):

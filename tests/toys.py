@@ -7,8 +7,10 @@ import numpy as np
 import yaml
 
 import tipcal
-from tipcal.api import make_study
-from tipcal.dynamics.settle import settle_start
+from tipcal.api.studies import make_study
+from tipcal.dynamics.settling.settle import settle_start
+from tipcal.notices import Code
+from tipcal.outcome.answers import warnings_in
 from tipcal.simulation.factory import simulator_for
 
 
@@ -25,8 +27,12 @@ def at_rest(model, **settings):
     """A study, its simulator and its equilibrium."""
     source = tipcal.models.BUILT_IN[model] if isinstance(model, str) else model
     study = make_study(model, settings.pop("parameters", list(source.parameters)), **settings)
-    simulator = simulator_for(study)
-    return study, simulator, settle_start(study, simulator)
+    simulator = simulator_for(study.setup)
+    return (
+        study,
+        simulator,
+        settle_start(simulator, study.settings.equilibration, study.is_only_measured),
+    )
 
 
 def uncompilable(function):
@@ -45,7 +51,7 @@ def threshold_of(function, state, along, a=1.0, H=0.0, is_map=False, collapse=No
     settings = {"method": "auto", "observables": ["x0"], "collapse": collapse or {}}
     summary = calibrate(model, ["a"], iterations=0, threshold=along, **settings)[1]
     return summary["before"] | {
-        k: summary[k] for k in ("warnings", "model_steps", "confirmation_steps")
+        k: summary[k] for k in ("warnings", "warning_codes", "model_steps", "confirmation_steps")
     }
 
 
@@ -136,3 +142,14 @@ def klausmeier(size, dt=0.05, scheme="rk4"):
         observe=_mean_plants,
         observables=["plants"],
     )
+
+
+def codes(summary):
+    """The codes of a summary's warnings, in order."""
+    return [Code(code) for code in summary["warning_codes"]]
+
+
+def warning(summary, code):
+    """The text of the one warning that has this code."""
+    (text,) = [notice for notice in warnings_in(summary) if notice.code is code]
+    return text

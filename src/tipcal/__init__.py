@@ -1,8 +1,8 @@
 """Calibrate a model to be less or more stable, while its mean state stays the same.
 
 Describe a Python model with `Model`, or an external program with `Executable`. Then call
-`find_threshold` or `calibrate`, or run the Snakemake workflow at `snakefile()` and read its files
-with `open_result`.
+`simulate`, `find_threshold`, `find_tipping_time`, `find_range` or `calibrate`. Or run the Snakemake
+workflow at `snakefile()`, and read its files with `open_result`.
 """
 
 import importlib
@@ -15,7 +15,10 @@ from tipcal.resources import snakefile
 from tipcal.version import __version__
 
 if TYPE_CHECKING:
-    from tipcal.api import calibrate
+    from tipcal.api.calibration import calibrate
+    from tipcal.api.results import FoundRange, FoundThreshold, FoundTippingTime
+    from tipcal.api.simulation import simulate
+    from tipcal.api.tipping import find_range, find_threshold, find_tipping_time
     from tipcal.records.netcdf import open_result
     from tipcal.statistics.diagnostics import (
         Diagnosis,
@@ -24,37 +27,41 @@ if TYPE_CHECKING:
         lagged,
         whiteness_test,
     )
-    from tipcal.threshold_api import FoundThreshold, find_threshold
 
 __all__ = [
     "ConfigError",
     "Diagnosis",
     "Executable",
     "FormatError",
+    "FoundRange",
     "FoundThreshold",
+    "FoundTippingTime",
     "Model",
     "TipcalError",
     "__version__",
     "calibrate",
     "f_test",
+    "find_range",
     "find_threshold",
+    "find_tipping_time",
     "forecast_test",
     "lagged",
     "open_result",
+    "simulate",
     "snakefile",
     "whiteness_test",
 ]
 
 _LAZY_MODULES = {
-    "calibrate": "tipcal.api",
-    "find_threshold": "tipcal.threshold_api",
-    "FoundThreshold": "tipcal.threshold_api",
+    "calibrate": "tipcal.api.calibration",
+    "simulate": "tipcal.api.simulation",
     "open_result": "tipcal.records.netcdf",
-    "Diagnosis": "tipcal.statistics.diagnostics",
-    "f_test": "tipcal.statistics.diagnostics",
-    "forecast_test": "tipcal.statistics.diagnostics",
-    "lagged": "tipcal.statistics.diagnostics",
-    "whiteness_test": "tipcal.statistics.diagnostics",
+    **dict.fromkeys(["find_range", "find_threshold", "find_tipping_time"], "tipcal.api.tipping"),
+    **dict.fromkeys(["FoundRange", "FoundThreshold", "FoundTippingTime"], "tipcal.api.results"),
+    **dict.fromkeys(
+        ["Diagnosis", "f_test", "forecast_test", "lagged", "whiteness_test"],
+        "tipcal.statistics.diagnostics",
+    ),
 }
 """The module of each public name that is imported only when it is first used."""
 

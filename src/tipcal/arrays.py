@@ -27,6 +27,11 @@ def nan_to_none(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
 
 
+def stored_flag(flag: float) -> bool | None:
+    """Return a stored 0 or 1 as a truth value, or None if it is NaN."""
+    return None if math.isnan(flag) else bool(flag)
+
+
 def irregular_weights(count: int) -> Array:
     """Return `count` numbers between 0.5 and 1 that look random, but are the same on every call.
 

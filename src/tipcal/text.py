@@ -74,6 +74,18 @@ def format_quantity(value: float, unit: str, digits: int = 3) -> str:
     return f"{number} {unit}"
 
 
+def format_time(time: float) -> str:
+    """Return a time to three digits or to whole units, such as "2076"."""
+    return f"{time:.0f}" if 100 <= abs(time) < 1e7 else f"{time:.3g}"
+
+
+def at_time(time: float, unit: str) -> str:
+    """Return a phrase such as "in year 949" or "at time 3.2"."""
+    if unit in ("year", "month", "day"):
+        return f"{'on' if unit == 'day' else 'in'} {unit} {format_time(time)}"
+    return f"at time {format_time(time)}{'' if unit == '1' else ' ' + unit}"
+
+
 def as_sentence(text: str) -> str:
     """Return `text` with a full stop, unless it ends like a sentence already."""
     return text if text.endswith((".", "?")) else f"{text}."

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from tipcal.cli import main
-from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.linear.linearisation import Linearisation
 
 CYCLE = """\
 import tipcal

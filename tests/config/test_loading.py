@@ -8,6 +8,7 @@ import tipcal
 from tipcal.config.loading import ModelSource
 from tipcal.models import BUILT_IN
 from tipcal.models.ocean_boxes import overturning
+from tipcal.notices import Code
 from tipcal.simulation.compiler import compiled_loops
 
 MODEL = """\
@@ -89,7 +90,7 @@ def test_a_model_that_holds_state_is_fresh_for_each_run(tmp_path, from_file):
         )
     _, summary = toys.calibrate(model, {"source": None, "rate": {"min": 0.025}})
     assert summary["parameters"]["rate"] == 0.025
-    assert sum("plain Python" in text for text in summary["warnings"]) == 1
+    assert toys.codes(summary).count(Code.NOT_COMPILED) == 1
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,12 @@ from scipy import stats
 import tipcal
 from tipcal.config.loading import ModelSource
 from tipcal.config.settings import CostSettings
-from tipcal.config.study import CostStudy
-from tipcal.config.subsets import choose_subsets
 from tipcal.costs.analysis import measure_baseline, measure_subset, summarise_cost
+from tipcal.notices import Code
 from tipcal.records.results import SubsetCost
 from tipcal.simulation.factory import simulator_for
+from tipcal.study.study import CostStudy
+from tipcal.study.subsets import choose_subsets
 
 
 def cost_study(model="double_well", parameters=("p1", "p2", "p3", "p4"), **settings):
@@ -25,7 +26,7 @@ def cost_study(model="double_well", parameters=("p1", "p2", "p3", "p4"), **setti
 @pytest.fixture(scope="module")
 def baseline():
     study = cost_study(parameters=dict.fromkeys(["p1", "p2", "p3", "p4"], 0.05), baseline_repeats=5)
-    return measure_baseline(study, simulator_for(study))
+    return measure_baseline(study, simulator_for(study.setup))
 
 
 def synthetic_subset(subset, lengths, finished=True):
@@ -43,7 +44,7 @@ def synthetic_subset(subset, lengths, finished=True):
 @pytest.mark.slow
 def test_a_trajectory_is_extended_and_not_restarted(baseline):
     study = cost_study(increment=500, repeats=3)
-    simulator = simulator_for(study)
+    simulator = simulator_for(study.setup)
     result = measure_subset(
         study, simulator, baseline.replace(variance=baseline.variance / 20), (0, 1)
     )
@@ -55,23 +56,23 @@ def test_a_trajectory_is_extended_and_not_restarted(baseline):
 @pytest.mark.slow
 def test_the_length_grows_as_the_variance_asked_for_shrinks():
     study = cost_study(toys.two_pools(), ["source", "fast"], observables=["quick"], increment=200)
-    measured = measure_baseline(study, simulator_for(study))
+    measured = measure_baseline(study, simulator_for(study.setup))
     stricter = [measured.replace(variance=measured.variance / k) for k in (10, 40)]
-    lengths = [measure_subset(study, simulator_for(study), each, (0, 1)) for each in stricter]
+    lengths = [measure_subset(study, simulator_for(study.setup), each, (0, 1)) for each in stricter]
     assert lengths[1].length.mean() / lengths[0].length.mean() == pytest.approx(4, rel=0.3)
 
 
 def test_a_capped_subset_is_marked_and_its_size_is_left_out(baseline):
     study = cost_study(max_length=2000, repeats=2)
     impossible = baseline.replace(variance=0 * baseline.variance)
-    capped = measure_subset(study, simulator_for(study), impossible, (0, 1, 2))
+    capped = measure_subset(study, simulator_for(study.setup), impossible, (0, 1, 2))
     assert capped.length.tolist() == [2000, 2000]
     others = [synthetic_subset(range(size), [5000 * size**2] * 2) for size in (2, 3, 4)]
     cost = summarise_cost(study, baseline, [*others, capped])
     assert cost.capped.tolist() == [False, False, False, True]
     assert np.isnan(cost.trajectory_length[-1]) and np.isnan(cost.mean_length[1])
     assert cost.exponent == pytest.approx(2)
-    assert "did not finish" in cost.warnings
+    assert [each.code for each in cost.warnings] == [Code.EXPONENT_UNRELIABLE]
 
 
 def test_the_exponent_and_its_interval_are_those_of_a_regression(baseline):

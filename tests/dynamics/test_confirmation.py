@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import toys
 
-from tipcal.dynamics import run_search
-from tipcal.dynamics.bifurcations import Crossing
-from tipcal.dynamics.continuation import Curve
-from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.continuation.arclength import Curve
+from tipcal.dynamics.continuation.bifurcations import Crossing
+from tipcal.dynamics.linear.linearisation import Linearisation
+from tipcal.dynamics.stepped import run_search
+from tipcal.notices import Code
 
 FOLD = 2 / 27**0.5
 
@@ -42,7 +43,10 @@ def test_the_runs_lie_on_either_side_and_are_counted_apart():
 def test_a_budget_that_runs_out_leaves_the_threshold_unconfirmed(rhs):
     found = toys.threshold_of(rhs, [1], {"limit": 1, "confirm_steps": 60})
     assert found["threshold"] and found["threshold_confirmed"] is False
-    assert "confirm_steps" in found["warnings"][-1] and found["confirmation_steps"] < 150
+    assert (
+        "confirm_steps" in toys.warning(found, Code.NOT_CONFIRMED)
+        and found["confirmation_steps"] < 150
+    )
 
 
 @pytest.mark.parametrize("shift", [-0.03, 0.03, 1.0], ids=["early", "late", "never"])
@@ -52,7 +56,7 @@ def test_wrong_eigenvalues_are_caught_and_runs_find_the_threshold(monkeypatch, s
     found = toys.threshold_of(hopf, [0.1, 0], 1.5, dt=0.3)
     low, high = found["threshold_bracket"]
     assert low < 1 < high < low + 0.03 and found["threshold_kind"] == "hopf"
-    assert any("sought again" in text for text in found["warnings"])
+    assert Code.SOUGHT_AGAIN in toys.codes(found)
 
 
 def test_a_fold_that_is_not_there_is_caught(monkeypatch):
@@ -87,4 +91,4 @@ def test_a_bracket_that_fresh_runs_contradict_is_withdrawn(monkeypatch, shift):
 def test_a_dt_that_hides_the_instability_is_named():
     found = toys.threshold_of(hopf, [0.1, 0], 1.5, dt=20, scheme="implicit")
     assert found["threshold"] == pytest.approx(1, 1e-5) and found["threshold_confirmed"] is False
-    assert any("Shorten dt" in text for text in found["warnings"])
+    assert "Shorten dt" in toys.warning(found, Code.SOUGHT_AGAIN)

@@ -8,9 +8,10 @@ import toys
 from scipy import sparse
 
 import tipcal
-from tipcal.dynamics import linearisation, scaled_jacobian
-from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.linear import linearisation, scaled_jacobian
+from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.notices import Code
 
 
 def _lorenz(x, p):
@@ -124,4 +125,4 @@ def test_a_seasonal_models_period_is_not_aliased(frequency):
     exact = math.tau / math.sqrt(frequency**2 - 0.25)  # without the seasons, which move it a little
     assert found["threshold_period"] == pytest.approx(exact, rel=0.04)
     assert found["slowest_mode"]["period"] == pytest.approx(exact, rel=0.04)
-    assert not any("dt is too long" in text for text in found["warnings"])
+    assert Code.ALTERNATING_MODE not in toys.codes(found)

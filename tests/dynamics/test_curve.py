@@ -8,10 +8,10 @@ import pytest
 import toys
 
 import tipcal
-from tipcal.api import make_study
-from tipcal.dynamics.branches import BranchSearch
-from tipcal.dynamics.continuation import Curve
-from tipcal.dynamics.survey import BranchSurvey
+from tipcal.api.studies import make_study
+from tipcal.dynamics.continuation.arclength import Curve
+from tipcal.dynamics.continuation.branches import BranchSearch
+from tipcal.dynamics.continuation.survey import BranchSurvey
 from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.factory import simulator_for
@@ -31,7 +31,7 @@ def start_of(function, state, form="rhs"):
     model = tipcal.Model(**given, dt=DT, state=state, parameters={"H": 0.0}, noise=1e-5)
     study = make_study(model, ["H"], observables=["x0"])
     state = np.array(state, float)
-    return study, simulator_for(study), Equilibrium(np.zeros(1), state, state)
+    return study, simulator_for(study.setup), Equilibrium(np.zeros(1), state, state)
 
 
 def curve_of(function, state, limit, form="rhs"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tipcal.dynamics.decay import VectorFitter
+from tipcal.dynamics.settling.decay import VectorFitter
 
 
 @pytest.mark.parametrize("seed", range(6))

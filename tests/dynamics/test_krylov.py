@@ -8,13 +8,13 @@ import toys
 from scipy import sparse
 
 import tipcal
-from tipcal.api import make_study
-from tipcal.dynamics import krylov
-from tipcal.dynamics.differences import Stencil
-from tipcal.dynamics.fluctuations import fluctuations
-from tipcal.dynamics.linearisation import ALWAYS_EXHAUSTIVE_SIZE, Linearisation
-from tipcal.dynamics.scaled_jacobian import MAX_DENSE_SIZE, ScaledJacobian
-from tipcal.dynamics.sparse_modes import search_eigenvalues
+from tipcal.api.studies import make_study
+from tipcal.dynamics.linear import krylov
+from tipcal.dynamics.linear.differences import Stencil
+from tipcal.dynamics.linear.fluctuations import fluctuations
+from tipcal.dynamics.linear.linearisation import ALWAYS_EXHAUSTIVE_SIZE, Linearisation
+from tipcal.dynamics.linear.scaled_jacobian import MAX_DENSE_SIZE, ScaledJacobian
+from tipcal.dynamics.linear.sparse_modes import search_eigenvalues
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.schemes import SCHEMES
 from tipcal.model.sparsity import MAX_SIZE_WITHOUT_SPARSITY, SparsityPattern
@@ -47,7 +47,7 @@ def linearisation_of(matrix):
     state = np.ones(matrix.shape[0])
     rhs = toys.uncompilable(lambda x, p: p.a * (matrix @ (x - 1)))
     model = tipcal.Model(rhs=rhs, dt=1, state=state, parameters={"a": 1.0}, noise=1e-4)
-    simulator = simulator_for(make_study(model, ["a"], observables=["x0"]))
+    simulator = simulator_for(make_study(model, ["a"], observables=["x0"]).setup)
     return Linearisation.with_selected_steps(simulator, Equilibrium(np.ones(1), state, state))
 
 

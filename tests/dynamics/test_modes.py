@@ -8,6 +8,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 METHODS = ["paired", "paper", "direct"]
 
@@ -43,7 +44,7 @@ def test_decay_and_period_are_the_equations_own_whatever_dt_is(dt, scheme, metho
     wanted = {"decay_time": 50, "period": 4 * np.pi}
     assert summary["before"]["slowest_mode"] == pytest.approx(wanted, rel=1e-5)
     if dt == 1:
-        assert "oscillates with a period of 12.6" in summary["warnings"][-1]
+        assert "12.6" in toys.warning(summary, Code.TIMESCALE_MISMATCH)
 
 
 @pytest.mark.parametrize("method", ["paired", "direct"])

@@ -5,8 +5,8 @@ import pytest
 import toys
 
 import tipcal
-from tipcal.dynamics.newton import NewtonContinuation
-from tipcal.dynamics.step_selection import estimate_jacobian
+from tipcal.dynamics.linear.newton import NewtonContinuation
+from tipcal.dynamics.linear.step_selection import estimate_jacobian
 from tipcal.errors import LeftBasin
 
 

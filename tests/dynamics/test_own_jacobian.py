@@ -10,7 +10,7 @@ import toys
 from scipy import sparse
 
 import tipcal
-from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.linear.linearisation import Linearisation
 
 
 def found(model, limit=2, **settings):

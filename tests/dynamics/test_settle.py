@@ -6,7 +6,7 @@ import toys
 
 import tipcal
 from tipcal.config.settings import Equilibration
-from tipcal.dynamics.settle import settle
+from tipcal.dynamics.settling.settle import settle
 from tipcal.errors import NotSettled
 
 

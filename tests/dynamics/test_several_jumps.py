@@ -8,6 +8,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 
 def steps(x, p):
@@ -30,7 +31,7 @@ def test_the_first_jump_is_the_threshold_whatever_the_limit_and_all_are_listed(l
     assert result["threshold_bracket"][0] < 1 < result["threshold_bracket"][1]
     listed = [(jump["at"], jump["size"]) for jump in result["threshold_jumps"]]
     np.testing.assert_allclose(listed, [(1, 0.1), (1.4, 0.2), (1.7, 3)], atol=3e-3)
-    assert any("Say which counts with `collapse`" in text for text in result["warnings"])
+    assert Code.OTHER_JUMPS in toys.codes(result)
 
 
 @pytest.mark.parametrize("limit", [1.8, 40])
@@ -73,12 +74,16 @@ def test_collapse_says_which_fold_counts_in_a_smooth_model_and_its_calibration()
 
 @pytest.mark.parametrize("rhs", [steps, waves])
 @pytest.mark.parametrize(
-    ("level", "kind", "phrase"),
-    [(0.3, "none", "gradually"), (99, "none", "nor any later jump"), (-1, "unknown", "the start")],
+    ("level", "kind", "code"),
+    [
+        (0.3, "none", Code.NO_JUMP),
+        (99, "none", Code.OTHER_JUMPS),
+        (-1, "unknown", Code.THRESHOLD_UNKNOWN),
+    ],
 )
 @pytest.mark.slow
-def test_a_level_that_no_jump_passes(rhs, level, kind, phrase):
+def test_a_level_that_no_jump_passes(rhs, level, kind, code):
     result = toys.threshold_of(rhs, [0], 3, collapse={"x0": {"above": level}})
     assert (result["threshold"], result["threshold_kind"]) == (None, kind)
     assert kind != "unknown" or result["threshold_sought_to"] == 0
-    assert any(phrase in text for text in result["warnings"])
+    assert code in toys.codes(result)

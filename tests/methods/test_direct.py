@@ -7,6 +7,7 @@ import toys
 from scipy import linalg
 
 import tipcal
+from tipcal.notices import Code
 
 WIDE_BOUNDS = oracle.five_box_bounds(0.1, 10)
 SALINITY_HOLDS = {"q": 0.005, **dict.fromkeys(oracle.SALINITIES, 0.1)}
@@ -135,7 +136,7 @@ def test_a_model_that_is_not_smooth_is_noticed_and_auto_falls_back():
     switch = scalar_model(_switch_at_equilibrium)
     bounds = {"source": None, "rate": {"min": 0.5}}
     _, summary = calibrate_directly(table, bounds)
-    assert "switch or a look-up table" in summary["warnings"][0]
+    assert Code.NOT_SMOOTH in toys.codes(summary)
     _, summary = calibrate_directly(switch, bounds)
     assert summary["status"] == "failed" and "not smooth in x0" in summary["reason"]
     for model, message in ((table, "look-up table"), (switch, "not smooth")):

@@ -6,6 +6,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Slopes, choose_step
 
@@ -194,12 +195,12 @@ def test_a_target_takes_a_model_nearer_its_fold_than_its_own_noise_would_allow()
     x = np.roots([-1, 0, 1, summary["parameters"]["h"]]).max()
     assert summary["status"] == "target_reached"
     assert 0.05 * (3 * x**2 - 1) == pytest.approx(1 / 3e4, rel=0.1)
-    assert any("would tip" in text for text in summary["warnings"])
+    assert Code.NOISE_CAN_TIP in toys.codes(summary)
 
 
 def test_a_negative_eigenvalue_and_a_value_given_as_a_tolerance_are_warned_of():
     _, summary = toys.calibrate(toys.relaxation(), ["rate"], set={"rate": 1.8}, iterations=0)
     assert summary["before"]["eigenvalue"] == pytest.approx(0.8)
-    assert ["dt is too long" in text for text in summary["warnings"]] == [True]
+    assert toys.codes(summary) == [Code.ALTERNATING_MODE]
     _, summary = toys.calibrate(toys.relaxation(), ["rate"], hold={"x": 2}, iterations=0)
-    assert ["as large as its mean" in text for text in summary["warnings"]] == [True]
+    assert toys.codes(summary) == [Code.TOLERANCE_AS_VALUE]

@@ -10,6 +10,7 @@ from scipy import optimize
 import tipcal
 from tipcal.methods.paper.fit import regress_parameter_effects, variance_of_sum
 from tipcal.methods.paper.step import UpdateProblem, penalised_step, projection_step
+from tipcal.notices import Code
 from tipcal.records.base import Record
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
@@ -22,12 +23,14 @@ NO_BOUNDS = np.full(4, -np.inf), np.full(4, np.inf)
 
 def first_iteration(model, parameters, **settings) -> dict[str, Record]:
     """Return each stage's record from the first iteration of a study without safeguards."""
-    study = tipcal.api.make_study(model, parameters, method="paper", safeguards=False, **settings)
+    study = tipcal.api.calibration.make_study(
+        model, parameters, method="paper", safeguards=False, **settings
+    )
     graph = StudyGraph(study)
     records = {}
     for job in graph.iteration(1, 1):
         given = {name: [records[name]] for name in graph.needs(job)}
-        records[job.stage] = perform(job, given, study, lambda: simulator_for(study), print)
+        records[job.stage] = perform(job, given, study, lambda: simulator_for(study.setup), print)
     return records
 
 
@@ -195,7 +198,5 @@ def test_hidden_slow_state_is_warned_of_once_and_only_when_it_is_there():
         toys.two_pools(), ["source", "fast"], observables=["quick"], **settings
     )
     _, both_observed = toys.calibrate(toys.two_pools(), ["source", "fast"], **settings)
-    assert (
-        sum("paired method or more observables" in text for text in one_observed["warnings"]) == 1
-    )
+    assert toys.codes(one_observed).count(Code.HIDDEN_STATE) == 1
     assert both_observed["warnings"] == []

@@ -7,6 +7,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 # These are the equations, the initial state and the parameters. The equilibrium is sqrt(a / b),
 # and its eigenvalue is 1 - 2 a.
@@ -108,7 +109,7 @@ def test_a_slow_mode_is_found_behind_a_quick_one(tmp_path):
 
 def test_means_that_are_not_declared_are_noticed(tmp_path):
     model = programs.program(tmp_path, *CUBIC, dt=10, substeps=20, mean=True)
-    assert 'sampling="mean"' in calibrate_by_pulse(model, ["a"], iterations=0)["warnings"][0]
+    assert Code.UNDECLARED_MEANS in toys.codes(calibrate_by_pulse(model, ["a"], iterations=0))
 
 
 def test_a_forcing_that_does_nothing_is_named(tmp_path):

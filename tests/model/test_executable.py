@@ -4,7 +4,7 @@ import programs
 import pytest
 
 import tipcal
-from tipcal.api import make_study
+from tipcal.api.studies import make_study
 from tipcal.model.templates import fill
 from tipcal.simulation.factory import simulator_for
 
@@ -58,7 +58,7 @@ def test_a_runs_folder_has_the_layout_of_its_inputs(tmp_path, monkeypatch):
         read=read,
     )
     study = make_study(model, ["a"], **PULSE)
-    assert simulator_for(study).advance(study.state, study.values, 2)[1] == [2]
+    assert simulator_for(study.setup).advance(study.state, study.values, 2)[1] == [2]
     assert contents == {
         "INPUT/physics.nml": "2.0 0.0 30 .true.",
         "control.nml": "2 .true.",

@@ -8,6 +8,7 @@ from scipy import optimize, signal
 from scipy.integrate import odeint
 
 import tipcal
+from tipcal.notices import Code
 
 FOLD = 2 / 27**0.5
 BOUNDS = {"speed": {"min": 0.02, "max": 2}, "reach": {"min": 0.2, "max": 8}}
@@ -107,7 +108,7 @@ def test_wrong_equations_are_the_first_warning(tmp_path):
     values = noisy(4, size=0.003) + 0.1 * (YEARS[:, None] > 150)
     summary = fit(record(tmp_path, values), target="observed")
     assert summary["best_fit"]["misfit"]
-    assert summary["warnings"][0].startswith("Even the best fit is off by more than noise")
+    assert toys.codes(summary)[0] is Code.MISFIT
     window = record(tmp_path, values, window=[0, 150])
     assert not fit(window, target="observed")["best_fit"]["misfit"]
 

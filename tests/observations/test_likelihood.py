@@ -7,8 +7,8 @@ from tipcal.observations.blocks import Blocks
 from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.evidence import estimate_from_records
 from tipcal.observations.likelihood import Likelihood
-from tipcal.observations.reading import Series
 from tipcal.observations.resolutions import Resolutions
+from tipcal.series.reading import Series
 
 
 def series(times, values, is_mean=False, has_trend=False):

@@ -7,6 +7,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 BOUNDS = {"a": {"min": 0.001, "max": 1}, "b": {"min": 0.005, "max": 0.5}}
 START = {"a": 0.1, "b": 0.1, "F": 0.0}
@@ -94,7 +95,7 @@ def test_a_short_record_constrains_nothing(record):
     summary = toys.calibrate(MODEL, BOUNDS, hold=held, **settings)[1]
     assert summary["parameters"]["b"] == pytest.approx(0.005)
     assert summary["observed"]["timescale"]["interval"] == [0, None]
-    assert "cannot constrain" in summary["warnings"][0]
+    assert Code.RECORD_INSUFFICIENT in toys.codes(summary)
     assert (
         toys.calibrate(MODEL, BOUNDS, target="observed", **settings)[1]["parameters"]["b"] == 0.04
     )

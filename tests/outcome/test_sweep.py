@@ -6,6 +6,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 
 def test_five_box_tips_at_the_published_hosing_before_and_after():
@@ -32,7 +33,7 @@ def test_a_ramp_that_blows_the_model_up_keeps_what_came_before():
     sweep = {"parameter": "p1", "turns": [1], "rate": 0.01}
     history, summary = toys.calibrate("double_well", ["p3"], iterations=0, sweep=sweep)
     assert np.isfinite(history.response).sum() > 1000
-    assert any("sweep of the initial model stopped" in text for text in summary["warnings"])
+    assert Code.SWEEP_STOPPED in toys.codes(summary)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import toys
 from scipy.optimize import brentq
 
 import tipcal
+from tipcal.notices import Code
 
 
 def initial_threshold(model, parameter, limit, **settings):
@@ -19,7 +20,9 @@ def initial_threshold(model, parameter, limit, **settings):
     threshold = {"parameter": parameter, "limit": limit}
     history, summary = toys.calibrate(model, free, threshold=threshold, **settings)
     assert summary["before"]["threshold_confirmed"], summary["warnings"]
-    return history.sel(version="initial"), summary["before"] | {"warnings": summary["warnings"]}
+    return history.sel(version="initial"), summary["before"] | {
+        k: summary[k] for k in ("warnings", "warning_codes")
+    }
 
 
 def _well(x, p):
@@ -77,7 +80,7 @@ def test_a_model_that_fails_first_is_known_to_be_stable_only_that_far(edge):
     summary = initial_threshold(model, "H", -1)[1]
     assert summary["threshold_kind"] == "none"
     assert summary["threshold_sought_to"] == pytest.approx(edge, abs=1e-4)
-    assert any("math domain error" in text for text in summary["warnings"])
+    assert "math domain error" in toys.warning(summary, Code.SEARCH_INCOMPLETE)
 
 
 def _seasons(x, p, t):
@@ -198,7 +201,7 @@ def test_a_sweep_gets_the_threshold_and_a_warning_of_its_lag():
     summary = toys.calibrate(three_boxes(), ["K_N"], iterations=0, sweep=sweep)[1]
     assert summary["before"]["threshold"] == pytest.approx(0.2133, abs=1e-4)
     assert summary["before"]["collapse"] > 0.3
-    assert any("A ramp lags" in text for text in summary["warnings"])
+    assert Code.RAMP_LAGS in toys.codes(summary)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 pytestmark = pytest.mark.parametrize("method", ["paired", "paper", "direct"])
 
@@ -165,13 +166,13 @@ def test_an_observable_that_never_recovers_is_told_so_at_once(method):
 def test_a_tuned_parameter_that_changes_nothing_is_warned_of(method):
     bounds = {**toys.RELAXATION_BOUNDS, "idle": None}
     _, summary = toys.calibrate(toys.relaxation(), bounds, method=method)
-    assert [text[:29] for text in summary["warnings"]] == ["Changing idle changes nothing"]
+    assert toys.codes(summary) == [Code.NO_EFFECT] and " idle " in summary["warnings"][0]
 
 
 def test_a_series_that_would_not_fit_its_file_is_cut_and_that_is_said(method, monkeypatch):
     if method == "direct":
         pytest.skip("it stores no series")
-    monkeypatch.setattr("tipcal.config.study.MAX_SERIES_BYTES", 800)
+    monkeypatch.setattr("tipcal.study.study.MAX_SERIES_BYTES", 800)
     settings = {"method": method, "fixed_run": {"window": "all"}, "iterations": 1}
     _, summary = toys.calibrate(toys.relaxation(), ["rate"], **settings)
-    assert any("only the first 100 steps" in text for text in summary["warnings"])
+    assert " 100 " in toys.warning(summary, Code.SERIES_CUT_SHORT)

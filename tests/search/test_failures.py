@@ -7,6 +7,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 from tipcal.search import linear_programme
 
 
@@ -67,5 +68,5 @@ def test_a_parameter_that_sets_only_a_programs_recovery_is_not_called_idle(tmp_p
         tmp_path, {"x": "(a * (1 - x * x) - F) / 9"}, [1], parameters, digits=".7g"
     )
     settings = {"method": "auto", "pulse": {"parameter": "F"}, "iterations": 0}
-    warnings = toys.calibrate(model, ["a", "unused"], **settings)[1]["warnings"]
-    assert [text[:31] for text in warnings] == ["Changing unused changes nothing"]
+    summary = toys.calibrate(model, ["a", "unused"], **settings)[1]
+    assert toys.codes(summary) == [Code.NO_EFFECT] and " unused " in summary["warnings"][0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tipcal.errors import ModelFailure
-from tipcal.search.finite_differences import one_sided_difference
+from tipcal.statistics.finite_differences import one_sided_difference
 
 UNBOUNDED = (-math.inf, math.inf)
 

@@ -9,8 +9,8 @@ import pytest
 
 from tipcal.errors import HoldsNotMet, LeftBasin, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.search.holds import Holds
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import broyden_update, restore_after_step, restore_from_afar
 
@@ -38,12 +38,11 @@ class Toy:
             dt=1,
         )
         space = ParameterSpace(
-            np.arange(2), np.ones(2), np.ones(2, bool), np.exp(lower), np.exp(upper)
+            "ab", np.arange(2), np.ones(2), np.ones(2, bool), np.exp(lower), np.exp(upper)
         )
         self.problem = RestorationProblem(
             holds,
             space,
-            parameter_names=["a", "b"],
             settle=lambda start, values: self.equilibrium(np.log(values)),
             held_values=lambda equilibrium: equilibrium.outputs,
             require_same_basin=self.require_same_basin,

@@ -6,6 +6,7 @@ import pytest
 import toys
 
 import tipcal
+from tipcal.notices import Code
 
 ALONG = {"parameter": "H", "limit": 2}
 
@@ -83,13 +84,13 @@ def test_the_range_where_slower_recovery_means_later_tipping(method, starts):
     summary = search(goal="range", method=method, starts=starts)
     assert summary["threshold_range"] == pytest.approx([0.49**2, 0.135**2 / 0.25**3], 5e-3)
     assert summary["after"]["timescale"] < summary["before"]["timescale"]
-    assert not any("against the goal" in text for text in summary["warnings"])
+    assert Code.AGAINST_GOAL not in toys.codes(summary)
 
 
 def test_there_destabilizing_warns():
     summary = search()
     assert summary["after"]["threshold"] > summary["before"]["threshold"]
-    assert any("tips later in H, against the goal" in text for text in summary["warnings"])
+    assert "later" in toys.warning(summary, Code.AGAINST_GOAL)
 
 
 @pytest.mark.parametrize("wanted", [0.3, 0.8])
@@ -151,4 +152,4 @@ def test_the_earliest_of_several_tipping_elements_is_found_from_one_start(count,
     )[1]
     assert summary["status"] == "converged"
     assert summary["after"]["threshold"] == pytest.approx(1.4, 2e-3)
-    assert not any("changes nothing" in text for text in summary["warnings"])
+    assert Code.NO_EFFECT not in toys.codes(summary)

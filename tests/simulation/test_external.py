@@ -10,8 +10,8 @@ import pytest
 import toys
 
 import tipcal
-from tipcal.api import make_study
-from tipcal.records.netcdf import read_series
+from tipcal.api.studies import make_study
+from tipcal.series.netcdf_series import read_series
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.random import Stream
 
@@ -60,7 +60,9 @@ def first_steps(model, steps=5, stream=None):
     """Return the series of x from one launch of the program."""
     study = make_study(model, ["rate"])
     return (
-        simulator_for(study).run(study.state, study.values, steps, np.arange(1), stream).series[0]
+        simulator_for(study.setup)
+        .run(study.state, study.values, steps, np.arange(1), stream)
+        .series[0]
     )
 
 

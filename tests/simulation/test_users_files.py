@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import tipcal
-from tipcal.api import make_study
+from tipcal.api.studies import make_study
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.folders import LARGE_FILE_BYTES
 from tipcal.simulation.launch import execute
@@ -43,7 +43,7 @@ def program(tmp_path, monkeypatch):
 
 def outputs_of_two_runs(model):
     study = make_study(model, ["a"], method="pulse", pulse={"parameter": "a"})
-    simulator = simulator_for(study)
+    simulator = simulator_for(study.setup)
     return [simulator.advance(study.state, study.values, 2)[1][0] for _ in range(2)]
 
 

@@ -10,7 +10,7 @@ import tracemalloc
 import programs
 import pytest
 
-from tipcal.api import make_study
+from tipcal.api.studies import make_study
 from tipcal.simulation.factory import simulator_for
 
 FOLDERS = {
@@ -85,7 +85,7 @@ def test_a_restart_is_never_read_into_memory(tmp_path, monkeypatch, megabytes):
     field = f"open('RESTART/field', 'w').truncate({megabytes << 20})"
     model = programs.program(tmp_path, *RELAXING, after=field, **FOLDERS)
     study = make_study(model, ["a"], method="pulse", pulse={"parameter": "F"})
-    simulator = simulator_for(study)
+    simulator = simulator_for(study.setup)
     state = study.state
     tracemalloc.start()
     for _ in range(3):

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import tipcal
-import tipcal.stages.perform  # It imports every kind of record.
 from tipcal.records.base import Record
 
 FORMATS = ["format_1"]
@@ -125,3 +124,56 @@ def test_a_project_with_every_kind_of_study_opens_stays_current_and_extends(root
     assert workspace.summary("direct")["parameters"]["flushing"] == 0.1
     assert workspace.summary("pulse")["parameters"]["flushing"] == 0.1
     assert workspace.summary("record")["status"] == "target_reached"
+
+
+@pytest.mark.slow
+def test_a_project_with_forced_runs_opens_stays_current_and_extends(root, workspace):
+    """The release at b1b1ec4 made it: a scenario, an ensemble and a forced record."""
+    archive = root / "tests/data/format_1_forced.tar.xz"
+    subprocess.run(["tar", "xf", archive], cwd=workspace.folder, check=True)
+    for path in (workspace.folder / "results").rglob("*.nc"):
+        stored = tipcal.open_result(path)
+        read = Record.from_dataset(stored).contents
+        for variable in stored.data_vars:
+            np.testing.assert_array_equal(read[variable], stored[variable])
+    assert "Nothing to be done" in workspace.run()
+
+    # New files for the earliest end build on the stored ones for the latest, to the same result.
+    names = "scenario", "ensemble", "record"
+    summaries = {name: workspace.summary(name) for name in names}
+    for name in ("forced.nc", "threshold.nc"):
+        workspace.study("scenario", name).unlink()
+    workspace.run(
+        "--forcerun", "summarise", *(f"results/studies/{n}/calibrated.yaml" for n in names)
+    )
+    for name, stored in summaries.items():
+        for key in stored.keys() - {"made_from", "tipcal_version"}:
+            assert_agree(workspace.summary(name)[key], stored[key])
+
+    before = {name: tipcal.open_result(workspace.study(name, "history.nc")) for name in names}
+    config = workspace.folder / "config.yaml"
+    config.write_text(config.read_text().replace("iterations: 1", "iterations: 12"))
+    assert not [file for file in workspace.remade() if "/0001/" in file]
+    for name, stored in before.items():
+        extended = tipcal.open_result(workspace.study(name, "history.nc"))
+        np.testing.assert_allclose(extended.parameter_value[:2], stored.parameter_value)
+        assert extended.sizes["iteration"] > 2
+    # Each ends where a study from scratch does.
+    assert workspace.summary("scenario")["tipping_time_range"] == pytest.approx([2055, 2186], abs=1)
+    assert workspace.summary("ensemble")["threshold_range"] == pytest.approx(
+        [0.043, 0.178], rel=0.06
+    )
+    assert workspace.summary("record")["best_fit"]["parameters"]["flushing"] == pytest.approx(
+        0.4, rel=0.05
+    )
+
+
+def assert_agree(new, old):
+    if isinstance(old, dict):
+        assert list(new) == list(old)
+        new, old = list(new.values()), list(old.values())
+    if isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_agree(*pair)
+    else:
+        assert new == (pytest.approx(old, rel=1e-6) if isinstance(old, float) else old)

@@ -18,12 +18,10 @@ from tipcal.arrays import Array
 from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines, is_from_jacobian
 from tipcal.cli.formatting import labelled, with_unit
 from tipcal.cli.mean_state import mean_state_lines
-from tipcal.config.experiment import Experiment
 from tipcal.config.reading import read_config
 from tipcal.config.settings import FixedRun
-from tipcal.config.study import CostStudy, Study
-from tipcal.dynamics.settle import settle_start
-from tipcal.dynamics.spectrum import slowest_stable_mode
+from tipcal.dynamics.linear.spectrum import slowest_stable_mode
+from tipcal.dynamics.settling.settle import settle_start
 from tipcal.errors import TipcalError, Unstable
 from tipcal.methods.noisy.method import measure_briefly
 from tipcal.methods.observables import (
@@ -35,7 +33,6 @@ from tipcal.methods.protocol import Cost, Preview, StabilityEstimate
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import Equilibrium, recovery_time, steps_to_recover
 from tipcal.observations.evidence import estimate_from_records
-from tipcal.observations.reading import all_series_of, observed_series_of
 from tipcal.observations.sentences import describe_reading, describe_verdict
 from tipcal.outcome.no_effect import (
     describe_no_effect,
@@ -47,6 +44,8 @@ from tipcal.search.guards import DISTURBANCE_IN_STDS
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
 from tipcal.stages.iteration import first_equilibrium
+from tipcal.study.experiment import Experiment
+from tipcal.study.study import CostStudy, Study
 from tipcal.workflow.internals import require_tested_snakemake
 from tipcal.workflow.startup import open_pipeline
 
@@ -78,13 +77,13 @@ def check_config(path: Path) -> bool:
 def _try_study(study: Experiment[Any], job_count: int) -> Iterator[str]:
     """Yield the lines about one study, each as soon as it is known, since the model may fail."""
     yield from _input_lines(study)
-    simulator = simulator_for(study)
+    simulator = simulator_for(study.setup)
     start_time = time.perf_counter()
     try:
         equilibrium, has_time_means = _settle(study, simulator)
     finally:
-        if simulator.notice:
-            yield labelled("note", simulator.notice.strip())
+        for notice in simulator.notices:
+            yield labelled("note", notice)
     if has_time_means:
         assert isinstance(study, Study)
         yield from mean_state_lines(study, simulator, equilibrium, start_time)
@@ -116,8 +115,8 @@ def _input_lines(study: Experiment[Any]) -> Iterator[str]:
     if study.source.watched:
         yield labelled("watching", ", ".join(map(_relative_if_possible, study.source.watched)))
     if isinstance(study, Study):
-        for series in all_series_of(study):
-            yield labelled("read", describe_reading(study, series))
+        for series in study.series:
+            yield labelled("read", describe_reading(series, study.model.time_unit))
             for warning in series.cautions:
                 yield labelled("warning", warning)
 
@@ -129,7 +128,7 @@ def _relative_if_possible(path: Path) -> str:
 def _settle(study: Experiment[Any], simulator: Simulator) -> tuple[Equilibrium, bool]:
     """Return the model's first equilibrium, and whether that is only a state to average from."""
     if not isinstance(study, Study):
-        return settle_start(study, simulator), False
+        return settle_start(simulator, study.settings.equilibration, study.is_only_measured), False
     method = method_of(study)
     record = first_equilibrium(study, simulator, method)
     return record.equilibrium, method.measures_threshold or bool(record.why_not_at_rest)
@@ -140,7 +139,7 @@ def _equilibrium_line(study: Experiment[Any], equilibrium: Equilibrium) -> str:
     outputs = dict(zip(study.model.outputs, equilibrium.outputs, strict=True))
     names = list(dict.fromkeys([*study.tracked, *outputs]))
     entries = [
-        f"{name} = {with_unit(outputs[name], study.unit(name), digits=7)}"
+        f"{name} = {with_unit(outputs[name], study.model.unit(name), digits=7)}"
         for name in names[:_MAX_OUTPUTS_SHOWN]
     ]
     if len(names) > _MAX_OUTPUTS_SHOWN:
@@ -207,19 +206,18 @@ def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[s
     if stability.autocovariance is None:
         return
     record_estimates = estimate_from_records(
-        observed_series_of(study), stability.autocovariance, study.model.dt
+        study.observed_series, stability.autocovariance, study.model.dt
     )
     for i, name in enumerate(study.observed):
-        tolerance = with_unit(record_estimates.mean_tolerance[i], study.unit(name), digits=2)
+        tolerance = with_unit(record_estimates.mean_tolerance[i], study.model.unit(name), digits=2)
         mean = f"{record_estimates.mean[i]:.7g} ± {tolerance}"
-        yield labelled(
-            "observed", f"{name} = {mean}. {describe_verdict(study, record_estimates, i)}"
-        )
+        verdict = describe_verdict(record_estimates, i, name, study.model.time_unit)
+        yield labelled("observed", f"{name} = {mean}. {verdict}")
 
 
 def _stability_warnings(study: Experiment[Any], stability: StabilityEstimate) -> Iterator[str]:
     """Yield warnings that the measured stability may mislead."""
-    yield from stability.notice.splitlines()
+    yield from stability.notice
     if leading_mode_alternates(study, stability.var_matrix):
         yield ALTERNATING_MODE_WARNING
     if stability.noise_can_tip:

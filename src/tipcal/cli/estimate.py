@@ -15,26 +15,22 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.arrays import Array
-from tipcal.cli.formatting import duration, labelled, with_unit
-from tipcal.config.experiment import Experiment
-from tipcal.config.study import CostStudy, Study
-from tipcal.config.subsets import choose_subsets
-from tipcal.dynamics.threshold_problem import KIND_NAMES
+from tipcal.cli.formatting import duration, labelled
 from tipcal.errors import ModelFailure
-from tipcal.forced.problem import problem_of_goal
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Cost, Preview
 from tipcal.methods.registry import method_of, preview_of_auto_if_cheaper
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
-from tipcal.observations.responses import ForcedRecords
-from tipcal.records.points import ThresholdPoint
 from tipcal.report.terminal import describe_threshold
-from tipcal.search.threshold import find_threshold_point
 from tipcal.simulation.external import ExternalSimulator
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
-from tipcal.stages.graph import has_bifurcation_stage
+from tipcal.stages.graph import questions_asked
 from tipcal.stages.wiring import STAGE_INPUTS
+from tipcal.study.experiment import Experiment
+from tipcal.study.study import CostStudy, Study
+from tipcal.study.subsets import choose_subsets
 from tipcal.text import format_quantity
+from tipcal.tipping.forced import ForcedQuestion
 
 _SECONDS_PER_JOB = 0.06
 """Roughly the time that Snakemake takes to schedule a job and to store its result."""
@@ -118,19 +114,19 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
     steps = (trial.total_cost + _forced_runs_cost(study, simulator)).steps
     if study.fitted and study.settings.iterations:
         steps_before = simulator.steps
-        ForcedRecords(study).residuals(simulator, trial.equilibrium)
+        study.forced_records.residuals(simulator, trial.equilibrium)
         steps += _FIT_RUNS_PER_PARAMETER * len(study.parameters) * (simulator.steps - steps_before)
     if study.tunes_threshold:
         steps_before = simulator.steps
-        yield _threshold_line(study, find_threshold_point(study, simulator, trial.equilibrium))
+        yield _threshold_line(study, trial)
         steps += _THRESHOLDS_PER_SEARCH * (simulator.steps - steps_before)
         if study.latest_study is not None:  # A range has a search for each of its two ends.
             steps *= 2
             job_count *= 2
-    elif study.threshold and not (study.parameters or study.tunes_forced_runs):
+    elif study.questions and not study.parameters:
         steps_before = simulator.steps
         with contextlib.suppress(ModelFailure):  # The study itself would then search by runs.
-            yield _threshold_line(study, find_threshold_point(study, simulator, trial.equilibrium))
+            yield _threshold_line(study, trial)
         steps += _SEARCHES_PER_DIAGRAM * (simulator.steps - steps_before)
     yield _estimate_line("roughly", trial, steps, job_count)
     if is_from_jacobian(study, trial.preview):
@@ -145,16 +141,10 @@ def _python_model_estimate(study: Study, trial: Trial, job_count: int) -> Iterat
         )
 
 
-def _threshold_line(study: Study, threshold: ThresholdPoint) -> str:
-    """Return a line with the starting model's threshold and its kind of bifurcation."""
-    if study.settings.scenario is not None:
-        return labelled("scenario", describe_threshold(study, threshold))
-    assert study.threshold is not None
-    name = study.threshold.parameter
-    location = f"{name} = {with_unit(threshold.forcing, study.unit(name), digits=4)}"
-    if threshold.kind == "none":
-        return labelled("threshold", f"none up to {location}")
-    return labelled("threshold", f"{location} ({KIND_NAMES[threshold.kind]})")
+def _threshold_line(study: Study, trial: Trial) -> str:
+    """Return a line with what a search would measure of tipping in the starting model."""
+    point = study.question.measure(trial.simulator, trial.equilibrium)
+    return labelled("tipping", describe_threshold(study, point))
 
 
 def _estimate_line(qualifier: str, trial: Trial, steps: float, job_count: int) -> str:
@@ -230,7 +220,7 @@ def _program_estimate(study: Study, trial: Trial, simulator: ExternalSimulator) 
     if study.settings.iterations:
         yield labelled("iteration", describe(trial.preview.iteration_cost))
     total = trial.total_cost + _forced_runs_cost(study, simulator)
-    if has_bifurcation_stage(study):
+    if any(question.stage == "threshold" for question in questions_asked(study)):
         timescales = _TIMESCALES_PER_THRESHOLD * steps_to_recover(
             trial.preview.stability.eigenvalue
         )
@@ -246,9 +236,10 @@ def _program_estimate(study: Study, trial: Trial, simulator: ExternalSimulator) 
 
 def _forced_runs_cost(study: Study, simulator: Simulator) -> Cost:
     """Return the cost of the final runs under a scenario or a sudden forcing, if there are any."""
-    if not study.tunes_forced_runs:
-        return Cost()
-    problem = problem_of_goal(study)
-    is_staircase = problem.is_scenario and not simulator.can_vary(problem.forcing_index)
-    models = 2 if study.settings.iterations else 1
-    return Cost(problem.steps, 2 * problem.stairs if is_staircase else 1) * (_FORCED_RUNS * models)
+    cost = Cost()
+    for question in study.questions:
+        if isinstance(question, ForcedQuestion) and question.problem.steps:
+            pattern = question.problem.pattern
+            stairs = 0 if simulator.can_follow(pattern.indices) else pattern.stairs
+            cost += Cost(question.problem.steps, stairs or 1)
+    return cost * (_FORCED_RUNS * (2 if study.settings.iterations else 1))

@@ -5,17 +5,16 @@ from collections.abc import Iterator
 
 from tipcal.cli.estimate import describe_cost
 from tipcal.cli.formatting import labelled
-from tipcal.config.study import Study
-from tipcal.forced.climate import relative_variability, survey_climate
-from tipcal.forced.control import ControlRuns
-from tipcal.forced.critical_scale import COSTLY_TOLERANCE, is_left_to_chance
-from tipcal.forced.problem import problem_of_goal
-from tipcal.forced.runs import ForcedRuns
 from tipcal.methods.ensemble.forecast import study_cost, typical_iterations
 from tipcal.methods.protocol import Cost
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 from tipcal.text import format_quantity
+from tipcal.tipping.runs.climate import relative_variability, survey_climate
+from tipcal.tipping.runs.control import ControlRuns
+from tipcal.tipping.runs.critical_scale import COSTLY_TOLERANCE, is_left_to_chance
+from tipcal.tipping.runs.forced import ForcedRuns
 
 
 def mean_state_lines(
@@ -25,7 +24,7 @@ def mean_state_lines(
 
     `start_time` is the value of `time.perf_counter` when the trial of the model began.
     """
-    climate, control = survey_climate(ControlRuns(study, simulator, "trial"), start)
+    climate, control = survey_climate(ControlRuns(study.control_plan, simulator, "trial"), start)
     statistics = control.statistics
     means = zip(study.tracked, statistics.mean, statistics.error, strict=False)
     yield labelled("mean state", ", ".join(f"{name} = {m:.6g} ± {e:.1g}" for name, m, e in means))
@@ -36,11 +35,10 @@ def mean_state_lines(
     yield labelled("control run", f"{spin_up} of spin-up, then {averaging} of averaging")
     yield labelled("forced run", horizon)
 
-    problem = problem_of_goal(study, climate.horizon)
+    problem = study.forced_question.problem_of_search(climate.horizon)
     runs = ForcedRuns(simulator, problem, control.mean_state, climate.excursion)
     by_chance = is_left_to_chance(relative_variability(runs, climate), COSTLY_TOLERANCE / 2)
-    launches_per_run = problem.stairs if runs.uses_staircase else 1
-    cost = study_cost(study, climate, launches_per_run, Cost.of(simulator), by_chance)
+    cost = study_cost(study, climate, runs.stairs or 1, Cost.of(simulator), by_chance)
     yield labelled(
         "estimate",
         describe_cost(

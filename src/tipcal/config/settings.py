@@ -7,6 +7,7 @@ the nearer it is to 1, the nearer the model is to tipping.
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -52,6 +53,16 @@ def _section_as_list(value: Any) -> Any:
     if value is None:
         return []
     return [value] if isinstance(value, dict) else value
+
+
+def _named_by_key(value: Any) -> Any:
+    """Return a mapping of sections, in which each has its key as its `parameter`."""
+    if not isinstance(value, Mapping):
+        return none_as_empty(value)
+    return {
+        name: {**section, "parameter": name} if isinstance(section, Mapping) else section
+        for name, section in value.items()
+    }
 
 
 class Bounds(Section):
@@ -372,6 +383,19 @@ class StudySettings(ModelChoice):
             if value.get(key) and (key, value[key]) != ("starts", 1):
                 raise ValueError(f"`{key}` needs `parameters`, to say what may be changed")
         return {"method": "auto", **value, "iterations": 0}
+
+
+class RunSettings(ModelChoice):
+    """The settings of a plain run, which are the arguments of `tipcal.simulate`."""
+
+    duration: Positive | None = None
+    forcing: Annotated[dict[str, Scenario], BeforeValidator(_named_by_key)] = {}
+
+    @model_validator(mode="after")
+    def _require_length(self) -> Self:
+        if self.duration is None and not self.forcing:
+            raise ValueError("give a `duration`, or a `forcing`")
+        return self
 
 
 class CostSettings(ModelChoice):

@@ -21,8 +21,7 @@ from scipy import special
 
 from tipcal.arrays import Array
 from tipcal.config.settings import CostSettings, FixedRun
-from tipcal.config.study import CostStudy
-from tipcal.dynamics.settle import settle_start
+from tipcal.dynamics.settling.settle import settle_start
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import measure
 from tipcal.methods.noisy.signals import Signals
@@ -31,6 +30,7 @@ from tipcal.methods.paper.doubling import AmplitudeSearch, persistence_for
 from tipcal.methods.paper.fit import regress_parameter_effects, variance_of_sum
 from tipcal.methods.paper.settings import Noise
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.notices import Code, Notice
 from tipcal.records.points import StoredEquilibrium
 from tipcal.records.results import Baseline, Cost, SubsetCost
 from tipcal.search.guards import require_return_to_equilibrium
@@ -39,6 +39,7 @@ from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import VariedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.regression import stds_of_terms
+from tipcal.study.study import CostStudy
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
 
 def _measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
     settings = study.settings
-    equilibrium = settle_start(study, simulator)
+    equilibrium = settle_start(simulator, study.settings.equilibration, study.is_only_measured)
     stream = Stream(settings.seed, "cost")
     # The eigenvalue only sets how slowly the parameters fluctuate, so a rough value is enough.
     rough = FixedRun(precision=0.05)
@@ -235,7 +236,7 @@ def summarise_cost(study: CostStudy, baseline: Baseline, subsets: Sequence[Subse
         exponent_interval=power_law.exponent + power_law.half_width * np.array([-1, 1]),
         prefactor=power_law.prefactor,
         model_steps=baseline.steps + sum(subset.steps for subset in subsets),
-        warnings="\n".join(_warnings(study.settings, subsets, sizes, usable, power_law)),
+        warnings=tuple(_warnings(study.settings, subsets, sizes, usable, power_law)),
     )
 
 
@@ -245,23 +246,27 @@ def _warnings(
     sizes: Array,
     usable: Array,
     power_law: _PowerLaw,
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """Yield the reasons to distrust the power law, which was fitted to the `usable` `sizes`."""
     n_unfinished = sum(not subset.finished.all() for subset in subsets)
     if n_unfinished:
         n_tipped = sum(subset.tipped.any() for subset in subsets)
-        yield (
+        yield Code.EXPONENT_UNRELIABLE.notice(
             f"{n_unfinished} of {len(subsets)} subsets did not finish ({n_tipped} because a run "
             f"failed or tipped, the rest at max_length). Sizes {sizes[~usable].tolist()} are left "
             "out of the fit, so it may understate the cost."
         )
     if np.isnan(power_law.exponent):
-        yield "There is no exponent: that needs two sizes whose subsets all finished."
+        yield Code.EXPONENT_UNRELIABLE.notice(
+            "There is no exponent: that needs two sizes whose subsets all finished."
+        )
     elif power_law.half_width > 1:
-        yield f"The exponent's interval is wide, as it rests on {usable.sum()} sizes of subset."
+        yield Code.EXPONENT_UNRELIABLE.notice(
+            f"The exponent's interval is wide, as it rests on {usable.sum()} sizes of subset."
+        )
     run_lengths = np.array([subset.length for subset in subsets])
     if (run_lengths == next(_lengths_to_try(settings))).mean() > 0.5:
-        yield (
+        yield Code.EXPONENT_UNRELIABLE.notice(
             "Most runs were precise enough at first_length already, so the lengths are upper "
             "bounds and the exponent is too low. Lower first_length."
         )

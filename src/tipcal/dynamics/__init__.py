@@ -2,4 +2,5 @@
 
 This package finds equilibria by time-stepping or by Newton's method, linearises the model about
 them, and finds thresholds: the values of a forcing parameter at which they lose stability.
+`diagram` chooses between the two routes to a threshold, `continuation` and `stepped`.
 """

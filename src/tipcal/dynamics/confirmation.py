@@ -55,16 +55,21 @@ class Budget:
     def __init__(self, simulator: Simulator, total: int | None) -> None:
         """Allow `total` further steps of the simulator, or a default number if that is None."""
         self.simulator = simulator
-        self.total = total or _default_budget(simulator)
+        self._given_total = total
         self._calls_per_step = (
             simulator.calls_per_step if isinstance(simulator, PythonSimulator) else 1
         )
-        self._final_count = simulator.steps + self.total
+        self._first_count = simulator.steps
+
+    @property
+    def total(self) -> int:
+        """The whole budget. The default falls if it turns out that the model cannot be compiled."""
+        return self._given_total or _default_budget(self.simulator)
 
     @property
     def remaining_steps(self) -> int:
         """The steps that remain. For a seasonal model, these are whole cycles of the seasons."""
-        return max(self._final_count - self.simulator.steps, 0) // self._calls_per_step
+        return max(self._first_count + self.total - self.simulator.steps, 0) // self._calls_per_step
 
     def exhaustion_error(self) -> NotConfirmed:
         """Return the exception to raise when the budget is too small for the next run."""
@@ -76,6 +81,8 @@ class Budget:
 
 
 def _default_budget(simulator: Simulator) -> int:
-    is_compiled = isinstance(simulator, PythonSimulator) and simulator.compiled
+    is_compiled = isinstance(simulator, PythonSimulator) and (
+        simulator.compiled or simulator.may_yet_compile
+    )
     steps = _DEFAULT_STEPS_IF_COMPILED if is_compiled else _DEFAULT_STEPS
     return int(steps / max(1, len(simulator.model.state) / _MAX_SIZE_FOR_FULL_BUDGET))

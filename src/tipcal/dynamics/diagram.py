@@ -16,16 +16,17 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import Threshold
-from tipcal.dynamics.branch_confirmation import BranchConfirmation
 from tipcal.dynamics.confirmation import Budget, Finding, Verdict
-from tipcal.dynamics.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
-from tipcal.dynamics.run_confirmation import RunConfirmation
-from tipcal.dynamics.run_search import RunSearch
-from tipcal.dynamics.survey import BranchSurvey
+from tipcal.dynamics.continuation.branch_confirmation import BranchConfirmation
+from tipcal.dynamics.continuation.survey import BranchSurvey
+from tipcal.dynamics.linear.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
+from tipcal.dynamics.stepped.run_confirmation import RunConfirmation
+from tipcal.dynamics.stepped.run_search import RunSearch
 from tipcal.dynamics.threshold_problem import UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import Model
+from tipcal.notices import Code, Notice
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.simulator import Simulator
@@ -74,7 +75,9 @@ class ThresholdFinder:
         except ModelFailure as failure:
             diagram = self._unknown(equilibrium, f"At its start {failure}.")
         if objection:
-            diagram.cautions.append(f"{objection} So it was sought again, by runs alone.")
+            diagram.cautions.append(
+                Code.SOUGHT_AGAIN.notice(f"{objection} So it was sought again, by runs alone.")
+            )
         return diagram
 
     def _unknown(self, equilibrium: Equilibrium, reason: str) -> Diagram:
@@ -101,8 +104,10 @@ class ThresholdFinder:
         is_certain = all(point.linearisation.is_stability_certain for point in points)
         if not is_certain and last_stable.size > MAX_EXHAUSTIVE_SIZE:
             diagram.cautions.append(
-                f"Beyond {MAX_EXHAUSTIVE_SIZE} variables only the least stable modes are searched "
-                "for, so its stability on the way is not certain."
+                Code.SEARCH_INCOMPLETE.notice(
+                    f"Beyond {MAX_EXHAUSTIVE_SIZE} variables only the least stable modes are "
+                    "searched for, so its stability on the way is not certain."
+                )
             )
         diagram.cautions += _cautions_about_unknown_sizes(simulator.model, equilibrium)
         generator = np.random.default_rng(seed_sequence(self.problem.seed, "confirmation"))
@@ -143,7 +148,9 @@ class ThresholdFinder:
         diagram.confirmed = verdict.finding is Finding.CONFIRMED
         diagram.confirmed_between = verdict.between
         if verdict.finding is Finding.UNDECIDED:
-            diagram.cautions.append(f"This could not be confirmed, because {verdict.reason}.")
+            diagram.cautions.append(
+                Code.NOT_CONFIRMED.notice(f"This could not be confirmed, because {verdict.reason}.")
+            )
         return verdict
 
 
@@ -158,7 +165,7 @@ def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:
     return complete.decay_rate <= 0
 
 
-def _cautions_about_unknown_sizes(model: Model, equilibrium: Equilibrium) -> list[str]:
+def _cautions_about_unknown_sizes(model: Model, equilibrium: Equilibrium) -> list[Notice]:
     """Return a warning if a variable has to be differenced, although nothing tells its size."""
     if model.has_noise or model.jacobian is not None:
         return []
@@ -167,8 +174,11 @@ def _cautions_about_unknown_sizes(model: Model, equilibrium: Equilibrium) -> lis
     if not names:
         return []
     return [
-        f"Nothing tells the size of {names[0]}, which is zero, so it is taken to be like the other "
-        "variables. If it is far smaller, the result may be wrong: give it a starting value."
+        Code.UNKNOWN_SIZE.notice(
+            f"Nothing tells the size of {names[0]}, which is zero, so it is taken to be like the "
+            "other variables. If it is far smaller, the result may be wrong: give it a starting "
+            "value."
+        )
     ]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import Equilibration
-from tipcal.config.study import Study
+from tipcal.notices import Code, Notice
 
 MAX_JUMPS = 100
 """A search follows the model through at most this many jumps from one equilibrium to another. That
@@ -25,13 +25,15 @@ NONE = "none"
 """The kind of threshold that is reported if the search has shown that there is none."""
 UNKNOWN = "unknown"
 """The kind of threshold that is reported if the search could not tell."""
+FORCED = "forced"
+"""The kind of a threshold that was found by forced runs."""
 KIND_NAMES = {
     "fold": "a fold",
     "hopf": "a Hopf point",
     "flip": "a flip, or period doubling",
     "branch": "a branch point",
     "jump": "a jump",
-    "forced": "under a sudden forcing",
+    FORCED: "under a sudden forcing",
     NONE: "no threshold",
     UNKNOWN: "unknown",
 }
@@ -61,26 +63,6 @@ class ThresholdProblem:
     seed: int = 0
     way_back: bool = True
     """Whether to go on beyond the threshold, to the return threshold and any later jumps."""
-
-    @staticmethod
-    def of(study: Study) -> "ThresholdProblem":
-        """Return the problem that a study's settings `threshold` and `collapse` describe."""
-        assert study.threshold is not None
-        settings = study.settings
-        rules = tuple(
-            CollapseRule(study.model.outputs.index(name), levels.lowest, levels.highest)
-            for name, levels in settings.collapse.items()
-        )
-        columns = [*study.columns, *(rule.column for rule in rules)]
-        return ThresholdProblem(
-            study.forcing_index,
-            limit=study.threshold.limit,
-            columns=np.array(list(dict.fromkeys(columns))),  # This drops repeats, in order.
-            equilibration=settings.equilibration,
-            collapse=rules,
-            seed=settings.seed,
-            way_back=study.threshold.way_back,
-        )
 
     def is_collapsed(self, *output_vectors: Array) -> bool:
         """Return whether any of these vectors of all the model's outputs shows a collapse."""
@@ -125,7 +107,7 @@ class Diagram:
     """The forcing at which the search ended, if it found no threshold and ended early."""
     reason: str = ""
     """The explanation for the user, if the kind is `UNKNOWN`."""
-    cautions: list[str] = field(default_factory=list)
+    cautions: list[Notice] = field(default_factory=list)
     """Warnings for the user, as whole sentences."""
     confirmed: bool | None = None
     """Whether time-stepping from disturbed states agreed, or None if that was not tried."""
@@ -154,9 +136,9 @@ Announce = Callable[[Diagram], None]
 sought and before the threshold is confirmed."""
 
 
-def describe_gradual_collapse(forcing: float) -> str:
+def describe_gradual_collapse(forcing: float) -> Notice:
     """Return the warning for a model that has passed a level of collapse while it stayed stable."""
-    return (
+    return Code.NO_JUMP.notice(
         f"By {forcing:.4g} it has passed the level of `collapse` gradually. No loss of stability "
         "takes it there, so that is no threshold."
     )

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
 from tipcal.model.equilibrium import recovery_time
 from tipcal.model.python import Model
+from tipcal.notices import Code, Notice
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.experiment import Experiment
 
-ALTERNATING_MODE_WARNING = (
+ALTERNATING_MODE_WARNING = Code.ALTERNATING_MODE.notice(
     "The leading eigenvalue is negative, and its modulus is what is reported: the observables "
     "alternate about their means from step to step. In a model of continuous time, dt is too long."
 )
@@ -92,14 +93,14 @@ def degenerate_observables_as_config_error(study: Experiment[Any]) -> Iterator[N
 
 def describe_undeclared_means(
     study: Experiment[Any], eigenvalue: float, eigenvalue_if_means: float
-) -> str:
+) -> Notice:
     """Return a warning that a program seems to write time means, though it was not declared to.
 
     `eigenvalue` is λ if the rows of its output are snapshots, as has been assumed.
     """
     timescale = recovery_time(eigenvalue, study.model.dt)
     timescale_if_means = recovery_time(eigenvalue_if_means, study.model.dt)
-    return (
+    return Code.UNDECLARED_MEANS.notice(
         f"{study.observables[0]} behaves as if each row were a mean over dt. If so, the timescale "
         f"is {timescale_if_means:.3g} and not {timescale:.3g}: give the Executable "
         '`sampling="mean"`. If not, say `sampling="snapshot"`.'

@@ -16,18 +16,19 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import StudySettings
-from tipcal.config.study import Study
-from tipcal.dynamics.linearisation import Linearisation
-from tipcal.dynamics.settle import settle_start
+from tipcal.dynamics.linear.linearisation import Linearisation
+from tipcal.dynamics.settling.settle import settle_start
 from tipcal.model.entries import array_name
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
+from tipcal.notices import Notice, Notices
 from tipcal.records.fits import Sensitivities, VarFit, VarModel
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Mode, Point
 from tipcal.records.runs import EquilibriumRecord, FixedRunRecord, NoiseRecord, RunRecord
 from tipcal.search.context import Context, SearchMethod
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 # These two guesses enter only the estimate of a study's cost that `tipcal check` prints.
 TYPICAL_ITERATIONS = 8
@@ -57,8 +58,8 @@ class StabilityEstimate:
     """Whether a rare fluctuation of the model's noise would take it to another equilibrium."""
     mode: Mode | None = None
     """The slowest mode, if the method measures that."""
-    notice: str = ""
-    """Warnings for the user, one to a line."""
+    notice: Notices = ()
+    """Warnings for the user."""
     autocovariance: Autocovariance | None = None
     """The model's autocovariance of the observables for which there are observed time series."""
 
@@ -159,7 +160,7 @@ class Method(SearchMethod):
 
     def start(self, study: Study, simulator: Simulator) -> Equilibrium:
         """Return the equilibrium that the model reaches from its initial state."""
-        return settle_start(study, simulator)
+        return settle_start(simulator, study.settings.equilibration, study.is_only_measured)
 
     def fallback_without_equilibrium(self, study: Study) -> "Method | None":
         """Return the method that takes over if the model does not come to rest, if there is one."""
@@ -225,6 +226,6 @@ class Method(SearchMethod):
         """Return the stages that run the model. Only these are sent to a cluster."""
         return {"equilibrium", "fixed_run", "varied_run"}
 
-    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterable[str]:
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterable[Notice]:
         """Return warnings about a finished search, from the stage 3 records of its iterations."""
         return ()

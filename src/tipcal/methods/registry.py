@@ -11,10 +11,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, create_model
 
 from tipcal.config.settings import BaseConfig, none_as_empty
-from tipcal.config.study import Study
 from tipcal.config.values import Name, Section
 from tipcal.errors import TipcalError
-from tipcal.forced.scenario import imply_threshold
 from tipcal.methods.auto import Auto
 from tipcal.methods.direct import Direct
 from tipcal.methods.ensemble import Ensemble
@@ -24,10 +22,11 @@ from tipcal.methods.protocol import Latest, Method, Preview
 from tipcal.methods.pulse import Pulse
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.executable import Executable
-from tipcal.observations.reading import all_series_of
 from tipcal.simulation.simulator import Simulator
 from tipcal.simulation.trial import PULSE_METHOD_ADVICE
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.questions import FORCED_KEYS
+from tipcal.study.study import Study
 
 METHODS: dict[str, Method] = {
     "paired": Paired(),
@@ -129,9 +128,6 @@ def validate_study(study: Study) -> None:
     method_of(study).validate_study(study)
     if study.tunes_threshold and is_external_program and not method_of(study).measures_threshold:
         raise study.error("method", "a search on a program's threshold needs `ensemble` or `auto`.")
-    # Reading the observed time series and the scenario reports any mistake in their files.
-    all_series_of(study)
-    imply_threshold(study)
 
 
 def _validate_without_restarts(study: Study, model: Executable) -> None:
@@ -142,7 +138,7 @@ def _validate_without_restarts(study: Study, model: Executable) -> None:
         )
     if study.settings.sweep is not None:
         raise study.error("sweep", "it needs restarts. Give the ramp as a `scenario`.")
-    for key in ("threshold", "scenario", "pulse"):
+    for key in ("threshold", *FORCED_KEYS, "pulse"):
         section = getattr(study.settings, key, None)
         if section is not None and section.parameter not in model.forcings:
             raise study.error(

@@ -70,6 +70,19 @@ class BaseModel:
         return self.sampling == "mean"
 
     @property
+    def output_delay(self) -> float:
+        """The share of a step at which its output is dated: 1 for a snapshot, ½ for a mean."""
+        return 0.5 if self.outputs_are_means else 1.0
+
+    def index_of(self, parameter: str) -> int:
+        """Return the index of a parameter among the values of all."""
+        return list(self.parameters).index(parameter)
+
+    def unit(self, name: str) -> str:
+        """Return the unit of a parameter or an output, or "1" if the model gives none."""
+        return self.units.get(name, "1")
+
+    @property
     def outputs(self) -> list[str]:
         """The names of all that can be observed: the observables, then the state variables."""
         return [*self.observables, *self.state]

@@ -5,14 +5,13 @@ observable that has an observed record. `Autocovariance` is the stored form, wit
 step, and `ModalAutocovariance` is one observable's, with rates per unit of time.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
 from tipcal.errors import ModelFailure
 from tipcal.observations.blocks import block_covariances
 from tipcal.records.observed import Autocovariance
@@ -36,7 +35,7 @@ def autocovariance_of_modes(rates: Array, weights: Array) -> Autocovariance:
 
 
 def autocovariance_of_state(
-    study: Experiment[Any],
+    recorded: Mapping[str, int],
     stds: Array,
     increment_matrix: Array,
     state_covariance: Array,
@@ -46,16 +45,15 @@ def autocovariance_of_state(
 
     One step adds `increment_matrix` @ x and noise to the state x, whose stationary covariance is
     `state_covariance`. The tracked observables (all that the study tunes or holds) are
-    `readout` @ x, and have the standard deviations `stds`.
+    `readout` @ x, and have the standard deviations `stds`. `recorded` gives the index among
+    them of each that has a record.
     """
-    if not study.observed:
+    if not recorded:
         return None
-    recorded = [study.tracked.index(name) for name in study.observed]
-    for index in recorded:
+    for name, index in recorded.items():
         if not stds[index] > 0:
-            name = study.tracked[index]
             raise ModelFailure(f"no noise reaches {name}, so it cannot be compared with its record")
-    readout = readout[recorded]
+    readout = readout[list(recorded.values())]
     scales = np.sqrt(np.abs(np.diag(increment_matrix)))
     random_matrix = np.random.default_rng(0).normal(size=increment_matrix.shape)
     perturbation = _MATRIX_PERTURBATION * np.outer(scales, scales) * random_matrix

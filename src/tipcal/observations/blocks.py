@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.observations.series import Series
+from tipcal.series.series import Series
 
 _MAX_BLOCKS = 50_000
 """Only the first so many blocks are fitted. They give a recovery time to a few per cent; more would

@@ -17,11 +17,12 @@ import numpy as np
 from scipy import fft
 
 from tipcal.arrays import Array
+from tipcal.notices import Code
 from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import Blocks
 from tipcal.observations.counterpart import Sampling, log_recovery_times_and_stds
-from tipcal.observations.series import Series
 from tipcal.records.observed import Autocovariance, Comparison, RecordEstimates
+from tipcal.series.series import Series
 
 _SYNTHETIC_SERIES = 200
 """The number of series behind a band. More make its edges steadier, and take longer."""
@@ -63,9 +64,11 @@ def compare(
         models = [ModalAutocovariance.of(version, index, dt) for version in versions]
         if any(modes.oscillates for modes in models):
             cautions.append(
-                f"The model's {series.name} oscillates, so its recovery time tells more of the "
-                "period than of the decay, and its confidence interval is rough. Compare the "
-                "curves in the report."
+                Code.MODEL_OSCILLATES.notice(
+                    f"The model's {series.name} oscillates, so its recovery time tells more of the "
+                    "period than of the decay, and its confidence interval is rough. Compare the "
+                    "curves in the report."
+                )
             )
         sampling = Sampling.of(record_estimates, index)
         correlograms.append(
@@ -81,7 +84,7 @@ def compare(
         lag=np.array([each.lags for each in correlograms]),
         autocorrelation=np.array([each.autocorrelation for each in correlograms]),
         band=np.stack([each.bands for each in correlograms], axis=1),
-        cautions="\n".join(cautions),
+        cautions=tuple(cautions),
     )
 
 

@@ -16,8 +16,8 @@ from tipcal.observations.blocks import Blocks
 from tipcal.observations.counterpart import Sampling, fit_counterpart
 from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
 from tipcal.observations.resolutions import Resolutions
-from tipcal.observations.series import Series
 from tipcal.records.observed import Autocovariance, RecordEstimates
+from tipcal.series.series import Series
 
 _VARIOGRAM_LAGS = 5
 """An oscillating model's noise is estimated from this many lags. More lags would lean more on the

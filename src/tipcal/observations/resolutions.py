@@ -25,7 +25,7 @@ import numpy as np
 
 from tipcal.observations.blocks import Blocks, block_covariances
 from tipcal.observations.likelihood import CHI_SQUARED_95, Likelihood
-from tipcal.observations.series import Series
+from tipcal.series.series import Series
 
 _NOISE_SPEED_RATIO = 20
 """Variability at least this many times as quick as the model counts as noise. A lower ratio would

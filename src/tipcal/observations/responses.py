@@ -7,6 +7,7 @@ differences, the *residuals*, small enough to factorise.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,12 +15,11 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
+from tipcal.model.base import BaseModel
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.blocks import Blocks
-from tipcal.observations.reading import all_series_of
-from tipcal.observations.series import Series
-from tipcal.simulation.python import PythonSimulator
+from tipcal.series.series import Series
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.simulator import Simulator
 
 _MAX_BLOCKS = 256
@@ -49,9 +49,10 @@ class ForcedSeries:
 class ForcedRecords:
     """The forced series that a study fits."""
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        fitted = [s for s in all_series_of(study) if s.forcings and s.name in study.fitted]
+    def __init__(self, model: BaseModel, values: Array, fitted: Sequence[Series]) -> None:
+        """`values` has those of all the model's parameters, before any forcing."""
+        self._model = model
+        self._values = values
         self.all: list[ForcedSeries] = []
         for series in fitted:
             size = math.ceil(len(series.times) / _MAX_BLOCKS)
@@ -66,18 +67,18 @@ class ForcedRecords:
     def _runs(self) -> list["_Run"]:
         entries = dict.fromkeys(each.series.entry for each in self.all)
         return [
-            _Run(self._study, [each for each in self.all if each.series.entry == entry])
+            _Run(
+                self._model, self._values, [each for each in self.all if each.series.entry == entry]
+            )
             for entry in entries
         ]
 
     def residuals(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
         """Return the model's block means less the records', for all the series in turn."""
-        assert isinstance(simulator, PythonSimulator)
         return np.concatenate([run.residuals(simulator, equilibrium) for run in self._runs])
 
     def pulse_responses(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
         """Return each series' response to brief pulses of its forcing, as (series, pulse, lag)."""
-        assert isinstance(simulator, PythonSimulator)
         return np.concatenate([run.pulse_responses(simulator, equilibrium) for run in self._runs])
 
     @cached_property
@@ -89,12 +90,10 @@ class ForcedRecords:
 class _Run:
     """The one run that serves all the series of a record."""
 
-    def __init__(self, study: Study, members: list[ForcedSeries]) -> None:
+    def __init__(self, model: BaseModel, values: Array, members: list[ForcedSeries]) -> None:
         self._members = members
-        model = study.model
-        names = list(model.parameters)
         forcings = members[0].series.forcings
-        self._indices = np.array([names.index(name) for name in forcings])
+        indices = np.array([model.index_of(name) for name in forcings])
         self._columns = np.array([model.outputs.index(each.series.name) for each in members])
         # Each series counts time from its own first value. The run counts as the first one does.
         first_forcings = [next(iter(each.series.forcings.values())) for each in members]
@@ -105,21 +104,12 @@ class _Run:
         ]
         start = min(np.min(intervals), *(forcing.times[0] for forcing in forcings.values()))
         steps = math.ceil((np.max(intervals) - start) / model.dt) + 1
-        middles = start + model.dt * (np.arange(steps) + 0.5)
-        self._forcings = np.array(
-            [
-                np.interp(middles, forcing.times, forcing.values, left=own_value)
-                for forcing, own_value in zip(
-                    forcings.values(), study.values[self._indices], strict=True
-                )
-            ]
-        )
-        # A snapshot belongs to the end of its step, and a mean to the middle.
-        self._times = np.append(start, middles + (0 if model.outputs_are_means else model.dt / 2))
+        self._forcing = Forcing.along(forcings.values(), indices, values, start, model.dt, steps)
+        self._times = np.append(start, start + model.dt * (np.arange(steps) + model.output_delay))
 
-    def residuals(self, simulator: PythonSimulator, equilibrium: Equilibrium) -> Array:
+    def residuals(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
         """Return the residuals of this record's series in turn."""
-        outputs = self._outputs(simulator, equilibrium, self._forcings)
+        outputs = self._outputs(simulator, equilibrium, self._forcing)
         residuals = []
         for each, shift, output in zip(self._members, self._shifts, outputs, strict=True):
             differences = self._sampled(output, each.series, shift) - each.series.values
@@ -133,42 +123,32 @@ class _Run:
         start, end = self._times[[0, -1]]
         return [(each.blocks.times + shift - start) / (end - start) for each, shift in pairs]
 
-    def pulse_responses(self, simulator: PythonSimulator, equilibrium: Equilibrium) -> Array:
+    def pulse_responses(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
         """Return what brief pulses of the first forcing add to the run, as (series, pulse, lag).
 
         The pulses and the lags are evenly spaced over the run's length, and start at 0.
         """
-        unchanged = self._outputs(simulator, equilibrium, self._forcings)
-        steps = self._forcings.shape[1]
-        courses = np.append(self._forcings[0], equilibrium.values[self._indices[0]])
+        unchanged = self._outputs(simulator, equilibrium, self._forcing)
+        steps = self._forcing.steps
+        courses = np.append(self._forcing.series[0], equilibrium.values[self._forcing.indices[0]])
         size = _PULSE_SIZE * (np.ptp(courses) or np.abs(courses).max() or 1)
         lags = np.linspace(0, steps, PULSE_LAGS)
         responses = np.empty((len(self._members), PULSES, PULSE_LAGS))
         for pulse in range(PULSES):
             first = pulse * steps // PULSES
             stop = first + math.ceil(steps / PULSE_LAGS)
-            forcings = self._forcings.copy()
-            forcings[0, first:stop] += size
-            changes = self._outputs(simulator, equilibrium, forcings) - unchanged
+            pulsed = replace(self._forcing, series=self._forcing.series.copy())
+            pulsed.series[0, first:stop] += size
+            changes = self._outputs(simulator, equilibrium, pulsed) - unchanged
             for series, change in enumerate(changes):
                 responses[series, pulse] = np.interp(first + lags, np.arange(steps + 1), change)
         return responses
 
-    def _outputs(
-        self, simulator: PythonSimulator, equilibrium: Equilibrium, forcings: Array
-    ) -> Array:
+    def _outputs(self, simulator: Simulator, start: Equilibrium, forcing: Forcing) -> Array:
         """Return the outputs at the start and after each step, as (series, step)."""
         simulator.start_run()
-        state = equilibrium.state
-        chunks = [equilibrium.outputs[self._columns, None]]
-        for first in range(0, forcings.shape[1], simulator.chunk_steps):
-            part = np.ascontiguousarray(forcings[:, first : first + simulator.chunk_steps])
-            segment = simulator.vary(
-                state, equilibrium.values, self._indices, part, self._columns, stream=None
-            )
-            state = segment.state
-            chunks.append(segment.series)
-        return np.hstack(chunks)
+        run = simulator.run(start.state, start.values, forcing.steps, self._columns, None, forcing)
+        return np.column_stack([start.outputs[self._columns], run.series])
 
     def _sampled(self, output: Array, series: Series, shift: float) -> Array:
         """Return a run's `output` at the times of a series, or its means over their intervals."""

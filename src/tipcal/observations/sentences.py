@@ -1,12 +1,9 @@
 """Sentences for the user about an observed time series (a record), and its verdict on a model."""
 
 import math
-from typing import Any
 
-from tipcal.config.experiment import Experiment
-from tipcal.config.study import Study
-from tipcal.observations.series import Series
 from tipcal.records.observed import RecordEstimates
+from tipcal.series.series import Series
 from tipcal.text import format_quantity
 
 _SHORT_RECORD_RECOVERY_TIMES = 5
@@ -23,9 +20,8 @@ def describe_interval(low: float, high: float, unit: str = "1") -> str:
     return f"{format_quantity(low, '1')} to {format_quantity(high, unit)}"
 
 
-def describe_reading(study: Experiment[Any], series: Series) -> str:
+def describe_reading(series: Series, unit: str) -> str:
     """Return one line on what was read, by which the user can check that it was read rightly."""
-    unit = study.model.time_unit
     gaps = f"; {series.missing_count} missing" if series.missing_count else ""
     if series.markers:
         gaps += f" (as {', '.join(f'{marker:g}' for marker in series.markers)})"
@@ -51,10 +47,11 @@ def verdict(record_estimates: RecordEstimates, index: int, recovery_time: float)
     return "too unstable" if recovery_time > high else "consistent"
 
 
-def describe_verdict(study: Study, record_estimates: RecordEstimates, index: int) -> str:
-    """Return sentences that compare the starting model's recovery time with record `index`."""
-    name = study.observed[index]
-    unit = study.model.time_unit
+def describe_verdict(record_estimates: RecordEstimates, index: int, name: str, unit: str) -> str:
+    """Return sentences that compare the starting model's recovery time with record `index`.
+
+    That is the record of the output `name`, and `unit` is the model's unit of time.
+    """
     model_time = math.exp(record_estimates.start[0, index])
     model_time_in_words = format_quantity(model_time, unit)
     judgement = verdict(record_estimates, index, model_time)

@@ -1,5 +1,5 @@
 """What follows a search for parameters.
 
 `check` chooses the best result and has it measured again, `history` tabulates the iterations,
-`sweep` and `threshold` look for tipping points, and `summary` gathers it all for calibrated.yaml.
+`assess` and `sweep` look for tipping points, and `summary` gathers it all for calibrated.yaml.
 """

@@ -10,22 +10,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import Cause
 from tipcal.methods.observables import ALTERNATING_MODE_WARNING
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
+from tipcal.notices import Code, Notice
 from tipcal.outcome.mean_states import mean_state_cautions
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.no_effect import describe_no_effect
 from tipcal.outcome.observed import observed_cautions
-from tipcal.outcome.versions import CALIBRATED, INITIAL
 from tipcal.records.fits import VarFit
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
-from tipcal.records.results import VERSIONS, FinalCheck, Measurement
+from tipcal.records.results import FinalCheck, Measurement
+from tipcal.records.versions import CALIBRATED, INITIAL, VERSIONS
 from tipcal.search.guards import DISTURBANCE_IN_STDS
 from tipcal.search.holds import Holds
+from tipcal.study.study import Study
 
 _ROUTINE_CAUSES = Cause.NO_GAIN, Cause.HIDDEN_MODE, Cause.HOLDS_NOT_MET
 """Any search rejects steps for these causes near its optimum, so they bring no warning."""
@@ -36,13 +37,13 @@ than this factor. They always differ somewhat if several modes contribute, so a 
 warn of healthy models. A larger one would hide that the wrong mode was tuned."""
 
 
-def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterator[str]:
+def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterator[Notice]:
     """Yield the warnings about the search, and then those about the final check.
 
     `fits` holds the measurement of stability from each iteration of the search.
     """
     yield from _rejection_warnings(fits)
-    yield from check.progress.problems.splitlines()
+    yield from check.progress.problems
     yield from method_of(study, check.progress.best).cautions(study, fits)
     if check.measurement is not None:
         yield from _final_check_warnings(study, check.progress, check.measurement)
@@ -50,7 +51,7 @@ def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterato
         yield from mean_state_cautions(study, check.progress, check.mean_states)
 
 
-def _rejection_warnings(fits: Sequence[VarFit]) -> Iterator[str]:
+def _rejection_warnings(fits: Sequence[VarFit]) -> Iterator[Notice]:
     """Yield one warning for each unusual cause for which trial steps were rejected."""
     by_cause: dict[Cause, list[str]] = {}
     for fit in fits:
@@ -61,17 +62,19 @@ def _rejection_warnings(fits: Sequence[VarFit]) -> Iterator[str]:
         count = len(explanations)
         subject = "1 trial step was" if count == 1 else f"{count} trial steps were"
         qualifier = "" if len(set(explanations)) == 1 else ", the last of them"
-        yield f"{subject} rejected and shortened{qualifier} because {explanations[-1]}."
+        yield Code.STEPS_REJECTED.notice(
+            f"{subject} rejected and shortened{qualifier} because {explanations[-1]}."
+        )
 
 
 def _final_check_warnings(
     study: Study, progress: Progress, measurement: Measurement
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """Yield the warnings that follow from the final check's `measurement`."""
     point = progress.point
     holds = Holds.of(study, progress)
     if missed_holds := describe_missed_holds(holds, point, measurement):
-        yield f"Not every hold is met: {missed_holds}."
+        yield Code.HOLD_NOT_MET.notice(f"Not every hold is met: {missed_holds}.")
     yield from _noise_induced_tipping_warnings(measurement)
     yield from _shifted_mean_warnings(study, holds, point, measurement)
     yield from _insignificant_change_warnings(study, point, measurement)
@@ -80,7 +83,7 @@ def _final_check_warnings(
     if measurement.idle is not None:  # Some tuned parameters change no output.
         yield describe_no_effect(study, measurement.idle)
     yield from observed_cautions(study, progress, measurement)
-    yield from measurement.notice.splitlines()
+    yield from measurement.notice
     yield from _uncertain_mean_warnings(
         holds,
         measurement.mean_rounding,
@@ -98,16 +101,16 @@ def _final_check_warnings(
     yield from _mistaken_tolerance_warnings(study, holds, point)
 
 
-def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[str]:
+def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[Notice]:
     """Yield a warning if a rare fluctuation of the model's internal variability would tip it."""
     fluctuation = f"A fluctuation of {DISTURBANCE_IN_STDS} standard deviations"
     if measurement.noise_can_tip[INITIAL]:
-        yield (
+        yield Code.NOISE_CAN_TIP.notice(
             f"{fluctuation} would tip the model as given. The results describe only its "
             "recovery from small disturbances."
         )
     elif measurement.noise_can_tip[CALIBRATED]:
-        yield (
+        yield Code.NOISE_CAN_TIP.notice(
             f"{fluctuation} would tip the calibrated model, so it may tip in a long run with "
             "noise. Earlier iterations in history.nc are further from the tipping point."
         )
@@ -115,13 +118,13 @@ def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[str]:
 
 def _shifted_mean_warnings(
     study: Study, holds: Holds, point: Point, measurement: Measurement
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """Yield a warning for each held mean that noise moves by more than its tolerance."""
     shift = np.abs(measurement.run_mean[CALIBRATED] - point.equilibrium.outputs[study.columns])
     # The standard error comes from a few runs and is itself uncertain, so five are allowed for.
     least_shift = shift - 5 * measurement.run_mean_error[CALIBRATED]
     for i in np.flatnonzero(holds.is_mean & (least_shift[holds.tracked_indices] > holds.tolerance)):
-        yield (
+        yield Code.MEAN_UNCERTAIN.notice(
             f"With noise, the mean of {holds.names[i]} lies "
             f"{shift[holds.tracked_indices[i]]:.2g} away "
             "from its equilibrium value, and only the equilibrium value was held. If that "
@@ -131,40 +134,44 @@ def _shifted_mean_warnings(
 
 def _insignificant_change_warnings(
     study: Study, point: Point, measurement: Measurement
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """Yield a warning if the tuned eigenvalue changed by less than two standard errors."""
     parameters_changed = (point.equilibrium.values != measurement.initial.parameters).any()
     if not parameters_changed or not study.tunes_autocorrelation or study.observations:
         return
     change = abs(measurement.eigenvalue[CALIBRATED] - measurement.eigenvalue[INITIAL])
     if change < 2 * np.hypot(*measurement.eigenvalue_error):
-        yield "In the final check, the eigenvalue changed by less than two standard errors."
+        yield Code.INSIGNIFICANT_CHANGE.notice(
+            "In the final check, the eigenvalue changed by less than two standard errors."
+        )
 
 
-def _noise_approximation_warnings(study: Study) -> Iterator[str]:
+def _noise_approximation_warnings(study: Study) -> Iterator[Notice]:
     """Yield a warning for each way in which tipcal simplifies the noise of this model."""
     model = study.model
     if not isinstance(model, Model):
         return
     if model.noise_varies and not study.settings.fixed_run.linearise:
-        yield (
+        yield Code.NOISE_SIMPLIFIED.notice(
             "The noise amplitude is fixed at its value at the equilibrium, even when the state "
             "moves far from it."
         )
     if model.seasons and not model.propagates_noise:
-        yield (
+        yield Code.NOISE_SIMPLIFIED.notice(
             "The noise of a whole seasonal cycle is added at the end of the cycle, so standard "
             "deviations are too large for variables that recover within one cycle."
         )
 
 
-def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[str]:
+def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[Notice]:
     """Yield a warning if the slowest mode is unknown, or is not the one that was tuned."""
     if measurement.decay_time is None or np.isnan(measurement.decay_time).any():
         if method_of(study).measures_slowest_mode:
-            yield "The slowest mode could not be distinguished from other modes or rounding error."
+            yield Code.SLOWEST_MODE_UNKNOWN.notice(
+                "The slowest mode could not be distinguished from other modes or rounding error."
+            )
         elif study.model.state:
-            yield (
+            yield Code.SLOWEST_MODE_UNKNOWN.notice(
                 "The model has no reliable Jacobian, so the stability of modes that do not appear "
                 "in the observables was not checked."
             )
@@ -176,7 +183,7 @@ def _slowest_mode_warnings(study: Study, measurement: Measurement) -> Iterator[s
         yield from _timescale_mismatch_warnings(measurement, study.model.dt)
 
 
-def _timescale_mismatch_warnings(measurement: Measurement, dt: float) -> Iterator[str]:
+def _timescale_mismatch_warnings(measurement: Measurement, dt: float) -> Iterator[Notice]:
     """Yield at most one warning that the slowest mode and the autocorrelation disagree."""
     assert measurement.decay_time is not None and measurement.period is not None
     # Times that are shorter than one step cannot be told apart.
@@ -185,7 +192,7 @@ def _timescale_mismatch_warnings(measurement: Measurement, dt: float) -> Iterato
         if abs(np.log(ratio[version])) > np.log(_TIMESCALE_MISMATCH_FACTOR):
             period = measurement.period[version]
             oscillation = f" and oscillates with a period of {period:.3g}" if period > 0 else ""
-            yield (
+            yield Code.TIMESCALE_MISMATCH.notice(
                 f"The {VERSIONS[version]} model's slowest mode has a decay time of "
                 f"{measurement.decay_time[version]:.3g}{oscillation}, but the observables' "
                 f"autocorrelation time is {measurement.timescale[version]:.3g}. The "
@@ -197,7 +204,7 @@ def _timescale_mismatch_warnings(measurement: Measurement, dt: float) -> Iterato
 
 def _uncertain_mean_warnings(
     holds: Holds, mean_errors: Array | None, cause: str, remedy: str
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """Yield a warning for each held mean whose error exceeds its tolerance.
 
     `mean_errors` has an entry for each tracked observable (those tuned, then others that are held).
@@ -206,13 +213,13 @@ def _uncertain_mean_warnings(
         return
     errors = mean_errors[holds.tracked_indices]
     for i in np.flatnonzero(holds.is_mean & (errors > holds.tolerance)):
-        yield (
+        yield Code.MEAN_UNCERTAIN.notice(
             f"{cause} leaves the mean of {holds.names[i]} uncertain by about {errors[i]:.1g}, "
             f"which is more than its tolerance. If that matters, {remedy}."
         )
 
 
-def _mistaken_tolerance_warnings(study: Study, holds: Holds, point: Point) -> Iterator[str]:
+def _mistaken_tolerance_warnings(study: Study, holds: Holds, point: Point) -> Iterator[Notice]:
     """Yield a warning for each hold whose tolerance looks as if it was meant as its value.
 
     In a config, `hold: {x: 15}` gives x a tolerance of 15, and does not hold it at 15.
@@ -223,7 +230,7 @@ def _mistaken_tolerance_warnings(study: Study, holds: Holds, point: Point) -> It
     # Around a mean of about zero, any sensible tolerance is as large as the mean.
     far_from_zero = magnitude > 100 * point.typical_deviation[holds.tracked_indices]
     for i in np.flatnonzero(given_by_user & as_large_as_mean & far_from_zero):
-        yield (
+        yield Code.TOLERANCE_AS_VALUE.notice(
             f"The tolerance of {holds.names[i]}, {holds.tolerance[i]:g}, is as large as its mean. "
             "To hold it at a value, write {value: ..., tolerance: ...}."
         )

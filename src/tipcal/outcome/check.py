@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tipcal.config.study import Study
 from tipcal.errors import ModelFailure, SolverFailure
 from tipcal.methods.registry import method_of
 from tipcal.outcome.mean_states import measure_mean_states
@@ -23,10 +22,10 @@ from tipcal.records.results import FinalCheck, FixedParameterEffects
 from tipcal.search.context import Context
 from tipcal.search.fixed_parameters import effects_on_threshold, fixed_parameters
 from tipcal.search.holds import Holds
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SearchPolicy
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 
 def check(
@@ -85,7 +84,7 @@ def _effects_of_fixed_parameters(
     method = method_of(study, point)
     records = {"update": Update(progress=progress)}
     context = Context(study, method, 1, 0, 0, records, new_simulator=lambda: simulator)
-    space = ParameterSpace.of_progress(study, progress, progress.failure_bounds)
+    space = study.space(progress.scale, progress.failure_bounds)
     problem = RestorationProblem.of(context, space, Holds.of(study, progress))
     try:
         return effects_on_threshold(context, problem)

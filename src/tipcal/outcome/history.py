@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.model.equilibrium import recovery_time
 from tipcal.outcome.cautions import cautions
 from tipcal.records.fits import VarFit, VarModel
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 from tipcal.records.results import FinalCheck, History
+from tipcal.study.study import Study
 
 
 def compile_history(
@@ -77,8 +77,8 @@ def compile_history(
         upper_bound=study.bounds[1],
         status=str(check.progress.status),
         reason=check.progress.reason,
-        notice=_distinct_notices(fits),
-        warnings="\n".join(cautions(study, fits, check)),
+        notice=tuple(dict.fromkeys(notice for fit in fits for notice in fit.notice)),
+        warnings=tuple(cautions(study, fits, check)),
     )
 
 
@@ -92,11 +92,6 @@ def _threshold(point: Point) -> float:
     if point.tipping is None or point.tipping.kind == "none":
         return np.nan
     return point.tipping.forcing
-
-
-def _distinct_notices(fits: Sequence[VarFit]) -> str:
-    """Return the iterations' notices to the user, one to a line and without repeats."""
-    return "\n".join(dict.fromkeys(line for fit in fits for line in fit.notice.splitlines()))
 
 
 def _cumulative_cost(

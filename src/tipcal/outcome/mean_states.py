@@ -8,15 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tipcal.config.study import Study
-from tipcal.forced.climate import control_run, for_last_steps
-from tipcal.forced.control import ControlRuns
-from tipcal.outcome.versions import CALIBRATED
+from tipcal.notices import Code, Notice
 from tipcal.records.forced import MeanStates
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
+from tipcal.records.versions import CALIBRATED
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
+from tipcal.tipping.runs.climate import control_run, for_last_steps
+from tipcal.tipping.runs.control import ControlRuns
 
 
 def measure_mean_states(
@@ -31,8 +32,8 @@ def measure_mean_states(
     stds = [before.std] * 2
     end = after.equilibrium
     if (end.values != before.equilibrium.values).any():
-        controls = ControlRuns(study, simulator, "check")
-        precise = for_last_steps(study, climate)
+        controls = ControlRuns(study.control_plan, simulator, "check")
+        precise = for_last_steps(study.control_plan, climate)
         statistics = control_run(
             controls, precise, end.state, end.values, is_spun_up=True
         ).statistics
@@ -42,10 +43,10 @@ def measure_mean_states(
     return MeanStates(mean=np.array(means), mean_error=np.array(errors), std=np.array(stds))
 
 
-def mean_state_cautions(study: Study, progress: Progress, states: MeanStates) -> Iterator[str]:
+def mean_state_cautions(study: Study, progress: Progress, states: MeanStates) -> Iterator[Notice]:
     """Yield a warning if the fresh control run finds a held mean outside its tolerance."""
     holds = Holds.of(study, progress)
     if misses := holds.describe_misses(
         holds.residual(states.mean[CALIBRATED, holds.tracked_indices])
     ):
-        yield f"In a fresh control run, not every hold is met: {misses}."
+        yield Code.HOLD_NOT_MET.notice(f"In a fresh control run, not every hold is met: {misses}.")

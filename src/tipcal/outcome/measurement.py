@@ -12,23 +12,22 @@ import numpy as np
 from scipy import special
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.spectrum import slowest_stable_mode
+from tipcal.dynamics.linear.spectrum import slowest_stable_mode
 from tipcal.methods.observables import leading_mode_alternates
 from tipcal.methods.protocol import CheckResult
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import recovery_time
 from tipcal.observations.comparison import compare
-from tipcal.observations.reading import observed_series_of
 from tipcal.outcome.no_effect import parameters_without_effect
 from tipcal.outcome.tendency import tendencies
-from tipcal.outcome.versions import CALIBRATED, INITIAL
 from tipcal.records.observed import Comparison
 from tipcal.records.points import Mode, Point, StoredEquilibrium
 from tipcal.records.progress import Progress
 from tipcal.records.results import Measurement
+from tipcal.records.versions import CALIBRATED, INITIAL
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 NEGLIGIBLE_GAIN = 1e-3
 """A change of the search's objective, such as −log(1 − λ), that counts as none. It is 0.1 % of the
@@ -197,4 +196,4 @@ def _compare_with_observations(
     covariances = [
         result.stability.autocovariance for result in results if result.stability.autocovariance
     ]
-    return compare(observed_series_of(study), end.record_estimates, covariances, study.model.dt)
+    return compare(study.observed_series, end.record_estimates, covariances, study.model.dt)

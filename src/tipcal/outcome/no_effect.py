@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.notices import Code, Notice
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 _SCREENING_STEPS = 4
 """If the model's state is visible, runs of this length come first, since nearly any parameter
@@ -45,7 +45,7 @@ def parameters_without_effect(
     all_outputs = np.arange(len(study.model.outputs))
     starting_values = study.values[study.free_indices]
     scales = np.where(starting_values == 0, 1, np.abs(starting_values))
-    space = ParameterSpace.of(study, scales)
+    space = study.space(scales)
 
     def run(equilibrium: Equilibrium, parameter_values: Array, steps: int) -> Array | None:
         """Return all outputs of a run, always with the same noise, or None if the model fails."""
@@ -107,28 +107,10 @@ def without_effect_under_forcing(
     )
 
 
-def describe_no_effect(study: Study, no_effect: Array) -> str:
-    """Return the warning about the tuned parameters in the mask `no_effect`.
-
-    Its wording is part of the stored format: see `revise_no_effect_warning`.
-    """
+def describe_no_effect(study: Study, no_effect: Array) -> Notice:
+    """Return the warning about the tuned parameters in the mask `no_effect`."""
     names = ", ".join(study.parameters[i] for i in np.flatnonzero(no_effect))
-    return (
+    return Code.NO_EFFECT.notice(
         f"Changing {names} changes nothing in short runs from the equilibrium: the output stays "
         "the same to the last digit. It may act only in other states, or the model may not read it."
     )
-
-
-def revise_no_effect_warning(
-    study: Study, warnings: Sequence[str], unforced: Array, forced: Array
-) -> list[str]:
-    """Return `warnings` with the one about the mask `unforced` replaced by one about `forced`.
-
-    history.nc warns of parameters without effect before they have been tried under the forcing.
-    It stores its warnings as bare sentences, so only the wording can identify this one.
-    """
-    superseded = describe_no_effect(study, unforced)
-    revised = [warning for warning in warnings if warning != superseded]
-    if forced.any():
-        revised.append(describe_no_effect(study, forced))
-    return revised

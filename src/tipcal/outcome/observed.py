@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import parse_hold_key
-from tipcal.config.study import Study
+from tipcal.notices import Code, Notice
 from tipcal.observations.sentences import describe_interval, describe_verdict, verdict
-from tipcal.outcome.versions import CALIBRATED, INITIAL
 from tipcal.records.observed import Comparison, RecordEstimates
 from tipcal.records.progress import Progress, Status
 from tipcal.records.results import Measurement
+from tipcal.records.versions import CALIBRATED, INITIAL
+from tipcal.study.experiment import parse_hold_key
+from tipcal.study.study import Study
 from tipcal.text import format_quantity
 
 _MIN_RECORD_SPAN = 3
@@ -61,7 +62,7 @@ def describe_observed(study: Study, progress: Progress, measurement: Measurement
         entries[f"recovery_time({name})"] = _entry(time, interval, model_times) | {
             "verdict": verdict(record_estimates, i, model_times[INITIAL]),
             "verdict_after": verdict(record_estimates, i, model_times[CALIBRATED]),
-            "in_words": describe_verdict(study, record_estimates, i),
+            "in_words": describe_verdict(record_estimates, i, name, study.model.time_unit),
         }
     entries["timescale"] = _timescale_entry(study, record_estimates, comparison, measurement)
     return entries
@@ -111,12 +112,14 @@ def _finite_or_none(values: Array) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
-def observed_cautions(study: Study, progress: Progress, measurement: Measurement) -> Iterator[str]:
+def observed_cautions(
+    study: Study, progress: Progress, measurement: Measurement
+) -> Iterator[Notice]:
     """Yield warnings about records that cannot support what the study takes from them."""
     record_estimates = progress.record_estimates
     if record_estimates is None or measurement.comparison is None:
         return
-    yield from measurement.comparison.cautions.splitlines()
+    yield from measurement.comparison.cautions
     for i, name in enumerate(study.observed):
         held = _statistics_held_to_record(study, name)
         is_target = study.tunes_record and i == study.matched_record_index
@@ -124,9 +127,11 @@ def observed_cautions(study: Study, progress: Progress, measurement: Measurement
         if record_estimates.too_smooth[i] or (
             needs_recovery_time and np.isnan(record_estimates.recovery_time[i])
         ):
-            yield describe_verdict(study, record_estimates, i)
+            yield Code.RECORD_INSUFFICIENT.notice(
+                describe_verdict(record_estimates, i, name, study.model.time_unit)
+            )
         if "mean" in held and _is_too_short(record_estimates, i):
-            yield (
+            yield Code.RECORD_INSUFFICIENT.notice(
                 f"The record of {name} is too short to show slow variations like the model's, so "
                 "the tolerance of its mean may be too narrow."
             )

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import nan_to_none
-from tipcal.config.study import Study
-from tipcal.forced.problem import ForcedProblem
 from tipcal.methods.registry import method_of
 from tipcal.records.progress import Progress
 from tipcal.records.results import FinalCheck
 from tipcal.search.fixed_parameters import changeable_parameters
+from tipcal.study.study import Study
 
 _NEGLIGIBLE = 1e-5
 """Shifts below this share of the distance to the threshold are taken for numerical error, and are
@@ -26,9 +25,7 @@ def _unit_of_shifts(study: Study, progress: Progress) -> float:
     """Return the factor that turns a shift of the search's distance into the one to report."""
     tipping = progress.point.tipping
     assert tipping is not None
-    if study.settings.scenario is not None and tipping.distance < 1:
-        return ForcedProblem.of_scenario(study).steps * study.model.dt
-    return 1.0
+    return study.question.in_user_units(tipping.forcing).per_distance
 
 
 def describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.config.study import Study
-from tipcal.forced.problem import ForcedProblem
+from tipcal.notices import Code, Notice
 from tipcal.observations.likelihood import CHI_SQUARED_95
-from tipcal.observations.responses import ForcedRecords, ForcedSeries
+from tipcal.observations.responses import ForcedSeries
 from tipcal.records.responses import BestFit, Response
+from tipcal.study.study import Study
 from tipcal.text import format_quantity
 
 _BETTER_FIT = 1.0
@@ -37,8 +37,9 @@ def describe_fit(study: Study, best: BestFit) -> dict[str, Any]:
     values = best.parameters[study.free_indices].tolist()
     section: dict[str, Any] = {"parameters": dict(zip(study.parameters, values, strict=True))}
     if best.tipping_forcing is not None:
-        section |= _tipping_entries(study, best.tipping_forcing)
-    records = ForcedRecords(study).all
+        quantity = study.question.in_user_units(best.tipping_forcing)
+        section[quantity.key] = float(quantity.value)
+    records = study.forced_records.all
     misfits = [_describe_misfit(study, best, each, i) for i, each in enumerate(records)]
     section["misfit"] = any(misfits)
     if any(misfits):
@@ -49,16 +50,6 @@ def describe_fit(study: Study, best: BestFit) -> dict[str, Any]:
         )
     section["series"] = [_describe_series(best, each, i) for i, each in enumerate(records)]
     return section
-
-
-def _tipping_entries(study: Study, forcing: float) -> dict[str, float]:
-    """Return what the search has measured of tipping, under the name that it has elsewhere."""
-    if study.settings.scenario is None:
-        return {"threshold": forcing}
-    if forcing >= 1:
-        return {"critical_scale": forcing}
-    problem = ForcedProblem.of_scenario(study)
-    return {"tipping_time": float(problem.start_time + forcing * problem.steps * study.model.dt)}
 
 
 def _describe_series(best: BestFit, forced: ForcedSeries, index: int) -> dict[str, Any]:
@@ -81,19 +72,19 @@ def _describe_misfit(study: Study, best: BestFit, forced: ForcedSeries, index: i
     first, last = best.misfit_blocks[index]
     times = forced.series.start_time + forced.blocks.times[[first, last]]
     largest = np.abs(best.residual[forced.rows][first : last + 1]).max()
-    amount = format_quantity(largest, study.unit(forced.series.name))
+    amount = format_quantity(largest, study.model.unit(forced.series.name))
     return (
         f"From about the time {times[0]:.5g} to {times[1]:.5g}, it does not follow "
         f"{forced.series.source}, and is off by up to {amount}."
     )
 
 
-def response_cautions(study: Study, response: Response) -> Iterator[str]:
+def response_cautions(study: Study, response: Response) -> Iterator[Notice]:
     """Yield the warnings about the forced records, apart from that of misfit."""
-    for forced in ForcedRecords(study).all:
+    for forced in study.forced_records.all:
         yield from forced.series.cautions
     if response.excess < -_BETTER_FIT:
-        yield (
+        yield Code.LOCAL_FIT.notice(
             f"These parameters fit the forced records better than the best fit did, by a χ² of "
             f"{-response.excess:.3g}. So that was a local optimum. Start from these, with `set`."
         )

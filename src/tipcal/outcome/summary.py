@@ -6,62 +6,41 @@ model tips, and the sweep is a slow ramp of such a parameter. A launch is one ex
 external model's program.
 """
 
-import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero, nan_to_none
-from tipcal.config.study import THRESHOLD_GOALS, Study
-from tipcal.dynamics.threshold_problem import UNKNOWN
 from tipcal.model.python import Model
-from tipcal.outcome.forced_summary import forced_cautions, with_forced_entries
+from tipcal.notices import Code, Notice
+from tipcal.outcome.answers import answer_entries, answer_warnings, warning_entries
 from tipcal.outcome.measurement import held_values
-from tipcal.outcome.no_effect import revise_no_effect_warning
+from tipcal.outcome.no_effect import describe_no_effect
 from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.reliance import describe_narrowing, describe_nearest, describe_reliance
 from tipcal.outcome.responses import describe_fit, describe_response_holds, response_cautions
-from tipcal.outcome.threshold_summary import describe_threshold, threshold_cautions
-from tipcal.outcome.versions import CALIBRATED, INITIAL
+from tipcal.outcome.threshold_cautions import threshold_cautions
 from tipcal.records.forced import ForcedRecord, MeanStates
 from tipcal.records.netcdf import FORMAT_VERSION
 from tipcal.records.progress import Progress, Status
-from tipcal.records.results import (
-    FinalCheck,
-    History,
-    Measurement,
-    SweepRecord,
-    ThresholdRecord,
-)
+from tipcal.records.results import FinalCheck, History, Measurement, SweepRecord
+from tipcal.records.threshold import ThresholdRecord
+from tipcal.records.versions import CALIBRATED, INITIAL
 from tipcal.search.holds import Holds
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.study.study import THRESHOLD_GOALS, Study
+from tipcal.tipping.question import Records
 from tipcal.version import __version__
 
-_WORDS_OF_TIPPING = (
-    "threshold",
-    "bifurcation",
-    "tipping_time",
-    "critical_scale",
-    "collapsed_runs",
-    "scenario_note",
-)
-"""The keys of `after` that contain one of these are repeated for each end of a range."""
-NO_RANGE = "No range is given, since one of its ends is unknown or does not meet the holds."
 _MIN_IMPORTANT_SHARE = 0.05
 """A parameter is listed under `mattered` if it made this share of all contributions, by absolute
 size. A smaller share would lengthen the list with minor parameters, and a larger one would leave
 out some that the result depends on."""
 
 
-def summarise(
-    study: Study,
-    check: FinalCheck,
-    history: History,
-    sweep: SweepRecord | None,
-    threshold: ThresholdRecord | None,
-    forced: ForcedRecord | None,
-) -> dict[str, Any]:
-    """Return the contents of calibrated.yaml, as plain Python values."""
+def summarise(study: Study, records: Records) -> dict[str, Any]:
+    """Return the contents of calibrated.yaml, as plain Python values, from the final stages."""
+    check, history, sweep = records["check"], records["history"], records.get("sweep")
     progress = check.progress
     measurement = check.measurement
     summary: dict[str, Any] = {
@@ -73,10 +52,7 @@ def summarise(
         summary[key] = _describe_model(study, history, measurement, version)
         if check.mean_states is not None:
             summary[key] |= _describe_mean_state(study, check.mean_states, version)
-        if threshold is not None:
-            summary[key] |= describe_threshold(study, threshold, version)
-        if forced is not None:
-            summary[key] = with_forced_entries(study, forced, version, summary[key])
+        summary[key] |= answer_entries(study, records, version)
         if sweep is not None:
             summary[key]["collapse"] = float(sweep.collapse[version])
             summary[key]["recovery"] = float(sweep.recovery[version])
@@ -91,23 +67,22 @@ def summarise(
         summary["rests_on"] = describe_reliance(study, check)
     if progress.nearest is not None:
         summary["nearest"] = describe_nearest(study, progress)
-    first_warnings: list[str] = []
+    first_warnings: list[Notice] = []
     if response := progress.best and progress.best.response:
         if response.best is not None:
             summary["holds"] = summary.get("holds", {}) | describe_response_holds(study, response)
             summary["best_fit"] = describe_fit(study, response.best)
-            first_warnings += filter(None, [summary["best_fit"].get("misfit_in_words")])
+            if misfit := summary["best_fit"].get("misfit_in_words"):
+                first_warnings.append(Code.MISFIT.notice(misfit))
         first_warnings += response_cautions(study, response)
     if study.settings.starts > 1:
         summary["starts"] = _describe_starts(study, check)
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
-        **_describe_cost(history, sweep, threshold, forced),
+        **_describe_cost(history, sweep, records.get("threshold"), records.get("forced")),
         **({"fixed_parameter_steps": steps} if (steps := check.fixed_parameter_steps) else {}),
-        "warnings": first_warnings
-        + _all_warnings(study, measurement, history, sweep, threshold)
-        + list(forced_cautions(study, forced) if forced else ()),
+        **warning_entries([*first_warnings, *_all_warnings(study, records)]),
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
         "tipcal_version": __version__,
@@ -188,9 +163,7 @@ def _describe_holds(study: Study, check: FinalCheck) -> dict[str, Any]:
 def _describe_parameter_roles(study: Study, progress: Progress) -> dict[str, Any]:
     """Return which parameters ended on a bound, and each one's share in the change of stability."""
     names = study.parameters
-    active_bounds = ParameterSpace.of_progress(study, progress).active_bounds(
-        progress.point.equilibrium.values
-    )
+    active_bounds = study.space(progress.scale).active_bounds(progress.point.equilibrium.values)
     contributions = progress.contribution
     if contributions is None:
         contributions = np.zeros(len(study.free_indices))
@@ -261,83 +234,16 @@ def _describe_cost(
     return cost
 
 
-def _all_warnings(
-    study: Study,
-    measurement: Measurement | None,
-    history: History,
-    sweep: SweepRecord | None,
-    threshold: ThresholdRecord | None,
-) -> list[str]:
-    """Return the warnings of the search and the final check, the sweep, and the thresholds."""
-    warnings = [*history.notice.splitlines(), *history.warnings.splitlines()]
-    no_effect_unforced = measurement.idle if measurement else None
-    no_effect_forced = threshold.threshold_idle if threshold else None
-    if no_effect_unforced is not None and no_effect_forced is not None:
-        warnings = revise_no_effect_warning(study, warnings, no_effect_unforced, no_effect_forced)
-    if sweep is not None:
-        warnings += sweep.problems.splitlines()
-    # Beside a forced threshold, these warnings are about the bifurcation and not about that one.
-    prefix = "Under slow forcing: " if study.asks_for_sudden_forcing else ""
-    return warnings + [prefix + text for text in threshold_cautions(study, threshold, sweep)]
-
-
-def summarise_range(earliest: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
-    """Return the summary of a study with `goal: range`, from the summaries of its two searches.
-
-    One search makes the model tip at the `earliest` possible forcing, and one at the `latest`. The
-    result is the summary of the first, headed by the range and by a section for each of its ends.
-    """
-    ends = {
-        # Without a copy, YAML would write references in place of the values that appear twice.
-        "earliest": _describe_range_end(copy.deepcopy(earliest)),
-        "latest": _describe_range_end(latest),
-    }
-    summary = {"status": earliest["status"], "reason": earliest["reason"]}
-    if all(_is_valid_range_end(end) for end in ends.values()):
-        for key in ("threshold", "tipping_time", "critical_scale"):
-            is_unknown = [key == "threshold" and "threshold_reason" in end for end in ends.values()]
-            if all(key in end for end in ends.values()) and not any(is_unknown):
-                summary[f"{key}_range"] = [end[key] for end in ends.values()]
-    summary |= ends | earliest
-
-    warnings = list(earliest["warnings"])
-    for warning in latest["warnings"]:
-        if warning not in earliest["warnings"]:
-            warnings.append(f"For the latest threshold: {warning}")
-    if not any(key.endswith("_range") for key in summary):
-        warnings.append(NO_RANGE)
-    if latest["status"] != Status.CONVERGED:
-        warnings.append(
-            f"The search for the latest threshold ended as {latest['status']}. {latest['reason']}"
-        )
-    summary["warnings"] = warnings
-    for key in ("model_steps", "launches", "confirmation_steps", "confirmation_launches"):
-        summary[key] += latest.get(key, 0)
-    if more_steps := latest.get("fixed_parameter_steps"):
-        summary["fixed_parameter_steps"] = summary.get("fixed_parameter_steps", 0) + more_steps
-    return summary
-
-
-def _describe_range_end(summary: dict[str, Any]) -> dict[str, Any]:
-    """Return the parts of one search's summary that describe its end of the range."""
-    end = {"parameters": summary["parameters"]}
-    end |= {
-        key: value
-        for key, value in summary["after"].items()
-        if any(word in key for word in _WORDS_OF_TIPPING)
-    }
-    for key in ("holds", "observed", "status", "reason", "narrowing", "rests_on"):
-        if key in summary:
-            end[key] = summary[key]
-    return end
-
-
-def _is_valid_range_end(end: dict[str, Any]) -> bool:
-    """Return whether this end's threshold is known, and its parameters meet all holds.
-
-    A time mean that misses its hold by less than two standard errors may well meet it.
-    """
-    is_known = "tipping_time" in end or end.get("threshold_kind", UNKNOWN) != UNKNOWN
-    if not is_known or "holds" not in end:  # An end that failed its final check has no holds.
-        return False
-    return all(hold["margin"] >= -2 * hold.get("error", 0) for hold in end["holds"].values())
+def _all_warnings(study: Study, records: Records) -> Iterator[Notice]:
+    """Yield the warnings of the search and the final check, the sweep, and the questions."""
+    history, sweep, threshold = records["history"], records.get("sweep"), records.get("threshold")
+    warnings = history.notice + history.warnings
+    # history.nc warns of parameters without effect before they have been tried under the forcing.
+    if threshold is not None and threshold.threshold_idle is not None:
+        warnings = [notice for notice in warnings if notice.code is not Code.NO_EFFECT]
+        if threshold.threshold_idle.any():
+            warnings.append(describe_no_effect(study, threshold.threshold_idle))
+    yield from warnings
+    yield from sweep.problems if sweep else ()
+    yield from answer_warnings(study, records)
+    yield from threshold_cautions(study, threshold, sweep)

@@ -18,16 +18,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.constant_runs import ConstantRuns
-from tipcal.dynamics.run_outcome import ConstantRun, Outcome
-from tipcal.dynamics.stepped_continuation import SearchStopped, SteppedContinuation
+from tipcal.dynamics.stepped.constant_runs import ConstantRuns
+from tipcal.dynamics.stepped.run_outcome import ConstantRun, Outcome
+from tipcal.dynamics.stepped.stepped_continuation import SearchStopped, SteppedContinuation
 from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.outcome.versions import name_of
-from tipcal.records.results import VERSIONS, FinalCheck, SweepRecord
+from tipcal.notices import Code
+from tipcal.records.results import FinalCheck, SweepRecord
+from tipcal.records.versions import VERSIONS
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 _STORED_SAMPLES = 6000
 """A ramp is thinned to at most this many samples after its first. More would enlarge the file, and
@@ -60,7 +62,9 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
             response[version, : len(run.steps)] = run.response
             if run.failure:
                 problems.append(
-                    f"The sweep of the {name_of(study, version)} stopped: {run.failure}."
+                    Code.SWEEP_STOPPED.notice(
+                        f"The sweep of the {study.name_of(version)} stopped: {run.failure}."
+                    )
                 )
             steps = ramp.transition_steps(run)
             transitions[version, : len(steps)] = ramp.forcing_at(np.array(steps))
@@ -70,7 +74,7 @@ def sweep(study: Study, simulator: Simulator, check: FinalCheck) -> SweepRecord:
         forcing=forcing,
         response=response,
         sweep_launches=simulator.launches,
-        problems="\n".join(problems),
+        problems=tuple(problems),
     )
 
 
@@ -113,7 +117,7 @@ class _Ramp:
         self.start = start
         self.recovery_steps = recovery_steps
         self.level = settings.level
-        self.forcing_index = list(study.model.parameters).index(settings.parameter)
+        self.forcing_index = study.model.index_of(settings.parameter)
         self.output_index = int(study.columns[0])
         self.forcing_per_step = settings.rate * study.model.dt
         self.turning_forcings = np.array([start.values[self.forcing_index], *settings.turns])
@@ -122,11 +126,6 @@ class _Ramp:
         self.turning_steps = np.concatenate([[0], np.cumsum(leg_steps)]).astype(int)
         """The step at which each of `turning_forcings` is reached."""
 
-    @property
-    def _has_forcing_file(self) -> bool:
-        simulator = self.simulator
-        return not simulator.has_visible_state and simulator.can_vary(self.forcing_index)
-
     def forcing_at(self, steps: Array) -> Array:
         return np.interp(steps, self.turning_steps, self.turning_forcings)
 
@@ -134,35 +133,24 @@ class _Ramp:
         """Return the model's response to the whole ramp, or to the part before it fails."""
         self.simulator.start_run()
         thinning = max(1, math.ceil(self.turning_steps[-1] / _STORED_SAMPLES))
-        state = self.start.state
-        previous = self.start.outputs[self.output_index]
+        previous, last_step = self.start.outputs[self.output_index], 0
         stored_steps = [np.zeros(1)]
         stored_response = [np.array([previous])]
         crossings: list[float] = []
         failure = ""
-        for steps in self._segments():
-            forcings = self.forcing_at(steps)
-            if not self.simulator.can_vary(self.forcing_index):
-                forcings = np.full(len(steps), forcings.mean())
-            columns = np.array([self.output_index])
-            try:
-                segment = self.simulator.run_forced(
-                    state, self.start.values, self.forcing_index, forcings, columns, None
-                )
-            except ModelFailure as error:
-                failure = f"{error} near {forcings[0]:.5g}"
-                break
-            response = segment.series[0]
-            if self.level is not None and len(crossings) < 2:
-                # The previous sample is included, as a crossing may lie between two segments.
-                extended_steps = np.append(steps[0] - 1, steps)
-                extended_response = np.append(previous, response)
-                crossings.extend(_crossings(extended_steps, extended_response, self.level))
-            state = segment.state
-            previous = response[-1]
-            is_stored = steps % thinning == 0
-            stored_steps.append(steps[is_stored])
-            stored_response.append(response[is_stored])
+        try:
+            for steps, response in self._responses():
+                if self.level is not None and len(crossings) < 2:
+                    # The previous sample is included, as a crossing may lie between two segments.
+                    extended_steps = np.append(steps[0] - 1, steps)
+                    extended_response = np.append(previous, response)
+                    crossings.extend(_crossings(extended_steps, extended_response, self.level))
+                previous, last_step = response[-1], steps[-1]
+                is_stored = steps % thinning == 0
+                stored_steps.append(steps[is_stored])
+                stored_response.append(response[is_stored])
+        except ModelFailure as error:
+            failure = f"{error} near {self.forcing_at(np.array(last_step)):.5g}"
         return _RampRun(
             steps=np.concatenate(stored_steps),
             response=np.concatenate(stored_response),
@@ -170,14 +158,23 @@ class _Ramp:
             failure=failure,
         )
 
-    def _segments(self) -> Iterator[Array]:
-        """Yield the step numbers, counted from 1, of each segment of the ramp."""
+    def _responses(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the step numbers, counted from 1, and the first observable, segment by segment."""
+        simulator = self.simulator
+        indices, columns = np.array([self.forcing_index]), np.array([self.output_index])
+        count = 1 if simulator.can_follow(indices) else _STAIRS_PER_LEG
+        state, done = self.start.state, 0
         for begin, end in itertools.pairwise(self.turning_steps):
-            count = 1 if self._has_forcing_file else _STAIRS_PER_LEG
-            length = max(1, math.ceil((end - begin) / count))
-            length = min(length, self.simulator.chunk_steps)
-            for first in range(begin, end, length):
-                yield np.arange(first, min(first + length, end)) + 1
+            length = min(math.ceil((end - begin) / count), simulator.chunk_steps)
+            while done < end:
+                steps = np.arange(done, min(done + length, end)) + 1
+                forcing = Forcing(indices, self.forcing_at(steps)[None])
+                for segment in simulator.follow(
+                    state, self.start.values, forcing, columns, up_to_failure=True
+                ):
+                    state, (response,) = segment.state, segment.series
+                    yield done + 1 + np.arange(len(response)), response
+                    done += len(response)
 
     def transition_steps(self, run: _RampRun) -> list[float]:
         """Return the steps of the collapse and of the recovery, as far as these happen."""

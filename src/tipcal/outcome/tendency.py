@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 _CURVE_POINTS = 67
 """The number of points on each curve. Each costs one model step, and too few show as corners."""

@@ -8,16 +8,16 @@ VAR(1) model, and slowness is −log(1 − λ). A hold is a quantity kept within
 import math
 from dataclasses import dataclass
 
-from tipcal.config.study import Study
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import slowness
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.observed import judge_observed_target
-from tipcal.outcome.versions import CALIBRATED
 from tipcal.records.points import ThresholdPoint
 from tipcal.records.progress import Progress, Status
 from tipcal.records.results import Measurement
+from tipcal.records.versions import CALIBRATED
 from tipcal.search.policy import SearchPolicy
+from tipcal.study.study import Study
 
 _TARGET_TOLERANCE_PERCENT = 10
 """The target counts as reached if 1 − λ is this near to it, with one standard error to spare. With

@@ -1,7 +1,8 @@
 """Records: frozen dataclasses that describe their netCDF variables, and convert to and from xarray.
 
 A subclass of `Record` declares its fields with `variable`, `optional`, `text` and `nested`. A field
-that is a plain string is stored as a global attribute, unless it is empty.
+that is a plain string is stored as a global attribute, unless it is empty. `Notices` are stored as
+two: their texts, one to a line, and their codes, under the same name followed by `_codes`.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ import xarray as xr
 
 from tipcal.arrays import Array
 from tipcal.errors import FormatError
+from tipcal.notices import with_codes
 from tipcal.records.units import unit_attributes
 
 MIXED = "mixed"
@@ -150,6 +152,10 @@ class Record:
             is_unset = value is None or (isinstance(value, str) and not value)
             if isinstance(value, Record):
                 yield from value._stored_fields(prefix + field.metadata.get("prefix", ""))
+            elif isinstance(value, tuple):
+                if value:
+                    yield prefix + field.name, "\n".join(value), {}
+                    yield f"{prefix}{field.name}_codes", " ".join(each.code for each in value), {}
             elif not is_unset:
                 yield prefix + stored_name(field), value, field.metadata
 
@@ -164,6 +170,9 @@ class Record:
                 is_optional = field.default is None
                 if not is_optional or any(key.startswith(inner_prefix) for key in contents):
                     arguments[field.name] = field_type._from_contents(contents, inner_prefix)
+            elif name in contents and field_type is tuple:
+                codes = contents.get(f"{name}_codes", "").split()
+                arguments[field.name] = with_codes(contents[name].splitlines(), codes)
             elif name in contents:
                 arguments[field.name] = _converted(contents[name], field_type)
             elif field.default is _NO_DEFAULT:

@@ -10,6 +10,7 @@ Stability Biases in Complex Dynamical System Models".
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.notices import Notices
 from tipcal.records.base import MIXED, Record, nested, optional, variable
 from tipcal.records.forced import Members
 from tipcal.records.progress import Progress
@@ -74,8 +75,8 @@ class VarFit(Record):
     rejected_trials: int = variable("number of trial steps that were rejected", default=0)
     gain: float | None = optional("measured change of the objective, positive towards the goal")
     rejections: Rejections = nested(default=Rejections())
-    notice: str = ""
-    """What the user should know about this iteration's runs, one remark to a line."""
+    notice: Notices = ()
+    """What the user should know about this iteration's runs."""
     var: VarModel | None = nested("var_", default=None)
     progress: Progress = nested()
 

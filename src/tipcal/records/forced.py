@@ -8,11 +8,13 @@ that collapses half of the runs. The `version` axis has the starting model, then
 
 from collections.abc import Sequence
 from dataclasses import fields
+from typing import Self
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.records.base import MIXED, Record, nested, optional, variable
+from tipcal.records.versions import ByVersion
 
 
 class Climate(Record):
@@ -85,7 +87,7 @@ class MeanStates(Record):
     )
 
 
-class SuddenForcing(Record):
+class SuddenOutcome(ByVersion):
     """The least sudden, lasting forcing that brings the collapse within a given time."""
 
     threshold: Array = variable(
@@ -111,7 +113,7 @@ class SuddenForcing(Record):
     )
 
 
-class ScenarioOutcome(Record):
+class ScenarioOutcome(ByVersion):
     """Whether and when a scenario brings the collapse."""
 
     tipping_time: Array = variable(
@@ -152,10 +154,10 @@ class ScenarioOutcome(Record):
     )
 
 
-class ForcedRecord(Record):
+class ForcedRecord(ByVersion):
     """Forced runs of the starting and the calibrated model."""
 
-    sudden: SuddenForcing | None = nested("sudden_", default=None)
+    sudden: SuddenOutcome | None = nested("sudden_", default=None)
     scenario: ScenarioOutcome | None = nested("scenario_", default=None)
     by_chance: Array | None = optional(
         "1 if internal variability decides whether a run near the threshold collapses, else 0",
@@ -164,4 +166,15 @@ class ForcedRecord(Record):
     forced_steps: int = variable("model steps of the forced runs", units="steps")
     forced_launches: int | None = optional("launches of the program for them", units="steps")
     forced_failure: str = ""
-    """Why there are no results, if the runs failed."""
+    """Why some results are missing, if runs failed."""
+
+    def of_initial_model(self) -> Self | None:
+        return None if self.forced_failure or self.by_chance is None else super().of_initial_model()
+
+    def joined(self, calibrated: Self | None) -> Self:
+        failure = self.forced_failure or (calibrated or self).forced_failure
+        return super().joined(calibrated).replace(forced_failure=failure)
+
+    def with_costs(self, steps: int, launches: int | None) -> Self:
+        """Return the record with the whole job's costs."""
+        return self.replace(forced_steps=steps, forced_launches=launches)

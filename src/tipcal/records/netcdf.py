@@ -1,4 +1,4 @@
-"""Reading and writing netCDF: tipcal's results, external programs' output, and observed series.
+"""Opening any netCDF file, and writing and reading tipcal's results.
 
 Results are classic netCDF (64-bit offsets), written by xarray's scipy engine. That is three times
 as quick as HDF5 for small files, takes a sixth of the space, and needs no file locks, which
@@ -8,17 +8,15 @@ fail on shared file systems. Other files go through netCDF-C, which is not threa
 import os
 import threading
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from tipcal.arrays import Array
-from tipcal.errors import FormatError, NewerFormat, suggest
+from tipcal.errors import FormatError, NewerFormat
 
 FORMAT_VERSION = 1
 """The version of the layout of result files. Files of a later version are refused."""
@@ -26,7 +24,7 @@ FORMAT_VERSION = 1
 NETCDF_C = threading.RLock()
 """The lock that a thread must hold while it uses the netCDF-C library."""
 
-_TIMES_AS_NUMBERS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+TIMES_AS_NUMBERS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02")
 _PARSING_ERRORS = (OSError, ValueError, TypeError, IndexError)
 """What the libraries raise for a file that is damaged, or is in another format."""
@@ -63,7 +61,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """Return one of tipcal's result files, loaded into memory. A newer format is refused."""
-    dataset = _load(Path(path))
+    dataset = load(Path(path))
     require_readable(path, dataset.attrs)
     return dataset
 
@@ -84,7 +82,7 @@ def read_header(path: str) -> dict[str, Any]:
             for name, value in file._attributes.items():
                 header[name] = value.decode() if type(value) is bytes else value
     except _PARSING_ERRORS:  # The file is damaged, or was saved again as netCDF-4.
-        dataset = _load(Path(path))
+        dataset = load(Path(path))
         header = {name: stored.item() for name, stored in dataset.items() if not stored.shape}
         header |= dataset.attrs
     require_readable(path, header)
@@ -103,58 +101,7 @@ def require_readable(path: str | os.PathLike[str], attrs: Mapping[str, Any]) -> 
         )
 
 
-def read_series(path: Path, names: Sequence[str]) -> Array:
-    """Return variables of an external program's output as (variable, step); NaN where missing."""
-    dataset = load_undecoded(path)
-    for name in names:
-        if name not in dataset.variables:
-            known = map(str, dataset.variables)
-            raise FormatError(f"{path.name} has no variable {name!r}. {suggest(name, known)}")
-    series = [np.atleast_1d(decoded(dataset[name].variable).squeeze()) for name in names]
-    for name, values in zip(names, series, strict=True):
-        if values.shape != (len(series[0]),):
-            shape = describe_shape(dataset[name])
-            raise FormatError(
-                f"{name} in {path.name} has the shape ({shape}), and not one value for each step. "
-                "Reduce it, as by a mean over the field, in a function given as `read=`"
-            )
-    return np.array(series, dtype=np.float64)
-
-
-def load_undecoded(path: Path) -> xr.Dataset:
-    """Return another program's netCDF file as it is stored. `decoded` unpacks a variable of it."""
-    return _load(path, decode=False)
-
-
-def describe_shape(variable: xr.DataArray) -> str:
-    """Return a text such as "time: 12, depth: 3"."""
-    return ", ".join(f"{dim}: {size}" for dim, size in variable.sizes.items())
-
-
-def decoded(stored: xr.Variable) -> Array:
-    """Return a variable's unpacked values, with NaN for those that are missing.
-
-    xarray masks only a fill value that is declared. This also masks netCDF's default fill value,
-    which marks entries that were never written, and values outside the declared valid range.
-    """
-    from netCDF4 import default_fillvals  # This takes a tenth of a second to import.
-
-    raw = stored.values
-    attrs = stored.attrs
-    is_missing = np.zeros(raw.shape, bool)
-    if "_FillValue" not in attrs:
-        type_code = raw.dtype.str[1:]  # For example, "<f8" gives "f8".
-        is_missing |= raw == default_fillvals.get(type_code)
-    # A packed variable's range may be in packed or in unpacked units, so it cannot be relied on.
-    if "scale_factor" not in attrs:
-        separate_limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
-        lowest, highest = attrs.get("valid_range", separate_limits)
-        is_missing |= (raw < lowest) | (raw > highest)
-    values = xr.decode_cf(xr.Dataset({"v": stored}), **_TIMES_AS_NUMBERS)["v"].values
-    return np.where(is_missing, np.nan, values)
-
-
-def _load(path: Path, decode: bool = True) -> xr.Dataset:
+def load(path: Path, decode: bool = True) -> xr.Dataset:
     """Return a netCDF file of any kind, loaded into memory.
 
     Only errors in opening it become `FormatError`, so that no bug is mistaken for a damaged file.
@@ -170,4 +117,4 @@ def _load(path: Path, decode: bool = True) -> xr.Dataset:
                 store = xr.backends.NetCDF4DataStore.open(path)
         except _PARSING_ERRORS as error:
             raise FormatError(f"{path} cannot be read as netCDF: {error}") from None
-        return xr.load_dataset(store, decode_cf=decode, **_TIMES_AS_NUMBERS)
+        return xr.load_dataset(store, decode_cf=decode, **TIMES_AS_NUMBERS)

@@ -6,6 +6,7 @@ In the files, the dimension `observed` runs over the series and `figure` over th
 """
 
 from tipcal.arrays import Array
+from tipcal.notices import Notices
 from tipcal.records.base import MIXED, Record, optional, variable
 
 
@@ -109,5 +110,5 @@ class Comparison(Record):
         "the observed sampling and fast noise",
         "version observed quantile lag_number",
     )
-    cautions: str = ""
-    """Warnings about the comparison, one to a line."""
+    cautions: Notices = ()
+    """Warnings about the comparison."""

@@ -9,6 +9,7 @@ from enum import StrEnum
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.notices import Notices
 from tipcal.records.base import MIXED, Record, nested, optional, text, variable
 from tipcal.records.observed import RecordEstimates
 from tipcal.records.points import Mode, Point
@@ -123,8 +124,8 @@ class Progress(Record):
         "size of a large change of each parameter", "parameter", "@parameter"
     )
     failure_bounds: FailureBounds | None = nested("edge_", default=None)
-    problems: str = ""
-    """Warnings from the latest run with varied parameters, one to a line."""
+    problems: Notices = ()
+    """Warnings from the latest run with varied parameters."""
     unknown_slopes: str = text(stored_as="unmeasured")
     """The lines of `problems` that report a parameter whose effect could not be measured."""
     method: str = ""

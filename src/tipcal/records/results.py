@@ -13,14 +13,13 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import steps_to_recover
+from tipcal.notices import Notices
 from tipcal.records.base import MIXED, Record, nested, optional, variable
 from tipcal.records.forced import MeanStates
 from tipcal.records.observed import Comparison
 from tipcal.records.points import NOISE_CAN_TIP, StoredEquilibrium
 from tipcal.records.progress import Progress
-
-VERSIONS = ("initial", "calibrated")
-"""The labels of the dimension `version`: the model before and after calibration."""
+from tipcal.records.versions import CALIBRATED
 
 
 class Measurement(Record):
@@ -75,7 +74,7 @@ class Measurement(Record):
         "@observable",
     )
     comparison: Comparison | None = nested("record_", default=None)
-    notice: str = ""
+    notice: Notices = ()
     """What the user should know about the check's runs."""
     idle: Array | None = optional(
         "1 if changing the parameter changes no output, else 0", "parameter"
@@ -99,7 +98,7 @@ class Measurement(Record):
         """The calibrated model's log recovery time and log std, as (statistic, observed series)."""
         if self.comparison is None:
             return None
-        return self.comparison.record_statistics[VERSIONS.index("calibrated")]
+        return self.comparison.record_statistics[CALIBRATED]
 
 
 class FixedParameterEffects(Record):
@@ -184,8 +183,8 @@ class History(Record):
     upper_bound: Array = variable("upper bound of each parameter", "parameter", "@parameter")
     status: str
     reason: str
-    notice: str = ""
-    warnings: str = ""
+    notice: Notices = ()
+    warnings: Notices = ()
 
 
 class SweepRecord(Record):
@@ -198,93 +197,7 @@ class SweepRecord(Record):
     forcing: Array = variable("value of the ramped parameter", "version sample", "@forcing")
     response: Array = variable("first observable along the ramp", "version sample", "@signal")
     sweep_launches: int | None = optional("launches of the program for the ramps", units="steps")
-    problems: str = ""
-
-
-class ThresholdRecord(Record):
-    """Where the equilibrium loses stability along one parameter, before and after calibration."""
-
-    threshold: Array = variable(
-        "forcing at which the equilibrium loses stability; missing if no threshold was found",
-        "version",
-        "@threshold",
-    )
-    threshold_bracket: Array = variable(
-        "forcings between which the threshold lies", "version end", "@threshold"
-    )
-    threshold_sought_to: Array = variable(
-        "forcing up to which a threshold was sought: the limit, or where the model fails before it",
-        "version",
-        "@threshold",
-    )
-    threshold_period: Array = variable(
-        "period of the oscillation that sets in at the threshold", "version", "@time"
-    )
-    return_threshold: Array = variable(
-        "forcing at which the tipped state ends when the forcing is reversed",
-        "version",
-        "@threshold",
-    )
-    branch_forcing: Array = variable(
-        "forcing along the curves of equilibria", "version branch_point", "@threshold"
-    )
-    branch_response: Array = variable(
-        "first observable along the curves of equilibria", "version branch_point", "@signal"
-    )
-    branch_stable: Array = variable(
-        "1 where the curves of equilibria are stable, 0 where they are not", "version branch_point"
-    )
-    threshold_steps: int = variable("model steps taken to find the thresholds", units="steps")
-    threshold_launches: int | None = optional(
-        "launches of the program to find the thresholds", units="steps"
-    )
-    threshold_response: Array | None = optional(
-        "first observable at the threshold", "version", "@signal"
-    )
-    critical_mode: Array | None = optional(
-        "each state variable's share (participation factor) in the mode that loses stability",
-        "version state_variable",
-    )
-    threshold_confirmed: Array | None = optional(
-        "1 if runs at constant forcing confirm the threshold, 0 if they could not; missing if it "
-        "was not checked",
-        "version",
-    )
-    threshold_confirmed_between: Array | None = optional(
-        "forcings of the confirming runs on either side of the threshold",
-        "version end",
-        "@threshold",
-    )
-    confirmation_steps: int | None = optional(
-        "further model steps taken to confirm the thresholds", units="steps"
-    )
-    confirmation_launches: int | None = optional(
-        "further launches of the program to confirm the thresholds", units="steps"
-    )
-    jump_forcing: Array | None = optional(
-        "forcing at each loss of stability on the way to the limit", "version jump", "@threshold"
-    )
-    jump_from: Array | None = optional(
-        "first observable just before each loss of stability", "version jump", "@signal"
-    )
-    jump_to: Array | None = optional(
-        "first observable at the equilibrium that follows each loss of stability",
-        "version jump",
-        "@signal",
-    )
-    threshold_idle: Array | None = optional(
-        "1 if changing the parameter changes no output, even under the forcing, else 0", "parameter"
-    )
-    initial_kind: str
-    """The kind of the starting model's threshold, such as "fold", "hopf", "none" or "unknown"."""
-    calibrated_kind: str
-    initial_cautions: str = ""
-    """Warnings about the starting model's threshold. The two searches of a range share them."""
-    initial_reason: str = ""
-    """Why `initial_kind` is unknown, if it is."""
-    calibrated_reason: str = ""
-    """Why `calibrated_kind` is unknown, if it is."""
-    problems: str = ""
+    problems: Notices = ()
 
 
 class Baseline(Record):
@@ -354,4 +267,4 @@ class Cost(Record):
     exponent_interval: Array = variable("95 % confidence interval of the power-law exponent", "end")
     prefactor: float = variable("run length that the power law gives one parameter", units="steps")
     model_steps: int = variable("model steps taken by the whole cost study", units="steps")
-    warnings: str = ""
+    warnings: Notices = ()

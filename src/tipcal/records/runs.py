@@ -12,6 +12,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.errors import Cause
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.notices import Notices
 from tipcal.records.base import MIXED, fields_of, nested, optional, variable
 from tipcal.records.points import (
     NOISE_CAN_TIP,
@@ -50,7 +51,7 @@ class EquilibriumRecord(Work, stored_as="Equilibrium"):
     nearest: Nearest | None = nested("nearest_", default=None)
     status: Status = Status.RUNNING
     reason: str = ""
-    notice: str = ""
+    notice: Notices = ()
     """What the user should know about how the model is run."""
     why_not_at_rest: str = ""
     """If the model never came to rest and is to be measured by its time means, how that showed."""
@@ -73,8 +74,8 @@ class RunRecord(Work):
     failure: str = ""
     """How the run failed, if it did."""
     failure_cause: Cause | None = None
-    notice: str = ""
-    """What the user should know about the run, one remark to a line."""
+    notice: Notices = ()
+    """What the user should know about the run."""
     problems: str = ""
     """One line from `describe_unknown_slope` for each parameter that could not be varied."""
     tipping: ThresholdPoint | None = nested("tipping_", default=None)
@@ -116,6 +117,8 @@ class RunRecord(Work):
             has_row_per_part = field.metadata.get("dims", ())[:1] in [("member",), ("part",)]
             if field_type is str:
                 pooled[field.name] = "\n".join(dict.fromkeys(filter(None, values)))
+            elif field_type is tuple:
+                pooled[field.name] = tuple(dict.fromkeys(sum(values, ())))
             elif has_row_per_part and values[0] is not None:
                 pooled[field.name] = np.concatenate(values)
         return parts[0].replace(**pooled)

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.continuation import MAX_BACKWARD_RANGE
+from tipcal.dynamics.continuation.arclength import MAX_BACKWARD_RANGE
 from tipcal.dynamics.threshold_problem import KIND_NAMES
-from tipcal.report.style import BLUE, GREEN, GREY, ORANGE, axis_label, figure, legend_above
+from tipcal.report.style import GREY, MODEL_STYLES, Models, axis_label, figure, legend_above
+from tipcal.study.study import Study
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,8 @@ class _Diagram:
     """The kind of bifurcation at the threshold, or "none" or "unknown"."""
 
     @staticmethod
-    def read(thresholds: xr.Dataset, version: str) -> "_Diagram":
-        """Return the diagram of the "initial" or the "calibrated" model in a threshold.nc."""
-        model = thresholds.sel(version=version)
+    def read(model: xr.Dataset) -> "_Diagram":
+        """Return the diagram of one version in a threshold.nc."""
         response = model.branch_response.values
         stable = model.branch_stable.values
         first_not_stable = int(np.argmin(np.append(stable == 1, False)))
@@ -52,7 +51,7 @@ class _Diagram:
             threshold=float(model.threshold),
             # Files of version 0.1 lack this variable.
             threshold_response=float(model.get("threshold_response", response[last_stable])),
-            kind=thresholds.attrs[f"{version}_kind"],
+            kind=model.attrs[f"{model.version.item()}_kind"],
         )
 
     def describe_threshold(self) -> str:
@@ -73,34 +72,24 @@ class _Diagram:
         return [*branch_ends, (self.threshold, self.threshold_response)]
 
 
-def draw_diagrams(
-    study: Study, thresholds: xr.Dataset, latest: xr.Dataset | None, folder: Path
-) -> None:
-    """Draw the diagrams in close-up and in full. `latest` is from a range's second search."""
+def draw_diagrams(study: Study, models: Models, folder: Path) -> None:
+    """Draw the diagrams in close-up and in full."""
     for name, is_close_up in (("threshold", True), ("equilibria", False)):
         with figure(folder, name, 1, height=3.7) as (panel,):
-            draw_on(panel, study, thresholds, latest, is_close_up)
+            draw_on(panel, study, models, is_close_up)
             legend_above(panel, columns=2, fontsize="small")
 
 
-def draw_on(
-    panel: Any, study: Study, thresholds: xr.Dataset, latest: xr.Dataset | None, is_close_up: bool
-) -> None:
+def draw_on(panel: Any, study: Study, models: Models, is_close_up: bool) -> None:
     """Draw each model's diagram on one panel, with labels for a legend."""
     assert study.threshold is not None
     forcing_name, observable = study.threshold.parameter, study.observables[0]
-    diagrams = {"as given": _Diagram.read(thresholds, "initial")}
-    if study.settings.iterations:
-        label = "calibrated" if latest is None else "earliest"
-        diagrams[label] = _Diagram.read(thresholds, "calibrated")
-    if latest is not None:
-        diagrams["latest"] = _Diagram.read(latest, "calibrated")
-    styles = [(ORANGE, "o"), (BLUE, "s"), (GREEN, "^")]
-    for (label, diagram), (colour, marker) in zip(diagrams.items(), styles, strict=False):
+    diagrams = {label: _Diagram.read(model) for label, model in models.items()}
+    for (label, diagram), (colour, _, marker) in zip(diagrams.items(), MODEL_STYLES, strict=False):
         _draw_diagram(panel, diagram, label if study.parameters else "threshold", colour, marker)
     panel.set(
-        xlabel=axis_label(forcing_name, study.unit(forcing_name)),
-        ylabel=axis_label(observable, study.unit(observable)),
+        xlabel=axis_label(forcing_name, study.model.unit(forcing_name)),
+        ylabel=axis_label(observable, study.model.unit(observable)),
     )
     if is_close_up:
         _zoom_to(panel, [point for each in diagrams.values() for point in each.landmarks()])

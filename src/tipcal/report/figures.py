@@ -1,6 +1,7 @@
 """Drawing the figures of a study (one calibration) or of a cost study, from its result files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,17 @@ import numpy as np
 import xarray as xr
 import yaml
 
-from tipcal.config.experiment import Experiment
-from tipcal.config.study import Study
 from tipcal.records.netcdf import open_result
 from tipcal.report import model_figures, search_figures
 from tipcal.report.cost_figure import draw_cost
-from tipcal.report.diagram_figure import draw_diagrams
-from tipcal.report.forced_figure import draw_forced_runs
+from tipcal.report.diagram_figure import draw_diagrams, draw_on
+from tipcal.report.forced_figure import draw_forced_runs, draw_runs, question_shown
 from tipcal.report.record_figure import draw_records
 from tipcal.report.response_figure import draw_responses
+from tipcal.report.style import Models
+from tipcal.study.experiment import Experiment
+from tipcal.study.study import Study
+from tipcal.tipping.threshold import ThresholdQuestion
 
 
 def draw(study: Experiment[Any], files: Mapping[str, Path], folder: Path) -> None:
@@ -47,7 +50,30 @@ def _draw_before_and_after(study: Study, results: Mapping[str, xr.Dataset], fold
         model_figures.draw_tendency(study, check, folder)
     if "sweep" in results and np.isfinite(results["sweep"].response).any():
         model_figures.draw_sweep(study, results["sweep"], folder)
-    if "forced" in results:
-        draw_forced_runs(study, results["forced"], results.get("latest_forced"), folder)
+    if "forced" in results and "version" in results["forced"].dims:
+        draw_forced_runs(study, _models(study, results, "forced"), folder)
     if "threshold" in results and np.isfinite(results["threshold"].branch_response).any():
-        draw_diagrams(study, results["threshold"], results.get("latest_threshold"), folder)
+        draw_diagrams(study, _models(study, results, "threshold"), folder)
+
+
+def _models(study: Study, results: Mapping[str, xr.Dataset], stage: str) -> Models:
+    """Return what a stage has stored of the model as given, and of each that a search has found."""
+    models = {"as given": results[stage].sel(version="initial")}
+    latest = results.get(f"latest_{stage}")
+    if study.settings.iterations:
+        label = "calibrated" if latest is None else "earliest"
+        models[label] = results[stage].sel(version="calibrated")
+    if latest is not None and "version" in latest.dims:
+        models["latest"] = latest.sel(version="calibrated")
+    return models
+
+
+def painter_of_answer(study: Study, models: Models) -> Callable[[Any], None] | None:
+    """Return a function that draws the answer on one panel, or None if there is nothing to draw."""
+    has_curves = any(
+        np.isfinite(model.get("branch_response", np.nan)).any() for model in models.values()
+    )
+    if has_curves and isinstance(study.question, ThresholdQuestion):
+        return partial(draw_on, study=study, models=models, is_close_up=False)
+    question = question_shown(study, models) if models else None
+    return partial(draw_runs, question=question, models=models) if question else None

@@ -1,50 +1,57 @@
 """The forcing through time, and the runs of the starting and the calibrated models under it."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from tipcal.config.study import Study
-from tipcal.report.style import BLUE, GREEN, GREY, ORANGE, axis_label, figure, legend_above
+from tipcal.report.style import GREY, MODEL_STYLES, Models, axis_label, figure, legend_above
+from tipcal.study.study import Study
+from tipcal.tipping.forced import ForcedQuestion
 
 
-def draw_forced_runs(
-    study: Study, forced: xr.Dataset, latest: xr.Dataset | None, folder: Path
-) -> None:
-    """Draw the scenario, or else the sudden forcing. `latest` is from a range's second search."""
-    kind = "scenario" if "scenario_response" in forced else "sudden"
-    if f"{kind}_response" not in forced:
-        return
-    models = {"as given": (forced.sel(version="initial"), ORANGE, "--")}
-    if latest is not None and f"{kind}_response" in latest:
-        models["earliest"] = forced.sel(version="calibrated"), BLUE, "-"
-        models["latest"] = latest.sel(version="calibrated"), GREEN, "-."
-    elif study.settings.iterations:
-        models["calibrated"] = forced.sel(version="calibrated"), BLUE, "-"
-    along = study.settings.scenario if kind == "scenario" else study.threshold
-    assert along is not None
-    name, levels = next(iter(study.settings.collapse.items()))
-    start = study.values[list(study.model.parameters).index(along.parameter)]
-    time = forced[f"{kind}_time"].values
-    with figure(folder, "forced", 2, columns=1, height=2.3) as (forcing_panel, response_panel):
-        if kind == "scenario":
-            forcing_panel.plot(time, forced.scenario_forcing, color=GREY)
-        for label, (model, colour, line) in models.items():
-            style = {"color": colour, "linestyle": line}
-            response_panel.plot(time, model[f"{kind}_response"], label=label, **style)
-            if kind == "scenario":
-                response_panel.axvline(float(model.scenario_tipping_time), color=colour, lw=0.6)
-            else:
-                threshold = float(model.sudden_threshold)
-                forcing_panel.plot([0, 0, time[-1]], [start, threshold, threshold], **style)
-        for level in (levels.lowest, levels.highest):
-            if np.isfinite(level):
-                response_panel.axhline(level, color=GREY, linestyle=":", label="collapse")
-        forcing_panel.set(ylabel=axis_label(along.parameter, study.unit(along.parameter)))
-        response_panel.sharex(forcing_panel)
-        response_panel.set(
-            xlabel=axis_label("time", study.model.time_unit),
-            ylabel=axis_label(name, study.unit(name)),
+def question_shown(study: Study, models: Models) -> ForcedQuestion | None:
+    """Return the leading question of which all these models have forced runs, if there is one."""
+    for question in reversed(study.questions):
+        if isinstance(question, ForcedQuestion) and all(
+            f"{question.stored_as}_response" in model for model in models.values()
+        ):
+            return question
+    return None
+
+
+def draw_forced_runs(study: Study, models: Models, folder: Path) -> None:
+    """Draw the forcing above the runs under it, if there are any."""
+    if question := question_shown(study, models):
+        with figure(folder, "forced", 2, columns=1, height=2.3) as (forcing_panel, response_panel):
+            draw_forcings(forcing_panel, question, models)
+            response_panel.sharex(forcing_panel)
+            draw_runs(response_panel, question, models)
+            legend_above(response_panel, columns=4)
+
+
+def draw_forcings(panel: Any, question: ForcedQuestion, models: Models) -> None:
+    """Draw the forcing of each model, in grey if it is the same for all."""
+    curves = np.array([question.curves(model)[0] for model in models.values()])
+    is_shared = (curves == curves[0]).all()
+    for curve, (colour, line, _) in zip(curves, MODEL_STYLES, strict=False):
+        panel.plot(
+            *curve, color=GREY if is_shared else colour, linestyle="-" if is_shared else line
         )
-        legend_above(response_panel, columns=4)
+    panel.set(ylabel=axis_label(question.parameter, question.model.unit(question.parameter)))
+
+
+def draw_runs(panel: Any, question: ForcedQuestion, models: Models) -> None:
+    """Draw the first output of `collapse` in each model's run, with labels for a legend."""
+    for (label, model), (colour, line, _) in zip(models.items(), MODEL_STYLES, strict=False):
+        time, response = (model[f"{question.stored_as}_{name}"] for name in ("time", "response"))
+        panel.plot(time, response, label=label, color=colour, linestyle=line)
+        panel.axvline(question.curves(model)[1], color=colour, lw=0.6)
+    column, *levels = question.problem.rules[0]
+    for level in filter(np.isfinite, levels):
+        panel.axhline(level, color=GREY, linestyle=":", label="collapse")
+    name = question.model.outputs[column]
+    panel.set(
+        xlabel=axis_label("time", question.model.time_unit),
+        ylabel=axis_label(name, question.model.unit(name)),
+    )

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tipcal.config.study import Study
 from tipcal.report.style import GREY, VERSION_STYLE, axis_label, figure, legend_above
+from tipcal.study.study import Study
 
 
 def _versions(study: Study) -> dict[str, dict[str, Any]]:
@@ -57,7 +57,7 @@ def draw_series(study: Study, check: xr.Dataset, folder: Path) -> None:
             panel.set_xlabel(axis_label("time", study.model.time_unit))
             if not shares_panel:
                 panel.set_title(label, fontsize="medium")
-        panels[0].set_ylabel(axis_label(name, study.unit(name)))
+        panels[0].set_ylabel(axis_label(name, study.model.unit(name)))
         if shares_panel:
             legend_above(panels[0], columns=2)
         else:
@@ -99,7 +99,7 @@ def draw_tendency(study: Study, check: xr.Dataset, folder: Path) -> None:
             bottom, top = panel.get_ylim()
             panel.set_ylim(max(bottom, -cutoff), min(top, cutoff))
         panel.set(
-            xlabel=axis_label(name, study.unit(name)),
+            xlabel=axis_label(name, study.model.unit(name)),
             ylabel=axis_label(f"d{name}/dt", study.rate_unit(name)),
         )
         legend_above(panel, columns=3)
@@ -117,8 +117,8 @@ def draw_sweep(study: Study, sweep: xr.Dataset, folder: Path) -> None:
                 ramp = sweep.sel(version=version)
                 panel.plot(ramp.forcing, ramp.response, label=_name(study, version), **style)
             panel.set(
-                xlabel=axis_label(forcing_name, study.unit(forcing_name)),
-                ylabel=axis_label(observable, study.unit(observable)),
+                xlabel=axis_label(forcing_name, study.model.unit(forcing_name)),
+                ylabel=axis_label(observable, study.model.unit(observable)),
             )
         panels[-1].set_title("whole ramp", fontsize="medium")
         if collapses:

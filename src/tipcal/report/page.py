@@ -18,9 +18,9 @@ import jinja2
 import yaml
 from markupsafe import Markup, escape
 
-from tipcal.config.project import Project
-from tipcal.config.study import CostStudy, Study
 from tipcal.dynamics.threshold_problem import KIND_NAMES
+from tipcal.notices import Code
+from tipcal.outcome.answers import answers_in, stated_questions, warnings_in
 from tipcal.records import netcdf
 from tipcal.report.reliance_sentences import (
     describe_constraint,
@@ -35,6 +35,8 @@ from tipcal.report.sentences import (
     describe_ending,
     describe_stability,
 )
+from tipcal.study.project import Project
+from tipcal.study.study import CostStudy, Study
 from tipcal.version import __version__
 
 _CAPTIONS = {
@@ -115,7 +117,9 @@ def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
     folder = files[f"{study.folder}/figures"]
     figures = _embedded_figures(folder, _CAPTIONS)
     answer = describe_answer(study, summary)
-    misfit = summary.get("best_fit", {}).get("misfit_in_words")  # The answer begins with that.
+    answers = answers_in(study, summary)
+    # The answer begins with any warning of misfit.
+    warnings = [each for each in warnings_in(summary) if not (answer and each.code is Code.MISFIT)]
     return {
         "study": study,
         "summary": summary,
@@ -123,8 +127,9 @@ def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
         "answer": answer,
         "stability": describe_stability(study, summary),
         "ending": describe_ending(summary),
-        "warnings": [text for text in summary["warnings"] if text != misfit or not answer],
-        "confirmation": describe_confirmation(study, summary),
+        "warnings": warnings,
+        "confirmation": describe_confirmation(study, answers) if answer else "",
+        "questions": stated_questions(study, answers),
         "reliance": describe_reliance(study, summary),
         "narrowing": describe_narrowing(study, summary),
         "extremes": extreme_ends(study, summary),

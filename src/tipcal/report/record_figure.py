@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tipcal.config.study import Study
 from tipcal.report.style import (
     GREY,
     VERSION_STYLE,
@@ -18,6 +17,7 @@ from tipcal.report.style import (
     figure,
     legend_above,
 )
+from tipcal.study.study import Study
 
 _MAX_RECORDS_SHOWN = 6
 """Each record takes a row of panels, and more rows than this would not fit on a page."""
@@ -36,7 +36,7 @@ def draw_records(study: Study, check: xr.Dataset, folder: Path) -> None:
             _draw_series(left, record)
             left.set(
                 xlabel=axis_label("time since the record began", time_unit),
-                ylabel=axis_label(name, study.unit(name)),
+                ylabel=axis_label(name, study.model.unit(name)),
             )
             _draw_autocorrelations(right, record, model_labels)
             right.set(

@@ -4,13 +4,9 @@
 and it binds if the search has used all of that.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
-from tipcal.config.study import THRESHOLD_GOALS, Study
+from tipcal.outcome.answers import Entries, assessments_in
+from tipcal.study.study import THRESHOLD_GOALS, Study
 from tipcal.text import format_quantity
-
-Entries = Mapping[str, Any]
 
 _PARAMETERS_NAMED = 2
 """A sentence names this many fixed parameters or constraints for each end. The report's tables have
@@ -84,11 +80,7 @@ def _shift(row: Entries, unit: str) -> str:
 
 def quantity_of_end(study: Study, end: Entries) -> tuple[str, str]:
     """Return the name and the unit of the quantity that one end's shifts refer to."""
-    if study.settings.scenario is None:
-        return "threshold", study.unit(study.threshold.parameter if study.threshold else "")
-    if end.get("tipping_time") is None:
-        return "critical scale", "1"
-    return "tipping time", study.model.time_unit
+    return study.question.quantity_of(assessments_in(study, end).get(study.question.name))
 
 
 def _describe_shifts(study: Study, name: str, end: Entries) -> str:

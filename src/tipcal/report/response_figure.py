@@ -8,9 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from tipcal.config.study import Study
-from tipcal.observations.responses import ForcedRecords
 from tipcal.report.style import END_STYLE, GREY, VERSION_STYLE, axis_label, figure, legend_above
+from tipcal.study.study import Study
 
 _MAX_SERIES_SHOWN = 5
 """Each series takes a panel, and more than this would not fit on a page."""
@@ -31,7 +30,7 @@ def draw_responses(
         if latest is not None and "accepted_response_residual" in latest:
             runs["latest"] = latest.accepted_response_residual, END_STYLE["latest"]
         runs["best fit"] = check.accepted_response_best_residual, {"color": "black", "lw": 1}
-    shown = ForcedRecords(study).all[:_MAX_SERIES_SHOWN]
+    shown = study.forced_records.all[:_MAX_SERIES_SHOWN]
     height = 3.4 if len(shown) == 1 else 2.3
     with figure(folder, "response", len(shown), columns=1, height=height) as panels:
         for panel, forced in zip(panels, shown, strict=True):
@@ -42,6 +41,6 @@ def draw_responses(
                 panel.plot(times, observed + residual.values[forced.rows], label=label, **style)
             panel.set(
                 xlabel=axis_label("time", study.model.time_unit),
-                ylabel=axis_label(series.name, study.unit(series.name)),
+                ylabel=axis_label(series.name, study.model.unit(series.name)),
             )
         legend_above(panels[0], columns=3)

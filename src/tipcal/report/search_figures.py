@@ -14,7 +14,6 @@ import numpy as np
 import xarray as xr
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.report.style import (
     BLUE,
     END_STYLE,
@@ -29,6 +28,7 @@ from tipcal.report.style import (
     legend_above,
     log_scale_if_wide,
 )
+from tipcal.study.study import Study
 
 _MAX_PANELS = 9
 """A figure has at most three rows of three panels, so that it fits on a page."""
@@ -82,13 +82,10 @@ def _draw_each(
 
 
 def _draw_threshold(study: Study, searches: Searches, folder: Path) -> None:
-    """Draw the threshold at each iteration or, under a scenario, the distance to the collapse."""
-    label = "tipping time / length,\nor critical scale if above 1"
-    if study.settings.scenario is None and study.threshold is not None:
-        label = axis_label("threshold", study.unit(study.threshold.parameter))
+    """Draw what the search has measured of tipping at each iteration."""
     with figure(folder, "stability", 1) as (panel,):
         _draw_each(panel, searches, "search_threshold")
-        label_iteration_axes(panel, label)
+        label_iteration_axes(panel, axis_label(*study.question.search_axis))
         if len(searches) > 1:
             legend_above(panel, columns=2)
 
@@ -158,7 +155,7 @@ def _draw_means(study: Study, summary: Mapping[str, Any], searches: Searches, fo
                 **_ERROR_BAND,
             )
             _draw_each(panel, searches, "observable_mean", "equilibrium", observable=name)
-            label_iteration_axes(panel, axis_label(f"mean of {name}", study.unit(name)))
+            label_iteration_axes(panel, axis_label(f"mean of {name}", study.model.unit(name)))
         legend_above(panels[0], columns=3)
 
 
@@ -182,7 +179,7 @@ def _draw_parameters(
     with figure(folder, "parameters", len(names), height=2.4) as panels:
         for panel, name in zip(panels, names, strict=True):
             _draw_parameter(panel, searches, name)
-            label_iteration_axes(panel, axis_label(name, study.unit(name)))
+            label_iteration_axes(panel, axis_label(name, study.model.unit(name)))
         if len(searches) > 1:
             panels[0].figure.legend(
                 handles=panels[0].lines[:2], loc="outside lower center", ncols=2, frameon=False
@@ -243,7 +240,7 @@ def _draw_starts(study: Study, summary: Mapping[str, Any], check: xr.Dataset, fo
         first_panel.axhline(starting_eigenvalue, color=ORANGE, linestyle="--", label="before")
         for panel, name in zip(panels, names, strict=True):
             values = check.final_parameters.sel(parameter=name).values
-            _draw_by_start(panel, check, values, axis_label(name, study.unit(name)))
+            _draw_by_start(panel, check, values, axis_label(name, study.model.unit(name)))
             bounds = study.settings.parameters[name]
             for bound in (bounds.lower, bounds.upper):
                 panel.axhline(bound, color=GREY, linestyle=":")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -86,3 +87,9 @@ def log_scale_if_wide(panel: Any, lowest: float, highest: float) -> None:
 def curve_style(point_count: int) -> dict[str, Any]:
     """Return the style of a curve, which has markers unless they would crowd each other."""
     return {"marker": "o", "markersize": 3.5} if point_count <= 40 else {"linewidth": 1.1}
+
+
+Models = dict[str, xr.Dataset]
+"""One version of a result for each model that a figure shows, by its label."""
+MODEL_STYLES = (ORANGE, "--", "o"), (BLUE, "-", "s"), (GREEN, "-.", "^")
+"""The colour, the line and the marker of each of those, in turn."""

@@ -1,17 +1,26 @@
-"""The lines that the terminal shows while a study runs."""
+"""The lines that the terminal shows while a study runs, and when it has ended."""
 
 import math
 import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-from tipcal.config.study import Study
-from tipcal.forced.problem import ForcedProblem
+from tipcal.dynamics.threshold_problem import FORCED, KIND_NAMES, NONE
 from tipcal.model.equilibrium import recovery_time
 from tipcal.observations.counterpart import log_recovery_times_and_stds
+from tipcal.outcome.answers import answers_in
 from tipcal.records.fits import VarFit
 from tipcal.records.points import ThresholdPoint
-from tipcal.records.progress import Progress
-from tipcal.report.sentences import MAX_OBSERVABLES_NAMED
+from tipcal.records.progress import Progress, Status
+from tipcal.report.sentences import (
+    MAX_OBSERVABLES_NAMED,
+    answer_sentences,
+    describe_confirmation,
+    describe_ending,
+    describe_stability,
+)
 from tipcal.stages.graph import Job
+from tipcal.study.study import Study
 from tipcal.text import format_quantity
 
 
@@ -71,15 +80,30 @@ def _describe_tuned(study: Study, progress: Progress) -> list[str]:
     ]
 
 
-def describe_threshold(study: Study, threshold: ThresholdPoint) -> str:
-    """Return the forcing at which the model tips and how, or the outcome of the scenario."""
-    error = f" ± {threshold.error:.1%}" if threshold.error else ""
-    if threshold.kind == "none":
-        return "no collapse" if study.settings.scenario else "threshold none"
-    if study.settings.scenario is None:
-        return f"threshold {threshold.forcing:.6g}{error} ({threshold.kind})"
-    if threshold.distance >= 1:
-        return f"critical scale {threshold.distance:.5g}{error}"
-    problem = ForcedProblem.of_scenario(study)
-    time = problem.start_time + threshold.distance * problem.steps * study.model.dt
-    return f"tipping time {time:.5g}{error}"
+def describe_threshold(study: Study, point: ThresholdPoint) -> str:
+    """Return what the search has measured of tipping, in the user's units."""
+    if point.kind == NONE:
+        return "no tipping"
+    name, value, unit, _ = study.question.in_user_units(point.forcing)
+    error = f" ± {point.error:.1%}" if point.error else ""
+    kind = "" if point.kind == FORCED else f" ({KIND_NAMES[point.kind]})"
+    return f"{name} {format_quantity(value, unit, digits=6)}{error}{kind}"
+
+
+def closing_lines(study: Study, summary: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the few lines with which a run ends for one study, the answer first."""
+    headline, _ = answer_sentences(study, summary)
+    has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
+    stability = (
+        "" if headline and not study.tunes_autocorrelation else describe_stability(study, summary)
+    )
+    yield from [describe_ending(summary)] * has_failed
+    yield from headline
+    if stability and (study.parameters or not headline):
+        yield stability
+    if headline and (confirmation := describe_confirmation(study, answers_in(study, summary))):
+        yield confirmation
+    if summary["status"] not in (Status.MEASURED, Status.CONVERGED) and not has_failed:
+        yield describe_ending(summary)
+    if count := len(summary["warnings"]):
+        yield f"Read its {f'{count} warnings' if count > 1 else 'warning'} in the report."

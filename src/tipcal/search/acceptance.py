@@ -6,16 +6,14 @@ the last accepted point, counted as positive towards the goal.
 
 import math
 
-from tipcal.config.study import Study
 from tipcal.errors import Cause
 from tipcal.observations.evidence import estimate_from_records
-from tipcal.observations.reading import observed_series_of
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress, Status
 from tipcal.records.rejections import Rejection
 from tipcal.search.context import Context
 from tipcal.search.goal import threshold_objective
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.study.study import Study
 
 
 def judge(context: Context, point: Point) -> tuple[Rejection | None, float | None]:
@@ -50,7 +48,7 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
     if context.previous_update is None:
         return _accept_starting_model(context, progress, point)
     study = context.study
-    space = ParameterSpace.of_progress(study, progress)
+    space = study.space(progress.scale)
     step = space.step_between(progress.point.equilibrium.values, point.equilibrium.values)
     # Each parameter contributes its slope times its step to the change of the objective.
     earlier_contribution = 0.0 if progress.contribution is None else progress.contribution
@@ -68,7 +66,7 @@ def _accept_starting_model(context: Context, progress: Progress, point: Point) -
     progress = progress.replace(start_mode=point.mode)
     if point.covariance is not None:  # The study has observed series, which are analysed once.
         record_estimates = estimate_from_records(
-            observed_series_of(study), point.covariance, study.model.dt
+            study.observed_series, point.covariance, study.model.dt
         )
         progress = progress.replace(record_estimates=record_estimates)
     return progress.replace(

@@ -16,7 +16,6 @@ from tipcal.records.progress import Status
 from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.records.rejections import Rejection
 from tipcal.search.context import Context
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.rivals import converge_or_explore
 
 _LEAST_GAIN_NEAR_TIPPING = 0.4
@@ -52,7 +51,7 @@ def _halve(context: Context, last: Proposal, rejection: Rejection) -> Update:
     progress = context.progress
     fit = context.var_fit
     values = progress.point.equilibrium.values
-    space = ParameterSpace.of_progress(context.study, progress, progress.failure_bounds)
+    space = context.study.space(progress.scale, progress.failure_bounds)
     fraction = fit.fraction / 2
     step = fraction * space.step_between(values, last.parameters)
     predicted_gain = last.predicted_gain * fraction

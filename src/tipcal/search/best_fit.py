@@ -17,6 +17,7 @@ from scipy.optimize import least_squares
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ON_BOUND
 from tipcal.observations.residual_noise import (
     Linearised,
     Weights,
@@ -28,7 +29,6 @@ from tipcal.observations.residual_noise import (
 from tipcal.observations.responses import ForcedRecords
 from tipcal.records.responses import BestFit
 from tipcal.search.context import Context
-from tipcal.search.parameter_space import ON_BOUND
 from tipcal.search.restoration_problem import RestorationProblem, Trial
 from tipcal.search.restore import restore_from_afar
 
@@ -47,7 +47,7 @@ enough to keep a parameter still if the records do not depend on it."""
 def fit_records(context: Context, problem: RestorationProblem) -> tuple[Equilibrium, BestFit]:
     """Return the best fit that meets the holds of `problem`, or raise `HoldsNotMet`."""
     study, origin = context.study, context.progress.point
-    records = ForcedRecords(study)
+    records = study.forced_records
     recovery_time = origin.timescale * study.model.dt
     fit = _LeastSquares(context, problem, records)
     noise = white_noise_of(records)

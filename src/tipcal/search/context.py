@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.config.study import Study
-from tipcal.dynamics.settle import settle
+from tipcal.dynamics.settling.settle import settle
 from tipcal.model.equilibrium import Equilibrium, slowness
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
@@ -27,10 +27,10 @@ from tipcal.records.proposals import Proposal, Update
 from tipcal.records.runs import EquilibriumRecord
 from tipcal.search.guards import require_same_basin
 from tipcal.search.linear_programme import Slopes, Step
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Context:
     def space(self) -> ParameterSpace:
         """The coordinates and bounds of the parameters, for the stages that follow `noise`."""
         scale = self.records["noise"].scale
-        return ParameterSpace.of(self.study, scale, self.progress.failure_bounds)
+        return self.study.space(scale, self.progress.failure_bounds)
 
     def record_statistic_slope(
         self, before: Autocovariance | None, after: Autocovariance | None, offset: float

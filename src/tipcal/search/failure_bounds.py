@@ -10,9 +10,9 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.records.progress import FailureBounds
 from tipcal.search.guards import immediate_failure
-from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.simulation.simulator import Simulator
 
 _BISECTION_TOLERANCE = ON_BOUND / 10

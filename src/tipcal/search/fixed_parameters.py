@@ -15,19 +15,17 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import HoldsNotMet, ModelFailure, SolverFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.records.progress import Nearest
 from tipcal.records.results import FixedParameterEffects
 from tipcal.search.context import Context
-from tipcal.search.forced_threshold import forced_slopes
 from tipcal.search.linear_programme import Slopes
-from tipcal.search.narrowing import best_step, signed_distance_of
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.search.narrowing import best_step
 from tipcal.search.restoration_problem import RestorationProblem, Trial
 from tipcal.search.restore import restore_from_afar
-from tipcal.search.threshold import tipping_slopes
+from tipcal.study.study import Study
 
 MAX_FIXED_PARAMETERS = 100
 """More fixed parameters than this are not tried. Each costs about as much as one slope."""
@@ -47,8 +45,8 @@ def changeable_parameters(study: Study) -> list[int]:
     Forcings are left out. So are integers, which may be counts or switches, and zeros, which no
     factor changes.
     """
-    is_left_out = np.isin(list(study.model.parameters), study.varied_parameters)
-    is_left_out[list(study.integer_indices)] = True
+    is_left_out = np.isin(list(study.model.parameters), study.setup.varied)
+    is_left_out[list(study.setup.integer_indices)] = True
     return np.flatnonzero(~is_left_out & (study.values != 0)).tolist()
 
 
@@ -64,15 +62,16 @@ def _freed(
     """Return the problem in which the parameters `indices` may change too, by up to `factor`."""
     space, values = problem.space, study.values[indices]
     ends = np.sort([values / factor, values * factor], axis=0)
+    all_names = list(study.model.parameters)
     wider = ParameterSpace(
+        names=[*space.names, *(all_names[i] for i in indices)],
         free_indices=np.append(space.free_indices, indices),
         scale=np.append(space.scale, np.abs(values)),
         is_logarithmic=np.append(space.is_logarithmic, np.ones(len(indices), bool)),
         lower=np.append(space.lower, ends[0]),
         upper=np.append(space.upper, ends[1]),
     )
-    all_names = list(study.model.parameters)
-    return replace(problem, space=wider, parameter_names=[all_names[i] for i in wider.free_indices])
+    return replace(problem, space=wider)
 
 
 def effects_on_threshold(context: Context, problem: RestorationProblem) -> FixedParameterEffects:
@@ -81,11 +80,8 @@ def effects_on_threshold(context: Context, problem: RestorationProblem) -> Fixed
     indices = fixed_parameters(study)
     free_count = len(study.free_indices)
     problem = _freed(study, problem, indices, _FREEDOM)
-    space, names = problem.space, problem.parameter_names
-    if study.tunes_forced_runs:
-        modes, unknown = forced_slopes(context, space, names)
-    else:
-        modes, unknown = tipping_slopes(study, context.simulator, space, names, progress)
+    space, names = problem.space, problem.space.names
+    modes, unknown = study.question.slopes(context.simulator, progress, space, problem.settle)
     slopes = Slopes(
         modes.slope[0], None, objective_by_mode=modes.slope, mode_separations=modes.separation
     )
@@ -102,7 +98,8 @@ def effects_on_threshold(context: Context, problem: RestorationProblem) -> Fixed
 
     present_gain = gain.of_step(step_with(None))
     shifts, values = np.full((2, len(study.values)), math.nan)
-    distance = signed_distance_of(study, progress.point)
+    assert progress.point.tipping is not None
+    distance = study.question.signed_distance(progress.point.tipping)
     for column, index in enumerate(indices, free_count):
         if names[column] not in unknown | problem.unknown_slopes:
             step = step_with(column)
@@ -131,7 +128,7 @@ def nearest_and_lead(
             if is_enough or violation < least_violation:
                 least_violation = violation
                 nearest = nearest.replace(
-                    helpful_parameter=freed.parameter_names[-1],
+                    helpful_parameter=freed.space.names[-1],
                     helpful_value=reached.values[index],
                     is_enough=is_enough,
                 )
@@ -167,7 +164,7 @@ def describe_lead(study: Study, nearest: Nearest) -> str:
             return "Widen the bounds or the tolerances, or free more parameters."
         return f"No one fixed parameter helps much within a factor of {_FREEDOM_TO_HELP:g}."
     outcome = "they are all met" if nearest.is_enough else "they come much nearer"
-    own_value = study.values[list(study.model.parameters).index(name)]
+    own_value = study.values[study.model.index_of(name)]
     return (
         f"Of the fixed parameters, {name} would help most: if it goes from {own_value:.4g} to "
         f"{nearest.helpful_value:.4g}, {outcome}. Add it to `parameters`, if that is plausible."

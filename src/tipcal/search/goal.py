@@ -16,12 +16,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE
 from tipcal.model.equilibrium import slowness
 from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress, Status
+from tipcal.study.study import Study
 
 TARGET_TOLERANCE = 0.02
 """A search stops when the objective is this near its target, and is measured about as precisely.

@@ -9,15 +9,15 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.config.settings import Equilibration
-from tipcal.config.study import Study
-from tipcal.dynamics.accelerated_run import fluctuation
-from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR, RETURN_FRACTION
-from tipcal.dynamics.settle import settle, with_loose_tolerance
+from tipcal.dynamics.settling.accelerated_run import fluctuation
+from tipcal.dynamics.settling.approach import RELATIVE_NOISE_FLOOR, RETURN_FRACTION
+from tipcal.dynamics.settling.settle import settle, with_loose_tolerance
 from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.points import Point
 from tipcal.simulation.runs import Run
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 DISTURBANCE_IN_STDS = 6
 """The model must recover from a disturbance of this many standard deviations. For a cubic potential

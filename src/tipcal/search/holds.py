@@ -14,17 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import parse_hold_key
 from tipcal.config.settings import Hold
-from tipcal.config.study import Study
-from tipcal.dynamics.approach import RELATIVE_NOISE_FLOOR
-from tipcal.forced.climate import default_tolerance
+from tipcal.dynamics.settling.approach import RELATIVE_NOISE_FLOOR
 from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.observations.sentences import describe_interval
 from tipcal.records.observed import Autocovariance, RecordEstimates
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
+from tipcal.study.experiment import parse_hold_key
+from tipcal.study.study import Study
+from tipcal.tipping.runs.climate import default_tolerance
 
 _USABLE_FRACTION = {
     "exact": 0.9995,

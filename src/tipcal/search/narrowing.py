@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
+from tipcal.model.parameter_space import ParameterSpace, StepBounds
 from tipcal.records.points import Point
 from tipcal.records.progress import Narrowing
 from tipcal.search.holds import Holds
@@ -24,7 +24,6 @@ from tipcal.search.linear_programme import (
     Slopes,
     solve_programme,
 )
-from tipcal.search.parameter_space import ParameterSpace, StepBounds
 
 _TIGHTENING = 0.1
 """A tolerance is cut by this fraction, and a bound is moved inward by this many e-foldings. The
@@ -117,11 +116,3 @@ def best_step(gain: LinearGain, constraints: Constraints, bounds: StepBounds) ->
     no_costs = np.zeros(len(bounds.lower))
     near = bounds.within(_COMPENSATION_RADIUS)
     return solve_programme(gain, no_costs, near, constraints, _VIOLATION_PENALTY)
-
-
-def signed_distance_of(study: Study, point: Point) -> float:
-    """Return the threshold less the starting forcing or, under a scenario, the distance."""
-    assert point.tipping is not None
-    if study.settings.scenario is not None:
-        return point.tipping.distance
-    return point.tipping.forcing - study.values[study.forcing_index]

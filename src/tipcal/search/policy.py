@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import Cause
 from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.records.points import Point
@@ -23,8 +22,8 @@ from tipcal.records.proposals import Move
 from tipcal.records.rejections import Rejection
 from tipcal.search.goal import THRESHOLD_TOLERANCE, Goal
 from tipcal.search.holds import Holds
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.responses import describe_miss
+from tipcal.study.study import Study
 
 _NOISE_CAN_TIP = Rejection(
     Cause.NOISE_CAN_TIP,
@@ -129,12 +128,12 @@ class SearchPolicy:
         study = self.study
         values = self.progress.point.equilibrium.values
         sentences = []
-        on_bounds = ParameterSpace.of_progress(study, self.progress).active_bounds(values)
+        on_bounds = study.space(self.progress.scale).active_bounds(values)
         if on_bounds:
             listing = ", ".join(f"{study.parameters[i]} ({side})" for i, side in on_bounds.items())
             sentences.append(f"On their bounds: {listing}.")
         failure_bounds = self.progress.failure_bounds
-        working_space = ParameterSpace.of_progress(study, self.progress, failure_bounds)
+        working_space = study.space(self.progress.scale, failure_bounds)
         on_failure_bounds = [i for i in working_space.active_bounds(values) if i not in on_bounds]
         if on_failure_bounds and failure_bounds is not None:
             listing = ", ".join(

@@ -12,14 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.modes import LEADING_MODE_COUNT
+from tipcal.dynamics.linear.modes import LEADING_MODE_COUNT
 from tipcal.dynamics.threshold_problem import NONE
 from tipcal.records.progress import Progress, Status
 from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
 from tipcal.search.goal import TARGET_TOLERANCE
 from tipcal.search.linear_programme import OBJECTIVE_RESOLUTION, Slopes, Step, choose_step
-from tipcal.search.narrowing import predict_narrowing, signed_distance_of
+from tipcal.search.narrowing import predict_narrowing
 from tipcal.search.policy import SearchPolicy
 from tipcal.search.responses import USABLE_FRACTION, ResponseHold
 from tipcal.search.rivals import converge_or_explore
@@ -115,7 +115,7 @@ def _with_narrowing(
     tipping = progress.point.tipping
     if tipping is None or tipping.kind == NONE or policy.goal.target is not None:
         return progress
-    signed_distance = signed_distance_of(context.study, progress.point)
+    signed_distance = context.study.question.signed_distance(tipping)
     narrowing = predict_narrowing(
         slopes, policy.goal.sign, policy.holds, context.space, progress.point, signed_distance
     )

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.observations.residual_noise import Weights
@@ -21,6 +20,7 @@ from tipcal.records.points import Point
 from tipcal.records.responses import BestFit, Response
 from tipcal.search.ball import Ball
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 USABLE_FRACTION = 0.995
 """A step may plan to go this share of the way from the best fit to the edge of the interval. The
@@ -43,7 +43,7 @@ class ResponseHold:
 
     @cached_property
     def records(self) -> ForcedRecords:
-        return ForcedRecords(self.study)
+        return self.study.forced_records
 
     @cached_property
     def _weights(self) -> Weights:
@@ -79,7 +79,7 @@ def measure_response(
     new_fit: BestFit | None,
 ) -> Response:
     """Return how an equilibrium's runs compare with the records, given the last point's."""
-    residual = ForcedRecords(study).residuals(simulator, equilibrium)
+    residual = study.forced_records.residuals(simulator, equilibrium)
     if earlier is None:
         return Response(residual=residual, start_residual=residual)
     best = new_fit or earlier.best

@@ -6,7 +6,7 @@ by about a factor of e), and slopes are residuals per e-folding, as (hold, param
 the search's current parameters with their measurements, and a record is an observed time series.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -15,15 +15,15 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.errors import HoldsNotMet
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.records.points import StoredEquilibrium
 from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
-from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Constraints, LinearGain, solve_programme
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.responses import USABLE_FRACTION, ResponseHold, describe_miss
+from tipcal.statistics.finite_differences import slopes_by_parameter
 
 _DIFFERENCE_OFFSET = 1e-3
 """The offset for a finite difference, in e-foldings. If it is larger, curvature biases the slopes;
@@ -51,7 +51,6 @@ class RestorationProblem:
 
     holds: Holds
     space: ParameterSpace
-    parameter_names: Sequence[str]
     settle: Callable[[Equilibrium, Array], Equilibrium]
     """This returns the equilibrium that the model reaches from another at new parameter values."""
     held_values: Callable[[Equilibrium], Array]
@@ -86,7 +85,6 @@ class RestorationProblem:
         problem = RestorationProblem(
             holds=holds,
             space=space,
-            parameter_names=context.study.parameters,
             settle=partial(method.settle, context),
             held_values=held_values,
             require_same_basin=require_same_basin,
@@ -153,22 +151,16 @@ class RestorationProblem:
 
     def measure_slopes(self, trial: Trial) -> Array:
         """Return the slopes at `trial` by finite differences; zero where the model fails."""
-        values = trial.equilibrium.values
-        count = len(self.space.free_indices)
-        offsets = self.space.offsets_within_bounds(values, np.full(count, self.difference_offset))
-        slopes = np.zeros((len(trial.residual), count))
-        self.unknown_slopes = {}
 
-        def residual_with_offset(index: int, offset: float) -> Array:
-            return self.try_step(trial, self.space.single_step(index, offset)).residual
+        def change_at(values: Array) -> Array:
+            equilibrium = self.settle(trial.equilibrium, values)
+            self.require_same_basin(trial.equilibrium, equilibrium)
+            return self.trial_at(equilibrium).residual - trial.residual
 
-        for i, name in enumerate(self.parameter_names):
-            bounds = self.space.offset_bounds(values, i)
-            difference = one_sided_difference(partial(residual_with_offset, i), offsets[i], bounds)
-            if difference.result is None:
-                self.unknown_slopes[name] = difference.failure
-            else:
-                slopes[:, i] = (difference.result - trial.residual) / difference.offset
+        values, size = trial.equilibrium.values, len(trial.residual)
+        slopes, self.unknown_slopes = slopes_by_parameter(
+            self.space, values, change_at, size, self.difference_offset
+        )
         return slopes
 
     def least_correction(self, trial: Trial, slopes: Array, radius: float) -> Array:

@@ -19,7 +19,7 @@ from scipy.optimize import lsq_linear
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.search.parameter_space import STEP_ROUNDING
+from tipcal.model.parameter_space import STEP_ROUNDING
 from tipcal.search.restoration_problem import RestorationProblem, Trial
 from tipcal.search.trust_region import GOOD_GAIN_RATIO, MAX_RADIUS
 

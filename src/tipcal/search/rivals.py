@@ -15,12 +15,12 @@ from collections.abc import Callable
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.model.parameter_space import ON_BOUND, StepBounds
 from tipcal.records.points import TippingSlopes
 from tipcal.records.progress import Progress
 from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import WEAK_SLOPE, LinearGain, Slopes, solve_programme
-from tipcal.search.parameter_space import ON_BOUND, ParameterSpace, StepBounds
 from tipcal.search.trust_region import MAX_RADIUS
 
 _MAX_CANDIDATES = 60
@@ -48,7 +48,7 @@ def rival_candidates(context: Context, progress: Progress, proposal: Proposal) -
     if modes is None:
         return None
     holds = context.method.policy(context.study, progress).holds
-    space = ParameterSpace.of_progress(context.study, progress, progress.failure_bounds)
+    space = context.study.space(progress.scale, progress.failure_bounds)
     values = progress.point.equilibrium.values
     bounds = space.step_bounds(values).within(MAX_RADIUS)
     slopes = Slopes(objective=proposal.slope, holds=proposal.hold_slopes)

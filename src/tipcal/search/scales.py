@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.executable import Executable
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.experiment import Experiment
 
 _NEGLIGIBLE_FRACTION = 1e-3
 """A value is negligible beside one of which it is this fraction. If this is smaller, more runs are

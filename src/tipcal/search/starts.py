@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from tipcal.config.study import Study
 from tipcal.records.progress import Status
 from tipcal.records.proposals import Move, Update
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.random import seed_sequence
+from tipcal.study.study import Study
 
 
 def scatter(study: Study, first_update: Update, start: int) -> Update:
@@ -24,7 +23,7 @@ def scatter(study: Study, first_update: Update, start: int) -> Update:
     samples = qmc.LatinHypercube(len(study.free_indices), rng=generator).random(
         study.settings.starts - 1
     )
-    space = ParameterSpace.of_progress(study, progress)
+    space = study.space(progress.scale)
     values = progress.point.equilibrium.values
     lower, upper = space.step_bounds(values)
     proposal = first_update.proposal.replace(

@@ -13,6 +13,7 @@ import numpy as np
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.errors import Cause, HoldsNotMet, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.records.points import StoredEquilibrium
 from tipcal.records.progress import Status
 from tipcal.records.proposals import Move, Proposal
@@ -24,12 +25,10 @@ from tipcal.search.failure_bounds import find_failure_bounds, recheck_failure_bo
 from tipcal.search.fixed_parameters import describe_lead, nearest_and_lead
 from tipcal.search.goal import THRESHOLD_TOLERANCE
 from tipcal.search.holds import Holds
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.responses import ResponseHold
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import restore_after_step, restore_from_afar
 from tipcal.search.rivals import rival_candidates
-from tipcal.search.threshold import find_threshold_point
 
 _MIN_FRACTION = 2**-12
 """A step is halved down to this fraction of its proposed length. Each further halving costs a run
@@ -89,7 +88,7 @@ def _with_equilibrium(record: EquilibriumRecord, equilibrium: Equilibrium) -> Eq
 
 def _working_space(context: Context, record: EquilibriumRecord) -> ParameterSpace:
     """Return the parameter space, without the parts in which the model is known to fail."""
-    return ParameterSpace.of_progress(context.study, context.progress, record.failure_bounds)
+    return context.study.space(context.progress.scale, record.failure_bounds)
 
 
 def _take_longest_fraction(
@@ -120,7 +119,7 @@ def _take_longest_fraction(
             record = _shortened(context, record, step, failure.cause)
             continue
         if record.failure_bounds is not None:
-            whole_space = ParameterSpace.of_progress(context.study, context.progress)
+            whole_space = context.study.space(context.progress.scale)
             still_valid = recheck_failure_bounds(
                 context.simulator, whole_space, equilibrium, record.failure_bounds
             )
@@ -250,9 +249,7 @@ def _best_candidate(
         for fraction in _CANDIDATE_FRACTIONS:
             try:
                 equilibrium = _try_jump(context, problem, fraction * step)
-                distance = find_threshold_point(
-                    context.study, context.simulator, equilibrium
-                ).distance
+                distance = context.study.question.measure(context.simulator, equilibrium).distance
             except ModelFailure:
                 continue
             if distance < distance_to_beat:

@@ -12,21 +12,22 @@ import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
 from tipcal.errors import FormatError, ModelFailure, TipcalError
 from tipcal.model.executable import Executable
 from tipcal.model.templates import fill
 from tipcal.simulation import folders, replay, restarts
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.forcing_file import write_forcing_file
 from tipcal.simulation.launch import execute, last_message
 from tipcal.simulation.launch_log import LaunchLog
 from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
+from tipcal.simulation.setup import Setup
 from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.simulation.trial import ProgramTrial
 
@@ -72,11 +73,10 @@ class ExternalSimulator(Simulator):
     model: Executable
     launches: int
 
-    def __init__(self, study: Experiment[Any], site: Site | None) -> None:
-        super().__init__()
-        assert isinstance(study.model, Executable)
-        self.study = study
-        self.model = study.model
+    def __init__(self, setup: Setup, site: Site | None) -> None:
+        super().__init__(setup)
+        assert isinstance(setup.source.model, Executable)
+        self.model = setup.source.model
         self.site = site
         self.chunk_steps = self.model.max_steps
         self.noise_sources = self.model.supplied_noise_sources
@@ -90,76 +90,56 @@ class ExternalSimulator(Simulator):
         self._large_inputs = folders.LargeInputs(self._scratch)
         self._log = LaunchLog(site.job_name, self.model.dt, self.model.time_unit) if site else None
 
-    def run(
+    def run_chunk(
         self,
         state: Array,
         values: Array,
         steps: int,
         columns: Array,
         stream: Stream | None = None,
-        denoise: bool = False,
+        forcing: Forcing | None = None,
+        with_reference: bool = False,
     ) -> RunSegment:
-        """Return the result of one launch. A program cannot `denoise`.
+        """Return the result of one launch.
 
         The seed depends on the stream's position. So two runs with equal streams have the same
         noise as long as their launches begin at the same steps.
         """
-        return self._run(_Request(state, values, steps), columns, stream)
+        request = _Request(state, values, steps)
+        if forcing:
+            by_step = np.tile(values, (steps, 1))
+            by_step[:, forcing.indices] = forcing.series.T
+            if self.can_follow(forcing.indices):
+                request = replace(request, forcings=by_step[:, self.model.forcing_indices])
+            else:
+                request = replace(request, values=by_step[0])
+        if stream is not None:
+            normals = stream.normals(steps, self.noise_sources)
+            request = replace(
+                request, seed=stream.seed(), noise_factor=stream.amplitude, normals=normals
+            )
+            stream.position += steps
+        final_state, outputs = self._launch(request)
+        known_normals = request.normals if self.noise_sources else None
+        return RunSegment(final_state, outputs[columns], normals=known_normals)
 
-    def can_vary(self, parameter_index: int) -> bool:
-        return parameter_index in self.model.forcing_indices
-
-    def run_forced(
-        self,
-        state: Array,
-        values: Array,
-        parameter_index: int,
-        forcing: Array,
-        columns: Array,
-        stream: Stream | None,
-    ) -> RunSegment:
-        if not self.can_vary(parameter_index):
-            values = values.copy()
-            values[parameter_index] = forcing[0]
-            return self.run(state, values, len(forcing), columns, stream)
-        indices = self.model.forcing_indices
-        forcings = np.tile(values[indices], (len(forcing), 1))
-        forcings[:, indices.index(parameter_index)] = forcing
-        return self._run(_Request(state, values, len(forcing), forcings=forcings), columns, stream)
+    def can_follow(self, parameter_indices: Array) -> bool:
+        return set(parameter_indices) <= set(self.model.forcing_indices)
 
     def report(self, knowledge: str) -> None:
         if self._log is not None:
             self._log.knowledge = knowledge
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
-        for done in range(0, steps, self.chunk_steps):
-            count = min(self.chunk_steps, steps - done)
-            segment = self.run(state, values, count, self._all_columns)
-            state = segment.state
-        return state, segment.series[:, -1]
+        segment = self.run(state, values, steps, self._all_columns)
+        return segment.state, segment.series[:, -1]
 
-    def verify(
-        self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
-    ) -> None:
-        trial = ProgramTrial(self, values, may_be_chaotic)
-        if noisy:
-            state = trial.check_noise(state)
-        trial.check_restarts(state)
+    def verify(self, noisy: bool = True, may_be_chaotic: bool = False) -> None:
+        trial = ProgramTrial(self, self.setup.values, may_be_chaotic)
+        trial.check_restarts(trial.check_noise(self.setup.state) if noisy else self.setup.state)
 
     def as_read(self, parameter_index: int, value: float) -> float:
         return self.model.as_read(list(self.model.parameters)[parameter_index], value)
-
-    def _run(self, request: _Request, columns: Array, stream: Stream | None) -> RunSegment:
-        """Return the result of one launch, with the noise of `stream` if there is one."""
-        if stream is not None:
-            normals = stream.normals(request.steps, self.noise_sources)
-            request = replace(
-                request, seed=stream.seed(), noise_factor=stream.amplitude, normals=normals
-            )
-            stream.position += request.steps
-        final_state, outputs = self._launch(request)
-        known_normals = request.normals if self.noise_sources else None
-        return RunSegment(final_state, outputs[columns], normals=known_normals)
 
     def _forcings(self, request: _Request) -> Array:
         """Return the forcings in each step of a request, as (step, forcing)."""
@@ -220,7 +200,7 @@ class ExternalSimulator(Simulator):
         model = self.model
         names = list(model.parameters)
         values: dict[str, float] = dict(zip(names, request.values.tolist(), strict=True))
-        for i in self.study.integer_indices:
+        for i in self.setup.integer_indices:
             integer_type = bool if names[i] in model.logical_parameters else int
             values[names[i]] = integer_type(values[names[i]])
         values["steps"] = request.steps
@@ -228,7 +208,7 @@ class ExternalSimulator(Simulator):
         values["noise"] = request.noise_factor
         values["restart"] = 1 if request.state.size or model.initial_restart else 0
         granted_cores = self.site.cores if self.site else None
-        values.setdefault("cores", granted_cores or self.study.resources.cores)
+        values.setdefault("cores", granted_cores or self.setup.cores)
         rows = request.steps * model.rows_per_step
         first_row = self._first_step(request) * model.rows_per_step
         values = {"rows": rows} | model.clock.placeholder_values(first_row, rows) | values
@@ -243,8 +223,8 @@ class ExternalSimulator(Simulator):
     def _rounding_tolerances(self, values: Array) -> dict[str, float]:
         """Return, by name, how far a format may round each free parameter that starts non-zero."""
         tolerances = {}
-        for name, i in zip(self.study.parameters, self.study.free_indices, strict=True):
-            if start := self.study.values[i]:
+        for i, name in enumerate(self.model.parameters):
+            if name in self.setup.bounds and (start := self.setup.values[i]):
                 # A value that passes through zero is measured against 1 % of its starting value.
                 tolerances[name] = _MAX_PARAMETER_ROUNDING * max(abs(values[i]), abs(start) / 100)
         return tolerances
@@ -303,7 +283,7 @@ class ExternalSimulator(Simulator):
         if model.forcing_file:
             file = folders.make_way_for(folder / model.forcing_file)
             first_step = self._first_step(request)
-            write_forcing_file(self.study.source, file, first_step, self._forcings(request))
+            write_forcing_file(self.setup.source, file, first_step, self._forcings(request))
         if model.noise_file:
             normals = request.normals
             if normals is None:
@@ -329,7 +309,7 @@ class ExternalSimulator(Simulator):
     def _collect_results(self, folder: Path, request: _Request) -> tuple[Array, Array]:
         """Return the final state, and all outputs as (output, step), from a finished run."""
         is_noisy = request.noise_factor != 0
-        self.last_output = read_output(self.study.source, folder, request.steps, is_noisy)
+        self.last_output = read_output(self.setup.source, folder, request.steps, is_noisy)
         outputs = self.last_output[:, -request.steps :]
         self.require_finite(outputs, self._all_columns)
         if not self.model.has_restarts:
@@ -341,7 +321,7 @@ class ExternalSimulator(Simulator):
             steps=request.steps,
             seed=request.seed,
             noise_factor=request.noise_factor,
-            model_fingerprint=self.study.source.fingerprint,
+            model_fingerprint=self.setup.source.fingerprint,
             forcings=request.forcings,
             elapsed_steps=elapsed_steps if self.model.is_told_the_time else None,
         )

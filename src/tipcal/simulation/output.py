@@ -14,9 +14,10 @@ from tipcal.config.loading import ModelSource
 from tipcal.errors import FormatError, ModelFailure, describe_exception, suggest
 from tipcal.model.executable import Executable
 from tipcal.records import netcdf
+from tipcal.series.netcdf_series import read_series
+from tipcal.series.tables.reader import read_table
+from tipcal.series.tables.request import Request
 from tipcal.simulation.screening import find_fault
-from tipcal.tables.reader import read_table
-from tipcal.tables.request import Request
 
 
 def name_of_output(model: Executable) -> str:
@@ -41,7 +42,7 @@ def read_output(source: ModelSource, folder: Path, steps: int, noisy: bool) -> A
     elif not file.is_file() or file.stat().st_size == 0:
         raise ModelFailure(f"the program wrote no {model.output}")
     elif file.suffix == ".nc":
-        output = netcdf.read_series(file, model.observables)
+        output = read_series(file, model.observables)
     else:
         try:
             table = read_table(file, Request(model.observables, strict=True))

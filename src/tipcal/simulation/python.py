@@ -9,7 +9,7 @@ import contextlib
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 from weakref import WeakKeyDictionary
 
 import cloudpickle
@@ -17,79 +17,95 @@ import numpy as np
 from scipy import sparse
 
 from tipcal.arrays import Array, as_array
-from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
 from tipcal.errors import ConfigError, ModelFailure, TipcalError, describe_exception
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import Model
+from tipcal.notices import Code
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
 from tipcal.simulation.python_checks import checked_vector, draws_random_numbers, failure_from
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rounding import Rounding, estimate_rounding
+from tipcal.simulation.setup import Setup
 from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.simulation.unrolled import compiled_parameter_type
 
+_PLAIN_WORK, _PLAIN_SECONDS = 30_000, 3.0
+"""Compiling takes a few seconds. A simulator that compiles late does so after this many steps times
+variables, which take about as long in plain Python. It counts, because the change affects rounding,
+which should be the same in every run. Only a model with slow steps reaches the time limit first."""
 _NO_SERIES = np.empty((0, 0))
 _NO_COLUMNS = np.empty(0, np.int64)
 _UNSTEPPED_COPIES: WeakKeyDictionary[ModelSource, bytes] = WeakKeyDictionary()
 """Pickles of models that have no file and remember earlier steps, made before their first step."""
 
 
-class _Variation(NamedTuple):
-    """The further arguments of the loop for varying parameters, as `make_loops` describes them."""
-
-    varied_indices: Array
-    parameter_series: Array
-    current_values: Array
-
-
 class PythonSimulator(Simulator):
     """The simulator of a `Model`.
 
-    `why_not_compiled` is the reason why the model cannot be compiled, if that is known already.
+    `why_not_compiled` is the reason why the model cannot be compiled, if that is known already. A
+    simulator that `compiles_late` begins in plain Python, which is quicker for a small job.
     """
 
     model: Model
     noise: Array
 
-    def __init__(self, study: Experiment[Any], why_not_compiled: str = "") -> None:
-        super().__init__()
-        assert isinstance(study.model, Model)
-        self.source = study.source
-        self.model = study.model
-        self.noise = self.model.noise_matrix(study.values, study.state)
+    def __init__(
+        self, setup: Setup, why_not_compiled: str = "", compiles_late: bool = False
+    ) -> None:
+        super().__init__(setup)
+        assert isinstance(setup.source.model, Model)
+        self.source = setup.source
+        self.model = setup.source.model
+        self.noise = self.model.noise_matrix(setup.values, setup.state)
         self.noise_sources = self.model.supplied_noise_sources
         self.calls_per_step = self.model.seasons.count if self.model.seasons else 1
         """How often one step calls the user's step. `steps` counts these calls."""
         self.chunk_steps = _chunk_steps(len(self.model.outputs) + self.noise_sources)
-        self._starting_values = study.values
         self._all_columns = np.arange(len(self.model.outputs))
         self._steps_per_slice = 1
         self._rounding: Rounding | None = None
         self._state_of_noise: Array | None = None
         self.compiled = False
         self._integer_indices: tuple[int, ...] = ()
-        if study.integer_indices:
-            self._integer_indices = self._necessary_integers(study)
+        if setup.integer_indices:
+            self._integer_indices = self._necessary_integers(setup)
 
+        self._loops = plain_loops(self.model, self._integer_indices)
+        self.may_yet_compile = compiles_late
+        self._start_time = time.process_time()
+        if not compiles_late:
+            self._compile(why_not_compiled)
+        self.start_run()
+
+    def _compile(self, why_not_compiled: str = "") -> None:
+        """Go over to compiled loops, or else note why that cannot be done."""
+        self.may_yet_compile = False
         loops_or_reason = why_not_compiled or compiled_loops(self.source, self._integer_indices)
-        self.compiled = isinstance(loops_or_reason, Loops)
         if isinstance(loops_or_reason, Loops):
+            self.compiled = True
             self._loops = loops_or_reason
-        else:
-            self._loops = plain_loops(self.model, self._integer_indices)
         # With its own Jacobian or a mass, a model spends its time in linear algebra either way.
-        if not self.compiled and not self.model.states_its_equations:
-            self.notice = (
+        elif not self.model.states_its_equations:
+            text = (
                 f"{self.source.name} runs as plain Python, because numba cannot compile it: "
                 f"{loops_or_reason}. For a small model, each step then takes about 100 times as "
                 "long."
             )
-        self.start_run()
+            self.notices.append(Code.NOT_COMPILED.notice(text))
 
-    def _necessary_integers(self, study: Experiment[Any]) -> tuple[int, ...]:
+    def _compile_if_it_pays(self) -> None:
+        """Compile a model that has been run as plain Python, once it has cost about as much."""
+        if self.may_yet_compile and (
+            self.steps * len(self.setup.state) > _PLAIN_WORK
+            or time.process_time() - self._start_time > _PLAIN_SECONDS
+        ):
+            self._compile()
+
+    def _necessary_integers(self, setup: Setup) -> tuple[int, ...]:
         """Return the indices of the integer parameters with which the model fails as floats.
 
         All others become floats. `{"a": 1}` may well mean a float, and numba takes `2 ** -1` for 0.
@@ -98,16 +114,16 @@ class PythonSimulator(Simulator):
         def works_with(integer_indices: tuple[int, ...]) -> bool:
             self._integer_indices = integer_indices
             try:
-                self._call_plain(self.model.dynamics_name, study.state, study.values)
-                self.outputs(study.state, study.values)
+                self._call_plain(self.model.dynamics_name, setup.state, setup.values)
+                self.outputs(setup.state, setup.values)
             except TipcalError:
                 return False
             return True
 
-        necessary = study.integer_indices
+        necessary = setup.integer_indices
         if works_with(()) or not works_with(necessary):
             return ()
-        for candidate in study.integer_indices:
+        for candidate in setup.integer_indices:
             others = tuple(i for i in necessary if i != candidate)
             if works_with(others):
                 necessary = others
@@ -126,7 +142,7 @@ class PythonSimulator(Simulator):
     def update_noise(self, equilibrium: Equilibrium) -> None:
         if not self.model.noise_varies or equilibrium.state is self._state_of_noise:
             return
-        p, starting_p = self._pack(equilibrium.values), self._pack(self._starting_values)
+        p, starting_p = self._pack(equilibrium.values), self._pack(self.setup.values)
         try:
             self.noise = self.model.noise_at_equilibrium(equilibrium.state, p, starting_p)
         except (Exception, SystemExit) as error:
@@ -139,17 +155,18 @@ class PythonSimulator(Simulator):
 
     def function(self, name: str, values: Array) -> Callable[[Array], Array]:
         """Return the model's "step", "rhs" or "observe" as a function of the state alone."""
-        model_function = self._loops.functions[name]
         p = self._pack(values)
-        if self.compiled:
-            p = compiled_parameter_type(self.model.fields)(*p)
+        can_compile = self.compiled or self.may_yet_compile
+        compiled_p = compiled_parameter_type(self.model.fields)(*p) if can_compile else None
         steps_per_call = self._steps_per_call(name)
 
         def of_state(state: Array) -> Array:
             interrupt.check()
+            self._compile_if_it_pays()
             try:
                 with self._without_warnings():
-                    result = as_array(model_function(state.copy(), p))
+                    own_p = compiled_p if self.compiled else p
+                    result = as_array(self._loops.functions[name](state.copy(), own_p))
             except (Exception, SystemExit):
                 return self._call_plain(name, state, values)  # Its error names the faulty line.
             self.steps += steps_per_call
@@ -165,54 +182,49 @@ class PythonSimulator(Simulator):
         with self._explaining_errors():
             return self.model.jacobian(state.copy(), self._pack(values))
 
-    def run(
+    def run_chunk(
         self,
         state: Array,
         values: Array,
         steps: int,
         columns: Array,
         stream: Stream | None = None,
-        denoise: bool = False,
+        forcing: Forcing | None = None,
+        with_reference: bool = False,
     ) -> RunSegment:
-        return self._run_loop(state, values, steps, columns, stream, with_reference=denoise)
+        normals = stream.normals(steps, self.noise_sources) if stream else _NO_SERIES
+        noise = np.array(self.noise * (stream.amplitude if stream else 0), ndmin=2, order="C")
+        state = state.copy()
+        series = np.empty((len(columns), steps))
+        reference = np.empty_like(series) if with_reference else _NO_SERIES
+        calls = 2 * steps if with_reference else steps
+        self.steps += (calls if forcing else steps) * self._steps_per_call("step")
+        if len(columns):
+            self.steps += calls * self._steps_per_call("observe")
 
-    def vary(
-        self,
-        state: Array,
-        values: Array,
-        varied_indices: Array,
-        parameter_series: Array,
-        columns: Array,
-        stream: Stream | None,
-    ) -> RunSegment:
-        """Return a run in which some parameters follow `parameter_series`, as (parameter, step).
-
-        If there is noise, each step is also taken at the unchanged `values`, as the reference.
-        """
-        steps = parameter_series.shape[1]
-        with_reference = stream is not None
-        if with_reference:
-            self.steps += steps * self.calls_per_step
-        variation = _Variation(varied_indices, parameter_series, values.copy())
-        return self._run_loop(state, values, steps, columns, stream, with_reference, variation)
-
-    def run_forced(
-        self,
-        state: Array,
-        values: Array,
-        parameter_index: int,
-        forcing: Array,
-        columns: Array,
-        stream: Stream | None,
-    ) -> RunSegment:
-        series = np.ascontiguousarray(forcing[None])
-        variation = _Variation(np.array([parameter_index]), series, values.copy())
-        return self._run_loop(state, values, len(forcing), columns, stream, False, variation)
+        current_values = values.copy()
+        arrays: tuple[Array, ...] = (state, values, noise, normals, columns, series, reference)
+        if forcing:
+            arrays += (forcing.indices, np.ascontiguousarray(forcing.series), current_values)
+        try:
+            with self._without_warnings():
+                self._run_in_slices(steps, arrays, is_forced=bool(forcing))
+        except (Exception, SystemExit) as error:
+            self._raise_explained(error, state, current_values)
+        self.require_finite(series, columns)
+        self.require_finite(state, self._all_columns[-len(state) :])
+        self.require_finite(reference, columns)
+        return RunSegment(
+            state,
+            series,
+            reference=reference if with_reference else None,
+            normals=normals if stream else None,
+        )
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         longest_run = 2**20  # Each run ends with a test for NaN, so a blow-up is soon noticed.
         for done in range(0, steps, longest_run):
-            state = self.run(state, values, min(longest_run, steps - done), _NO_COLUMNS).state
+            state = self.run_chunk(state, values, min(longest_run, steps - done), _NO_COLUMNS).state
         return state, self.outputs(state, values)
 
     def outputs(self, state: Array, values: Array) -> Array:
@@ -261,10 +273,9 @@ class PythonSimulator(Simulator):
         """Have the rounding error measured again, when it is next asked for."""
         self._rounding = None
 
-    def verify(
-        self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
-    ) -> None:
+    def verify(self, noisy: bool = True, may_be_chaotic: bool = False) -> None:
         """Check what the model's functions return, and whether its step is deterministic."""
+        state, values = self.setup.state, self.setup.values
         if self.model.states_its_equations:
             self.outputs(state, values)
             self._call_plain(self.model.dynamics_name, state, values)
@@ -287,9 +298,11 @@ class PythonSimulator(Simulator):
                 f"the step of {self.source.name} draws random numbers of its own. Take them out, "
                 "and give their size as `noise`, which may be a function of (x, p)."
             )
-        self.notice += (
-            f" The step of {self.source.name} gives different results for the same input. "
-            "If it has a memory that lasts more than a few steps, move that into `state`."
+        self.notices.append(
+            Code.STEP_HAS_MEMORY.notice(
+                f"The step of {self.source.name} gives different results for the same input. "
+                "If it has a memory that lasts more than a few steps, move that into `state`."
+            )
         )
         if unstepped_copy is not None:
             _UNSTEPPED_COPIES[self.source] = unstepped_copy
@@ -338,44 +351,6 @@ class PythonSimulator(Simulator):
         size = self.model.derived_count if name == "observe" else len(self.model.state)
         return checked_vector(result, size, name, self.source.name)
 
-    def _run_loop(
-        self,
-        state: Array,
-        values: Array,
-        steps: int,
-        columns: Array,
-        stream: Stream | None,
-        with_reference: bool,
-        variation: _Variation | None = None,
-    ) -> RunSegment:
-        """Return a run at fixed parameters or, given a `variation`, at varying ones."""
-        normals = stream.normals(steps, self.noise_sources) if stream else _NO_SERIES
-        noise = np.array(self.noise * (stream.amplitude if stream else 0), ndmin=2, order="C")
-        state = state.copy()
-        series = np.empty((len(columns), steps))
-        reference = np.empty_like(series) if with_reference else _NO_SERIES
-        self.steps += steps * self._steps_per_call("step")
-        if len(columns):
-            observations = 2 * steps if with_reference else steps
-            self.steps += observations * self._steps_per_call("observe")
-
-        loop = self._loops.varying if variation else self._loops.fixed
-        arrays = (state, values, noise, normals, columns, series, reference, *(variation or ()))
-        try:
-            with self._without_warnings():
-                self._run_in_slices(loop, steps, arrays)
-        except (Exception, SystemExit) as error:
-            self._raise_explained(error, state, variation.current_values if variation else values)
-        self.require_finite(series, columns)
-        self.require_finite(state, self._all_columns[-len(state) :])
-        self.require_finite(reference, columns)
-        return RunSegment(
-            state,
-            series,
-            reference=reference if with_reference else None,
-            normals=normals if stream else None,
-        )
-
     def _raise_explained(self, error: BaseException, state: Array, values: Array) -> NoReturn:
         """Raise the failure for an `error` that a loop met in its step from `state`."""
         if self.compiled or isinstance(error, WrongLength):
@@ -384,14 +359,14 @@ class PythonSimulator(Simulator):
             self.outputs(state, values)
         raise failure_from(error) from None
 
-    def _run_in_slices(
-        self, loop: Callable[..., None], steps: int, arrays: tuple[Array, ...]
-    ) -> None:
-        """Call `loop` for a fraction of a second at a time, as Ctrl-C cannot stop compiled code."""
-        index_type = np.uint64 if self.compiled else int
+    def _run_in_slices(self, steps: int, arrays: tuple[Array, ...], is_forced: bool) -> None:
+        """Run a loop for a fraction of a second at a time, as Ctrl-C cannot stop compiled code."""
         first = 0
         while first < steps:
             interrupt.check()
+            self._compile_if_it_pays()
+            loop = self._loops.varying if is_forced else self._loops.fixed
+            index_type = np.uint64 if self.compiled else int
             stop = min(first + self._steps_per_slice, steps)
             start_time = time.perf_counter()
             loop(index_type(first), index_type(stop), *arrays)
@@ -403,7 +378,7 @@ class PythonSimulator(Simulator):
 
 
 def _chunk_steps(numbers_per_step: int) -> int:
-    """Return how many steps to take in one call of `run`, as a power of two.
+    """Return how many steps to take in one chunk, as a power of two.
 
     A chunk holds about 2¹⁸ numbers, so that it stays in the processor's cache. But it has at least
     2⁹ steps, so that threads seldom need Python's global interpreter lock.

@@ -13,7 +13,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.simulation.python import PythonSimulator
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.means import undo_averaging
@@ -124,13 +124,13 @@ class FixedRun(Run):
         return super().extend(steps, blocks) * np.outer(scales, scales)
 
     def _simulate_chunk(self, terms: Array) -> Array:
-        segment = self.simulator.run(
+        segment = self.simulator.run_chunk(
             self.state,
             self.equilibrium.values,
             steps=terms.shape[1],
             columns=self.columns,
             stream=self.stream,
-            denoise=self._denoise,
+            with_reference=self._denoise,
         )
         self.state = segment.state
         outputs = segment.series
@@ -160,8 +160,6 @@ class VariedRun(Run):
     less those after the same step at unchanged parameters. `series` has the outputs, followed by
     the varied parameters.
     """
-
-    simulator: PythonSimulator
 
     def __init__(
         self,
@@ -205,13 +203,14 @@ class VariedRun(Run):
             series=parameter_series,
             anomalies=parameter_anomalies,
         )
-        segment = self.simulator.vary(
+        segment = self.simulator.run_chunk(
             self.state,
             self.equilibrium.values,
-            varied_indices=self._varied_indices,
-            parameter_series=parameter_series,
-            columns=self.columns,
-            stream=self.stream,
+            steps,
+            self.columns,
+            self.stream,
+            Forcing(self._varied_indices, parameter_series),
+            with_reference=True,
         )
         assert segment.reference is not None
         self.state = segment.state

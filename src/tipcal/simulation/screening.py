@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.tables.markers import MARKERS, OUTLIER_FACTOR, matches_marker
+from tipcal.series.tables.markers import MARKERS, OUTLIER_FACTOR, matches_marker
 
 _MARKER_CLEARANCE = 0.1
 """All other values must lie at least this fraction of a marker's size away from it. Less would

@@ -6,15 +6,20 @@ those outputs. A `state` is the vector of state variables, or a program's restar
 """
 
 from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import BlowUp
+from tipcal.errors import BlowUp, ModelFailure
 from tipcal.model.base import BaseModel
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.notices import Notice
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.random import Stream
+from tipcal.simulation.setup import Setup
 
 BLOW_UP_LIMIT = 1e100
 """A model has blown up if an output exceeds this. Sums of squares are then still finite."""
@@ -44,18 +49,19 @@ class Simulator(ABC):
     noise_sources: int
     """How many normal random numbers tipcal supplies for each step."""
     chunk_steps: int
-    """The most steps in one call of `run`. It is a power of two."""
+    """The most steps in one call of `run_chunk`. It is a power of two."""
     launches: int | None = None
     """How often the external program has been started. A Python model has None."""
     known_equilibrium: Equilibrium | None = None
     """An equilibrium at which the model has run. If a program later fails there too, then its
     parameters are not the cause."""
-    notice: str = ""
-    """Any warning for the user about how the model is run."""
 
-    def __init__(self) -> None:
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
         self.steps = 0
         """The number of model steps taken so far."""
+        self.notices: list[Notice] = []
+        """Any warnings for the user about how the model is run."""
 
     @property
     def has_visible_state(self) -> bool:
@@ -68,7 +74,6 @@ class Simulator(ABC):
         assert self.noise is not None
         return np.linalg.norm(self.noise.reshape(len(self.noise), -1), axis=1)
 
-    @abstractmethod
     def run(
         self,
         state: Array,
@@ -76,56 +81,82 @@ class Simulator(ABC):
         steps: int,
         columns: Array,
         stream: Stream | None = None,
-        denoise: bool = False,
+        forcing: Forcing | None = None,
     ) -> RunSegment:
-        """Return a run of up to `chunk_steps` steps at fixed parameters.
+        """Return a run of any number of steps, at fixed parameters or under a `forcing`.
 
-        The noise comes from `stream`, and without one there is none. With `denoise`, the result's
-        `reference` has the outputs before each step's noise is added.
+        The noise comes from `stream`, and without one there is none.
         """
+        forcing = forcing or Forcing(np.empty(0, int), np.empty((0, steps)))
+        segments = list(self.follow(state, values, forcing, columns, stream))
+        return RunSegment(segments[-1].state, np.hstack([each.series for each in segments]))
 
-    def run_long(
-        self, state: Array, values: Array, steps: int, columns: Array, stream: Stream | None = None
-    ) -> RunSegment:
-        """Return a run of any number of steps at fixed parameters, made by calls of `run`."""
-        chunks = []
-        for done in range(0, steps, self.chunk_steps):
-            segment = self.run(state, values, min(self.chunk_steps, steps - done), columns, stream)
+    def follow(
+        self,
+        state: Array,
+        values: Array,
+        forcing: Forcing,
+        columns: Array,
+        stream: Stream | None = None,
+        pieces: int = 1,
+        up_to_failure: bool = False,
+    ) -> Iterator[RunSegment]:
+        """Yield a run piece by piece, so that the caller can end it early.
+
+        There are at least so many `pieces`, or else one for each stair of a staircase. With
+        `up_to_failure`, the steps that precede a `ModelFailure` are yielded before it is raised.
+        They are found by halving the piece that failed.
+        """
+        parts = forcing.split(pieces) if self.can_follow(forcing.indices) else forcing.staircase()
+        size = self.chunk_steps
+        pending = deque(
+            each for part in parts for each in part.split(range(size, part.steps, size))
+        )
+        while pending:
+            chunk = pending.popleft()
+            varying = chunk if len(chunk.indices) else None
+            try:
+                segment = self.run_chunk(state, values, chunk.steps, columns, stream, varying)
+            except ModelFailure:
+                if not up_to_failure or chunk.steps == 1:
+                    raise
+                pending.extendleft(reversed(chunk.split(2)))
+                continue
             state = segment.state
-            chunks.append(segment.series)
-        return RunSegment(state, np.hstack(chunks))
+            yield segment
+
+    @abstractmethod
+    def run_chunk(
+        self,
+        state: Array,
+        values: Array,
+        steps: int,
+        columns: Array,
+        stream: Stream | None = None,
+        forcing: Forcing | None = None,
+        with_reference: bool = False,
+    ) -> RunSegment:
+        """Return a run of up to `chunk_steps` steps. `run` and `follow` are made of these.
+
+        A forcing that the model cannot follow must be constant. Only a Python model can give the
+        result's `reference`.
+        """
 
     @abstractmethod
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         """Return the state and all the outputs after any number of steps without noise."""
 
-    def can_vary(self, parameter_index: int) -> bool:
-        """Return whether the model can follow a parameter that changes from step to step."""
+    def can_follow(self, parameter_indices: Array) -> bool:
+        """Return whether these parameters can change from step to step."""
         return True
-
-    @abstractmethod
-    def run_forced(
-        self,
-        state: Array,
-        values: Array,
-        parameter_index: int,
-        forcing: Array,
-        columns: Array,
-        stream: Stream | None,
-    ) -> RunSegment:
-        """Return a run with one step for each value of `forcing`, which one parameter takes.
-
-        It has up to `chunk_steps` steps. Unless the model `can_vary` it, the forcing is constant.
-        """
 
     def report(self, knowledge: str) -> None:  # noqa: B027 (a Python model is too quick to need it)
         """Note what is known so far, as a clause, for the lines that show a program's progress."""
 
     @abstractmethod
-    def verify(
-        self, state: Array, values: Array, noisy: bool = True, may_be_chaotic: bool = False
-    ) -> None:
-        """Try the model briefly, and raise a ConfigError if its definition is at fault.
+    def verify(self, noisy: bool = True, may_be_chaotic: bool = False) -> None:
+        """Try the model briefly from its start, and raise a ConfigError if its definition is at
+        fault.
 
         `noisy` says whether the model is going to be run with noise. If it `may_be_chaotic`, runs
         that start alike need not stay together.

@@ -131,7 +131,7 @@ class ProgramTrial:
         outputs = self._outputs(state, values, _STEPS)
         if not self._begins_with(outputs, first_half):
             return outputs  # The digits are not the cause, and the caller reports the difference.
-        name = self.simulator.study.varied_parameters[0]
+        name = self.simulator.setup.varied[0]
         raise ConfigError(
             f"{self.program} misreads its parameters when they are written with all their digits, "
             f"as if it read fixed columns. Give each its width, as in ${{{name}:10.7f}}."
@@ -142,12 +142,12 @@ class ProgramTrial:
 
         One that would then leave its bounds is multiplied by `factor` instead.
         """
-        study = self.simulator.study
-        lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
-        lower[study.free_indices], upper[study.free_indices] = study.bounds
+        setup = self.simulator.setup
+        bounds = [setup.bounds.get(name, (-np.inf, np.inf)) for name in self.model.parameters]
+        lower, upper = np.transpose(bounds)
         divided = values / factor
         scaled = np.where((lower <= divided) & (divided <= upper), divided, values * factor)
-        is_varied = np.isin(list(self.model.parameters), study.varied_parameters)
+        is_varied = np.isin(list(self.model.parameters), setup.varied)
         return np.where(is_varied, scaled, values)
 
     def _run(
@@ -156,7 +156,7 @@ class ProgramTrial:
         """Return a run. If it took one launch, its series includes any extra row of the output."""
         simulator = self.simulator
         all_columns = np.arange(len(self.model.outputs))
-        segment = simulator.run_long(state, values, steps, all_columns, stream)
+        segment = simulator.run(state, values, steps, all_columns, stream)
         if steps > simulator.chunk_steps:
             return segment
         return RunSegment(segment.state, simulator.last_output)

@@ -12,12 +12,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from tipcal.config.experiment import Experiment
-from tipcal.config.study import CostStudy, Study
-from tipcal.config.subsets import choose_subsets
 from tipcal.methods.registry import method_of
 from tipcal.search.scales import lacks_scale
 from tipcal.stages.wiring import MEASURING_STAGES, SKIPPED_IF_HALTED, STAGE_INPUTS
+from tipcal.study.experiment import Experiment
+from tipcal.study.study import CostStudy, Study
+from tipcal.study.subsets import choose_subsets
+from tipcal.tipping.question import Question
 
 
 class Job(NamedTuple):
@@ -115,14 +116,12 @@ class Graph(ABC):
             self._halted_jobs.discard(job)
 
 
-def has_bifurcation_stage(study: Study) -> bool:
-    """Return whether the study looks for the forcing at which the equilibrium loses stability.
-
-    For a program that is costly, so it is not done merely to compare with a forced threshold.
-    """
-    if study.threshold is None or method_of(study).measures_threshold:
-        return False
-    return bool(study.model.state) or not study.asks_for_sudden_forcing
+def questions_asked(study: Study) -> list[Question]:
+    """Return those of a study's questions that suit the ways in which its method may measure."""
+    method = method_of(study)
+    at_rest = not method.measures_threshold
+    by_time_means = not at_rest or method.fallback_without_equilibrium(study) is not None
+    return [question for question in study.questions if question.suits(at_rest, by_time_means)]
 
 
 class StudyGraph(Graph):
@@ -150,11 +149,7 @@ class StudyGraph(Graph):
         self._final_stages = ["check", "history"]
         if study.settings.sweep:
             self._final_stages.append("sweep")
-        if has_bifurcation_stage(study):
-            self._final_stages.append("threshold")
-        may_use_time_means = method.measures_threshold or method.fallback_without_equilibrium(study)
-        if study.tunes_forced_runs or may_use_time_means:
-            self._final_stages.append("forced")
+        self._final_stages += dict.fromkeys(question.stage for question in questions_asked(study))
         self._final_stages.append("summary")
 
     def all_jobs(self) -> Iterator[Job]:

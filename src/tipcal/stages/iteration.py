@@ -10,11 +10,11 @@ A threshold is the forcing at which the model tips. Records are made here with `
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tipcal.config.study import Study
 from tipcal.dynamics.threshold_problem import NONE
 from tipcal.errors import Cause, ModelFailure, NotSettled, SolverFailure, UnreliableJacobian
 from tipcal.methods.ensemble import ENSEMBLE_ADVICE
@@ -23,6 +23,7 @@ from tipcal.methods.observables import (
     describe_degenerate_observables,
 )
 from tipcal.methods.protocol import Method
+from tipcal.notices import Code
 from tipcal.records.fits import Sensitivities, VarFit
 from tipcal.records.points import StoredEquilibrium
 from tipcal.records.progress import Progress, Status
@@ -38,17 +39,15 @@ from tipcal.records.runs import (
 from tipcal.search.acceptance import accept, judge
 from tipcal.search.backtrack import after_rejection
 from tipcal.search.context import Context
-from tipcal.search.forced_threshold import forced_slopes
 from tipcal.search.holds import Holds
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.propose import after_acceptance
 from tipcal.search.responses import measure_response
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.scales import find_scales, lacks_scale
 from tipcal.search.take_step import take_step
-from tipcal.search.threshold import find_threshold_point, tipping_slopes
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.study import Study
 
 
 def equilibrate(context: Context, method: Method) -> EquilibriumRecord:
@@ -63,7 +62,7 @@ def equilibrate(context: Context, method: Method) -> EquilibriumRecord:
     except ModelFailure as failure:
         reason = f"At its starting parameters {failure}."
         result = EquilibriumRecord(steps=0, status=Status.FAILED, reason=reason)
-    return result.replace(notice=context.simulator.notice.strip())
+    return result.replace(notice=tuple(context.simulator.notices))
 
 
 def first_equilibrium(study: Study, simulator: Simulator, method: Method) -> EquilibriumRecord:
@@ -89,8 +88,8 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
             run = method.run_fixed(context)
             if _must_add_threshold(context, method):
                 linearisation = method.linearisation(context)
-                tipping = find_threshold_point(
-                    study, context.simulator, context.equilibrium, linearisation
+                tipping = study.question.measure(
+                    context.simulator, context.equilibrium, linearisation
                 )
                 run = run.replace(tipping=tipping)
             return _with_response(context, run) if study.fitted and context.part == 0 else run
@@ -166,7 +165,7 @@ def _fit_before_measurement(context: Context, run: FixedRunRecord | None) -> Var
     else:
         progress = context.progress
     progress = progress.with_costs_of(*stages).replace(failure_bounds=arrival.failure_bounds)
-    notice = "\n".join(filter(None, [arrival.notice, run.notice if run else ""]))
+    notice = arrival.notice + (run.notice if run else ())
     return VarFit(accepted=False, progress=progress, fraction=arrival.fraction, notice=notice)
 
 
@@ -214,9 +213,7 @@ def calibrate_noise(context: Context, method: Method) -> NoiseRecord:
         )
     else:
         scale = np.abs(start_values)
-    return method.choose_variations(
-        context, ParameterSpace.of(study, scale, progress.failure_bounds)
-    )
+    return method.choose_variations(context, study.space(scale, progress.failure_bounds))
 
 
 def run_varied(context: Context, method: Method) -> RunRecord:
@@ -228,12 +225,10 @@ def run_varied(context: Context, method: Method) -> RunRecord:
     if not _must_add_threshold(context, method):
         return run
     try:
-        if study.tunes_forced_runs:
-            slopes, unknown = forced_slopes(context, context.space, study.parameters)
-        else:
-            slopes, unknown = tipping_slopes(
-                study, context.simulator, context.space, study.parameters, context.progress
-            )
+        settle = partial(method.settle, context)
+        slopes, unknown = study.question.slopes(
+            context.simulator, context.progress, context.space, settle
+        )
     except ModelFailure as failure:
         return run.replace(failure=str(failure))
     return _with_problems(run, unknown).replace(tipping_slopes=slopes)
@@ -269,10 +264,10 @@ def update(context: Context, method: Method) -> Update:
         return after_rejection(context)
     noise = context.records["noise"]
     run = context.records["varied_run"]
-    progress = progress.with_costs_of(noise, run).replace(scale=noise.scale, problems="")
+    progress = progress.with_costs_of(noise, run).replace(scale=noise.scale, problems=())
     if run.fatal_problem:
         return Update(progress=progress.stop(Status.FAILED, run.fatal_problem))
-    problems = "\n".join(filter(None, [run.problems, run.notice]))
+    problems = (*map(Code.UNKNOWN_SLOPE.notice, run.problems.splitlines()), *run.notice)
     progress = progress.replace(problems=problems, unknown_slopes=run.problems)
     try:
         return after_acceptance(context, progress)

@@ -7,17 +7,15 @@ Both the Snakemake workflow and `calibrate` do their jobs here, and so give the 
 from collections.abc import Callable
 from typing import Any
 
-from tipcal.config.study import CostStudy, Study
-from tipcal.config.subsets import choose_subsets
 from tipcal.costs.analysis import measure_baseline, measure_subset, summarise_cost
 from tipcal.methods.protocol import Latest
 from tipcal.methods.registry import method_of
+from tipcal.outcome.assess import ASSESSING_STAGES
 from tipcal.outcome.check import check
-from tipcal.outcome.forced import run_forced
 from tipcal.outcome.history import compile_history
-from tipcal.outcome.summary import summarise, summarise_range
+from tipcal.outcome.ranges import summarise_range
+from tipcal.outcome.summary import summarise
 from tipcal.outcome.sweep import sweep
-from tipcal.outcome.threshold import find_thresholds
 from tipcal.records.base import Record
 from tipcal.records.iteration import Skipped
 from tipcal.records.progress import Work
@@ -29,6 +27,8 @@ from tipcal.simulation.simulator import Simulator
 from tipcal.stages.graph import Job
 from tipcal.stages.iteration import STAGES
 from tipcal.stages.wiring import settings_keys
+from tipcal.study.study import CostStudy, Study
+from tipcal.study.subsets import choose_subsets
 
 Inputs = dict[str, list[Any]]
 """The results of the jobs in `Graph.needs`, under the same names. Most lists have one entry."""
@@ -58,7 +58,12 @@ def perform(
         return _summary(study, _first_of_each(inputs))
     if isinstance(study, CostStudy):
         return _perform_cost_stage(job, inputs, study, new_simulator)
-    return _perform_outside_iterations(job, inputs, _restricted(study, job), new_simulator, say)
+    view = _restricted(study, job)
+    if job.stage in ASSESSING_STAGES:
+        questions = [question for question in study.questions if question.stage == job.stage]
+        records = _first_of_each(inputs)
+        return ASSESSING_STAGES[job.stage](view, questions, new_simulator(), records, say)
+    return _perform_outside_iterations(job, inputs, view, new_simulator)
 
 
 def _first_of_each(inputs: Inputs) -> dict[str, Any]:
@@ -102,11 +107,7 @@ def _latest_measurement(records: dict[str, Any]) -> Latest | None:
 
 
 def _perform_outside_iterations(
-    job: Job,
-    inputs: Inputs,
-    study: Study,
-    new_simulator: Callable[[], Simulator],
-    say: Callable[[str], None],
+    job: Job, inputs: Inputs, study: Study, new_simulator: Callable[[], Simulator]
 ) -> Record:
     """Return the record of a stage that begins a further search, or that follows the searches."""
     records = _first_of_each(inputs)
@@ -121,13 +122,6 @@ def _perform_outside_iterations(
             return compile_history(study, fits_by_start, final_states, records["check"])
         case "sweep":
             return sweep(study, new_simulator(), records["check"])
-        case "threshold":
-            latest = records.get("latest")
-            return find_thresholds(study, new_simulator(), records["check"], latest, say)
-        case "forced":
-            initial = records["first"].progress
-            latest = records.get("latest")
-            return run_forced(study, new_simulator(), initial, records["check"], latest)
     raise ValueError(f"A study has no stage {job.stage!r} that makes a record.")
 
 
@@ -147,12 +141,5 @@ def _perform_cost_stage(
 
 def _summary(study: Study, records: dict[str, Any]) -> dict[str, Any]:
     """Return the contents of calibrated.yaml, with both ends if a range of thresholds is sought."""
-    summary = summarise(
-        study,
-        records["check"],
-        records["history"],
-        records.get("sweep"),
-        records.get("threshold"),
-        records.get("forced"),
-    )
-    return summarise_range(summary, records["latest"]) if "latest" in records else summary
+    summary = summarise(study, records)
+    return summarise_range(study, summary, records["latest"]) if "latest" in records else summary

@@ -6,9 +6,10 @@ stage that reads a setting which is not listed for it raises an error.
 
 from typing import Any
 
-from tipcal.config.experiment import Experiment
-from tipcal.config.study import Study
 from tipcal.methods.registry import METHODS, method_of
+from tipcal.study.experiment import Experiment
+from tipcal.study.questions import FORCED_KEYS
+from tipcal.study.study import Study
 
 STAGE_INPUTS: dict[str, tuple[str, ...]] = {
     "equilibrium": ("update",),
@@ -34,10 +35,12 @@ SKIPPED_IF_HALTED = {
 """Each of these stages is skipped if one of those listed halts: that is, if it stops the search,
 rejects the step or fails. Besides, an update that halts cancels all the later iterations."""
 
-_MODEL_KEYS = ("model", "preset", "set", "equilibration")
+_DERIVED_KEYS = "is_only_measured", "tunes_threshold"
+"""These keys are no settings, but attributes of the study."""
+_MODEL_KEYS = ("model", "preset", "set", "equilibration", "is_only_measured")
 _STUDY_KEYS = {
     "equilibrium": _MODEL_KEYS,
-    "fixed_run": ("observables", "seed", "method", "members", "fixed_run"),
+    "fixed_run": ("observables", "seed", "method", "members", "fixed_run", "tunes_threshold"),
     "var_fit": ("stability", "observations"),
     "noise": ("parameters",),
     "varied_run": (),
@@ -48,7 +51,7 @@ _STUDY_KEYS = {
     "history": (),
     "sweep": ("sweep",),
     "threshold": ("threshold", "threshold.confirm", "collapse"),
-    "forced": ("scenario",),
+    "forced": FORCED_KEYS,
     "summary": (),
     "figures": (),
 }
@@ -85,6 +88,18 @@ def settings_keys(study: Experiment[Any], stage: str, number: int = 0) -> list[s
     return keys
 
 
+def describe_stage(study: Experiment[Any], stage: str, number: int = 0) -> dict[str, Any]:
+    """Return all that a stage's result depends on, apart from the results of other stages.
+
+    Under "derived" are a few facts that follow from settings on which it does not otherwise depend.
+    """
+    keys = settings_keys(study, stage, number)
+    derived = {key: getattr(study, key) for key in _DERIVED_KEYS if key in keys}
+    if isinstance(study, Study):  # Such a method does not begin by bringing the model to rest.
+        derived["is_from_time_means"] = method_of(study).measures_threshold
+    return study.describe(keys) | {"derived": derived}
+
+
 def _special_keys(study: Study) -> dict[str, str]:
     """Return the keys that the study's method or goal adds, each with the first stage to use it."""
     first_users = dict(method_of(study).first_stage_to_redo_by_key)
@@ -92,7 +107,9 @@ def _special_keys(study: Study) -> dict[str, str]:
         first_users.setdefault("scenario", "threshold")
     if study.tunes_threshold:  # Then every iteration finds the threshold, in `fixed_run`.
         key_that_names_forcing = "threshold" if study.settings.threshold else "sweep"
-        first_users |= dict.fromkeys((key_that_names_forcing, "collapse", "scenario"), "fixed_run")
+        first_users |= dict.fromkeys(
+            (key_that_names_forcing, "collapse", *FORCED_KEYS), "fixed_run"
+        )
     if study.fitted:  # Then every iteration runs the model under the records' forcing.
         first_users["observations"] = "fixed_run"
     if fallback := method_of(study).fallback_without_equilibrium(study):

@@ -57,7 +57,7 @@ def time_means(series: Array) -> TimeMeans:
         error = np.maximum(error, _error_from_batches(anomalies, _FINE_BATCHES)[0])
     # The change of a line that is fitted to independent values has √12 times the mean's error.
     drift = np.maximum(np.abs(change) - _SIGNIFICANT_TREND * np.sqrt(12) * error, 0)
-    residuals, _ = _detrended(anomalies)
+    _, residuals = linear_trend(anomalies)
     return TimeMeans(
         steps=steps,
         mean=mean,
@@ -73,7 +73,7 @@ def _error_from_batches(anomalies: Array, count: int) -> tuple[Array, Array]:
     series_count, steps = anomalies.shape
     batch_steps = steps // count
     batches = anomalies[:, -count * batch_steps :].reshape(series_count, count, -1).mean(axis=2)
-    residuals, change = _detrended(batches)
+    change, residuals = linear_trend(batches)
     sum_of_squares = (residuals**2).sum(axis=1)
     lagged_products = (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
     # Removing the mean and the trend lowers a sample's correlation by about 2 / count.
@@ -83,9 +83,12 @@ def _error_from_batches(anomalies: Array, count: int) -> tuple[Array, Array]:
     return np.sqrt(variance * batch_steps / steps), change
 
 
-def _detrended(series: Array) -> tuple[Array, Array]:
-    """Return the residuals of a straight line through each series, and that line's change."""
+def linear_trend(series: Array) -> tuple[Array, Array]:
+    """Return each series' change along its least-squares line, and the residuals from that line.
+
+    `series` and the residuals have the shape (series, row). The change is from first row to last.
+    """
     times = np.linspace(-0.5, 0.5, series.shape[1])
     anomalies = series - series.mean(axis=1, keepdims=True)
     change = anomalies @ times / (times @ times)
-    return anomalies - np.outer(change, times), change
+    return change, anomalies - np.outer(change, times)

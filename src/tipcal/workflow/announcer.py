@@ -6,14 +6,12 @@ from typing import Any
 
 from snakemake.logging import logger
 
-from tipcal.config.study import CostStudy, Study
 from tipcal.records.fits import VarFit
 from tipcal.records.progress import Status
 from tipcal.records.results import Cost
-from tipcal.report.reliance_sentences import describe_reliance
-from tipcal.report.sentences import describe_answer, describe_confirmation
 from tipcal.report.terminal import describe_iteration
 from tipcal.stages.graph import Job
+from tipcal.study.study import CostStudy, Study
 
 
 class Announcer:
@@ -24,7 +22,7 @@ class Announcer:
 
     def announce_iteration(self, study: Study, job: Job, fit: VarFit) -> None:
         """Print one iteration's measurement of stability, after any new notices."""
-        for notice in fit.notice.splitlines():
+        for notice in fit.notice:
             if self._is_new(notice):
                 logger.warning(notice)
         method = fit.progress.method  # This is set only if tipcal chose the method itself.
@@ -38,10 +36,6 @@ class Announcer:
         has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
         log = logger.warning if has_failed else logger.info
         log(f"{study.name}: {summary['status']}. {summary['reason']}")
-        if answer := describe_answer(study, summary):
-            more = describe_confirmation(study, summary), describe_reliance(study, summary)
-            logger.info(" ".join([f"{study.name}:", answer, *filter(None, more)]))
-            self._already_printed.add(summary.get("best_fit", {}).get("misfit_in_words", ""))
         for statistic in summary.get("observed", {}).values():
             if "in_words" in statistic and statistic["in_words"] not in summary["warnings"]:
                 logger.info(f"{study.name}: {statistic['in_words']}")
@@ -55,7 +49,7 @@ class Announcer:
             low, high = cost.exponent_interval
             interval = f"95 % interval {low:.2f} to {high:.2f}"
             logger.info(f"cost {study.name}: exponent {cost.exponent:.2f} ({interval})")
-        for warning in cost.warnings.splitlines():
+        for warning in cost.warnings:
             logger.warning(f"cost {study.name}: warning: {warning}")
 
     def _is_new(self, message: str) -> bool:

@@ -11,6 +11,7 @@ Here `job` is one of Snakemake's jobs, and `dag` is its directed acyclic graph o
 class is tipcal's own. tests/workflow/test_internals.py names each attribute that is relied on.
 """
 
+import atexit
 import logging
 from collections.abc import Callable, Container
 from importlib.metadata import version
@@ -89,6 +90,8 @@ class SnakemakeProcess:
             _lift_rate_limit(workflow)
             if not (workflow.dryrun or workflow.touch):
                 _prune_after_halts(workflow.dag, pipeline)
+                if self.is_main:  # Unlike `onsuccess`, this leaves the user's own handlers alone.
+                    atexit.register(pipeline.print_answers)
                 planned = (_tipcal_job(pipeline, job) for job in workflow.dag.needrun_jobs())
                 pipeline.prepare_for(job for job in planned if job is not None)
 

@@ -18,20 +18,20 @@ import xarray as xr
 import yaml
 from snakemake.exceptions import WorkflowError
 
-from tipcal.config.experiment import Experiment
-from tipcal.config.project import Project
 from tipcal.errors import FormatError, TipcalError
 from tipcal.records import netcdf
 from tipcal.records.base import Record
 from tipcal.records.fits import VarFit
-from tipcal.records.labels import label
 from tipcal.records.results import Cost
 from tipcal.report.page import write_report
-from tipcal.report.terminal import say_at_once
+from tipcal.report.terminal import closing_lines, say_at_once
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.interrupt import Interrupted
 from tipcal.stages.graph import Job, Needs, StudyGraph
 from tipcal.stages.perform import perform
+from tipcal.study.experiment import Experiment
+from tipcal.study.labels import label
+from tipcal.study.project import Project
 from tipcal.workflow.announcer import Announcer
 from tipcal.workflow.layout import owner_of, path_of
 from tipcal.workflow.plan import REPORT, Plan
@@ -132,6 +132,16 @@ class Pipeline(Plan):
         except (TipcalError, Interrupted) as error:
             raise WorkflowError(str(error)) from None
 
+    def print_answers(self) -> None:
+        """Print a few lines for each study whose summary is current. This ends a run."""
+        for study in self.project.studies.values():
+            job = self.graphs[study.folder].job("summary")
+            if self.is_finished(job):
+                lines = "\n  ".join(closing_lines(study, self._read(job)))
+                say_at_once(f"\n{study.name}: {lines}")
+        if self.is_finished(REPORT):
+            say_at_once(f"\nThe report is {self.path(REPORT)}")
+
     def _job_of_rule(self, stage: str, wildcards: Any) -> Job:
         return self.job(stage, dict(wildcards.items()))
 
@@ -173,7 +183,7 @@ class Pipeline(Plan):
         study = graph.study
         task = partial(perform, job, inputs, say=say_at_once)
         if not graph.simulates(job):
-            return task(study, partial(simulator_for, study))
+            return task(study, partial(simulator_for, study.setup))
         # Snakemake counts only the threads of one node, and MPI tasks may lie on several.
         cores = None if self._is_on_cluster and uses_mpi(study) else threads
         with working_site(self.root, job, cores) as site:

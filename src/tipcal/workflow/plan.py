@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
-from tipcal.config.experiment import Experiment
-from tipcal.config.project import Project
 from tipcal.errors import TipcalError
 from tipcal.model.executable import Executable
 from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of
-from tipcal.stages.wiring import settings_keys
+from tipcal.stages.wiring import describe_stage
+from tipcal.study.experiment import Experiment
+from tipcal.study.project import Project
 from tipcal.workflow.layout import Layout, owner_of, parse_folder, path_of
 from tipcal.workflow.stamps import InputDigests, Stamp, digest_of, read_stamp
 
@@ -42,6 +42,7 @@ class Plan:
         self._cached_settings = cache(self._settings_of_stage)
         self._stamps: dict[Job, Stamp | None] = {}
         self._staleness: dict[Job, bool] = {}
+        self._finished: set[Job] = set()
         self._to_redo: set[Job] = set()
         """The jobs that are stale or forced, or that depend on one which is."""
         self._assessed_owners: set[str] = set()
@@ -118,6 +119,13 @@ class Plan:
         self._assess(job)
         return self._staleness[job]
 
+    def is_finished(self, job: Job) -> bool:
+        """Return whether this run has made a job's result, or has done other work and kept it."""
+        is_kept = job not in self._to_redo and self.stamp(job) is not None
+        return job in self._finished or (
+            bool(self._finished) and is_kept and not self.is_stale(job)
+        )
+
     def needs(self, job: Job) -> Needs:
         """Return the jobs whose results `job` reads, grouped under the names of its inputs."""
         if job != REPORT:
@@ -141,6 +149,7 @@ class Plan:
         """Return whether the result that `job` has just written halts, and tell its graph."""
         stamp = read_stamp(self.path(job))
         self._stamps[job] = stamp
+        self._finished.add(job)
         halts = stamp is not None and stamp.halts
         if job != REPORT:
             self.graphs[job.owner].record_outcome(job, halts)
@@ -189,6 +198,8 @@ class Plan:
             return True
         stored = dict(stamp.settings)
         present = self.settings(job)
+        if "derived" in present:  # Releases up to 0.2 did not store these facts.
+            stored.setdefault("derived", present["derived"])
         if job != REPORT:
             source = self.graphs[job.owner].study.source
             # The same model may have had another fingerprint in version 0.1.
@@ -222,4 +233,4 @@ class Plan:
         if stage == "summary":
             settings = study.settings.model_dump(mode="json", exclude_defaults=True)
             return settings | {"model_hash": study.source.fingerprint}
-        return study.describe(settings_keys(study, stage, iteration))
+        return describe_stage(study, stage, iteration)

@@ -4,7 +4,6 @@ import gc
 
 from threadpoolctl import threadpool_limits
 
-import tipcal.report.figures
 import tipcal.workflow.pipeline  # noqa: F401
 from tipcal.simulation.runs import compile_helpers
 

@@ -20,13 +20,9 @@ from multiprocessing.connection import Connection
 from types import ModuleType
 from typing import Any
 
-from tipcal.config.experiment import Experiment
 from tipcal.config.loading import ModelSource
-from tipcal.config.project import Project
 from tipcal.config.settings import CostSettings
-from tipcal.config.study import Study
 from tipcal.errors import TipcalError
-from tipcal.forced.scenario import imply_threshold
 from tipcal.methods.registry import AnySettings
 from tipcal.model.python import Model
 from tipcal.simulation import interrupt
@@ -34,6 +30,9 @@ from tipcal.simulation.compiler import compiled_loops
 from tipcal.simulation.external import Site
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.experiment import Experiment
+from tipcal.study.project import Project
+from tipcal.study.study import Study
 
 Task = Callable[[Any, Callable[[], Simulator]], Any]
 """A job's work, as a function of its study (one calibration) and of a function that makes
@@ -57,11 +56,11 @@ def simulate(task: Task, study: Experiment[Any], site: Site, has_own_process: bo
     """
     why_uncompiled = _compilation_failure(study)
     if why_uncompiled is None:
-        return task(study, partial(simulator_for, study, site))
+        return task(study, partial(simulator_for, study.setup, site))
     if not has_own_process:
         return in_new_process(task, study, why_uncompiled)
     with study.source.local_imports():
-        return task(study, partial(simulator_for, study, site))
+        return task(study, partial(simulator_for, study.setup, site))
 
 
 def _compilation_failure(study: Experiment[Any]) -> str | None:
@@ -69,9 +68,9 @@ def _compilation_failure(study: Experiment[Any]) -> str | None:
     if not isinstance(study.model, Model):
         return None
     loops_or_reason = compiled_loops(study.source)
-    if isinstance(loops_or_reason, str) and study.integer_indices:
+    if isinstance(loops_or_reason, str) and study.setup.integer_indices:
         # It may compile if the parameters that were given as integers are passed as integers.
-        loops_or_reason = compiled_loops(study.source, study.integer_indices)
+        loops_or_reason = compiled_loops(study.source, study.setup.integer_indices)
     return loops_or_reason if isinstance(loops_or_reason, str) else None
 
 
@@ -105,8 +104,6 @@ class _PicklableStudy:
         study = self.study_class(self.name, settings, source, self.place_in_config)
         if source.fingerprint != self.model_fingerprint:
             raise TipcalError(f"{settings.model} was edited during the run. Start it again.")
-        if isinstance(study, Study):
-            imply_threshold(study)
         return study
 
 
@@ -160,7 +157,9 @@ def _run_in_child(
     try:
         study = picklable_study.rebuild()
         with study.source.local_imports():
-            result = task(study, partial(simulator_for, study, why_not_compiled=why_uncompiled))
+            result = task(
+                study, partial(simulator_for, study.setup, why_not_compiled=why_uncompiled)
+            )
     except TipcalError as error:
         result = error
     except Exception:

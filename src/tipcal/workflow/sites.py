@@ -12,12 +12,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from tipcal.config.experiment import Experiment
 from tipcal.model.executable import Executable
 from tipcal.records.base import Record
 from tipcal.simulation.external import Site
 from tipcal.simulation.restarts import Restart, RestartStore
 from tipcal.stages.graph import Job
+from tipcal.study.experiment import Experiment
 from tipcal.workflow.layout import path_of
 
 RESOURCE_NAMES = ("mem_mb", "mem_mb_per_cpu", "runtime", "mpi", "tasks", "cpus_per_task")

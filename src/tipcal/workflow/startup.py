@@ -9,13 +9,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from tipcal.config.project import resolve
 from tipcal.config.reading import merge, read_config, validate
 from tipcal.config.settings import MAX_JOBS
 from tipcal.errors import ConfigError, TipcalError
 from tipcal.methods.registry import Config, validate_study
 from tipcal.resources import bundled_folder
 from tipcal.simulation import interrupt
+from tipcal.study.project import resolve
 from tipcal.workflow.internals import SnakemakeProcess
 from tipcal.workflow.pipeline import Pipeline
 

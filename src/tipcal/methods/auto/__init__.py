@@ -9,7 +9,6 @@ method (runs that share one series of noise) is used. A search that has switched
 from dataclasses import replace
 from typing import ClassVar, cast
 
-from tipcal.config.study import Study
 from tipcal.errors import NotSettled, UnreliableJacobian
 from tipcal.methods.direct import Direct, why_unsuitable
 from tipcal.methods.ensemble import Ensemble, unsupported_setting
@@ -26,6 +25,7 @@ from tipcal.model.executable import Executable
 from tipcal.records.runs import EquilibriumRecord, FixedRunRecord, RunRecord
 from tipcal.search.context import Context
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.study import Study
 
 _FIRST_STAGE_TO_REDO_BY_KEY = (
     Paired.first_stage_to_redo_by_key

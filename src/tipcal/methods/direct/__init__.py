@@ -21,10 +21,9 @@ from typing import ClassVar
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.differences import MAX_STATE_VARIABLES, Stencil
-from tipcal.dynamics.linearisation import Linearisation
-from tipcal.dynamics.newton import NewtonContinuation
+from tipcal.dynamics.linear.differences import MAX_STATE_VARIABLES, Stencil
+from tipcal.dynamics.linear.linearisation import Linearisation
+from tipcal.dynamics.linear.newton import NewtonContinuation
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.methods.direct.analysis import (
     JacobianAnalysis,
@@ -37,18 +36,20 @@ from tipcal.methods.direct.slopes import choose_offsets, fit_slopes, offset_each
 from tipcal.methods.direct.smoothness import describe_kink
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, CheckResult, Cost, Method, Preview
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.model.python import Model
+from tipcal.notices import Code, Notice
 from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import DifferenceSettings, Point, StoredEquilibrium
 from tipcal.records.runs import FixedRunRecord, Offsets
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.study import Study
 
 _ERROR_TO_WARN_OF = 1e-3
 """A larger relative error of 1 − λ brings a warning. At this error, a slope under 0.02 is lost in
@@ -121,7 +122,7 @@ class Direct(Method):
         is_first_iteration = context.previous_update is None
         nearby_settings = None if is_first_iteration else _difference_settings(context)
         analysis = JacobianAnalysis.of(study, simulator, context.equilibrium, nearby_settings)
-        notice = self._check_smoothness(study, simulator, analysis) if is_first_iteration else ""
+        kink = self._check_smoothness(study, simulator, analysis) if is_first_iteration else ""
         linearisation = analysis.linearisation
         # The analysis may have refined the equilibrium, and linearised at another state.
         if linearisation.state is context.equilibrium.state:
@@ -134,7 +135,7 @@ class Direct(Method):
             jacobian_column=linearisation.stencil.pattern.columns,
             matrix_minus_identity=analysis.fluctuations.var_increment,
             relative_error=analysis.relative_error,
-            notice=notice,
+            notice=(Code.NOT_SMOOTH.notice(kink),) if kink else (),
         )
 
     def linearisation(self, context: Context) -> Linearisation | None:
@@ -186,13 +187,13 @@ class Direct(Method):
             note=self._check_smoothness(study, simulator, analysis),
         )
 
-    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[Notice]:
         """Yield a warning if the Jacobian was too imprecise to guide the search to its end."""
         point = fits[-1].progress.best
         if point is None or point.is_from_noisy_runs or len(fits) == 1:
             return
         if point.relative_error > _ERROR_TO_WARN_OF:
-            yield (
+            yield Code.IMPRECISE_SLOPES.notice(
                 "The model's rounding errors make its slopes imprecise, so the search may have "
                 "stopped short of the optimum."
             )

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.differences import observation_jacobian, tendency_function
-from tipcal.dynamics.fluctuations import Fluctuations, fluctuations
-from tipcal.dynamics.linearisation import Linearisation
-from tipcal.dynamics.newton import converge
-from tipcal.dynamics.spectrum import MIN_RELATIVE_RATE_ERROR, slowest_mode_record
+from tipcal.dynamics.linear.differences import observation_jacobian, tendency_function
+from tipcal.dynamics.linear.fluctuations import Fluctuations, fluctuations
+from tipcal.dynamics.linear.linearisation import Linearisation
+from tipcal.dynamics.linear.newton import converge
+from tipcal.dynamics.linear.spectrum import MIN_RELATIVE_RATE_ERROR, slowest_mode_record
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.methods.protocol import StabilityEstimate
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
@@ -25,6 +24,7 @@ from tipcal.records.observed import Autocovariance
 from tipcal.records.points import DifferenceSettings
 from tipcal.search.guards import DISTURBANCE_IN_STDS, can_noise_tip
 from tipcal.simulation.python import PythonSimulator
+from tipcal.study.study import Study
 
 _SAFE_NONLINEARITY = 0.2
 """A fluctuation is taken to be safe if the quadratic term of the restoring force is under this
@@ -55,7 +55,7 @@ def fluctuations_at(
 
 def autocovariance_from_jacobian(study: Study, statistics: Fluctuations) -> Autocovariance | None:
     """Return the autocovariance of the observables that have observed time series, if any do."""
-    return autocovariance_of_state(study, statistics.stds, *statistics.state_space)
+    return autocovariance_of_state(study.observed_indices, statistics.stds, *statistics.state_space)
 
 
 @dataclass(frozen=True)

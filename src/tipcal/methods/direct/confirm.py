@@ -10,13 +10,13 @@ curvature, which must be small.
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.differences import Stencil
-from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.linear.differences import Stencil
+from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.errors import ModelFailure
 from tipcal.methods.direct.analysis import JacobianAnalysis
 from tipcal.model.equilibrium import steps_to_recover
 from tipcal.simulation.python import PythonSimulator
+from tipcal.study.study import Study
 
 _RUN_BUDGET = 2**22
 """A run's steps times the number of state variables may be this large. More would follow a slow

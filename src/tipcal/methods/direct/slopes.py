@@ -17,19 +17,19 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.differences import Stencil
-from tipcal.dynamics.linearisation import Linearisation
+from tipcal.dynamics.linear.differences import Stencil
+from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.methods.direct.analysis import autocovariance_from_jacobian, fluctuations_at
 from tipcal.methods.direct.records import DirectFit, JacobianRun, OffsetChanges
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.model.sparsity import SparsityPattern
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Point
 from tipcal.records.runs import Offsets, describe_unknown_slope
 from tipcal.search.context import Context
-from tipcal.search.finite_differences import Difference, one_sided_difference
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.simulation.python import PythonSimulator
+from tipcal.statistics.finite_differences import Difference, one_sided_difference
 from tipcal.statistics.var import mode_slopes
 
 _MIN_TARGET_EFFECT = 1e-4

@@ -13,11 +13,11 @@ from functools import cache
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero, irregular_weights
-from tipcal.config.study import Study
-from tipcal.dynamics.differences import EPSILON, tendency_function
+from tipcal.dynamics.linear.differences import EPSILON, tendency_function
 from tipcal.errors import ModelFailure
 from tipcal.methods.direct.analysis import JacobianAnalysis
 from tipcal.simulation.python import PythonSimulator
+from tipcal.study.study import Study
 
 # A longer line would find kinks that the search never meets, and a shorter one would miss some.
 _PARAMETER_CHANGE = 0.2

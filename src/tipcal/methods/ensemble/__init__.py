@@ -5,7 +5,7 @@ on. But a collapse stands far above any noise. So this method takes long strides
 and measures the threshold itself.
 
 A *member* is one set of parameter values. It takes a control run for its means, and a few forced
-runs that bisect for its *distance* to the collapse (`forced/critical_scale.py`). Each iteration has
+runs that bisect for its *distance* to the collapse (`tipping/forced.py`). Each iteration has
 one central member, and one for each free parameter with that parameter offset. The slopes are
 fitted to all the members so far (`statistics/gaussian_process.py`), and the common search takes its
 step from them. A slope is a derivative per e-folding, which is a change of a parameter by about a
@@ -18,10 +18,6 @@ from typing import ClassVar
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import parse_hold_key
-from tipcal.config.study import Study
-from tipcal.forced.climate import control_run
-from tipcal.forced.control import MIN_AVERAGING_STEPS
 from tipcal.methods.ensemble.members import (
     NEEDS_GOAL,
     central_member,
@@ -35,6 +31,7 @@ from tipcal.methods.ensemble.policy import PolicyUnderNoise
 from tipcal.methods.ensemble.records import CentralMember, EnsembleFit, MemberOffsets, OffsetMembers
 from tipcal.methods.protocol import Method, job_name_for_each_parameter
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.records.forced import Members
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
@@ -42,10 +39,14 @@ from tipcal.records.proposals import Move
 from tipcal.records.runs import RunRecord
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
-from tipcal.search.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.gaussian_process import Covariates, gradient_at_origin
+from tipcal.study.experiment import parse_hold_key
+from tipcal.study.questions import FORCED_KEYS
+from tipcal.study.study import Study
+from tipcal.tipping.runs.climate import control_run
+from tipcal.tipping.runs.control import MIN_AVERAGING_STEPS
 
 _ADD_COLLAPSE = (
     "say what counts as tipped and what drives it, as in `collapse: {q: {below: 0}}` and "
@@ -68,7 +69,7 @@ class Ensemble(Method):
     """Measures means by control runs, and the threshold by forced runs."""
 
     first_stage_to_redo_by_key: ClassVar = dict.fromkeys(
-        ("collapse", "threshold", "scenario", "hold", "target", "observations"), "fixed_run"
+        ("collapse", "threshold", *FORCED_KEYS, "hold", "target", "observations"), "fixed_run"
     )
     measures_threshold = True
     restoring_offset = _OFFSET / 2
@@ -82,7 +83,7 @@ class Ensemble(Method):
 
     def start(self, study: Study, simulator: Simulator) -> Equilibrium:
         """Return the state after a first short run. The first fixed run spins the model up."""
-        simulator.verify(study.state, study.values, noisy=False, may_be_chaotic=True)
+        simulator.verify(noisy=False, may_be_chaotic=True)
         simulator.start_run()
         steps = max(study.settings.equilibration.steps, MIN_AVERAGING_STEPS)
         state, outputs = simulator.advance(study.state, study.values, steps)
@@ -226,13 +227,12 @@ def _offsets(context: Context, space: ParameterSpace) -> Array:
 def _distance_errors(context: Context, members: Members) -> Array:
     """Return the errors with which the members' distances enter the fit.
 
-    Under a scenario the distance can jump at 1, where the collapse ceases. A member on the other
+    The distance can jump, as where a scenario ceases to bring the collapse. A member on the other
     side of that from the central one shows the direction of a slope, but hardly its size.
     """
     central = context.progress.point.tipping
-    if context.study.settings.scenario is None or central is None:
-        return members.log_distance_error
-    is_across = (members.log_distance < 0) != (central.distance < 1)
+    assert central is not None
+    is_across = context.study.forced_question.is_across_jump(central, members.log_distance)
     differences = members.log_distance - math.log(central.distance)
     return np.hypot(members.log_distance_error, is_across * differences / 2)
 

@@ -4,11 +4,11 @@ The lengths of the runs are known once the first control run has been made. Thei
 that a few models with two to five free parameters take on average, with and without weather.
 """
 
-from tipcal.config.study import Study
-from tipcal.forced.climate import for_last_steps
 from tipcal.methods.protocol import Cost
 from tipcal.model.executable import Executable
 from tipcal.records.forced import Climate
+from tipcal.study.study import Study
+from tipcal.tipping.runs.climate import for_last_steps
 
 _MOST_STRIDES = 5
 """A search takes about one stride more than it has free parameters, and seldom more than this."""
@@ -17,10 +17,6 @@ _CENTRAL_CONTROL_RUNS = 3
 _CENTRAL_FORCED_RUNS, _OFFSET_FORCED_RUNS = 5, 2.8
 _LAST_RUNS = 5
 """The last steps and the final check take this many long control runs, and as many forced runs."""
-_FINAL_RUNS = {False: 8, True: 14}
-"""The forced runs that measure one model's final threshold, by whether chance decides."""
-_FINAL_SCENARIO_RUNS = {False: 15, True: 24}
-"""The same under a scenario, which needs both the time of the collapse and the critical scale."""
 
 
 def typical_iterations(study: Study) -> int:
@@ -48,7 +44,9 @@ def study_cost(
     if iterations := typical_iterations(study):
         central = control * _CENTRAL_CONTROL_RUNS + forced * _CENTRAL_FORCED_RUNS
         stride = central + (control + forced * _OFFSET_FORCED_RUNS) * len(study.free_indices)
-        long_control = control + Cost(for_last_steps(study, climate).averaging - climate.averaging)
+        long_control = control + Cost(
+            for_last_steps(study.control_plan, climate).averaging - climate.averaging
+        )
         # The searches of a range share their first iteration.
         total += stride * (searches * (iterations - 1) + 1)
         total += (long_control + forced) * (_LAST_RUNS * searches)
@@ -56,5 +54,5 @@ def study_cost(
     final = repeated + Cost(climate.horizon, 2 * launches_per_run if launches_per_run > 1 else 1)
     if by_chance:  # An unforced run leads to each one's own weather.
         final += repeated + Cost(climate.horizon / 2, 1)
-    runs = (_FINAL_SCENARIO_RUNS if study.settings.scenario else _FINAL_RUNS)[by_chance]
+    runs = study.forced_question.typical_runs[by_chance]
     return total + final * (runs * (1 + searches if iterations else 1))

@@ -1,7 +1,7 @@
 """Measuring the members of the ensemble method. A member is one set of parameter values.
 
 It takes a control run for its means, and a few forced runs that bisect for its *distance* to the
-collapse (`forced/critical_scale.py`). The *central* member is at the search's present parameters,
+collapse (`tipping/forced.py`). The *central* member is at the search's present parameters,
 and an *offset* member has one of them changed.
 """
 
@@ -11,23 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.forced.climate import (
-    brief_control_run,
-    control_run,
-    for_last_steps,
-    relative_variability,
-    survey_climate,
-)
-from tipcal.forced.control import ControlRun, ControlRuns
-from tipcal.forced.critical_scale import (
-    RunMaker,
-    by_probit,
-    distance_to_collapse,
-    is_left_to_chance,
-)
-from tipcal.forced.probit import Guess
-from tipcal.forced.problem import problem_of_goal
-from tipcal.forced.runs import ForcedRuns
 from tipcal.methods.ensemble.records import OffsetMembers
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.records.fits import VarFit
@@ -36,9 +19,22 @@ from tipcal.records.points import Point, StoredEquilibrium, ThresholdPoint
 from tipcal.records.proposals import Update
 from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
-from tipcal.search.finite_differences import one_sided_difference
-from tipcal.search.forced_threshold import as_threshold_point, guess_from
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.statistics.finite_differences import one_sided_difference
+from tipcal.tipping.runs.climate import (
+    brief_control_run,
+    control_run,
+    for_last_steps,
+    relative_variability,
+    survey_climate,
+)
+from tipcal.tipping.runs.control import ControlRun, ControlRuns
+from tipcal.tipping.runs.critical_scale import (
+    RunMaker,
+    by_probit,
+    is_left_to_chance,
+)
+from tipcal.tipping.runs.forced import ForcedRuns
+from tipcal.tipping.runs.probit import Guess
 
 NEEDS_GOAL = (
     "the ensemble method measures collapses and no timescale, so its goal must be `earliest`, "
@@ -92,7 +88,7 @@ def central_member(context: Context) -> Point:
     """Return the point to which a step has led. Its control run was a part of that step."""
     origin = context.progress.point
     arrival = context.equilibrium
-    space = ParameterSpace.of_progress(context.study, context.progress)
+    space = context.study.space(context.progress.scale)
     guess = predicted_distance(
         context, space.step_between(origin.equilibrium.values, arrival.values)
     )
@@ -107,7 +103,7 @@ def central_member(context: Context) -> Point:
 def remeasured_member(context: Context) -> Point:
     """Return the accepted point, with its means from one of the long runs that end a search."""
     point = context.progress.point
-    climate = for_last_steps(context.study, climate_of(context))
+    climate = for_last_steps(context.study.control_plan, climate_of(context))
     start = point.equilibrium
     if climate.averaging > climate_of(context).averaging:
         controls = control_runs_of(context)
@@ -190,7 +186,9 @@ def control_runs_of(context: Context) -> ControlRuns:
     if "controls" not in context.cache:
         # The records that a job is given tell its stage from the others of its iteration.
         purpose = context.start, context.number, " ".join(sorted(context.records)), context.part
-        context.cache["controls"] = ControlRuns(context.study, context.simulator, *purpose)
+        context.cache["controls"] = ControlRuns(
+            context.study.control_plan, context.simulator, *purpose
+        )
     return context.cache["controls"]
 
 
@@ -210,24 +208,24 @@ def predicted_distance(context: Context, step: Array) -> Guess | None:
     tipping = context.progress.point.tipping
     if tipping is None:
         return None
-    problem = problem_of_goal(context.study, climate_of(context).horizon)
+    question = context.study.forced_question
     if context.last_proposal is None:
-        return guess_from(problem, tipping, change=0, error=_FIRST_GUESS_ERROR)
+        return question.guess_from(tipping, change=0, error=_FIRST_GUESS_ERROR)
     change = float(context.last_proposal.slope @ step)
-    return guess_from(problem, tipping, change, _LATER_GUESS_ERROR + abs(change) / 3)
+    return question.guess_from(tipping, change, _LATER_GUESS_ERROR + abs(change) / 3)
 
 
 def measure_threshold(
     context: Context, climate: Climate, mean_state: Equilibrium, guess: Guess | None, central: bool
 ) -> ThresholdPoint:
     """Return a member's distance to the collapse, from forced runs."""
-    problem = problem_of_goal(context.study, climate.horizon)
+    question = context.study.forced_question
+    problem = question.problem_of_search(climate.horizon)
     new_stream = control_runs_of(context).new_stream
     runs = ForcedRuns(context.simulator, problem, mean_state, climate.excursion, new_stream)
     variability = relative_variability(runs, climate)
     precision = _CENTRAL_PRECISION if central else _OFFSET_PRECISION
     max_runs = _CENTRAL_RUNS if central else _OFFSET_RUNS
     search = by_probit(variability, precision, max_runs if guess else 2 * max_runs)
-    scenario_runs = max_runs if is_left_to_chance(variability, precision) else 1
-    distance = distance_to_collapse(RunMaker(runs), search, guess, scenario_runs)
-    return as_threshold_point(problem, distance)
+    repeats = max_runs if is_left_to_chance(variability, precision) else 1
+    return question.distance(RunMaker(runs), search, guess, repeats)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tipcal.config.study import Study
 from tipcal.records.fits import VarFit, VarModel
 from tipcal.statistics.regression import THREE_SIGMA
+from tipcal.study.study import Study
 
 _EARLY_ITERATIONS = 20
 """The first so many iterations are also judged by themselves, because they set the search's course.

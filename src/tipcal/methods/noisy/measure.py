@@ -6,7 +6,6 @@ Stability is the leading eigenvalue λ of the observables' first-order autoregre
 
 from typing import Any
 
-from tipcal.config.experiment import Experiment
 from tipcal.config.settings import FixedRun as RunSettings
 from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.signals import Signals
@@ -15,6 +14,7 @@ from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.search.guards import can_noise_tip, require_return_to_equilibrium
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
+from tipcal.study.experiment import Experiment
 
 
 def measure(

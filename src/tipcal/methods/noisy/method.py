@@ -17,10 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
 from tipcal.config.settings import FixedRun as RunSettings
-from tipcal.config.study import Study
-from tipcal.dynamics.spectrum import slowest_stable_mode
+from tipcal.dynamics.linear.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.fit import fit_var_model
 from tipcal.methods.noisy.measure import check_for_tipping, measure
@@ -51,6 +49,8 @@ from tipcal.simulation.random import Stream, search_noise
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.regression import THREE_SIGMA
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.experiment import Experiment
+from tipcal.study.study import Study
 
 _MIN_UNPAIRED_CHANGE = 0.01
 """A change of slowness below this is always judged from runs of equal length, in case the errors of
@@ -239,7 +239,7 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
         noise_factor=np.array([measurement.noise_factor]),
         comparable_eigenvalue=np.array([comparable.eigenvalue]),
         series=run.series if window else None,
-        notice=study.window_notice(len(study.tracked), run.length) if window else "",
+        notice=study.window_notice(len(study.tracked), run.length) if window else (),
         noise_can_tip=check_for_tipping(study, signals, measurement),
         mode=mode,
     )

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.measure import check_for_tipping, measure
 from tipcal.methods.noisy.run_length import min_steps_for_mode
@@ -19,12 +18,14 @@ from tipcal.methods.noisy.trials import Measurement
 from tipcal.methods.observables import describe_undeclared_means
 from tipcal.methods.protocol import CheckResult, StabilityEstimate
 from tipcal.model.equilibrium import steps_to_recover
+from tipcal.notices import Notices
 from tipcal.records.points import Point
 from tipcal.search.guards import require_return_to_equilibrium
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.means import detect_averaging
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.study import Study
 
 _MAX_STORED_RUNS = 8
 """The series of this many replicates are stored for the report. More would enlarge the file."""
@@ -125,13 +126,10 @@ def _replicate(study: Study, signals: Signals, first: Measurement) -> _Replicate
     return _Replicates(np.array(moments), np.array(series[:_MAX_STORED_RUNS]))
 
 
-def _averaging_notice(study: Study, series: Array) -> str:
+def _averaging_notice(study: Study, series: Array) -> Notices:
     """Return a warning if the output looks like means over each step, and the user has not said."""
-    if study.model.sampling is not None:
-        return ""
-    suspicion = detect_averaging(series)
+    suspicion = detect_averaging(series) if study.model.sampling is None else None
     if suspicion is None:
-        return ""
-    return describe_undeclared_means(
-        study, suspicion.apparent_eigenvalue, suspicion.eigenvalue_if_means
-    )
+        return ()
+    eigenvalues = suspicion.apparent_eigenvalue, suspicion.eigenvalue_if_means
+    return (describe_undeclared_means(study, *eigenvalues),)

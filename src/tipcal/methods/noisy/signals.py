@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import Experiment
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.autocovariance import autocovariance_of_state
 from tipcal.records.observed import Autocovariance
@@ -25,6 +24,7 @@ from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.means import correct_to_snapshots
 from tipcal.statistics.stability import Stability, TermLayout, estimate_stability
+from tipcal.study.experiment import Experiment
 
 JACKKNIFE_BLOCKS = 16
 """A run's moments are kept in this many consecutive blocks. A jackknife's error is then itself good
@@ -120,7 +120,7 @@ def autocovariance_from_run(study: Experiment[Any], stability: Stability) -> Aut
     """
     fit = stability.state_space
     return autocovariance_of_state(
-        study, stability.stds[0], fit.increment_matrix, fit.covariance, fit.readout
+        study.observed_indices, stability.stds[0], fit.increment_matrix, fit.covariance, fit.readout
     )
 
 

@@ -17,7 +17,7 @@ from functools import partial
 
 from tipcal.arrays import Array
 from tipcal.config.settings import FixedRun as RunSettings
-from tipcal.dynamics.fluctuations import NO_RECOVERY_MESSAGE
+from tipcal.dynamics.linear.fluctuations import NO_RECOVERY_MESSAGE
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.run_length import (
     DECISIVE_STANDARD_ERRORS,

@@ -12,7 +12,6 @@ search coordinate, about a factor of e). From those the search chooses its next 
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-from tipcal.config.study import Study
 from tipcal.methods.noisy.hidden_state import memory_evidence
 from tipcal.methods.noisy.method import (
     NoisyMethod,
@@ -27,14 +26,16 @@ from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.methods.protocol import Cost, job_name_for_each_parameter
 from tipcal.model.executable import Executable
+from tipcal.model.parameter_space import ParameterSpace
+from tipcal.notices import Code, Notice
 from tipcal.records.fits import VarFit, VarModel
 from tipcal.records.points import Point
 from tipcal.records.runs import FixedRunRecord, Offsets, RunRecord
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.trial import PULSE_METHOD_ADVICE
+from tipcal.study.study import Study
 
 _MAX_MEMORY_RATIO = 2.0
 """The user is warned if the observables' long-term means vary this many times as much as their
@@ -126,16 +127,16 @@ class Paired(NoisyMethod):
                 f"without noise. {PULSE_METHOD_ADVICE}",
             )
 
-    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[Notice]:
         """Yield warnings about slow state that the observables do not show."""
         if study.observed and not Signals.of(study).include_state:
-            yield (
+            yield Code.HIDDEN_STATE.notice(
                 "The records were compared with a VAR(1) model of the outputs, which is right only "
                 "if these show all of the slow state. `method: pulse` does not assume that."
             )
         memory = memory_evidence(fits)
         if memory.ratio > 1 and memory.exceeds(_MAX_MEMORY_RATIO):
-            yield (
+            yield Code.HIDDEN_STATE.notice(
                 f"{memory.describe(study)} The timescale is that of their quick recovery; more "
                 "observables would help."
             )

@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.spectrum import slowest_stable_mode
+from tipcal.dynamics.linear.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.signals import (
     JACKKNIFE_BLOCKS,
@@ -25,13 +25,13 @@ from tipcal.methods.noisy.signals import (
 from tipcal.methods.paired.records import OffsetRuns
 from tipcal.methods.paired.settings import PairedSettings
 from tipcal.model.equilibrium import Equilibrium, slowness
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.records.points import Mode
 from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
-from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.guards import require_return_to_equilibrium, require_same_basin
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.propose import MAX_OFFSET_RESPONSE
+from tipcal.statistics.finite_differences import one_sided_difference
 from tipcal.statistics.regression import THREE_SIGMA
 from tipcal.statistics.stability import Stability
 

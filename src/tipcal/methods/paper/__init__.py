@@ -19,8 +19,6 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import parse_hold_key
-from tipcal.config.study import Study
 from tipcal.methods.noisy.hidden_state import memory_evidence
 from tipcal.methods.noisy.method import (
     NoisyMethod,
@@ -46,14 +44,17 @@ from tipcal.methods.paper.varied_run import (
     run_with_varied_parameters,
 )
 from tipcal.methods.protocol import Cost
+from tipcal.model.parameter_space import ParameterSpace
+from tipcal.notices import Code, Notice
 from tipcal.records.fits import VarFit, VarModel
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 from tipcal.records.runs import FixedRunRecord
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes, Step
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
+from tipcal.study.experiment import parse_hold_key
+from tipcal.study.study import Study
 
 _MAX_MEMORY_RATIO = 2**0.5
 """The user is warned if the variance of the observables' long-term means differs by this factor
@@ -216,11 +217,11 @@ class Paper(NoisyMethod):
             return super().typical_iterations(study)
         return study.settings.starts * study.settings.iterations
 
-    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[Notice]:
         """Yield a warning if the model has slow state that the observables do not show."""
         memory = memory_evidence(fits)
         if memory.exceeds(_MAX_MEMORY_RATIO):
-            yield (
+            yield Code.HIDDEN_STATE.notice(
                 f"{memory.describe(study)} The paper's one-step sensitivities then differ from "
                 "those at equilibrium; the paired method or more observables would serve better."
             )

@@ -10,8 +10,8 @@ import numpy as np
 from tipcal.methods.paper.doubling import AmplitudeSearch, persistence_for
 from tipcal.methods.paper.records import Amplitudes
 from tipcal.methods.paper.settings import settings_of
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.search.context import Context
-from tipcal.search.parameter_space import ParameterSpace
 
 _MIN_RELATIVE_STD = 1e-6
 """The state noise is raised if the observables fluctuate by less than this fraction of their means.

@@ -65,7 +65,7 @@ def run_observables(context: Context, state_run: NoisyRun | None) -> Observables
         steps=0,  # The stage fills in the cost of its job.
         moments=finished.blocks[None],
         series=run.series if window else None,
-        notice=study.window_notice(len(study.tracked), run.length) if window else "",
+        notice=study.window_notice(len(study.tracked), run.length) if window else (),
         noise_can_tip=state_run is not None and state_run.noise_can_tip,
         mode=state_run.mode if state_run else None,
     )

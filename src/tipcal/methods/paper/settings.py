@@ -15,8 +15,8 @@ from typing import Annotated, Literal, cast
 from pydantic import Field
 
 from tipcal.config import settings as shared
-from tipcal.config.study import Study
 from tipcal.config.values import Positive, Section, Steps, Whole
+from tipcal.study.study import Study
 
 
 class FixedRun(shared.FixedRun):

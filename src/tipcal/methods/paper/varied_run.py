@@ -9,12 +9,9 @@ leading eigenvalue of the observables' VAR(1) model. An e-folding is a unit step
 search coordinate, which changes the parameter by about a factor of e.
 """
 
-from functools import partial
-
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
 from tipcal.errors import ModelFailure
 from tipcal.methods.paper.amplitudes import state_noise_factor
 from tipcal.methods.paper.fit import min_steps_to_fit
@@ -22,11 +19,12 @@ from tipcal.methods.paper.records import VariedRunRecord
 from tipcal.methods.paper.settings import settings_of
 from tipcal.records.runs import describe_unknown_slope
 from tipcal.search.context import Context
-from tipcal.search.finite_differences import one_sided_difference
 from tipcal.search.guards import immediate_failure, require_return_to_equilibrium
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.runs import VariedRun
+from tipcal.statistics.finite_differences import slopes_by_parameter
 from tipcal.statistics.regression import stds_of_terms
+from tipcal.study.study import Study
 
 _TIMESCALES_WITH_HIDDEN_STATE = 1000
 """If the observables do not show all of the state, the run lasts this many timescales. The hidden
@@ -141,24 +139,14 @@ def _equilibrium_slopes(context: Context) -> Array:
     state, and its errors would make means that depend on each other seem independent.
     """
     study = context.study
-    space = context.space
     base = context.progress.point.equilibrium
 
-    def mean_change(index: int, offset: float) -> Array:
-        moved = context.method.settle(context, base, space.with_offset(base.values, index, offset))
-        return (moved.outputs - base.outputs)[study.columns]
+    def mean_change(values: Array) -> Array:
+        return (context.method.settle(context, base, values).outputs - base.outputs)[study.columns]
 
-    slopes = np.zeros((len(study.tracked), len(study.free_indices)))
-    # Equilibria have no sampling error, so the offsets can be small.
-    offsets = space.offsets_within_bounds(base.values, np.full(len(study.free_indices), 1e-4))
-    for i, offset in enumerate(offsets):
-        bounds = space.offset_bounds(base.values, i)
-        difference = one_sided_difference(partial(mean_change, i), offset, bounds)
-        # If the model fails on both sides, so does any step that moves this parameter, and the
-        # search then finds its bounds.
-        if difference.result is not None:
-            slopes[:, i] = difference.result / difference.offset
-    return slopes
+    # Equilibria have no sampling error, so the offsets can be small. If the model fails on both
+    # sides, so does any step that moves that parameter, and the search then finds its bounds.
+    return slopes_by_parameter(context.space, base.values, mean_change, len(study.tracked), 1e-4)[0]
 
 
 def _safe_bounds(context: Context, amplitudes: Array) -> tuple[Array, Array]:

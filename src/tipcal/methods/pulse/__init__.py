@@ -17,9 +17,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.experiment import parse_hold_key
-from tipcal.config.study import Study
-from tipcal.dynamics.spectrum import slowest_stable_mode
+from tipcal.dynamics.linear.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.protocol import CheckResult, Cost, Method, Preview, job_name_for_each_parameter
 from tipcal.methods.pulse.estimates import (
@@ -34,6 +32,8 @@ from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.settings import PulseSettings
 from tipcal.methods.pulse.settling import extrapolate_equilibrium, require_reversible, spin_up
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.parameter_space import ParameterSpace
+from tipcal.notices import Code, Notice
 from tipcal.records.fits import VarFit
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Point
@@ -41,10 +41,11 @@ from tipcal.records.progress import Progress
 from tipcal.records.runs import Offsets
 from tipcal.search.context import Context
 from tipcal.search.linear_programme import Slopes
-from tipcal.search.parameter_space import ParameterSpace
 from tipcal.search.policy import SafeguardedPolicy, SearchPolicy
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.var import DegenerateObservables
+from tipcal.study.experiment import parse_hold_key
+from tipcal.study.study import Study
 
 # The final check scales the search's kick and length by these factors, so that it repeats none of
 # its runs. Nearer to 1 it would share their errors, and further off it would suit the model less.
@@ -94,7 +95,7 @@ class Pulse(Method):
         """Return the equilibrium that the model reaches from its initial state."""
         if simulator.has_visible_state:
             return super().start(study, simulator)
-        simulator.verify(study.state, study.values, noisy=False)
+        simulator.verify(noisy=False)
         return spin_up(study, simulator)
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
@@ -257,13 +258,13 @@ class Pulse(Method):
                 "members", "the pulse method uses no noise, so all members would be identical."
             )
 
-    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[str]:
+    def cautions(self, study: Study, fits: Sequence[VarFit]) -> Iterator[Notice]:
         """Yield a warning if the measurements were too imprecise to guide the search to its end."""
         progress = fits[-1].progress
         if progress.best is None or not study.settings.iterations:
             return
         if self.policy(study, progress).goal.error(progress.best) > _ERROR_TO_WARN_OF:
-            yield (
+            yield Code.IMPRECISE_SLOPES.notice(
                 "Rounding or nonlinearity makes the measured response to a kick imprecise, so the "
                 "search may have stopped short of the optimum. More digits in the output may help."
             )

@@ -12,15 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.config.study import Study
 from tipcal.methods.observables import describe_undeclared_means
 from tipcal.methods.protocol import StabilityEstimate
 from tipcal.methods.pulse.response import Recovery, StabilityMeasure, StepResponse
 from tipcal.methods.pulse.trial import NONLINEARITY_AMPLIFICATION, Trial
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.notices import Code, Notice
 from tipcal.observations.autocovariance import autocovariance_of_modes
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import Kick, Mode, Point, StoredEquilibrium
+from tipcal.study.study import Study
 
 _MIN_RELATIVE_ERROR = 5e-4
 """This is added to every relative error, for what extrapolating past the runs may hide from all
@@ -98,7 +99,7 @@ def stability_estimate(trial: Trial, point: Point) -> StabilityEstimate:
         stds=point.std,
         noise_can_tip=False,
         mode=point.mode,
-        notice="\n".join(_warnings(trial)),
+        notice=tuple(_warnings(trial)),
         autocovariance=point.covariance,
     )
 
@@ -197,7 +198,7 @@ def _slowest_mode_at_zero_kick(trial: Trial) -> _ModeEstimate:
     return _ModeEstimate(rate, angular_frequency, relative_error)
 
 
-def _warnings(trial: Trial) -> list[str]:
+def _warnings(trial: Trial) -> list[Notice]:
     """Return what the user should know about how the trial was measured."""
     warnings = []
     if trial.study.model.sampling is None:  # The user has not said whether the rows are means.
@@ -209,7 +210,9 @@ def _warnings(trial: Trial) -> list[str]:
     if trial.plan.side:
         direction = "raise" if trial.plan.side > 0 else "lower"
         warnings.append(
-            f"The model responds linearly only to kicks that {direction} the forcing, so only "
-            "those were used."
+            Code.ONE_SIDED_KICKS.notice(
+                f"The model responds linearly only to kicks that {direction} the forcing, so only "
+                "those were used."
+            )
         )
     return warnings

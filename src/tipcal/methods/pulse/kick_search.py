@@ -17,7 +17,7 @@ from operator import attrgetter
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.run_lengths import step_limit
+from tipcal.dynamics.settling.run_lengths import step_limit
 from tipcal.errors import ModelFailure, NotSettled
 from tipcal.methods.pulse.kicks import Kicker, KickPlan, kick_settings
 from tipcal.methods.pulse.trial import MAX_RESIZING, Trial

@@ -12,12 +12,12 @@ from typing import cast
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.config.study import Study
-from tipcal.dynamics.approach import MIN_RUN_STEPS
+from tipcal.dynamics.settling.approach import MIN_RUN_STEPS
 from tipcal.methods.pulse.response import StepResponse
 from tipcal.methods.pulse.settings import KickSettings, PulseSettings
 from tipcal.records.points import Kick, Point
 from tipcal.simulation.simulator import RunSegment, Simulator
+from tipcal.study.study import Study
 
 
 def kick_settings(study: Study) -> KickSettings:
@@ -29,7 +29,7 @@ def kick_settings(study: Study) -> KickSettings:
 
 def forcing_index(study: Study) -> int:
     """Return the position of the kicked parameter among all the model's parameters."""
-    return list(study.model.parameters).index(kick_settings(study).parameter)
+    return study.model.index_of(kick_settings(study).parameter)
 
 
 def stored_kick(point: Point) -> Kick:
@@ -100,7 +100,7 @@ class Kicker:
         kicked_values = parameter_values.copy()
         kicked_values[forcing_index(self.study)] += kick
         self.simulator.start_run()
-        return self.simulator.run_long(state, kicked_values, steps, self.study.columns)
+        return self.simulator.run(state, kicked_values, steps, self.study.columns)
 
 
 def secant_response(study: Study, kicked_series: Array) -> StepResponse:

@@ -18,16 +18,16 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.decay import VectorFitter
+from tipcal.dynamics.settling.decay import VectorFitter
 from tipcal.errors import ModelFailure
 from tipcal.methods.pulse.estimates import autocovariance_from_response
 from tipcal.methods.pulse.kicks import Kicker, secant_response, stored_kick
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.response import Recovery, StabilityMeasure, StepResponse
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.records.runs import Offsets, describe_unknown_slope
 from tipcal.search.context import Context
-from tipcal.search.finite_differences import one_sided_difference
-from tipcal.search.parameter_space import ParameterSpace
+from tipcal.statistics.finite_differences import one_sided_difference
 from tipcal.statistics.var import mode_slopes
 
 _OFFSET_LIMITS = (0.01, 0.2)

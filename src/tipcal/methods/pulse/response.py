@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.decay import MIN_RELATIVE_AMPLITUDE, ModalFit, VectorFitter
+from tipcal.dynamics.settling.decay import MIN_RELATIVE_AMPLITUDE, ModalFit, VectorFitter
 from tipcal.statistics.var import require_independent
 
 _SIGNIFICANT_RESIDUAL = 6

@@ -11,23 +11,24 @@ parameter by which the pulse method measures stability.
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.config.study import Study
-from tipcal.dynamics.approach import (
+from tipcal.dynamics.settling.approach import (
     MIN_RUN_STEPS,
     RELATIVE_NOISE_FLOOR,
     RETURN_FRACTION,
     SettlingRun,
     run_until_settled,
 )
-from tipcal.dynamics.run_lengths import step_limit
-from tipcal.dynamics.run_statistics import linear_trend
+from tipcal.dynamics.settling.run_lengths import step_limit
 from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.methods.pulse.kicks import stored_kick
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.notices import Code
 from tipcal.records.points import Point
 from tipcal.search.context import Context
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.time_means import linear_trend
+from tipcal.study.study import Study
 
 _SPIN_UP_TOLERANCE = 1e-3
 """By default the spin-up ends within this relative distance of the equilibrium. A smaller value
@@ -61,7 +62,7 @@ def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
     """Return the equilibrium that an external program reaches from its initial state.
 
     An output that only drifts steadily is given its last value, and a warning is left in the
-    simulator's `notice`.
+    simulator's `notices`.
     """
     settings = study.settings.equilibration
     tolerance = settings.tolerance or _SPIN_UP_TOLERANCE
@@ -94,10 +95,12 @@ def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
         equilibrium.outputs[column] = run.last_outputs[column]
         changes, _ = linear_trend(second_half)
         drift_per_step = changes[column] / second_half.shape[1]
-        simulator.notice += (
-            f" After {run.rows} steps, {study.model.outputs[column]} still drifts steadily, by "
-            f"{drift_per_step:.2g} a step. Its last value is used as its mean, but is not an "
-            "equilibrium. If it is approaching one very slowly, raise equilibration.steps."
+        simulator.notices.append(
+            Code.STILL_DRIFTING.notice(
+                f"After {run.rows} steps, {study.model.outputs[column]} still drifts steadily, by "
+                f"{drift_per_step:.2g} a step. Its last value is used as its mean, but is not an "
+                "equilibrium. If it is approaching one very slowly, raise equilibration.steps."
+            )
         )
     return equilibrium
 

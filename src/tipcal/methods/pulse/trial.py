@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.config.study import Study
-from tipcal.dynamics.approach import MIN_RUN_STEPS, SettlingRun
+from tipcal.dynamics.settling.approach import MIN_RUN_STEPS, SettlingRun
 from tipcal.methods.pulse.kicks import Kicker, KickPlan, secant_response
 from tipcal.methods.pulse.response import StepResponse
+from tipcal.study.study import Study
 
 NONLINEARITY_AMPLIFICATION = 3
 """The relative error of 1 − λ is taken to be this many times the response's nonlinearity. A larger

@@ -1,0 +1,1 @@
+"""Running a model without noise to its equilibrium. `settle` chooses among the ways."""

@@ -1,0 +1,1 @@
+"""Settings joined to their model: the checks that they fit, and the questions that they ask."""
