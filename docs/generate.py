@@ -1,6 +1,11 @@
 """Rewrites the generated part of two pages from the code: `make docs`."""
 
+import ast
+import inspect
+import itertools
+import textwrap
 import typing
+from functools import cache
 from pathlib import Path
 
 from tipcal.config.reading import sections_in
@@ -29,6 +34,25 @@ FILES = {
 }
 
 
+@cache
+def _attribute_docstrings(cls):
+    """The string that follows each attribute in a class's own body, by the attribute's name."""
+    try:
+        body = ast.parse(textwrap.dedent(inspect.getsource(cls))).body[0].body
+    except (OSError, TypeError):  # It has no source, as when pydantic has merged several.
+        return {}
+    return {
+        ast.unparse(getattr(first, "target", None) or first.targets[0]): second.value.value
+        for first, second in itertools.pairwise(body)
+        if isinstance(first, ast.Assign | ast.AnnAssign) and isinstance(second, ast.Expr)
+    }
+
+
+def _docstring(cls, name):
+    texts = (_attribute_docstrings(base).get(name) for base in cls.__mro__)
+    return " ".join(next(filter(None, texts), "").split())
+
+
 def _default(field):
     if field.is_required():
         return "required"
@@ -46,8 +70,7 @@ def _keys(kind, names, prefix=""):
     for name in names:
         field = kind.model_fields[name]
         inner = [] if kind is Config else sections_in(field.annotation)
-        if field.description:
-            text = " ".join(field.description.split())
+        if text := field.description or _docstring(kind, name):
             if typing.get_origin(field.annotation) is typing.Literal:
                 text += (
                     f" One of: {', '.join(f'`{o}`' for o in typing.get_args(field.annotation))}."

@@ -142,7 +142,7 @@ Minutes = Annotated[Whole, BeforeValidator(_parse_minutes), Field(ge=1)]
 class Section(BaseModel):
     """A section of the config. It cannot be changed, and refuses keys that it does not know."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -20,7 +20,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.observations.blocks import Blocks
@@ -215,6 +215,6 @@ def find_misfits(
         first, stop = np.triu_indices(len(sums), 2)  # A single block would show only an outlier.
         scores = np.abs(sums[stop] - sums[first]) / np.sqrt(stop - first)
         # Overlapping stretches are far from independent, and count as about five for each block.
-        ratios.append(scores.max() / stats.norm.isf(_FALSE_ALARM_CHANCE / 2 / (5 * len(matrix))))
+        ratios.append(scores.max() / -special.ndtri(_FALSE_ALARM_CHANCE / 2 / (5 * len(matrix))))
         stretches.append((first[scores.argmax()], stop[scores.argmax()] - 1))
     return np.array(ratios), np.array(stretches)

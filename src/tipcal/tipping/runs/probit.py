@@ -14,7 +14,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+from scipy import special
 
 from tipcal.arrays import Array
 
@@ -51,13 +51,14 @@ class ProbitPosterior:
             self._prior = np.exp(np.minimum(_GRID, 0))
         else:
             standardised = (self._log_scales - math.log(guess.value)) / guess.error
-            self._prior = scipy.stats.t.pdf(standardised, _PRIOR_DEGREES_OF_FREEDOM)
+            freedom = _PRIOR_DEGREES_OF_FREEDOM  # This is Student's density, up to a factor.
+            self._prior = (1 + standardised**2 / freedom) ** (-(freedom + 1) / 2)
         self._likelihood = np.ones((len(widths), len(_GRID)))
 
     def add(self, scale: float, collapsed: bool) -> None:
         """Take note of one run's outcome."""
         excess = (math.log(scale) - self._log_scales) / self._widths
-        self._likelihood *= scipy.special.ndtr(excess if collapsed else -excess) + _FLUKE
+        self._likelihood *= special.ndtr(excess if collapsed else -excess) + _FLUKE
         self._likelihood /= self._likelihood.max()
 
     def quantile(self, share: float) -> float:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy
+from scipy import special
 
 from tipcal.arrays import Array
 from tipcal.records.forced import ScenarioOutcome
@@ -25,7 +25,7 @@ def run_scenario(final: FinalRuns) -> ScenarioOutcome:
     critical = final.critical_scale(run, Guess(1.0, 0.3) if count > 1 else None)
     interval = np.full(2, math.nan)
     if count > 1:  # These order statistics enclose the median with a probability of 95 %.
-        rank = int(scipy.stats.binom.ppf(0.025, count, 0.5))
+        rank = np.searchsorted(special.bdtr(np.arange(count), count, 0.5), 0.025)
         interval = times[[rank - 1, -rank]]
     sample_times, response = final.thinned(typical)
     (forcing,) = problem.forcing(1.0).series
