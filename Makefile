@@ -29,7 +29,7 @@ lint: .venv/.installed-dev
 benchmarks: .venv/.installed-dev
 	$(PIP) -r envs/requirements-benchmark.txt
 
-# The generated tables of docs/configuration.md and docs/outputs.md.
+# The generated parts of the pages in docs/reference.
 docs: install
 	$(BIN)/python docs/generate.py
 

@@ -1,4 +1,4 @@
-# What `snakemake --cores N` runs. docs/configuration.md lists every key.
+# What `snakemake --cores N` runs. docs/reference/configuration.md lists every key.
 results: results
 
 studies:

@@ -1,13 +1,16 @@
-"""Rewrites the generated part of two pages from the code: `make docs`."""
+"""Rewrites the generated part of the reference pages from the code: `make docs`."""
 
 import ast
+import dataclasses
 import inspect
 import itertools
+import re
 import textwrap
 import typing
 from functools import cache
 from pathlib import Path
 
+import tipcal
 from tipcal.config.reading import sections_in
 from tipcal.config.settings import CostSettings, ModelChoice, StudySettings
 from tipcal.methods.ensemble.records import OffsetMembers
@@ -15,6 +18,7 @@ from tipcal.methods.paired.records import PairedFit
 from tipcal.methods.paper.records import SecondOrderFit
 from tipcal.methods.pulse.records import KickedRun
 from tipcal.methods.registry import METHODS, AnySettings, Config, methods_accepting_key
+from tipcal.notices import Code
 from tipcal.records import fits, forced, points, progress, results, threshold
 from tipcal.records.base import Record, fields_of, stored_name
 
@@ -127,10 +131,51 @@ def outputs():
         yield from _variables(record)
 
 
+def _signature(function):
+    """The arguments and their defaults, without the types that the text explains."""
+    arguments = inspect.signature(function).parameters.values()
+    plain = [each.replace(annotation=each.empty) for each in arguments if each.name != "self"]
+    return str(inspect.Signature(plain))
+
+
+def _prose(docstring):
+    """A docstring as Markdown, in which each entry of a section such as `Args:` is in a list."""
+    text = re.sub(r"^(\w+):$", r"**\1**\n", docstring, flags=re.M)
+    text = re.sub(r"(?<=\*\*Returns\*\*\n\n)(    .*\n)+", lambda m: textwrap.dedent(m[0]), text)
+    text = re.sub(r"^    ([\w*, ]+): ", r"- `\1`: ", text, flags=re.M)
+    return re.sub(r"^ {8}(?=\S)", "  ", text, flags=re.M)
+
+
+def api():
+    for name in sorted(set(tipcal.__all__) - {"__version__"}, key=lambda n: (n[0].isupper(), n)):
+        public = getattr(tipcal, name)
+        yield f"\n## {name}\n"
+        is_result = dataclasses.is_dataclass(public)
+        if inspect.isfunction(public) or not (is_result or issubclass(public, Exception)):
+            call = f"tipcal.{name}{_signature(public)}"
+            yield (
+                textwrap.fill(call, 116, initial_indent="    ", subsequent_indent="        ") + "\n"
+            )
+        yield _prose(inspect.getdoc(public))
+        if is_result:
+            yield "\n| attribute | meaning |\n| --- | --- |"
+            for field in dataclasses.fields(public):
+                if not field.name.startswith("_"):
+                    yield f"| `{field.name}` | {_docstring(public, field.name)} |"
+            if plot := getattr(public, "plot", None):
+                yield f"| `plot{_signature(plot)}` | {' '.join(plot.__doc__.split())} |"
+
+
+def warnings():
+    yield "\n| code | meaning |\n| --- | --- |"
+    for code in Code:
+        yield f"| `{code}` | {_docstring(Code, code.name)} |"
+
+
 def pages():
     """Each page's path, and what it should hold."""
-    for make in (configuration, outputs):
-        path = Path(__file__).with_name(f"{make.__name__}.md")
+    for make in (api, configuration, outputs, warnings):
+        path = Path(__file__).parent / "reference" / f"{make.__name__}.md"
         written = path.read_text("utf-8").partition(MARK)[0]
         yield path, written + MARK + "\n".join(make()) + "\n"
 

@@ -1,6 +1,6 @@
 # The experiments of Pals et al., at their full size:
 #   snakemake --cores 2 --configfile examples/paper.yaml
-# docs/method.md says where these settings depart from the printed text, and why.
+# docs/explanation/method.md says where these settings depart from the printed text, and why.
 results: results
 
 studies:

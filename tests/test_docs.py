@@ -17,20 +17,32 @@ def test_generated_tables_are_current(root):
 
 
 def test_links_lead_somewhere(root):
-    for page in [root / "README.md", *root.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page, target)
+    for page in [root / "README.md", *root.glob("docs/**/*.md")]:
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page, file)
+            assert not anchor or anchor in anchors(target), (page, file, anchor)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page(root):
+    readme = (root / "README.md").read_text("utf-8")
+    assert not [p for p in root.glob("docs/**/*.md") if f"({p.relative_to(root)})" not in readme]
 
 
 @pytest.mark.parametrize(
     ("page", "printed"),
     [
-        ("README.md", "collapses between years"),
-        ("docs/models.md", "target_reached"),
-        ("docs/jacobians.md", "tips at heating = 3.51"),
-        ("docs/thresholds.md", "[0.048, 0.21]"),
-        ("docs/observations.md", "too stable"),
-        ("docs/diagnostics.md", "p_value"),
+        ("README.md", "collapses between years 2076 and 2199"),
+        ("docs/getting_started/models.md", "target_reached"),
+        ("docs/guides/jacobians.md", "tips at heating = 3.51"),
+        ("docs/getting_started/tutorial.md", "0.048 to 0.210"),
+        ("docs/guides/observations.md", "too stable"),
+        ("docs/explanation/diagnostics.md", "p_value"),
     ],
 )
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-# snakemake --profile profiles/generic        (see docs/clusters.md)
+# snakemake --profile profiles/generic        (see docs/guides/clusters.md)
 # As written this is for PBS Pro and OpenPBS. For another scheduler, change the three commands.
 executor: cluster-generic
 # It is given the job's script, and must print the job's id.

@@ -1,4 +1,4 @@
-# snakemake --profile profiles/slurm        (see docs/clusters.md)
+# snakemake --profile profiles/slurm        (see docs/guides/clusters.md)
 executor: slurm
 jobs: 100
 # A job that is cancelled, preempted or out of time is submitted again.

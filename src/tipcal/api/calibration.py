@@ -32,8 +32,8 @@ def calibrate(
         **settings: any other key of a study in config.yaml, such as `hold`, `target` or `seed`.
 
     Returns:
-        What history.nc would hold, and the variables of any sweep.nc and threshold.nc. The
-        attributes `status` and `reason` say how the study ended, `answer` gives its result in
+        What history.nc would hold, and the variables of any sweep.nc, threshold.nc and forced.nc.
+        The attributes `status` and `reason` say how the study ended, `answer` gives its result in
         sentences, and `summary` holds the text of calibrated.yaml.
 
     Raises:

@@ -86,8 +86,8 @@ class Observation(Section):
     offset: Number | dict[str, Number] = 0.0
     """A number that is added after `scale` is applied, or one for each observable."""
     forcing: dict[str, Annotated[str | ForcingPoints, BeforeValidator(_column_or_points)]] = {}
-    """For a [forced run](emulators.md), each of the model's parameters that was changed, with the
-    column that holds it or with `{times: [...], values: [...]}`."""
+    """For a [forced run](../guides/emulators.md), each of the model's parameters that was changed,
+    with the column that holds it or with `{times: [...], values: [...]}`."""
     ties: Literal["mean"] | None = None
     """With `mean`, values that have the same time are averaged however many there are. By default
     that is done only if they are few."""

@@ -1,8 +1,8 @@
 """The sections and keys of a config, with their defaults and limits.
 
-The docstring of each key becomes its line in the manual, docs/configuration.md. A study is one
-calibration. The eigenvalue is the factor by which a small disturbance decays in one time step, so
-the nearer it is to 1, the nearer the model is to tipping.
+The docstring of each key becomes its line in the manual, docs/reference/configuration.md. A study
+is one calibration. The eigenvalue is the factor by which a small disturbance decays in one time
+step, so the nearer it is to 1, the nearer the model is to tipping.
 """
 
 import math
@@ -343,7 +343,7 @@ class StudySettings(ModelChoice):
     target: Target | None = None
     """The value at which the search stops. By default it goes on to the optimum."""
     observations: Annotated[list[Observation], BeforeValidator(_section_as_list)] = []
-    """[Observed time series](observations.md) to compare the model with."""
+    """[Observed time series](../guides/observations.md) to compare the model with."""
     hold: Annotated[dict[str, Hold], BeforeValidator(names_as_mapping)] | None = None
     """The quantities to keep within a tolerance. `q` is the mean of q, and `std(q)` is its standard
     deviation. If q has observations, `autocorrelation(q)` can be held too, or `response(q)` if they
@@ -365,8 +365,8 @@ class StudySettings(ModelChoice):
     then the first loss of stability that takes one of these observables past its level. By default
     it is the first loss of stability of any kind."""
     scenario: Scenario | None = None
-    """A [forcing through time](scenarios.md), under which the time of the `collapse` is found. The
-    goals `earliest`, `latest` and `range` then refer to that time."""
+    """A [forcing through time](../guides/scenarios.md), under which the time of the `collapse` is
+    found. The goals `earliest`, `latest` and `range` then refer to that time."""
     sweep: Sweep | None = None
     """Ramp one parameter slowly, in the model before and after calibration."""
     fixed_run: FixedRun = FixedRun()

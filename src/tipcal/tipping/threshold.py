@@ -12,7 +12,7 @@ from tipcal.tipping.question import Quantity, Question
 
 
 class ThresholdAssessment(Assessment, frozen=True):
-    """Where one model tips. docs/results.md explains each field under its key."""
+    """Where one model tips. docs/reference/results.md explains each field under its key."""
 
     ranged: ClassVar = ("value",)
 

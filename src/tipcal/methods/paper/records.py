@@ -12,8 +12,8 @@ dimension `rung` counts the trials in which the series' amplitudes were doubled.
 
 The fit is called *second order* for its term in o ⊗ p. The *safeguards* are tipcal's additions to
 the published method: they restore the held means after each update, and test from the whole state
-that it has gained. docs/method.md lists the seven stages, and `records/base.py` explains units such
-as "@parameter".
+that it has gained. docs/explanation/method.md lists the seven stages, and `records/base.py`
+explains units such as "@parameter".
 """
 
 from tipcal.arrays import Array

@@ -12,7 +12,7 @@ mostly show where the model breaks down."""
 
 
 class ScenarioAssessment(Assessment, frozen=True):
-    """When one model collapses. docs/results.md explains each field."""
+    """When one model collapses. docs/reference/results.md explains each field."""
 
     ranged: ClassVar = ("tipping_time", "critical_scale")
 
