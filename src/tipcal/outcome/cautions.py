@@ -1,9 +1,4 @@
-"""Warnings about a study's search and its final check, as sentences for the user.
-
-A study is one calibration. Its final check measures the starting and the calibrated model again,
-independently of the search. A hold is a quantity that the study keeps within a tolerance, and a
-`Point` is an equilibrium with its measured stability.
-"""
+"""Warnings about a study's search and its final check, as sentences for the user."""
 
 from collections.abc import Iterator, Sequence
 

@@ -2,9 +2,6 @@
 
 A search favours parameters at which its own sampling error looks like a gain. So the starting and
 the calibrated model are measured once more, with noise that the search never used.
-
-A study (one calibration) may search from several starts, which are different initial parameter
-values. A hold is a quantity that the study keeps within a tolerance.
 """
 
 from collections.abc import Sequence

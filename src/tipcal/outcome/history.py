@@ -1,8 +1,7 @@
-"""Gathering the iterations of a study (one calibration) into the table of history.nc.
+"""Gathering the iterations of a study into the table of history.nc.
 
-A study may search from several starts, which are different initial parameter values. The table
-shows the best start, and counts the cost of all. Each iteration leaves a `VarFit`, which holds its
-measurement of stability and the best `Point` (an equilibrium with its stability) so far.
+The table shows the best start, and counts the cost of all. Each iteration leaves a `VarFit`, which
+holds its measurement of stability and the best `Point` so far.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,7 @@
 """The final check of a model that is known by its time means: a control run with fresh weather.
 
-A search stops at parameters whose measured means happened to meet their holds (the tolerances
-within which they must stay). So the means are measured again before they are reported.
+A search stops at parameters whose measured means happened to meet their holds. So the means are
+measured again before they are reported.
 """
 
 from collections.abc import Iterator

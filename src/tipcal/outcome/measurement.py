@@ -1,9 +1,4 @@
-"""Measuring the starting and the calibrated model again, independently of the search.
-
-λ is the leading eigenvalue of the first-order vector autoregression, VAR(1), of the observables.
-It approaches 1 as the model nears a tipping point. A `Point` is an equilibrium with its measured
-stability. Results have a `version` axis, with the starting model first and the calibrated second.
-"""
+"""Measuring the starting and the calibrated model again, independently of the search."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -92,7 +87,7 @@ def _combine_results(study: Study, before: Point, results: Sequence[CheckResult]
 
 
 def held_values(holds: Holds, calibrated: Point, measurement: Measurement) -> Array:
-    """Return the calibrated model's value of each hold (a quantity kept within a tolerance)."""
+    """Return the calibrated model's value of each hold."""
     outputs = calibrated.equilibrium.outputs
     return holds.values(outputs, measurement.std[CALIBRATED], measurement.record_statistics)
 

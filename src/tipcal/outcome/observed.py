@@ -1,9 +1,9 @@
 """How the calibrated model compares with observations: summary entries, warnings and verdict.
 
-A record is here an observed time series of one of the model's outputs. `RecordEstimates` holds what
-each record allows, at 95 % confidence, for the mean, and for the standard deviation and recovery
-time of its slow signal (what remains without fast noise). The model's `record_statistics` are the
-logarithms of the recovery time and standard deviation that it would show in such a record.
+`RecordEstimates` holds what each record allows, at 95 % confidence, for the mean, and for the
+standard deviation and recovery time of its slow signal (what remains without fast noise). The
+model's `record_statistics` are the logarithms of the recovery time and standard deviation that it
+would show in such a record.
 """
 
 import math

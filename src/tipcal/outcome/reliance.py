@@ -1,8 +1,6 @@
-"""What calibrated.yaml says an extreme threshold rests on, and what would narrow its range.
+"""What calibrated.yaml says an extreme answer rests on, and what would narrow its range.
 
-A hold is a quantity that the study keeps within a tolerance. It *binds* if it is at the edge of
-that tolerance, so that a tighter one would narrow the range. Under a scenario, each shift is one of
-the tipping time or, without a collapse, of the critical scale.
+Each shift is one of the quantity that the study's question gives, in the user's units.
 """
 
 from typing import Any

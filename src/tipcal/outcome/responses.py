@@ -1,7 +1,7 @@
 """What calibrated.yaml says about the fit to forced records, and the warning of misfit.
 
-A forced record is an observed response to a known forcing. χ² is the sum of the squares of the
-weighted residuals, which are the model's values less the record's.
+χ² is the sum of the squares of the weighted residuals, which are the model's values less the
+record's.
 """
 
 from collections.abc import Iterator

@@ -1,9 +1,6 @@
-"""The contents of calibrated.yaml, which summarises a study (one calibration).
+"""The contents of calibrated.yaml, which summarises a study.
 
-The keys and their order are public, and docs/reference/outputs.md describes them. A hold is a
-quantity that the study keeps within a tolerance. The threshold is the value of a forcing parameter
-at which the model tips, and the sweep is a slow ramp of such a parameter. A launch is one execution
-of an external model's program.
+The keys and their order are public, and docs/reference/results.md describes them.
 """
 
 from collections.abc import Iterator

@@ -1,8 +1,7 @@
 """The final status of a calibration, and the sentence that gives the reason for it.
 
 The search stops on its own measurements. Whether it has reached its target is decided here, from
-the independent measurement of the final check. λ is the leading eigenvalue of the observables'
-VAR(1) model, and slowness is −log(1 − λ). A hold is a quantity kept within a tolerance.
+the independent measurement of the final check.
 """
 
 import math

@@ -1,10 +1,7 @@
 """An experiment: one entry of the config, joined to the model that it names.
 
-An experiment is a study (one calibration) or a cost study; `study.py` has both subclasses. This
-module checks the names in the settings against the model, and turns them into array indices.
-
-A model's outputs are all the quantities that can be read from it. The observables are the outputs
-whose stability is tuned. A hold keeps an output's mean, or another statistic, within a tolerance.
+An experiment is a study or a cost study; `study.py` has both subclasses. This module checks the
+names in the settings against the model, and turns them into array indices.
 """
 
 import copy

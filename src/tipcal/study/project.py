@@ -1,8 +1,4 @@
-"""A project: a whole config, with each of its entries checked against its model.
-
-The entries are studies, each of which is one calibration, and cost studies, which measure how the
-cost of a calibration grows with the number of parameters.
-"""
+"""A project: a whole config, with each of its entries checked against its model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,9 +1,7 @@
-"""A study (one calibration) and a cost study, with the checks that their settings fit together.
+"""A study and a cost study, with the checks that their settings fit together.
 
-A study changes the free parameters so as to tune one of two things. The first is the eigenvalue λ,
-the factor by which a disturbance decays in one step. The second is the threshold: the value of a
-forcing parameter at which the equilibrium loses its stability. Meanwhile each hold keeps a
-statistic of an observable within a tolerance. A record is, in this module, an observed time series.
+A study changes the free parameters so as to tune either the eigenvalue, or the answer to a question
+of tipping. A record is, in this module, an observed time series.
 """
 
 import math
