@@ -23,8 +23,9 @@ from threadpoolctl import threadpool_limits
 
 from tipcal.dynamics.settling.settle import settle
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.measure import measure
+from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.signals import Signals
+from tipcal.methods.noisy.trials import NoiseTrials
 from tipcal.simulation.random import search_noise
 
 TOLERANCE, CAP, SEEDS = 0.01, 2e7, 10
@@ -72,12 +73,13 @@ class Problem:
             if equilibrium.outputs[0] < 0:  # Collapsed: no noisy run is charged.
                 return np.log(1 - START.eigenvalue), shift
             noise = search_noise(self.seed, 0)
-            found = measure(
+            trials = NoiseTrials(
                 self.signals, self.simulator, equilibrium, noise, settings.fixed_run, 2048
             )
+            found = measure_at_best_noise(trials)
         except ModelFailure:
             return np.log(1 - START.eigenvalue), -START.q
-        gap = max(1 - found.stability.eigenvalue, 1e-6)
+        gap = max(1 - found.estimate.eigenvalue, 1e-6)
         self.anchors.append((equilibrium, 1 / gap))
         self.places = np.vstack([self.places, u])
         named = dict(zip(oracle.FREE, values[self.study.free_indices], strict=True))

@@ -23,8 +23,9 @@ from tipcal.arrays import Array
 from tipcal.config.settings import CostSettings, FixedRun
 from tipcal.dynamics.settling.settle import settle_start
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.measure import measure
+from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.signals import Signals
+from tipcal.methods.noisy.trials import NoiseTrials
 from tipcal.methods.observables import degenerate_observables_as_config_error
 from tipcal.methods.paper.doubling import AmplitudeSearch, persistence_for
 from tipcal.methods.paper.fit import regress_parameter_effects, variance_of_sum
@@ -68,9 +69,9 @@ def _measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
     equilibrium = settle_start(simulator, study.settings.equilibration, study.is_only_measured)
     stream = Stream(settings.seed, "cost")
     # The eigenvalue only sets how slowly the parameters fluctuate, so a rough value is enough.
-    rough = FixedRun(precision=0.05)
+    rough = NoiseTrials(Signals.of(study), simulator, equilibrium, stream, FixedRun(precision=0.05))
     with degenerate_observables_as_config_error(study):
-        stability = measure(Signals.of(study), simulator, equilibrium, stream, rough).stability
+        stability = measure_at_best_noise(rough).estimate
     if stability.eigenvalue >= 1:
         raise ModelFailure("the equilibrium is not stable")
     persistence = persistence_for(stability.eigenvalue, stability.error)

@@ -151,6 +151,11 @@ class Method(SearchMethod):
     measures_slowest_mode = False
     """Whether the method finds the slowest mode from the observables, without the model's state."""
 
+    def __init__(self, reason: str = "") -> None:
+        self.reason = reason
+        """Why `method: auto` chose this method. It is empty if the user chose it, or if an earlier
+        stage has stored the reason already."""
+
     def chosen_for(self, study: Study, latest: Latest | None) -> "Method":
         """Return the method that does the work, given the `latest` measurement if there is one.
 
@@ -174,9 +179,12 @@ class Method(SearchMethod):
     def run_fixed(self, context: Context) -> FixedRunRecord:
         """Return the runs at fixed parameters that `measure` needs (stage 2)."""
 
-    @abstractmethod
     def measure(self, context: Context) -> tuple[Point, VarModel | None]:
-        """Return the equilibrium with its stability, and any fitted VAR(1) model (stage 3)."""
+        """Return the equilibrium with its stability, and any fitted VAR(1) model (stage 3).
+
+        By default there is no noisy run to fit, and the record of `run_fixed` has the `point`.
+        """
+        return context.records["fixed_run"].point, None
 
     @abstractmethod
     def choose_variations(self, context: Context, space: ParameterSpace) -> NoiseRecord:

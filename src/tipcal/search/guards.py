@@ -5,6 +5,10 @@ equilibrium. Throughout, `timescale` is the model's recovery time in steps, and 
 indices of observables among the model's outputs.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
@@ -29,22 +33,34 @@ noise causes. If it is smaller, the error of an equilibrium can pass for tipping
 small jump goes unnoticed."""
 
 
-def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Equilibrium) -> None:
-    """Raise `LeftBasin` if the model tipped when its parameters changed from `old` to `new`.
+def require_reversible(
+    new: Equilibrium,
+    go_back: Callable[[], Equilibrium],
+    distance_from_old: Callable[[Equilibrium], float],
+    resolution: float,
+) -> None:
+    """Raise `LeftBasin` unless undoing a change of the parameters brings the model back from `new`.
 
-    It has tipped if it does not return to the old equilibrium once the change is undone.
+    `go_back` returns the equilibrium that the model then reaches. Two equilibria count as one if
+    their distance is within the `resolution`.
     """
-    distance_moved = _scaled_distance(study, simulator, old, new)
-    if distance_moved <= _SAME_STATE_DISTANCE:
+    distance_moved = distance_from_old(new)
+    if distance_moved <= resolution:
         return
-    settings = with_loose_tolerance(study.settings.equilibration)
     try:
-        returned = settle(simulator, new.state, old.equilibrium.values, settings, old.timescale)
+        returned = go_back()
     except ModelFailure:
         returned = new
-    remaining_distance = _scaled_distance(study, simulator, old, returned)
-    if remaining_distance > max(RETURN_FRACTION * distance_moved, _SAME_STATE_DISTANCE):
+    if distance_from_old(returned) > max(RETURN_FRACTION * distance_moved, resolution):
         raise LeftBasin("the model left its starting basin")
+
+
+def require_same_basin(study: Study, simulator: Simulator, old: Point, new: Equilibrium) -> None:
+    """Raise `LeftBasin` if the model tipped when its parameters changed from `old` to `new`."""
+    settings = with_loose_tolerance(study.settings.equilibration)
+    go_back = partial(settle, simulator, new.state, old.equilibrium.values, settings, old.timescale)
+    distance_from_old = partial(_scaled_distance, study, simulator, old)
+    require_reversible(new, go_back, distance_from_old, _SAME_STATE_DISTANCE)
 
 
 def _scaled_distance(study: Study, simulator: Simulator, old: Point, new: Equilibrium) -> float:
@@ -69,6 +85,43 @@ def _scaled_distance(study: Study, simulator: Simulator, old: Point, new: Equili
     )
 
 
+@dataclass(frozen=True)
+class Basin:
+    """The basin of attraction of an equilibrium."""
+
+    simulator: Simulator
+    equilibrium: Equilibrium
+    columns: Array
+    stds: Array
+    """The standard deviations of the first observables in `columns`."""
+    settings: Equilibration
+    timescale: float
+
+    def contains(self, state: Array) -> bool:
+        """Return whether the model goes from `state` to within half a std of the equilibrium."""
+        simulator, equilibrium = self.simulator, self.equilibrium
+        settings = with_loose_tolerance(self.settings)
+        try:
+            end = settle(simulator, state, equilibrium.values, settings, self.timescale)
+        except ModelFailure:
+            return False
+        compared = self.columns[: len(self.stds)]
+        shift = (end.outputs - equilibrium.outputs)[compared]
+        # Rounding errors add up over a timescale. The factor 4 leaves each equilibrium that much.
+        rounding = self.timescale * simulator.rounding(equilibrium.state, equilibrium.values)
+        return bool(
+            (np.abs(divide_or_zero(shift, self.stds + 4 * rounding[compared])) <= 0.5).all()
+        )
+
+    def can_noise_tip(self, pattern: Array) -> bool:
+        """Return whether a rare fluctuation of either sign would tip the model.
+
+        `pattern` is a fluctuation of the state by one standard deviation.
+        """
+        sizes = DISTURBANCE_IN_STDS, -DISTURBANCE_IN_STDS
+        return not all(self.contains(self.equilibrium.state + size * pattern) for size in sizes)
+
+
 def require_return_to_equilibrium(
     run: Run, stds: Array, settings: Equilibration, timescale: float
 ) -> None:
@@ -76,53 +129,9 @@ def require_return_to_equilibrium(
 
     `stds` are the standard deviations of the run's first observables.
     """
-    if not _returns_from(
-        run.state, run.simulator, run.equilibrium, run.columns, stds, settings, timescale
-    ):
+    basin = Basin(run.simulator, run.equilibrium, run.columns, stds, settings, timescale)
+    if not basin.contains(run.state):
         raise LeftBasin("the noise carried the model out of its starting basin")
-
-
-def can_noise_tip(
-    simulator: Simulator,
-    equilibrium: Equilibrium,
-    pattern: Array,
-    columns: Array,
-    stds: Array,
-    settings: Equilibration,
-    timescale: float,
-) -> bool:
-    """Return whether a rare fluctuation of either sign would tip the model.
-
-    `pattern` is a fluctuation of the state by one standard deviation, and `stds` are the standard
-    deviations of the first observables in `columns`.
-    """
-    for size in (DISTURBANCE_IN_STDS, -DISTURBANCE_IN_STDS):
-        disturbed = equilibrium.state + size * pattern
-        if not _returns_from(disturbed, simulator, equilibrium, columns, stds, settings, timescale):
-            return True
-    return False
-
-
-def _returns_from(
-    state: Array,
-    simulator: Simulator,
-    equilibrium: Equilibrium,
-    columns: Array,
-    stds: Array,
-    settings: Equilibration,
-    timescale: float,
-) -> bool:
-    """Return whether the model goes from `state` to within half a std of `equilibrium`."""
-    loose_settings = with_loose_tolerance(settings)
-    try:
-        end = settle(simulator, state, equilibrium.values, loose_settings, timescale)
-    except ModelFailure:
-        return False
-    compared = columns[: len(stds)]
-    shift = (end.outputs - equilibrium.outputs)[compared]
-    # Rounding errors add up over a timescale. The factor 4 leaves each equilibrium that much error.
-    rounding = timescale * simulator.rounding(equilibrium.state, equilibrium.values)[compared]
-    return bool((np.abs(divide_or_zero(shift, stds + 4 * rounding)) <= 0.5).all())
 
 
 def immediate_failure(simulator: Simulator, equilibrium: Equilibrium, values: Array) -> str:

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import HoldsNotMet
+from tipcal.errors import HoldsNotMet, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.parameter_space import ParameterSpace
 from tipcal.observations.likelihood import CHI_SQUARED_95
@@ -24,6 +24,7 @@ from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Constraints, LinearGain, solve_programme
 from tipcal.search.responses import USABLE_FRACTION, ResponseHold, describe_miss
 from tipcal.statistics.finite_differences import slopes_by_parameter
+from tipcal.statistics.var import DegenerateObservables
 
 _DIFFERENCE_OFFSET = 1e-3
 """The offset for a finite difference, in e-foldings. If it is larger, curvature biases the slopes;
@@ -74,7 +75,10 @@ class RestorationProblem:
         def held_values(equilibrium: Equilibrium) -> Array:
             if holds.is_mean.all():  # Then the costly measurement of variability is not needed.
                 return holds.values(equilibrium.outputs, point.std, None)
-            stds, covariance = method.variability(context, equilibrium)
+            try:
+                stds, covariance = method.variability(context, equilibrium)
+            except DegenerateObservables:
+                raise ModelFailure("the observables stopped varying independently") from None
             return holds.values(equilibrium.outputs, stds, holds.record_statistics(covariance))
 
         def require_same_basin(old: Equilibrium, new: Equilibrium) -> None:

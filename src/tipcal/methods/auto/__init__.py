@@ -107,10 +107,6 @@ class _PairedFallback(Paired):
 
     first_stage_to_redo_by_key: ClassVar = _FIRST_STAGE_TO_REDO_BY_KEY
 
-    def __init__(self, reason: str = "") -> None:
-        self.reason = reason
-        """Why it was chosen. This is empty if an earlier stage has stored the reason already."""
-
     def run_fixed(self, context: Context) -> FixedRunRecord:
         """Return the noisy run at fixed parameters, labelled with the choice of method."""
         run = super().run_fixed(context)

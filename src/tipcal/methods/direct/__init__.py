@@ -24,7 +24,7 @@ from tipcal.arrays import Array
 from tipcal.dynamics.linear.differences import MAX_STATE_VARIABLES, Stencil
 from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.linear.newton import NewtonContinuation
-from tipcal.errors import ModelFailure, UnreliableJacobian
+from tipcal.errors import UnreliableJacobian
 from tipcal.methods.direct.analysis import (
     JacobianAnalysis,
     autocovariance_from_jacobian,
@@ -48,7 +48,6 @@ from tipcal.search.linear_programme import Slopes
 from tipcal.search.policy import SearchPolicy
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
-from tipcal.statistics.var import DegenerateObservables
 from tipcal.study.study import Study
 
 _ERROR_TO_WARN_OF = 1e-3
@@ -92,10 +91,7 @@ class Direct(Method):
         linearisation = Linearisation.from_stencil(
             simulator, equilibrium.values, equilibrium.state, stencil, conserved_count
         )
-        try:
-            fluctuations = fluctuations_at(context.study, simulator, equilibrium, linearisation)
-        except DegenerateObservables:
-            raise ModelFailure("the observables stopped varying independently") from None
+        fluctuations = fluctuations_at(context.study, simulator, equilibrium, linearisation)
         return fluctuations.stds, autocovariance_from_jacobian(context.study, fluctuations)
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
@@ -140,11 +136,6 @@ class Direct(Method):
 
     def linearisation(self, context: Context) -> Linearisation | None:
         return context.cache.get("linearisation")
-
-    def measure(self, context: Context) -> tuple[Point, None]:
-        """Return the stability that `run_fixed` has computed. There is no time series to fit."""
-        run: JacobianRun = context.records["fixed_run"]
-        return run.point, None
 
     def choose_variations(self, context: Context, space: ParameterSpace) -> Offsets:
         """Return the offset of each parameter for its finite difference."""

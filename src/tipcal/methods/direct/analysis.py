@@ -22,7 +22,7 @@ from tipcal.model.equilibrium import Equilibrium, steps_to_recover
 from tipcal.observations.autocovariance import autocovariance_of_state
 from tipcal.records.observed import Autocovariance
 from tipcal.records.points import DifferenceSettings
-from tipcal.search.guards import DISTURBANCE_IN_STDS, can_noise_tip
+from tipcal.search.guards import DISTURBANCE_IN_STDS, Basin
 from tipcal.simulation.python import PythonSimulator
 from tipcal.study.study import Study
 
@@ -135,15 +135,10 @@ class JacobianAnalysis:
         typical_anomaly = self.fluctuations.regression_pattern
         if self._is_nearly_linear(simulator, DISTURBANCE_IN_STDS * typical_anomaly):
             return False
-        return can_noise_tip(
-            simulator,
-            self.equilibrium,
-            typical_anomaly,
-            study.columns,
-            self.fluctuations.stds,
-            study.settings.equilibration,
-            steps_to_recover(self.fluctuations.eigenvalue),
-        )
+        stds, settings = self.fluctuations.stds, study.settings.equilibration
+        timescale = steps_to_recover(self.fluctuations.eigenvalue)
+        basin = Basin(simulator, self.equilibrium, study.columns, stds, settings, timescale)
+        return basin.can_noise_tip(typical_anomaly)
 
     def _is_nearly_linear(self, simulator: PythonSimulator, anomaly: Array) -> bool:
         """Return whether the restoring force is nearly linear out to ±`anomaly` in the state."""

@@ -59,14 +59,9 @@ def confirm_by_stepping(
     for sign in (1, -1):
         simulator.start_run()
         state = equilibrium.state + sign * perturbation
-        chunks = []
-        for steps_done in range(0, steps, simulator.chunk_steps):
-            chunk_steps = min(simulator.chunk_steps, steps - steps_done)
-            segment = simulator.run(state, equilibrium.values, chunk_steps, study.columns[:1])
-            state = segment.state
-            chunks.append(segment.series[0])
-        final_anomalies.append(state - equilibrium.state)
-        series.append(np.concatenate(chunks))
+        run = simulator.run(state, equilibrium.values, steps, study.columns[:1])
+        final_anomalies.append(run.state - equilibrium.state)
+        series.append(run.series[0])
     _require_agreement(analysis.linearisation, perturbation, steps, final_anomalies)
     return np.array(series)
 

@@ -74,10 +74,6 @@ class Ensemble(Method):
     measures_threshold = True
     restoring_offset = _OFFSET / 2
 
-    def __init__(self, reason: str = "") -> None:
-        self.reason = reason
-        """Why `auto` has chosen this method, if it has."""
-
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         return PolicyUnderNoise(study, progress)
 
@@ -114,9 +110,6 @@ class Ensemble(Method):
         return CentralMember(
             steps=0, point=point, tipping=point.tipping, method=method, method_reason=self.reason
         )
-
-    def measure(self, context: Context) -> tuple[Point, None]:
-        return context.records["fixed_run"].point, None
 
     def choose_variations(self, context: Context, space: ParameterSpace) -> MemberOffsets:
         """Return each parameter's offset, and the members so far, with the central one added."""

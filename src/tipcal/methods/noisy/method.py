@@ -21,7 +21,7 @@ from tipcal.config.settings import FixedRun as RunSettings
 from tipcal.dynamics.linear.spectrum import slowest_stable_mode
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.fit import fit_var_model
-from tipcal.methods.noisy.measure import check_for_tipping, measure
+from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.records import NoisyRun
 from tipcal.methods.noisy.replicates import check_with_noise
 from tipcal.methods.noisy.run_length import min_steps_for_mode
@@ -31,6 +31,8 @@ from tipcal.methods.noisy.signals import (
     autocovariance_from_run,
     noise_of,
 )
+from tipcal.methods.noisy.tipping import check_for_tipping
+from tipcal.methods.noisy.trials import NoiseTrials
 from tipcal.methods.observables import require_enough_digits
 from tipcal.methods.protocol import (
     TYPICAL_SLOWDOWN,
@@ -95,10 +97,7 @@ class NoisyMethod(Method):
             noise = noise_of(accepted, study.settings.seed, member)
             run = signals.start_run(context.simulator, equilibrium, noise)
             member_blocks.append(run.extend(int(steps), JACKKNIFE_BLOCKS))
-        try:
-            stability = signals.estimate(np.sum(member_blocks, axis=0), equilibrium)
-        except DegenerateObservables:
-            raise ModelFailure("the observables stopped varying independently") from None
+        stability = signals.estimate(np.sum(member_blocks, axis=0), equilibrium)
         return stability.stds[0], autocovariance_from_run(study, stability)
 
     def change(self, context: Context, base: Point, point: Point) -> float:
@@ -169,7 +168,7 @@ def measure_briefly(
 ) -> BriefMeasurement:
     """Return the stability from one run of the default precision, for `tipcal check`."""
     signals = Signals.of(study)
-    measurement = measure(
+    trials = NoiseTrials(
         signals,
         simulator,
         equilibrium,
@@ -178,8 +177,9 @@ def measure_briefly(
         min_steps=min_steps_for_mode(slowest_stable_mode(simulator, equilibrium)),
         window=2000,  # This much of the series shows whether the output has enough digits.
     )
+    measurement = measure_at_best_noise(trials)
     require_enough_digits(study, measurement.run.series)
-    stability = measurement.stability
+    stability = measurement.estimate
     if stability.eigenvalue >= 1:
         raise ModelFailure("this equilibrium is not stable; start the model elsewhere")
     estimate = StabilityEstimate(
@@ -220,7 +220,7 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
         update={"steps": steps, "precision": member_precision(context)}
     )
     mode = slowest_stable_mode(context.simulator, context.equilibrium) if member == 0 else None
-    measurement = measure(
+    trials = NoiseTrials(
         signals,
         context.simulator,
         context.equilibrium,
@@ -229,6 +229,7 @@ def run_with_state(context: Context, steps: int | None, window: int) -> NoisyRun
         min_steps=max(accepted_steps, min_steps_for_mode(mode)),
         window=window,
     )
+    measurement = measure_at_best_noise(trials)
     run = measurement.run
     if window and context.previous_update is None:
         require_enough_digits(study, run.series)

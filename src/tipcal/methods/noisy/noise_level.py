@@ -50,9 +50,11 @@ _ROUNDING_HIDES_RECOVERY = (
 
 
 def measure_at_best_noise(trials: NoiseTrials) -> Measurement:
-    """Return a run whose noise suits the model.
+    """Return a run that gives λ as precisely as the settings ask, with noise that suits the model.
 
-    Raises `ModelFailure` if there is no noise at which the model's recovery can be measured.
+    The noise is reduced where the response is not linear, as near a fold, and raised where the
+    model's rounding would swallow it. Raises `ModelFailure` if there is no noise at which the
+    model's recovery can be measured.
     """
     # Without the state, the residual is mostly hidden state, and says nothing about linearity.
     may_adjust = trials.settings.linearise and trials.signals.include_state
@@ -87,7 +89,7 @@ def _reduce_until_linear(trials: NoiseTrials) -> Measurement:
             break  # The noise has become too weak to move the observables.
         if measurement.is_linear:
             return measurement
-        residual = measurement.stability.relative_residual
+        residual = measurement.estimate.relative_residual
         if residual < best_residual:
             best_factor = factor
             best_residual = residual
@@ -110,11 +112,11 @@ def _balance_against_rounding(trials: NoiseTrials) -> Measurement:
     best = _scan_downwards(trials)
     if best.is_linear:
         return best
-    if not trials.signals.fit_is_exact(best.stability):
+    if not trials.signals.fit_is_exact(best.estimate):
         _require_no_random_walk(trials, best)
     # The run of the scan stopped early. A full one may have a somewhat larger residual.
     measurement = trials.run(best.noise_factor)
-    if measurement.stability.relative_residual > 2 * _MAX_USABLE_RESIDUAL:
+    if measurement.estimate.relative_residual > 2 * _MAX_USABLE_RESIDUAL:
         raise ModelFailure(_ROUNDING_HIDES_RECOVERY)
     return measurement
 
@@ -141,10 +143,10 @@ def _scan_downwards(trials: NoiseTrials) -> Measurement:
             break
         if measurement.is_linear:
             return measurement
-        residual = measurement.stability.relative_residual
-        if best is not None and residual > best.stability.relative_residual:
+        residual = measurement.estimate.relative_residual
+        if best is not None and residual > best.estimate.relative_residual:
             break
-        if residual < _MAX_USABLE_RESIDUAL and measurement.stability.eigenvalue < 1:
+        if residual < _MAX_USABLE_RESIDUAL and measurement.estimate.eigenvalue < 1:
             best = measurement
     if best is None:
         raise ModelFailure(_ROUNDING_HIDES_RECOVERY)
@@ -158,7 +160,7 @@ def _require_no_random_walk(trials: NoiseTrials, measurement: Measurement) -> No
     for a mode that hardly decays.
     """
     signals = trials.signals
-    timescale = steps_to_recover(measurement.stability.eigenvalue)
+    timescale = steps_to_recover(measurement.estimate.eigenvalue)
     steps = next_power_of_two(_RANDOM_WALK_TEST_TIMESCALES * timescale)
     noise = trials.stream.scaled(measurement.noise_factor)
     run = signals.start_run(trials.simulator, trials.equilibrium, noise)
@@ -172,9 +174,9 @@ def _is_lost_in_rounding(trials: NoiseTrials, measurement: Measurement) -> bool:
     """Return whether rounding is more than a tenth of some observable's change in a step."""
     n_tuned = trials.signals.layout.n_tuned
     rounding_errors = trials.rounding_errors[trials.signals.columns[:n_tuned]]
-    stds = measurement.noise_factor * measurement.stability.stds[0, :n_tuned]
+    stds = measurement.noise_factor * measurement.estimate.stds[0, :n_tuned]
     # An AR(1) series with the coefficient a changes by √(2 (1 − a)) standard deviations in a step.
-    typical_change = stds * np.sqrt(2 * np.abs(1 - np.diag(measurement.stability.matrix)))
+    typical_change = stds * np.sqrt(2 * np.abs(1 - np.diag(measurement.estimate.matrix)))
     return bool((typical_change < 10 * rounding_errors).any())
 
 

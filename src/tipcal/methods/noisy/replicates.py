@@ -11,10 +11,11 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
-from tipcal.methods.noisy.measure import check_for_tipping, measure
+from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.run_length import min_steps_for_mode
 from tipcal.methods.noisy.signals import Signals, autocovariance_from_run
-from tipcal.methods.noisy.trials import Measurement
+from tipcal.methods.noisy.tipping import check_for_tipping
+from tipcal.methods.noisy.trials import Measurement, NoiseTrials
 from tipcal.methods.observables import describe_undeclared_means
 from tipcal.methods.protocol import CheckResult, StabilityEstimate
 from tipcal.model.equilibrium import steps_to_recover
@@ -64,18 +65,15 @@ def _check(study: Study, simulator: Simulator, point: Point, noise_factor: float
     run_settings = settings.fixed_run.model_copy(
         update={"steps": settings.check.steps, "precision": precision_of_each}
     )
+    noise = Stream(settings.seed, "check", 0, amplitude=noise_factor)
+    min_steps = min_steps_for_mode(point.mode)
+    trials = NoiseTrials(
+        signals, simulator, point.equilibrium, noise, run_settings, min_steps, _MAX_STORED_STEPS
+    )
     try:
-        first = measure(
-            signals,
-            simulator,
-            point.equilibrium,
-            Stream(settings.seed, "check", 0, amplitude=noise_factor),
-            run_settings,
-            min_steps=min_steps_for_mode(point.mode),
-            window=_MAX_STORED_STEPS,
-        )
+        first = measure_at_best_noise(trials)
         noise_can_tip = check_for_tipping(study, signals, first)
-        _require_stable(first.stability.eigenvalue)
+        _require_stable(first.estimate.eigenvalue)
         replicates = _replicate(study, signals, first)
         stability = signals.estimate(replicates.moments, point.equilibrium)
     except DegenerateObservables:
@@ -118,10 +116,10 @@ def _replicate(study: Study, signals: Signals, first: Measurement) -> _Replicate
         moments.extend(run.extend(replicates_per_run * first.run.length, replicates_per_run))
         n_whole_series = len(run.series) // stored_steps
         series.extend(run.series[: n_whole_series * stored_steps, 0].reshape(-1, stored_steps))
-        if not signals.fit_is_exact(first.stability):
-            timescale = steps_to_recover(first.stability.eigenvalue)
+        if not signals.fit_is_exact(first.estimate):
+            timescale = steps_to_recover(first.estimate.eigenvalue)
             require_return_to_equilibrium(
-                run, first.stability.stds[0], settings.equilibration, timescale
+                run, first.estimate.stds[0], settings.equilibration, timescale
             )
     return _Replicates(np.array(moments), np.array(series[:_MAX_STORED_RUNS]))
 

@@ -13,7 +13,7 @@ of 1 − λ. A *timescale* is 1 / (1 − λ) steps.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from tipcal.arrays import Array
 from tipcal.config.settings import FixedRun as RunSettings
@@ -21,6 +21,7 @@ from tipcal.dynamics.linear.fluctuations import NO_RECOVERY_MESSAGE
 from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.run_length import (
     DECISIVE_STANDARD_ERRORS,
+    FinishedRun,
     StoppingRule,
     is_precise_enough,
     predicted_steps,
@@ -46,22 +47,8 @@ the large excursions, and so the nonlinearity, that a long run does. More would 
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """A finished noisy run, and the stability that it shows."""
-
-    run: FixedRun
-    blocks: Array
-    """The sums of products of the regression's variables in each stretch (block) of the run.
-
-    The shape is (block, variable, variable).
-    """
-    estimates: list[Stability]
-    """The estimate of λ, with its error and residual, at each length of the growing run."""
-
-    @property
-    def stability(self) -> Stability:
-        """The estimate from the whole run."""
-        return self.estimates[-1]
+class Measurement(FinishedRun[Stability]):
+    """A finished noisy run, with the stability that it showed at each of its lengths."""
 
     @property
     def noise_factor(self) -> float:
@@ -71,7 +58,7 @@ class Measurement:
     @property
     def is_linear(self) -> bool:
         """Whether the model's response to this run's noise was linear."""
-        return self.stability.relative_residual <= MAX_LINEAR_RESIDUAL
+        return self.estimate.relative_residual <= MAX_LINEAR_RESIDUAL
 
 
 @dataclass(frozen=True)
@@ -84,11 +71,14 @@ class NoiseTrials:
     equilibrium: Equilibrium
     stream: Stream
     settings: RunSettings
-    min_steps: int
-    window: float
+    min_steps: int = 0
+    window: float = 0
     """The number of steps for which a run keeps the observables' series."""
-    rounding_errors: Array
-    """The rounding error of each of the model's outputs in a step. It is 0 in double precision."""
+
+    @cached_property
+    def rounding_errors(self) -> Array:
+        """The rounding error of each output in a step. It is 0 in double precision."""
+        return self.simulator.rounding(self.equilibrium.state, self.equilibrium.values)
 
     def run(self, noise_factor: float, *, stop_if_nonlinear: bool = False) -> Measurement:
         """Return a run with this factor on the noise that is as precise as the settings ask.

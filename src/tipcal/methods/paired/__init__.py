@@ -47,9 +47,8 @@ class Paired(NoisyMethod):
     """The paired method. A run may be split into *members*: independent runs in separate jobs."""
 
     settings = PairedSettings
-    first_stage_to_redo_by_key: ClassVar = {
-        "noise": "noise"
-    }  # The `noise` settings first matter to the `noise` stage.
+    # The `noise` settings first matter to the `noise` stage.
+    first_stage_to_redo_by_key: ClassVar = {"noise": "noise"}
 
     def can_refine(self, study: Study) -> bool:
         """Return whether runs may be lengthened. They may not if the user set their length."""
@@ -78,16 +77,7 @@ class Paired(NoisyMethod):
 
     def fit(self, context: Context) -> PairedFit:
         """Return the slopes that the pairs of runs give."""
-        study = context.study
-        point = context.progress.point
-        return fit_pairs(
-            context.records["varied_run"],
-            eigenvalue=point.mode.modulus
-            if study.tunes_slowest_mode and point.mode
-            else point.eigenvalue,
-            n_parameters=len(study.free_indices),
-            tunes_slowest_mode=study.tunes_slowest_mode,
-        )
+        return fit_pairs(context)
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         """Return the slopes of log(1 − λ), and of the quantities that the study holds fixed."""

@@ -15,6 +15,7 @@ from scipy import special
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.methods.paired.records import OffsetRuns, PairedFit
+from tipcal.search.context import Context
 from tipcal.statistics.regression import jackknife_error
 from tipcal.statistics.var import mode_slopes
 
@@ -24,17 +25,17 @@ then make the other one the slowest, which spoils a difference. A larger value w
 perturbation theory, which has no estimate of its sampling error."""
 
 
-def fit_pairs(
-    runs: OffsetRuns, eigenvalue: float, n_parameters: int, tunes_slowest_mode: bool
-) -> PairedFit:
-    """Return the slopes and sensitivities at a point whose leading eigenvalue is `eigenvalue`.
+def fit_pairs(context: Context) -> PairedFit:
+    """Return the slopes and sensitivities at the accepted point.
 
-    If a parameter has several pairs, they are averaged with their lengths as weights. With
-    `tunes_slowest_mode`, the eigenvalues are those of the model's slowest mode, and not of a VAR(1)
-    model.
+    If a parameter has several pairs, they are averaged with their lengths as weights. If the study
+    tunes the model's slowest mode, the eigenvalues are that mode's, and not a VAR(1) model's.
     """
+    study, point = context.study, context.progress.point
+    runs: OffsetRuns = context.records["varied_run"]
+    eigenvalue = point.mode.modulus if study.tunes_slowest_mode and point.mode else point.eigenvalue
     # The weights are (parameter, run). An offset of zero marks a run that failed.
-    is_run_of_parameter = runs.parameter_index == np.arange(n_parameters)[:, None]
+    is_run_of_parameter = runs.parameter_index == np.arange(len(study.free_indices))[:, None]
     weights = np.where(is_run_of_parameter & (runs.offset != 0), runs.length, 0)
     weights = divide_or_zero(weights, weights.sum(axis=1, keepdims=True))
 
@@ -55,7 +56,7 @@ def fit_pairs(
     truncation_error = sensitivities[0] * relative_changes / 2
 
     mode_log_gap_ratios = mode_slope = None
-    if runs.matrix.shape[1] > 1 and not tunes_slowest_mode:
+    if runs.matrix.shape[1] > 1 and not study.tunes_slowest_mode:
         matrix = np.average(runs.matrix, axis=0, weights=runs.length)
         entry_slopes = derivative(runs.matrix_change.reshape(len(runs.offset), -1), runs.offset)
         mode_log_gap_ratios, mode_slope = mode_slopes(

@@ -120,20 +120,7 @@ class Paper(NoisyMethod):
 
     def fit(self, context: Context) -> SecondOrderFit:
         """Return the second-order model that the fixed and the varied run give together."""
-        study = context.study
-        equilibrium = context.progress.point.equilibrium
-        run: VariedRunRecord = context.records["varied_run"]
-        var = context.var_fit.var
-        assert var is not None and run.moments is not None and run.direct_effect is not None
-        return fit_second_order(
-            blocks=run.moments.sum(axis=0),
-            amplitudes=context.records["noise"].amplitude,
-            direct_effect=run.direct_effect,
-            var=var,
-            means=equilibrium.outputs[study.columns[: len(study.observables)]],
-            parameters=equilibrium.values[study.free_indices],
-            change_per_e_folding=context.space.change_per_e_folding(equilibrium.values),
-        )
+        return fit_second_order(context)
 
     def slopes(self, context: Context, policy: SearchPolicy) -> Slopes:
         """Return the derivatives of log(1 − λ), and those of the holds if all were measured."""

@@ -23,8 +23,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.methods.paper.records import SecondOrderFit
+from tipcal.methods.paper.records import SecondOrderFit, VariedRunRecord
 from tipcal.records.fits import VarModel
+from tipcal.search.context import Context
 from tipcal.statistics.diagnostics import f_test_of_fit
 from tipcal.statistics.regression import Regression, jackknife_error, leave_one_out, regress
 from tipcal.statistics.var import mode_slopes, spectral_radius
@@ -136,25 +137,20 @@ class _DifferenceFit:
         return _Estimate(replicates[0], np.maximum(np.diag(textbook), jackknife))
 
 
-def fit_second_order(
-    *,
-    blocks: Array,
-    amplitudes: Array,
-    direct_effect: Array,
-    var: VarModel,
-    means: Array,
-    parameters: Array,
-    change_per_e_folding: Array,
-) -> SecondOrderFit:
-    """Return the second-order model about the observables' `means` ō and the `parameters` p̄.
-
-    `blocks` has the moments of the varied run's consecutive stretches, and `var` has ν and A.
-    `direct_effect` is d observable / d parameter at fixed state. `change_per_e_folding` converts
-    derivatives by a parameter into slopes, which are per unit of the search's own coordinate.
-    """
+def fit_second_order(context: Context) -> SecondOrderFit:
+    """Return the second-order model about the observables' means ō and the parameters p̄."""
+    study = context.study
+    equilibrium = context.progress.point.equilibrium
+    run: VariedRunRecord = context.records["varied_run"]
+    var = context.var_fit.var  # This has ν and A.
+    assert var is not None and run.moments is not None and run.direct_effect is not None
+    means = equilibrium.outputs[study.columns[: len(study.observables)]]
+    parameters = equilibrium.values[study.free_indices]
+    change_per_e_folding = context.space.change_per_e_folding(equilibrium.values)
+    amplitudes = context.records["noise"].amplitude
     n_observables = len(means)
     n_parameters = len(parameters)
-    fit = _DifferenceFit.of(blocks, amplitudes, n_observables)
+    fit = _DifferenceFit.of(run.moments.sum(axis=0), amplitudes, n_observables)
     each_regressor = np.eye(n_parameters * (1 + n_observables))
     forcing = fit.combination(each_regressor[:, :n_parameters])
     products = fit.combination(each_regressor[:, n_parameters:])
@@ -180,10 +176,10 @@ def fit_second_order(
         f_statistic=np.array([test.statistic for test in tests]),
         f_p_value=np.array([test.p_value for test in tests]),
         slope=-sensitivity.value * change_per_e_folding / decay_rate,
-        mean_sensitivity=equilibrium_response + direct_effect,
+        mean_sensitivity=equilibrium_response + run.direct_effect,
         forcing=forcing.value,
         forcing_error=forcing.error,
-        direct_effect=direct_effect,
+        direct_effect=run.direct_effect,
         mu=mu.value,
         mu_error=mu.error,
         A_o=a_o.value,

@@ -30,7 +30,7 @@ from tipcal.methods.pulse.kicks import Kicker, KickPlan, forcing_index, stored_k
 from tipcal.methods.pulse.offsets import choose_offsets, fit_slopes, kick_with_offset
 from tipcal.methods.pulse.records import KickedRun, OffsetKicks, PulseFit
 from tipcal.methods.pulse.settings import PulseSettings
-from tipcal.methods.pulse.settling import extrapolate_equilibrium, require_reversible, spin_up
+from tipcal.methods.pulse.settling import extrapolate_equilibrium, require_same_basin, spin_up
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.parameter_space import ParameterSpace
 from tipcal.notices import Code, Notice
@@ -84,10 +84,6 @@ class Pulse(Method):
     measures_slowest_mode = True
     restoring_offset = 0.05  # The equilibria are extrapolated from short runs.
 
-    def __init__(self, reason: str = "") -> None:
-        self.reason = reason
-        """Why `method: auto` chose this method. It is empty if the user chose it."""
-
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         return _LaunchSavingPolicy(study, progress)
 
@@ -104,7 +100,7 @@ class Pulse(Method):
         return extrapolate_equilibrium(context, start, values, holds)
 
     def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
-        require_reversible(context, old, new)
+        require_same_basin(context, old, new)
 
     def variability(
         self, context: Context, equilibrium: Equilibrium
@@ -153,11 +149,6 @@ class Pulse(Method):
             method_reason=self.reason,
         )
 
-    def measure(self, context: Context) -> tuple[Point, None]:
-        """Return the stability that `run_fixed` has estimated. There is no noisy run to fit."""
-        run: KickedRun = context.records["fixed_run"]
-        return run.point, None
-
     def choose_variations(self, context: Context, space: ParameterSpace) -> Offsets:
         """Return the offset of each parameter for its finite difference."""
         return Offsets(steps=0, scale=space.scale, offset=choose_offsets(context, space))
@@ -205,9 +196,8 @@ class Pulse(Method):
         run_cost = Cost(steps=slowdown * stored_kick(point).length, launches=1)
         settling_runs = 5  # These reach the new equilibrium, and restore the holds.
         trial_runs = 1 + len(trial.kicks)  # One run comes before the kicks.
-        offset_runs = 2.2 * len(
-            study.free_indices
-        )  # Each parameter takes two runs, and at times a third.
+        # Each parameter takes two runs, and at times a third.
+        offset_runs = 2.2 * len(study.free_indices)
         iteration_cost = run_cost * (settling_runs + trial_runs + offset_runs)
         # The final check measures the starting model, and the tuned one if there is a search.
         check_runs = trial_runs * (2 if study.settings.iterations else 1)

@@ -7,7 +7,6 @@ from the fit and from nonlinearity are added in quadrature.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,28 +32,21 @@ _MAX_MODE_ERROR = 0.3
 artefacts of the fit, and a lower one would withhold real modes."""
 
 
-@dataclass(frozen=True)
-class _ModeEstimate:
-    """The slowest mode. Its rate and frequency are NaN if none was found."""
+def _mode_if_certain(rate: float, angular_frequency: float, relative_error: float) -> Mode | None:
+    """Return the slowest mode in the form that is stored, or None if it is too uncertain.
 
-    rate: float
-    """The decay rate per step."""
-    angular_frequency: float
-    """The radians per step."""
-    relative_error: float
-    """The relative error of 1 − exp(−rate), which for a slow mode is that of the rate."""
-
-    def to_record(self) -> Mode | None:
-        """Return the mode in the form that is stored, or None if it is too uncertain."""
-        if not self.relative_error < _MAX_MODE_ERROR:
-            return None
-        # An error ε can split two nearly equal real modes into a complex pair, by about √ε.
-        oscillates = self.angular_frequency > self.rate * math.sqrt(self.relative_error)
-        return Mode(
-            rate=self.rate,
-            rate_error=self.relative_error * -math.expm1(-self.rate) / math.exp(-self.rate),
-            angular_frequency=self.angular_frequency if oscillates else 0.0,
-        )
+    The decay `rate` and the `angular_frequency` are per step, and NaN if no mode was found.
+    `relative_error` is that of 1 − exp(−rate), which for a slow mode is that of the rate.
+    """
+    if not relative_error < _MAX_MODE_ERROR:
+        return None
+    # An error ε can split two nearly equal real modes into a complex pair, by about √ε.
+    oscillates = angular_frequency > rate * math.sqrt(relative_error)
+    return Mode(
+        rate=rate,
+        rate_error=relative_error * -math.expm1(-rate) / math.exp(-rate),
+        angular_frequency=angular_frequency if oscillates else 0.0,
+    )
 
 
 def point_from_trial(trial: Trial, equilibrium: Equilibrium) -> Point:
@@ -68,8 +60,8 @@ def point_from_trial(trial: Trial, equilibrium: Equilibrium) -> Point:
     if trial.kicker.resolves_slowest_mode:
         mode = _slowest_mode_at_zero_kick(trial)
     else:
-        mode_error = errors[StabilityMeasure.SLOWEST_MODE]
-        mode = _ModeEstimate(recovery.slowest_rate, recovery.slowest_angular_frequency, mode_error)
+        error = errors[StabilityMeasure.SLOWEST_MODE]
+        mode = _mode_if_certain(recovery.slowest_rate, recovery.slowest_angular_frequency, error)
     relative_error = min(errors[StabilityMeasure.AUTOCORRELATION], _MAX_RELATIVE_ERROR)
     outputs = equilibrium.outputs.copy()
     outputs[trial.study.columns] = trial.control_run.fit.limit
@@ -78,7 +70,7 @@ def point_from_trial(trial: Trial, equilibrium: Equilibrium) -> Point:
         stored_equilibrium=StoredEquilibrium.of(updated_equilibrium),
         eigenvalue=recovery.eigenvalue,
         eigenvalue_error=relative_error * abs(1 - recovery.eigenvalue),
-        mode=mode.to_record(),
+        mode=mode,
         covariance=autocovariance_from_response(trial.study, recovery),
         kick=_kick_record(trial),
         # The rest describes an ensemble of noisy runs, here one member without noise.
@@ -157,7 +149,7 @@ def _relative_errors(trial: Trial) -> Array:
     return np.linalg.norm(contributions, axis=0)
 
 
-def _slowest_mode_at_zero_kick(trial: Trial) -> _ModeEstimate:
+def _slowest_mode_at_zero_kick(trial: Trial) -> Mode | None:
     """Return the slowest mode, from a straight line through its values at the outermost kicks.
 
     A sustained kick moves the equilibrium, and so the decay rates. In the difference of two kicked
@@ -179,7 +171,7 @@ def _slowest_mode_at_zero_kick(trial: Trial) -> _ModeEstimate:
     gradient_weights, intercept_weights = np.linalg.inv(np.vander(scaled_kicks[outermost]))
     rate = intercept_weights @ rates[outermost]
     if not rate > 0:
-        return _ModeEstimate(math.nan, math.nan, math.inf)
+        return None
     angular_frequency = max(intercept_weights @ frequencies[outermost], 0)
 
     fit_errors = [
@@ -195,7 +187,7 @@ def _slowest_mode_at_zero_kick(trial: Trial) -> _ModeEstimate:
         2 * relative_change_per_kick * _remaining_transient(trial),
         _MIN_RELATIVE_ERROR,
     )
-    return _ModeEstimate(rate, angular_frequency, relative_error)
+    return _mode_if_certain(rate, angular_frequency, relative_error)
 
 
 def _warnings(trial: Trial) -> list[Notice]:

@@ -1,9 +1,8 @@
 """The search for a kick whose response is linear, above the noise, and followed for long enough.
 
 A kick is a small, sustained change of one parameter, the forcing. A plan gives its size and the
-length of the runs, and a trial is the set of runs for one plan. Each trial gets a `_Verdict`, which
-either ends the search or says how the plan is to change. Noise here means rounding errors and
-internal variability.
+length of the runs, and a trial is the set of runs for one plan. Each trial either ends the search
+or shows how the plan is to change. Noise here means rounding errors and internal variability.
 
 The kicked runs follow an unkicked lead-in run, because the runs with offset parameters, with which
 they are later compared, need one to settle. The unkicked run of one trial is the next's lead-in.
@@ -11,7 +10,6 @@ they are later compared, need one to settle. The unkicked run of one trial is th
 
 import math
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from operator import attrgetter
 
 import numpy as np
@@ -51,23 +49,6 @@ def find_usable_trial(
     ModelFailure, which says what was wrong, if no plan works.
     """
     return _KickSearch(kicker, equilibrium, plan, is_first_guess).run()
-
-
-class _Verdict(Enum):
-    """What a trial has shown. The first of these that applies is given."""
-
-    NONLINEAR = auto()
-    """The kick must be smaller, or go in one direction only."""
-    TOO_SHORT = auto()
-    """The runs must be longer."""
-    NO_PROGRESS = auto()
-    """The trial is hardly better than an earlier one, so the search ends with the better one."""
-    TOO_NOISY = auto()
-    """The trial cannot be used, but the plan that it suggests may do better."""
-    IMPROVABLE = auto()
-    """The trial can be used, but another size of kick promises much more."""
-    GOOD = auto()
-    """The search ends with this trial."""
 
 
 @dataclass(frozen=True)
@@ -116,25 +97,20 @@ class _KickSearch:
             trial = attempt.trial
             if trial is None:
                 self._restrict_kick(attempt, attempt.failure)
-                continue
-            match self._judge(trial):
-                case _Verdict.NONLINEAR:
-                    self._restrict_kick(attempt, "the response is not proportional to the kick")
-                case _Verdict.TOO_SHORT:
-                    self._lengthen_runs(trial)
-                case _Verdict.NO_PROGRESS:
-                    return min(trial, self._require_best(), key=attrgetter("error"))
-                case _Verdict.TOO_NOISY:
-                    self._adopt_improved_plan(trial)
-                case _Verdict.IMPROVABLE:
-                    self.best = trial
-                    self._adopt_improved_plan(trial)
-                case _Verdict.GOOD:
-                    return trial
-        return self._require_best()
-
-    def _require_best(self) -> Trial:
-        """Return the best usable trial so far, or raise a ModelFailure if there is none."""
+            elif trial.is_above_noise and trial.nonlinearity > _MAX_NONLINEARITY:
+                self._restrict_kick(attempt, "the response is not proportional to the kick")
+            elif trial.plan.run_steps < _MIN_LENGTH_SHARE * trial.improved_plan.run_steps:
+                self._lengthen_runs(trial)
+            elif self.best is not None and trial.error > 0.8 * self.best.error:
+                # A trial must cut the error by a fifth to justify another.
+                return min(trial, self.best, key=attrgetter("error"))
+            elif not trial.relative_noise < _MAX_RELATIVE_NOISE:
+                self._adopt_improved_plan(trial)  # This trial is too noisy to be used.
+            elif self._is_near_best_size(trial):
+                return trial
+            else:
+                self.best = trial
+                self._adopt_improved_plan(trial)
         if self.best is None:
             raise ModelFailure(
                 f"no kick in {self.forcing_name} gave a usable response: {self.problem}"
@@ -177,30 +153,16 @@ class _KickSearch:
         self.lead_in_start = self.lead_in.state
         self.lead_in = unkicked_run
 
-    def _judge(self, trial: Trial) -> _Verdict:
-        """Return what `trial` has shown, without changing the state of the search."""
-        if trial.is_above_noise and trial.nonlinearity > _MAX_NONLINEARITY:
-            return _Verdict.NONLINEAR
-        if trial.plan.run_steps < _MIN_LENGTH_SHARE * trial.improved_plan.run_steps:
-            return _Verdict.TOO_SHORT
-        # A trial must cut the error by a fifth to justify another.
-        if self.best is not None and trial.error > 0.8 * self.best.error:
-            return _Verdict.NO_PROGRESS
-        if not trial.relative_noise < _MAX_RELATIVE_NOISE:
-            return _Verdict.TOO_NOISY
-        resizing = trial.improved_plan.size / trial.plan.size
-        tolerated = self._tolerated_resizing(trial)
-        return _Verdict.GOOD if 1 / tolerated < resizing < tolerated else _Verdict.IMPROVABLE
-
-    def _tolerated_resizing(self, trial: Trial) -> float:
-        """Return the factor by which a kick may miss its best size, and not be tried again.
+    def _is_near_best_size(self, trial: Trial) -> bool:
+        """Return whether a kick is so near its best size that it need not be tried again.
 
         Another trial is most worthwhile if this one is poor, and least if a search has already
         refined the plan at parameters nearby.
         """
+        tolerated_factor: float = 3 if self.is_first_guess else 10
         if trial.error > _POOR_ERROR:
-            return 1.5
-        return 3 if self.is_first_guess else 10
+            tolerated_factor = 1.5
+        return 1 / tolerated_factor < trial.improved_plan.size / trial.plan.size < tolerated_factor
 
     def _enlarge_rounded_kick(self) -> None:
         """Move the kick up one decimal place, because a program's input file rounds it away."""

@@ -8,23 +8,24 @@ A hold is a quantity that the search keeps within a tolerance. A kick is the sma
 parameter by which the pulse method measures stability.
 """
 
+from functools import partial
+
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.settling.approach import (
     MIN_RUN_STEPS,
     RELATIVE_NOISE_FLOOR,
-    RETURN_FRACTION,
     SettlingRun,
     run_until_settled,
 )
 from tipcal.dynamics.settling.run_lengths import step_limit
-from tipcal.errors import LeftBasin, ModelFailure
 from tipcal.methods.pulse.kicks import stored_kick
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.notices import Code
 from tipcal.records.points import Point
 from tipcal.search.context import Context
+from tipcal.search.guards import require_reversible
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.time_means import linear_trend
@@ -183,7 +184,7 @@ def _error_over_tolerance(run: SettlingRun, kick_response: Array, holds: Holds |
     )
 
 
-def require_reversible(context: Context, old: Point, new: Equilibrium) -> None:
+def require_same_basin(context: Context, old: Point, new: Equilibrium) -> None:
     """Raise `LeftBasin` unless restoring the `old` parameters brings the model back from `new`."""
     columns = context.study.columns
     old_means = old.equilibrium.outputs[columns]
@@ -193,12 +194,6 @@ def require_reversible(context: Context, old: Point, new: Equilibrium) -> None:
         """Return the largest shift of an observable, in units of its response to a kick."""
         return float(np.abs(divide_or_zero(equilibrium.outputs[columns] - old_means, scale)).max())
 
-    distance_moved = distance_from_old(new)
-    if distance_moved <= 1:  # A kick moves the model as far, and does not tip it.
-        return
-    try:
-        restored = extrapolate_equilibrium(context, new, old.equilibrium.values, None)
-    except ModelFailure:
-        restored = new
-    if distance_from_old(restored) > max(RETURN_FRACTION * distance_moved, 1):
-        raise LeftBasin("the model left its starting basin")
+    go_back = partial(extrapolate_equilibrium, context, new, old.equilibrium.values, None)
+    # A kick moves the model by one of those units, and does not tip it.
+    require_reversible(new, go_back, distance_from_old, resolution=1)
