@@ -16,7 +16,6 @@ from tipcal.outcome.history import compile_history
 from tipcal.outcome.ranges import summarise_range
 from tipcal.outcome.summary import summarise
 from tipcal.outcome.sweep import sweep
-from tipcal.records.base import Record
 from tipcal.records.iteration import Skipped
 from tipcal.records.progress import Work
 from tipcal.records.proposals import Update
@@ -27,7 +26,6 @@ from tipcal.simulation.simulator import Simulator
 from tipcal.stages.graph import Job
 from tipcal.stages.iteration import STAGES
 from tipcal.stages.wiring import settings_keys
-from tipcal.study.study import CostStudy, Study
 from tipcal.study.subsets import choose_subsets
 
 Inputs = dict[str, list[Any]]
@@ -52,47 +50,43 @@ def perform(
         return Skipped(reason="The study has stopped, or its last step was rejected.")
     if "parts" in inputs:
         return RunRecord.pool(inputs["parts"])
-    if job.stage in STAGES:
-        return _perform_iteration_stage(job, inputs, study, new_simulator)
-    if job.stage == "summary":
-        return _summary(study, _first_of_each(inputs))
-    if isinstance(study, CostStudy):
-        return _perform_cost_stage(job, inputs, study, new_simulator)
-    view = _restricted(study, job)
-    if job.stage in ASSESSING_STAGES:
-        questions = [question for question in study.questions if question.stage == job.stage]
-        records = _first_of_each(inputs)
-        return ASSESSING_STAGES[job.stage](view, questions, new_simulator(), records, say)
-    return _perform_outside_iterations(job, inputs, view, new_simulator)
-
-
-def _first_of_each(inputs: Inputs) -> dict[str, Any]:
-    """Return the first result under each name, which for most names is the only one."""
-    return {name: results[0] for name, results in inputs.items()}
-
-
-def _restricted(study: Any, job: Job) -> Any:
-    """Return a view of the study that raises an error if the job reads an undeclared setting."""
-    return study.restricted(settings_keys(study, job.stage, job.number))
-
-
-def _perform_iteration_stage(
-    job: Job, inputs: Inputs, study: Study, new_simulator: Callable[[], Simulator]
-) -> Record:
-    """Return the record of one of an iteration's seven stages, with the model steps it took."""
-    records = _first_of_each(inputs)
-    method = method_of(study, _latest_measurement(records))
-    context = Context(
-        study=_restricted(study, job),
-        method=method,
-        start=job.start,
-        number=job.number,
-        part=method.parts(job.stage, study).index(job.part) if job.part else 0,
-        records=records,
-        new_simulator=new_simulator,
-    )
-    record = STAGES[job.stage](context, method)
-    return record.replace(**context.costs) if isinstance(record, Work) else record
+    records = {name: results[0] for name, results in inputs.items()}
+    if job.stage == "summary":  # This is the contents of calibrated.yaml.
+        summary = summarise(study, records)
+        return (
+            summarise_range(study, summary, records["latest"]) if "latest" in records else summary
+        )
+    # This view of the study raises an error if the job reads a setting that it has not declared.
+    view = study.restricted(settings_keys(study, job.stage, job.number))
+    final_states = [record.progress for record in inputs.get("ends", ())]
+    match job.stage:
+        case stage if stage in STAGES:
+            method = method_of(study, _latest_measurement(records))
+            part = method.parts(stage, study).index(job.part) if job.part else 0
+            context = Context(view, method, job.start, job.number, part, records, new_simulator)
+            record = STAGES[stage](context, method)
+            return record.replace(**context.costs) if isinstance(record, Work) else record
+        case stage if stage in ASSESSING_STAGES:
+            questions = [question for question in study.questions if question.stage == stage]
+            return ASSESSING_STAGES[stage](view, questions, new_simulator(), records, say)
+        case "scatter":
+            return scatter(view, records["first"], job.start)
+        case "check":
+            return check(view, new_simulator(), records["first"].progress, final_states)
+        case "history":
+            fits_by_start = [fits for name, fits in inputs.items() if name.startswith("fits_")]
+            return compile_history(view, fits_by_start, final_states, records["check"])
+        case "sweep":
+            return sweep(view, new_simulator(), records["check"])
+        # The remaining stages are those of a cost study.
+        case "baseline":
+            return measure_baseline(view, new_simulator())
+        case "subset":
+            subset = choose_subsets(study)[job.part]
+            return measure_subset(view, new_simulator(), records["baseline"], subset)
+        case "cost":
+            return summarise_cost(view, records["baseline"], inputs["subsets"])
+    raise ValueError(f"A study has no stage {job.stage!r} that makes a record.")
 
 
 def _latest_measurement(records: dict[str, Any]) -> Latest | None:
@@ -104,42 +98,3 @@ def _latest_measurement(records: dict[str, Any]) -> Latest | None:
     if "update" in records:
         return records["update"].progress.best
     return records.get("equilibrium")
-
-
-def _perform_outside_iterations(
-    job: Job, inputs: Inputs, study: Study, new_simulator: Callable[[], Simulator]
-) -> Record:
-    """Return the record of a stage that begins a further search, or that follows the searches."""
-    records = _first_of_each(inputs)
-    final_states = [record.progress for record in inputs.get("ends", ())]
-    match job.stage:
-        case "scatter":
-            return scatter(study, records["first"], job.start)
-        case "check":
-            return check(study, new_simulator(), records["first"].progress, final_states)
-        case "history":
-            fits_by_start = [fits for name, fits in inputs.items() if name.startswith("fits_")]
-            return compile_history(study, fits_by_start, final_states, records["check"])
-        case "sweep":
-            return sweep(study, new_simulator(), records["check"])
-    raise ValueError(f"A study has no stage {job.stage!r} that makes a record.")
-
-
-def _perform_cost_stage(
-    job: Job, inputs: Inputs, study: CostStudy, new_simulator: Callable[[], Simulator]
-) -> Record:
-    """Return the record of one stage of a cost study."""
-    restricted_study = _restricted(study, job)
-    if job.stage == "baseline":
-        return measure_baseline(restricted_study, new_simulator())
-    baseline = inputs["baseline"][0]
-    if job.stage == "subset":
-        subset = choose_subsets(study)[job.part]
-        return measure_subset(restricted_study, new_simulator(), baseline, subset)
-    return summarise_cost(restricted_study, baseline, inputs["subsets"])
-
-
-def _summary(study: Study, records: dict[str, Any]) -> dict[str, Any]:
-    """Return the contents of calibrated.yaml, with both ends if a range of thresholds is sought."""
-    summary = summarise(study, records)
-    return summarise_range(study, summary, records["latest"]) if "latest" in records else summary
