@@ -27,7 +27,8 @@ def test_the_fit_and_its_covariances_agree_with_statsmodels():
     np.testing.assert_allclose(var.matrix, reference.coefs[0], rtol=1e-9)
     np.testing.assert_allclose(var.intercept, reference.intercept, rtol=1e-7)
     np.testing.assert_allclose(var.regression.residual_covariance, reference.sigma_u, rtol=1e-9)
-    np.testing.assert_allclose(var.regression.covariance, reference.cov_params(), rtol=1e-7)
+    covariance = np.kron(var.regression.inverse_gram, var.regression.residual_covariance)
+    np.testing.assert_allclose(covariance, reference.cov_params(), rtol=1e-7)
 
 
 def test_denoising_recovers_a_complex_pair_exactly():

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from tipcal.arrays import Array
 from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines, is_from_jacobian
-from tipcal.cli.formatting import labelled, with_unit
+from tipcal.cli.formatting import labelled
 from tipcal.cli.mean_state import mean_state_lines
 from tipcal.config.reading import read_config
 from tipcal.config.settings import FixedRun
@@ -46,6 +46,7 @@ from tipcal.simulation.simulator import Simulator
 from tipcal.stages.iteration import first_equilibrium
 from tipcal.study.experiment import Experiment
 from tipcal.study.study import CostStudy, Study
+from tipcal.text import format_quantity
 from tipcal.workflow.internals import require_tested_snakemake
 from tipcal.workflow.startup import open_pipeline
 
@@ -139,7 +140,7 @@ def _equilibrium_line(study: Experiment[Any], equilibrium: Equilibrium) -> str:
     outputs = dict(zip(study.model.outputs, equilibrium.outputs, strict=True))
     names = list(dict.fromkeys([*study.tracked, *outputs]))
     entries = [
-        f"{name} = {with_unit(outputs[name], study.model.unit(name), digits=7)}"
+        f"{name} = {format_quantity(outputs[name], study.model.unit(name), digits=7)}"
         for name in names[:_MAX_OUTPUTS_SHOWN]
     ]
     if len(names) > _MAX_OUTPUTS_SHOWN:
@@ -187,13 +188,13 @@ def _stability_lines(
     dt = study.model.dt
     unit = study.model.time_unit
     yield labelled("eigenvalue", f"{stability.eigenvalue:.8g} ± {stability.error:.1g}")
-    timescale = with_unit(recovery_time(stability.eigenvalue, dt), unit, digits=4)
+    timescale = format_quantity(recovery_time(stability.eigenvalue, dt), unit, digits=4)
     in_steps = recovery_time(stability.eigenvalue, 1)
     yield labelled("timescale", f"{timescale} ({in_steps:.4g} steps), the autocorrelation time")
     if mode is not None:
-        description = f"decay time {with_unit(dt / mode.rate, unit, digits=4)}"
+        description = f"decay time {format_quantity(dt / mode.rate, unit, digits=4)}"
         if mode.angular_frequency:
-            period = with_unit(math.tau * dt / mode.angular_frequency, unit, digits=4)
+            period = format_quantity(math.tau * dt / mode.angular_frequency, unit, digits=4)
             description += f", oscillating with a period of {period}"
         yield labelled("slowest mode", description)
     if np.isfinite(stability.stds).all():
@@ -209,7 +210,9 @@ def _observation_lines(study: Study, stability: StabilityEstimate) -> Iterator[s
         study.observed_series, stability.autocovariance, study.model.dt
     )
     for i, name in enumerate(study.observed):
-        tolerance = with_unit(record_estimates.mean_tolerance[i], study.model.unit(name), digits=2)
+        tolerance = format_quantity(
+            record_estimates.mean_tolerance[i], study.model.unit(name), digits=2
+        )
         mean = f"{record_estimates.mean[i]:.7g} ± {tolerance}"
         verdict = describe_verdict(record_estimates, i, name, study.model.time_unit)
         yield labelled("observed", f"{name} = {mean}. {verdict}")

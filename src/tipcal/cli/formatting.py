@@ -7,12 +7,6 @@ def labelled(label: str, text: str) -> str:
     return f"{heading:<12} {text}"
 
 
-def with_unit(value: float, unit: str, digits: int) -> str:
-    """Return a value to so many significant digits, with its unit unless that is "1"."""
-    number = f"{value:.{digits}g}"
-    return number if unit == "1" else f"{number} {unit}"
-
-
 def duration(seconds: float) -> str:
     """Return a duration in the largest unit of which it has at least two."""
     for seconds_per_unit, unit in ((86400, "days"), (3600, "hours"), (60, "minutes")):

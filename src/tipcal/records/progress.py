@@ -37,10 +37,10 @@ class Work(Record):
     launches: int | None = optional("launches of the program in this stage", units="steps")
 
 
-def total_launches(*records: "Work | Progress") -> int | None:
-    """Return the sum of the records' launches, or None if none of them counts launches."""
-    counts = [record.launches for record in records if record.launches is not None]
-    return sum(counts) if counts else None
+def total_count(*counts: int | None) -> int | None:
+    """Return the sum of the counts that were kept, or None if none was."""
+    kept = [count for count in counts if count is not None]
+    return sum(kept) if kept else None
 
 
 class FailureBounds(Record):
@@ -143,7 +143,7 @@ class Progress(Record):
         """Return a copy to which the model steps and launches of these stages are added."""
         return self.replace(
             model_steps=self.model_steps + sum(stage.steps for stage in stages),
-            launches=total_launches(self, *stages),
+            launches=total_count(self.launches, *(stage.launches for stage in stages)),
         )
 
     def converge(self, reason: str) -> "Progress":

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tipcal.errors import Cause, ModelFailure
+from tipcal.errors import Cause
 from tipcal.records.base import Record, text
 
 _EARLIER_WORDING = {
@@ -24,11 +24,6 @@ class Rejection:
     cause: Cause
     explanation: str
     """A clause that can follow "because", on one line."""
-
-    @staticmethod
-    def of(failure: ModelFailure) -> "Rejection":
-        """Return the rejection of a step at which the model failed."""
-        return Rejection(failure.cause, str(failure))
 
 
 class Rejections(Record):

@@ -21,7 +21,7 @@ from tipcal.records.points import (
     ThresholdPoint,
     TippingSlopes,
 )
-from tipcal.records.progress import FailureBounds, Nearest, Status, Work, total_launches
+from tipcal.records.progress import FailureBounds, Nearest, Status, Work, total_count
 from tipcal.records.rejections import Rejections
 from tipcal.records.responses import BestFit, Response
 
@@ -107,7 +107,7 @@ class RunRecord(Work):
         """
         pooled: dict[str, object] = {
             "steps": sum(part.steps for part in parts),
-            "launches": total_launches(*parts),
+            "launches": total_count(*(part.launches for part in parts)),
         }
         for part in parts:
             if part.failure:

@@ -5,6 +5,7 @@ from typing import Self
 from tipcal.arrays import Array
 from tipcal.notices import Code, Notices
 from tipcal.records.base import optional, variable
+from tipcal.records.progress import total_count
 from tipcal.records.versions import ByVersion
 
 
@@ -115,8 +116,8 @@ class ThresholdRecord(ByVersion):
             calibrated_kind=calibrated.calibrated_kind,
             calibrated_reason=calibrated.calibrated_reason,
             problems=self.problems + calibrated.problems,
-            confirmation_steps=_total(self.confirmation_steps, calibrated.confirmation_steps),
-            confirmation_launches=_total(
+            confirmation_steps=total_count(self.confirmation_steps, calibrated.confirmation_steps),
+            confirmation_launches=total_count(
                 self.confirmation_launches, calibrated.confirmation_launches
             ),
         )
@@ -127,7 +128,3 @@ class ThresholdRecord(ByVersion):
             threshold_steps=steps - (self.confirmation_steps or 0),
             threshold_launches=launches and launches - (self.confirmation_launches or 0),
         )
-
-
-def _total(first: int | None, second: int | None) -> int | None:
-    return first if second is None else second + (first or 0)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from tipcal.report.style import (
     GREY,
+    MAX_ROWS,
     VERSION_STYLE,
     axis_label,
     escape_dollars,
@@ -19,13 +20,10 @@ from tipcal.report.style import (
 )
 from tipcal.study.study import Study
 
-_MAX_RECORDS_SHOWN = 6
-"""Each record takes a row of panels, and more rows than this would not fit on a page."""
-
 
 def draw_records(study: Study, check: xr.Dataset, folder: Path) -> None:
     """Draw a row for each record, with the series on the left and autocorrelations on the right."""
-    names = study.observed[:_MAX_RECORDS_SHOWN]
+    names = study.observed[:MAX_ROWS]
     time_unit = study.model.time_unit
     model_labels = {"initial": "model as given"}
     if (check.checked_initial_parameters != check.accepted_parameters).any():

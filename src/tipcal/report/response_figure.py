@@ -8,11 +8,16 @@ from typing import Any
 
 import xarray as xr
 
-from tipcal.report.style import END_STYLE, GREY, VERSION_STYLE, axis_label, figure, legend_above
+from tipcal.report.style import (
+    END_STYLE,
+    GREY,
+    MAX_ROWS,
+    VERSION_STYLE,
+    axis_label,
+    figure,
+    legend_above,
+)
 from tipcal.study.study import Study
-
-_MAX_SERIES_SHOWN = 5
-"""Each series takes a panel, and more than this would not fit on a page."""
 
 
 def draw_responses(
@@ -30,7 +35,7 @@ def draw_responses(
         if latest is not None and "accepted_response_residual" in latest:
             runs["latest"] = latest.accepted_response_residual, END_STYLE["latest"]
         runs["best fit"] = check.accepted_response_best_residual, {"color": "black", "lw": 1}
-    shown = study.forced_records.all[:_MAX_SERIES_SHOWN]
+    shown = study.forced_records.all[:MAX_ROWS]
     height = 3.4 if len(shown) == 1 else 2.3
     with figure(folder, "response", len(shown), columns=1, height=height) as panels:
         for panel, forced in zip(panels, shown, strict=True):

@@ -30,6 +30,9 @@ END_STYLE: dict[str, dict[str, Any]] = {
 }
 """The lines for the two ends of a range."""
 
+MAX_ROWS = 6
+"""Each observed series takes a row of panels, and more rows than this would not fit on a page."""
+
 
 @contextmanager
 def figure(

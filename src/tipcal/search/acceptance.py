@@ -24,7 +24,7 @@ def judge(context: Context, point: Point) -> tuple[Rejection | None, float | Non
     if context.previous_update is None:  # The starting model has nothing to be compared with.
         return None, None
     origin = context.progress.point
-    policy = context.method.policy(study, context.progress)
+    policy = context.policy
     if study.tunes_autocorrelation and not study.tunes_record:
         change = context.method.change(context, origin, point)
     else:

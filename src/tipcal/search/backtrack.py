@@ -83,7 +83,7 @@ def _is_too_short(context: Context, step: Array, predicted_gain: float, cause: C
     is_prediction_unreliable = context.method.overstates_gain and cause is Cause.NO_GAIN
     if is_prediction_unreliable and np.abs(step).max() < _SHORTEST_UNCERTAIN_STEP:
         return True
-    return predicted_gain < context.method.policy(context.study, context.progress).min_gain
+    return predicted_gain < context.policy.min_gain
 
 
 def _test_slopes_or_converge(
@@ -98,7 +98,7 @@ def _test_slopes_or_converge(
     `gain_ratio` is that of the step which has just been rejected.
     """
     progress = context.progress
-    obstacles = context.method.policy(context.study, progress).describe_obstacles(rejection.cause)
+    obstacles = context.policy.describe_obstacles(rejection.cause)
     reason = f"No further step was accepted: {rejection.explanation}. {obstacles}".strip()
     can_reverse = (reverse_values != progress.point.equilibrium.values).any()
     can_test = can_reverse and not context.method.overstates_gain
@@ -123,7 +123,7 @@ def _after_reverse_step(context: Context, last: Proposal, rejection: Rejection) 
     """Return the end of the search. It has failed if the step against the slopes has gained."""
     progress = context.progress
     gain = context.var_fit.gain
-    least_gain = max(context.method.policy(context.study, progress).min_gain, 0)
+    least_gain = max(context.policy.min_gain, 0)
     if rejection.cause is not Cause.NO_GAIN or gain is None or gain <= least_gain:
         return converge_or_explore(context, progress, last, last.convergence_reason)
     reason = (

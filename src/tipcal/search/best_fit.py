@@ -51,14 +51,14 @@ def fit_records(context: Context, problem: RestorationProblem) -> tuple[Equilibr
     recovery_time = origin.timescale * study.model.dt
     fit = _LeastSquares(context, problem, records)
     noise = white_noise_of(records)
-    trial = fit.solve(fit.trial_at(origin.equilibrium), Weights(records, noise))
+    trial = fit.solve(fit.problem.trial_at(origin.equilibrium), Weights(records, noise))
     for _ in range(_REWEIGHTINGS):
         noise = estimate_noise(
             records, fit.linearised(trial), longest_memories(records, recovery_time)
         )
         trial = fit.solve(trial, Weights(records, noise))
     best = restore_from_afar(problem, trial.equilibrium)
-    final = fit.linearised(fit.trial_at(best))
+    final = fit.linearised(fit.problem.trial_at(best))
     misfit, misfit_blocks = find_misfits(records, final, recovery_time)
     return best, BestFit(
         parameters=best.values,
@@ -76,18 +76,15 @@ class _LeastSquares:
     def __init__(
         self, context: Context, problem: RestorationProblem, records: ForcedRecords
     ) -> None:
-        self._problem = replace(
+        self.problem = replace(
             problem, more_residuals=lambda start: records.residuals(context.simulator, start)
         )
         self._pulse_responses = partial(records.pulse_responses, context.simulator)
         self._origin = context.progress.point.equilibrium.values
 
-    def trial_at(self, equilibrium: Equilibrium) -> Trial:
-        return self._problem.trial_at(equilibrium)
-
     def linearised(self, trial: Trial) -> Linearised:
         """Return the records' plain residuals, and how they change."""
-        problem = self._problem
+        problem = self.problem
         return Linearised(
             residual=problem.split(trial.residual)[1],
             slopes=problem.split(problem.measure_slopes(trial))[1],
@@ -96,7 +93,7 @@ class _LeastSquares:
 
     def solve(self, start: Trial, weights: Weights) -> Trial:
         """Return the local minimum that is reached from `start`."""
-        problem, space = self._problem, self._problem.space
+        problem, space = self.problem, self.problem.space
         usable = problem.holds.usable_fraction
         from_origin = space.step_between(self._origin, start.equilibrium.values)
         accepted = start

@@ -99,6 +99,11 @@ class Context:
         """The latest state of the search that is available to this stage."""
         return self.records["var_fit" if "var_fit" in self.records else "update"].progress
 
+    @cached_property
+    def policy(self) -> SearchPolicy:
+        """The method's rules for accepting a step and for stopping, at that state."""
+        return self.method.policy(self.study, self.progress)
+
     @property
     def space(self) -> ParameterSpace:
         """The coordinates and bounds of the parameters, for the stages that follow `noise`."""

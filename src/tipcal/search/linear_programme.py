@@ -22,16 +22,13 @@ from tipcal.errors import SolverFailure
 from tipcal.search.ball import Ball
 from tipcal.search.holds import Holds
 from tipcal.statistics.regression import jackknife_error
+from tipcal.statistics.stability import OBJECTIVE_RESOLUTION
 
 WEAK_SLOPE = 0.1
 """A slope is weak if it is less than this fraction of those that drive the step. If this is larger,
 more parameters wait for later iterations; if smaller, more of them move back and forth."""
 FEASIBILITY_TOLERANCE = 1e-6
 """A solution may miss a constraint by this much: ten times the solver's default tolerance."""
-OBJECTIVE_RESOLUTION = 1e-5
-"""The error of an equilibrium alone can change the objective by this much, so a smaller slope or
-response means nothing. If this is smaller, parameters that have no effect drift; if it is larger,
-real but weak effects are ignored."""
 
 
 @dataclass(frozen=True)

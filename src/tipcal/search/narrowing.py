@@ -13,10 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.dynamics.threshold_problem import NONE
 from tipcal.model.parameter_space import ParameterSpace, StepBounds
-from tipcal.records.points import Point
 from tipcal.records.progress import Narrowing
-from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import (
     FEASIBILITY_TOLERANCE,
     Constraints,
@@ -24,6 +23,7 @@ from tipcal.search.linear_programme import (
     Slopes,
     solve_programme,
 )
+from tipcal.search.policy import SearchPolicy
 
 _TIGHTENING = 0.1
 """A tolerance is cut by this fraction, and a bound is moved inward by this many e-foldings. The
@@ -37,24 +37,27 @@ gain, so that a hold is missed only if it cannot be met. A far larger one harms 
 
 
 def predict_narrowing(
-    slopes: Slopes,
-    direction: float,
-    holds: Holds,
-    space: ParameterSpace,
-    point: Point,
-    signed_distance: float,
-) -> Narrowing:
+    policy: SearchPolicy, slopes: Slopes, space: ParameterSpace
+) -> Narrowing | None:
     """Return the threshold's shift for each tighter hold and bound; NaN where that is infeasible.
 
-    `direction` is 1 if the search is for the earliest threshold, and −1 for the latest.
-    `signed_distance` is the threshold minus the starting forcing.
+    The result is None unless the search is for the earliest or the latest threshold, and has one.
     """
+    point, holds = policy.progress.point, policy.holds
+    if point.tipping is None or point.tipping.kind == NONE or policy.goal.target is not None:
+        return None
+    direction = policy.goal.sign  # It is 1 for the earliest threshold, and −1 for the latest.
+    signed_distance = policy.study.question.signed_distance(point.tipping)
     values = point.equilibrium.values
     gain = slopes.linear_gain(direction)
     constraints = slopes.hold_constraints(holds, holds.residual_at(point))
     bounds = space.step_bounds(values)
     no_step = np.zeros(len(space.free_indices))
     present_gain = _best_gain(gain, constraints, bounds, no_step)
+
+    def threshold_shifts(gains: Array | float) -> Array:
+        # The objective is −log(distance), so a loss of gain scales the distance exponentially.
+        return signed_distance * np.expm1(direction * (present_gain - np.asarray(gains)))
 
     gains_by_hold = []
     for i in range(len(constraints.residual)):
@@ -63,10 +66,10 @@ def predict_narrowing(
         tighter = replace(constraints, max_residual=max_residual)
         gains_by_hold.append(_best_gain(gain, tighter, bounds, no_step))
 
-    gain_by_response = None
+    shift_by_response = None
     if ball := constraints.ball:
         tighter = replace(constraints, ball=replace(ball, radius=(1 - _TIGHTENING) * ball.radius))
-        gain_by_response = _best_gain(gain, tighter, bounds, no_step)
+        shift_by_response = float(threshold_shifts(_best_gain(gain, tighter, bounds, no_step)))
 
     inward_steps = np.zeros(len(space.free_indices))
     gains_by_bound = np.full(len(space.free_indices), present_gain)
@@ -76,15 +79,9 @@ def predict_narrowing(
         forced_step = space.single_step(i, inward_steps[i])
         gains_by_bound[i] = _best_gain(gain, constraints, bounds, forced_step)
 
-    def threshold_shifts(gains: Array) -> Array:
-        # The objective is −log(distance), so a loss of gain scales the distance exponentially.
-        return signed_distance * np.expm1(direction * (present_gain - gains))
-
     return Narrowing(
         by_hold=threshold_shifts(np.array(gains_by_hold)),
-        by_response=None
-        if gain_by_response is None
-        else float(threshold_shifts(np.array(gain_by_response))),
+        by_response=shift_by_response,
         by_bound=threshold_shifts(gains_by_bound),
         bound=space.moved(values, inward_steps)[space.free_indices],
     )

@@ -13,17 +13,17 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.linear.modes import LEADING_MODE_COUNT
-from tipcal.dynamics.threshold_problem import NONE
 from tipcal.records.progress import Progress, Status
 from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
 from tipcal.search.goal import TARGET_TOLERANCE
-from tipcal.search.linear_programme import OBJECTIVE_RESOLUTION, Slopes, Step, choose_step
+from tipcal.search.linear_programme import Slopes, Step, choose_step
 from tipcal.search.narrowing import predict_narrowing
 from tipcal.search.policy import SearchPolicy
 from tipcal.search.responses import USABLE_FRACTION, ResponseHold
 from tipcal.search.rivals import converge_or_explore
 from tipcal.search.trust_region import TrustRegion, next_trust_region
+from tipcal.statistics.stability import OBJECTIVE_RESOLUTION
 
 MAX_OFFSET_RESPONSE = 0.03
 """The largest change of the objective that a finite-difference offset should cause. If it is
@@ -43,7 +43,8 @@ def after_acceptance(context: Context, progress: Progress) -> Update:
     """Return the update that follows an accepted point, whose slopes have been measured."""
     policy = context.method.policy(context.study, progress)
     slopes = _slopes_of_goal(context, policy)
-    progress = _with_narrowing(context, progress, policy, slopes)
+    if narrowing := predict_narrowing(policy, slopes, context.space):
+        progress = progress.replace(narrowing=narrowing)
     progress = _with_trapezoidal_contribution(context, progress, slopes.objective)
     region = next_trust_region(context, policy.goal)
     proposal = _proposal_to_stay(context, policy, slopes, region)
@@ -106,20 +107,6 @@ def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
             slopes, ball=response.ball(weighted, run.weighted_residual_slope, max_distance)
         )
     return slopes
-
-
-def _with_narrowing(
-    context: Context, progress: Progress, policy: SearchPolicy, slopes: Slopes
-) -> Progress:
-    """Return `progress` with the effect of tighter constraints on an extreme threshold, if any."""
-    tipping = progress.point.tipping
-    if tipping is None or tipping.kind == NONE or policy.goal.target is not None:
-        return progress
-    signed_distance = context.study.question.signed_distance(tipping)
-    narrowing = predict_narrowing(
-        slopes, policy.goal.sign, policy.holds, context.space, progress.point, signed_distance
-    )
-    return progress.replace(narrowing=narrowing)
 
 
 def _with_trapezoidal_contribution(context: Context, progress: Progress, slope: Array) -> Progress:

@@ -35,7 +35,7 @@ class _Effect(Enum):
 
     UNDETECTABLE = auto()
     """Even a change that is a thousand times as large would have a negligible effect."""
-    MAX_SIZE_WITHOUT_SPARSITY = auto()
+    SMALL = auto()
     LARGE = auto()
     """The model fails, or its means or its fluctuations change by much of their size."""
 
@@ -79,7 +79,7 @@ class _ShortRuns:
             change_of_fluctuations = (series - noise_free - reference).std(axis=1)
             if (change_of_fluctuations > _LARGE_CHANGE_OF_FLUCTUATIONS * std).any():
                 return _Effect.LARGE
-        return _Effect.MAX_SIZE_WITHOUT_SPARSITY
+        return _Effect.SMALL
 
 
 def find_scales(

@@ -24,7 +24,6 @@ from tipcal.search.context import Context
 from tipcal.search.failure_bounds import find_failure_bounds, recheck_failure_bounds
 from tipcal.search.fixed_parameters import describe_lead, nearest_and_lead
 from tipcal.search.goal import THRESHOLD_TOLERANCE
-from tipcal.search.holds import Holds
 from tipcal.search.responses import ResponseHold
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import restore_after_step, restore_from_afar
@@ -45,10 +44,9 @@ def take_step(context: Context, proposal: Proposal) -> EquilibriumRecord:
     record = EquilibriumRecord(steps=0, failure_bounds=progress.failure_bounds)
     if proposal.move is Move.REMEASURE:
         return _with_equilibrium(record, origin)
-    holds = context.method.policy(context.study, progress).enforced_holds
     if proposal.move is Move.EXPLORE:
-        return _explore_or_converge(context, proposal, holds, record, proposal.convergence_reason)
-    problem = RestorationProblem.of(context, _working_space(context, record), holds)
+        return _explore_or_converge(context, proposal, record, proposal.convergence_reason)
+    problem = _restoration_problem(context, record)
     try:
         if context.study.fitted and problem.response is None:
             return _fit_first(context, proposal, problem, record)
@@ -61,7 +59,7 @@ def take_step(context: Context, proposal: Proposal) -> EquilibriumRecord:
         reason = f"The holds could not be met within the bounds. At the nearest, {misses}."
         reason = f"{reason} {describe_lead(context.study, nearest)}"
         return record.replace(status=Status.INFEASIBLE, reason=reason, nearest=nearest)
-    return _take_longest_fraction(context, proposal, holds, record)
+    return _take_longest_fraction(context, proposal, record)
 
 
 def _fit_first(
@@ -91,8 +89,14 @@ def _working_space(context: Context, record: EquilibriumRecord) -> ParameterSpac
     return context.study.space(context.progress.scale, record.failure_bounds)
 
 
+def _restoration_problem(context: Context, record: EquilibriumRecord) -> RestorationProblem:
+    """Return the problem of meeting the enforced holds, within that space."""
+    space = _working_space(context, record)
+    return RestorationProblem.of(context, space, context.policy.enforced_holds)
+
+
 def _take_longest_fraction(
-    context: Context, proposal: Proposal, holds: Holds, record: EquilibriumRecord
+    context: Context, proposal: Proposal, record: EquilibriumRecord
 ) -> EquilibriumRecord:
     """Return `record` after the longest fraction of the proposed step that the model can take.
 
@@ -104,7 +108,7 @@ def _take_longest_fraction(
     rejections: list[Rejection] = []
     rejected_fractions: list[float] = []
     while record.fraction >= _MIN_FRACTION or record.at_new_failure_bound:
-        problem = RestorationProblem.of(context, _working_space(context, record), holds)
+        problem = _restoration_problem(context, record)
         try:
             if proposal.move is Move.SCATTER:
                 equilibrium = _try_jump(context, problem, record.fraction * step)
@@ -125,7 +129,7 @@ def _take_longest_fraction(
             )
             record = record.replace(failure_bounds=still_valid)
         return _with_equilibrium(record, equilibrium)
-    return _after_every_fraction_failed(context, proposal, holds, record, rejections[-1])
+    return _after_every_fraction_failed(context, proposal, record, rejections[-1])
 
 
 def _try_step(
@@ -170,7 +174,7 @@ def _rejection_for(failure: ModelFailure) -> Rejection:
     """Return the rejection of a step that ended in this failure."""
     if failure.cause is Cause.HOLDS_NOT_MET:
         return Rejection(failure.cause, f"the holds could not be restored: {failure}")
-    return Rejection.of(failure)
+    return Rejection(failure.cause, str(failure))
 
 
 def _shortened(
@@ -193,11 +197,7 @@ def _shortened(
 
 
 def _after_every_fraction_failed(
-    context: Context,
-    proposal: Proposal,
-    holds: Holds,
-    record: EquilibriumRecord,
-    last_rejection: Rejection,
+    context: Context, proposal: Proposal, record: EquilibriumRecord, last_rejection: Rejection
 ) -> EquilibriumRecord:
     """Return `record` for a search that can take no part of its step.
 
@@ -209,20 +209,20 @@ def _after_every_fraction_failed(
         f"Every further step was rejected, down to 1/{1 / _MIN_FRACTION:g} of the proposed one: "
         f"{last_rejection.explanation}."
     )
-    if not holds.met_at(origin):
+    if not context.policy.enforced_holds.met_at(origin):
         return record.replace(status=Status.INFEASIBLE, reason=reason)
     has_left_start = (origin.equilibrium.values != context.study.values).any()
     if has_left_start or last_rejection.cause is Cause.HOLDS_NOT_MET or proposal.convergence_reason:
         reason = proposal.convergence_reason or reason
-        return _explore_or_converge(context, proposal, holds, record, reason)
+        return _explore_or_converge(context, proposal, record, reason)
     return record.replace(status=Status.FAILED, reason=reason)
 
 
 def _explore_or_converge(
-    context: Context, proposal: Proposal, holds: Holds, record: EquilibriumRecord, reason: str
+    context: Context, proposal: Proposal, record: EquilibriumRecord, reason: str
 ) -> EquilibriumRecord:
     """Return `record` at the best candidate, or else with the `reason` why the search ends."""
-    problem = RestorationProblem.of(context, _working_space(context, record), holds)
+    problem = _restoration_problem(context, record)
     best = _best_candidate(context, proposal, problem)
     if best is not None:
         return _with_equilibrium(record, best).replace(fraction=1.0, at_candidate=True)

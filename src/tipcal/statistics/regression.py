@@ -44,11 +44,6 @@ class Regression:
     """The number of samples minus the number of independent regressors."""
 
     @property
-    def covariance(self) -> Array:
-        """The covariance Σ_β of the coefficients, which are stacked regressor by regressor."""
-        return np.kron(self.inverse_gram, self.residual_covariance)
-
-    @property
     def standard_errors(self) -> Array:
         """The standard error of each coefficient, as (target, regressor)."""
         return np.sqrt(np.outer(np.diag(self.residual_covariance), np.diag(self.inverse_gram)))

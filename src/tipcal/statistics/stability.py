@@ -58,9 +58,11 @@ _MIN_VARIANCE_BEYOND_STATE = 1e-4
 """A signal is a regressor beside the state only if a linear function of the state leaves this
 fraction of its variance unexplained. A smaller value would add directions that are mostly error,
 and a larger one would ignore an observable's nonlinearity."""
-_MIN_RELATIVE_ERROR = 1e-5
-"""No error is given as less than this fraction of 1 − λ. The equilibrium is found only to a
-tolerance, which leaves an error of about this size that the jackknife cannot see."""
+OBJECTIVE_RESOLUTION = 1e-5
+"""An equilibrium is found only to a tolerance, which alone can change log(1 − λ), or any other
+objective, by this much. The jackknife cannot see that, so no relative error is given as less, and a
+smaller slope or response means nothing. If this is smaller, parameters that have no effect drift;
+if it is larger, real but weak effects are ignored."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ class Stability:
     @property
     def sampling_error(self) -> float:
         """The jackknife's standard error of λ, or the least that the equilibrium allows."""
-        least_error = _MIN_RELATIVE_ERROR * abs(1 - self.eigenvalue)
+        least_error = OBJECTIVE_RESOLUTION * abs(1 - self.eigenvalue)
         return max(float(jackknife_error(self.eigenvalues[1:])), least_error)
 
 

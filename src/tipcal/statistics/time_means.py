@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
+from tipcal.statistics.regression import THREE_SIGMA
 
 BATCHES = 24
 """With this many, a standard error is itself good to about 15 %. More would need a longer run for
@@ -21,8 +22,6 @@ _FINE_BATCHES = 4 * BATCHES
 So the error is at least that from this many batches, which is steadier but misses long memories."""
 _MAX_CORRELATION = 0.9
 """So few batches cannot measure a higher correlation than this."""
-_SIGNIFICANT_TREND = 3
-"""A trend counts as far as it exceeds this many of its standard errors."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,8 @@ def time_means(series: Array) -> TimeMeans:
     if steps >= _FINE_BATCHES:
         error = np.maximum(error, _error_from_batches(anomalies, _FINE_BATCHES)[0])
     # The change of a line that is fitted to independent values has √12 times the mean's error.
-    drift = np.maximum(np.abs(change) - _SIGNIFICANT_TREND * np.sqrt(12) * error, 0)
+    # A trend counts only as far as it is significant.
+    drift = np.maximum(np.abs(change) - THREE_SIGMA * np.sqrt(12) * error, 0)
     _, residuals = linear_trend(anomalies)
     return TimeMeans(
         steps=steps,

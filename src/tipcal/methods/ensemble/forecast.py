@@ -4,6 +4,7 @@ The lengths of the runs are known once the first control run has been made. Thei
 that a few models with two to five free parameters take on average, with and without weather.
 """
 
+from tipcal.methods.ensemble.members import CENTRAL_RUNS
 from tipcal.methods.protocol import Cost
 from tipcal.model.executable import Executable
 from tipcal.records.forced import Climate
@@ -14,7 +15,9 @@ _MOST_STRIDES = 5
 """A search takes about one stride more than it has free parameters, and seldom more than this."""
 _CENTRAL_CONTROL_RUNS = 3
 """A step takes this many control runs, since its holds must often be corrected."""
-_CENTRAL_FORCED_RUNS, _OFFSET_FORCED_RUNS = 5, 2.8
+_OFFSET_FORCED_RUNS = 2.8
+"""An offset member takes this many forced runs. The central one takes all that it is allowed."""
+
 _LAST_RUNS = 5
 """The last steps and the final check take this many long control runs, and as many forced runs."""
 
@@ -42,7 +45,7 @@ def study_cost(
     searches = 2 if study.latest_study is not None else 1
     total = first
     if iterations := typical_iterations(study):
-        central = control * _CENTRAL_CONTROL_RUNS + forced * _CENTRAL_FORCED_RUNS
+        central = control * _CENTRAL_CONTROL_RUNS + forced * CENTRAL_RUNS
         stride = central + (control + forced * _OFFSET_FORCED_RUNS) * len(study.free_indices)
         long_control = control + Cost(
             for_last_steps(study.control_plan, climate).averaging - climate.averaging

@@ -41,7 +41,7 @@ NEEDS_GOAL = (
     "`latest` or `range`. To measure the model as it is, leave out `parameters`"
 )
 
-_CENTRAL_PRECISION, _CENTRAL_RUNS = 0.012, 5
+_CENTRAL_PRECISION, CENTRAL_RUNS = 0.012, 5
 """The relative error at which the central member's bisection ends, and its most runs.
 Any bisection goes on until it has seen a run that collapses and one that does not."""
 _OFFSET_PRECISION, _OFFSET_RUNS = 0.025, 2
@@ -225,7 +225,7 @@ def measure_threshold(
     runs = ForcedRuns(context.simulator, problem, mean_state, climate.excursion, new_stream)
     variability = relative_variability(runs, climate)
     precision = _CENTRAL_PRECISION if central else _OFFSET_PRECISION
-    max_runs = _CENTRAL_RUNS if central else _OFFSET_RUNS
+    max_runs = CENTRAL_RUNS if central else _OFFSET_RUNS
     search = by_probit(variability, precision, max_runs if guess else 2 * max_runs)
     repeats = max_runs if is_left_to_chance(variability, precision) else 1
     return question.distance(RunMaker(runs), search, guess, repeats)

@@ -96,8 +96,7 @@ class Pulse(Method):
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
         """Return the equilibrium at the parameter `values`, as precisely as the holds need it."""
-        holds = self.policy(context.study, context.progress).holds
-        return extrapolate_equilibrium(context, start, values, holds)
+        return extrapolate_equilibrium(context, start, values, context.policy.holds)
 
     def require_same_basin(self, context: Context, old: Point, new: Equilibrium) -> None:
         require_same_basin(context, old, new)

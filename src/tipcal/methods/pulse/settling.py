@@ -2,7 +2,8 @@
 
 A run's approach to equilibrium is fitted as a sum of decaying modes (see `dynamics.approach`). The
 run stops as soon as the fit gives the limit precisely enough, so the state is not quite there yet.
-The fit's residual is called noise. It consists of rounding errors and internal variability.
+The fit's residual is called noise. It consists of rounding errors and internal variability. A
+distance within three times the noise cannot be resolved, and is accepted.
 
 A hold is a quantity that the search keeps within a tolerance. A kick is the small change of one
 parameter by which the pulse method measures stability.
@@ -28,15 +29,13 @@ from tipcal.search.context import Context
 from tipcal.search.guards import require_reversible
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
+from tipcal.statistics.regression import THREE_SIGMA
 from tipcal.statistics.time_means import linear_trend
 from tipcal.study.study import Study
 
 _SPIN_UP_TOLERANCE = 1e-3
 """By default the spin-up ends within this relative distance of the equilibrium. A smaller value
 would cost steps for little, since the model runs on before it is kicked."""
-_NOISE_MULTIPLE = 3
-"""A distance of this many times the noise cannot be resolved, and is accepted. With less, a noisy
-run might never end. With more, the means would be less precise."""
 
 _MIN_DRIFT_STEPS = 4096
 """An output counts as drifting only after a run of this length. A shorter run would take more slow
@@ -74,7 +73,7 @@ def spin_up(study: Study, simulator: Simulator) -> Equilibrium:
         scale = run.output_range + np.abs(run.fit.limit) / 10
         # A residual of over a hundredth of the scale is a poor fit, and is not excused as noise.
         noise = np.minimum(run.fit.noise, scale / 100)
-        return divide_or_zero(run.remaining_distance, tolerance * scale + _NOISE_MULTIPLE * noise)
+        return divide_or_zero(run.remaining_distance, tolerance * scale + THREE_SIGMA * noise)
 
     def distance_unless_drifting(run: SettlingRun) -> Array:
         return np.where(_drifts_steadily(run), 0, distance_over_tolerance(run))
@@ -175,7 +174,7 @@ def _error_over_tolerance(run: SettlingRun, kick_response: Array, holds: Holds |
         violations = np.abs(holds.residual(run.fit.limit[holds.tracked_indices]))[is_mean] - 1
         precision = max(_HELD_MEAN_PRECISION, _VIOLATION_PRECISION * violations.max(initial=0))
         allowed_error[holds.tracked_indices[is_mean]] = precision * holds.tolerance[is_mean]
-    noise_floor = _NOISE_MULTIPLE * np.minimum(noise, _MAX_REMAINING_SHARE * kick_response)
+    noise_floor = THREE_SIGMA * np.minimum(noise, _MAX_REMAINING_SHARE * kick_response)
     # A trace of the outputs' last digits keeps the tolerance above zero.
     allowed_error = np.maximum(allowed_error, noise_floor) + 1e-3 * run.noise_floor
     return np.maximum(
