@@ -1,8 +1,8 @@
 """The command `tipcal check`, which validates a config and tries each of its models briefly.
 
-A config lists studies, which are calibrations, and cost studies, which measure how the length of a
-run grows with the number of parameters. `Experiment` is the base class of both. For each, this
-prints the model's equilibrium, its stability, any warnings, and an estimate of the cost.
+A config lists studies, and cost studies, which measure how the length of a run grows with the
+number of parameters. `Experiment` is the base class of both. For each, this prints the model's
+equilibrium, its stability, any warnings, and an estimate of the cost.
 """
 
 import math

@@ -1,8 +1,7 @@
 """Estimating for `tipcal check` how many model steps and how much time a study will take.
 
-A study is one calibration, which Snakemake runs as many small jobs. The estimates are rough, and
-their constants affect nothing but the printed lines. A launch is one execution of a model that is
-an external program. The threshold is the value of a forcing parameter at which the model tips.
+Snakemake runs a study as many small jobs. The estimates are rough, and their constants affect
+nothing but the printed lines.
 """
 
 import contextlib

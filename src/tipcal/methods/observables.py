@@ -1,8 +1,4 @@
-"""Checks and messages for observables from which stability cannot be measured well.
-
-The observables are the model outputs whose recovery from disturbances is tuned. That recovery is
-measured by λ, the leading eigenvalue of their first-order vector autoregressive model, VAR(1).
-"""
+"""Checks and messages for observables from which stability cannot be measured well."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

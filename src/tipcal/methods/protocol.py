@@ -1,10 +1,7 @@
 """The interface that every method implements, and the types that it returns.
 
-A study (one calibration of one model) searches for parameters at which the model is more or less
-stable. Its method measures that stability, usually as λ, the leading eigenvalue of a first-order
-vector autoregressive model, VAR(1), of the observables. Each iteration of the search has seven
-stages. A stage calls the method, and stores the result as a record (a dataclass that is saved as a
-netCDF file). docs/development.md lists the stages, and shows how to add a method.
+Each of an iteration's seven stages calls the method, and stores the result as a record.
+docs/development.md lists the stages, and shows how to add a method.
 """
 
 from abc import abstractmethod

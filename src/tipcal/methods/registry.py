@@ -1,8 +1,7 @@
 """The table of methods, and a schema for the config file that accepts the keys of all of them.
 
-A method measures a model's stability, and a study (one calibration of one model) names its method
-in the config. The file is first parsed with every method's keys allowed. `validate_study` then
-refuses those that the chosen method does not use.
+A study names its method in the config. The file is first parsed with every method's keys allowed.
+`validate_study` then refuses those that the chosen method does not use.
 """
 
 from collections.abc import Iterator

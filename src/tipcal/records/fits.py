@@ -1,10 +1,9 @@
 """The stored results of the stages of an iteration that analyse runs: stages 3 and 6.
 
-Near an equilibrium the observables o follow a first-order vector autoregressive (VAR(1)) model,
-o' = ν + A o + ε. "The eigenvalue" is the largest modulus among A's eigenvalues, and tends to 1 as
-the model nears tipping. An e-folding is a unit change in a parameter's search coordinate, about a
-factor of e. "App." refers to the appendices of Pals et al., "Targeted Calibration to Adjust
-Stability Biases in Complex Dynamical System Models".
+Near an equilibrium the observables o follow a VAR(1) model, o' = ν + A o + ε. "The eigenvalue" is
+the largest modulus among A's eigenvalues, and tends to 1 as the model nears tipping. "App." refers
+to the appendices of Pals et al., "Targeted Calibration to Adjust Stability Biases in Complex
+Dynamical System Models".
 """
 
 import numpy as np

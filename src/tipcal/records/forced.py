@@ -1,9 +1,9 @@
 """Stored dataclasses for forced runs, and for the control runs from which they start.
 
 A control run is an unforced run whose outputs are averaged. A forced run either applies a sudden,
-lasting forcing, or follows a scenario. The critical scale is the least factor on a scenario's
-forcing that brings the collapse. Where chance decides, a threshold or a critical scale is the one
-that collapses half of the runs. The `version` axis has the starting model, then the calibrated one.
+lasting forcing, or follows a scenario. Where chance decides, a threshold or a critical scale is the
+one that collapses half of the runs. The `version` axis has the starting model, then the calibrated
+one.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What the records (stored dataclasses) of one iteration of a search have in common.
+"""What the records of one iteration of a search have in common.
 
 An iteration has seven stages, each of which writes one record. They are defined beside this module:
 

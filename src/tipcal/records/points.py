@@ -1,8 +1,6 @@
 """Stored dataclasses that describe one point of a search: an equilibrium and its stability.
 
-Stability is measured by λ, the leading eigenvalue of a first-order vector autoregressive (VAR(1))
-model of the observables. It tends to 1 as the model nears tipping. A step is one time step of the
-model. A parameter's e-folding is a unit change in its search coordinate, about a factor of e.
+A step is one time step of the model.
 """
 
 import math

@@ -1,8 +1,4 @@
-"""The stored state of a parameter search, which each iteration hands on to the next.
-
-A hold is a quantity that the search keeps within a tolerance. A threshold is the value of a forcing
-parameter at which the model tips. A launch is one start of a model that is an external program.
-"""
+"""The stored state of a parameter search, which each iteration hands on to the next."""
 
 from enum import StrEnum
 

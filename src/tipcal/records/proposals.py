@@ -1,8 +1,6 @@
 """The stored result of stage 7 of an iteration: the parameters to try next, or the reason to stop.
 
-A hold is a quantity that the search keeps within a tolerance. An e-folding is a unit change in a
-parameter's search coordinate, about a factor of e, and a slope is a derivative per e-folding. A
-gain is a change of the objective towards the goal. The long names speak of the usual objective,
+A gain is a change of the objective towards the goal. The long names speak of the usual objective,
 −log(1 − eigenvalue); `search.goal` describes the others.
 """
 

@@ -1,9 +1,6 @@
-"""The stored final results of a study (one calibration) and of a cost study.
+"""The stored final results of a study and of a cost study.
 
-"The eigenvalue" is the leading one of a first-order vector autoregressive (VAR(1)) model of the
-observables, and tends to 1 as the model nears tipping. A hold is a quantity that is kept within a
-tolerance. A threshold is the value of a forcing parameter at which the model tips, and is sought up
-to a limit that the user gives. A launch is one start of a model that is an external program.
+"The eigenvalue" is λ. A threshold is sought up to a limit that the user gives.
 
 A cost study measures how long a run with randomly varied parameters must be to estimate A_op, the
 derivative of the VAR(1) matrix with respect to those parameters.

@@ -1,8 +1,7 @@
 """The stored results of the stages of an iteration that run the model: stages 1, 2, 4 and 5.
 
-A hold is a quantity that the search keeps within a tolerance. An e-folding is a unit change in a
-parameter's search coordinate, about a factor of e, and a slope is a derivative per e-folding. A run
-may be split into parts, which are separate jobs: one for each ensemble member or parameter offset.
+A run may be split into parts, which are separate jobs: one for each ensemble member or parameter
+offset.
 """
 
 from typing import cast

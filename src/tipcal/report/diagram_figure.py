@@ -1,8 +1,8 @@
 """The bifurcation diagrams of the starting and the calibrated model.
 
-Each shows the first observable at equilibrium against one parameter, the forcing. The threshold is
-the forcing at which the model tips. A study with `goal: range` has two calibrated models, which tip
-at the earliest and at the latest possible forcing.
+Each shows the first observable at equilibrium against one parameter, the forcing. A study with
+`goal: range` has two calibrated models, which tip at the earliest and at the latest possible
+forcing.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Drawing the figures of a study (one calibration) or of a cost study, from its result files."""
+"""Drawing the figures of a study or of a cost study, from its result files."""
 
 from collections.abc import Callable, Mapping
 from functools import partial

@@ -1,8 +1,8 @@
 """Writing report.html, one self-contained page on all studies, from the files in `templates`.
 
-A study is one calibration, and its `summary` is the contents of its calibrated.yaml.
-`tipcal.workflow.stamps` reads the page's `pre` element and its `meta` element made-from, to tell
-whether the page is current. The template must keep both.
+A study's `summary` is the contents of its calibrated.yaml. `tipcal.workflow.stamps` reads the
+page's `pre` element and its `meta` element made-from, to tell whether the page is current. The
+template must keep both.
 """
 
 import base64

@@ -1,7 +1,7 @@
 """What a range rests on, in plain sentences for the report and the terminal.
 
-`summary` is the contents of calibrated.yaml. A hold is a quantity that is kept within a tolerance,
-and it binds if the search has used all of that.
+`summary` is the contents of calibrated.yaml. A hold binds if the search has used all of its
+tolerance.
 """
 
 from tipcal.outcome.answers import Entries, assessments_in

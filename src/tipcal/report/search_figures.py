@@ -1,8 +1,6 @@
 """Figures of how a search for parameters went, iteration by iteration.
 
-They are drawn from history.nc (`history`), check.nc (`check`) and calibrated.yaml (`summary`). λ is
-the leading eigenvalue of the observables' VAR(1) model. A hold is a quantity that is kept within a
-tolerance. A study may search from several starts, which are different initial parameter values.
+They are drawn from history.nc (`history`), check.nc (`check`) and calibrated.yaml (`summary`).
 """
 
 import math

@@ -1,8 +1,7 @@
-"""The outcome of a study (one calibration) in plain sentences, for the report and the terminal.
+"""The outcome of a study in plain sentences, for the report and the terminal.
 
 `summary` is the contents of the study's calibrated.yaml, whose sections `before` and `after`
-describe the starting and the calibrated model. The threshold is the value of a forcing parameter at
-which the model tips. A hold is a quantity that the study keeps within a tolerance.
+describe the starting and the calibrated model.
 """
 
 import math

@@ -4,8 +4,7 @@ When the halved step would promise too little, the search has converged, unless 
 suggest that the slopes are wrong. That is tested by one step in the opposite direction.
 
 A gain is a change of the objective towards the goal, and the gain ratio is the actual gain over the
-predicted one. Steps are in e-foldings (changes of a parameter by about a factor of e), and slopes
-are derivatives per e-folding. A hold is a quantity that must stay within a tolerance.
+predicted one. Steps are in e-foldings.
 """
 
 import numpy as np

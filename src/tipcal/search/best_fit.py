@@ -5,7 +5,7 @@ with equal weights, which lead most surely from afar. It is then repeated with t
 its own residuals show (`observations/residual_noise.py`). Each fit is scipy's trust-region
 Gauss–Newton method within the bounds, with a penalty for missing any other hold.
 
-Steps are in e-foldings, which are changes of a parameter by about a factor of e.
+Steps are in e-foldings.
 """
 
 from dataclasses import replace

@@ -1,10 +1,4 @@
-"""What a stage of an iteration is given: the study, the results of earlier stages, and the method.
-
-A study is one calibration, with its model and settings. A record is the stored result of a stage. A
-method is a way to measure the model's stability, and its slopes: the derivatives per e-folding of
-each parameter, which is a change by about a factor of e. Holds are quantities that must stay within
-a tolerance.
-"""
+"""What a stage of an iteration is given: the study, the results of earlier stages, and the method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -2,8 +2,7 @@
 
 "At once" means within two time steps from the equilibrium. The bounds are found by bisection, one
 parameter at a time, and then act like the bounds that the user gave. Below, a step is the search's
-change of the parameters. It is in e-foldings: in the logarithm of a parameter or, if that may
-change sign, in its inverse hyperbolic sine.
+change of the parameters. It is in e-foldings.
 """
 
 import numpy as np

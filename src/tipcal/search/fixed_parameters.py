@@ -2,8 +2,7 @@
 
 A range is only as wide as its free parameters let it be, and holds may be out of their reach. So at
 the end of a search, each fixed parameter is set free in turn, in the linear programme of the last
-point. A hold is a quantity that must stay within a tolerance. Steps are in e-foldings, which are
-changes of a parameter by about a factor of e.
+point. Steps are in e-foldings.
 
 This is done for Python models only, since for a program each parameter would take many launches.
 """

@@ -4,7 +4,7 @@ Each objective is a logarithm that rises as the model comes nearer to tipping:
 
 - for a leading eigenvalue λ (of the observables' autoregressive model, or of the model's slowest
   mode) it is the slowness, −log(1 − λ);
-- for a threshold (the forcing at which the model tips) it is −log of the distance to it;
+- for a threshold it is −log of the distance to it;
 - for a record (an observed time series) it is the log of the recovery time that the same analysis
   would find in the model.
 

@@ -4,9 +4,6 @@ A hold is on an observable's mean (its value at equilibrium), its standard devia
 autocorrelation. Its wanted value and tolerance come from the user, from the starting model, or from
 a record, which here means an observed time series. Its residual is (value − centre) / tolerance, so
 a hold is met if that lies between −1 and 1.
-
-The tracked observables are those whose stability is tuned, followed by any others that are held. A
-slope is a derivative per e-folding, which is a change of a parameter by about a factor of e.
 """
 
 from dataclasses import dataclass

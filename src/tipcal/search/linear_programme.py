@@ -1,8 +1,7 @@
 """The linear programme that chooses a step of the parameters, as in sequential linear programming.
 
-Steps d are in e-foldings (changes by about a factor of e), and slopes are derivatives per
-e-folding. The gain is the change of the objective towards the goal. Holds are the quantities that
-must stay within their tolerances. With both linearised, the programme is
+Steps d are in e-foldings. The gain is the change of the objective towards the goal. With the gain
+and the holds linearised, the programme is
 
     maximise    min over modes (head start + gain slopes · d) − costs · |d|
     subject to  |residual + hold slopes · d| ≤ max residual,  and  lower ≤ d ≤ upper.

@@ -1,11 +1,10 @@
 """Sensitivity analysis of an optimised threshold: what a tighter hold or bound would take from it.
 
-The threshold is the forcing at which the model tips, and a hold is a quantity that is kept within a
-tolerance. The result tells a user which constraint to tighten in order to narrow the range of
-possible thresholds. The Lagrange multipliers of the search's linear programme would say this, but
-they are not unique if holds depend on each other. So the programme is solved again for each change.
+The result tells a user which constraint to tighten in order to narrow the range of possible
+thresholds. The Lagrange multipliers of the search's linear programme would say this, but they are
+not unique if holds depend on each other. So the programme is solved again for each change.
 
-Steps are in e-foldings, which are changes of a parameter by about a factor of e.
+Steps are in e-foldings.
 """
 
 from dataclasses import replace

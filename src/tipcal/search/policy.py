@@ -3,8 +3,8 @@
 `SearchPolicy` follows the published algorithm (Pals et al., "Targeted Calibration to Adjust
 Stability Biases in Complex Dynamical System Models"), and `SafeguardedPolicy` adds checks to it.
 
-A hold is a quantity that is to stay within a tolerance. A gain is a change of the objective towards
-the goal. A hidden mode is an eigenmode of the model that the objective does not measure.
+A gain is a change of the objective towards the goal. A hidden mode is an eigenmode of the model
+that the objective does not measure.
 """
 
 import math

@@ -1,9 +1,7 @@
 """What follows an accepted point: a proposal for the next parameters, or the end of the search.
 
-This is one iteration of sequential linear programming in a trust region. Steps are in e-foldings
-(changes of a parameter by about a factor of e), and slopes are derivatives per e-folding. A gain is
-a change of the objective towards the goal. A hold is a quantity that must stay within a tolerance.
-A threshold is the forcing at which the model tips.
+This is one iteration of sequential linear programming in a trust region. Steps are in e-foldings. A
+gain is a change of the objective towards the goal.
 """
 
 import math

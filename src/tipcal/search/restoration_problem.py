@@ -1,9 +1,8 @@
 """The problem that `restore` solves: to find parameters at which the holds are met.
 
-A hold is a quantity that must stay within a tolerance. Its residual is its distance from the wanted
-value in tolerances, so it is met between −1 and 1. Steps are in e-foldings (changes of a parameter
-by about a factor of e), and slopes are residuals per e-folding, as (hold, parameter). A `point` is
-the search's current parameters with their measurements, and a record is an observed time series.
+A hold's residual is its distance from the wanted value in tolerances, so it is met between −1 and
+1. Steps are in e-foldings, and slopes are residuals per e-folding, as (hold, parameter). A `point`
+is the search's current parameters with their measurements, and a record is an observed time series.
 """
 
 from collections.abc import Callable

@@ -6,8 +6,7 @@ expects a short way back. `restore_from_afar` adds a trust region, second-order 
 fresh finite differences (see Nocedal and Wright, Numerical Optimization, for all three).
 
 A residual is a held quantity's distance from its wanted value, in tolerances, and the violation is
-the sum of their excesses. Steps are in e-foldings (changes of a parameter by about a factor of e),
-and slopes are derivatives per e-folding, as (hold, parameter).
+the sum of their excesses. Steps are in e-foldings, and slopes have the shape (hold, parameter).
 """
 
 from dataclasses import dataclass, replace

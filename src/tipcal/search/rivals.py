@@ -1,13 +1,13 @@
 """Distant parameters at which a rival mode might lose stability before the critical one.
 
-The threshold, the forcing at which the model tips, is the least of several: one for each eigenmode
-that approaches instability. The search follows the slopes of the critical mode, which is the first
-to lose stability at present. So it can miss a second tipping element that other parameters would
-make tip sooner still. Before it ends, a search for the earliest threshold therefore tries
-candidates: for each rival mode, the parameters that the linear programme finds best for it.
+The threshold is the least of several: one for each eigenmode that approaches instability. The
+search follows the slopes of the critical mode, which is the first to lose stability at present. So
+it can miss a second tipping element that other parameters would make tip sooner still. Before it
+ends, a search for the earliest threshold therefore tries candidates: for each rival mode, the
+parameters that the linear programme finds best for it.
 
-Steps are in e-foldings (changes of a parameter by about a factor of e), and a mode's slopes are
-those of the log of the distance to its threshold, per e-folding.
+Steps are in e-foldings, and a mode's slopes are those of the log of the distance to its threshold,
+per e-folding.
 """
 
 from collections.abc import Callable

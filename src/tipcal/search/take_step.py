@@ -1,9 +1,8 @@
 """Carrying out a proposal: finding the equilibrium at its parameters, with the holds restored.
 
-A hold is a quantity that must stay within a tolerance. A step at which the model fails or tips, or
-after which the holds cannot be restored, is halved until it succeeds. Steps are in e-foldings
-(changes of a parameter by about a factor of e). A candidate is a distant set of parameters at which
-the threshold, the forcing that tips the model, may be nearer (see `rivals`).
+A step at which the model fails or tips, or after which the holds cannot be restored, is halved
+until it succeeds. Steps are in e-foldings. A candidate is a distant set of parameters at which the
+threshold may be nearer (see `rivals`).
 """
 
 from contextlib import suppress

@@ -1,9 +1,9 @@
 """The trust region: how far the next step may go, judging by how well the last one was predicted.
 
-The region is a box, with a radius for each parameter in e-foldings (changes by about a factor of
-e). The radii respond to the gain ratio: the actual change of the objective over the predicted one.
-As in other trust-region methods, a good ratio lets them grow and a poor one shrinks them. Since a
-linear programme steps to the corners of the box, a radius also halves when its parameter reverses.
+The region is a box, with a radius for each parameter in e-foldings. The radii respond to the gain
+ratio: the actual change of the objective over the predicted one. As in other trust-region methods,
+a good ratio lets them grow and a poor one shrinks them. Since a linear programme steps to the
+corners of the box, a radius also halves when its parameter reverses.
 """
 
 from dataclasses import dataclass

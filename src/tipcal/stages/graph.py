@@ -1,8 +1,7 @@
 """The dependency graph of a study's jobs, which both the Snakemake workflow and `calibrate` follow.
 
-A study (one calibration) repeats an iteration of seven stages, from one or more starting points
-("starts"), and then runs the final stages that check and summarise the result. A job does one
-stage, or one part of a stage that is split for parallel work.
+A study repeats an iteration of seven stages, from one or more starts, and then runs the final
+stages that check and summarise the result.
 
 A job halts if its result leaves later jobs nothing to do: the search has stopped, a step was
 rejected, or a run has failed. The graph is told of this, and then skips those jobs.

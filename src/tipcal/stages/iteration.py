@@ -1,12 +1,11 @@
 """The seven stages of one iteration of the parameter search.
 
-Each takes a `Context`, which holds the settings and the earlier results, and returns one record (a
-stored dataclass). Stages 1 to 3 go to the proposed parameters and measure the model's stability
-there. Stages 4 to 6 measure its slopes, the derivatives with respect to the parameters. Stage 7
-proposes the next parameters. The `Method` decides how the measurements are made.
+Each takes a `Context`, which holds the settings and the earlier results, and returns one record.
+Stages 1 to 3 go to the proposed parameters and measure the model's stability there. Stages 4 to 6
+measure its slopes. Stage 7 proposes the next parameters. The `Method` decides how the measurements
+are made.
 
-A threshold is the forcing at which the model tips. Records are made here with `steps=0`, and
-`perform` fills in the model steps that the stage took.
+Records are made here with `steps=0`, and `perform` fills in the model steps that the stage took.
 """
 
 from collections.abc import Callable

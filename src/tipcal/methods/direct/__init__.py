@@ -1,14 +1,9 @@
 """The direct method, which computes a model's stability from its Jacobian, without noisy runs.
 
-Stability is measured by λ, the leading eigenvalue of the first-order vector autoregressive model,
-VAR(1), that the observables would follow under weak noise. The method needs a smooth Python model,
-whose step can be evaluated at any state. Newton's method follows the equilibrium as the parameters
-change, `analysis` gets λ from a Lyapunov equation, and `slopes` differentiates it. `smoothness`
-and `confirm` test whether the Jacobian describes the model.
-
-A slope is a derivative per e-folding, which is a change of a parameter by about a factor e. A hold
-is a quantity that the search keeps within a tolerance. The tracked observables are those that are
-tuned, followed by others that are held.
+It gives the λ of the VAR(1) model that the observables would follow under weak noise. The method
+needs a smooth Python model, whose step can be evaluated at any state. Newton's method follows the
+equilibrium as the parameters change, `analysis` gets λ from a Lyapunov equation, and `slopes`
+differentiates it. `smoothness` and `confirm` test whether the Jacobian describes the model.
 
 The stages of an iteration keep the names that they have in the paper, although this method makes no
 runs in them. In `fixed_run` it takes the Jacobian at the present parameters, and in `varied_run`

@@ -1,9 +1,8 @@
 """Linear stability analysis of one equilibrium, from a finite-difference Jacobian.
 
 Under weak noise the state's covariance solves a Lyapunov equation (see `dynamics.fluctuations`).
-That gives the standard deviations of the tracked observables (those that are tuned, then others
-that are held within a tolerance). It also gives the first-order vector autoregressive model,
-VAR(1), of the tuned ones, whose leading eigenvalue λ measures stability.
+That gives the standard deviations of the tracked observables. It also gives the VAR(1) model of the
+tuned ones, and so λ.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,7 @@
-"""The records (dataclasses that are stored as netCDF files) of the direct method's stages.
+"""The records of the direct method's stages.
 
-The eigenvalue is the leading one of A, the matrix of the observables' first-order vector
-autoregressive model, VAR(1). An e-folding is a change of a parameter by about a factor e, and a
-slope is a derivative per e-folding. `variable` takes a description, the dimensions and the units.
+A is the matrix of the observables' VAR(1) model. `variable` takes a description, the dimensions and
+the units.
 """
 
 from tipcal.arrays import Array

@@ -4,8 +4,6 @@ Let f(x, p) be the state's change in a step, and J its Jacobian. Offsetting a pa
 the equilibrium by −J⁻¹ (f(x, p + h) − f(x, p)), so the model need not be run. It is linearised
 again at the shifted state, and one-sided differences of the results give the slopes.
 
-A slope is a derivative per e-folding, which is a change of a parameter by about a factor e. λ is
-the leading eigenvalue of the observables' first-order vector autoregressive model, VAR(1), and
 1 − λ is called the spectral gap. An offset's effect is the relative change that it causes in the
 slowest decay rate, which is usually close to that of the spectral gap.
 """

@@ -5,11 +5,10 @@ on. But a collapse stands far above any noise. So this method takes long strides
 and measures the threshold itself.
 
 A *member* is one set of parameter values. It takes a control run for its means, and a few forced
-runs that bisect for its *distance* to the collapse (`tipping/forced.py`). Each iteration has
-one central member, and one for each free parameter with that parameter offset. The slopes are
-fitted to all the members so far (`statistics/gaussian_process.py`), and the common search takes its
-step from them. A slope is a derivative per e-folding, which is a change of a parameter by about a
-factor of e. The search's last steps have only a central member (`policy.py`).
+runs that bisect for its *distance* to the collapse (`tipping/forced.py`). Each iteration has one
+central member, and one for each free parameter with that parameter offset. The slopes are fitted to
+all the members so far (`statistics/gaussian_process.py`), and the common search takes its step from
+them. The search's last steps have only a central member (`policy.py`).
 """
 
 import math

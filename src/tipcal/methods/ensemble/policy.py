@@ -1,7 +1,6 @@
 """When the search accepts a step and when it stops, if all that it measures has sampling errors.
 
-A hold is a mean that must stay within a tolerance. A gain is a change of log(distance to the
-collapse) towards the goal.
+A gain is a change of log(distance to the collapse) towards the goal.
 
 The search has two phases. First it takes long *strides*, with short control runs and wide margins
 on the holds. When their gains are lost in the noise, it takes its *last steps*. These are short and

@@ -1,9 +1,8 @@
 """The VAR(1) model of a noisy run's observables, with the tests of how well it fits.
 
-The model is o(t + 1) = ν + A o(t) + ε, where o are the observables minus their equilibrium. The
-largest modulus λ of A's eigenvalues measures stability, and a *timescale* is 1 / (1 − λ) steps.
-The run is given as *blocks*: for each of its consecutive stretches, the sums of products of 1, the
-tracked observables (the tuned ones, then others that are held), and their change in a step.
+The model is o(t + 1) = ν + A o(t) + ε, where o are the observables minus their equilibrium. The run
+is given as *blocks*: for each of its consecutive stretches, the sums of products of 1, the tracked
+observables, and their change in a step.
 
 Besides the forecast and whiteness tests, the fit gets a *memory ratio*: the variance of the
 observables' long-term means, over what the VAR(1) model implies. It is 1 unless the model has slow

@@ -1,9 +1,8 @@
 """The base of the methods that measure stability by noisy runs, and the stages that they share.
 
-Stability is the leading eigenvalue λ of the observables' VAR(1) model. The *timescale* is
-1 / (1 − λ) steps, and the *slowness* is −log(1 − λ). A *point* is a set of parameter values with
-its equilibrium and its measured stability. The *fixed run* is the noisy run at a point's own
-parameters. It may be split into *members*, which are independent runs in separate jobs.
+The *slowness* is −log(1 − λ). A *point* is a set of parameter values with its equilibrium and its
+measured stability. The *fixed run* is the noisy run at a point's own parameters. It may be split
+into *members*, which are independent runs in separate jobs.
 
 All of a search's fixed runs use the same random numbers (the method of common random numbers), so
 that most of the sampling error cancels when two points are compared.

@@ -5,8 +5,8 @@ The *noise factor* multiplies the noise that the model itself defines. Each fact
 over the part that it explains. Nonlinearity makes that grow with the noise. If the model computes
 in less than double precision, rounding makes it shrink with the noise, so it has a minimum.
 
-A linear response is worth finding, because then a short run gives the leading eigenvalue λ. A
-nonlinear one must be averaged over many timescales, of 1 / (1 − λ) steps, and may tip meanwhile.
+A linear response is worth finding, because then a short run gives λ. A nonlinear one must be
+averaged over many timescales, and may tip meanwhile.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """The final check of a study: measuring an equilibrium again, with noise that the search never saw.
 
-Several independent runs, the replicates, are pooled for the leading eigenvalue λ of the
-observables' VAR(1) model. Its error comes from a jackknife that leaves out one replicate at a time.
-The first replicate finds how long a run must be and how strong its noise, and the others copy it.
+Several independent runs, the replicates, are pooled for λ. Its error comes from a jackknife that
+leaves out one replicate at a time. The first replicate finds how long a run must be and how strong
+its noise, and the others copy it.
 """
 
 from dataclasses import dataclass

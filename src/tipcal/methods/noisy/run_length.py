@@ -1,8 +1,8 @@
 """Sequential stopping: a noisy run is lengthened until its estimate is precise enough.
 
-The estimate is of the leading eigenvalue λ, and a *timescale* is 1 / (1 − λ) steps. A *precision*
-is a standard error of λ, relative to 1 − λ. Runs are kept as moments (sums over time of products
-of the outputs) in equal blocks, from which a jackknife gives that error.
+The estimate is of λ. A *precision* is a standard error of λ, relative to 1 − λ. Runs are kept as
+moments (sums over time of products of the outputs) in equal blocks, from which a jackknife gives
+that error.
 """
 
 import math
@@ -85,7 +85,7 @@ class StoppingRule(Generic[Estimate]):
     ) -> FinishedRun[Estimate]:
         """Return a run that was begun afresh, at ever greater lengths, until it was long enough.
 
-        This is for a program (an external executable), where each launch is costly. Going straight
+        This is for a program, where each launch is costly. Going straight
         to the length of `predict_steps` takes fewer launches than doubling, and a single launch can
         later repeat the run with the same noise.
         """

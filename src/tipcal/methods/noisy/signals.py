@@ -1,12 +1,11 @@
 """The outputs that a noisy run records in order to measure stability, which are called signals.
 
-The signals begin with the *tracked* observables: those whose stability is tuned, and then any
-others that the study holds fixed. The model's state follows, if it is not too large. For a program
-(an external executable), whose state is hidden, its other outputs follow instead.
+The signals begin with the tracked observables. The model's state follows, if it is not too large.
+For a program, whose state is hidden, its other outputs follow instead.
 
 A run is kept as *moments*: sums over time of products of 1, the signals, the noise's normal
 numbers, and the signals' change in a step. `statistics/stability.py` regresses the change on the
-rest, and so finds the leading eigenvalue of the observables' VAR(1) model.
+rest, and so finds λ.
 """
 
 from dataclasses import dataclass

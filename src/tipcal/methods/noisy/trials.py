@@ -1,15 +1,14 @@
 """Noisy runs from one equilibrium, each at a given strength of the noise.
 
-A run gives the leading eigenvalue λ of the observables' VAR(1) model, by a linear regression of
-each one-step change on the noise and the recorded outputs (`statistics/stability.py`). These are
-the observables and, in a small model, the whole state. The fit's *relative residual* is the part of
-those changes that it leaves unexplained, over the part that it explains. It grows with the noise
-where the model is nonlinear, and shrinks with the noise where the model rounds, as in single
-precision or in printed output.
+A run gives λ by a linear regression of each one-step change on the noise and the recorded outputs
+(`statistics/stability.py`). These are the observables and, in a small model, the whole state. The
+fit's *relative residual* is the part of those changes that it leaves unexplained, over the part
+that it explains. It grows with the noise where the model is nonlinear, and shrinks with the noise
+where the model rounds, as in single precision or in printed output.
 
 The *noise factor* multiplies the noise that the model itself defines. Standard deviations are
 divided by it again, and λ does not depend on it. A run's *precision* is the relative standard error
-of 1 − λ. A *timescale* is 1 / (1 − λ) steps.
+of 1 − λ.
 """
 
 from dataclasses import dataclass

@@ -1,12 +1,10 @@
 """The paired method: finite differences between noisy runs that share their random numbers.
 
-Stability is the leading eigenvalue λ of the observables' VAR(1) model. Each iteration measures it
-in a *fixed run* at the current parameters. Then each parameter in turn is offset by a constant, and
-the run is repeated from the new equilibrium. With common random numbers, most of the sampling error
-cancels in the difference between the two runs of such a pair.
+Each iteration measures λ in a *fixed run* at the current parameters. Then each parameter in turn is
+offset by a constant, and the run is repeated from the new equilibrium. With common random numbers,
+most of the sampling error cancels in the difference between the two runs of such a pair.
 
-The differences give *slopes*, which are derivatives per e-folding (a unit step in a parameter's
-search coordinate, about a factor of e). From those the search chooses its next step.
+The differences give the slopes, from which the search chooses its next step.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,10 +1,8 @@
 """Derivatives with respect to the parameters, by one-sided differences between pairs of runs.
 
 In a pair, one run has a parameter offset, and both have the same noise. What is differenced is
-log(1 − λ), where λ is the leading eigenvalue of the observables' VAR(1) model, as well as the
-observables' means and standard deviations. A *slope* is a derivative per e-folding (a unit step in
-a parameter's search coordinate, about a factor of e). A *sensitivity* is one per unit of the
-parameter itself.
+log(1 − λ), as well as the observables' means and standard deviations. A *sensitivity* is a
+derivative per unit of the parameter itself.
 
 Errors come from a jackknife. Along a *replicate* axis, the first entry is from the whole run, and
 each further one leaves out the same block of steps from both runs of the pair.

@@ -4,8 +4,7 @@ The *fixed run* is the noisy run at the current parameters. It may be split into
 *members*. An offset run repeats one member, with the same noise and length, from the equilibrium
 that the model has with one parameter offset.
 
-Offsets are in e-foldings (unit steps in a parameter's search coordinate, about a factor of e).
-Their effect is judged by the slowness −log(1 − λ), where λ is the leading eigenvalue.
+Offsets are in e-foldings. Their effect is judged by the slowness −log(1 − λ).
 """
 
 from dataclasses import dataclass, replace

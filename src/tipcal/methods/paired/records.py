@@ -2,8 +2,7 @@
 
 That method repeats the *fixed run*, a noisy run at the current parameters, with one parameter
 offset at a time. Each such run is one entry along the dimension `part`. For a jackknife, runs are
-cut into blocks of steps. An e-folding is a unit step in a parameter's search coordinate, which
-changes the parameter by about a factor of e.
+cut into blocks of steps.
 """
 
 from tipcal.arrays import Array

@@ -11,8 +11,8 @@ System Models". Each iteration goes through their five steps:
    means depend on p (`varied_run.py`, `fit.py`).
 5. Move p so as to change λ and keep the means (`update.py`, `step.py`).
 
-The setting `safeguards` adds what the paper does not have. The *holds* (quantities to be kept
-within a tolerance) are restored after each step, and a step is accepted only if it improves λ.
+The setting `safeguards` adds what the paper does not have. The holds are restored after each step,
+and a step is accepted only if it improves λ.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,9 +1,8 @@
 """A noisy run at fixed parameters, and the VAR(1) fit to its observables alone.
 
 These are steps 1 and 2 of Pals et al., "Targeted Calibration to Adjust Stability Biases in Complex
-Dynamical System Models". The fit is o(t + 1) = ν + A o(t) + ε. The largest modulus λ of A's
-eigenvalues measures stability, and a *timescale* is 1 / (1 − λ) steps. The run may be split into
-*members*, which are independent runs in separate jobs.
+Dynamical System Models". The fit is o(t + 1) = ν + A o(t) + ε. The run may be split into *members*,
+which are independent runs in separate jobs.
 """
 
 from functools import partial

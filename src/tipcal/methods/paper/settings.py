@@ -4,8 +4,7 @@ That is the method of Pals et al., "Targeted Calibration to Adjust Stability Bia
 Dynamical System Models", to whose sections and appendices the descriptions refer. After a *fixed
 run* at constant parameters, it does a *varied run*, in which each parameter follows an AR(1)
 series. A series' standard deviation is its *amplitude*. A parameter's *scale* is the size of a
-large change of it, and a *timescale* is the time that the model takes to recover from a
-disturbance. A *hold* is a quantity that the study keeps within a tolerance.
+large change of it.
 
 The docstrings of the fields are also the manual's descriptions of the keys.
 """

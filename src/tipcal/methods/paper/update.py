@@ -12,9 +12,6 @@ n Δp = u, where
     n = F + A_op (m ⊗ I) + (I − A) G,    u = (I − A) m − ν,
 
 and G is the observables' direct dependence on the parameters at fixed state.
-
-A *hold* is a quantity that the study keeps within a tolerance. An e-folding is a unit step in a
-parameter's search coordinate, which changes the parameter by about a factor of e.
 """
 
 import math

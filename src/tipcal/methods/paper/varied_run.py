@@ -4,9 +4,7 @@ It supplies the data for step 4 of Pals et al., "Targeted Calibration to Adjust 
 Complex Dynamical System Models". Each step is taken twice from the same state, with the varied and
 with the unvaried parameters. `fit.py` regresses the difference on the parameters' anomalies.
 
-A series' standard deviation is its *amplitude*. A *timescale* is 1 / (1 − λ) steps, where λ is the
-leading eigenvalue of the observables' VAR(1) model. An e-folding is a unit step in a parameter's
-search coordinate, which changes the parameter by about a factor of e.
+A series' standard deviation is its *amplitude*.
 """
 
 import numpy as np

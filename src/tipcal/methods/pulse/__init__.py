@@ -1,13 +1,12 @@
 """The pulse method, which measures stability from the noise-free response to a kick.
 
-A kick is a small, sustained change of one parameter, the forcing. The response gives λ, the leading
-eigenvalue of the autoregressive model that the observables would follow under white noise in that
-forcing. Only the model's outputs are needed, so the method suits external programs.
+A kick is a small, sustained change of one parameter, the forcing. The response gives the λ of the
+VAR(1) model that the observables would follow under white noise in that forcing. Only the model's
+outputs are needed, so the method suits external programs.
 
 `settling` finds equilibria, `kick_search` finds a suitable kick, `response` and `estimates` turn
-its runs into λ with an error, and `offsets` differentiates λ by the parameters. A hold is a
-quantity that the search keeps within a tolerance, and a slope is a derivative by the logarithm of a
-parameter, roughly. `protocol.Method` describes the stages of an iteration.
+its runs into λ with an error, and `offsets` differentiates λ by the parameters. `protocol.Method`
+describes the stages of an iteration.
 """
 
 from collections.abc import Iterator, Sequence

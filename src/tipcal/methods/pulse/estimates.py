@@ -1,9 +1,8 @@
 """The pulse method's estimates of stability, with their errors.
 
 They come from a trial: a set of runs from one state, each with another kick (a small, sustained
-change of one parameter). Stability is measured by λ, the leading eigenvalue of the observables'
-first-order autoregressive model, and by the decay rate of the slowest mode. The errors from noise,
-from the fit and from nonlinearity are added in quadrature.
+change of one parameter). Stability is measured by λ and by the decay rate of the slowest mode. The
+errors from noise, from the fit and from nonlinearity are added in quadrature.
 """
 
 import math

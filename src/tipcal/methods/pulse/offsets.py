@@ -4,11 +4,9 @@ The fixed run has measured the response to a kick (a small, sustained change of 
 repeated with one tuned parameter offset: first an unkicked lead-in run, in which the transient from
 the offset fades, and then one kicked run.
 
-A parameter's offset is in e-foldings, which are changes of its logarithm (or asinh, if it can be
-zero), and a slope is a derivative per e-folding. λ is the eigenvalue that measures stability, and 1
-− λ the spectral gap. An offset's effect is the change that it causes in log(1 − λ), the log gap. A
-`point` is the search's current parameters with their measurements. The tracked observables are
-those that are tuned, followed by any others that are held.
+A parameter's offset is in e-foldings. 1 − λ is called the spectral gap. An offset's effect is the
+change that it causes in log(1 − λ), the log gap. A `point` is the search's current parameters with
+their measurements.
 """
 
 import math

@@ -1,8 +1,7 @@
-"""The records (dataclasses that are stored as netCDF files) of the pulse method's stages.
+"""The records of the pulse method's stages.
 
 A kick is a small, sustained change of one parameter, the forcing. The eigenvalue measures how
-slowly the observables respond to it. An e-folding is a change of a parameter by about a factor e,
-and a slope is a derivative per e-folding. `variable` takes a description, dimensions and units.
+slowly the observables respond to it. `variable` takes a description, dimensions and units.
 """
 
 from tipcal.arrays import Array

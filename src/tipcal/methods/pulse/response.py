@@ -4,8 +4,8 @@ A kick is a small change of one parameter. It is sustained through a run, which 
 above rounding errors. If s_k is the response in row k of the output (one row for each step), then
 h_k = s_k − s_(k−1) is the impulse response. White noise in the same parameter would give the
 observables the covariances Γ₀ = Σ h_k h_kᵀ at lag zero and Γ₁ = Σ h_(k+1) h_kᵀ at lag one. Their
-first-order vector autoregressive model, VAR(1), would have the matrix Γ₁Γ₀⁻¹. Its leading
-eigenvalue λ measures stability, and 1 − λ is called the spectral gap.
+VAR(1) model would have the matrix Γ₁Γ₀⁻¹. Its leading eigenvalue λ measures stability, and 1 − λ is
+called the spectral gap.
 
 The response is fitted as a sum of modes, s_k = limit + Re Σ a μᵏ, with amplitudes a and factors μ.
 The sums for Γ₀ and Γ₁ are then geometric series, which carry them past the end of the run.

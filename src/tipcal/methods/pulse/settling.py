@@ -5,8 +5,7 @@ run stops as soon as the fit gives the limit precisely enough, so the state is n
 The fit's residual is called noise. It consists of rounding errors and internal variability. A
 distance within three times the noise cannot be resolved, and is accepted.
 
-A hold is a quantity that the search keeps within a tolerance. A kick is the small change of one
-parameter by which the pulse method measures stability.
+A kick is the small change of one parameter by which the pulse method measures stability.
 """
 
 from functools import partial

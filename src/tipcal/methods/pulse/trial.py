@@ -1,9 +1,9 @@
 """One trial of a plan for kicking a model: the quality of its response, and a better plan.
 
 A kick is a small, sustained change of one parameter. A trial is a set of runs from one state, each
-with another multiple of the kick. Its response gives λ, the eigenvalue that measures stability.
-Too small a kick is lost in noise, which here means rounding and internal variability. Too large a
-kick gets a nonlinear response. The size is chosen to balance the two errors.
+with another multiple of the kick. Its response gives λ. Too small a kick is lost in noise, which
+here means rounding and internal variability. Too large a kick gets a nonlinear response. The size
+is chosen to balance the two errors.
 """
 
 import math
