@@ -1,14 +1,10 @@
-"""What both confirmations of a threshold share: their verdict, and their budget of time steps.
+"""What both confirmations of a threshold share: the ways to fail, and a budget of time steps.
 
 A threshold is the value of a forcing parameter at which the model's equilibrium loses stability.
 To *confirm* one is to check it independently, by time-stepping the model from disturbed states on
 either side. `branch_confirmation` does so for a threshold that continuation found, and
 `run_confirmation` for one that was found by runs of the model.
 """
-
-import math
-from dataclasses import dataclass
-from enum import Enum, auto
 
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
@@ -22,31 +18,16 @@ _MAX_SIZE_FOR_FULL_BUDGET = 100
 """Beyond this many state variables the default budget shrinks in proportion, as steps cost more."""
 
 
-class Finding(Enum):
-    """Whether the runs agreed with the threshold, disagreed with it, or could not tell."""
-
-    CONFIRMED = auto()
-    CONTRADICTED = auto()
-    UNDECIDED = auto()
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The result of a confirmation."""
-
-    finding: Finding
-    reason: str = ""
-    """A clause for the user that says why the threshold was not confirmed."""
-    between: tuple[float, float] = (math.nan, math.nan)
-    """The forcings, short of the threshold and beyond it, at which the runs agreed."""
-
-
 class NotConfirmed(Exception):
-    """Ends a confirmation early, and carries its verdict."""
+    """Ends a confirmation that has not succeeded. Its message is a clause that says why."""
 
-    def __init__(self, finding: Finding, reason: str) -> None:
-        super().__init__(reason)
-        self.verdict = Verdict(finding, reason)
+
+class Contradicted(NotConfirmed):
+    """The runs disagreed with the threshold."""
+
+
+class Undecided(NotConfirmed):
+    """The runs could not tell whether the threshold is right."""
 
 
 class Budget:
@@ -56,9 +37,6 @@ class Budget:
         """Allow `total` further steps of the simulator, or a default number if that is None."""
         self.simulator = simulator
         self._given_total = total
-        self._calls_per_step = (
-            simulator.calls_per_step if isinstance(simulator, PythonSimulator) else 1
-        )
         self._first_count = simulator.steps
 
     @property
@@ -69,14 +47,14 @@ class Budget:
     @property
     def remaining_steps(self) -> int:
         """The steps that remain. For a seasonal model, these are whole cycles of the seasons."""
-        return max(self._first_count + self.total - self.simulator.steps, 0) // self._calls_per_step
+        remaining_calls = max(self._first_count + self.total - self.simulator.steps, 0)
+        return remaining_calls // self.simulator.calls_per_step
 
-    def exhaustion_error(self) -> NotConfirmed:
+    def exhaustion_error(self) -> Undecided:
         """Return the exception to raise when the budget is too small for the next run."""
-        return NotConfirmed(
-            Finding.UNDECIDED,
+        return Undecided(
             f"plain runs need more than their budget of {self.total:.3g} steps. Raise "
-            "`threshold.confirm_steps`",
+            "`threshold.confirm_steps`"
         )
 
 

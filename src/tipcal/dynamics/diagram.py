@@ -16,7 +16,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import Threshold
-from tipcal.dynamics.confirmation import Budget, Finding, Verdict
+from tipcal.dynamics.confirmation import Budget, Contradicted, Undecided
 from tipcal.dynamics.continuation.branch_confirmation import BranchConfirmation
 from tipcal.dynamics.continuation.survey import BranchSurvey
 from tipcal.dynamics.linear.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
@@ -111,47 +111,51 @@ class ThresholdFinder:
             )
         diagram.cautions += _cautions_about_unknown_sizes(simulator.model, equilibrium)
         generator = np.random.default_rng(seed_sequence(self.problem.seed, "confirmation"))
-        verdict = self._confirm(
+        contradiction = self._confirm(
             diagram, lambda budget: BranchConfirmation(budget, generator).confirm(survey.path)
         )
-        if verdict is None or verdict.finding is not Finding.CONTRADICTED:
+        if not contradiction:
             return diagram, ""
-        return diagram, f"Continuation found {_describe_threshold(diagram)}, but {verdict.reason}."
+        return diagram, f"Continuation found {_describe_threshold(diagram)}, but {contradiction}."
 
     def _by_runs(self, equilibrium: Equilibrium, timescale: float, announce: Announce) -> Diagram:
         """Return the diagram from runs, without its threshold if fresh runs contradict that."""
         search = RunSearch(self.simulator, self.problem, equilibrium, timescale)
         diagram = search.find_diagram(announce)
-        verdict = self._confirm(
+        contradiction = self._confirm(
             diagram, lambda budget: RunConfirmation(search, budget, self.kick).confirm()
         )
-        if verdict is not None and verdict.finding is Finding.CONTRADICTED:
+        if contradiction:
             claim = _describe_threshold(diagram)
-            diagram.withdraw_threshold(f"The search found {claim}, but {verdict.reason}.")
+            diagram.withdraw_threshold(f"The search found {claim}, but {contradiction}.")
             diagram.cautions = []
             diagram.last_stable_forcing = search.start_forcing
         return diagram
 
-    def _confirm(self, diagram: Diagram, check: Callable[[Budget], Verdict]) -> Verdict | None:
-        """Return the verdict of `check`, and enter it in the diagram.
+    def _confirm(self, diagram: Diagram, check: Callable[[Budget], tuple[float, float]]) -> str:
+        """Enter the result of `check` in the diagram, and return any clause that contradicts it.
 
-        It is None if the settings ask for no confirmation, or if the threshold is unknown.
+        Nothing is checked if the settings ask for no confirmation, or if the threshold is unknown.
         """
         if not self.settings.confirm or diagram.kind == UNKNOWN:
-            return None
+            return ""
         simulator = self.simulator
         steps_before = simulator.steps
         launches_before = simulator.launches or 0
-        verdict = check(Budget(simulator, self.settings.confirm_steps))
+        contradiction = ""
+        diagram.confirmed = False
+        try:
+            diagram.confirmed_between = check(Budget(simulator, self.settings.confirm_steps))
+            diagram.confirmed = True
+        except Contradicted as reason:
+            contradiction = str(reason)
+        except Undecided as reason:
+            diagram.cautions.append(
+                Code.NOT_CONFIRMED.notice(f"This could not be confirmed, because {reason}.")
+            )
         self.confirmation_steps += simulator.steps - steps_before
         self.confirmation_launches += (simulator.launches or 0) - launches_before
-        diagram.confirmed = verdict.finding is Finding.CONFIRMED
-        diagram.confirmed_between = verdict.between
-        if verdict.finding is Finding.UNDECIDED:
-            diagram.cautions.append(
-                Code.NOT_CONFIRMED.notice(f"This could not be confirmed, because {verdict.reason}.")
-            )
-        return verdict
+        return contradiction
 
 
 def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:

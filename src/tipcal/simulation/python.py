@@ -63,7 +63,6 @@ class PythonSimulator(Simulator):
         self.noise = self.model.noise_matrix(setup.values, setup.state)
         self.noise_sources = self.model.supplied_noise_sources
         self.calls_per_step = self.model.seasons.count if self.model.seasons else 1
-        """How often one step calls the user's step. `steps` counts these calls."""
         self.chunk_steps = _chunk_steps(len(self.model.outputs) + self.noise_sources)
         self._all_columns = np.arange(len(self.model.outputs))
         self._steps_per_slice = 1

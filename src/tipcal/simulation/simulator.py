@@ -50,6 +50,8 @@ class Simulator(ABC):
     """How many normal random numbers tipcal supplies for each step."""
     chunk_steps: int
     """The most steps in one call of `run_chunk`. It is a power of two."""
+    calls_per_step: int = 1
+    """How often one step calls the user's step. `steps` counts these calls."""
     launches: int | None = None
     """How often the external program has been started. A Python model has None."""
     known_equilibrium: Equilibrium | None = None

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed, Verdict
+from tipcal.dynamics.confirmation import Budget, Contradicted, Undecided
 from tipcal.dynamics.continuation.arclength import Curve
 from tipcal.dynamics.continuation.bifurcations import Crossing
 from tipcal.dynamics.continuation.branches import COINCIDENCE_TOLERANCE, Branch
@@ -63,24 +63,25 @@ class BranchConfirmation:
         self.budget = budget
         self.generator = generator
 
-    def confirm(self, path: list[Branch]) -> Verdict:
-        """Return the verdict on branches that lead to a threshold, or to the forcing's limit."""
+    def confirm(self, path: list[Branch]) -> tuple[float, float]:
+        """Return the forcings on either side of the threshold at which runs agreed with it.
+
+        They are NaN if the branches of `path` lead to the forcing's limit without a threshold.
+        Raises `NotConfirmed` if the runs disagree, or cannot tell.
+        """
         last = path[-1]
         between = (math.nan, math.nan)
-        try:
-            if last.end is None:
-                self._require_recovery(last.curve, last.points[-1])
-            else:
-                between = self._check_both_sides(path[0].start_forcing, last, last.end)
-            for index, checkpoint in enumerate(self._draw_checkpoints(path)):
-                rate = _expected_rate(checkpoint.curve, checkpoint.point)
-                is_affordable = _MAX_E_FOLDING_TIMES / rate < self.budget.remaining_steps
-                is_required = last.end is None or index < _POINTS_ON_THE_WAY // 2
-                if is_required or is_affordable:
-                    self._require_recovery(checkpoint.curve, checkpoint.point)
-        except NotConfirmed as stop:
-            return stop.verdict
-        return Verdict(Finding.CONFIRMED, between=between)
+        if last.end is None:
+            self._require_recovery(last.curve, last.points[-1])
+        else:
+            between = self._check_both_sides(path[0].start_forcing, last, last.end)
+        for index, checkpoint in enumerate(self._draw_checkpoints(path)):
+            rate = _expected_rate(checkpoint.curve, checkpoint.point)
+            is_affordable = _MAX_E_FOLDING_TIMES / rate < self.budget.remaining_steps
+            is_required = last.end is None or index < _POINTS_ON_THE_WAY // 2
+            if is_required or is_affordable:
+                self._require_recovery(checkpoint.curve, checkpoint.point)
+        return between
 
     def _draw_checkpoints(self, path: list[Branch]) -> list[_Checkpoint]:
         """Return a stratified random sample of the path's points, with none near a branch's end."""
@@ -141,21 +142,12 @@ class BranchConfirmation:
             ]
             before = curve.point_near_forcing(earlier[-1] if earlier else branch.points[0], forcing)
             if before is None or before.rate <= 0:
-                raise NotConfirmed(
-                    Finding.CONTRADICTED, f"no stable equilibrium was found at {forcing:.5g}"
-                )
+                raise Contradicted(f"no stable equilibrium was found at {forcing:.5g}")
             steps_for_both_sides = 2 * _TYPICAL_E_FOLDING_TIMES / _expected_rate(curve, before)
             if steps_for_both_sides < self.budget.remaining_steps:
                 break
         assert before is not None
         return before
-
-    def _start_run(
-        self, curve: Curve, point: CurvePoint, forcing: float, rate: float
-    ) -> DisturbedRun:
-        return DisturbedRun(
-            curve, point, forcing=forcing, rate=rate, budget=self.budget, generator=self.generator
-        )
 
     def _require_recovery(self, curve: Curve, point: CurvePoint) -> None:
         """Raise `NotConfirmed` unless a run from a disturbance of `point` settles back there."""
@@ -163,7 +155,7 @@ class BranchConfirmation:
         if _MIN_E_FOLDING_TIMES / rate > self.budget.remaining_steps:
             raise self.budget.exhaustion_error()
         size = disturbance_size(curve)
-        run = self._start_run(curve, point, curve.forcing(point.position), rate)
+        run = DisturbedRun(curve, point, rate, self.budget, self.generator)
         for snapshot in run:
             elapsed = snapshot.steps * rate
             has_settled = run.recent_motion <= _SETTLED_FRACTION * size + run.rounding_level
@@ -183,7 +175,7 @@ class BranchConfirmation:
         If the unstable mode oscillates, the disturbance must be seen to reverse too.
         """
         rate = _expected_rate(curve, point)
-        run = self._start_run(curve, point, curve.forcing(point.position), rate)
+        run = DisturbedRun(curve, point, rate, self.budget, self.generator)
         # A mode that turns by under 4 radians in an e-folding time may outgrow its first reversal.
         awaits_reversal = point.linearisation.least_stable_angle >= 4 * rate
         smallest = math.inf
@@ -227,7 +219,7 @@ class BranchConfirmation:
         bounds = multiple * (np.abs(last_move) + np.abs(last_move).max() / 2) + floor
         mode_bound = multiple * abs(mode_weights @ last_move) + floor * np.linalg.norm(mode_weights)
 
-        run = self._start_run(curve, last, forcing, rate)
+        run = DisturbedRun(curve, last, rate, self.budget, self.generator, forcing)
         for snapshot in run:
             elapsed = snapshot.steps * rate
             departure = snapshot.displacement - extrapolated
@@ -251,9 +243,8 @@ def _expected_rate(curve: Curve, point: CurvePoint) -> float:
     rate_under_scheme = point.linearisation.decay_rate_under_scheme
     if rate_under_scheme * point.rate <= 0:
         stability = "stable" if point.rate > 0 else "unstable"
-        raise NotConfirmed(
-            Finding.UNDECIDED,
+        raise Undecided(
             f"at {curve.forcing(point.position):.4g} the equations are {stability}, but steps "
-            "of this dt are not. The threshold is that of the equations. Shorten dt to check it",
+            "of this dt are not. The threshold is that of the equations. Shorten dt to check it"
         )
     return abs(rate_under_scheme)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed
+from tipcal.dynamics.confirmation import Budget, Contradicted, NotConfirmed, Undecided
 from tipcal.dynamics.continuation.arclength import Curve
 from tipcal.dynamics.continuation.predictor_corrector import CurvePoint
 from tipcal.errors import BlowUp, ModelFailure
@@ -48,23 +48,22 @@ class DisturbedRun:
         self,
         curve: Curve,
         point: CurvePoint,
-        *,
-        forcing: float,
         rate: float,
         budget: Budget,
         generator: np.random.Generator,
+        forcing: float | None = None,
     ) -> None:
-        """Disturb the state at `point`, for a run with the forcing parameter set to `forcing`.
+        """Disturb the state at `point`, for a run at `forcing`, or else at that point's own.
 
         `rate` is the expected rate of decay or growth per time step. It spaces the snapshots.
         """
         self._curve = curve
-        self._forcing = forcing
+        self._forcing = curve.forcing(point.position) if forcing is None else forcing
         self._rate = rate
         self._budget = budget
         self._generator = generator
         self._parameter_values, self._undisturbed = curve.values_and_state(point.position)
-        self._parameter_values[curve.forcing_index] = forcing
+        self._parameter_values[curve.forcing_index] = self._forcing
         self._disturbance = self._draw_disturbance(point)
         self._recent: list[Snapshot] = []
         self.initial_distance = float(np.linalg.norm(self._disturbance))
@@ -112,11 +111,11 @@ class DisturbedRun:
         """
         place = f"at {self._forcing:.5g}"
         if self.failure is not None and not isinstance(self.failure, BlowUp):
-            return NotConfirmed(Finding.UNDECIDED, f"{place} {self.failure}")
+            return Undecided(f"{place} {self.failure}")
         may_stall = self.failure is None and self._curve.stencil.single_precision
         if may_stall and self.recent_motion <= self.rounding_level:
-            return NotConfirmed(Finding.UNDECIDED, f"{place} the model's rounding stalls it")
-        return NotConfirmed(Finding.CONTRADICTED, f"in a plain run {place}, the model {behaviour}")
+            return Undecided(f"{place} the model's rounding stalls it")
+        return Contradicted(f"in a plain run {place}, the model {behaviour}")
 
     def _draw_disturbance(self, point: CurvePoint) -> Array:
         """Return a random disturbance that changes no conserved total and no constant variable."""

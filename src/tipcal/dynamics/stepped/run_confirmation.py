@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.confirmation import Budget, Finding, NotConfirmed, Verdict
+from tipcal.dynamics.confirmation import Budget, Contradicted, Undecided
 from tipcal.dynamics.settling.run_lengths import LONG_RUN_TIMESCALES
 from tipcal.dynamics.stepped.losses import (
     MIN_RELATIVE_BRACKET_WIDTH,
@@ -44,15 +44,16 @@ class RunConfirmation:
         self._budget = budget
         self._kick = kick
 
-    def confirm(self) -> Verdict:
-        """Return whether fresh runs confirm the search, contradict it, or cannot tell."""
-        try:
-            self._require_recovery_before_threshold()
-            if self._search.loss is None:
-                return Verdict(Finding.CONFIRMED)
-            return Verdict(Finding.CONFIRMED, "", self._check_both_sides(self._search.loss))
-        except NotConfirmed as objection:
-            return objection.verdict
+    def confirm(self) -> tuple[float, float]:
+        """Return the forcings on either side of the threshold at which fresh runs agreed with it.
+
+        They are NaN if the search found no threshold. Raises `NotConfirmed` if the runs disagree,
+        or cannot tell.
+        """
+        self._require_recovery_before_threshold()
+        if self._search.loss is None:
+            return math.nan, math.nan
+        return self._check_both_sides(self._search.loss)
 
     def _require_recovery_before_threshold(self) -> None:
         """Raise `NotConfirmed` unless a sample of the stable runs return after a kick."""
@@ -111,8 +112,7 @@ class RunConfirmation:
     def _recovers_slowly(self, run: ConstantRun) -> bool:
         """Return whether a run's recovery rate is below a quarter of the fastest in the search."""
         if math.isnan(run.rate):
-            reason = f"its variability hid the recovery from a kick at {run.forcing:.5g}"
-            raise NotConfirmed(Finding.UNDECIDED, reason)
+            raise Undecided(f"its variability hid the recovery from a kick at {run.forcing:.5g}")
         fastest_rate = max(other.rate for other in with_known_rates(self._search.stable_runs))
         return run.rate < fastest_rate / 4
 
@@ -134,7 +134,7 @@ class RunConfirmation:
         try:
             run = self._decided_run(self._runs.kicked(previous, changes), forcing)
         except ModelFailure as failure:
-            raise NotConfirmed(Finding.UNDECIDED, f"at {forcing:.5g} {failure}") from None
+            raise Undecided(f"at {forcing:.5g} {failure}") from None
         if run.outcome is not Outcome.SETTLED:
             raise _contradiction(forcing, "did not recover from a small disturbance")
         return run
@@ -150,8 +150,7 @@ class RunConfirmation:
             return run
         if affordable_steps < self._runs.max_steps:
             raise self._budget.exhaustion_error()
-        reason = f"a run at {forcing:.5g} neither settled nor plainly tipped"
-        raise NotConfirmed(Finding.UNDECIDED, reason)
+        raise Undecided(f"a run at {forcing:.5g} neither settled nor plainly tipped")
 
 
 def _has_jumped(run: ConstantRun, loss: StabilityLoss) -> bool:
@@ -164,7 +163,6 @@ def _has_jumped(run: ConstantRun, loss: StabilityLoss) -> bool:
     return loss.reaches_new_equilibrium and bool(distance_to_after < distance_to_before)
 
 
-def _contradiction(forcing: float, behaviour: str) -> NotConfirmed:
+def _contradiction(forcing: float, behaviour: str) -> Contradicted:
     """Return the exception for a run whose `behaviour` contradicts the search."""
-    reason = f"in a fresh run at {forcing:.5g}, the model {behaviour}"
-    return NotConfirmed(Finding.CONTRADICTED, reason)
+    return Contradicted(f"in a fresh run at {forcing:.5g}, the model {behaviour}")
