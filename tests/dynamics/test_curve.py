@@ -12,6 +12,7 @@ from tipcal.api.studies import make_study
 from tipcal.dynamics.continuation.arclength import Curve
 from tipcal.dynamics.continuation.branches import BranchSearch
 from tipcal.dynamics.continuation.survey import BranchSurvey
+from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.threshold_problem import ThresholdProblem
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.factory import simulator_for
@@ -36,7 +37,7 @@ def start_of(function, state, form="rhs"):
 
 def curve_of(function, state, limit, form="rhs"):
     _, simulator, start = start_of(function, state, form)
-    return Curve(simulator, start, forcing_index=0, limit=limit)
+    return Curve(Linearisation.with_selected_steps(simulator, start), forcing_index=0, limit=limit)
 
 
 def first_crossing(curve):

@@ -235,6 +235,10 @@ class PythonSimulator(Simulator):
         self.require_finite(outputs, self._all_columns)
         return outputs
 
+    def equilibrium_at(self, values: Array, state: Array) -> Equilibrium:
+        """Return a `state` that is known to be steady at `values`, with the model's outputs."""
+        return Equilibrium(values, state, self.outputs(state, values))
+
     def states_through_cycle(self, state: Array, values: Array) -> Array:
         """Return a seasonal model's state before each step of one cycle, as (step, variable)."""
         seasons = self.model.seasons

@@ -173,14 +173,11 @@ class BranchSearch:
         self, equilibrium: Equilibrium, limit: float, linearisation: Linearisation | None = None
     ) -> Curve:
         """Return the curve from `equilibrium` towards `limit`. Its start must be stable."""
-        curve = Curve(
-            self.simulator,
-            equilibrium,
-            self.problem.forcing_index,
-            limit,
-            exhaustive=self._exhaustive,
-            linearisation=linearisation,
+        self.simulator.start_run()
+        linearisation = linearisation or Linearisation.with_selected_steps(
+            self.simulator, equilibrium, exhaustive=self._exhaustive
         )
+        curve = Curve(linearisation, self.problem.forcing_index, limit)
         if curve.start.rate <= 0:
             raise UnreliableJacobian("its Jacobian is unstable at the state in which it settles")
         return curve
@@ -309,9 +306,7 @@ def _relax_beyond(curve: Curve, end: Crossing, forcing: float) -> Equilibrium:
     values = reached.parameter_values
     for _ in range(_MAX_UNSTABLE_EQUILIBRIA + 1):
         if reached.decay_rate > 0:
-            return Equilibrium(
-                values, reached.state, curve.simulator.outputs(reached.state, values)
-            )
+            return curve.simulator.equilibrium_at(values, reached.state)
         state = leave(reached, side=came_from - reached.state)
         if not reached.is_continuous_time and reached.modes.angle_per_step:
             # The tendency of a map that oscillates is nothing like a rate of change.

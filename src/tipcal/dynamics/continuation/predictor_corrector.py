@@ -27,7 +27,6 @@ from tipcal.dynamics.linear.linearisation import NOT_FINITE, Linearisation
 from tipcal.dynamics.linear.newton import MAX_CONTRACTION, STAGNATION_TOLERANCE
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.simulation.python import PythonSimulator
 
 MAX_STEP = 0.03
 """The longest step near the start of the curve. A longer one saves calls of the model, but may pass
@@ -139,50 +138,36 @@ class _Corrected(NamedTuple):
 class PredictorCorrector:
     """The scaled coordinates of one curve of equilibria, and single steps along it."""
 
-    def __init__(
-        self,
-        simulator: PythonSimulator,
-        equilibrium: Equilibrium,
-        forcing_index: int,
-        limit: float,
-        exhaustive: bool = False,
-        linearisation: Linearisation | None = None,
-    ) -> None:
-        """Start at `equilibrium`, heading for `limit` in the parameter at `forcing_index`.
+    def __init__(self, linearisation: Linearisation, forcing_index: int, limit: float) -> None:
+        """Start at an equilibrium, heading for `limit` in the parameter at `forcing_index`.
 
-        If `exhaustive`, all eigenvalues are computed at each point, even for a large model.
-        `linearisation` is the result of `Linearisation.with_selected_steps` at `equilibrium`, if
-        that is known.
+        `linearisation` is the result of `Linearisation.with_selected_steps` there.
         """
-        simulator.start_run()
-        if linearisation is None:
-            linearisation = Linearisation.with_selected_steps(
-                simulator, equilibrium, exhaustive=exhaustive
-            )
-        self.simulator = simulator
+        values, state = linearisation.parameter_values, linearisation.state
+        self.simulator = linearisation.simulator
         self.forcing_index = forcing_index
-        self.start_forcing = equilibrium.values[forcing_index]
+        self.start_forcing = values[forcing_index]
         self.forcing_range = limit - self.start_forcing
         """The limit less the starting forcing, which may be negative."""
         self.stencil = linearisation.stencil
         self.tolerances = _SINGLE_PRECISION if self.stencil.single_precision else _DOUBLE_PRECISION
-        self._start_values = equilibrium.values
+        self._start_values = values
 
         # The state's unit starts as its scale, and is then multiplied by the state's response to
         # the whole range of the forcing. The upper bound is a move of every variable by its scale.
         self._state_unit = self.stencil.scale
-        residual = linearisation.tendency(equilibrium.values, equilibrium.state)
-        position = np.append(equilibrium.state / self._state_unit, 0)
+        residual = linearisation.tendency(values, state)
+        position = np.append(state / self._state_unit, 0)
         derivative = self._forcing_derivative(linearisation, position, residual)
         response = np.abs(linearisation.newton_correction(derivative))
         # The scale of a variable that starts at zero is only a guess, which its response improves.
-        is_zero = np.abs(equilibrium.state) < _MIN_STATE_UNIT * self._state_unit
+        is_zero = np.abs(state) < _MIN_STATE_UNIT * self._state_unit
         self._state_unit = np.maximum(self._state_unit, response * is_zero)
         relative_response = np.linalg.norm(response / self._state_unit)
         factor = np.clip(relative_response or 1, _MIN_STATE_UNIT, np.sqrt(linearisation.size))
         self._state_unit = self._state_unit * factor
 
-        position = np.append(equilibrium.state / self._state_unit, 0)
+        position = np.append(state / self._state_unit, 0)
         tangent = self._tangent(linearisation, derivative, heading=_forcing_axis(len(position)))
         self.start = CurvePoint(position, linearisation, derivative, tangent)
 
@@ -202,8 +187,7 @@ class PredictorCorrector:
 
     def equilibrium(self, point: CurvePoint) -> Equilibrium:
         """Return the equilibrium at a point of the curve, with the model's outputs there."""
-        parameter_values, state = self.values_and_state(point.position)
-        return Equilibrium(parameter_values, state, self.simulator.outputs(state, parameter_values))
+        return self.simulator.equilibrium_at(*self.values_and_state(point.position))
 
     def linearise_at(
         self, position: Array, neighbour: CurvePoint, residual: Array | None = None

@@ -81,7 +81,7 @@ class NewtonContinuation:
                 step /= 2
             else:
                 raise LeftBasin("the model left its starting basin")
-        return Equilibrium(parameter_values, state, self.simulator.outputs(state, parameter_values))
+        return self.simulator.equilibrium_at(parameter_values, state)
 
     def _solve(self, parameter_values: Array, guess: Array) -> Array | None:
         """Return the equilibrium state near `guess`, or None if the iteration does not contract."""

@@ -23,14 +23,11 @@ from tipcal.dynamics.settling.approach import (
     oscillation_message,
 )
 from tipcal.dynamics.settling.extrapolation import SnapshotHistory, scaled_max_norm
-from tipcal.dynamics.settling.run_lengths import OSCILLATION_TIMESCALES, step_limit
+from tipcal.dynamics.settling.run_lengths import OSCILLATION_TIMESCALES, PLAIN_TOLERANCE, step_limit
 from tipcal.errors import ModelFailure, NotSettled
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
 
-PLAIN_TOLERANCE = 1e-6
-"""The default of `equilibration.tolerance` without extrapolation, where each further digit costs
-ln 10 timescales. With extrapolation, digits are cheap, and the default is 1e-8."""
 ASSUMED_TIMESCALE = 1e4
 """The timescale, in steps, to allow for when none is known. A smaller one may stop a slow model
 early, and a larger one prolongs the first run of every model."""

@@ -13,7 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
+from tipcal.config.settings import Equilibration
 from tipcal.dynamics.settling.decay import ModalFit, VectorFitter
+from tipcal.dynamics.settling.run_lengths import PLAIN_TOLERANCE, step_limit
 from tipcal.errors import NotSettled
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.simulator import Simulator
@@ -29,6 +31,9 @@ RETURN_FRACTION = 0.3
 fraction of the displacement. A smaller fraction takes a slow return for tipping, and a larger one
 overlooks a small jump that comes on top of a smooth response."""
 
+_HIDDEN_MODE_FACTOR = 4
+"""A program's first run is long enough to settle a mode that is this many times slower than the
+timescale. A larger factor wastes steps, and a smaller one more often needs a second launch."""
 _MAX_EXTENSION = 3
 """A segment is at most this many times as long as the run so far. A larger factor saves launches,
 but trusts the fit further beyond its data, and so may waste steps."""
@@ -133,15 +138,19 @@ def settle_by_outputs(
     simulator: Simulator,
     state: Array,
     parameter_values: Array,
-    tolerance: float,
-    first_steps: float,
-    max_steps: float,
+    settings: Equilibration,
+    timescale: float | None,
 ) -> Equilibrium:
     """Return the end of a run in which every output has come near to its limit.
 
-    The distance that may remain is `tolerance` times the range that the output has covered, plus
-    its numerical noise.
+    The distance that may remain is the tolerance times the range that the output has covered, plus
+    its numerical noise. The first segment is meant to be long enough for that.
     """
+    tolerance = settings.tolerance or PLAIN_TOLERANCE
+    # Without a timescale, guess a short one, which the shortest run spans twice.
+    timescale_guess = timescale or MIN_RUN_STEPS / 2
+    first_steps = settings.steps + _HIDDEN_MODE_FACTOR * np.log(1 / tolerance) * timescale_guess
+    max_steps = step_limit(settings, timescale)
 
     def scaled_errors(run: SettlingRun) -> Array:
         # The largest residual can be several times their root mean square. But residuals above the

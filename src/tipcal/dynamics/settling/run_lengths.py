@@ -6,6 +6,9 @@ recovery from a disturbance, in steps.
 
 from tipcal.config.settings import Equilibration
 
+PLAIN_TOLERANCE = 1e-6
+"""The default of `equilibration.tolerance` without extrapolation, where each further digit costs
+ln 10 timescales. With extrapolation, digits are cheap, and the default is 1e-8."""
 MAX_TIMESCALES = 3000
 """A run is given up after this many timescales, unless `equilibration.max_steps` is set. A larger
 number lets a model settle nearer to a bifurcation, but wastes more on one that never settles."""

@@ -15,24 +15,16 @@ from tipcal.config.settings import Equilibration
 from tipcal.dynamics.linear.jacobian_check import check_own_jacobian
 from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.linear.modes import SHORTEN_DT
-from tipcal.dynamics.settling.accelerated_run import (
-    ASSUMED_TIMESCALE,
-    PLAIN_TOLERANCE,
-    AcceleratedRun,
-)
-from tipcal.dynamics.settling.approach import MIN_RUN_STEPS, settle_by_outputs
+from tipcal.dynamics.settling.accelerated_run import ASSUMED_TIMESCALE, AcceleratedRun
+from tipcal.dynamics.settling.approach import settle_by_outputs
 from tipcal.dynamics.settling.extrapolation import scaled_max_norm
 from tipcal.dynamics.settling.relaxation import DISTURBANCE, ImplicitRun
-from tipcal.dynamics.settling.run_lengths import step_limit
 from tipcal.errors import BlowUp, ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.sparsity import MAX_SIZE_WITHOUT_SPARSITY
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
-_HIDDEN_MODE_FACTOR = 4
-"""A program's first run is long enough to settle a mode that is this many times slower than the
-timescale. A larger factor wastes steps, and a smaller one more often needs a second launch."""
 _NEAR_EQUILIBRIUM = 0.05
 """A start within this fraction of each variable's scale from an equilibrium is taken straight
 there, if Newton's method contracts. From further away it might find one that the model would
@@ -55,9 +47,8 @@ def settle(
     oscillating or drifting.
     """
     simulator.start_run()
-    if not simulator.has_visible_state:
-        return _settle_program(simulator, state, values, settings, timescale)
-    assert isinstance(simulator, PythonSimulator)
+    if not isinstance(simulator, PythonSimulator):
+        return settle_by_outputs(simulator, state, values, settings, timescale)
     state, _ = simulator.advance(state, values, max(1, settings.steps))
     equilibrium = AcceleratedRun(simulator, state, values, settings, timescale).to_equilibrium()
     if simulator.has_single_precision(equilibrium.state, values):
@@ -92,7 +83,7 @@ def settle_start(simulator: Simulator, settings: Equilibration, is_only_one: boo
         simulator.forget_rounding()  # It was measured far from the equilibrium.
     if reached is None:
         return _step_to_rest(simulator, settings)
-    return Equilibrium(values, reached.state, simulator.outputs(reached.state, values))
+    return simulator.equilibrium_at(values, reached.state)
 
 
 def _step_to_rest(simulator: Simulator, settings: Equilibration) -> Equilibrium:
@@ -114,7 +105,7 @@ def _relax_from(start: Linearisation) -> Linearisation | None:
     try:
         run = ImplicitRun(start, start.parameter_values, start.state)
         reached = run.to_equilibrium(_MAX_IMPLICIT_STEPS, nearness=_NEAR_EQUILIBRIUM)
-        has_moved = np.abs((reached.state - start.state) / start.stencil.scale).max() > DISTURBANCE
+        has_moved = scaled_max_norm(reached.state - start.state, start.stencil.scale) > DISTURBANCE
         if has_moved and reached.decay_rate <= 0:
             return None
     except ModelFailure:
@@ -125,22 +116,6 @@ def _relax_from(start: Linearisation) -> Linearisation | None:
 def with_loose_tolerance(settings: Equilibration) -> Equilibration:
     """Return cheaper settings, which are precise enough to tell one equilibrium from another."""
     return settings.model_copy(update={"steps": 0, "tolerance": 1e-3})
-
-
-def _settle_program(
-    simulator: Simulator,
-    state: Array,
-    parameter_values: Array,
-    settings: Equilibration,
-    timescale: float | None,
-) -> Equilibrium:
-    """Return the equilibrium of a model whose state is hidden, if possible from a single run."""
-    tolerance = settings.tolerance or PLAIN_TOLERANCE
-    # Without a timescale, guess a short one, which the shortest run spans twice.
-    timescale_guess = timescale or MIN_RUN_STEPS / 2
-    first_steps = settings.steps + _HIDDEN_MODE_FACTOR * np.log(1 / tolerance) * timescale_guess
-    max_steps = step_limit(settings, timescale)
-    return settle_by_outputs(simulator, state, parameter_values, tolerance, first_steps, max_steps)
 
 
 def _correct_for_stalling(
@@ -174,7 +149,7 @@ def _correct_for_stalling(
             from_above = state_reached_from(stalled.state + offset)
             midpoint = (from_below + from_above) / 2
             if scaled_max_norm(midpoint - stalled.state, offset) < 1:
-                return Equilibrium(values, midpoint, simulator.outputs(midpoint, values))
+                return simulator.equilibrium_at(values, midpoint)
         except ModelFailure:
             pass
         offset /= 10  # A run has failed, or has gone to another equilibrium.
