@@ -22,6 +22,9 @@ from tipcal.arrays import Array, as_array, divide_or_zero, irregular_weights
 from tipcal.errors import ConfigError
 from tipcal.model.sparsity import SparsityPattern
 
+INVERSE_ITERATIONS = 4
+"""The steps of inverse iteration that bring out the modes nearest to a shift. Each costs one solve,
+and damps every other mode by the ratio of the two eigenvalues' distances from the shift."""
 _NULL_TOLERANCE = 1e-7
 """A singular value below this counts as zero, in a matrix whose columns have unit length. It is
 above the error of finite differences, and below the least of a gradient on 100,000 cells."""
@@ -161,6 +164,14 @@ def _dependent_columns(matrix: Any) -> Array:
     return np.flatnonzero(is_empty)
 
 
+def inverse_iteration(solve: Callable[[Array], Array], size: int, count: int) -> Array:
+    """Return an orthonormal basis, as (size, count), of the modes that `solve` magnifies most."""
+    basis = np.random.default_rng(0).standard_normal((size, count))
+    for _ in range(INVERSE_ITERATIONS):
+        basis = np.linalg.qr(solve(basis))[0]
+    return basis
+
+
 def _null_space(matrix: Any) -> Array:
     """Return a basis of the null space, once rows and columns are scaled, by inverse iteration."""
     matrix = _with_unit_columns(_with_unit_columns(matrix.T).T)
@@ -168,9 +179,7 @@ def _null_space(matrix: Any) -> Array:
     shift = 10 * _NULL_TOLERANCE**2 * sparse.eye_array(size)
     solve = splu(sparse.csc_array(matrix.T @ matrix + shift)).solve
     for count in _SUBSPACE_SIZES:
-        basis = np.random.default_rng(0).standard_normal((size, min(count, size)))
-        for _ in range(4):
-            basis = np.linalg.qr(solve(basis))[0]
+        basis = inverse_iteration(solve, size, min(count, size))
         _, singular_values, directions = np.linalg.svd(matrix @ basis, full_matrices=False)
         is_null = singular_values < _NULL_TOLERANCE
         if not is_null.all():

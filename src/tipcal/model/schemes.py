@@ -14,8 +14,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from tipcal.arrays import Array, as_array
+from tipcal.model.sparsity import RELATIVE_STEP, SMALL_FRACTION, SparsityPattern
 
 TimeDependent = Callable[[Any, Any, float], Any]
 """A function of (x, p, t)."""
@@ -25,12 +28,6 @@ _GAMMA = 1 - math.sqrt(0.5)
 _MAX_DENSE_SIZE = 200
 """Up to this many variables the implicit step inverts a dense matrix, in compiled code. Beyond, a
 sparse solver is quicker, although it must be called from plain Python."""
-_DIFFERENCE_STEP = 1e-5
-"""The relative step of the finite differences for the Jacobian. A longer one has more truncation
-error, and a shorter one more rounding error. Either only slows Newton's method down."""
-_MAGNITUDE_FLOOR = 1e-3
-"""This fraction of a variable's typical size is added to its magnitude, so that relative steps and
-corrections make sense where it passes through zero."""
 _MAX_NEWTON_ITERATIONS = 40
 """Newton's method has failed after this many iterations. A higher limit only delays the failure."""
 _NEWTON_TOLERANCE = 1e-14
@@ -110,7 +107,7 @@ def make_implicit_step(
         for _ in range(_MAX_NEWTON_ITERATIONS):
             correction = inverse @ (times_mass(explicit_part - y) + h * tendency)
             y = y + correction
-            error = np.max(np.abs(correction) / (np.abs(y) + _MAGNITUDE_FLOOR * typical_sizes))
+            error = np.max(np.abs(correction) / (np.abs(y) + SMALL_FRACTION * typical_sizes))
             if error < tolerance or previous_error <= error < _STAGNATION_TOLERANCE:
                 return y
             tendency = as_array(rhs(y.copy(), p, t))
@@ -154,7 +151,7 @@ def _make_dense_inverse(rhs: TimeDependent, h: float, typical_sizes: Array) -> C
     def invert(y: Array, p: Any, t: float, tendency: Array, refresh: bool) -> Array:
         matrix = np.eye(len(y))
         for j in range(len(y)):
-            increment = _DIFFERENCE_STEP * (abs(y[j]) + _MAGNITUDE_FLOOR * typical_sizes[j])
+            increment = RELATIVE_STEP * (abs(y[j]) + SMALL_FRACTION * typical_sizes[j])
             perturbed = y.copy()
             perturbed[j] += increment
             perturbed_tendency = as_array(rhs(perturbed, p, t))
@@ -184,15 +181,12 @@ class SparseInverse:
         self.mass = mass
         self.h = h
         self.typical_sizes = typical_sizes
-        self.pattern: Any = None
+        self.pattern: SparsityPattern | None = None
         self.lu_factors: Any = None
         self.factorised_at = np.full(len(typical_sizes), np.nan)
 
     def __call__(self, y: Array, p: Any, t: float, tendency: Array, refresh: bool) -> Any:
         """Return this object, factorised at y if that is needed. `tendency` is rhs(y)."""
-        from scipy import sparse  # Model files import this module, and most need no scipy.
-        from scipy.sparse.linalg import splu
-
         # Factors from a far larger state would make every correction tiny, as if it had converged.
         is_near = (np.abs(y - self.factorised_at) < np.abs(y) + self.typical_sizes).all()
         if refresh or not is_near:
@@ -213,25 +207,16 @@ class SparseInverse:
 
     def _jacobian(self, rhs: Callable[[Array], Array], y: Array, tendency: Array) -> Any:
         """Return the sparse Jacobian by forward differences, adding any entries that are new."""
-        from tipcal.model.sparsity import SparsityPattern
-
-        increments = _DIFFERENCE_STEP * (np.abs(y) + _MAGNITUDE_FLOOR * self.typical_sizes)
+        increments = RELATIVE_STEP * (np.abs(y) + SMALL_FRACTION * self.typical_sizes)
         probes = 100 * increments  # Longer steps keep a weak coupling from being lost in rounding.
-
-        def entries_of(pattern: SparsityPattern) -> Array:
-            changes = pattern.perturbed_values(rhs, y, increments) - tendency[pattern.rows]
-            return changes / increments[pattern.columns]
 
         if self.pattern is None:
             self.pattern = SparsityPattern.detect(rhs, y, probes)
-        pattern: SparsityPattern = self.pattern
-        entries = entries_of(pattern)
-        if not pattern.predicts_difference(
-            rhs, y, increments, entries, precision=_DIFFERENCE_STEP**2
-        ):
-            pattern = self.pattern = pattern.union(SparsityPattern.detect(rhs, y, probes))
-            entries = entries_of(pattern)
-        return pattern.matrix(entries)
+        entries = self.pattern.forward_differences(rhs, y, tendency, increments)
+        if not self.pattern.predicts_difference(rhs, y, increments, entries, RELATIVE_STEP**2):
+            self.pattern = self.pattern.union(SparsityPattern.detect(rhs, y, probes))
+            entries = self.pattern.forward_differences(rhs, y, tendency, increments)
+        return self.pattern.matrix(entries)
 
 
 SCHEMES = {

@@ -20,6 +20,14 @@ from scipy import sparse
 from tipcal.arrays import Array, irregular_weights
 from tipcal.errors import UnreliableJacobian
 
+RELATIVE_STEP = 1e-5
+"""The step of a finite difference in double precision, as a fraction of a variable's size. It is
+about the cube root of the machine precision, at which a central difference's errors from truncation
+and from rounding balance."""
+SMALL_FRACTION = 1e-3
+"""A quantity is small beside a variable's size if it is this fraction of it. The noise is assumed
+to be that small, and a variable that passes through zero keeps this fraction of its typical size. A
+larger value would let unrelated sizes, such as the initial state, override a variable's own."""
 MAX_SIZE_WITHOUT_SPARSITY = 64
 """Up to this many variables, looking for sparsity would cost as many calls as it saves."""
 MAX_ENTRIES = 5 * 10**6
@@ -140,6 +148,12 @@ class SparsityPattern:
             perturbed = function(x + steps * (self.groups == group))
             values[entries] = perturbed[self.rows[entries]]
         return values
+
+    def forward_differences(
+        self, function: VectorFunction, x: Array, at_x: Array, steps: Array
+    ) -> Array:
+        """Return the entries of the Jacobian of `function`, whose value `at_x` is known."""
+        return (self.perturbed_values(function, x, steps) - at_x[self.rows]) / steps[self.columns]
 
     def matrix(self, values: Array) -> sparse.csc_array:
         """Return the sparse matrix that has `values` as its entries."""

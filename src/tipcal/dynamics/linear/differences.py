@@ -13,7 +13,7 @@ import numpy as np
 
 from tipcal.arrays import Array, irregular_weights
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import SparsityPattern, VectorFunction
+from tipcal.model.sparsity import RELATIVE_STEP, SMALL_FRACTION, SparsityPattern, VectorFunction
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
 
@@ -24,9 +24,9 @@ MAX_STATE_VARIABLES = 20_000
 """The most state variables for which a Jacobian is differenced. It bounds the time and the
 memory."""
 
-_RELATIVE_STEP_IN_DOUBLE = 1e-5
-"""The step of a central difference, as a fraction of a variable's scale. It is about the cube root
-of the machine precision, at which the errors from truncation and from rounding balance."""
+RELATIVE_ENTRY_ERROR = 1e-14
+"""The least error that is assumed for a Jacobian's entries: a few dozen roundings, in computing
+them or in factorising. It decides how slow a mode must be to count as a conserved total."""
 _RELATIVE_STEP_IN_SINGLE = 5e-3
 """The step of a central difference for a model that computes in single precision. It is the cube
 root of that precision."""
@@ -42,6 +42,17 @@ proportion to their number, and the rounding error falls with its square root.""
 _MAX_SIZE_FOR_CENTRAL_OBSERVATION = 500
 """Beyond this many state variables, observables are differenced on one side only. That halves the
 calls, at the cost of a truncation error of first order."""
+
+
+def variable_sizes(simulator: PythonSimulator, state: Array) -> Array:
+    """Return the typical size of each state variable.
+
+    It is the variable's magnitude in `state`. As that may be zero, its noise in a step and its
+    initial value each set a least size.
+    """
+    initial_sizes = np.abs(list(simulator.model.state.values()))
+    least_sizes = np.maximum(simulator.noise_std / SMALL_FRACTION, SMALL_FRACTION * initial_sizes)
+    return np.maximum(np.abs(state), least_sizes)
 
 
 def tendency_function(simulator: PythonSimulator, parameter_values: Array) -> VectorFunction:
@@ -86,7 +97,7 @@ class Stencil:
     @property
     def relative_step(self) -> float:
         """The step of a central difference, as a fraction of each variable's scale."""
-        return _RELATIVE_STEP_IN_SINGLE if self.single_precision else _RELATIVE_STEP_IN_DOUBLE
+        return _RELATIVE_STEP_IN_SINGLE if self.single_precision else RELATIVE_STEP
 
     @property
     def steps(self) -> Array:
@@ -112,8 +123,7 @@ class Stencil:
         They take half as many calls as central differences, and are less accurate.
         """
         steps = self.steps / FORWARD_STEP_DIVISOR
-        above = self.pattern.perturbed_values(tendency, state, steps)
-        return (above - residual[self.pattern.rows]) / steps[self.pattern.columns]
+        return self.pattern.forward_differences(tendency, state, residual, steps)
 
     def central_differences(self, tendency: VectorFunction, state: Array) -> tuple[Array, Array]:
         """Return the Jacobian's entries by central differences, and each entry's midpoint.

@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from tipcal.arrays import Array
-from tipcal.dynamics.linear.scaled_jacobian import INVERSE_ITERATIONS, ScaledJacobian, Solver
+from tipcal.arrays import Array, divide_or_zero
+from tipcal.dynamics.linear.scaled_jacobian import ScaledJacobian, Solver
+from tipcal.model.equations import INVERSE_ITERATIONS
 
 PoleSolvers = dict[float, Solver]
 """For each of several real, positive poles, the solver for G − pole I."""
@@ -35,8 +36,6 @@ _NEGLIGIBLE_SHARE = 1e-5
 probability. It is thus the chance that `all_modes_decay` overlooks a growing mode."""
 _MAX_PROOF_SWEEPS = 80
 """It gives up after this many sweeps. A model that only diffuses needs about ten."""
-
-_TINY = 1e-300  # This guards divisions by the norm of a vector that is zero.
 
 
 def solvers_at_poles(jacobian: ScaledJacobian, probe: Array, transposed: bool) -> PoleSolvers:
@@ -149,7 +148,7 @@ def _new_directions(
 ) -> Array:
     """Return an orthonormal basis of the part of `vectors` that is orthogonal to `basis`."""
     vectors = jacobian.without_conserved(vectors, transposed)
-    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=0), _TINY)
+    vectors = divide_or_zero(vectors, np.linalg.norm(vectors, axis=0))
     for _ in range(2):  # A second pass of Gram-Schmidt removes what rounding left of the first.
         vectors = vectors - basis @ (basis.T @ vectors)
     directions = _directions_longer_than(_BREAKDOWN_TOLERANCE, vectors)
@@ -172,4 +171,4 @@ def _directions_longer_than(length: float, vectors: Array) -> Array:
 
 
 def _normalised(vector: Array) -> Array:
-    return vector / max(np.linalg.norm(vector), _TINY)
+    return vector / (np.linalg.norm(vector) or 1)

@@ -29,29 +29,21 @@ reported as an oscillation with a very long period."""
 
 
 @dataclass(frozen=True)
-class Eigenmodes:
+class Eigenmodes(Eigendecomposition):
     """Modes of a Jacobian, least stable first, with one mode for each complex conjugate pair."""
 
     jacobian: ScaledJacobian
-    eigenvalues: Array
-    right: Array
-    """The right eigenvectors in scaled units, as (variable, mode)."""
-    left: Array
-    """The left eigenvectors, scaled so that each has a product of 1 with its right eigenvector."""
 
     @staticmethod
     def sorted_by_stability(jacobian: ScaledJacobian, modes: Eigendecomposition) -> "Eigenmodes":
         """Return the given modes of `jacobian`, least stable first."""
         modes = modes.select(least_stable_first(jacobian, modes.eigenvalues))
-        return Eigenmodes(jacobian, modes.eigenvalues, modes.right, modes.left)
+        return Eigenmodes(modes.eigenvalues, modes.right, modes.left, jacobian)
 
     @property
     def leading(self) -> "Eigenmodes":
         """The first `LEADING_MODE_COUNT` modes."""
-        kept = slice(LEADING_MODE_COUNT)
-        return Eigenmodes(
-            self.jacobian, self.eigenvalues[kept], self.right[:, kept], self.left[:, kept]
-        )
+        return self.select(slice(LEADING_MODE_COUNT))
 
     @cached_property
     def equation_weights(self) -> Array:

@@ -15,18 +15,13 @@ from scipy import sparse
 from tipcal.arrays import Array, divide_or_zero, irregular_weights
 from tipcal.dynamics.linear.differences import Stencil
 from tipcal.errors import ModelFailure, UnreliableJacobian
-from tipcal.model.sparsity import MAX_ENTRIES, TOO_DENSE, SparsityPattern
+from tipcal.model.sparsity import MAX_ENTRIES, SMALL_FRACTION, TOO_DENSE, SparsityPattern
 from tipcal.simulation.python import PythonSimulator
 
-RELATIVE_ENTRY_ERROR = 1e-14
-"""The error that is assumed for each entry: a few dozen roundings. It decides how slow a mode must
-be to count as a conserved total."""
-_SMALL_FRACTION = 1e-3
-"""A variable's scale is at least this fraction of its typical size in the starting state."""
 _MAX_SCALE_OVER_SIZE = 1e3
-"""It is at most this multiple of its own size, or its typical size, whatever it affects."""
+"""A scale is at most this multiple of the variable's size, or else its typical size."""
 _MAX_NONLINEARITY = 0.03
-"""Over that small fraction of its scale, an entry may change by this share of its whole equation. A
+"""Over `SMALL_FRACTION` of a scale, an entry may change by this share of its whole equation. A
 lower value would make the steps of continuation needlessly short."""
 _MAX_REDUCTIONS = 16
 """A scale is divided by ten at most this often. Each time costs one Jacobian."""
@@ -93,7 +88,7 @@ def _within_linear_range(
     """
     scale = guess
     for _ in range(_MAX_REDUCTIONS):
-        offset = np.copysign(_SMALL_FRACTION * scale * irregular_weights(len(state)), state)
+        offset = np.copysign(SMALL_FRACTION * scale * irregular_weights(len(state)), state)
         change = abs(tendency_jacobian(simulator, parameter_values, state + offset) - jacobian)
         change.data = np.nan_to_num(change.data, nan=np.inf)
         is_nonlinear = _largest_shares(change, abs(jacobian) @ scale) * scale > _MAX_NONLINEARITY
@@ -109,7 +104,7 @@ def _scales(state: Array, typical_sizes: Array, jacobian: sparse.csr_array) -> A
     That is at least the variable's own size. Where a field passes through zero, it is the size of
     the field nearby.
     """
-    sizes = np.maximum(np.abs(state), _SMALL_FRACTION * typical_sizes)
+    sizes = np.maximum(np.abs(state), SMALL_FRACTION * typical_sizes)
     magnitudes = abs(jacobian)
     largest_share = _largest_shares(magnitudes, magnitudes @ sizes)
     scales = np.maximum(divide_or_zero(np.ones(len(state)), largest_share), sizes)

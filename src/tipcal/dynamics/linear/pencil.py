@@ -22,15 +22,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from tipcal.arrays import Array, divide_or_zero
+from tipcal.dynamics.linear.differences import RELATIVE_ENTRY_ERROR
 from tipcal.dynamics.linear.scaled_jacobian import (
     DETERMINANT_SHIFT,
-    SUBSPACE_SIZES,
     Eigendecomposition,
     ScaledJacobian,
     Solver,
-    too_many_totals,
+    sparse_factors,
 )
-from tipcal.errors import UnreliableJacobian
 from tipcal.model.equations import MassMatrix
 
 _INSTANT = 1e5
@@ -43,8 +42,6 @@ keep their digits."""
 _MAX_FINITE_EIGENVALUE = 1e4
 """An eigenvalue that is this many times the norm counts as infinite. Rounding makes an infinite one
 about 1e8 times the norm, if the equations constrain the state as incompressibility does."""
-_MIN_ROW_ERROR = 1e-14
-"""The least relative error of a row of A, which is that of factorising it."""
 
 
 class PencilJacobian(ScaledJacobian):
@@ -93,10 +90,7 @@ class PencilJacobian(ScaledJacobian):
         """Return SuperLU's factors of A − shift B, with the weights that gave its rows one size."""
         matrix = self._a - shift * self._b
         weights = divide_or_zero(np.ones(self.size), abs(matrix).sum(axis=1))
-        try:
-            return splu(sparse.csc_array(sparse.diags_array(weights) @ matrix)), weights
-        except RuntimeError:
-            raise UnreliableJacobian("its Jacobian is singular") from None
+        return sparse_factors(sparse.diags_array(weights) @ matrix), weights
 
     def equation_solver(self, shift: complex) -> Solver:
         factors, weights = self._factors(shift)
@@ -165,15 +159,13 @@ class PencilJacobian(ScaledJacobian):
         # A total is a null vector of A, however slow a large mass makes the other modes. With each
         # row in units of three times its estimated error, it has a singular value below 1.
         errors = 3 * self.scaled_matrix(self.errors).sum(axis=1)
-        errors = np.maximum(errors, _MIN_ROW_ERROR * abs(self._a).sum(axis=1))
+        errors = np.maximum(errors, RELATIVE_ENTRY_ERROR * abs(self._a).sum(axis=1))
         matrix = sparse.diags_array(divide_or_zero(np.ones(self.size), errors)) @ self._a
         solve = splu(sparse.csc_array(matrix + sparse.eye_array(self.size) / 100)).solve
-        for subspace_size in SUBSPACE_SIZES:
-            basis = self._inverse_iteration(lambda block: solve(solve(block, "T")), subspace_size)
-            count = int((np.linalg.svd(matrix @ basis, compute_uv=False) < 1).sum())
-            if count < subspace_size:
-                return count
-        raise too_many_totals()
+        return self._count_in_subspaces(
+            lambda block: solve(solve(block, "T")),
+            lambda basis: np.linalg.svd(matrix @ basis, compute_uv=False) < 1,
+        )
 
     def _decompose(self) -> Eigendecomposition:
         inverses, left, right = scipy.linalg.eig(self._dense_resolvent(), left=True)

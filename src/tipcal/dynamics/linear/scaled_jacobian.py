@@ -17,9 +17,9 @@ Two things give G eigenvalues that say nothing about stability, and both are set
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -30,6 +30,7 @@ from scipy.sparse.linalg import splu
 from tipcal.arrays import Array
 from tipcal.dynamics.linear.differences import Stencil
 from tipcal.errors import UnreliableJacobian
+from tipcal.model.equations import inverse_iteration
 from tipcal.model.schemes import SCHEMES, Scheme
 
 MAX_DENSE_SIZE = 300
@@ -39,10 +40,6 @@ _MAX_SPARSE_DENSITY = 0.1
 """A larger G is dense too if more than this fraction of its entries are not zero, because its
 sparse LU factors would fill in."""
 
-INVERSE_ITERATIONS = 4
-"""The steps of inverse iteration that bring out the modes nearest to a shift. Each costs one solve,
-and damps every other mode by the ratio of the two eigenvalues' distances from the shift."""
-
 _REGULARISING_SHIFT = 1e-14
 """Conserved totals make G singular, so it is shifted by this fraction of its norm before it is
 factorised. A smaller shift would be lost in rounding, and a larger one would distort slow modes."""
@@ -50,7 +47,7 @@ DETERMINANT_SHIFT = 1e-7
 """The relative shift for the determinant of a sparse G. Each conserved total's eigenvalue is zero
 only to within the errors of G, and the shift must exceed those to make it a constant factor."""
 
-SUBSPACE_SIZES = (4, 16, 64)
+_SUBSPACE_SIZES = (4, 16, 64)
 """The sizes of subspace in which a sparse model's conserved totals are sought, until one is larger
 than their number. The last bounds that number, and with it the cost of every projection."""
 
@@ -81,11 +78,10 @@ class Eigendecomposition:
     left: Array
     """The left eigenvectors, scaled so that each has a product of 1 with its right eigenvector."""
 
-    def select(self, modes: Array) -> "Eigendecomposition":
+    def select(self, modes: Array | slice) -> Self:
         """Return the modes with these indices."""
-        return Eigendecomposition(
-            self.eigenvalues[modes], self.right[:, modes], self.left[:, modes]
-        )
+        right, left = self.right[:, modes], self.left[:, modes]
+        return replace(self, eigenvalues=self.eigenvalues[modes], right=right, left=left)
 
 
 class ScaledJacobian:
@@ -268,8 +264,10 @@ class ScaledJacobian:
             right = right_singular[-self.conserved :].T
             left = left_singular[:, -self.conserved :]
         else:
-            right = self._inverse_iteration(self.solve, self.conserved)
-            left = self._inverse_iteration(lambda block: self.solve(block, "T"), self.conserved)
+            right = inverse_iteration(self.solve, self.size, self.conserved)
+            left = inverse_iteration(
+                lambda block: self.solve(block, "T"), self.size, self.conserved
+            )
         overlap = left.T @ right
         if np.linalg.svd(overlap, compute_uv=False).min() < _MIN_NULL_SPACE_OVERLAP:
             raise UnreliableJacobian("a change of one of its conserved totals sets it drifting")
@@ -285,13 +283,21 @@ class ScaledJacobian:
             first_order = np.einsum("im,im->m", abs(modes.left), errors @ abs(modes.right))
             return int((np.abs(modes.eigenvalues) <= np.minimum(first_order, error_norm)).sum())
         solve = self.shifted_solver(max(error_norm, _REGULARISING_SHIFT * self.norm))
-        for subspace_size in SUBSPACE_SIZES:
-            basis = self._inverse_iteration(solve, subspace_size)
-            ritz_values = np.linalg.eigvals(basis.T @ (self.matrix @ basis))
-            count = int((np.abs(ritz_values) <= error_norm).sum())
+        return self._count_in_subspaces(
+            solve,
+            lambda basis: abs(np.linalg.eigvals(basis.T @ (self.matrix @ basis))) <= error_norm,
+        )
+
+    def _count_in_subspaces(self, solve: Solver, are_zero: Callable[[Array], Array]) -> int:
+        """Return the number of conserved totals, from ever larger subspaces of inverse iteration.
+
+        `are_zero` takes the basis of a subspace, and tells which of the modes in it are totals.
+        """
+        for subspace_size in _SUBSPACE_SIZES:
+            count = int(are_zero(inverse_iteration(solve, self.size, subspace_size)).sum())
             if count < subspace_size:
                 return count
-        raise too_many_totals()
+        raise UnreliableJacobian(f"it conserves more totals than the limit of {subspace_size - 1}")
 
     def eigendecomposition(self) -> Eigendecomposition:
         """Return all modes of the variables that are not frozen, by LAPACK. It is computed once."""
@@ -323,10 +329,7 @@ class ScaledJacobian:
 
     def _sparse_factors(self, shift: complex) -> Any:
         """Return SuperLU's factorisation of G − shift I."""
-        try:
-            return splu(sparse.csc_array(self.matrix - shift * sparse.eye_array(self.size)))
-        except RuntimeError:
-            raise UnreliableJacobian("its Jacobian is singular") from None
+        return sparse_factors(self.matrix - shift * sparse.eye_array(self.size))
 
     def _dense_factors(self, shift: complex) -> tuple[Array, Array]:
         """Return the LU factors of G − shift I, with the totals' eigenvalues moved to −‖G‖."""
@@ -338,19 +341,13 @@ class ScaledJacobian:
             raise UnreliableJacobian("its Jacobian is singular")
         return factors
 
-    def _inverse_iteration(self, solve: Solver, count: int) -> Array:
-        """Return an orthonormal basis of the `count` modes nearest to the shift of `solve`."""
-        basis = np.random.default_rng(0).standard_normal((self.size, count))
-        for _ in range(INVERSE_ITERATIONS):
-            basis = np.linalg.qr(solve(basis))[0]
-        return basis
 
-
-def too_many_totals() -> UnreliableJacobian:
-    """Return the error for a model whose conserved totals fill the largest subspace."""
-    return UnreliableJacobian(
-        f"it conserves more totals than the limit of {SUBSPACE_SIZES[-1] - 1}"
-    )
+def sparse_factors(matrix: Any) -> Any:
+    """Return SuperLU's factorisation of a Jacobian, or raise `UnreliableJacobian`."""
+    try:
+        return splu(sparse.csc_array(matrix))
+    except RuntimeError:
+        raise UnreliableJacobian("its Jacobian is singular") from None
 
 
 def _apply_polynomial(coefficients: Any, matrix: Any, operand: Any) -> Any:

@@ -14,19 +14,16 @@ from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.linear.differences import (
     EPSILON,
     MAX_STATE_VARIABLES,
+    RELATIVE_ENTRY_ERROR,
     SINGLE_PRECISION_SAMPLES,
     Stencil,
     tendency_function,
+    variable_sizes,
 )
-from tipcal.dynamics.linear.own_jacobian import (
-    RELATIVE_ENTRY_ERROR,
-    entries_in,
-    stencil_for,
-    tendency_jacobian,
-)
+from tipcal.dynamics.linear.own_jacobian import entries_in, stencil_for, tendency_jacobian
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import VectorFunction
+from tipcal.model.sparsity import SMALL_FRACTION, VectorFunction
 from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
@@ -37,11 +34,6 @@ too alike to show. If it were much larger, the longer step's error would hide th
 
 _SCALE_FACTORS = (1, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 """The multiples of a guessed scale that are tried, in this order. Each costs two Jacobians."""
-
-_SMALL_FRACTION = 1e-3
-"""A quantity is small beside a variable's scale if it is this fraction of it. The noise is assumed
-to be that small, and a scale may be too small by this factor before it is enlarged. A larger value
-would let unrelated sizes, such as the initial state, override a variable's own."""
 
 _MAX_ENLARGEMENTS = 5
 """The most rounds in which scales that are too small are enlarged. Each round passes a scale one
@@ -115,7 +107,7 @@ def estimate_jacobian(
     for _ in range(_MAX_ENLARGEMENTS):
         best = _select_steps(stencil, tendency, state)
         driven_scale = _scale_driven_by_others(best)
-        is_too_small = stencil.scale < _SMALL_FRACTION * driven_scale
+        is_too_small = stencil.scale < SMALL_FRACTION * driven_scale
         if not is_too_small.any():
             break
         stencil = replace(stencil, scale=np.where(is_too_small, driven_scale, stencil.scale))
@@ -148,20 +140,13 @@ def _guess_scale_and_rounding(
         # A rounding error shows how large the numbers are from which a variable is computed. Its
         # standard deviation is about a quarter of the spacing of those numbers.
         implied_scale = np.where(
-            rounding, 4 * rounding / SINGLE_PRECISION_EPSILON, _SMALL_FRACTION * measured / EPSILON
+            rounding, 4 * rounding / SINGLE_PRECISION_EPSILON, SMALL_FRACTION * measured / EPSILON
         )
     else:
         rounding = np.zeros(len(state))
-        is_near_zero = np.abs(state) < _SMALL_FRACTION**2 * nearby.scale
+        is_near_zero = np.abs(state) < SMALL_FRACTION**2 * nearby.scale
         implied_scale = np.where(is_near_zero, nearby.scale, 0)
-    initial_size = np.abs(list(simulator.model.state.values()))
-    candidates = [
-        np.abs(state),
-        simulator.noise_std / _SMALL_FRACTION,
-        implied_scale,
-        _SMALL_FRACTION * initial_size,
-    ]
-    scale = np.max(candidates, axis=0)
+    scale = np.maximum(variable_sizes(simulator, state), implied_scale)
     return np.where(scale, scale, 1.0), rounding
 
 

@@ -43,8 +43,8 @@ _ESCAPE_DISTANCE = 1e12
 """A run that has come this far is taken to blow up."""
 
 DISTURBANCE = 1e-4
-"""An unstable equilibrium is left from this distance. A smaller disturbance takes longer to grow,
-and a larger one may lie in another basin of attraction."""
+"""To reveal an instability, each variable is disturbed by this fraction of its size. A smaller
+disturbance takes longer to grow, and a larger one may lie in another basin of attraction."""
 _MAX_DOUBLINGS = 30
 """An oscillation is doubled at most this often, which takes it far beyond the state's scale."""
 

@@ -14,9 +14,10 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
+from tipcal.dynamics.linear.differences import variable_sizes
 from tipcal.dynamics.settling.approach import MIN_RUN_STEPS, RELATIVE_NOISE_FLOOR
 from tipcal.dynamics.settling.run_lengths import LONG_RUN_TIMESCALES, MAX_TIMESCALES
-from tipcal.dynamics.stepped.disturbances import RANDOM_DIRECTIONS, Disturbances, variable_sizes
+from tipcal.dynamics.stepped.disturbances import RANDOM_DIRECTIONS, Disturbances
 from tipcal.dynamics.stepped.run_outcome import (
     SIGNIFICANT_SIGMAS,
     ConstantRun,

@@ -11,16 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.dynamics.linear.differences import variable_sizes
+from tipcal.dynamics.settling.relaxation import DISTURBANCE
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
 
 RANDOM_DIRECTIONS = 4
 """This many random directions stand in for all those of a large state. With fewer, an unstable mode
 is more likely to be nearly orthogonal to them all. Each costs a run of one timescale."""
-
-_RELATIVE_SIZE = 1e-4
-"""Each variable is disturbed by about this fraction of its size. A larger disturbance could tip a
-model that is still stable, and a smaller one takes longer to reveal an instability."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Disturbances:
         steps = math.ceil(timescale)
         # Rounding stalls a recovery at about this distance, so a shift must be well beyond it.
         stall_distance = steps * simulator.state_rounding(state, values)
-        sizes = np.maximum(_RELATIVE_SIZE * variable_sizes(simulator, state), 10 * stall_distance)
+        sizes = np.maximum(DISTURBANCE * variable_sizes(simulator, state), 10 * stall_distance)
         normals = generator.standard_normal((RANDOM_DIRECTIONS, len(state)))
         shifts = _upwards_near_zero(state, normals * sizes)
 
@@ -57,16 +55,6 @@ class Disturbances:
         """Return `state` plus a random combination of the shifts, with weights of unit norm."""
         weights = generator.standard_normal(len(self.shifts))
         return state + _upwards_near_zero(state, weights / np.linalg.norm(weights) @ self.shifts)
-
-
-def variable_sizes(simulator: PythonSimulator, state: Array) -> Array:
-    """Return the typical size of each state variable.
-
-    It is the variable's magnitude in `state`. As that may be zero, the size is at least a thousand
-    times the variable's noise in a step, and a thousandth of its initial value.
-    """
-    initial_sizes = np.abs(list(simulator.model.state.values()))
-    return np.max([np.abs(state), 1e3 * simulator.noise_std, 1e-3 * initial_sizes], axis=0)
 
 
 def _upwards_near_zero(state: Array, shift: Array) -> Array:
