@@ -12,19 +12,12 @@ import pytest
 
 from tipcal.errors import ModelFailure, TipcalError
 from tipcal.simulation import restarts
-from tipcal.simulation.restarts import MAX_BYTES_IN_MEMORY, Provenance, RestartStore
+from tipcal.simulation.restarts import MAX_BYTES_IN_MEMORY, Launch, RestartStore
 
 SMALL_FILE = bytes(range(256)) + b"\r\n\0"
 LARGE_FILE = np.random.default_rng(0).bytes(MAX_BYTES_IN_MEMORY + 1)
 FOLDER = {"out/ocean": SMALL_FILE, "out/ice/thickness": b"1"}
-FIRST_RUN = Provenance(
-    start=np.empty(0),
-    parameter_values=[0.5, 2.0],
-    steps=16,
-    seed=1,
-    noise_factor=0.0,
-    model_fingerprint="0123456789abcdef",
-)
+FIRST_RUN = Launch(np.empty(0), values=np.array([0.5, 2.0]), steps=16)
 
 
 def model_writing(files):
@@ -55,14 +48,16 @@ def store(tmp_path):
 def collect(tmp_path):
     """Return a function that gives the state after a run that wrote `files`, and any `links`."""
 
-    def collect(files=FOLDER, links=None, **changes):
+    def collect(files=FOLDER, links=None, fingerprint="0123456789abcdef", **changes):
         links = links or {}
         run_folder = Path(tempfile.mkdtemp(dir=tmp_path))
         write_files(run_folder, files)
         for name, target in links.items():
             (run_folder / name).symlink_to(target)
-        provenance = dataclasses.replace(FIRST_RUN, **changes)
-        state = restarts.collect_restart(model_writing(files | links), run_folder, provenance)
+        launch = dataclasses.replace(FIRST_RUN, **changes)
+        state = restarts.collect_restart(
+            model_writing(files | links), run_folder, launch, fingerprint
+        )
         shutil.rmtree(run_folder)
         return state
 
@@ -127,13 +122,13 @@ def test_a_restart_keeps_the_name_that_stored_results_have_for_it(collect):
 @pytest.mark.parametrize(
     "change",
     [
-        {"start": np.array(["another"], object)},
-        {"start": np.frombuffer(SMALL_FILE, np.int8)},
-        {"parameter_values": [0.5, 2.0000000001]},
+        {"state": np.array(["another"], object)},
+        {"state": np.frombuffer(SMALL_FILE, np.int8)},
+        {"values": np.array([0.5, 2.0000000001])},
         {"steps": 32},
         {"seed": 2},
         {"noise_factor": 1.0},
-        {"model_fingerprint": "fedcba9876543210"},
+        {"fingerprint": "fedcba9876543210"},
     ],
 )
 def test_any_difference_between_runs_gives_another_name(collect, change):
@@ -151,10 +146,10 @@ def test_a_restart_is_deleted_with_its_last_use_unless_it_is_stored(collect, sto
 
 
 def test_a_recipe_lists_the_runs_since_the_last_stored_restart(collect, store):
-    values = FIRST_RUN.parameter_values
-    second = collect(start=collect(steps=1), steps=2)
+    values = FIRST_RUN.values.tolist()
+    second = collect(state=collect(steps=1), steps=2)
     store.keep(second[0])
-    third = collect(start=second, steps=3)
+    third = collect(state=second, steps=3)
     store.keep(third[0])
     assert store.recipe(second[0]) == {"from": "", "runs": [[values, 1], [values, 2]]}
     assert store.recipe(third[0]) == {"from": second[0], "runs": [[values, 3]]}
@@ -181,8 +176,8 @@ def test_pruning_keeps_exactly_what_is_needed_and_all_recipes(collect, store):
 
 def test_a_restart_that_cannot_be_made_again_is_never_pruned(collect, store):
     noisy = collect(noise_factor=1.0)
-    after_noisy = collect(start=noisy)
-    after_bytes = collect(start=collect({"out": SMALL_FILE}))
+    after_noisy = collect(state=noisy)
+    after_bytes = collect(state=collect({"out": SMALL_FILE}))
     for state in (noisy, after_noisy, after_bytes):
         name = state[0]
         store.keep(name)

@@ -1,12 +1,12 @@
 """The settings of a scenario, which is a forcing that changes through time."""
 
-import hashlib
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from tipcal.config.values import Number, Section, Whole
+from tipcal.model.watching import short_hash
 
 MAX_FORCED_STEPS = 10**7
 """The most steps in one forced run. Its forcing and its outputs are kept in memory."""
@@ -57,5 +57,4 @@ class Scenario(Section):
 
     def digest(self) -> str:
         """Return a short hash of the file's contents, by which a change is noticed."""
-        with self.path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+        return short_hash(self.path)

@@ -1,13 +1,13 @@
 """The settings that say how to read a file of observed time series."""
 
 import glob
-import hashlib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from tipcal.config.values import Names, Number, Positive, Section, name_as_list
+from tipcal.model.watching import short_hash
 
 MAX_OBSERVATION_BYTES = 2**28
 """A larger record is refused. It is most likely a gridded field, and not a few time series."""
@@ -154,11 +154,7 @@ class Observation(Section):
 
     def digest(self) -> str:
         """Return a short hash of each file's contents."""
-        digests = []
-        for path in self.paths:
-            with path.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest()[:12])
-        return " ".join(digests)
+        return " ".join(map(short_hash, self.paths))
 
 
 def files_matching(pattern: str) -> list[Path]:

@@ -169,7 +169,7 @@ class Executable(BaseModel):
     @property
     def forcing_indices(self) -> list[int]:
         """The index of each of `forcings` among the parameters."""
-        return [list(self.parameters).index(name) for name in self.forcings]
+        return [self.index_of(name) for name in self.forcings]
 
     @property
     def why_noise_is_uncontrolled(self) -> str:

@@ -36,6 +36,12 @@ def fingerprint(description: object, files: Iterable[Path]) -> str:
     return digest.hexdigest()[:16]
 
 
+def short_hash(path: Path) -> str:
+    """Return 12 hexadecimal digits of the SHA-256 hash of a data file's exact bytes."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+
+
 def _hash_of_contents(path: Path) -> bytes:
     """Return the SHA-256 hash of a file, in which Windows line ends count as Unix ones."""
     digest = hashlib.sha256()

@@ -10,7 +10,7 @@ import re
 import shutil
 import tempfile
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from tipcal.simulation.launch import execute, last_message
 from tipcal.simulation.launch_log import LaunchLog
 from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
+from tipcal.simulation.restarts import Launch
 from tipcal.simulation.setup import Setup
 from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.simulation.trial import ProgramTrial
@@ -49,22 +50,6 @@ class Site(NamedTuple):
     """The number of cores that the job was granted, which may be fewer than the study asked for."""
     job_name: str = ""
     """The words by which lines on the job's progress refer to it."""
-
-
-@dataclass(frozen=True)
-class _Request:
-    """What one launch is asked to compute."""
-
-    state: Array
-    values: Array
-    """The values of all the model's parameters."""
-    steps: int
-    seed: int = 1
-    noise_factor: float = 0.0
-    normals: Array | None = None
-    """The contents of the noise file, as (step, source), before scaling by `noise_factor`."""
-    forcings: Array | None = None
-    """The forcings as (step, forcing). By default they stay at their entries in `values`."""
 
 
 class ExternalSimulator(Simulator):
@@ -105,7 +90,7 @@ class ExternalSimulator(Simulator):
         The seed depends on the stream's position. So two runs with equal streams have the same
         noise as long as their launches begin at the same steps.
         """
-        request = _Request(state, values, steps)
+        request = Launch(state, values, steps)
         if forcing:
             by_step = np.tile(values, (steps, 1))
             by_step[:, forcing.indices] = forcing.series.T
@@ -141,13 +126,13 @@ class ExternalSimulator(Simulator):
     def as_read(self, parameter_index: int, value: float) -> float:
         return self.model.as_read(list(self.model.parameters)[parameter_index], value)
 
-    def _forcings(self, request: _Request) -> Array:
+    def _forcings(self, request: Launch) -> Array:
         """Return the forcings in each step of a request, as (step, forcing)."""
         if request.forcings is not None:
             return request.forcings
         return np.tile(request.values[self.model.forcing_indices], (request.steps, 1))
 
-    def _with_history(self, request: _Request) -> _Request:
+    def _with_history(self, request: Launch) -> Launch:
         """Return the request itself or, without restarts, one that first repeats its history."""
         if self.model.has_restarts:
             return request
@@ -160,11 +145,11 @@ class ExternalSimulator(Simulator):
             )
         return replace(request, state=np.empty(0), steps=len(forcings), forcings=forcings)
 
-    def _first_step(self, request: _Request) -> int:
+    def _first_step(self, request: Launch) -> int:
         """Return how many steps have gone before a request, if the program is told the time."""
         return restarts.elapsed_steps(request.state) if self.model.is_told_the_time else 0
 
-    def _launch(self, request: _Request) -> tuple[Array, Array]:
+    def _launch(self, request: Launch) -> tuple[Array, Array]:
         """Return the final state, and all outputs as (output, step).
 
         A ModelFailure tells the search to avoid these parameters. So it is raised only if the
@@ -185,7 +170,7 @@ class ExternalSimulator(Simulator):
         """Raise a TipcalError if a short run fails at parameters that are known to be good."""
         if self.known_equilibrium is None:
             return
-        request = _Request(self.known_equilibrium.state, self.known_equilibrium.values, steps=2)
+        request = Launch(self.known_equilibrium.state, self.known_equilibrium.values, steps=2)
         request = self._with_history(request)
         try:
             self._launch_with_retries(request, self._placeholder_values(request))
@@ -195,7 +180,7 @@ class ExternalSimulator(Simulator):
                 "outside the model. Mend it and run again; finished iterations are kept."
             ) from None
 
-    def _placeholder_values(self, request: _Request) -> dict[str, float]:
+    def _placeholder_values(self, request: Launch) -> dict[str, float]:
         """Return the value of each placeholder by name, if the templates' formats can write it."""
         model = self.model
         names = list(model.parameters)
@@ -230,7 +215,7 @@ class ExternalSimulator(Simulator):
         return tolerances
 
     def _launch_with_retries(
-        self, request: _Request, placeholder_values: dict[str, float]
+        self, request: Launch, placeholder_values: dict[str, float]
     ) -> tuple[Array, Array]:
         """Return the final state and all outputs. Only the folder of a last failure is kept."""
         restart_paths = self._restart_paths(request.state)
@@ -263,7 +248,7 @@ class ExternalSimulator(Simulator):
     def _prepare_folder(
         self,
         folder: Path,
-        request: _Request,
+        request: Launch,
         placeholder_values: dict[str, float],
         restart_paths: list[Path],
     ) -> None:
@@ -306,7 +291,7 @@ class ExternalSimulator(Simulator):
                         "inputs must stay as they are during a study. Check it, and start again."
                     )
 
-    def _collect_results(self, folder: Path, request: _Request) -> tuple[Array, Array]:
+    def _collect_results(self, folder: Path, request: Launch) -> tuple[Array, Array]:
         """Return the final state, and all outputs as (output, step), from a finished run."""
         is_noisy = request.noise_factor != 0
         self.last_output = read_output(self.setup.source, folder, request.steps, is_noisy)
@@ -314,18 +299,8 @@ class ExternalSimulator(Simulator):
         self.require_finite(outputs, self._all_columns)
         if not self.model.has_restarts:
             return replay.history_as_state(request.values, self._forcings(request)), outputs
-        elapsed_steps = self._first_step(request) + request.steps
-        provenance = restarts.Provenance(
-            start=request.state,
-            parameter_values=request.values.tolist(),
-            steps=request.steps,
-            seed=request.seed,
-            noise_factor=request.noise_factor,
-            model_fingerprint=self.setup.source.fingerprint,
-            forcings=request.forcings,
-            elapsed_steps=elapsed_steps if self.model.is_told_the_time else None,
-        )
-        return restarts.collect_restart(self.model, folder, provenance), outputs
+        fingerprint = self.setup.source.fingerprint
+        return restarts.collect_restart(self.model, folder, request, fingerprint), outputs
 
     def _restart_paths(self, state: Array) -> list[Path]:
         """Return the files and folders to copy for a state; none if it is in memory or absent.

@@ -48,44 +48,37 @@ Recipe = TypedDict("Recipe", {"from": str, "runs": list[list[Any]]})
 
 
 @dataclass(frozen=True)
-class Provenance:
-    """Everything that determines the restart that a run writes."""
+class Launch:
+    """What one launch is asked to compute. With the model, it determines the restart it writes."""
 
-    start: Array
-    """The state from which the run started."""
-    parameter_values: list[float]
+    state: Array
+    """The state from which it starts."""
+    values: Array
+    """The values of all the model's parameters."""
     steps: int
-    seed: int
-    noise_factor: float
-    model_fingerprint: str
+    seed: int = 1
+    noise_factor: float = 0.0
+    normals: Array | None = None
+    """The contents of the noise file, as (step, source), before scaling by `noise_factor`."""
     forcings: Array | None = None
-    """The forcings as (step, forcing), if they changed during the run."""
-    elapsed_steps: int | None = None
-    """The steps from the first launch to the end of this run, if the program is told the time."""
+    """The forcings as (step, forcing). By default they stay at their entries in `values`."""
 
-    def restart_name(self) -> str:
-        """Return a hash of all the fields. Stored results hold it, so it must never change."""
-        start = self.start[0].encode() if is_on_disk(self.start) else self.start.tobytes()
-        run = [
-            self.parameter_values,
-            self.steps,
-            self.seed,
-            self.noise_factor,
-            self.model_fingerprint,
-        ]
+    def restart_name(self, model_fingerprint: str) -> str:
+        """Return a hash of the launch. Stored results hold it, so it must never change."""
+        start = self.state[0].encode() if is_on_disk(self.state) else self.state.tobytes()
+        run = [self.values.tolist(), self.steps, self.seed, self.noise_factor, model_fingerprint]
         forcings = b"" if self.forcings is None else self.forcings.tobytes()
-        name = hashlib.sha256(start + repr(run).encode() + forcings).hexdigest()[:16]
-        return name if self.elapsed_steps is None else f"{name}-{self.elapsed_steps}"
+        return hashlib.sha256(start + repr(run).encode() + forcings).hexdigest()[:16]
 
     def recipe(self) -> Recipe | None:
         """Return the recipe of the run's restart, or None if the restart cannot be made again.
 
         A recipe has no room for noise, changing forcings, or a starting state held as bytes.
         """
-        if self.noise_factor or self.forcings is not None or _is_in_memory(self.start):
+        if self.noise_factor or self.forcings is not None or _is_in_memory(self.state):
             return None
-        parent = self.start[0] if is_on_disk(self.start) else INITIAL_STATE
-        this_run = [self.parameter_values, self.steps]
+        parent = self.state[0] if is_on_disk(self.state) else INITIAL_STATE
+        this_run = [self.values.tolist(), self.steps]
         if not isinstance(parent, Restart):
             return {"from": parent, "runs": [this_run]}
         if parent.recipe is None:
@@ -198,18 +191,20 @@ def place_restart(state: Array, paths: list[Path], model: Executable, run_folder
         copy_into(path, run_folder / name)
 
 
-def collect_restart(model: Executable, run_folder: Path, provenance: Provenance) -> Array:
+def collect_restart(model: Executable, run_folder: Path, launch: Launch, fingerprint: str) -> Array:
     """Return the state that a run has written as `restart_out`. The run's folder may then go."""
     written = [run_folder / name for name in model.restart_out]
     for name, path in zip(model.restart_out, written, strict=True):
         if size_of(path) == 0:
             raise ModelFailure(f"the program wrote no {name}")
+    step_count = elapsed_steps(launch.state) + launch.steps if model.is_told_the_time else None
     if len(written) == 1 and written[0].is_file() and size_of(written[0]) <= MAX_BYTES_IN_MEMORY:
         contents = written[0].read_bytes()
-        if provenance.elapsed_steps is not None:
-            contents += provenance.elapsed_steps.to_bytes(_COUNT_BYTES, "little")
+        if step_count is not None:
+            contents += step_count.to_bytes(_COUNT_BYTES, "little")
         return np.frombuffer(contents, np.int8)
-    restart = _new_restart(provenance, run_folder.parent)
+    name = launch.restart_name(fingerprint) + ("" if step_count is None else f"-{step_count}")
+    restart = _new_restart(name, launch.recipe(), run_folder.parent)
     for source, target in zip(written, paths_in(restart.folder, model), strict=True):
         _move_or_copy(source, target)
     state = np.empty(1, object)
@@ -217,10 +212,10 @@ def collect_restart(model: Executable, run_folder: Path, provenance: Provenance)
     return state
 
 
-def _new_restart(provenance: Provenance, scratch: Path) -> Restart:
+def _new_restart(name: str, recipe: Recipe | None, scratch: Path) -> Restart:
     """Return a restart with an empty temporary folder within `scratch`."""
-    restart = Restart(provenance.restart_name())
-    restart.recipe = provenance.recipe()
+    restart = Restart(name)
+    restart.recipe = recipe
     restart.folder = Path(tempfile.mkdtemp(prefix="restart_", dir=scratch))
     # A temporary folder is private, but whoever can read the other results should read this too.
     restart.folder.chmod(scratch.stat().st_mode & 0o755)

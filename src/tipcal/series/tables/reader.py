@@ -2,7 +2,6 @@
 
 import io
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -66,17 +65,13 @@ class Table:
         fields = [field for row in rows for field in split_fields(row, separator)]
         return find_decimal_mark(fields, separator)
 
-    def numbers(self, decimal_mark: str | None = None, gap_words: Sequence[str] = ()) -> Array:
-        """Return the requested columns of values as numbers, with shape (column, row).
-
-        The arguments are those of `parse_numbers`. By default the table's decimal mark is used.
-        """
+    def numbers(self) -> Array:
+        """Return the requested columns of values as numbers, with shape (column, row)."""
         names, strict = self.request.names, self.request.strict
         if strict and (values := self._plain_numbers()) is not None:
             return values
-        mark = decimal_mark or self.decimal_mark
         columns = [self.columns[name] for name in names]
-        return np.array([parse_numbers(column, mark, strict, gap_words) for column in columns])
+        return np.array([parse_numbers(column, self.decimal_mark, strict) for column in columns])
 
     def _plain_numbers(self) -> Array | None:
         """Return what `parse_numbers` would if pandas can convert every field, or else None.
