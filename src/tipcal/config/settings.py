@@ -1,8 +1,6 @@
 """The sections and keys of a config, with their defaults and limits.
 
-The docstring of each key becomes its line in the manual, docs/reference/configuration.md. A study
-is one calibration. The eigenvalue is the factor by which a small disturbance decays in one time
-step, so the nearer it is to 1, the nearer the model is to tipping.
+The docstring of each key becomes its line in the manual, docs/reference/configuration.md.
 """
 
 import math

@@ -1,8 +1,7 @@
 """What both confirmations of a threshold share: the ways to fail, and a budget of time steps.
 
-A threshold is the value of a forcing parameter at which the model's equilibrium loses stability.
-To *confirm* one is to check it independently, by time-stepping the model from disturbed states on
-either side. `branch_confirmation` does so for a threshold that continuation found, and
+To *confirm* a threshold is to check it independently, by time-stepping the model from disturbed
+states on either side. `branch_confirmation` does so for a threshold that continuation found, and
 `run_confirmation` for one that was found by runs of the model.
 """
 

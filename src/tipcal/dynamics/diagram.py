@@ -1,8 +1,7 @@
 """Finding a threshold by the quickest route that suits the model, and confirming it.
 
-A threshold is the value of a forcing parameter at which the model's equilibrium loses stability.
-For a smooth Python model it is found by continuation. It is then confirmed by *plain runs*, which
-only step the model in time from disturbed states.
+For a smooth Python model the threshold is found by continuation. It is then confirmed by *plain
+runs*, which only step the model in time from disturbed states.
 
 If continuation fails, or plain runs contradict it, the threshold is sought by runs at a series of
 constant forcings. That is the only route for a model that is an external program. If fresh runs

@@ -1,9 +1,7 @@
 """The input and the output of a search for a threshold.
 
-One parameter of the model, the *forcing*, moves from its starting value towards a *limit*. The
-*threshold* is the forcing at which the model's equilibrium first loses stability. If the user gives
-rules of *collapse*, which are levels that outputs must not pass, it is instead the first loss of
-stability after which the model passes such a level.
+The forcing moves from its starting value towards a *limit*. If the user gives rules of collapse,
+the threshold is the first loss of stability after which the model passes one of their levels.
 """
 
 import math

@@ -1,7 +1,7 @@
 """An equilibrium of a model, and three measures of how slowly the model returns to it.
 
-All three are functions of the eigenvalue λ, the factor by which a small disturbance decays in one
-time step. They grow without limit as λ approaches 1, where the equilibrium loses its stability.
+All three are functions of the eigenvalue λ. They grow without limit as λ approaches 1, where the
+equilibrium loses its stability.
 """
 
 import math

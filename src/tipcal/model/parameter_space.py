@@ -1,8 +1,8 @@
-"""The coordinates in which a search moves the free parameters, which are those it may change.
+"""The coordinates in which a search moves the free parameters.
 
 A parameter p whose bounds exclude zero has the coordinate ±log|p / scale|, with the sign of p. Any
 other has asinh(p / scale), which is linear through zero and logarithmic far from it. Either way a
-unit step is a large change, about a factor of e, and is called an e-folding.
+unit step is one e-folding.
 
 Throughout, `values` is the vector of all the model's parameter values, free or not, while a step or
 a position has one entry for each free parameter.

@@ -1,6 +1,7 @@
-"""Observed time series, called records: reading them, and comparing a model with them.
+"""Comparing a model with observed records.
 
-`reading` turns a file into a `Series`. `record_estimates` fits one relaxing mode to the series'
+`series/reading.py` turns a file into a `Series`. `evidence` fits one relaxing mode to the series'
 block means (`blocks`, `likelihood`), and `counterpart` predicts what the same fit would give for
-the model. `comparison` and `sentences` present the results.
+the model. `comparison` and `sentences` present the results. For a forced record, `responses` runs
+the model, and `residual_noise` weighs its misfit.
 """

@@ -1,4 +1,4 @@
-"""The autocorrelation of each observed time series (record) beside the model's, for the report.
+"""The autocorrelation of each observed record beside the model's, for the report.
 
 The model's is shown as a band, from many synthetic series that are drawn from its linearised
 autocovariance: a parametric bootstrap. These have the record's length, gaps, averaging, fast noise

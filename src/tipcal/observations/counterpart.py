@@ -1,8 +1,8 @@
 """The recovery time and standard deviation that a fit would find in a series from the model.
 
-A model has many modes, but an observed series (a record) is fitted with one mode plus fast noise.
-To compare like with like, the same fit is made to the spectrum that the model's block means would
-have under the record's noise. The result is called the model's *counterpart* to the record.
+A model has many modes, but an observed record is fitted with one mode plus fast noise. To compare
+like with like, the same fit is made to the spectrum that the model's block means would have under
+the record's noise. The result is called the model's *counterpart* to the record.
 
 The fit maximises Whittle's likelihood, −∫ (log f(ω) + S(ω) / f(ω)) dω, where S is the model's
 spectrum and f the fitted one. That is the fit to the average periodogram of many such series, and

@@ -1,4 +1,4 @@
-"""Estimating the mean, recovery time and standard deviation of observed time series (records).
+"""Estimating the mean, recovery time and standard deviation of observed records.
 
 A record is taken for a slow signal plus fast noise. `resolutions` averages it over blocks, which
 removes most of the noise. `likelihood` then fits one relaxing mode to the block means, and gives

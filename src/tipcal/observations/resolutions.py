@@ -1,4 +1,4 @@
-"""Choosing how far to average an observed time series (a record), so that its verdicts are steady.
+"""Choosing how far to average an observed record, so that its verdicts are steady.
 
 A record alone cannot tell which of its fluctuations belong to the slow signal that a model
 describes, and which are fast internal variability or measurement error. So whatever is far quicker

@@ -1,4 +1,4 @@
-"""Sentences for the user about an observed time series (a record), and its verdict on a model."""
+"""Sentences for the user about an observed record, and its verdict on a model."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Preparing the observed time series (records) that a study's `observations` setting names.
+"""Preparing the observed records that a study's `observations` setting names.
 
 `files` reads each record. Here its times are converted to the model's unit and sorted, its missing
 values are dropped, and its seasonal cycle is removed on request. Whatever may bias its analysis

@@ -1,4 +1,4 @@
-"""One observed time series, a record, in the form in which it is analysed."""
+"""One observed record, in the form in which it is analysed."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,12 +1,12 @@
 """Where each job's result is stored, and the wildcard patterns by which Snakemake knows it.
 
-A study (one calibration) has the folder studies/NAME, and a cost study has costs/NAME. That folder
-is the `owner` of its jobs. Within a study's folder:
+A study has the folder studies/NAME, and a cost study has costs/NAME. That folder is the `owner` of
+its jobs. Within a study's folder:
 
     iterations/0003/STAGE.nc            the result of one stage of an iteration
     iterations/0003/STAGE/PART.nc       one part of a stage that runs as several jobs
     final/STAGE.nc                      the closing iteration, which only measures the last step
-    starts/002/iterations/...           a further start: a search from other initial parameters
+    starts/002/iterations/...           a further start
     history.nc, calibrated.yaml, ...    the results of the whole study
 """
 

@@ -1,8 +1,7 @@
 """What the Snakefile's rules call: each job's inputs, settings and resources, and its execution.
 
-A job performs one stage, such as a model run or a fit, of one study (one calibration). Most results
-are records: dataclasses that are stored as netCDF files. Each is written with its settings and with
-digests (hashes) of its inputs, from which `Plan` later tells whether it is stale.
+Each result is written with its settings and with digests (hashes) of its inputs, from which `Plan`
+later tells whether it is stale.
 """
 
 import contextlib

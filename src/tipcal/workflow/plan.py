@@ -1,9 +1,9 @@
 """The jobs of a whole project, and which of their results on disk are current.
 
-Each study (one calibration) has a graph of jobs, and its folder is the `owner` of those jobs. Each
-result carries a stamp: the settings that it depends on, and digests (hashes) of its inputs. It is
-stale if these differ from the present ones. A result halts if it leaves later jobs nothing to do,
-because the search has stopped, a step was rejected or a run has failed.
+Each study has a graph of jobs, and its folder is the `owner` of those jobs. Each result carries a
+stamp: the settings that it depends on, and digests (hashes) of its inputs. It is stale if these
+differ from the present ones. A result halts if it leaves later jobs nothing to do, because the
+search has stopped, a step was rejected or a run has failed.
 """
 
 from collections.abc import Callable, Iterator, Mapping

@@ -35,8 +35,8 @@ from tipcal.study.project import Project
 from tipcal.study.study import Study
 
 Task = Callable[[Any, Callable[[], Simulator]], Any]
-"""A job's work, as a function of its study (one calibration) and of a function that makes
-simulators, which run the model. It must be possible to pickle it."""
+"""A job's work, as a function of its study and of a function that makes simulators, which run the
+model. It must be possible to pickle it."""
 
 _MAIN_MODULE_LOCK = threading.Lock()
 

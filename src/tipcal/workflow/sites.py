@@ -1,8 +1,6 @@
 """Where a job runs its model: the resources that it asks for, its folder, and its restart files.
 
-A restart is the saved state of a model that is an external program. Each study (one calibration)
-keeps its restarts in a `RestartStore` on disk, and its records (stored results) refer to them by
-name.
+Each study keeps its restarts in a `RestartStore` on disk, and its records refer to them by name.
 """
 
 import contextlib

@@ -1,8 +1,8 @@
 """Following a curve of equilibria by pseudo-arclength continuation, with adaptive step lengths.
 
-One parameter, the *forcing*, moves from its starting value towards a *limit*. `predictor_corrector`
-takes the single steps and defines the scaled units, in which the distance to the limit is 1. This
-module chooses the steps' lengths, and reports each change of stability on the way.
+The forcing moves from its starting value towards a *limit*. `predictor_corrector` takes the single
+steps and defines the scaled units, in which the distance to the limit is 1. This module chooses the
+steps' lengths, and reports each change of stability on the way.
 
 Stability is lost where a point's *rate*, the decay rate of its least stable mode, changes sign. At
 a branch point the sign need not change: the curve may turn on to its mirror image, or a step may

@@ -1,7 +1,7 @@
 """Locating and classifying the points at which a curve of equilibria changes its stability.
 
-The curve is followed in one parameter, the forcing. A point's *rate* is the decay rate of its least
-stable mode, which is positive where the equilibrium is stable. There are two ways to a bifurcation:
+A point's *rate* is the decay rate of its least stable mode, which is positive where the equilibrium
+is stable. There are two ways to a bifurcation:
 
 - If the rate has opposite signs at the ends of a step, the secant method finds its zero.
 - If the curve can only be followed up to a singular Jacobian, the determinant is extrapolated to

@@ -1,12 +1,10 @@
 """Confirming a threshold from continuation, by time-stepping from randomly disturbed states.
 
-The threshold is the value of a forcing parameter at which a branch of stable equilibria ends. The
-model must recover from a disturbance at points on the way, and a little short of the threshold. A
-little beyond, it must leave its branch, or the disturbance must grow. The Jacobian only says how
+The model must recover from a disturbance at points on the way, and a little short of the threshold.
+A little beyond, it must leave its branch, or the disturbance must grow. The Jacobian only says how
 long to wait and where to look: every verdict comes from the runs.
 
-The lengths of runs are in *e-folding times*, in which the least stable mode should decay or grow by
-a factor e.
+The lengths of runs are in e-folding times of the least stable mode.
 """
 
 import math

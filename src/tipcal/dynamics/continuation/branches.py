@@ -1,9 +1,9 @@
 """Finding a smooth model's threshold by following its stable branches of equilibria in turn.
 
-One parameter, the *forcing*, moves from its starting value towards a *limit*. A *branch* is a
-stretch of stable equilibria, found by continuation. The *threshold* is the forcing at which the
-first branch ends. If the user has given levels of *collapse* for some outputs, the model is instead
-run past each end to its next equilibrium and followed on, until such a jump passes a level.
+The forcing moves from its starting value towards a *limit*. A *branch* is a stretch of stable
+equilibria, found by continuation. The threshold is where the first branch ends. If the user has
+given levels of collapse for some outputs, the model is instead run past each end to its next
+equilibrium and followed on, until such a jump passes a level.
 """
 
 from collections.abc import Iterator

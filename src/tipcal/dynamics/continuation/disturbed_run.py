@@ -1,7 +1,7 @@
 """A run of the model, without noise, from a small random disturbance of an equilibrium.
 
 Such runs confirm a threshold that continuation found. Sizes of disturbances are in units of each
-variable's scale, which is its typical size as `step_selection.py` finds it.
+variable's scale, which is its typical size as `linear/step_selection.py` finds it.
 """
 
 import math

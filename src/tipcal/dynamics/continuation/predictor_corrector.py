@@ -1,10 +1,10 @@
 """Single steps of pseudo-arclength continuation (Keller 1977) along a curve of equilibria.
 
 The curve consists of the pairs (state, forcing) at which the model's tendency, the change of its
-state over one time step, is zero. The *forcing* is the one parameter that varies, from its starting
-value towards a given *limit*. A *position* is such a pair as one scaled vector. Its last element is
-the forcing, which runs from 0 at the start to 1 at the limit. The state is scaled so that it
-changes about as quickly as that at the start. Lengths of steps are in these units.
+state over one time step, is zero. The forcing moves from its starting value towards a given
+*limit*. A *position* is such a pair as one scaled vector. Its last element is the forcing, which
+runs from 0 at the start to 1 at the limit. The state is scaled so that it changes about as quickly
+as that at the start. Lengths of steps are in these units.
 
 The predictor moves along the curve's tangent. The corrector then returns to the curve by Newton's
 method, within the plane at right angles to that tangent. So a step can pass round a fold.

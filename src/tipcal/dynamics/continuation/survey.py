@@ -1,9 +1,9 @@
 """A smooth model's whole bifurcation diagram: its curves, its jumps and its return threshold.
 
-The diagram shows the first observable, here called the *response*, against one parameter, the
-*forcing*. `branches` follows the stable branches of equilibria up to the threshold, where the model
-tips. This module adds what lies beyond: the further jumps up to the forcing's limit, and the
-*return threshold*, at which the tipped state ends when the forcing is moved back.
+The diagram shows the first observable, here called the *response*, against the forcing. `branches`
+follows the stable branches of equilibria up to the threshold. This module adds what lies beyond:
+the further jumps up to the forcing's limit, and the *return threshold*, at which the tipped state
+ends when the forcing is moved back.
 """
 
 import contextlib

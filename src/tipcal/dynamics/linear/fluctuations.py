@@ -5,8 +5,8 @@ is white noise of unit variance. The stationary covariance Γ of the state then 
 
     D Γ + Γ Dᵀ + D Γ Dᵀ + B Bᵀ = 0.
 
-The observables' anomalies are C x. A first-order vector autoregression, or VAR(1) model, that was
-fitted to an endless run of them would have the matrix I + C D Γ Cᵀ (C Γ Cᵀ)⁻¹.
+The observables' anomalies are C x. A VAR(1) model that was fitted to an endless run of them would
+have the matrix I + C D Γ Cᵀ (C Γ Cᵀ)⁻¹.
 
 For a large, sparse model the equation is projected on to ever larger rational Krylov spaces, until
 the result stops changing.

@@ -4,8 +4,6 @@ A snapshot of the state is taken after every stride, which is a number of model 
 a stretch of the run with one stride; when an epoch ends without convergence, the stride doubles.
 From the recent snapshots, `extrapolation` estimates the limit of the run. The state jumps to that
 limit only if successive estimates agree, so that the run ends where plain stepping would.
-
-A timescale is the e-folding time of the model's slowest known recovery, in steps.
 """
 
 from dataclasses import dataclass, field

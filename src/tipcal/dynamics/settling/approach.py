@@ -1,9 +1,9 @@
 """Running a model towards equilibrium in a few long segments, judged by its outputs alone.
 
-This serves programs (external executables), whose state is hidden and which must be launched anew
-for every segment. After each segment, the outputs are fitted as a limit plus decaying exponentials
-(`tipcal.dynamics.settling.decay`). The fit tells how far they still are from equilibrium, and how
-long the next segment should be. A series has one row for each step of the model.
+This serves programs, whose state is hidden and which must be launched anew for every segment. After
+each segment, the outputs are fitted as a limit plus decaying exponentials (`decay`). The fit tells
+how far they still are from equilibrium, and how long the next segment should be. A series has one
+row for each step of the model.
 """
 
 from collections.abc import Callable

@@ -1,9 +1,8 @@
 """Running a model without noise until it reaches an equilibrium.
 
-A program (an external executable) hides its state, so it is judged by its outputs, in `approach`.
-A Python model's state can be read and set, so its run can be accelerated, in `accelerated_run`.
-Where a Jacobian is cheap, adaptive implicit steps are tried first, in `relaxation`.
-A timescale is the e-folding time of the model's slowest known recovery, in model steps.
+A program hides its state, so it is judged by its outputs, in `approach`. A Python model's state can
+be read and set, so its run can be accelerated, in `accelerated_run`. Where a Jacobian is cheap,
+adaptive implicit steps are tried first, in `relaxation`.
 """
 
 import contextlib

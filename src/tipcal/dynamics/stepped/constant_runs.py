@@ -1,11 +1,11 @@
 """Running a model at a constant forcing until it has plainly settled, oscillates or fails.
 
-The forcing is the parameter along which a threshold is sought. Only the model's outputs are used,
-so this serves programs (external executables) and models that are not smooth. Real programs drift,
-round their output and have internal variability. A control run at the starting forcing measures the
-drift, which is subtracted from later runs, and the variability, which `run_outcome` allows for.
+Only the model's outputs are used, so this serves programs and models that are not smooth. Real
+programs drift, round their output and have internal variability. A control run at the starting
+forcing measures the drift, which is subtracted from later runs, and the variability, which
+`run_outcome` allows for.
 
-A timescale is the e-folding time of the starting model's slowest known recovery, in model steps.
+Timescales are those of the starting model, as `settling/run_lengths.py` defines them.
 """
 
 import math

@@ -1,9 +1,9 @@
 """Finding a bifurcation that makes no jump, such as a transcritical one, from recovery rates.
 
-A branch is a list of settled runs, in order of the forcing (the parameter that is varied). At such
-a bifurcation the branch goes on, but its rate of recovery falls to zero. The zero cannot be
-measured: at it, recovery is not exponential, and past it there may be nothing left to recover, as
-when a population has died out. So it is extrapolated linearly from the runs before it.
+A branch is a list of settled runs, in order of the forcing. At such a bifurcation the branch goes
+on, but its rate of recovery falls to zero. The zero cannot be measured: at it, recovery is not
+exponential, and past it there may be nothing left to recover, as when a population has died out. So
+it is extrapolated linearly from the runs before it.
 """
 
 import math

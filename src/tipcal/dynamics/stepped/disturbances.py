@@ -1,8 +1,8 @@
 """Small random disturbances of a Python model's state, for runs that test its stability.
 
 A model without noise can stay for ever on an equilibrium that has become unstable, so its state is
-disturbed before each run. Of a random shift, only the part that decays within a timescale (the
-e-folding time of the slowest known recovery) is used, so that conserved totals stay as they are.
+disturbed before each run. Of a random shift, only the part that decays within a timescale is used,
+so that conserved totals stay as they are.
 """
 
 import math

@@ -1,8 +1,7 @@
 """Testing whether a run continues a branch of equilibria smoothly, by polynomial extrapolation.
 
-A branch is a list of settled runs, in order of the forcing (the parameter that is varied). A run's
-level is the value at which each of its series has settled. This is the predictor of the
-continuation in `stepped_continuation`.
+A branch is a list of settled runs, in order of the forcing. A run's level is the value at which
+each of its series has settled. This is the predictor of the continuation in `stepped_continuation`.
 """
 
 from dataclasses import dataclass

@@ -1,9 +1,9 @@
 """Bracketing and classifying a loss of stability, from runs at a sequence of constant forcings.
 
-The forcing is the parameter that is varied, and a branch is a list of settled runs, in order of
-forcing, with no jump between them. The bracket is the interval between the last stable run and the
-next, widened for what can mislead them: just past a fold a model lingers as if it were stable, and
-just short of one, the change of forcing or the model's internal variability can tip it.
+A branch is a list of settled runs, in order of forcing, with no jump between them. The bracket is
+the interval between the last stable run and the next, widened for what can mislead them: just past
+a fold a model lingers as if it were stable, and just short of one, the change of forcing or the
+model's internal variability can tip it.
 
 The kind is told from the precursors of a bifurcation. The recovery rate falls to zero (critical
 slowing down), with an oscillation before a Hopf or a flip bifurcation, and with a steepening

@@ -1,9 +1,9 @@
 """Checking a threshold that `run_search` has found, with fresh and longer runs.
 
-The forcing is the parameter along which the threshold lies, and the bracket is the interval that
-should contain it. A kick is a temporary random change of the parameters, which disturbs a model
-whose state cannot be set. The model must recover from a kick at a few forcings before the
-threshold, and just short of the bracket. Just beyond the bracket, it must tip.
+The bracket is the interval of forcing that should contain the threshold. A kick is a temporary
+random change of the parameters, which disturbs a model whose state cannot be set. The model must
+recover from a kick at a few forcings before the threshold, and just short of the bracket. Just
+beyond the bracket, it must tip.
 """
 
 import math

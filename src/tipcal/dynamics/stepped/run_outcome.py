@@ -1,9 +1,8 @@
 """Deciding whether a run at a constant forcing has settled, oscillates, or is still undecided.
 
-The forcing is the parameter along which a threshold is sought. A run is judged by the second half
-of its series, split into a linear trend and residuals. Every test allows for rounding, and for the
-internal variability measured in a control run at the starting forcing. A timescale is the
-e-folding time of the starting model's slowest known recovery, in model steps.
+A run is judged by the second half of its series, split into a linear trend and residuals. Every
+test allows for rounding, and for the internal variability measured in a control run at the starting
+forcing. Timescales are those of the starting model, as `settling/run_lengths.py` defines them.
 """
 
 import math

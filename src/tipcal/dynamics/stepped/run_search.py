@@ -1,10 +1,9 @@
 """Finding a model's threshold from runs at constant forcings, without any derivatives.
 
-This serves programs (external executables) and models that are not smooth. The forcing is the
-parameter that is varied, from its starting value to a limit. `stepped_continuation` finds the
-losses of stability on the way. The threshold is the first of them or, if the user has set levels of
-`collapse`, the first that takes an output past such a level. The forcing is then reversed, to find
-the return threshold, at which the model jumps back.
+This serves programs and models that are not smooth. The forcing moves from its starting value to a
+limit. `stepped_continuation` finds the losses of stability on the way. The threshold is the first
+of them or, if the user has set levels of `collapse`, the first that takes an output past such a
+level. The forcing is then reversed, to find the return threshold, at which the model jumps back.
 """
 
 import contextlib

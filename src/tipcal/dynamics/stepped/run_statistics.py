@@ -1,4 +1,4 @@
-"""Simple statistics of a run's time series: trend, frequency, recovery rate and rounding.
+"""Simple statistics of a run's time series: frequency, recovery rate and rounding.
 
 They fit no dynamical model, so noise and nonlinearity mislead them less than they would a fit.
 A row is one sample in time.

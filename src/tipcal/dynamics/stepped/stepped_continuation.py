@@ -1,10 +1,10 @@
 """Following a stable state along one parameter by runs alone (natural-parameter continuation).
 
-That parameter, the forcing, moves in increments, and the model settles after each. An increment is
-accepted if the new level of the outputs is what the last few predict. Otherwise it is halved, so
-the increments close in on whatever is sudden. They also shrink where the rate of recovery heads for
-zero. A large increment can throw a model out of a basin of attraction that still exists, so only a
-minimal increment counts as tipping it. A branch is a sequence of accepted runs without a jump.
+The forcing moves in increments, and the model settles after each. An increment is accepted if the
+new level of the outputs is what the last few predict. Otherwise it is halved, so the increments
+close in on whatever is sudden. They also shrink where the rate of recovery heads for zero. A large
+increment can throw a model out of a basin of attraction that still exists, so only a minimal
+increment counts as tipping it. A branch is a sequence of accepted runs without a jump.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Reading text tables: the output of external programs, and observed time series (records).
+"""Reading text tables: the output of external programs, and observed records.
 
 One reader serves both uses. In *strict* mode, for a program's output, no row of data may be
 skipped and no value may be missing. In *lenient* mode, for a record, the table has a time column,

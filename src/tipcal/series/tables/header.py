@@ -2,7 +2,7 @@
 
 The header may be a comment, and may use another separator than the rows do. Titles and comments
 above it may mention the same names, which is why the last such line is taken. A strict request is
-for a program's output; a lenient one is for an observed time series (a record).
+for a program's output; a lenient one is for an observed record.
 """
 
 from collections.abc import Iterator, Sequence

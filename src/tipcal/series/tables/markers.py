@@ -3,7 +3,7 @@
 A real series may pass through such a number, so a match is a marker only if it lies far from the
 other values. How far depends on the use. A program's output may be a transient, and a false alarm
 rejects a run (`simulation.screening`); an observed record is stationary, and the user can overrule
-the judgement (`observations.gaps`).
+the judgement (`series.gaps`).
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """Converting a column of text to numbers, as people and Fortran programs write them.
 
-Each field is rewritten in Python's notation and converted by `float`, which rounds correctly, so
-a number that was printed with 17 digits comes back to the last bit. Parsing is strict for a
-program's output, and lenient for an observed time series (a record).
+Each field is rewritten in Python's notation and converted by `float`, which rounds correctly, so a
+number that was printed with 17 digits comes back to the last bit. Parsing is strict for a program's
+output, and lenient for an observed record.
 """
 
 import math

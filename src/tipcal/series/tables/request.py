@@ -1,6 +1,6 @@
 """Which columns a caller wants from a table, and how their names are matched to its headings.
 
-The table is either the output of an external program, or an observed time series (a record).
+The table is either the output of an external program, or an observed record.
 """
 
 import re
