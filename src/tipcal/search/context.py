@@ -1,4 +1,4 @@
-"""What a stage of an iteration is given: the study, the results of earlier stages, and the method."""
+"""What a stage of an iteration is given: the study, the earlier stages' results and the method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
