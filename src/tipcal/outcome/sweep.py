@@ -92,18 +92,6 @@ class _RampRun:
     """Why the ramp ended early, or "" if it did not."""
 
 
-@dataclass(frozen=True)
-class _EquilibriumJump:
-    """A jump from one branch of stable equilibria to another."""
-
-    step: float
-    """The step of the ramp at which the forcing reaches the end of the first branch."""
-    before: float
-    """The first observable at the end of the first branch."""
-    after: float
-    """The first observable on the new branch."""
-
-
 class _Ramp:
     """The ramp of one model, which begins at its equilibrium `start`."""
 
@@ -182,21 +170,25 @@ class _Ramp:
             return run.level_crossings
         transitions: list[float] = []
         previous_change = 0.0
-        for jump in self._equilibrium_jumps():
-            change = jump.after - jump.before
+        for branch_end, before, after in self._equilibrium_jumps():
+            change = after - before
             if change * previous_change > 0 or len(transitions) == 2:
                 continue  # A further jump in the same direction is no recovery.
             # The samples just before the branch ends are included, as the jump may follow at once.
-            first = max(int(np.searchsorted(run.steps, jump.step)) - 2, 0)
-            midpoint = (jump.before + jump.after) / 2
+            first = max(int(np.searchsorted(run.steps, branch_end)) - 2, 0)
+            midpoint = (before + after) / 2
             crossings = _crossings(run.steps[first:], run.response[first:], midpoint)
             if len(crossings):
                 transitions.append(crossings[0])
                 previous_change = change
         return transitions
 
-    def _equilibrium_jumps(self) -> Iterator[_EquilibriumJump]:
-        """Yield each jump of the equilibrium along the ramp, until the model fails."""
+    def _equilibrium_jumps(self) -> Iterator[tuple[float, float, float]]:
+        """Yield each jump of the equilibrium along the ramp, until the model fails.
+
+        A jump is the step at which the forcing reaches the end of a stable branch, the first
+        observable there, and that observable on the new branch.
+        """
         problem = ThresholdProblem(
             self.forcing_index,
             self.turning_forcings[1],
@@ -211,7 +203,7 @@ class _Ramp:
                 for before, after in jumps:
                     steps_into_leg = abs(before.forcing - begin) / self.forcing_per_step
                     step = self.turning_steps[leg] + steps_into_leg
-                    yield _EquilibriumJump(step, before.settled_mean[0], after.settled_mean[0])
+                    yield step, before.settled_mean[0], after.settled_mean[0]
 
 
 def _jumps_along_leg(

@@ -5,7 +5,6 @@ the independent measurement of the final check.
 """
 
 import math
-from dataclasses import dataclass
 
 from tipcal.methods.registry import method_of
 from tipcal.model.equilibrium import slowness
@@ -23,20 +22,24 @@ _TARGET_TOLERANCE_PERCENT = 10
 less, sampling error would fail many good searches. With more, the status would promise little."""
 
 
-@dataclass(frozen=True)
 class _FinalStability:
-    """The calibrated model's stability, by the measure that the study tunes."""
+    """The calibrated model's stability: the slowest mode's if that is tuned, or else that of the
+    autocorrelation."""
 
-    eigenvalue: float
-    eigenvalue_error: float
-    timescale: float
-    """The e-folding time that corresponds to the eigenvalue, in the model's time unit."""
-    timescale_name: str
-
-    @property
-    def relative_error(self) -> float:
+    def __init__(self, study: Study, measurement: Measurement) -> None:
+        self.eigenvalue: float = measurement.eigenvalue[CALIBRATED]
+        self.eigenvalue_error: float = measurement.eigenvalue_error[CALIBRATED]
+        self.timescale: float = measurement.timescale[CALIBRATED]
+        """The e-folding time that corresponds to the eigenvalue, in the model's time unit."""
+        self.timescale_name = "autocorrelation time"
+        times, errors = measurement.decay_time, measurement.decay_time_error
+        if study.tunes_slowest_mode and times is not None and errors is not None:
+            self.timescale = times[CALIBRATED]
+            self.timescale_name = "decay time"
+            self.eigenvalue = math.exp(-study.model.dt / self.timescale)
+            self.eigenvalue_error = (1 - self.eigenvalue) * errors[CALIBRATED] / self.timescale
+        self.relative_error = self.eigenvalue_error / (1 - self.eigenvalue)
         """The relative standard error of 1 − λ, which is the standard error of the slowness."""
-        return self.eigenvalue_error / (1 - self.eigenvalue)
 
 
 def with_final_status(
@@ -81,7 +84,7 @@ def _judge_stability_target(
     """Return `progress` with its status for a target that is an eigenvalue or a timescale."""
     goal = policy.goal
     assert goal.target is not None
-    stability = _final_stability(study, measurement)
+    stability = _FinalStability(study, measurement)
     remaining = goal.target - slowness(stability.eigenvalue)
     holds = policy.enforced_holds if study.settings.hold is None else policy.holds
     missed_holds = describe_missed_holds(holds, progress.point, measurement)
@@ -105,23 +108,6 @@ def _judge_stability_target(
         objection = f"but {missed_holds}"
     return progress.stop(
         Status.CONVERGED, f"The search stopped at the target. {achieved}, {objection}."
-    )
-
-
-def _final_stability(study: Study, measurement: Measurement) -> _FinalStability:
-    """Return the stability of the slowest mode if that is tuned, or else of the autocorrelation."""
-    decay_times = measurement.decay_time
-    decay_time_errors = measurement.decay_time_error
-    if study.tunes_slowest_mode and decay_times is not None and decay_time_errors is not None:
-        decay_time = decay_times[CALIBRATED]
-        eigenvalue = math.exp(-study.model.dt / decay_time)
-        error = (1 - eigenvalue) * decay_time_errors[CALIBRATED] / decay_time
-        return _FinalStability(eigenvalue, error, decay_time, "decay time")
-    return _FinalStability(
-        eigenvalue=measurement.eigenvalue[CALIBRATED],
-        eigenvalue_error=measurement.eigenvalue_error[CALIBRATED],
-        timescale=measurement.timescale[CALIBRATED],
-        timescale_name="autocorrelation time",
     )
 
 

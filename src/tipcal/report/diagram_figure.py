@@ -6,7 +6,6 @@ forcing.
 """
 
 import math
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,39 +19,25 @@ from tipcal.report.style import GREY, MODEL_STYLES, Models, axis_label, figure, 
 from tipcal.study.study import Study
 
 
-@dataclass(frozen=True)
 class _Diagram:
     """One model's curves of equilibria. NaN in the arrays separates one curve from the next."""
 
-    forcing: Array
-    response: Array
-    """The first observable at each equilibrium."""
-    stable: Array
-    """1 for a stable equilibrium, and 0 for an unstable one."""
-    last_stable: int
-    """The index at which the stable branch from the starting equilibrium ends."""
-    threshold: float
-    threshold_response: float
-    kind: str
-    """The kind of bifurcation at the threshold, or "none" or "unknown"."""
-
-    @staticmethod
-    def read(model: xr.Dataset) -> "_Diagram":
-        """Return the diagram of one version in a threshold.nc."""
-        response = model.branch_response.values
-        stable = model.branch_stable.values
-        first_not_stable = int(np.argmin(np.append(stable == 1, False)))
-        last_stable = max(first_not_stable - 1, 0)
-        return _Diagram(
-            forcing=model.branch_forcing.values,
-            response=response,
-            stable=stable,
-            last_stable=last_stable,
-            threshold=float(model.threshold),
-            # Files of version 0.1 lack this variable.
-            threshold_response=float(model.get("threshold_response", response[last_stable])),
-            kind=model.attrs[f"{model.version.item()}_kind"],
-        )
+    def __init__(self, model: xr.Dataset) -> None:
+        """`model` is one version in a threshold.nc."""
+        self.forcing: Array = model.branch_forcing.values
+        self.response: Array = model.branch_response.values
+        """The first observable at each equilibrium."""
+        self.stable: Array = model.branch_stable.values
+        """1 for a stable equilibrium, and 0 for an unstable one."""
+        first_not_stable = int(np.argmin(np.append(self.stable == 1, False)))
+        self.last_stable = max(first_not_stable - 1, 0)
+        """The index at which the stable branch from the starting equilibrium ends."""
+        self.threshold = float(model.threshold)
+        last_response = self.response[self.last_stable]
+        # Files of version 0.1 lack this variable.
+        self.threshold_response = float(model.get("threshold_response", last_response))
+        self.kind: str = model.attrs[f"{model.version.item()}_kind"]
+        """The kind of bifurcation at the threshold, or "none" or "unknown"."""
 
     def describe_threshold(self) -> str:
         if not np.isnan(self.threshold):
@@ -84,7 +69,7 @@ def draw_on(panel: Any, study: Study, models: Models, is_close_up: bool) -> None
     """Draw each model's diagram on one panel, with labels for a legend."""
     assert study.threshold is not None
     forcing_name, observable = study.threshold.parameter, study.observables[0]
-    diagrams = {label: _Diagram.read(model) for label, model in models.items()}
+    diagrams = {label: _Diagram(model) for label, model in models.items()}
     for (label, diagram), (colour, _, marker) in zip(diagrams.items(), MODEL_STYLES, strict=False):
         _draw_diagram(panel, diagram, label if study.parameters else "threshold", colour, marker)
     panel.set(

@@ -13,7 +13,6 @@ its jobs. Within a study's folder:
 import os
 import re
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 from tipcal.stages.graph import Job
 
@@ -49,21 +48,14 @@ def owner_of(wildcards: Mapping[str, str]) -> str:
     return f"costs/{wildcards['cost']}" if "cost" in wildcards else f"studies/{wildcards['study']}"
 
 
-class IterationFolder(NamedTuple):
-    """The iteration whose results a folder holds. Starts and iterations are counted from 1."""
-
-    start: int
-    number: int
-    is_closing: bool
-
-
-def parse_folder(folder: str, iteration_limit: int) -> IterationFolder:
-    """Return the iteration that a path such as "starts/002/iterations/0003" stands for."""
-    names = folder.split("/")
+def iteration_job_of(stage: str, wildcards: Mapping[str, str], iteration_limit: int) -> Job:
+    """Return the job that a rule's wildcards name, in a `folder` such as "iterations/0003"."""
+    names = wildcards["folder"].split("/")
     start = int(names[1]) if names[0] == "starts" else 1
-    if names[-1] == _CLOSING_FOLDER:
-        return IterationFolder(start, iteration_limit + 1, is_closing=True)
-    return IterationFolder(start, int(names[-1]), is_closing=False)
+    closing = names[-1] == _CLOSING_FOLDER
+    number = iteration_limit + 1 if closing else int(names[-1])
+    part = wildcards.get("part", "").lstrip("/")
+    return Job(owner_of(wildcards), stage, start, number, closing, part)
 
 
 def _wildcard(name: str, pattern: str) -> str:

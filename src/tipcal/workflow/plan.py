@@ -16,7 +16,7 @@ from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of
 from tipcal.stages.wiring import describe_stage
 from tipcal.study.experiment import Experiment
 from tipcal.study.project import Project
-from tipcal.workflow.layout import Layout, owner_of, parse_folder, path_of
+from tipcal.workflow.layout import Layout, iteration_job_of, owner_of, path_of
 from tipcal.workflow.stamps import InputDigests, Stamp, digest_of, read_stamp
 
 REPORT = Job("", "report")
@@ -67,18 +67,16 @@ class Plan:
     def _iteration_job(self, graph: StudyGraph, stage: str, wildcards: Mapping[str, str]) -> Job:
         """Return the job of an iteration that the wildcards `folder` and `part` name."""
         iteration_limit = graph.study.settings.iterations
-        folder = parse_folder(wildcards["folder"], iteration_limit)
-        part = wildcards.get("part", "").lstrip("/")
-        job = graph.iteration_job(stage, folder.start, folder.number, folder.is_closing)._replace(
-            part=part
-        )
-        if job.start != folder.start or part not in ["", *graph.parts.get(stage, ())]:
-            path = f"{wildcards['folder']}/{stage}/{part}".rstrip("/")
+        named = iteration_job_of(stage, wildcards, iteration_limit)
+        whole = graph.iteration_job(stage, named.start, named.number, named.closing)
+        job = whole._replace(part=named.part)
+        if job.start != named.start or job.part not in ["", *graph.parts.get(stage, ())]:
+            path = f"{wildcards['folder']}/{stage}/{job.part}".rstrip("/")
             raise TipcalError(f"{job.owner} has no {path}")
         if job not in self._staleness:
             # The user may name a file of an iteration beyond the limit, which the graph omits.
-            for number in range(iteration_limit + 1, folder.number + 1):
-                for earlier_job in graph.iteration(folder.start, number):
+            for number in range(iteration_limit + 1, job.number + 1):
+                for earlier_job in graph.iteration(job.start, number):
                     self._assess(earlier_job)
         return job
 

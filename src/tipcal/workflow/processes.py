@@ -14,7 +14,6 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from multiprocessing.connection import Connection
 from types import ModuleType
@@ -74,37 +73,26 @@ def _compilation_failure(study: Experiment[Any]) -> str | None:
     return loops_or_reason if isinstance(loops_or_reason, str) else None
 
 
-@dataclass(frozen=True)
-class _PicklableStudy:
-    """What another process needs to build a study again, since a model may not be picklable."""
+def _study_builder(study: Experiment[Any]) -> Callable[[], Experiment[Any]]:
+    """Return a function that builds the study again. Unlike a model, it can always be pickled."""
+    settings = study.settings.model_dump(exclude_defaults=True)
+    # The method is always given, since its default depends on the other settings.
+    settings |= study.settings.model_dump(include={"method"})
+    fingerprint = study.source.fingerprint
+    return partial(_rebuild, type(study), study.name, settings, study.key_prefix, fingerprint)
 
-    study_class: Any
-    name: str
-    settings: dict[str, Any]
-    place_in_config: str
-    model_fingerprint: str
 
-    @staticmethod
-    def of(study: Experiment[Any]) -> "_PicklableStudy":
-        return _PicklableStudy(
-            study_class=type(study),
-            name=study.name,
-            # The method is always given, since its default depends on the other settings.
-            settings=study.settings.model_dump(exclude_defaults=True)
-            | study.settings.model_dump(include={"method"}),
-            place_in_config=study.key_prefix,
-            model_fingerprint=study.source.fingerprint,
-        )
-
-    def rebuild(self) -> Experiment[Any]:
-        """Return the study, with its model loaded anew. Refuse a model that has been edited."""
-        settings_class = AnySettings if self.study_class is Study else CostSettings
-        settings = settings_class(**self.settings)
-        source = ModelSource(settings.model)
-        study = self.study_class(self.name, settings, source, self.place_in_config)
-        if source.fingerprint != self.model_fingerprint:
-            raise TipcalError(f"{settings.model} was edited during the run. Start it again.")
-        return study
+def _rebuild(
+    study_class: Any, name: str, raw_settings: dict[str, Any], key_prefix: str, fingerprint: str
+) -> Experiment[Any]:
+    """Return the study, with its model loaded anew. Refuse a model that has been edited."""
+    settings_class = AnySettings if study_class is Study else CostSettings
+    settings = settings_class(**raw_settings)
+    source = ModelSource(settings.model)
+    study = study_class(name, settings, source, key_prefix)
+    if source.fingerprint != fingerprint:
+        raise TipcalError(f"{settings.model} was edited during the run. Start it again.")
+    return study
 
 
 def in_new_process(task: Task, study: Experiment[Any], why_uncompiled: str = "") -> Any:
@@ -114,7 +102,7 @@ def in_new_process(task: Task, study: Experiment[Any], why_uncompiled: str = "")
     """
     context = multiprocessing.get_context("forkserver")
     receiver, sender = context.Pipe(duplex=False)
-    arguments = (sender, task, _PicklableStudy.of(study), why_uncompiled)
+    arguments = (sender, task, _study_builder(study), why_uncompiled)
     process = context.Process(target=_run_in_child, args=arguments)
     with _main_module_hidden():
         process.start()
@@ -150,12 +138,12 @@ def _main_module_hidden() -> Iterator[None]:
 
 
 def _run_in_child(
-    sender: Connection, task: Task, picklable_study: _PicklableStudy, why_uncompiled: str
+    sender: Connection, task: Task, build_study: Callable[[], Experiment[Any]], why_uncompiled: str
 ) -> None:
     """Run `task`, and send its result or its exception to the parent process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C, the parent ends this process.
     try:
-        study = picklable_study.rebuild()
+        study = build_study()
         with study.source.local_imports():
             result = task(
                 study, partial(simulator_for, study.setup, why_not_compiled=why_uncompiled)
