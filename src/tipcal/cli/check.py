@@ -15,9 +15,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tipcal.arrays import Array
-from tipcal.cli.estimate import Trial, cost_study_steps, estimate_lines, is_from_jacobian
-from tipcal.cli.formatting import labelled
-from tipcal.cli.mean_state import mean_state_lines
+from tipcal.cli.estimate import (
+    Trial,
+    cost_study_steps,
+    estimate_lines,
+    is_from_jacobian,
+    labelled,
+    mean_state_lines,
+)
 from tipcal.config.reading import read_config
 from tipcal.config.settings import FixedRun
 from tipcal.dynamics.linear.spectrum import slowest_stable_mode

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.arrays import Array
-from tipcal.cli.formatting import duration, labelled
 from tipcal.errors import ModelFailure
+from tipcal.methods.ensemble.forecast import study_cost, typical_iterations
 from tipcal.methods.protocol import TYPICAL_SLOWDOWN, Cost, Preview
 from tipcal.methods.registry import method_of, preview_of_auto_if_cheaper
 from tipcal.model.equilibrium import Equilibrium, steps_to_recover
@@ -30,6 +30,10 @@ from tipcal.study.study import CostStudy, Study
 from tipcal.study.subsets import choose_subsets
 from tipcal.text import format_quantity
 from tipcal.tipping.forced import ForcedQuestion
+from tipcal.tipping.runs.climate import relative_variability, survey_climate
+from tipcal.tipping.runs.control import ControlRuns
+from tipcal.tipping.runs.critical_scale import COSTLY_TOLERANCE, is_left_to_chance
+from tipcal.tipping.runs.forced import ForcedRuns
 
 _SECONDS_PER_JOB = 0.06
 """Roughly the time that Snakemake takes to schedule a job and to store its result."""
@@ -86,6 +90,37 @@ def estimate_lines(study: Experiment[Any], trial: Trial, job_count: int) -> Iter
         yield from _python_model_estimate(study, trial, job_count)
     else:
         yield _estimate_line("at least", trial, trial.total_cost.steps, job_count)
+
+
+def mean_state_lines(
+    study: Study, simulator: Simulator, start: Equilibrium, start_time: float
+) -> Iterator[str]:
+    """Yield lines on the first control run, the lengths of run that follow, and the cost.
+
+    These are for a model that is measured by its time means, and not at an equilibrium.
+    `start_time` is the value of `time.perf_counter` when the trial of the model began.
+    """
+    climate, control = survey_climate(ControlRuns(study.control_plan, simulator, "trial"), start)
+    statistics = control.statistics
+    means = zip(study.tracked, statistics.mean, statistics.error, strict=False)
+    yield labelled("mean state", ", ".join(f"{name} = {m:.6g} ± {e:.1g}" for name, m, e in means))
+    spin_up, averaging, horizon = (
+        format_quantity(steps * study.model.dt, study.model.time_unit)
+        for steps in (climate.spin_up, climate.averaging, climate.horizon)
+    )
+    yield labelled("control run", f"{spin_up} of spin-up, then {averaging} of averaging")
+    yield labelled("forced run", horizon)
+
+    problem = study.forced_question.problem_of_search(climate.horizon)
+    runs = ForcedRuns(simulator, problem, control.mean_state, climate.excursion)
+    by_chance = is_left_to_chance(relative_variability(runs, climate), COSTLY_TOLERANCE / 2)
+    cost = study_cost(study, climate, runs.stairs or 1, Cost.of(simulator), by_chance)
+    yield labelled(
+        "estimate",
+        _describe_cost(
+            study, simulator, control.mean_state, cost, start_time, typical_iterations(study) + 1
+        ),
+    )
 
 
 def is_from_jacobian(study: Experiment[Any], preview: Preview) -> bool:
@@ -151,7 +186,7 @@ def _estimate_line(qualifier: str, trial: Trial, steps: float, job_count: int) -
     seconds = steps * _seconds_per_step(trial.simulator, trial.equilibrium)
     seconds += job_count * _SECONDS_PER_JOB + 2 * _SECONDS_TO_COMPILE_OR_DRAW
     work = f"{qualifier} {steps:.0e} model steps in up to {job_count} jobs"
-    return labelled("estimate", f"{work}; {duration(seconds)} on one core")
+    return labelled("estimate", f"{work}; {_duration(seconds)} on one core")
 
 
 def _seconds_per_step(simulator: Simulator, equilibrium: Equilibrium) -> float:
@@ -169,7 +204,7 @@ def _seconds_per_step(simulator: Simulator, equilibrium: Equilibrium) -> float:
         steps = min(16 * steps, simulator.chunk_steps)
 
 
-def describe_cost(
+def _describe_cost(
     study: Study,
     simulator: Simulator,
     equilibrium: Equilibrium,
@@ -196,7 +231,7 @@ def describe_cost(
         jobs = iterations * (len(STAGE_INPUTS) + len(study.free_indices))
         searches = 1 if study.latest_study is None else 2
         seconds += searches * (jobs * _SECONDS_PER_JOB + _SECONDS_TO_COMPILE_OR_DRAW)
-    return f"roughly {work}; {duration(seconds)} on one core"
+    return f"roughly {work}; {_duration(seconds)} on one core"
 
 
 def _program_speed(simulator: ExternalSimulator) -> Array:
@@ -212,7 +247,7 @@ def _program_estimate(study: Study, trial: Trial, simulator: ExternalSimulator) 
     yield labelled("launches", f"{simulator.launches} so far, {speed}")
 
     def describe(cost: Cost, iterations: int = 0) -> str:
-        return describe_cost(
+        return _describe_cost(
             study, simulator, trial.equilibrium, cost, trial.start_time, iterations
         )
 
@@ -242,3 +277,17 @@ def _forced_runs_cost(study: Study, simulator: Simulator) -> Cost:
             stairs = 0 if simulator.can_follow(pattern.indices) else pattern.stairs
             cost += Cost(question.problem.steps, stairs or 1)
     return cost * (_FORCED_RUNS * (2 if study.settings.iterations else 1))
+
+
+def labelled(label: str, text: str) -> str:
+    """Return `text` after its label, which is padded so that successive lines align."""
+    heading = f"{label}:" if label else ""
+    return f"{heading:<12} {text}"
+
+
+def _duration(seconds: float) -> str:
+    """Return a duration in the largest unit of which it has at least two."""
+    for seconds_per_unit, unit in ((86400, "days"), (3600, "hours"), (60, "minutes")):
+        if seconds >= 2 * seconds_per_unit:
+            return f"{seconds / seconds_per_unit:.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

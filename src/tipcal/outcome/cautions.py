@@ -10,11 +10,11 @@ from tipcal.methods.observables import ALTERNATING_MODE_WARNING
 from tipcal.methods.registry import method_of
 from tipcal.model.python import Model
 from tipcal.notices import Code, Notice
-from tipcal.outcome.mean_states import mean_state_cautions
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.no_effect import describe_no_effect
 from tipcal.outcome.observed import observed_cautions
 from tipcal.records.fits import VarFit
+from tipcal.records.forced import MeanStates
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
 from tipcal.records.results import FinalCheck, Measurement
@@ -43,7 +43,7 @@ def cautions(study: Study, fits: Sequence[VarFit], check: FinalCheck) -> Iterato
     if check.measurement is not None:
         yield from _final_check_warnings(study, check.progress, check.measurement)
     if check.mean_states is not None:
-        yield from mean_state_cautions(study, check.progress, check.mean_states)
+        yield from _mean_state_warnings(study, check.progress, check.mean_states)
 
 
 def _rejection_warnings(fits: Sequence[VarFit]) -> Iterator[Notice]:
@@ -94,6 +94,15 @@ def _final_check_warnings(
     if measurement.alternates.any():  # The leading eigenvalue is negative.
         yield ALTERNATING_MODE_WARNING
     yield from _mistaken_tolerance_warnings(study, holds, point)
+
+
+def _mean_state_warnings(study: Study, progress: Progress, states: MeanStates) -> Iterator[Notice]:
+    """Yield a warning if the fresh control run finds a held mean outside its tolerance."""
+    holds = Holds.of(study, progress)
+    if misses := holds.describe_misses(
+        holds.residual(states.mean[CALIBRATED, holds.tracked_indices])
+    ):
+        yield Code.HOLD_NOT_MET.notice(f"In a fresh control run, not every hold is met: {misses}.")
 
 
 def _noise_induced_tipping_warnings(measurement: Measurement) -> Iterator[Notice]:

@@ -10,8 +10,11 @@ import numpy as np
 
 from tipcal.errors import ModelFailure, SolverFailure
 from tipcal.methods.registry import method_of
-from tipcal.outcome.mean_states import measure_mean_states
-from tipcal.outcome.measurement import NEGLIGIBLE_GAIN, measure_before_and_after
+from tipcal.outcome.measurement import (
+    NEGLIGIBLE_GAIN,
+    measure_before_and_after,
+    measure_mean_states,
+)
 from tipcal.outcome.verdict import with_final_status
 from tipcal.records.progress import Progress, Status
 from tipcal.records.proposals import Update

@@ -15,6 +15,7 @@ from tipcal.model.equilibrium import recovery_time
 from tipcal.observations.comparison import compare
 from tipcal.outcome.no_effect import parameters_without_effect
 from tipcal.outcome.tendency import tendencies
+from tipcal.records.forced import MeanStates
 from tipcal.records.observed import Comparison
 from tipcal.records.points import Mode, Point, StoredEquilibrium
 from tipcal.records.progress import Progress
@@ -23,6 +24,8 @@ from tipcal.records.versions import CALIBRATED, INITIAL
 from tipcal.search.holds import Holds
 from tipcal.simulation.simulator import Simulator
 from tipcal.study.study import Study
+from tipcal.tipping.runs.climate import control_run, for_last_steps
+from tipcal.tipping.runs.control import ControlRuns
 
 NEGLIGIBLE_GAIN = 1e-3
 """A change of the search's objective, such as −log(1 − λ), that counts as none. It is 0.1 % of the
@@ -52,6 +55,33 @@ def measure_before_and_after(
         position=positions,
         tendency=rates_of_change,
     )
+
+
+def measure_mean_states(
+    study: Study, simulator: Simulator, before: Point, after: Point
+) -> MeanStates:
+    """Return the time means of both models, if they are known by those and need not come to rest.
+
+    A search stops at parameters whose measured means happened to meet their holds, so these are
+    measured again with fresh weather. The starting model's come from its long first control run.
+    """
+    climate = before.climate
+    assert climate is not None
+    tracked = slice(len(study.tracked))
+    means = [before.equilibrium.outputs[study.columns]] * 2
+    errors = [climate.start_error[study.columns]] * 2
+    stds = [before.std] * 2
+    end = after.equilibrium
+    if _parameters_differ(before, after):
+        controls = ControlRuns(study.control_plan, simulator, "check")
+        precise = for_last_steps(study.control_plan, climate)
+        statistics = control_run(
+            controls, precise, end.state, end.values, is_spun_up=True
+        ).statistics
+        means[CALIBRATED] = statistics.mean[tracked]
+        errors[CALIBRATED] = np.hypot(statistics.error, statistics.drift)[tracked]
+        stds[CALIBRATED] = statistics.std[tracked]
+    return MeanStates(mean=np.array(means), mean_error=np.array(errors), std=np.array(stds))
 
 
 def _combine_results(study: Study, before: Point, results: Sequence[CheckResult]) -> Measurement:

@@ -14,8 +14,7 @@ from tipcal.report import model_figures, search_figures
 from tipcal.report.cost_figure import draw_cost
 from tipcal.report.diagram_figure import draw_diagrams, draw_on
 from tipcal.report.forced_figure import draw_forced_runs, draw_runs, question_shown
-from tipcal.report.record_figure import draw_records
-from tipcal.report.response_figure import draw_responses
+from tipcal.report.record_figures import draw_records, draw_responses
 from tipcal.report.style import Models
 from tipcal.study.experiment import Experiment
 from tipcal.study.study import Study

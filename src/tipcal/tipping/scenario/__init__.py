@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from tipcal.arrays import Array, nan_to_none
 from tipcal.dynamics.threshold_problem import FORCED
@@ -24,9 +25,8 @@ from tipcal.tipping.bifurcation import Bifurcation
 from tipcal.tipping.forced import ForcedQuestion, as_point
 from tipcal.tipping.question import Quantity, Records
 from tipcal.tipping.runs.critical_scale import RunMaker, Search, collapse_times
-from tipcal.tipping.runs.final import FinalRuns
+from tipcal.tipping.runs.final import FRESH_RUNS, FinalRuns
 from tipcal.tipping.runs.probit import Guess
-from tipcal.tipping.scenario.outcome import run_scenario
 from tipcal.tipping.scenario.sentences import MAX_SCALE, ScenarioAssessment, describe_scenario
 
 
@@ -73,7 +73,38 @@ class Scenario(ForcedQuestion):
         return "tipping time", self.model.time_unit
 
     def run(self, runs: FinalRuns) -> ScenarioOutcome:
-        return run_scenario(runs)
+        """Return one model's outcome, in arrays whose `version` axis has one entry."""
+        problem = runs.problem
+        run = runs.maker()
+        count = FRESH_RUNS if runs.by_chance else 1
+        made = [run(1.0, to_end=True) for _ in range(count)]
+        made.sort(key=lambda each: each.collapse_time or math.inf)
+        times = problem.start_time + runs.simulator.model.dt * collapse_times(made)
+        typical = made[(count - 1) // 2]
+        critical = runs.critical_scale(run, Guess(1.0, 0.3) if count > 1 else None)
+        interval = np.full(2, math.nan)
+        if count > 1:  # These order statistics enclose the median with a probability of 95 %.
+            rank = np.searchsorted(special.bdtr(np.arange(count), count, 0.5), 0.025)
+            interval = times[[rank - 1, -rank]]
+        sample_times, response = runs.thinned(typical)
+        (forcing,) = problem.forcing(1.0).series
+        outcome = ScenarioOutcome(
+            tipping_time=_finite_or_nan([np.median(times)]),
+            tipping_time_interval=interval[None],
+            collapsed_runs=np.array([np.isfinite(times).sum()]),
+            runs=np.array([count]),
+            recovers=np.array(
+                [typical.collapsed and not runs.detector.is_beyond_level(typical.series[:, -1])]
+            ),
+            critical_scale=np.array([critical.estimate.value if critical.is_found else math.nan]),
+            critical_scale_interval=np.array([critical.interval]),
+            max_scale=np.array([run.max_scale]),
+            time=sample_times,
+            forcing=forcing[runs.sampled_steps],
+            peak_forcing=np.array([forcing.min(), forcing.max()]),
+            response=response[None],
+        )
+        return _with_stair_errors(runs, outcome) if runs.stairs else outcome
 
     def read(self, records: Records, version: int) -> ScenarioAssessment | None:
         outcome: ScenarioOutcome | None = self.outcome_in(records)
@@ -165,6 +196,26 @@ class Scenario(ForcedQuestion):
 
     def curves(self, model: Any) -> tuple[tuple[Array, Array], float]:
         return (model.scenario_time, model.scenario_forcing), float(model.scenario_tipping_time)
+
+
+def _with_stair_errors(final: FinalRuns, outcome: ScenarioOutcome) -> ScenarioOutcome:
+    """Return `outcome` with how its figures change under a staircase of half as many stairs.
+
+    Where chance decides, such a comparison would show only the weather, and is left as NaN.
+    """
+    time_error = scale_error = np.full(1, math.nan)
+    if not final.by_chance:
+        run = FinalRuns(final.subject, final.problem.with_half_the_stairs()).maker()
+        time = final.problem.start_time + final.simulator.model.dt * collapse_times([run(1.0)])
+        time_error = _finite_or_nan(np.abs(time - outcome.tipping_time))
+        if np.isfinite(scale := outcome.critical_scale[0]):
+            coarse = final.critical_scale(run, Guess(scale, 0))
+            scale_error = np.array([abs(coarse.estimate.value - scale)])
+    return outcome.replace(stair_time_error=time_error, stair_scale_error=scale_error)
+
+
+def _finite_or_nan(values: Any) -> Array:
+    return np.where(np.isfinite(values), values, math.nan)
 
 
 def _with_nulls(values: Array) -> list[float | None]:
