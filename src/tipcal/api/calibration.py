@@ -11,7 +11,7 @@ import yaml
 from tipcal.api.studies import make_study, run_study
 from tipcal.model.base import BaseModel
 from tipcal.outcome.answers import warnings_in
-from tipcal.records.progress import Status
+from tipcal.records.progress import UNSUCCESSFUL
 from tipcal.report.sentences import describe_answer, describe_stability
 
 
@@ -42,7 +42,7 @@ def calibrate(
     study = make_study(model, parameters, **settings)
     outcome = run_study(study, progress)
     summary = outcome.summary
-    if summary["status"] in (Status.FAILED, Status.INFEASIBLE):
+    if summary["status"] in UNSUCCESSFUL:
         warnings.warn(f"{summary['status']}: {summary['reason']}", stacklevel=2)
     for warning in warnings_in(summary):
         warnings.warn(warning, stacklevel=2)

@@ -37,7 +37,7 @@ from tipcal.outcome.answers import (
 )
 from tipcal.outcome.assess import assess_models, subject_of
 from tipcal.outcome.ranges import is_valid_end
-from tipcal.records.progress import Status
+from tipcal.records.progress import UNSUCCESSFUL, Status
 from tipcal.records.versions import INITIAL
 from tipcal.report.sentences import describe_answer, describe_confirmation, describe_ending, join
 from tipcal.simulation.python import PythonSimulator
@@ -131,7 +131,7 @@ def find_range(
     given, earliest, latest = (
         _one_model(study, outcome, section) for section in ("before", "earliest", "latest")
     )
-    has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
+    has_failed = summary["status"] in UNSUCCESSFUL
     answer = describe_answer(study, summary)
     result = FoundRange(
         given=given,
@@ -216,7 +216,7 @@ def _one_model(study: Study, outcome: Outcome, section: str) -> Any:
             models[section] = dataset.sel(version="calibrated")
     else:
         ending = summary if section == "before" else details
-        has_failed = ending["status"] in (Status.FAILED, Status.INFEASIBLE)
+        has_failed = ending["status"] in UNSUCCESSFUL
         reason = ending["reason"] if has_failed else join(*summary["warnings"])
         text = f"The model's {key.replace('_', ' ')} is unknown. {reason}"
         assessments = {}
@@ -245,7 +245,7 @@ def _one_model(study: Study, outcome: Outcome, section: str) -> Any:
 def _shared_fields(study: Study, summary: Entries) -> dict[str, Any]:
     """Return the fields that all the results of one study have in common."""
     notices = list(warnings_in(summary))
-    if summary["status"] in (Status.FAILED, Status.INFEASIBLE):
+    if summary["status"] in UNSUCCESSFUL:
         notices.insert(
             0, Code.SEARCH_UNFINISHED.notice(f"{summary['status']}: {summary['reason']}")
         )

@@ -26,6 +26,7 @@ from tipcal.config.values import (
     Steps,
     Whole,
     names_as_mapping,
+    none_as_empty,
 )
 
 # These limits decide no result. They refuse a mistyped number before it plans a vast workflow.
@@ -39,11 +40,6 @@ MAX_JOBS = 200_000
 
 def _is_word_observed(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "observed"
-
-
-def none_as_empty(value: Any) -> Any:
-    """Return an empty mapping for None, which is how YAML reads a key without a value."""
-    return {} if value is None else value
 
 
 def _section_as_list(value: Any) -> Any:

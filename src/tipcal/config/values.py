@@ -64,15 +64,11 @@ def _parse_number(value: Any) -> Any:
         raise ValueError(f"expected a number such as 0.5 or 1e-4, got {value!r}") from None
 
 
-def _parse_number_or_logical(value: Any) -> float | bool:
-    return value if isinstance(value, bool) else TypeAdapter(Number).validate_python(value)
-
-
 def _parse_numbers_or_logical(value: Any) -> Any:
     """Return a number or a truth value, or else a list of an array's entries in order."""
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return np.hstack([[], *map(_parse_numbers_or_logical, value)]).tolist()
-    return _parse_number_or_logical(value)
+    return value if isinstance(value, bool) else TypeAdapter(Number).validate_python(value)
 
 
 def _parse_quantity(value: Any, factor_by_unit: dict[str, float], example: str) -> Any:
@@ -120,6 +116,11 @@ def names_as_mapping(value: Any) -> Any:
     return value
 
 
+def none_as_empty(value: Any) -> Any:
+    """Return an empty mapping for None, which is how YAML reads a key without a value."""
+    return {} if value is None else value
+
+
 def name_as_list(value: Any) -> Any:
     """Return a single name as a list of one."""
     return [value] if isinstance(value, str) else value
@@ -144,8 +145,4 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _empty_is_default(cls, value: Any) -> Any:
-        """Return a section without keys for None, which is how YAML reads an empty section."""
-        return {} if value is None else value
+    _empty_is_default = model_validator(mode="before")(none_as_empty)

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model
 
-from tipcal.config.settings import BaseConfig, none_as_empty
-from tipcal.config.values import Name, Section
+from tipcal.config.settings import BaseConfig
+from tipcal.config.values import Name, Section, none_as_empty
 from tipcal.errors import TipcalError
 from tipcal.methods.auto import Auto
 from tipcal.methods.direct import Direct

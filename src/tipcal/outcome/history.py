@@ -42,9 +42,16 @@ def compile_history(
         return np.array([value_of(var) if var else unknown_observables for var in var_models])
 
     def cumulative(cost_of: Callable[[Progress], int], cost_of_check: int) -> Array:
-        """Return the cost up to each iteration. The last row includes the final check."""
-        total = _cumulative_cost(cost_of, fits_by_start, ends, len(fits))
-        total[-1] += cost_of_check
+        """Return the cost of all starts together, up to each iteration.
+
+        The last row has the final check, and all of any start that took more iterations than this.
+        """
+        total = np.zeros(len(fits))
+        total[0] = cost_of(fits_by_start[0][0].progress)  # The starts share their first iteration.
+        for own_fits, end in zip(fits_by_start, ends, strict=True):
+            for row in range(1, len(fits)):
+                total[row] += cost_of(own_fits[row].progress if row < len(own_fits) else end)
+        total[-1] = sum(cost_of(end) for end in ends) + cost_of_check
         return total
 
     eigenvalues = column(lambda point: point.eigenvalue, np.nan)
@@ -91,22 +98,3 @@ def _threshold(point: Point) -> float:
     if point.tipping is None or point.tipping.kind == "none":
         return np.nan
     return point.tipping.forcing
-
-
-def _cumulative_cost(
-    cost_of: Callable[[Progress], int],
-    fits_by_start: Sequence[Sequence[VarFit]],
-    ends: Sequence[Progress],
-    row_count: int,
-) -> Array:
-    """Return the cost of all starts together, up to each of `row_count` iterations.
-
-    The last row has the whole cost, even of starts that took more iterations than there are rows.
-    """
-    total = np.zeros(row_count)
-    total[0] = cost_of(fits_by_start[0][0].progress)  # The starts share their first iteration.
-    for fits, end in zip(fits_by_start, ends, strict=True):
-        for row in range(1, row_count):
-            total[row] += cost_of(fits[row].progress if row < len(fits) else end)
-    total[-1] = sum(cost_of(end) for end in ends)
-    return total

@@ -19,40 +19,42 @@ _NEGLIGIBLE = 1e-5
 left out."""
 
 
-def _unit_of_shifts(study: Study, progress: Progress) -> float:
-    """Return the factor that turns a shift of the search's distance into the one to report."""
-    tipping = progress.point.tipping
-    assert tipping is not None
-    return study.question.in_user_units(tipping.forcing).per_distance
+Rows = list[dict[str, Any]]
+"""A table in calibrated.yaml, with a `shift` in each row."""
 
 
-def describe_narrowing(study: Study, progress: Progress) -> list[dict[str, Any]]:
+def describe_narrowing(study: Study, progress: Progress) -> Rows:
     """Return how far the threshold would shift if each hold or bound were tighter, largest first.
 
     A shift of None, which is listed first, means that the holds could then not be met.
     """
     narrowing = progress.narrowing
-    assert narrowing is not None and progress.point.tipping is not None
-    unit = _unit_of_shifts(study, progress)
-    hold_shifts = () if narrowing.by_hold is None else unit * narrowing.by_hold
-    rows: list[dict[str, Any]] = [
+    assert narrowing is not None
+    hold_shifts = () if narrowing.by_hold is None else narrowing.by_hold
+    rows: Rows = [
         {"hold": name, "shift": shift} for name, shift in zip(study.holds, hold_shifts, strict=True)
     ]
     if narrowing.by_response is not None:
         name = ", ".join(f"response({name})" for name in study.fitted)
-        rows.append({"hold": name, "shift": unit * narrowing.by_response})
+        rows.append({"hold": name, "shift": narrowing.by_response})
     for i, name in enumerate(study.parameters):
         bound = float(narrowing.bound[i])
-        rows.append({"parameter": name, "bound": bound, "shift": unit * narrowing.by_bound[i]})
-    return _largest_first(rows, unit * progress.point.tipping.distance)
+        rows.append({"parameter": name, "bound": bound, "shift": narrowing.by_bound[i]})
+    return _largest_shifts(study, progress, rows)
 
 
-def _largest_first(rows: list[dict[str, Any]], distance: float) -> list[dict[str, Any]]:
-    """Return the rows whose `shift` is not negligible. Any that is NaN comes first, as None."""
+def _largest_shifts(study: Study, progress: Progress, rows: Rows) -> Rows:
+    """Return the rows whose `shift` is not negligible, largest first and in the user's units.
+
+    They are given as shifts of the search's distance. Any that is NaN comes first, as None.
+    """
+    tipping = progress.point.tipping
+    assert tipping is not None
+    unit = study.question.in_user_units(tipping.forcing).per_distance
     rows = [
-        row | {"shift": nan_to_none(row["shift"])}
+        row | {"shift": nan_to_none(unit * row["shift"])}
         for row in rows
-        if np.isnan(row["shift"]) or abs(row["shift"]) > _NEGLIGIBLE * distance
+        if np.isnan(row["shift"]) or abs(row["shift"]) > _NEGLIGIBLE * tipping.distance
     ]
     return sorted(rows, key=lambda row: -np.inf if row["shift"] is None else -abs(row["shift"]))
 
@@ -70,17 +72,13 @@ def describe_reliance(study: Study, check: FinalCheck) -> dict[str, Any]:
     if not changeable_parameters(study):
         section["fixed_parameters"] = []
     if (effects := check.fixed_parameters) is not None:
-        assert progress.point.tipping is not None
-        unit = _unit_of_shifts(study, progress)
-        rows = zip(study.model.parameters, effects.value.tolist(), effects.shift, strict=True)
-        section["fixed_parameters"] = _largest_first(
-            [
-                {"parameter": name, "value": value, "shift": unit * shift}
-                for name, value, shift in rows
-                if not np.isnan(shift)
-            ],
-            unit * progress.point.tipping.distance,
-        )
+        columns = study.model.parameters, effects.value.tolist(), effects.shift
+        rows = [
+            {"parameter": name, "value": value, "shift": shift}
+            for name, value, shift in zip(*columns, strict=True)
+            if not np.isnan(shift)
+        ]
+        section["fixed_parameters"] = _largest_shifts(study, progress, rows)
     return section
 
 

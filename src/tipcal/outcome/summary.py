@@ -18,11 +18,10 @@ from tipcal.outcome.observed import describe_observed
 from tipcal.outcome.reliance import describe_narrowing, describe_nearest, describe_reliance
 from tipcal.outcome.responses import describe_fit, describe_response_holds, response_cautions
 from tipcal.outcome.threshold_cautions import threshold_cautions
-from tipcal.records.forced import ForcedRecord, MeanStates
+from tipcal.records.forced import MeanStates
 from tipcal.records.netcdf import FORMAT_VERSION
 from tipcal.records.progress import Progress, Status
-from tipcal.records.results import FinalCheck, History, Measurement, SweepRecord
-from tipcal.records.threshold import ThresholdRecord
+from tipcal.records.results import FinalCheck, History, Measurement
 from tipcal.records.versions import CALIBRATED, INITIAL
 from tipcal.search.holds import Holds
 from tipcal.study.study import THRESHOLD_GOALS, Study
@@ -77,7 +76,7 @@ def summarise(study: Study, records: Records) -> dict[str, Any]:
     return summary | {
         "method": progress.method or study.settings.method,
         "method_reason": progress.method_reason or "it was asked for",
-        **_describe_cost(history, sweep, records.get("threshold"), records.get("forced")),
+        **_describe_cost(records),
         **({"fixed_parameter_steps": steps} if (steps := check.fixed_parameter_steps) else {}),
         **warning_entries([*first_warnings, *_all_warnings(study, records)]),
         "time_unit": study.model.time_unit,
@@ -201,16 +200,12 @@ def _describe_starts(study: Study, check: FinalCheck) -> dict[str, Any]:
     }
 
 
-def _describe_cost(
-    history: History,
-    sweep: SweepRecord | None,
-    threshold: ThresholdRecord | None,
-    forced: ForcedRecord | None,
-) -> dict[str, int]:
+def _describe_cost(records: Records) -> dict[str, int]:
     """Return the counts of iterations, model steps and launches.
 
     The runs that confirm a threshold are counted apart from the rest.
     """
+    history: History = records["history"]
     cost = {
         "iterations": len(history.iteration) - 1,
         "model_steps": int(history.model_steps[-1]),
@@ -218,14 +213,14 @@ def _describe_cost(
         "confirmation_steps": 0,
         "confirmation_launches": 0,
     }
-    if sweep is not None:
+    if sweep := records.get("sweep"):
         cost["launches"] += int(sweep.sweep_launches or 0)
-    if threshold is not None:
+    if threshold := records.get("threshold"):
         cost["model_steps"] += threshold.threshold_steps
         cost["launches"] += int(threshold.threshold_launches or 0)
         cost["confirmation_steps"] = threshold.confirmation_steps or 0
         cost["confirmation_launches"] = threshold.confirmation_launches or 0
-    if forced is not None:
+    if forced := records.get("forced"):
         cost["model_steps"] += forced.forced_steps
         cost["launches"] += forced.forced_launches or 0
     return cost

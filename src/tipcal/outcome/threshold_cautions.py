@@ -51,8 +51,7 @@ def _against_goal_warnings(study: Study, forcing_name: str, distances: Array) ->
 
     `distances` holds each model's distance from its starting forcing to its tipping point.
     """
-    target = study.settings.target
-    if study.tunes_threshold or (target is not None and target.observed):
+    if study.tunes_threshold or study.targets_observations:
         return
     if study.goal_sign > 0:  # The goal is a less stable model.
         is_against_goal = distances[CALIBRATED] > (1 + _MIN_THRESHOLD_SHIFT) * distances[INITIAL]

@@ -11,7 +11,7 @@ from tipcal.model.equilibrium import slowness
 from tipcal.outcome.measurement import describe_missed_holds
 from tipcal.outcome.observed import judge_observed_target
 from tipcal.records.points import ThresholdPoint
-from tipcal.records.progress import Progress, Status
+from tipcal.records.progress import UNSUCCESSFUL, Progress, Status
 from tipcal.records.results import Measurement
 from tipcal.records.versions import CALIBRATED
 from tipcal.search.policy import SearchPolicy
@@ -54,7 +54,7 @@ def with_final_status(
         if study.settings.iterations == 0:
             reason = "With `iterations: 0` the model was only measured."
         progress = progress.stop(Status.ITERATION_LIMIT, reason)
-    if policy.goal.target is None or progress.status in (Status.FAILED, Status.INFEASIBLE):
+    if policy.goal.target is None or progress.status in UNSUCCESSFUL:
         return progress
     if study.tunes_record:
         assert measurement is not None

@@ -26,6 +26,10 @@ class Status(StrEnum):
     FAILED = "failed"
 
 
+UNSUCCESSFUL = Status.FAILED, Status.INFEASIBLE
+"""The statuses of a search that has ended without a usable result."""
+
+
 class Work(Record):
     """The base of the records of jobs that may run the model. It counts their cost."""
 

@@ -11,7 +11,7 @@ from tipcal.observations.counterpart import log_recovery_times_and_stds
 from tipcal.outcome.answers import answers_in
 from tipcal.records.fits import VarFit
 from tipcal.records.points import ThresholdPoint
-from tipcal.records.progress import Progress, Status
+from tipcal.records.progress import UNSUCCESSFUL, Progress, Status
 from tipcal.report.sentences import (
     MAX_OBSERVABLES_NAMED,
     answer_sentences,
@@ -93,7 +93,7 @@ def describe_threshold(study: Study, point: ThresholdPoint) -> str:
 def closing_lines(study: Study, summary: Mapping[str, Any]) -> Iterator[str]:
     """Yield the few lines with which a run ends for one study, the answer first."""
     headline, _ = answer_sentences(study, summary)
-    has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
+    has_failed = summary["status"] in UNSUCCESSFUL
     stability = (
         "" if headline and not study.tunes_autocorrelation else describe_stability(study, summary)
     )

@@ -54,9 +54,9 @@ class Graph(ABC):
     def all_jobs(self) -> Iterator[Job]:
         """Yield every job that would run if none halted, each after all those that it needs."""
 
-    @abstractmethod
     def count(self) -> int:
-        """Return the approximate number of `all_jobs`."""
+        """Return the number of `all_jobs`, which a large graph may only estimate."""
+        return len(list(self.all_jobs()))
 
     @abstractmethod
     def simulates(self, job: Job) -> bool:
@@ -274,9 +274,6 @@ class CostGraph(Graph):
         yield from self._subset_jobs()
         yield self.job("cost")
         yield self.job("cost_figures")
-
-    def count(self) -> int:
-        return len(list(self.all_jobs()))
 
     def simulates(self, job: Job) -> bool:
         return job.stage in ("baseline", "subset")

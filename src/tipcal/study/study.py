@@ -189,18 +189,19 @@ class Study(Experiment[StudySettings]):
         return 0
 
     @property
+    def targets_observations(self) -> bool:
+        """Whether the settings have `target: observed`."""
+        return self.settings.target is not None and self.settings.target.observed
+
+    @property
     def tunes_record(self) -> bool:
         """Whether the search makes the model's recovery time match that of a record."""
-        target = self.settings.target
-        is_asked = target is not None and target.observed
-        return is_asked and not (self.tunes_threshold or self.fitted)
+        return self.targets_observations and not (self.tunes_threshold or self.fitted)
 
     @property
     def stops_at_best_fit(self) -> bool:
         """Whether the study asks only for the parameters that fit its forced records best."""
-        target = self.settings.target
-        is_asked = target is not None and target.observed
-        return is_asked and bool(self.fitted) and not self.tunes_threshold
+        return self.targets_observations and bool(self.fitted) and not self.tunes_threshold
 
     @property
     def tunes_autocorrelation(self) -> bool:
@@ -225,8 +226,7 @@ class Study(Experiment[StudySettings]):
             return {k: hold for k, hold in (holds or {}).items() if not _is_response(k)}
         if holds is None:
             holds = dict.fromkeys(() if self.is_only_measured else self.observables, Hold())
-        target = self.settings.target
-        if target is not None and target.observed and self.settings.goal in THRESHOLD_GOALS:
+        if self.targets_observations and self.settings.goal in THRESHOLD_GOALS:
             observable = self.observed[self.matched_record_index]
             return holds | {f"autocorrelation({observable})": Hold(observed=True)}
         return holds
@@ -317,10 +317,7 @@ class Study(Experiment[StudySettings]):
     def _fitted_outputs(self) -> list[str]:
         """Return the outputs of the forced records, after checking how the study uses those."""
         held = [parse_hold_key(key)[0] for key in self.settings.hold or {} if _is_response(key)]
-        target = self.settings.target
-        fits_all = self.settings.hold is None or (
-            not held and target is not None and target.observed
-        )
+        fits_all = self.settings.hold is None or (not held and self.targets_observations)
         names: dict[str, None] = {}
         for i, observation in enumerate(self.observations):
             if not observation.forcing:
@@ -362,8 +359,7 @@ class Study(Experiment[StudySettings]):
                 hint = f" {suggest(name, recorded)}" if recorded and not kind else ""
                 text = f"`observations` has no record of {name}{kind}.{hint}"
                 raise self.error(f"hold.{key}", text)
-        target = self.settings.target
-        if target is not None and target.observed and not self.observations:
+        if self.targets_observations and not self.observations:
             raise self.error("target", "`observed` needs a record in `observations`.")
 
     def _check_use_of_noise(self) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from snakemake.logging import logger
 
 from tipcal.records.fits import VarFit
-from tipcal.records.progress import Status
+from tipcal.records.progress import UNSUCCESSFUL
 from tipcal.records.results import Cost
 from tipcal.report.terminal import describe_iteration
 from tipcal.stages.graph import Job
@@ -33,7 +33,7 @@ class Announcer:
 
     def announce_summary(self, study: Study, summary: Mapping[str, Any]) -> None:
         """Print how a calibration ended, from the contents of its calibrated.yaml."""
-        has_failed = summary["status"] in (Status.FAILED, Status.INFEASIBLE)
+        has_failed = summary["status"] in UNSUCCESSFUL
         log = logger.warning if has_failed else logger.info
         log(f"{study.name}: {summary['status']}. {summary['reason']}")
         for statistic in summary.get("observed", {}).values():
