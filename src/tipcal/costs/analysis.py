@@ -14,7 +14,6 @@ observables and parameters, which say how each parameter changes the model's sta
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -41,16 +40,6 @@ from tipcal.simulation.runs import VariedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.regression import stds_of_terms
 from tipcal.study.study import CostStudy
-
-
-@dataclass(frozen=True)
-class _PowerLaw:
-    """The fit length = prefactor × size ** exponent."""
-
-    exponent: float
-    half_width: float
-    """Half of the width of the exponent's 95 % confidence interval."""
-    prefactor: float
 
 
 def measure_baseline(study: CostStudy, simulator: Simulator) -> Baseline:
@@ -221,8 +210,10 @@ def summarise_cost(study: CostStudy, baseline: Baseline, subsets: Sequence[Subse
     means = np.array([lengths[group].mean() for group in groups])
     mean_errors = np.array([np.hypot.reduce(length_errors[each]) / each.sum() for each in groups])
     usable = np.isfinite(means)
-    power_law = _fit_power_law(sizes[usable], means[usable], mean_errors[usable])
-    return Cost(
+    exponent, half_width, prefactor = _fit_power_law(
+        sizes[usable], means[usable], mean_errors[usable]
+    )
+    cost = Cost(
         n_parameters=subset_sizes,
         included=np.array([subset.included for subset in subsets]),
         trajectory_length=lengths,
@@ -233,39 +224,31 @@ def summarise_cost(study: CostStudy, baseline: Baseline, subsets: Sequence[Subse
         size=sizes,
         mean_length=means,
         baseline_length=study.settings.baseline_steps,
-        exponent=power_law.exponent,
-        exponent_interval=power_law.exponent + power_law.half_width * np.array([-1, 1]),
-        prefactor=power_law.prefactor,
+        exponent=exponent,
+        exponent_interval=exponent + half_width * np.array([-1, 1]),
+        prefactor=prefactor,
         model_steps=baseline.steps + sum(subset.steps for subset in subsets),
-        warnings=tuple(_warnings(study.settings, subsets, sizes, usable, power_law)),
     )
+    return cost.replace(warnings=tuple(_warnings(study.settings, cost, run_lengths)))
 
 
-def _warnings(
-    settings: CostSettings,
-    subsets: Sequence[SubsetCost],
-    sizes: Array,
-    usable: Array,
-    power_law: _PowerLaw,
-) -> Iterator[Notice]:
-    """Yield the reasons to distrust the power law, which was fitted to the `usable` `sizes`."""
-    n_unfinished = sum(not subset.finished.all() for subset in subsets)
-    if n_unfinished:
-        n_tipped = sum(subset.tipped.any() for subset in subsets)
+def _warnings(settings: CostSettings, cost: Cost, run_lengths: Array) -> Iterator[Notice]:
+    """Yield the reasons to distrust the power law. `run_lengths` is (subset, repeat)."""
+    usable = np.isfinite(cost.mean_length)
+    if n_unfinished := np.isnan(cost.trajectory_length).sum():
         yield Code.EXPONENT_UNRELIABLE.notice(
-            f"{n_unfinished} of {len(subsets)} subsets did not finish ({n_tipped} because a run "
-            f"failed or tipped, the rest at max_length). Sizes {sizes[~usable].tolist()} are left "
-            "out of the fit, so it may understate the cost."
+            f"{n_unfinished} of {len(run_lengths)} subsets did not finish ({cost.tipped.sum()} "
+            "because a run failed or tipped, the rest at max_length). Sizes "
+            f"{cost.size[~usable].tolist()} are left out of the fit, so it may understate the cost."
         )
-    if np.isnan(power_law.exponent):
+    if np.isnan(cost.exponent):
         yield Code.EXPONENT_UNRELIABLE.notice(
             "There is no exponent: that needs two sizes whose subsets all finished."
         )
-    elif power_law.half_width > 1:
+    elif np.ptp(cost.exponent_interval) > 2:
         yield Code.EXPONENT_UNRELIABLE.notice(
             f"The exponent's interval is wide, as it rests on {usable.sum()} sizes of subset."
         )
-    run_lengths = np.array([subset.length for subset in subsets])
     if (run_lengths == next(_lengths_to_try(settings))).mean() > 0.5:
         yield Code.EXPONENT_UNRELIABLE.notice(
             "Most runs were precise enough at first_length already, so the lengths are upper "
@@ -273,14 +256,15 @@ def _warnings(
         )
 
 
-def _fit_power_law(sizes: Array, means: Array, errors: Array) -> _PowerLaw:
-    """Return the least-squares line through log(means) against log(sizes), or NaNs without one.
+def _fit_power_law(sizes: Array, means: Array, errors: Array) -> tuple[float, float, float]:
+    """Return the exponent, the half-width of its 95 % interval, and the prefactor; or else NaNs.
 
-    The exponent's interval is the wider of two: one from the means' standard `errors`, and one from
-    their scatter about the line.
+    The law length = prefactor × size ** exponent is a least-squares line through the logarithms.
+    The interval is the wider of two: one from the means' standard `errors`, and one from their
+    scatter about the line.
     """
     if len(sizes) < 2:
-        return _PowerLaw(np.nan, np.nan, np.nan)
+        return np.nan, np.nan, np.nan
     x = np.log(sizes)
     y = np.log(means)
     slope, intercept = np.polyfit(x, y, 1)
@@ -292,4 +276,4 @@ def _fit_power_law(sizes: Array, means: Array, errors: Array) -> _PowerLaw:
         residual_std = np.linalg.norm(y - intercept - slope * x) / np.sqrt(degrees_of_freedom)
         student_t = special.stdtrit(degrees_of_freedom, quantile)
         half_width = max(half_width, student_t * residual_std * np.linalg.norm(weights))
-    return _PowerLaw(float(slope), float(half_width), float(np.exp(intercept)))
+    return float(slope), float(half_width), float(np.exp(intercept))
