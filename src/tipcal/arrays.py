@@ -27,6 +27,11 @@ def nan_to_none(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
 
 
+def finite_or_none(values: Array) -> Any:
+    """Return `values` as Python numbers for YAML, with None in place of NaN and infinity."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
 def stored_flag(flag: float) -> bool | None:
     """Return a stored 0 or 1 as a truth value, or None if it is NaN."""
     return None if math.isnan(flag) else bool(flag)

@@ -8,6 +8,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,7 @@ def mean_state_lines(
     yield labelled(
         "estimate",
         _describe_cost(
-            study, simulator, control.mean_state, cost, start_time, typical_iterations(study) + 1
+            study, simulator, control.mean_state, start_time, cost, typical_iterations(study) + 1
         ),
     )
 
@@ -208,8 +209,8 @@ def _describe_cost(
     study: Study,
     simulator: Simulator,
     equilibrium: Equilibrium,
-    cost: Cost,
     start_time: float,
+    cost: Cost,
     iterations: int = 0,
 ) -> str:
     """Return a phrase with the launches, the model time and the wall time of some work.
@@ -246,11 +247,7 @@ def _program_estimate(study: Study, trial: Trial, simulator: ExternalSimulator) 
     speed = f"each taking {startup_seconds:.2g} s to start and {seconds_per_step:.2g} s a step"
     yield labelled("launches", f"{simulator.launches} so far, {speed}")
 
-    def describe(cost: Cost, iterations: int = 0) -> str:
-        return _describe_cost(
-            study, simulator, trial.equilibrium, cost, trial.start_time, iterations
-        )
-
+    describe = partial(_describe_cost, study, simulator, trial.equilibrium, trial.start_time)
     if study.settings.iterations:
         yield labelled("iteration", describe(trial.preview.iteration_cost))
     total = trial.total_cost + _forced_runs_cost(study, simulator)

@@ -55,7 +55,7 @@ def compile_history(
         return total
 
     eigenvalues = column(lambda point: point.eigenvalue, np.nan)
-    decay_rates = column(_slowest_decay_rate, np.nan)
+    decay_rates = column(lambda point: point.mode.rate if point.mode else np.nan, np.nan)
     launches = cumulative(lambda progress: progress.launches or 0, check.check_launches or 0)
     accepted = np.array([fit.accepted for fit in fits])
     return History(
@@ -86,11 +86,6 @@ def compile_history(
         notice=tuple(dict.fromkeys(notice for fit in fits for notice in fit.notice)),
         warnings=tuple(cautions(study, fits, check)),
     )
-
-
-def _slowest_decay_rate(point: Point) -> float:
-    """Return the decay rate of the slowest mode, per step, or NaN if it was not measured."""
-    return point.mode.rate if point.mode else np.nan
 
 
 def _threshold(point: Point) -> float:

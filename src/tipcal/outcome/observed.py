@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, finite_or_none
 from tipcal.notices import Code, Notice
 from tipcal.observations.sentences import describe_interval, describe_verdict, verdict
 from tipcal.records.observed import Comparison, RecordEstimates
@@ -98,18 +98,13 @@ def _timescale_entry(
 
 def _entry(observed: float | Array, interval: Array, model_values: Array) -> dict[str, Any]:
     """Return a statistic's observed value and interval, and the model's before and after tuning."""
-    before, after = _finite_or_none(model_values)
+    before, after = finite_or_none(model_values)
     return {
-        "value": _finite_or_none(np.array(observed)),
-        "interval": _finite_or_none(interval),
+        "value": finite_or_none(np.array(observed)),
+        "interval": finite_or_none(interval),
         "before": before,
         "after": after,
     }
-
-
-def _finite_or_none(values: Array) -> Any:
-    """Return `values` as Python numbers for YAML, with None in place of NaN and infinity."""
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
 def observed_cautions(

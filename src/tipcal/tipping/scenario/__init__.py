@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from tipcal.arrays import Array, nan_to_none
+from tipcal.arrays import Array, finite_or_none, nan_to_none
 from tipcal.dynamics.threshold_problem import FORCED
 from tipcal.model.executable import Executable
 from tipcal.notices import Code, Notice
@@ -116,8 +116,10 @@ class Scenario(ForcedQuestion):
         if scale is None and max_scale < MAX_SCALE:
             known["critical_scale_sought_to"] = max_scale
         if records[self.stage].by_chance[version]:
-            known["tipping_time_interval"] = _with_nulls(outcome.tipping_time_interval[version])
-            known["critical_scale_interval"] = _with_nulls(outcome.critical_scale_interval[version])
+            known["tipping_time_interval"] = finite_or_none(outcome.tipping_time_interval[version])
+            known["critical_scale_interval"] = finite_or_none(
+                outcome.critical_scale_interval[version]
+            )
             known["collapsed_runs"] = [outcome.collapsed_runs[version], outcome.runs[version]]
         if outcome.stair_time_error is not None and outcome.stair_scale_error is not None:
             known["tipping_time_stair_error"] = nan_to_none(outcome.stair_time_error[version])
@@ -216,7 +218,3 @@ def _with_stair_errors(final: FinalRuns, outcome: ScenarioOutcome) -> ScenarioOu
 
 def _finite_or_nan(values: Any) -> Array:
     return np.where(np.isfinite(values), values, math.nan)
-
-
-def _with_nulls(values: Array) -> list[float | None]:
-    return [float(value) if math.isfinite(value) else None for value in values]
