@@ -19,7 +19,7 @@ from tipcal.errors import ConfigError
 from tipcal.methods.registry import AnySettings, validate_study
 from tipcal.model.base import BaseModel
 from tipcal.model.python import Model
-from tipcal.records.iteration import halts
+from tipcal.records.progress import halts
 from tipcal.report.terminal import describe_iteration
 from tipcal.simulation.compiler import forget_if_changed
 from tipcal.simulation.factory import simulator_for

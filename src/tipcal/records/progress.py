@@ -1,6 +1,8 @@
 """The stored state of a parameter search, which each iteration hands on to the next."""
 
+from collections.abc import Mapping
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
@@ -159,3 +161,19 @@ class Progress(Record):
     def stop(self, status: Status, reason: str) -> "Progress":
         """Return a copy with this status, and the reason for it."""
         return self.replace(status=status, reason=reason)
+
+
+class Skipped(Record):
+    """This stage had nothing to do. Such a file is written only if it is asked for by name."""
+
+    reason: str
+
+
+def halts(contents: Mapping[str, Any]) -> bool:
+    """Return whether a record leaves later stages nothing to do.
+
+    That is so if the study has stopped, a run has failed or a step was rejected. `contents` holds
+    the record's variables and attributes, by their names in the file.
+    """
+    has_stopped = contents.get("status", Status.RUNNING) != Status.RUNNING
+    return has_stopped or "failure" in contents or not contents.get("accepted", True)

@@ -16,8 +16,7 @@ from tipcal.outcome.history import compile_history
 from tipcal.outcome.ranges import summarise_range
 from tipcal.outcome.summary import summarise
 from tipcal.outcome.sweep import sweep
-from tipcal.records.iteration import Skipped
-from tipcal.records.progress import Work
+from tipcal.records.progress import Skipped, Work
 from tipcal.records.proposals import Update
 from tipcal.records.runs import RunRecord
 from tipcal.search.context import Context

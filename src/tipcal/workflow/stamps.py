@@ -19,8 +19,7 @@ import yaml
 
 from tipcal.errors import FormatError, NewerFormat
 from tipcal.records import netcdf
-from tipcal.records.iteration import halts
-from tipcal.records.progress import Status
+from tipcal.records.progress import Status, halts
 
 FIGURES_STAMP = ".made_from"
 """The name of the file that holds the stamp of a folder of figures."""
