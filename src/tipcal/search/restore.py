@@ -9,9 +9,6 @@ A residual is a held quantity's distance from its wanted value, in tolerances, a
 the sum of their excesses. Steps are in e-foldings, and slopes have the shape (hold, parameter).
 """
 
-from dataclasses import dataclass, replace
-from enum import Enum, auto
-
 import numpy as np
 from scipy.optimize import lsq_linear
 
@@ -95,102 +92,76 @@ def restore_after_step(
     return trial.equilibrium
 
 
-class _Phase(Enum):
-    """The states of `restore_from_afar`, which differ in how far its slopes can be trusted."""
-
-    NEEDS_SLOPES = auto()
-    """There are no usable slopes, so the next iteration begins by measuring them."""
-    MEASURED_SLOPES = auto()
-    """The slopes were measured at the current point. If they show no way on, there is none."""
-    ESTIMATED_SLOPES = auto()
-    """The slopes come from the caller or from Broyden updates. If they fail, they are measured."""
-    STALLED = auto()
-    """No step reduces the violation, so the search is over."""
-
-
-@dataclass(frozen=True)
-class _SearchState:
-    """What `restore_from_afar` carries from one iteration to the next."""
-
-    phase: _Phase
-    trial: Trial
-    """The point with the least violation so far."""
-    slopes: Array
-    """The slopes of the residuals. They have no meaning in the phase NEEDS_SLOPES."""
-    radius: float = 1.0
-    """The trust-region radius, in e-foldings."""
-
-
 def restore_from_afar(
     problem: RestorationProblem, start: Equilibrium, hold_slopes: Array | None = None
 ) -> Equilibrium:
     """Return an equilibrium in the basin of `start` that meets the holds, or raise `HoldsNotMet`.
 
     `hold_slopes` are those of the held quantities at `start`, and are measured if they are None.
+
+    Slopes that come from the caller or from Broyden updates are only estimates, so they are
+    measured anew if they fail. If freshly measured slopes show no way on, there is none.
     """
-    trial = problem.trial_at(start)
-    if hold_slopes is None:
-        state = _SearchState(_Phase.NEEDS_SLOPES, trial, slopes=np.empty(0))
-    else:
-        state = _SearchState(_Phase.ESTIMATED_SLOPES, trial, problem.in_tolerances(hold_slopes))
+    best = problem.trial_at(start)
+    slopes = None if hold_slopes is None else problem.in_tolerances(hold_slopes)
+    are_slopes_measured = False
+    radius = 1.0  # e-foldings
     for _ in range(_MAX_ITERATIONS):
-        if state.phase is _Phase.STALLED or problem.violation(state.trial.residual) == 0:
+        violation = problem.violation(best.residual)
+        if violation == 0:
             break
-        if state.phase is _Phase.NEEDS_SLOPES:
-            slopes = problem.measure_slopes(state.trial)
-            state = replace(state, phase=_Phase.MEASURED_SLOPES, slopes=slopes)
-        state = _trust_region_iteration(problem, state)
-    problem.require_holds_met(state.trial)
-    return state.trial.equilibrium
+        if slopes is None:
+            slopes = problem.measure_slopes(best)
+            are_slopes_measured = True
+        step = problem.least_correction(best, slopes, radius)
+        predicted_reduction = violation - problem.violation(best.residual + slopes @ step)
+        if predicted_reduction <= _MIN_PREDICTED_REDUCTION * violation:
+            if are_slopes_measured:
+                break
+            slopes = None
+            continue
+        try:
+            trial = problem.try_step(best, step)
+        except ModelFailure:
+            radius = _radius_after_failure(step)
+            continue
+        wanted_violation = violation - GOOD_GAIN_RATIO * predicted_reduction
+        trial, step = _second_order_correction(problem, best, slopes, trial, step, wanted_violation)
+        gain_ratio = (violation - problem.violation(trial.residual)) / predicted_reduction
 
+        if are_slopes_measured or gain_ratio >= GOOD_GAIN_RATIO:
+            residual_change = trial.residual - best.residual
+            slopes = broyden_update(slopes, step, residual_change, problem.residual_error)
+            are_slopes_measured = False
+        else:
+            slopes = None
 
-def _trust_region_iteration(problem: RestorationProblem, state: _SearchState) -> _SearchState:
-    """Return the state after one attempt to reduce the violation."""
-    origin = state.trial
-    were_slopes_measured = state.phase is _Phase.MEASURED_SLOPES
-    violation = problem.violation(origin.residual)
-    step = problem.least_correction(origin, state.slopes, state.radius)
-    predicted_reduction = violation - problem.violation(origin.residual + state.slopes @ step)
-    if predicted_reduction <= _MIN_PREDICTED_REDUCTION * violation:
-        return replace(state, phase=_Phase.STALLED if were_slopes_measured else _Phase.NEEDS_SLOPES)
-    try:
-        trial = problem.try_step(origin, step)
-    except ModelFailure:
-        return replace(state, radius=_radius_after_failure(step))
-    wanted_violation = violation - GOOD_GAIN_RATIO * predicted_reduction
-    trial, step = _second_order_correction(problem, state, trial, step, wanted_violation)
-    gain_ratio = (violation - problem.violation(trial.residual)) / predicted_reduction
-
-    if were_slopes_measured or gain_ratio >= GOOD_GAIN_RATIO:
-        slopes = broyden_update(
-            state.slopes, step, trial.residual - origin.residual, problem.residual_error
-        )
-        state = replace(state, phase=_Phase.ESTIMATED_SLOPES, slopes=slopes)
-    else:
-        state = replace(state, phase=_Phase.NEEDS_SLOPES)
-
-    if gain_ratio > _VERY_GOOD_GAIN_RATIO:
-        return replace(state, trial=trial, radius=min(2 * state.radius, _MAX_RESTORING_RADIUS))
-    if gain_ratio > 0:
-        return replace(state, trial=trial)
-    return replace(state, radius=_radius_after_failure(step))
+        if gain_ratio > _VERY_GOOD_GAIN_RATIO:
+            radius = min(2 * radius, _MAX_RESTORING_RADIUS)
+        if gain_ratio > 0:
+            best = trial
+        else:
+            radius = _radius_after_failure(step)
+    problem.require_holds_met(best)
+    return best.equilibrium
 
 
 def _second_order_correction(
     problem: RestorationProblem,
-    state: _SearchState,
+    origin: Trial,
+    slopes: Array,
     trial: Trial,
     step: Array,
     wanted_violation: float,
 ) -> tuple[Trial, Array]:
-    """Return the corrected trial, and the whole step to it from the point of `state`.
+    """Return the corrected trial, and the whole step to it from `origin`.
 
     A long, straight step violates a tight hold that is curved, however well it serves the others.
     So the part of its effect that the slopes did not predict is undone by regularised least
     squares, until the violation is down to `wanted_violation` or the corrections stop converging.
     """
-    predicted_residual = state.trial.residual + state.slopes @ step
-    matrix = np.vstack([state.slopes, _REGULARISATION * np.eye(len(step))])
+    predicted_residual = origin.residual + slopes @ step
+    matrix = np.vstack([slopes, _REGULARISATION * np.eye(len(step))])
     for _ in range(_MAX_CORRECTIONS):
         if problem.violation(trial.residual) <= wanted_violation:
             break
