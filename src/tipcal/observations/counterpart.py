@@ -16,9 +16,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tipcal.arrays import Array
-from tipcal.observations.autocovariance import (
-    ModalAutocovariance,
-)
+from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import block_covariances
 from tipcal.records.observed import Autocovariance, RecordEstimates
 
@@ -127,19 +125,6 @@ class Counterpart:
     """The variance of log τ among the model's series, over that which a one-mode fit assumes."""
 
 
-@dataclass(frozen=True)
-class _SpectralFit:
-    """One mode plus noise, fitted to a spectrum that has been scaled to a signal of variance 1."""
-
-    log_rate: float
-    variance: float
-    spectrum: Array
-    """The fitted spectrum, with shape (frequency,)."""
-    jacobian: Array
-    """Its weighted derivatives (frequency, unknown), with columns of unit norm. The unknowns are
-    the log rate, the variance, and the noise variances that are not zero."""
-
-
 def fit_counterpart(modes: ModalAutocovariance, sampling: Sampling) -> Counterpart:
     """Return the one-mode fit to a model with the autocovariance `modes`, sampled as a record."""
     sampling = sampling.extended_to(modes.correlation_time)
@@ -147,21 +132,13 @@ def fit_counterpart(modes: ModalAutocovariance, sampling: Sampling) -> Counterpa
     signal = (mode_spectra @ modes.weights).real / modes.variance
     noise_ratio = min(sampling.noise_ratio, _MAX_NOISE_RATIO)
     spectrum = np.abs(signal) + noise_ratio * sampling.noise_spectrum(sampling.noise_correlation)
-    fit = _fit_spectrum(spectrum, sampling, -np.log(modes.correlation_time))
-    # This is the sandwich estimate: the periodogram scatters in proportion to the true spectrum,
-    # whereas the fit assumes that it scatters in proportion to the fitted one.
-    influence = np.linalg.pinv(fit.jacobian)[0]
-    true_variance = np.sum((influence * spectrum / fit.spectrum) ** 2)
-    assumed_variance = max(np.sum(influence**2), 1e-300)
-    return Counterpart(
-        recovery_time=np.exp(-fit.log_rate),
-        std=np.sqrt(fit.variance * modes.variance),
-        variance_inflation=true_variance / assumed_variance,
-    )
+    return _fit_spectrum(spectrum, sampling, modes)
 
 
-def _fit_spectrum(spectrum: Array, sampling: Sampling, first_log_rate: float) -> _SpectralFit:
+def _fit_spectrum(spectrum: Array, sampling: Sampling, modes: ModalAutocovariance) -> Counterpart:
     """Return the fit that maximises Whittle's likelihood, by damped Fisher scoring.
+
+    `spectrum` is that of `modes` with the record's noise, scaled to a signal of variance 1.
 
     Each step is a weighted least-squares fit, linearised in the log rate, in which the variances of
     the mode, of white noise and of correlated noise may not be negative. The change in the log rate
@@ -170,7 +147,7 @@ def _fit_spectrum(spectrum: Array, sampling: Sampling, first_log_rate: float) ->
     quadrature_weights = np.sqrt(np.gradient(sampling.frequencies))
     noises = [sampling.noise_spectrum(each) for each in sorted({0.0, sampling.max_correlation})]
     log_rate_bounds = np.log(_RATE_BOUNDS) - np.log(sampling.spacing)
-    log_rate = np.clip(first_log_rate, *log_rate_bounds)
+    log_rate = np.clip(-np.log(modes.correlation_time), *log_rate_bounds)
     fitted = spectrum
     damping = 1.0
     previous_step = 0.0
@@ -193,8 +170,19 @@ def _fit_spectrum(spectrum: Array, sampling: Sampling, first_log_rate: float) ->
         # The tolerances are tight because the result is differentiated by finite differences.
         if abs(damping * step) < 1e-10 and np.allclose(fitted, previous_fitted, rtol=1e-8, atol=0):
             break
+
+    # The unknowns are the log rate, the variance, and the noise variances that are not zero.
     is_unknown = [True, False, True, *(np.array(noise_variances) > 0)]
-    return _SpectralFit(log_rate, variance, fitted, design[:, is_unknown])
+    # This is the sandwich estimate: the periodogram scatters in proportion to the true spectrum,
+    # whereas the fit assumes that it scatters in proportion to the fitted one.
+    influence = np.linalg.pinv(design[:, is_unknown])[0]
+    true_variance = np.sum((influence * spectrum / fitted) ** 2)
+    assumed_variance = max(np.sum(influence**2), 1e-300)
+    return Counterpart(
+        recovery_time=np.exp(-log_rate),
+        std=np.sqrt(variance * modes.variance),
+        variance_inflation=true_variance / assumed_variance,
+    )
 
 
 def _mode_spectrum_and_derivative(sampling: Sampling, log_rate: float) -> tuple[Array, Array]:

@@ -26,7 +26,6 @@ from tipcal.observations.residual_noise import (
     longest_memories,
     white_noise_of,
 )
-from tipcal.observations.responses import ForcedRecords
 from tipcal.records.responses import BestFit
 from tipcal.search.context import Context
 from tipcal.search.restoration_problem import RestorationProblem, Trial
@@ -49,16 +48,25 @@ def fit_records(context: Context, problem: RestorationProblem) -> tuple[Equilibr
     study, origin = context.study, context.progress.point
     records = study.forced_records
     recovery_time = origin.timescale * study.model.dt
-    fit = _LeastSquares(context, problem, records)
-    noise = white_noise_of(records)
-    trial = fit.solve(fit.problem.trial_at(origin.equilibrium), Weights(records, noise))
-    for _ in range(_REWEIGHTINGS):
-        noise = estimate_noise(
-            records, fit.linearised(trial), longest_memories(records, recovery_time)
+    # A trial of this problem has the holds' residuals, then the records'.
+    with_records = replace(problem, more_residuals=partial(records.residuals, context.simulator))
+
+    def linearised(trial: Trial) -> Linearised:
+        """Return the records' plain residuals, and how they change."""
+        return Linearised(
+            residual=problem.split(trial.residual)[1],
+            slopes=problem.split(with_records.measure_slopes(trial))[1],
+            pulse_responses=records.pulse_responses(context.simulator, trial.equilibrium),
         )
-        trial = fit.solve(trial, Weights(records, noise))
+
+    noise = white_noise_of(records)
+    trial = with_records.trial_at(origin.equilibrium)
+    trial = _least_squares(with_records, origin.equilibrium, trial, Weights(records, noise))
+    for _ in range(_REWEIGHTINGS):
+        noise = estimate_noise(records, linearised(trial), longest_memories(records, recovery_time))
+        trial = _least_squares(with_records, origin.equilibrium, trial, Weights(records, noise))
     best = restore_from_afar(problem, trial.equilibrium)
-    final = fit.linearised(fit.problem.trial_at(best))
+    final = linearised(with_records.trial_at(best))
     misfit, misfit_blocks = find_misfits(records, final, recovery_time)
     return best, BestFit(
         parameters=best.values,
@@ -70,68 +78,47 @@ def fit_records(context: Context, problem: RestorationProblem) -> tuple[Equilibr
     )
 
 
-class _LeastSquares:
-    """The sum of squares to be minimised. A trial has the holds' residuals, then the records'."""
+def _least_squares(
+    problem: RestorationProblem, origin: Equilibrium, start: Trial, weights: Weights
+) -> Trial:
+    """Return the local minimum that is reached from `start`. The ridge pulls towards `origin`."""
+    space = problem.space
+    usable = problem.holds.usable_fraction
+    from_origin = space.step_between(origin.values, start.equilibrium.values)
+    accepted = start
+    trials: dict[bytes, Trial] = {}
 
-    def __init__(
-        self, context: Context, problem: RestorationProblem, records: ForcedRecords
-    ) -> None:
-        self.problem = replace(
-            problem, more_residuals=lambda start: records.residuals(context.simulator, start)
-        )
-        self._pulse_responses = partial(records.pulse_responses, context.simulator)
-        self._origin = context.progress.point.equilibrium.values
-
-    def linearised(self, trial: Trial) -> Linearised:
-        """Return the records' plain residuals, and how they change."""
-        problem = self.problem
-        return Linearised(
-            residual=problem.split(trial.residual)[1],
-            slopes=problem.split(problem.measure_slopes(trial))[1],
-            pulse_responses=self._pulse_responses(trial.equilibrium),
-        )
-
-    def solve(self, start: Trial, weights: Weights) -> Trial:
-        """Return the local minimum that is reached from `start`."""
-        problem, space = self.problem, self.problem.space
-        usable = problem.holds.usable_fraction
-        from_origin = space.step_between(self._origin, start.equilibrium.values)
-        accepted = start
-        trials: dict[bytes, Trial] = {}
-
-        def terms(step: Array) -> Array:
-            values = space.moved(start.equilibrium.values, step)
-            try:
-                trial = problem.try_step(
-                    accepted, space.step_between(accepted.equilibrium.values, values)
-                )
-            except ModelFailure:  # The solver then shortens its step.
-                return np.full(len(start.residual) + len(step), np.inf)
-            trials[step.tobytes()] = trial
-            of_holds, of_records = problem.split(trial.residual)
-            misses = of_holds - of_holds.clip(-usable, usable)
-            return np.concatenate(
-                [_HOLD_PENALTY * misses, weights(of_records), _RIDGE * (from_origin + step)]
+    def terms(step: Array) -> Array:
+        values = space.moved(start.equilibrium.values, step)
+        try:
+            trial = problem.try_step(
+                accepted, space.step_between(accepted.equilibrium.values, values)
             )
-
-        def slopes(step: Array) -> Array:
-            nonlocal accepted  # The solver asks for slopes only where it has accepted a step.
-            accepted = trials[step.tobytes()]
-            of_holds, of_records = problem.split(problem.measure_slopes(accepted))
-            is_missed = np.abs(problem.split(accepted.residual)[0]) > usable
-            return np.vstack(
-                [
-                    _HOLD_PENALTY * is_missed[:, None] * of_holds,
-                    weights(of_records),
-                    _RIDGE * np.eye(len(step)),
-                ]
-            )
-
-        # The solver must start strictly inside its bounds, and `moved` keeps to the true ones.
-        lower, upper = space.step_bounds(start.equilibrium.values)
-        bounds = np.minimum(lower, -ON_BOUND / 10), np.maximum(upper, ON_BOUND / 10)
-        no_step = np.zeros(len(lower))
-        least_squares(
-            terms, no_step, slopes, bounds, ftol=1e-6, xtol=1e-4, max_nfev=_MAX_EVALUATIONS
+        except ModelFailure:  # The solver then shortens its step.
+            return np.full(len(start.residual) + len(step), np.inf)
+        trials[step.tobytes()] = trial
+        of_holds, of_records = problem.split(trial.residual)
+        misses = of_holds - of_holds.clip(-usable, usable)
+        return np.concatenate(
+            [_HOLD_PENALTY * misses, weights(of_records), _RIDGE * (from_origin + step)]
         )
-        return accepted
+
+    def slopes(step: Array) -> Array:
+        nonlocal accepted  # The solver asks for slopes only where it has accepted a step.
+        accepted = trials[step.tobytes()]
+        of_holds, of_records = problem.split(problem.measure_slopes(accepted))
+        is_missed = np.abs(problem.split(accepted.residual)[0]) > usable
+        return np.vstack(
+            [
+                _HOLD_PENALTY * is_missed[:, None] * of_holds,
+                weights(of_records),
+                _RIDGE * np.eye(len(step)),
+            ]
+        )
+
+    # The solver must start strictly inside its bounds, and `moved` keeps to the true ones.
+    lower, upper = space.step_bounds(start.equilibrium.values)
+    bounds = np.minimum(lower, -ON_BOUND / 10), np.maximum(upper, ON_BOUND / 10)
+    no_step = np.zeros(len(lower))
+    least_squares(terms, no_step, slopes, bounds, ftol=1e-6, xtol=1e-4, max_nfev=_MAX_EVALUATIONS)
+    return accepted

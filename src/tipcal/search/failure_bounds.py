@@ -29,7 +29,8 @@ def find_failure_bounds(
 ) -> FailureBounds | None:
     """Return the `known` bounds with those that `step` crosses, or None if it crosses no new one.
 
-    A parameter gets a bound if its part of the step, taken alone, makes the model fail at once.
+    A parameter gets a bound if its part of the step, taken alone, makes the model fail at once. The
+    bound is the last value that works.
     """
     lower = known.lower.copy() if known else np.full(len(step), -np.inf)
     upper = known.upper.copy() if known else np.full(len(step), np.inf)
@@ -39,27 +40,16 @@ def find_failure_bounds(
         if not failure:
             continue
         cause = failure
+        working_offset, failing_offset = 0.0, step[i]
+        while abs(failing_offset - working_offset) > _BISECTION_TOLERANCE:
+            middle = (working_offset + failing_offset) / 2
+            if immediate_failure(simulator, origin, space.with_offset(origin.values, i, middle)):
+                failing_offset = middle
+            else:
+                working_offset = middle
         side = upper if step[i] > 0 else lower
-        side[i] = _last_working_value(simulator, space, origin, i, step[i])
+        side[i] = space.with_offset(origin.values, i, working_offset)[space.free_indices[i]]
     return FailureBounds(lower=lower, upper=upper, cause=cause) if cause else None
-
-
-def _last_working_value(
-    simulator: Simulator,
-    space: ParameterSpace,
-    origin: Equilibrium,
-    index: int,
-    failing_offset: float,
-) -> float:
-    """Return the value of one free parameter just short of where the model begins to fail."""
-    working_offset = 0.0
-    while abs(failing_offset - working_offset) > _BISECTION_TOLERANCE:
-        middle = (working_offset + failing_offset) / 2
-        if immediate_failure(simulator, origin, space.with_offset(origin.values, index, middle)):
-            failing_offset = middle
-        else:
-            working_offset = middle
-    return space.with_offset(origin.values, index, working_offset)[space.free_indices[index]]
 
 
 def recheck_failure_bounds(

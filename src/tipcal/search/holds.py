@@ -71,17 +71,30 @@ class Holds:
     def of(study: Study, progress: Progress, chosen: dict[str, Hold] | None = None) -> "Holds":
         """Return all the study's holds, or only those that are `chosen`."""
         chosen = study.holds if chosen is None else chosen
-        holds = [_resolve(study, progress, key, hold) for key, hold in chosen.items()]
-        tracked = np.array([hold.tracked_index for hold in holds], int)
+        tracked_indices = np.zeros(len(chosen), int)
+        record_indices = np.full(len(chosen), _NO_RECORD)
+        intervals = np.zeros((len(chosen), 2))
+        statistics, usable_fractions = [], []
+        for i, (key, hold) in enumerate(chosen.items()):
+            observable, statistic = parse_hold_key(key)
+            tracked_indices[i] = tracked = study.tracked.index(observable)
+            if hold.observed:
+                record = study.observed.index(observable)
+                record_indices[i] = record if statistic else _NO_RECORD
+                intervals[i] = _interval_from_record(progress.record_estimates, record, statistic)
+            else:
+                intervals[i] = _interval_from_settings(progress, hold, tracked, statistic)
+            statistics.append(statistic)
+            usable_fractions.append(_usable_fraction(progress.point, hold, statistic))
         return Holds(
             names=list(chosen),
-            output_indices=study.columns[tracked],
-            tracked_indices=tracked,
-            statistic=np.array([hold.statistic for hold in holds], str),
-            record_index=np.array([hold.record_index for hold in holds], int),
-            centre=np.array([hold.interval.centre for hold in holds], float),
-            tolerance=np.array([hold.interval.tolerance for hold in holds], float),
-            usable_fraction=np.array([hold.usable_fraction for hold in holds], float),
+            output_indices=study.columns[tracked_indices],
+            tracked_indices=tracked_indices,
+            statistic=np.array(statistics, str),
+            record_index=record_indices,
+            centre=intervals[:, 0],
+            tolerance=intervals[:, 1],
+            usable_fraction=np.array(usable_fractions, float),
             record_estimates=progress.record_estimates,
             dt=study.model.dt,
         )
@@ -190,44 +203,6 @@ class Holds:
         return [(i, record) for i, record in enumerate(self.record_index) if record != _NO_RECORD]
 
 
-@dataclass(frozen=True)
-class _Interval:
-    """The values from centre − tolerance to centre + tolerance."""
-
-    centre: float
-    tolerance: float
-
-
-@dataclass(frozen=True)
-class _ResolvedHold:
-    """One hold's entries in the arrays of `Holds`."""
-
-    tracked_index: int
-    statistic: str
-    record_index: int
-    interval: _Interval
-    usable_fraction: float
-
-
-def _resolve(study: Study, progress: Progress, key: str, hold: Hold) -> _ResolvedHold:
-    """Return the numbers for one entry of the setting `hold`, whose key is like "q" or "std(q)"."""
-    observable, statistic = parse_hold_key(key)
-    tracked_index = study.tracked.index(observable)
-    if hold.observed:
-        record = study.observed.index(observable)
-        interval = _interval_from_record(progress.record_estimates, record, statistic)
-    else:
-        record = _NO_RECORD
-        interval = _interval_from_settings(progress, hold, tracked_index, statistic)
-    return _ResolvedHold(
-        tracked_index=tracked_index,
-        statistic=statistic,
-        record_index=record if statistic else _NO_RECORD,
-        interval=interval,
-        usable_fraction=_usable_fraction(progress.point, hold, statistic),
-    )
-
-
 def _usable_fraction(point: Point, hold: Hold, statistic: str) -> float:
     """Return the fraction of a hold's tolerance that a step from `point` may plan to use."""
     if not (hold.observed or hold.tolerance):
@@ -242,8 +217,8 @@ def _usable_fraction(point: Point, hold: Hold, statistic: str) -> float:
 
 def _interval_from_settings(
     progress: Progress, hold: Hold, tracked_index: int, statistic: str
-) -> _Interval:
-    """Return the interval that the user gave, with defaults from the starting model."""
+) -> tuple[float, float]:
+    """Return the user's centre and tolerance, with defaults from the starting model."""
     assert progress.start_mean is not None and progress.start_std is not None
     std = progress.start_std[tracked_index]
     start_value = std if statistic else progress.start_mean[tracked_index]
@@ -256,27 +231,27 @@ def _interval_from_settings(
         # A mean is kept to 0.1 % of itself, but to between 1 % and 100 % of its standard
         # deviation, and never more finely than the model's output is reproducible.
         default = max(min(std, 1e-3 * abs(centre)), 0.01 * std, RELATIVE_NOISE_FLOOR * abs(centre))
-    return _Interval(centre, hold.tolerance or default or 1e-12)  # Residuals divide by this.
+    return centre, hold.tolerance or default or 1e-12  # Residuals divide by this.
 
 
 def _interval_from_record(
     record_estimates: RecordEstimates | None, record: int, statistic: str
-) -> _Interval:
-    """Return the confidence interval that a record gives for a held quantity.
+) -> tuple[float, float]:
+    """Return the centre and half-width of a record's confidence interval for a held quantity.
 
     If one end is open, the interval is centred on the extreme value there (0, or an
     autocorrelation of 1), so that only the other end acts as a constraint.
     """
     assert record_estimates is not None
     if not statistic:
-        return _Interval(record_estimates.mean[record], record_estimates.mean_tolerance[record])
+        return record_estimates.mean[record], record_estimates.mean_tolerance[record]
     if statistic == "autocorrelation":
         recovery_times = record_estimates.recovery_time_interval[record]
         low, high = np.exp(-record_estimates.spacing[record] / recovery_times.clip(1e-300))
         if recovery_times[1] == np.inf:
-            return _Interval(1.0, 1 - low if low else _UNLIMITED)
+            return 1.0, 1 - low if low else _UNLIMITED
     else:
         low, high = record_estimates.std_interval[record]
     if low == 0:
-        return _Interval(0.0, min(high, _UNLIMITED))
-    return _Interval((low + high) / 2, (high - low) / 2)
+        return 0.0, min(high, _UNLIMITED)
+    return (low + high) / 2, (high - low) / 2

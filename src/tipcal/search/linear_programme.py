@@ -14,6 +14,7 @@ sum of squares (`ball.py`).
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from tipcal.arrays import Array
@@ -205,36 +206,6 @@ def _slope_errors(slopes: Slopes, constraints: Constraints, step: Array) -> Arra
     return jackknife_error(slopes.replicates @ projector)
 
 
-@dataclass(frozen=True)
-class _Programme:
-    """To minimise costs @ x subject to matrix @ x ≤ right_sides, with bounds on each unknown."""
-
-    costs: Array
-    matrix: Array
-    right_sides: Array
-    bounds: list[tuple[float | None, float | None]]
-
-    def with_ball(self, ball: Ball, part_lengths: Array, penalty: float) -> "_Programme":
-        """Return it with a ball's lengths and its violation as further unknowns.
-
-        The first unknowns must be the step's upward and downward parts, over their `part_lengths`.
-        """
-        on_step, on_lengths, right_sides = ball.inequalities()
-        row_count, length_count = on_lengths.shape
-        old_rows, old_unknowns = self.matrix.shape
-        matrix = np.zeros((old_rows + row_count + 1, old_unknowns + length_count + 1))
-        matrix[:old_rows, :old_unknowns] = self.matrix
-        matrix[old_rows:-1, : len(part_lengths)] = np.hstack([on_step, -on_step]) * part_lengths
-        matrix[old_rows:-1, old_unknowns:-1] = on_lengths
-        matrix[-1, -2:] = 1, -1  # The last length, less the violation, is at most the radius.
-        return _Programme(
-            costs=np.concatenate([self.costs, np.zeros(length_count), [penalty]]),
-            matrix=matrix,
-            right_sides=np.concatenate([self.right_sides, right_sides, [ball.radius]]),
-            bounds=[*self.bounds, *[(0, None)] * length_count, (0, None if penalty else 0)],
-        )
-
-
 def solve_programme(
     gain: LinearGain,
     costs: Array,
@@ -262,31 +233,32 @@ def solve_programme(
         return np.zeros(parameter_count)
 
     # The unknowns are the parts, then the least gain of any mode, then each constraint's violation.
-    penalties = np.full(constraint_count, (violation_penalty or 0) / scale)
+    penalty = (violation_penalty or 0) / scale
+    objective = [*part_costs / scale, -1, *[penalty] * constraint_count]
     violation_range = (0, None) if violation_penalty else (0, 0)
+    bounds = [(0, 1)] * len(part_lengths) + [(None, None)] + [violation_range] * constraint_count
     slack = -np.eye(constraint_count)
-    matrix = [
+    blocks = [
         [-part_gains / scale, np.ones((mode_count, 1)), np.zeros((mode_count, constraint_count))],
         [part_effects, np.zeros((constraint_count, 1)), slack],
         [-part_effects, np.zeros((constraint_count, 1)), slack],
     ]
+    matrix = np.block(blocks)
     right_sides = [
         gain.head_starts / scale,
         constraints.max_residual - constraints.residual,
         constraints.max_residual + constraints.residual,
     ]
-    programme = _Programme(
-        costs=np.concatenate([part_costs / scale, [-1], penalties]),
-        matrix=np.block(matrix),
-        right_sides=np.concatenate(right_sides),
-        bounds=[(0, 1)] * len(part_lengths) + [(None, None)] + [violation_range] * constraint_count,
-    )
-    if constraints.ball is not None:
-        penalty = (violation_penalty or 0) / scale
-        programme = programme.with_ball(constraints.ball, part_lengths, penalty)
-    result = linprog(
-        programme.costs, programme.matrix, programme.right_sides, bounds=programme.bounds
-    )
+    if ball := constraints.ball:  # Its lengths and its violation are further unknowns.
+        on_step, on_lengths, ball_right_sides = ball.inequalities()
+        first_row, length_count = len(matrix), on_lengths.shape[1]
+        matrix = block_diag(matrix, on_lengths, 0)
+        matrix[first_row:-1, : len(part_lengths)] = np.hstack([on_step, -on_step]) * part_lengths
+        matrix[-1, -2:] = 1, -1  # The last length, less the violation, is at most the radius.
+        right_sides += [ball_right_sides, np.array([ball.radius])]
+        objective += [0] * length_count + [penalty]
+        bounds += [(0, None)] * length_count + [violation_range]
+    result = linprog(objective, matrix, np.concatenate(right_sides), bounds=bounds)
     if not result.success:
         raise SolverFailure(
             f"The linear programme for a step could not be solved: {result.message}"

@@ -15,7 +15,6 @@ from tipcal.arrays import Array
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.observations.likelihood import CHI_SQUARED_95
 from tipcal.observations.residual_noise import Weights
-from tipcal.observations.responses import ForcedRecords
 from tipcal.records.points import Point
 from tipcal.records.responses import BestFit, Response
 from tipcal.search.ball import Ball
@@ -42,12 +41,8 @@ class ResponseHold:
         return ResponseHold(study, point.response.best)
 
     @cached_property
-    def records(self) -> ForcedRecords:
-        return self.study.forced_records
-
-    @cached_property
     def _weights(self) -> Weights:
-        return Weights(self.records, self.best.noise)
+        return Weights(self.study.forced_records, self.best.noise)
 
     def weighted(self, residual: Array) -> Array:
         """Return weighted residuals, in units such that the hold allows a sum of squares of 1
@@ -56,7 +51,7 @@ class ResponseHold:
 
     def measure(self, simulator: Simulator, equilibrium: Equilibrium) -> Array:
         """Return the weighted residuals of runs from an equilibrium."""
-        return self.weighted(self.records.residuals(simulator, equilibrium))
+        return self.weighted(self.study.forced_records.residuals(simulator, equilibrium))
 
     def distance(self, weighted: Array) -> float:
         """Return how far from the best fit these residuals are. At the edge of the hold it is 1."""

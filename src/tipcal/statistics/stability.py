@@ -27,6 +27,7 @@ and each further one from all but one.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,8 +80,7 @@ class TermLayout:
     """The signals that make up the model's state, or None if the state is not recorded."""
 
 
-@dataclass(frozen=True)
-class StateSpace:
+class StateSpace(NamedTuple):
     """The fitted linear model, in coordinates y that are uncorrelated combinations of signals."""
 
     increment_matrix: Array

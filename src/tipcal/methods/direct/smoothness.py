@@ -7,7 +7,6 @@ h each time. If that difference divided by h does not vanish, there is a kink.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -33,50 +32,12 @@ _HALVINGS = 12
 fewer, steep but smooth functions would count as kinks. With more, rounding would hide real ones."""
 
 
-@dataclass(frozen=True)
-class _Transect:
-    """The quantities that must be smooth, along a line through the equilibrium.
-
-    They are each state variable's change in a step, then the observables that the model computes
-    from its state. The position on the line is 0 at the equilibrium, and ±1 at the ends.
-    """
-
-    names: list[str]
-    evaluate: Callable[[float], Array]
-    """The function from a position to the quantities there, which are NaN if the model fails."""
-    derivative_scales: Array
-    """A bound on each quantity's derivative by the position, at the equilibrium."""
-    rounding_errors: Array
-
-
 def describe_kink(study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis) -> str:
-    """Return a clause that says in which quantity the model has a kink, or "" if it has none."""
-    transect = _make_transect(study, simulator, analysis)
-    # Nine samples, which at first span the line, give fourth differences about the middle five.
-    centre = 0.0
-    spacing = 1 / 4
-    for _ in range(_HALVINGS):
-        with np.errstate(invalid="ignore"):
-            samples = [transect.evaluate(centre + k * spacing) for k in range(-4, 5)]
-            fourth_differences = np.abs(np.diff(samples, 4, axis=0))
-        # Where the model is not defined, the search will not go either.
-        fourth_differences = np.where(np.isfinite(fourth_differences), fourth_differences, 0)
-        # A fourth difference can amplify rounding errors 16 times, and their estimate is rough.
-        beyond_rounding = fourth_differences - 100 * transect.rounding_errors
-        relative_jumps = divide_or_zero(beyond_rounding, spacing * transect.derivative_scales)
-        window, quantity = np.unravel_index(relative_jumps.argmax(), relative_jumps.shape)
-        if relative_jumps[window, quantity] < _NEGLIGIBLE_JUMP:
-            return ""
-        centre += (window - 2) * spacing
-        spacing /= 2
-    name = transect.names[quantity]
-    return f"it has a switch or a look-up table near its equilibrium, which shows in {name}"
+    """Return a clause that says in which quantity the model has a kink, or "" if it has none.
 
-
-def _make_transect(
-    study: Study, simulator: PythonSimulator, analysis: JacobianAnalysis
-) -> _Transect:
-    """Return the model along the line on which the tuned parameters move its equilibrium."""
+    The quantities are each state variable's change in a step, then the observables that the model
+    computes from its state.
+    """
     equilibrium = analysis.equilibrium
     linearisation = analysis.linearisation
     stencil = linearisation.stencil
@@ -103,12 +64,41 @@ def _make_transect(
     # Single precision keeps about seven digits.
     relative_rounding = EPSILON + (1e-7 if stencil.single_precision else 0)
     observable_rounding = relative_rounding * abs(equilibrium.outputs[computed_columns])
-    return _Transect(
-        names=names,
-        evaluate=evaluate,
-        derivative_scales=np.append(state_derivatives, observable_derivatives),
-        rounding_errors=np.append(state_rounding, observable_rounding),
-    )
+    derivative_scales = np.append(state_derivatives, observable_derivatives)
+    kinked = _find_kink(evaluate, derivative_scales, np.append(state_rounding, observable_rounding))
+    if kinked is None:
+        return ""
+    name = names[kinked]
+    return f"it has a switch or a look-up table near its equilibrium, which shows in {name}"
+
+
+def _find_kink(
+    evaluate: Callable[[float], Array], derivative_scales: Array, rounding_errors: Array
+) -> int | None:
+    """Return the index of a quantity that has a kink along the line, or None if all are smooth.
+
+    `evaluate` returns the quantities at a position, which is 0 at the equilibrium and ±1 at the
+    ends. They are NaN where the model fails. `derivative_scales` has a bound on each one's
+    derivative by the position, at the equilibrium.
+    """
+    # Nine samples, which at first span the line, give fourth differences about the middle five.
+    centre = 0.0
+    spacing = 1 / 4
+    for _ in range(_HALVINGS):
+        with np.errstate(invalid="ignore"):
+            samples = [evaluate(centre + k * spacing) for k in range(-4, 5)]
+            fourth_differences = np.abs(np.diff(samples, 4, axis=0))
+        # Where the model is not defined, the search will not go either.
+        fourth_differences = np.where(np.isfinite(fourth_differences), fourth_differences, 0)
+        # A fourth difference can amplify rounding errors 16 times, and their estimate is rough.
+        beyond_rounding = fourth_differences - 100 * rounding_errors
+        relative_jumps = divide_or_zero(beyond_rounding, spacing * derivative_scales)
+        window, quantity = np.unravel_index(relative_jumps.argmax(), relative_jumps.shape)
+        if relative_jumps[window, quantity] < _NEGLIGIBLE_JUMP:
+            return None
+        centre += (window - 2) * spacing
+        spacing /= 2
+    return int(quantity)
 
 
 def _line_direction(study: Study, analysis: JacobianAnalysis) -> Array:

@@ -9,8 +9,6 @@ observables' long-term means, over what the VAR(1) model implies. It is 1 unless
 state that the observables do not show.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
@@ -24,14 +22,6 @@ from tipcal.statistics.var import VarEstimate, fit_var, var_terms
 _MIN_TIMESCALES_PER_BLOCK = 5
 """The blocks' means count as independent if each block spans this many timescales. With fewer their
 scatter would understate the error, and with more it could seldom be used."""
-
-
-@dataclass(frozen=True)
-class _MemoryRatio:
-    """The memory ratio and its relative standard error."""
-
-    value: float
-    relative_error: float
 
 
 def fit_var_model(context: Context, blocks: Array, stability: Stability | None) -> VarModel:
@@ -57,11 +47,15 @@ def fit_var_model(context: Context, blocks: Array, stability: Stability | None) 
     blocks_are_independent = block_steps[0] * decay_rate > _MIN_TIMESCALES_PER_BLOCK
     if stability is None:
         stds = stds_of_terms(blocks, n_tracked)
-        memory = _memory_from_blocks(blocks, var, mean_error, blocks_are_independent)
+        memory_ratio = _memory_ratio(blocks, var, mean_error)
+        # A variance from n independent values has a relative error of √(2 / (n − 1)). Blocks that
+        # are shorter than the memory say nothing about it.
+        memory_error = np.sqrt(2 / (len(blocks) - 1)) if blocks_are_independent else np.inf
     else:
         stds = stability.stds[0]
+        memory_ratio = stability.memory_ratio
         # The error is capped, so that a large departure counts even if much state is hidden.
-        memory = _MemoryRatio(stability.memory_ratio, min(stability.relative_residual, 0.4))
+        memory_error = min(stability.relative_residual, 0.4)
     if not blocks_are_independent:
         # The mean of T steps of an AR(1) series has (1 + λ) / ((1 − λ) T) of the series' variance.
         ar1_error = stds * np.sqrt(min(1, (2 - decay_rate) / decay_rate / samples))
@@ -83,8 +77,8 @@ def fit_var_model(context: Context, blocks: Array, stability: Stability | None) 
         whiteness_statistic=whiteness.statistic,
         whiteness_p_value=whiteness.p_value,
         whiteness_effect=whiteness.effect,
-        memory_ratio=memory.value,
-        memory_ratio_error=float(memory.relative_error),
+        memory_ratio=memory_ratio,
+        memory_ratio_error=float(memory_error),
     )
 
 
@@ -104,9 +98,7 @@ def _test_whiteness(series: Array) -> Diagnosis:
         return Diagnosis(statistic=np.nan, p_value=np.nan, freedom=(), effect=np.nan)
 
 
-def _memory_from_blocks(
-    blocks: Array, var: VarEstimate, mean_error: Array, blocks_are_independent: bool
-) -> _MemoryRatio:
+def _memory_ratio(blocks: Array, var: VarEstimate, mean_error: Array) -> float:
     """Return the memory ratio, given the `mean_error` that the scatter of the blocks' means shows.
 
     For observables of unit variance and correlation C, a VAR(1) model implies that the variances
@@ -121,9 +113,4 @@ def _memory_from_blocks(
     sum_of_powers = np.linalg.pinv(np.eye(n_observables) - standardised_matrix)
     implied = 2 * np.trace(sum_of_powers @ correlation) - n_observables
     measured = np.sum((mean_error[:n_observables] / stds) ** 2) * var.regression.samples
-    # A variance from n independent values has a relative error of √(2 / (n − 1)). Blocks that are
-    # shorter than the memory say nothing about it.
-    relative_error = np.sqrt(2 / (len(blocks) - 1)) if blocks_are_independent else np.inf
-    return _MemoryRatio(
-        float(divide_or_zero(np.array(measured), np.array(implied))), relative_error
-    )
+    return float(divide_or_zero(np.array(measured), np.array(implied)))

@@ -30,8 +30,7 @@ from tipcal.methods.noisy.signals import (
     autocovariance_from_run,
     noise_of,
 )
-from tipcal.methods.noisy.tipping import check_for_tipping
-from tipcal.methods.noisy.trials import NoiseTrials
+from tipcal.methods.noisy.trials import NoiseTrials, check_for_tipping
 from tipcal.methods.observables import require_enough_digits
 from tipcal.methods.protocol import (
     TYPICAL_SLOWDOWN,

@@ -5,8 +5,6 @@ leaves out one replicate at a time. The first replicate finds how long a run mus
 its noise, and the others copy it.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from tipcal.arrays import Array
@@ -14,8 +12,7 @@ from tipcal.errors import ModelFailure
 from tipcal.methods.noisy.noise_level import measure_at_best_noise
 from tipcal.methods.noisy.run_length import min_steps_for_mode
 from tipcal.methods.noisy.signals import Signals, autocovariance_from_run
-from tipcal.methods.noisy.tipping import check_for_tipping
-from tipcal.methods.noisy.trials import Measurement, NoiseTrials
+from tipcal.methods.noisy.trials import Measurement, NoiseTrials, check_for_tipping
 from tipcal.methods.observables import describe_undeclared_means
 from tipcal.methods.protocol import CheckResult, StabilityEstimate
 from tipcal.model.equilibrium import steps_to_recover
@@ -32,16 +29,6 @@ _MAX_STORED_RUNS = 8
 """The series of this many replicates are stored for the report. More would enlarge the file."""
 _MAX_STORED_STEPS = 2**17
 """Each stored series is cut off after this many steps, which is one megabyte."""
-
-
-@dataclass(frozen=True)
-class _Replicates:
-    """What is kept of the independent runs."""
-
-    moments: Array
-    """Each run's sums of products of the recorded terms, as (replicate, term, term)."""
-    series: Array
-    """The first observable in the first few runs, as (run, step)."""
 
 
 def check_with_noise(study: Study, simulator: Simulator, point: Point) -> CheckResult:
@@ -74,13 +61,13 @@ def _check(study: Study, simulator: Simulator, point: Point, noise_factor: float
         first = measure_at_best_noise(trials)
         noise_can_tip = check_for_tipping(study, signals, first)
         _require_stable(first.estimate.eigenvalue)
-        replicates = _replicate(study, signals, first)
-        stability = signals.estimate(replicates.moments, point.equilibrium)
+        moments, series = _replicate(study, signals, first)
+        stability = signals.estimate(moments, point.equilibrium)
     except DegenerateObservables:
         raise ModelFailure("the observables did not vary independently") from None
     _require_stable(stability.eigenvalue)
 
-    sums_of_anomalies = replicates.moments[:, 0, 1 : 1 + len(study.tracked)]
+    sums_of_anomalies = moments[:, 0, 1 : 1 + len(study.tracked)]
     means = point.equilibrium.outputs[study.columns] + sums_of_anomalies / first.run.length
     estimate = StabilityEstimate(
         stability.eigenvalue,
@@ -88,10 +75,10 @@ def _check(study: Study, simulator: Simulator, point: Point, noise_factor: float
         stability.matrix,
         stability.stds[0],
         noise_can_tip,
-        notice=_averaging_notice(study, replicates.series),
+        notice=_averaging_notice(study, series),
         autocovariance=autocovariance_from_run(study, stability),
     )
-    return CheckResult(estimate, means, replicates.series, first.noise_factor)
+    return CheckResult(estimate, means, series, first.noise_factor)
 
 
 def _require_stable(eigenvalue: float) -> None:
@@ -99,8 +86,12 @@ def _require_stable(eigenvalue: float) -> None:
         raise ModelFailure("the equilibrium was not stable")
 
 
-def _replicate(study: Study, signals: Signals, first: Measurement) -> _Replicates:
-    """Return the `first` run together with further ones of the same length and noise level."""
+def _replicate(study: Study, signals: Signals, first: Measurement) -> tuple[Array, Array]:
+    """Return the moments and series of `first` and of more runs of its length and noise level.
+
+    The moments are (replicate, term, term). The series are those of the first observable in the
+    first few runs, as (run, step).
+    """
     settings = study.settings
     simulator = first.run.simulator
     n_replicates = settings.check.replicates
@@ -121,7 +112,7 @@ def _replicate(study: Study, signals: Signals, first: Measurement) -> _Replicate
             require_return_to_equilibrium(
                 run, first.estimate.stds[0], settings.equilibration, timescale
             )
-    return _Replicates(np.array(moments), np.array(series[:_MAX_STORED_RUNS]))
+    return np.array(moments), np.array(series[:_MAX_STORED_RUNS])
 
 
 def _averaging_notice(study: Study, series: Array) -> Notices:

@@ -117,10 +117,8 @@ def autocovariance_from_run(study: Experiment[Any], stability: Stability) -> Aut
 
     It is None if the study has no observations.
     """
-    fit = stability.state_space
-    return autocovariance_of_state(
-        study.observed_indices, stability.stds[0], fit.increment_matrix, fit.covariance, fit.readout
-    )
+    stds = stability.stds[0]
+    return autocovariance_of_state(study.observed_indices, stds, *stability.state_space)
 
 
 def noise_of(point: Point, seed: int, member: int) -> Stream:

@@ -1,4 +1,4 @@
-"""Noisy runs from one equilibrium, each at a given strength of the noise.
+"""Noisy runs from one equilibrium, each at a given strength of the noise, and whether they tip.
 
 A run gives λ by a linear regression of each one-step change on the noise and the recorded outputs
 (`statistics/stability.py`). These are the observables and, in a small model, the whole state. The
@@ -13,6 +13,7 @@ of 1 − λ.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 from tipcal.arrays import Array
 from tipcal.config.settings import FixedRun as RunSettings
@@ -27,11 +28,13 @@ from tipcal.methods.noisy.run_length import (
     shortest_run,
 )
 from tipcal.methods.noisy.signals import Signals
-from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.equilibrium import Equilibrium, steps_to_recover
+from tipcal.search.guards import Basin, require_return_to_equilibrium
 from tipcal.simulation.random import Stream
 from tipcal.simulation.runs import FixedRun
 from tipcal.simulation.simulator import Simulator
 from tipcal.statistics.stability import Stability
+from tipcal.study.experiment import Experiment
 
 MAX_LINEAR_RESIDUAL = 0.005
 """A response counts as linear up to this relative residual. A larger value would let nonlinearity
@@ -126,3 +129,26 @@ class NoiseTrials:
         return stability.samples >= self.min_steps and is_precise_enough(
             self.signals, stability, self.settings.precision
         )
+
+
+def check_for_tipping(study: Experiment[Any], signals: Signals, measurement: Measurement) -> bool:
+    """Return whether a rare fluctuation under the model's own, full noise could tip it.
+
+    That can only be tested if the state is recorded, and is taken to be false otherwise. Raises
+    `LeftBasin` if the run itself left the equilibrium's basin of attraction.
+    """
+    stability = measurement.estimate
+    if stability.eigenvalue >= 1:
+        return False
+    run = measurement.run
+    settings = study.settings.equilibration
+    timescale = steps_to_recover(stability.eigenvalue)
+    stds = stability.stds[0]
+    if not signals.fit_is_exact(stability):  # A run that is linear throughout has not tipped.
+        require_return_to_equilibrium(run, stds, settings, timescale)
+    is_linear_at_full_noise = measurement.noise_factor >= 1 and measurement.is_linear
+    if is_linear_at_full_noise or not signals.include_state:
+        return False
+    fluctuation = stability.typical_fluctuation[signals.layout.state_indices]
+    basin = Basin(run.simulator, run.equilibrium, study.columns, stds, settings, timescale)
+    return basin.can_noise_tip(fluctuation)
