@@ -127,12 +127,9 @@ class Pulse(Method):
         study = context.study
         equilibrium = context.equilibrium
         is_first_iteration = context.previous_update is None
-        if is_first_iteration:
-            plan = KickPlan.first_guess(study, equilibrium.values)
-        else:
-            plan = KickPlan.stored_in(context.progress.point)
+        plan = None if is_first_iteration else KickPlan.stored_in(context.progress.point)
         kicker = Kicker(study, context.simulator, resolves_slowest_mode=study.tunes_slowest_mode)
-        trial = find_usable_trial(kicker, equilibrium, plan, is_first_guess=is_first_iteration)
+        trial = find_usable_trial(kicker, equilibrium, plan)
         point = point_from_trial(trial, equilibrium)
         # For a Python model this raises if any mode grows, even one that the kick does not excite.
         slowest_stable_mode(context.simulator, point.equilibrium)
@@ -183,8 +180,7 @@ class Pulse(Method):
         """Return the starting model's stability, and a forecast of the study's cost."""
         cost_before = Cost.of(simulator)
         kicker = Kicker(study, simulator, resolves_slowest_mode=study.tunes_slowest_mode)
-        plan = KickPlan.first_guess(study, equilibrium.values)
-        trial = find_usable_trial(kicker, equilibrium, plan, is_first_guess=True)
+        trial = find_usable_trial(kicker, equilibrium, plan=None)
         point = point_from_trial(trial, equilibrium)
         first_measurement_cost = Cost.of(simulator) - cost_before
 

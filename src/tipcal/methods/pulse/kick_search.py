@@ -9,7 +9,7 @@ they are later compared, need one to settle. The unkicked run of one trial is th
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
@@ -40,44 +40,28 @@ _POOR_ERROR = 0.1
 precision with more trials."""
 
 
-def find_usable_trial(
-    kicker: Kicker, equilibrium: Equilibrium, plan: KickPlan, is_first_guess: bool = False
-) -> Trial:
+def find_usable_trial(kicker: Kicker, equilibrium: Equilibrium, plan: KickPlan | None) -> Trial:
     """Return a trial whose kick and length suit the model, starting the search from `plan`.
 
-    A plan that `is_first_guess` is revised more readily than one that has worked nearby. Raise a
-    ModelFailure, which says what was wrong, if no plan works.
+    Without a plan that has worked nearby it starts from a first guess, which it revises more
+    readily. Raise a ModelFailure, which says what was wrong, if no plan works.
     """
-    return _KickSearch(kicker, equilibrium, plan, is_first_guess).run()
-
-
-@dataclass(frozen=True)
-class _Attempt:
-    """The outcome of running one plan."""
-
-    runs: dict[float, RunSegment]
-    """The runs that succeeded, by their kicks. The one with a kick of zero is always there."""
-    trial: Trial | None
-    """This is None if a run failed."""
-    failure: str
-    """How the model failed, if it did."""
+    return _KickSearch(kicker, equilibrium, plan).run()
 
 
 class _KickSearch:
     """The state that the search carries from one trial to the next."""
 
-    def __init__(
-        self, kicker: Kicker, equilibrium: Equilibrium, plan: KickPlan, is_first_guess: bool
-    ) -> None:
+    def __init__(self, kicker: Kicker, equilibrium: Equilibrium, plan: KickPlan | None) -> None:
         self.kicker = kicker
         self.study = kicker.study
         self.forcing_name = kick_settings(kicker.study).parameter
         self.parameter_values = equilibrium.values
-        self.is_first_guess = is_first_guess
-        self.plan = plan
+        self.is_first_guess = plan is None
+        self.plan = plan or KickPlan.first_guess(kicker.study, equilibrium.values)
         """The plan to try next."""
         self.lead_in_start = equilibrium.state
-        self.lead_in = kicker.run(equilibrium.state, equilibrium.values, plan.lead_in_steps)
+        self.lead_in = kicker.run(equilibrium.state, equilibrium.values, self.plan.lead_in_steps)
         """The latest unkicked run, from whose end the next kicks start."""
         self.best: Trial | None = None
         """The best usable trial so far."""
@@ -93,12 +77,12 @@ class _KickSearch:
             if len(set(kicks)) < len(kicks):
                 self._enlarge_rounded_kick()
                 continue
-            attempt = self._run_plan(kicks)
-            trial = attempt.trial
+            trial = self._run_plan(kicks)
             if trial is None:
-                self._restrict_kick(attempt, attempt.failure)
-            elif trial.is_above_noise and trial.nonlinearity > _MAX_NONLINEARITY:
-                self._restrict_kick(attempt, "the response is not proportional to the kick")
+                continue
+            if trial.is_above_noise and trial.nonlinearity > _MAX_NONLINEARITY:
+                series_by_kick = dict(zip(kicks, trial.kicked_series, strict=True))
+                self._restrict_kick(series_by_kick, "the response is not proportional to the kick")
             elif trial.plan.run_steps < _MIN_LENGTH_SHARE * trial.improved_plan.run_steps:
                 self._lengthen_runs(trial)
             elif self.best is not None and trial.error > 0.8 * self.best.error:
@@ -117,11 +101,15 @@ class _KickSearch:
             )
         return self.best
 
-    def _run_plan(self, kicks: Array) -> _Attempt:
-        """Return the runs with these kicks, and make the unkicked one the next lead-in."""
+    def _run_plan(self, kicks: Array) -> Trial | None:
+        """Return the trial of these kicks, or None after a failure, which restricts the kick.
+
+        Either way, the unkicked run becomes the next lead-in.
+        """
         if self.lead_in.series.shape[1] < _MIN_LENGTH_SHARE * self.plan.lead_in_steps:
             self._advance_lead_in(self._run_after_lead_in(self.plan.lead_in_steps))
-        runs = {0.0: self._run_after_lead_in(self.plan.run_steps)}
+        unkicked = self._run_after_lead_in(self.plan.run_steps)
+        series_by_kick = {0.0: unkicked.series}
         failure = ""
         for kick in sorted(kicks[kicks != 0], key=abs, reverse=True):
             # After a failure only the full kicks are of use. Rounding may make their sizes differ.
@@ -129,21 +117,23 @@ class _KickSearch:
             if failure and is_half_kick:
                 continue
             try:
-                runs[kick] = self._run_after_lead_in(self.plan.run_steps, kick)
+                series_by_kick[kick] = self._run_after_lead_in(self.plan.run_steps, kick).series
             except ModelFailure as error:
                 failure = str(error)
         trial = None
-        if not failure:
+        if failure:
+            self._restrict_kick(series_by_kick, failure)
+        else:
             trial = Trial(
                 kicker=self.kicker,
                 plan=self.plan,
                 initial_state=self.lead_in_start,
                 lead_in_series=self.lead_in.series,
                 kicks=kicks,
-                kicked_series=np.array([runs[kick].series for kick in kicks]),
+                kicked_series=np.array([series_by_kick[kick] for kick in kicks]),
             )
-        self._advance_lead_in(runs[0.0])
-        return _Attempt(runs, trial, failure)
+        self._advance_lead_in(unkicked)
+        return trial
 
     def _run_after_lead_in(self, steps: int, kick: float = 0.0) -> RunSegment:
         return self.kicker.run(self.lead_in.state, self.parameter_values, steps, kick)
@@ -172,13 +162,13 @@ class _KickSearch:
             "give it more digits"
         )
 
-    def _restrict_kick(self, attempt: _Attempt, problem: str) -> None:
+    def _restrict_kick(self, series_by_kick: dict[float, Array], problem: str) -> None:
         """Kick in one direction only if the response is linear in that, and otherwise less hard.
 
         A forcing may be unable to turn negative, or may act in one direction only. Then attempts of
         two sizes both go wrong, although on one side their responses per unit of kick agree.
         """
-        gains = _gains_by_side(attempt.runs, len(self.study.observables))
+        gains = _gains_by_side(series_by_kick, len(self.study.observables))
         # The kicks differ by a large factor, so gains within 30 % are a sign of linearity.
         linear_sides = [
             side
@@ -212,15 +202,15 @@ class _KickSearch:
         self.plan = replace(self.plan, run_steps=int(min(self.plan.run_steps, max_steps)))
 
 
-def _gains_by_side(runs: dict[float, RunSegment], tuned_count: int) -> dict[int, float]:
+def _gains_by_side(series_by_kick: dict[float, Array], tuned_count: int) -> dict[int, float]:
     """Return the peak response per unit of kick, for the largest kick of each sign that ran.
 
     Only the first `tuned_count` observables count, which are those whose stability is tuned.
     """
     gains = {}
-    for kick in (max(runs), min(runs)):
+    for kick in (max(series_by_kick), min(series_by_kick)):
         if kick != 0:
-            response = (runs[kick].series - runs[0.0].series)[:tuned_count]
+            response = (series_by_kick[kick] - series_by_kick[0.0])[:tuned_count]
             gains[int(np.sign(kick))] = np.abs(response).max() / abs(kick)
     return gains
 

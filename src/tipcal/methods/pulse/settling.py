@@ -131,10 +131,6 @@ def extrapolate_equilibrium(
     settings = context.study.settings.equilibration
     columns = context.study.columns
     kick = stored_kick(context.progress.point)
-
-    def error_over_tolerance(run: SettlingRun) -> Array:
-        return _error_over_tolerance(run, kick.response_size, holds)
-
     context.simulator.start_run()
     is_small_change = np.allclose(
         parameter_values, start.values, rtol=_SMALL_PARAMETER_CHANGE, atol=0
@@ -150,7 +146,7 @@ def extrapolate_equilibrium(
         columns,
         first_steps,
         max_steps,
-        error_over_tolerance,
+        partial(_error_over_tolerance, kick_response=kick.response_size, holds=holds),
     )
     return run.equilibrium(parameter_values, columns)
 
