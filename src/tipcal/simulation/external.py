@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import FormatError, ModelFailure, TipcalError
+from tipcal.errors import ConfigError, FormatError, ModelFailure, TipcalError, describe_exception
 from tipcal.model.executable import Executable
-from tipcal.model.templates import fill
+from tipcal.model.templates import Placeholder, fill
+from tipcal.records import netcdf
 from tipcal.simulation import folders, replay, restarts
 from tipcal.simulation.forcing import Forcing
-from tipcal.simulation.forcing_file import write_forcing_file
 from tipcal.simulation.launch import execute, last_message
 from tipcal.simulation.launch_log import LaunchLog
 from tipcal.simulation.output import read_output
@@ -120,7 +120,7 @@ class ExternalSimulator(Simulator):
         return segment.state, segment.series[:, -1]
 
     def verify(self, noisy: bool = True, may_be_chaotic: bool = False) -> None:
-        trial = ProgramTrial(self, self.setup.values, may_be_chaotic)
+        trial = ProgramTrial(self, may_be_chaotic)
         trial.check_restarts(trial.check_noise(self.setup.state) if noisy else self.setup.state)
 
     def as_read(self, parameter_index: int, value: float) -> float:
@@ -145,9 +145,10 @@ class ExternalSimulator(Simulator):
             )
         return replace(request, state=np.empty(0), steps=len(forcings), forcings=forcings)
 
-    def _first_step(self, request: Launch) -> int:
-        """Return how many steps have gone before a request, if the program is told the time."""
-        return restarts.elapsed_steps(request.state) if self.model.is_told_the_time else 0
+    def _first_row(self, request: Launch) -> int:
+        """Return how many rows have gone before a request, if the program is told the time."""
+        steps = restarts.elapsed_steps(request.state) if self.model.is_told_the_time else 0
+        return steps * self.model.rows_per_step
 
     def _launch(self, request: Launch) -> tuple[Array, Array]:
         """Return the final state, and all outputs as (output, step).
@@ -195,7 +196,7 @@ class ExternalSimulator(Simulator):
         granted_cores = self.site.cores if self.site else None
         values.setdefault("cores", granted_cores or self.setup.cores)
         rows = request.steps * model.rows_per_step
-        first_row = self._first_step(request) * model.rows_per_step
+        first_row = self._first_row(request)
         values = {"rows": rows} | model.clock.placeholder_values(first_row, rows) | values
 
         tolerances = self._rounding_tolerances(request.values)
@@ -266,15 +267,37 @@ class ExternalSimulator(Simulator):
             text = fill(template, placeholder_values)
             folders.make_way_for(folder / name).write_text(text, "utf-8")
         if model.forcing_file:
-            file = folders.make_way_for(folder / model.forcing_file)
-            first_step = self._first_step(request)
-            write_forcing_file(self.setup.source, file, first_step, self._forcings(request))
+            self._write_forcing_file(folders.make_way_for(folder / model.forcing_file), request)
         if model.noise_file:
             normals = request.normals
             if normals is None:
                 normals = np.zeros((request.steps, self.noise_sources))
             file = folders.make_way_for(folder / model.noise_file)
             np.savetxt(file, request.noise_factor * normals, fmt="%.17g")
+
+    def _write_forcing_file(self, file: Path, request: Launch) -> None:
+        """Write the forcings, with one row for each row of output that the run must write."""
+        model = self.model
+        rows = np.repeat(self._forcings(request), model.rows_per_step, axis=0)
+        first_row = self._first_row(request)
+        times = [model.clock.time_of(first_row + row) for row in range(len(rows))]
+        if model.write_forcing is None:
+            write_time = Placeholder("time", "").write
+            lines = [",".join(["time", *model.forcings])]
+            for row_time, row in zip(times, rows.tolist(), strict=True):
+                lines.append(",".join([write_time(row_time), *map(repr, row)]))
+            file.write_text("\n".join(lines) + "\n", "utf-8")
+            return
+        table = {"time": np.array(times), **dict(zip(model.forcings, rows.T, strict=True))}
+        try:
+            with self.setup.source.local_imports(), netcdf.NETCDF_C:
+                model.write_forcing(file, table)
+        except (Exception, SystemExit) as error:
+            raise ConfigError(f"`write_forcing` raised {describe_exception(error)}.") from None
+        if not file.exists():
+            raise ConfigError(
+                f"`write_forcing` must write {file.name}, at the path that it is given."
+            )
 
     def _execute(self, folder: Path, placeholder_values: dict[str, float]) -> None:
         """Run the command. It is an error if one of the user's files changes meanwhile."""

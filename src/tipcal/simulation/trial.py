@@ -34,16 +34,14 @@ _MANY_DIGIT_FACTOR = 1 + 7e-15 * np.pi
 
 
 class ProgramTrial:
-    """The checks of one program at the parameter `values`. A fault raises a ConfigError."""
+    """The checks of one program at its starting parameters. A fault raises a ConfigError."""
 
-    def __init__(
-        self, simulator: "ExternalSimulator", values: Array, may_be_chaotic: bool = False
-    ) -> None:
+    def __init__(self, simulator: "ExternalSimulator", may_be_chaotic: bool) -> None:
         self.simulator = simulator
         self.may_be_chaotic = may_be_chaotic
         # Chaos soon parts two runs whose parameters or restarts differ in their last digits.
         self._compared_steps = 1 if may_be_chaotic else _HALF
-        self.values = values
+        self.values = simulator.setup.values
         self.model = simulator.model
         self.program = self.model.command[0]
 
