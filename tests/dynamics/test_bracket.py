@@ -66,7 +66,7 @@ def test_a_program_that_refuses_to_go_on_has_not_tipped(tmp_path):
     )
     assert summary["before"]["threshold"] is None
     assert 0.49 < summary["before"]["threshold_sought_to"] < 0.5
-    assert "too wet" in toys.warning(summary, Code.THRESHOLD_UNKNOWN)
+    assert "too wet" in toys.warning(summary, Code.SEARCH_INCOMPLETE)
 
 
 def test_a_fold_that_comes_with_little_warning_is_not_stepped_over(tmp_path):

@@ -91,4 +91,4 @@ def test_a_bracket_that_fresh_runs_contradict_is_withdrawn(monkeypatch, shift):
 def test_a_dt_that_hides_the_instability_is_named():
     found = toys.threshold_of(hopf, [0.1, 0], 1.5, dt=20, scheme="implicit")
     assert found["threshold"] == pytest.approx(1, 1e-5) and found["threshold_confirmed"] is False
-    assert "Shorten dt" in toys.warning(found, Code.SOUGHT_AGAIN)
+    assert "Shorten dt" in toys.warning(found, Code.NOT_CONFIRMED)

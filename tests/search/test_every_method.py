@@ -175,4 +175,4 @@ def test_a_series_that_would_not_fit_its_file_is_cut_and_that_is_said(method, mo
     monkeypatch.setattr("tipcal.study.study.MAX_SERIES_BYTES", 800)
     settings = {"method": method, "fixed_run": {"window": "all"}, "iterations": 1}
     _, summary = toys.calibrate(toys.relaxation(), ["rate"], **settings)
-    assert " 100 " in toys.warning(summary, Code.SERIES_CUT_SHORT)
+    assert " 100 " in summary["warnings"][toys.codes(summary).index(Code.SERIES_CUT_SHORT)]

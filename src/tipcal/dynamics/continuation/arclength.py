@@ -12,7 +12,6 @@ place where the Jacobian was predicted to be singular, and shorter steps approac
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import Enum, auto
 
 import numpy as np
 
@@ -52,13 +51,17 @@ _MAX_RATE_CHANGE = 0.7
 longer steps, but they could pass over a short stretch of instability."""
 
 
+_Reached = tuple[CurvePoint, Crossing | None]
+"""A new point, and any change of stability on the way to it."""
+
+
 class Curve(PredictorCorrector):
     """A curve of equilibria, which can be followed from its start."""
 
     broke_off = False
     """Whether it ended early, as it does where the model fails or its equations jump."""
 
-    def walk(self) -> Iterator[tuple[CurvePoint, Crossing | None]]:
+    def walk(self) -> Iterator[_Reached]:
         """Yield each point after the start, with any change of stability on the way to it.
 
         If the curve ends at a singular point, the last point is yielded again with that crossing.
@@ -69,44 +72,27 @@ class Curve(PredictorCorrector):
             unstable_attempts = 0 if controller.point.rate > 0 else unstable_attempts + 1
             if unstable_attempts > _MAX_UNSTABLE_ATTEMPTS:
                 break
-            with np.errstate(all="ignore"):  # A step that overflows is refused.
-                attempt = controller.attempt_step()
-            match attempt.outcome:
-                case _Outcome.SHORTENED:
-                    continue
-                case _Outcome.ADVANCED:
-                    yield controller.point, attempt.crossing
-                case _Outcome.SINGULAR:
-                    yield controller.point, attempt.crossing
-                    return
-                case _Outcome.OUT_OF_RANGE:
-                    return
-                case _Outcome.STUCK:
-                    break
+            try:
+                with np.errstate(all="ignore"):  # A step that overflows is refused.
+                    reached = controller.attempt_step()
+            except _CurveEnds as end:
+                if end.singular_point is not None:
+                    yield controller.point, end.singular_point
+                self.broke_off = end.is_stuck
+                return
+            if reached is not None:
+                yield reached
         self.broke_off = True
 
 
-class _Outcome(Enum):
-    """The ways in which an attempt at a step can end."""
+@dataclass
+class _CurveEnds(Exception):
+    """No further step is taken. By default that is because the forcing is out of its range."""
 
-    ADVANCED = auto()
-    """A new point was accepted."""
-    SHORTENED = auto()
-    """The step was refused, and a shorter one is to be tried."""
-    SINGULAR = auto()
-    """The curve ends at a singular point just ahead."""
-    OUT_OF_RANGE = auto()
-    """The forcing has reached its limit, or has gone as far back as it may."""
-    STUCK = auto()
-    """Not even the shortest step succeeds."""
-
-
-@dataclass(frozen=True)
-class _Attempt:
-    """The outcome of an attempt at a step, and the change of stability that it found, if any."""
-
-    outcome: _Outcome
-    crossing: Crossing | None = None
+    singular_point: Crossing | None = None
+    """The singular point just ahead, if the curve ends at one."""
+    is_stuck: bool = False
+    """Whether not even the shortest step succeeds."""
 
 
 class _StepController:
@@ -124,20 +110,20 @@ class _StepController:
         """The latest point that was accepted."""
         return self.points[-1]
 
-    def attempt_step(self) -> _Attempt:
-        """Return the outcome of one attempt to step on from the latest point."""
+    def attempt_step(self) -> _Reached | None:
+        """Step on from the latest point, or return None if a shorter step is to be tried."""
         point = self.point
         if self.curve.stencil.single_precision:
             # Any nearer to a branch point, rounding errors would make its two branches miss.
             crossing = extrapolate_to_singularity(self.curve, self.points)
             if crossing is not None and crossing.kind == "branch":
-                return _Attempt(_Outcome.SINGULAR, crossing)
+                raise _CurveEnds(crossing)
 
         length_to_limit = np.inf
         if point.forcing_speed > 0:
             length_to_limit = (1 - point.scaled_forcing) / point.forcing_speed
         if length_to_limit < MIN_STEP or point.scaled_forcing < -MAX_BACKWARD_RANGE:
-            return _Attempt(_Outcome.OUT_OF_RANGE)
+            raise _CurveEnds
         self.length = min(self.length, length_to_limit)
 
         new = self.curve.step(point, self.length, self.previous)
@@ -147,7 +133,7 @@ class _StepController:
             return self._after_refusal(suspects_branch_point=True)
         if self.length >= _KINK_STEP and not self._is_resolved(new):
             self.length /= 2
-            return _Attempt(_Outcome.SHORTENED)
+            return None
         crossing = None
         if point.rate * new.rate <= 0:
             crossing = locate_crossing(self.curve, point, new, self.length)
@@ -155,22 +141,22 @@ class _StepController:
         self.length = min(2 * self.length, self._max_length_from(new))
         return self._advance(new, crossing)
 
-    def _after_refusal(self, suspects_branch_point: bool) -> _Attempt:
+    def _after_refusal(self, suspects_branch_point: bool) -> _Reached | None:
         """Return what follows a refused step: a singular point, a shorter step, or a kink."""
         point = self.point
         is_shortest = self.length <= MIN_STEP
         if is_shortest or (suspects_branch_point and not self.curve.stencil.single_precision):
             crossing = extrapolate_to_singularity(self.curve, self.points)
             if crossing is not None:
-                return _Attempt(_Outcome.SINGULAR, crossing)
+                raise _CurveEnds(crossing)
         if not is_shortest:
             approach = max(_APPROACH_FRACTION * point.distance_to_singularity, MIN_STEP)
             self.length = min(self.length / 2, approach)
-            return _Attempt(_Outcome.SHORTENED)
+            return None
 
         new = self._step_across_kink()
         if new is None:
-            return _Attempt(_Outcome.STUCK)
+            raise _CurveEnds(is_stuck=True)
         crossing = None
         if point.rate * new.rate <= 0:
             stable, unstable = (point, new) if point.rate >= new.rate else (new, point)
@@ -179,13 +165,13 @@ class _StepController:
         self.length = _KINK_STEP
         return self._advance(new, crossing)
 
-    def _advance(self, new: CurvePoint, crossing: Crossing | None) -> _Attempt:
+    def _advance(self, new: CurvePoint, crossing: Crossing | None) -> _Reached:
         """Accept `new`, unless the crossing on the way to it lies beyond the limit."""
         if crossing is not None and self.curve.scale_forcing(crossing.forcing) > 1:
-            return _Attempt(_Outcome.OUT_OF_RANGE)
+            raise _CurveEnds
         self.point.linearisation.forget_factors()  # Those of a large model would fill the memory.
         self.points.append(new)
-        return _Attempt(_Outcome.ADVANCED, crossing)
+        return new, crossing
 
     def _max_length_from(self, point: CurvePoint) -> float:
         """Return the longest step from `point`, which grows with its distance from the start.

@@ -7,7 +7,6 @@ limit only if successive estimates agree, so that the run ends where plain stepp
 """
 
 from dataclasses import dataclass, field
-from enum import Enum, auto
 
 import numpy as np
 
@@ -53,17 +52,6 @@ cut off a slow nonlinear approach, and more are wasted if a limit cycle surround
 def fluctuation(simulator: Simulator, timescale: float | None) -> Array:
     """Return how far the model's noise alone would move each state variable in a timescale."""
     return simulator.noise_std * np.sqrt(timescale or 1.0)
-
-
-class _Extrapolation(Enum):
-    """The status of jumps to the extrapolated limit. It only ever moves down this list."""
-
-    UNUSED = auto()
-    """Jumps are allowed, but none has been made. A failure of the model is a true failure."""
-    USED = auto()
-    """A jump has been made. If the model fails, all jumps are undone."""
-    FORBIDDEN = auto()
-    """The settings forbid jumps, or the model has failed after one."""
 
 
 @dataclass(frozen=True)
@@ -112,16 +100,17 @@ class AcceleratedRun:
         self._timescale = timescale
         self._max_steps = step_limit(settings, timescale)
         self._fluctuation = fluctuation(simulator, timescale)
+        self._may_jump = settings.extrapolate
         if settings.extrapolate:
-            self._extrapolation = _Extrapolation.UNUSED
             self._tolerance = settings.tolerance or 1e-8
             snapshots_per_timescale = 8  # Extrapolation needs several before it can save steps.
         else:
-            self._extrapolation = _Extrapolation.FORBIDDEN
             self._tolerance = settings.tolerance or PLAIN_TOLERANCE
             snapshots_per_timescale = 2
 
-        self._initial_state = self._state_before_jumps = self._state = state
+        self._initial_state = self._state = state
+        self._state_before_jumps: Array | None = None
+        """If the model fails after a jump, the run goes back here, and makes no more of them."""
         self._outputs = np.empty(0)
         self._steps_taken = 0
         self._history = SnapshotHistory()
@@ -141,10 +130,9 @@ class AcceleratedRun:
             try:
                 self._take_snapshot()
             except ModelFailure:
-                if self._extrapolation is not _Extrapolation.USED:
+                if not self._may_jump or self._state_before_jumps is None:
                     raise
-                self._state = self._state_before_jumps
-                self._extrapolation = _Extrapolation.FORBIDDEN
+                self._state, self._may_jump = self._state_before_jumps, False
                 continue
             limit = self._history.extrapolated_limit(self._scale, self._stride_rounding)
             if self._has_converged(limit):
@@ -211,14 +199,13 @@ class AcceleratedRun:
         """Jump to `limit` if the previous estimate agrees, and it is over half a stride away."""
         previous = self._epoch.last_estimate
         self._epoch.last_estimate = None if limit is None else _LimitEstimate(limit, self._state)
-        if self._extrapolation is _Extrapolation.FORBIDDEN or limit is None or previous is None:
+        if not self._may_jump or limit is None or previous is None:
             return
         distance_moved = self._norm(self._state - previous.state)
         estimates_agree = self._norm(limit - previous.limit) <= _MAX_DISAGREEMENT * distance_moved
         is_worthwhile = self._norm(limit - self._state) > self._norm(self._history.last_change) / 2
         if estimates_agree and is_worthwhile:
-            if self._extrapolation is _Extrapolation.UNUSED:
-                self._extrapolation = _Extrapolation.USED
+            if self._state_before_jumps is None:
                 self._state_before_jumps = self._state
             self._state = limit
             self._epoch.record_jump()

@@ -20,7 +20,6 @@ from tipcal.dynamics.stepped.constant_runs import ConstantRuns
 from tipcal.dynamics.stepped.losses import StabilityLoss, with_known_rates
 from tipcal.dynamics.stepped.run_outcome import ConstantRun, Outcome
 from tipcal.dynamics.stepped.stepped_continuation import (
-    Scope,
     SearchStopped,
     StabilityUnknown,
     SteppedContinuation,
@@ -181,7 +180,7 @@ class RunSearch:
 
     def _record_later_jumps(self, losses: Iterator[StabilityLoss]) -> None:
         """Go on from the threshold towards the limit, and record the jumps on the way."""
-        self._forward.scope = Scope.JUMPS_ONLY
+        self._forward.jumps_only = True
         with contextlib.suppress(SearchStopped):
             for loss in itertools.islice(losses, MAX_JUMPS - len(self._diagram.jumps)):
                 self._record_jump(loss)

@@ -10,7 +10,6 @@ increment counts as tipping it. A branch is a sequence of accepted runs without 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from enum import Enum, auto
 
 import numpy as np
 
@@ -65,24 +64,6 @@ class StabilityUnknown(SearchStopped):
     """The search has stopped where it is not known whether the model is still stable."""
 
 
-class Scope(Enum):
-    """The losses of stability that a search looks for."""
-
-    ALL_LOSSES = auto()
-    JUMPS_ONLY = auto()
-    """Only jumps to other equilibria are sought, which takes fewer runs."""
-
-
-class _Trial(Enum):
-    """What the run after one increment of the forcing has shown."""
-
-    CONTINUES_BRANCH = auto()
-    INCREMENT_TOO_LARGE = auto()
-    """The run was not as predicted, and a smaller increment is possible."""
-    SUSPECTED_LOSS = auto()
-    """The run was not as predicted, although the increment was minimal."""
-
-
 @dataclass
 class _Branch:
     """The accepted runs since the last jump, and the state of the search along them."""
@@ -129,8 +110,9 @@ class SteppedContinuation:
         min_increment: float = 0.0,
         known_range: Array | float = 0.0,
     ) -> None:
-        self.scope = Scope.ALL_LOSSES
-        """What is sought. It may be changed between two losses."""
+        self.jumps_only = False
+        """Whether only jumps to other equilibria are sought, which takes fewer runs. It may be
+        changed between two losses."""
         self._runner = runs
         self._start_forcing = start.forcing
         self._end_forcing = end
@@ -150,20 +132,16 @@ class SteppedContinuation:
         """Yield each loss of stability in turn. Raises `SearchStopped` if the end cannot be
         reached."""
         while self.branch[-1].forcing != self._end_forcing:
-            run, trial = self._try_increment()
-            if trial is _Trial.CONTINUES_BRANCH:
-                self._accept(run)
-                yield from self._report_continuous_transition()
-            elif trial is _Trial.INCREMENT_TOO_LARGE:
-                self._current.runs_ahead.insert(0, run)
-            else:
-                yield from self._examine_suspected_loss(run)
+            yield from self._try_increment()
 
-    def _try_increment(self) -> tuple[ConstantRun, _Trial]:
-        """Return the next run and what it shows. An earlier run is reused if it fits the branch."""
+    def _try_increment(self) -> Iterator[StabilityLoss]:
+        """Make the next run, and yield any loss that it shows. An earlier run is reused if it fits.
+
+        A run that is not as predicted is kept for later, unless its increment was minimal.
+        """
         current = self._current
         if current.runs_ahead and self._is_predicted(current.runs_ahead[0], self.branch):
-            return current.runs_ahead.pop(0), _Trial.CONTINUES_BRANCH
+            return self._continue_branch(current.runs_ahead.pop(0))
 
         min_increment = self._min_increment()
         increment = self._next_increment(min_increment)
@@ -174,15 +152,16 @@ class SteppedContinuation:
             run for run in current.runs_ahead if (run.forcing - forcing) * direction > 0
         ]
         run = self._run(self.branch[-1], forcing)
-        if self.scope is Scope.JUMPS_ONLY and run.outcome is not Outcome.SETTLED:
+        if self.jumps_only and run.outcome is not Outcome.SETTLED:
             raise SearchStopped(f"At {forcing:.4g} it reaches no equilibrium.")
-        if self._fits_branch(run):
-            return run, _Trial.CONTINUES_BRANCH
-        if not is_minimal:
-            return run, _Trial.INCREMENT_TOO_LARGE
-        if self._predictor().matches_steep_response(run, self.branch):
-            return run, _Trial.CONTINUES_BRANCH
-        return run, _Trial.SUSPECTED_LOSS
+        if self._fits_branch(run) or (
+            is_minimal and self._predictor().matches_steep_response(run, self.branch)
+        ):
+            return self._continue_branch(run)
+        if is_minimal:
+            return self._examine_suspected_loss(run)
+        current.runs_ahead.insert(0, run)
+        return iter(())
 
     def _accept(self, run: ConstantRun) -> None:
         """Add a run to the branch. That ends a widening, and a refinement that is outgrown."""
@@ -191,9 +170,10 @@ class SteppedContinuation:
             self._current.increment_factor = 1.0
         self.branch.append(run)
 
-    def _report_continuous_transition(self) -> Iterator[StabilityLoss]:
-        """Yield the loss of stability without a jump that the recent runs show, if there is one."""
-        if self.scope is Scope.JUMPS_ONLY:
+    def _continue_branch(self, run: ConstantRun) -> Iterator[StabilityLoss]:
+        """Accept a run, and yield any loss without a jump that the branch now shows."""
+        self._accept(run)
+        if self.jumps_only:
             return
         is_complete = self.branch[-1].forcing == self._end_forcing
         recent_runs = self._current.recent_runs
@@ -273,7 +253,7 @@ class SteppedContinuation:
         if self._current.is_widened:
             return min_increment
         to_zero = distance_to_zero_rate(self._current.recent_runs, may_fold=True)
-        if self.scope is Scope.JUMPS_ONLY or to_zero <= -2 * min_increment:
+        if self.jumps_only or to_zero <= -2 * min_increment:
             to_zero = math.inf  # The zero of the rate is of no interest, or is well behind.
         # Stay short of the zero by its error. The last two runs should lie well to either side of
         # it, as recovery is slowest in between.
@@ -301,7 +281,7 @@ class SteppedContinuation:
         else:
             increment = _FIRST_INCREMENT * self._interval
         cap = _MAX_INCREMENT * self._interval
-        if self.scope is Scope.JUMPS_ONLY:
+        if self.jumps_only:
             cap *= 3  # A lasting jump shows even after a larger increment.
         return min(increment, cap)
 
