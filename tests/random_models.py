@@ -61,6 +61,26 @@ FORMS = {
 }
 
 
+def _small_step(u, s, c):
+    """A step of width and height `size` on a straight branch. Its fold is at s = 1."""
+    size, place = 10 ** (-0.5 - 2 * c), -np.arccosh(2**0.5) / 2
+    at_fold = 1 + size * (place - 1 - np.tanh(2 * place))
+    return at_fold * s - u + size * (1 + np.tanh(2 * (u - 1) / size))
+
+
+def _near_cusp(u, s, c):
+    slope = 10 ** (-0.5 - 1.5 * c)
+    return (slope * u - u**3 - (slope - 1) * (1 - s) - 2 * (slope / 3) ** 1.5 * s) / 3
+
+
+# These add folds whose other state lies close by.
+HARD_FORMS = FORMS | {
+    "small step": ("fold", [0.0], _small_step),
+    "near a cusp": ("fold", [1.0], _near_cusp),
+}
+GRADUAL = "gentle hopf", "feedback loop", "flip", "window", "extinction", "pitchfork from"
+
+
 @dataclass
 class Case:
     name: str
@@ -76,6 +96,10 @@ class Case:
         """The summary of a study that only measures the model."""
         along = {"parameter": "H", "limit": self.limit} | settings
         return toys.calibrate(self.model, ["k"], method="auto", iterations=0, threshold=along)[1]
+
+    @property
+    def is_abrupt(self):
+        return None if self.threshold is None else not self.name.startswith(GRADUAL)
 
     def verdict(self, found):
         """`right`, `unknown` or `wrong`, for the summary's `before`."""
@@ -112,10 +136,15 @@ def _mixing(random, size):
     return blocks[:, np.roll(np.arange(size), 1)]
 
 
-def random_case(seed, sizes=None, precision=np.float64):
+def random_case(seed, sizes=None, precision=np.float64, any_units=False, with_scale=False):
+    """With `any_units` it has no noise, units of up to 1e±15, and offsets of up to 1e5.
+
+    A quarter of those start exactly where the normal form does.
+    """
     random = np.random.default_rng([18, seed])
-    name = list(FORMS)[seed % len(FORMS)]
-    kind, start, form = FORMS[name]
+    forms = HARD_FORMS if any_units else FORMS
+    name = list(forms)[seed % len(forms)]
+    kind, start, form = forms[name]
     core = len(start)
     size = max(
         core,
@@ -134,6 +163,12 @@ def random_case(seed, sizes=None, precision=np.float64):
     mixing = _mixing(random, size)
     scales = 10 ** random.uniform(-3, 3, random.choice([1, size])) * np.ones(size)
     offset = random.choice([0, 1]) * random.uniform(-5, 5, size)
+    unsettled = 0.02
+    if any_units:
+        scales = 10 ** random.uniform(-15, 15, random.choice([1, size, size])) * np.ones(size)
+        far = random.choice([-1, 1], size) * 10 ** random.uniform(random.choice([0, 4.5]), 5, size)
+        offset = far * (random.random(size) < random.choice([0, 0.5, 1]))
+        unsettled *= random.random() < 0.75
     unmixing = mixing.T.tocsr() if sparse.issparse(mixing) else mixing.T
     if size <= 120:  # Dense products are quicker.
         matrix, mixing, unmixing = (
@@ -153,7 +188,7 @@ def random_case(seed, sizes=None, precision=np.float64):
     def advance(x, p):
         return (x + step * change(x, p)).astype(precision)
 
-    z = np.append(start, np.zeros(size - core)) + 0.02 * random.normal(size=size)
+    z = np.append(start, np.zeros(size - core)) + unsettled * random.normal(size=size)
     model = tipcal.Model(
         **{"step": partial(advance)}
         if is_map
@@ -161,7 +196,8 @@ def random_case(seed, sizes=None, precision=np.float64):
         dt=step * time,
         state=scales * (mixing @ z + offset),
         parameters={"k": 1.0, "H": first},
-        noise=1e-4 * scales / time**0.5,
+        noise=None if any_units else 1e-4 * scales / time**0.5,
+        scale={f"x{i}": scale for i, scale in enumerate(scales)} if with_scale else None,
         observe=lambda x, p: (np.mean(x / scales),),
         observables=["mean"],
     )

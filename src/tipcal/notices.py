@@ -76,8 +76,6 @@ class Code(StrEnum):
     """Plain runs contradicted continuation, so the threshold was sought by runs alone."""
     SEARCH_INCOMPLETE = auto()
     """The search for a threshold has ended before its limit, or has not seen every mode."""
-    UNKNOWN_SIZE = auto()
-    """Nothing tells the size of a variable that is zero."""
     NO_JUMP = auto()
     """The model loses its stability, or passes the level of `collapse`, without a jump."""
     OTHER_JUMPS = auto()

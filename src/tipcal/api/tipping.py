@@ -181,7 +181,7 @@ def _only_bifurcation(study: Study, progress: bool) -> Outcome | None:
             failed = {"status": Status.FAILED, "reason": f"At its starting parameters {failure}."}
             costs = {"model_steps": simulator.steps, "confirmation_steps": 0}
             return Outcome({**failed, "before": {}, "warnings": [], **costs}, xr.Dataset())
-        known = {"recovery_steps": 1 + 1 / linear.decay_rate, "linearisation": linear}
+        known = {"recovery_steps": 1 + 1 / linear.decay_rate}
         subject = subject_of(study, simulator, equilibrium, INITIAL, speaker(progress), **known)
         record = assess_models([question], [subject], latest=None)
     # Whether the model can be compiled matters little to so short a job.

@@ -5,6 +5,9 @@ states on either side. `branch_confirmation` does so for a threshold that contin
 `run_confirmation` for one that was found by runs of the model.
 """
 
+import math
+from typing import NamedTuple
+
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.simulator import Simulator
 
@@ -15,6 +18,15 @@ _DEFAULT_STEPS_IF_COMPILED = 10 * _DEFAULT_STEPS
 """The default budget for a compiled model, whose steps are much quicker."""
 _MAX_SIZE_FOR_FULL_BUDGET = 100
 """Beyond this many state variables the default budget shrinks in proportion, as steps cost more."""
+
+
+class Confirmed(NamedTuple):
+    """What runs that agree with a search have shown. Without a threshold, they show no more."""
+
+    between: tuple[float, float] = (math.nan, math.nan)
+    """The forcings, short of the threshold and beyond it, at which they agreed."""
+    is_abrupt: bool | None = None
+    """Whether the model leaves for a distant state just beyond, or None if that was not seen."""
 
 
 class NotConfirmed(Exception):

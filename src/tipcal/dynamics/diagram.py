@@ -15,7 +15,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import Threshold
-from tipcal.dynamics.confirmation import Budget, Contradicted, Undecided
+from tipcal.dynamics.confirmation import Budget, Confirmed, Contradicted, Undecided
 from tipcal.dynamics.continuation.branch_confirmation import BranchConfirmation
 from tipcal.dynamics.continuation.survey import BranchSurvey
 from tipcal.dynamics.linear.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
@@ -24,8 +24,7 @@ from tipcal.dynamics.stepped.run_search import RunSearch
 from tipcal.dynamics.threshold_problem import UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.python import Model
-from tipcal.notices import Code, Notice
+from tipcal.notices import Code
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.simulator import Simulator
@@ -47,26 +46,15 @@ class ThresholdFinder:
         self.confirmation_launches = 0
         """The launches of an external program that were spent on confirming."""
 
-    def find(
-        self,
-        equilibrium: Equilibrium,
-        timescale: float,
-        announce: Announce,
-        linearisation: Linearisation | None = None,
-    ) -> Diagram:
-        """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps.
-
-        `linearisation` is the result of `Linearisation.with_selected_steps` there, if it is known.
-        """
+    def find(self, equilibrium: Equilibrium, timescale: float, announce: Announce) -> Diagram:
+        """Return the diagram from an equilibrium whose slowest recovery takes `timescale` steps."""
         if self.problem.is_collapsed(equilibrium.outputs):
             return self._unknown(equilibrium, "It is past the level of `collapse` from the start.")
         objection = ""
         if isinstance(self.simulator, PythonSimulator):
             # If the model is not smooth, or fails on the way, the search by runs will tell which.
             with contextlib.suppress(ModelFailure):
-                diagram, objection = self._by_continuation(
-                    self.simulator, equilibrium, announce, linearisation
-                )
+                diagram, objection = self._by_continuation(self.simulator, equilibrium, announce)
                 if not objection:
                     return diagram
         try:
@@ -85,14 +73,10 @@ class ThresholdFinder:
         return Diagram(kind=UNKNOWN, reason=reason, last_stable_forcing=start_forcing)
 
     def _by_continuation(
-        self,
-        simulator: PythonSimulator,
-        equilibrium: Equilibrium,
-        announce: Announce,
-        linearisation: Linearisation | None,
+        self, simulator: PythonSimulator, equilibrium: Equilibrium, announce: Announce
     ) -> tuple[Diagram, str]:
         """Return the diagram from continuation, and a sentence if plain runs contradict it."""
-        survey = BranchSurvey(simulator, self.problem, equilibrium, linear=linearisation)
+        survey = BranchSurvey(simulator, self.problem, equilibrium)
         last_stable = survey.find().points[-1].linearisation
         if _has_missed_unstable_mode(last_stable):
             survey = BranchSurvey(simulator, self.problem, equilibrium, exhaustive=True)
@@ -108,10 +92,9 @@ class ThresholdFinder:
                     "searched for, so its stability on the way is not certain."
                 )
             )
-        diagram.cautions += _cautions_about_unknown_sizes(simulator.model, equilibrium)
         generator = np.random.default_rng(seed_sequence(self.problem.seed, "confirmation"))
         contradiction = self._confirm(
-            diagram, lambda budget: BranchConfirmation(budget, generator).confirm(survey.path)
+            diagram, lambda budget: BranchConfirmation(survey.path, budget, generator).confirm()
         )
         if not contradiction:
             return diagram, ""
@@ -131,7 +114,7 @@ class ThresholdFinder:
             diagram.last_stable_forcing = search.start_forcing
         return diagram
 
-    def _confirm(self, diagram: Diagram, check: Callable[[Budget], tuple[float, float]]) -> str:
+    def _confirm(self, diagram: Diagram, check: Callable[[Budget], Confirmed]) -> str:
         """Enter the result of `check` in the diagram, and return any clause that contradicts it.
 
         Nothing is checked if the settings ask for no confirmation, or if the threshold is unknown.
@@ -144,7 +127,8 @@ class ThresholdFinder:
         contradiction = ""
         diagram.confirmed = False
         try:
-            diagram.confirmed_between = check(Budget(simulator, self.settings.confirm_steps))
+            budget = Budget(simulator, self.settings.confirm_steps)
+            diagram.confirmed_between, diagram.is_abrupt = check(budget)
             diagram.confirmed = True
         except Contradicted as reason:
             contradiction = str(reason)
@@ -166,23 +150,6 @@ def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:
         return False
     complete = supposedly_stable.with_entries(supposedly_stable.entries, exhaustive=True)
     return complete.decay_rate <= 0
-
-
-def _cautions_about_unknown_sizes(model: Model, equilibrium: Equilibrium) -> list[Notice]:
-    """Return a warning if a variable has to be differenced, although nothing tells its size."""
-    if model.has_noise or model.jacobian is not None:
-        return []
-    pairs = zip(model.state.items(), equilibrium.state, strict=True)
-    names = [name for (name, start), value in pairs if start == value == 0]
-    if not names:
-        return []
-    return [
-        Code.UNKNOWN_SIZE.notice(
-            f"Nothing tells the size of {names[0]}, which is zero, so it is taken to be like the "
-            "other variables. If it is far smaller, the result may be wrong: give it a starting "
-            "value."
-        )
-    ]
 
 
 def _describe_threshold(diagram: Diagram) -> str:

@@ -62,6 +62,12 @@ class ThresholdProblem:
     way_back: bool = True
     """Whether to go on beyond the threshold, to the return threshold and any later jumps."""
 
+    def on_the_way(self, values: Array) -> Array:
+        """Return `values` with the forcing at no special place on its way to the limit."""
+        forced = values.copy()
+        forced[self.forcing_index] += (self.limit - values[self.forcing_index]) / math.e
+        return forced
+
     def is_collapsed(self, *output_vectors: Array) -> bool:
         """Return whether any of these vectors of all the model's outputs shows a collapse."""
         return any(
@@ -111,6 +117,8 @@ class Diagram:
     """Whether time-stepping from disturbed states agreed, or None if that was not tried."""
     confirmed_between: tuple[float, float] = (math.nan, math.nan)
     """The forcings, short of the threshold and beyond it, at which that time-stepping agreed."""
+    is_abrupt: bool | None = None
+    """Whether it then left for a distant state, or None if that was not seen."""
 
     def end_curve(self) -> None:
         """Mark the end of a curve in `points`, so that a plot does not join it to the next."""

@@ -13,7 +13,6 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.settings import StudySettings
-from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.settling.settle import settle_start
 from tipcal.model.entries import array_name
 from tipcal.model.equilibrium import Equilibrium
@@ -166,10 +165,6 @@ class Method(SearchMethod):
 
     def fallback_without_equilibrium(self, study: Study) -> "Method | None":
         """Return the method that takes over if the model does not come to rest, if there is one."""
-        return None
-
-    def linearisation(self, context: Context) -> Linearisation | None:
-        """Return the linearisation at this iteration's equilibrium, if `run_fixed` has taken it."""
         return None
 
     @abstractmethod

@@ -17,7 +17,7 @@ import numpy as np
 from tipcal.arrays import Array, as_array
 from tipcal.errors import ConfigError, suggest
 from tipcal.model.base import BaseModel, Paths, finite_number
-from tipcal.model.entries import Field, flattened
+from tipcal.model.entries import Field, expanded, flattened
 from tipcal.model.equations import MassMatrix, PinnedEquations, as_square_matrix
 from tipcal.model.schemes import (
     SCHEMES,
@@ -33,9 +33,6 @@ Function = Callable[..., Any]
 MAX_SIZE_WITH_JACOBIAN = 100_000
 """The most state variables of a model with its own Jacobian. On a grid of two dimensions, each
 factorisation then takes about a second, and a threshold takes some hundreds of them."""
-_STAND_IN_NOISE = 1e-6
-"""A model without `noise` gets this fraction of each variable's size in a step. It only gives a
-scale to variables that are zero, and weights to the modes in an autocorrelation time."""
 _ZERO_BY_ROUNDING = 1e-12
 """A starting value below this fraction of the largest is taken for a rounded zero."""
 
@@ -77,6 +74,8 @@ class Model(BaseModel):
             It may also be a function that returns one of these. A function of `p` is evaluated
             at the starting parameters, and a function of `(x, p)` at each equilibrium.
             Thresholds do not depend on it, so it may be left out if only they are wanted.
+        scale: the size of a change that matters, for any of the state variables by name, such as
+            `{"T": 0.01}`. tipcal learns the others from the model, and asks if it cannot.
         observe: a function `observe(x, p)` that returns the values of `observables`.
         observables: the names of the values that `observe` returns. State variables can be
             observed without being listed here.
@@ -112,6 +111,7 @@ class Model(BaseModel):
         period: float | None = None,
         jacobian: Function | None = None,
         mass: Any = None,
+        scale: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(dt, parameters, units, time_unit, presets, watch)
         scheme = scheme or ("rk4" if mass is None else "implicit")
@@ -123,6 +123,8 @@ class Model(BaseModel):
         self.observables = (
             [observables] if isinstance(observables, str) else list(observables or [])
         )
+        self.scale = self._scale_by_variable({} if scale is None else scale)
+        """The scale that the user gave to each state variable, or NaN."""
         self.scheme = SCHEMES[scheme]
         self.rhs = rhs
         self.observe = observe
@@ -135,6 +137,18 @@ class Model(BaseModel):
         self._check_output_names()
         self._resolve_units_and_presets()
         self._set_noise(noise)
+
+    def _scale_by_variable(self, scale: Any) -> Array:
+        if not isinstance(scale, Mapping):
+            raise ConfigError('scale must map state variables to numbers, as in {"T": 0.01}.')
+        given = expanded({self.spelling(name): scale[name] for name in scale}, self.arrays)
+        for name, value in given.items():
+            if name not in self.state:
+                advice = suggest(name, self.state)
+                raise ConfigError(f"scale: {name!r} is not a state variable. {advice}")
+            if finite_number(f"the scale of {name}", value) <= 0:
+                raise ConfigError(f"the scale of {name} must be positive, not {value!r}.")
+        return as_array([given.get(name, math.nan) for name in self.state])
 
     def _set_jacobian_and_mass(self, jacobian: Function | None, mass: Any) -> None:
         """Keep these arguments, and pin any variables that the equations leave free."""
@@ -189,13 +203,13 @@ class Model(BaseModel):
         """Keep the argument `noise`, and check it at the starting state and parameters."""
         self.has_noise = noise is not None
         """Whether the user gave the noise, without which fluctuations mean nothing."""
-        if noise is None:
-            noise = _STAND_IN_NOISE * self.typical_sizes / math.sqrt(self.dt)
-        self.noise = noise
+        self.noise: Any = 1.0 if noise is None else noise  # A simulator then has a stand-in.
         self._noise_argument_count = _count_required_arguments(noise) if callable(noise) else 0
         self._noise_takes_state = self._noise_argument_count > 1
         self.propagates_noise = (
-            self.seasons is not None and len(self.state) <= MAX_PROPAGATED_VARIABLES
+            self.has_noise
+            and self.seasons is not None
+            and len(self.state) <= MAX_PROPAGATED_VARIABLES
         )
         """Whether the noise of each substep is propagated to the end of the seasonal cycle."""
         self.noise_varies = self._noise_takes_state or self.propagates_noise
@@ -207,10 +221,15 @@ class Model(BaseModel):
 
     @cached_property
     def typical_sizes(self) -> Array:
-        """Each state variable's starting magnitude. A zero takes the largest, or else 1."""
+        """Each state variable's `scale`, or else its starting magnitude, for solving equations.
+
+        A zero takes the largest, or else 1, since it may be one cell of a field.
+        """
         magnitudes = np.abs(_vector_of(self.state))
         largest = magnitudes.max()
-        return np.where(magnitudes > _ZERO_BY_ROUNDING * largest, magnitudes, largest or 1)
+        is_zero = magnitudes <= _ZERO_BY_ROUNDING * largest
+        sizes = np.where(is_zero, largest or 1, magnitudes)
+        return np.where(np.isnan(self.scale), sizes, self.scale)
 
     @property
     def outputs(self) -> list[str]:

@@ -142,17 +142,21 @@ class SparsityPattern:
         return groups
 
     def perturbed_values(self, function: VectorFunction, x: Array, steps: Array) -> Array:
-        """Return, for each entry (i, j), component i of `function` with x[j] moved by steps[j]."""
-        values = np.empty(len(self.rows))
-        for group, entries in enumerate(self._entries_by_group):
-            perturbed = function(x + steps * (self.groups == group))
-            values[entries] = perturbed[self.rows[entries]]
+        """Return, for each entry (i, j), component i of `function` with x[j] moved by steps[j].
+
+        A group of columns whose steps are all zero is left out, and gets NaN.
+        """
+        values = np.full(len(self.rows), np.nan)
+        for group in np.unique(self.groups[steps != 0]):
+            entries = self._entries_by_group[group]
+            values[entries] = function(x + steps * (self.groups == group))[self.rows[entries]]
         return values
 
     def forward_differences(
         self, function: VectorFunction, x: Array, at_x: Array, steps: Array
     ) -> Array:
         """Return the entries of the Jacobian of `function`, whose value `at_x` is known."""
+        steps = (x + steps) - x  # Floating point represents these exactly.
         return (self.perturbed_values(function, x, steps) - at_x[self.rows]) / steps[self.columns]
 
     def matrix(self, values: Array) -> sparse.csc_array:

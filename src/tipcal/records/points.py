@@ -74,6 +74,10 @@ class DifferenceSettings(Record):
         "1 if the model computes in less than double precision, else 0", stored_as="coarse"
     )
     conserved: int = variable("number of totals that the model conserves")
+    side: Array | None = optional(
+        "1 for a state variable on a lower boundary, -1 for one on an upper boundary, else 0",
+        "state_variable",
+    )
 
 
 class Kick(Record):

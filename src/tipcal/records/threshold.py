@@ -58,6 +58,11 @@ class ThresholdRecord(ByVersion):
         "was not checked",
         "version",
     )
+    threshold_abrupt: Array | None = optional(
+        "1 if those runs leave for a distant state just beyond the threshold, 0 if the change grows "
+        "gradually; missing if that was not seen",
+        "version",
+    )
     threshold_confirmed_between: Array | None = optional(
         "forcings of the confirming runs on either side of the threshold",
         "version end",

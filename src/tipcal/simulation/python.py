@@ -9,6 +9,7 @@ import contextlib
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NoReturn
 from weakref import WeakKeyDictionary
 
@@ -21,6 +22,7 @@ from tipcal.config.loading import ModelSource
 from tipcal.errors import ConfigError, ModelFailure, TipcalError, describe_exception
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import Model
+from tipcal.model.sparsity import SMALL_FRACTION, VectorFunction
 from tipcal.notices import Code
 from tipcal.simulation import interrupt
 from tipcal.simulation.compiler import compiled_loops
@@ -29,6 +31,7 @@ from tipcal.simulation.kernel import Loops, WrongLength, plain_loops
 from tipcal.simulation.python_checks import checked_vector, draws_random_numbers, failure_from
 from tipcal.simulation.random import Stream
 from tipcal.simulation.rounding import Rounding, estimate_rounding
+from tipcal.simulation.scales import learn_scales
 from tipcal.simulation.setup import Setup
 from tipcal.simulation.simulator import RunSegment, Simulator
 from tipcal.simulation.unrolled import compiled_parameter_type
@@ -37,6 +40,10 @@ _PLAIN_WORK, _PLAIN_SECONDS = 30_000, 3.0
 """Compiling takes a few seconds. A simulator that compiles late does so after this many steps times
 variables, which take about as long in plain Python. It counts, because the change affects rounding,
 which should be the same in every run. Only a model with slow steps reaches the time limit first."""
+_STAND_IN_NOISE = 1e-6
+"""A model without `noise` gets this fraction of each variable's scale in a step. It only weights
+the modes in an autocorrelation time, and sets the least motion that matters as the model
+settles."""
 _NO_SERIES = np.empty((0, 0))
 _NO_COLUMNS = np.empty(0, np.int64)
 _UNSTEPPED_COPIES: WeakKeyDictionary[ModelSource, bytes] = WeakKeyDictionary()
@@ -51,7 +58,7 @@ class PythonSimulator(Simulator):
     """
 
     model: Model
-    noise: Array
+    has_visible_state = True
 
     def __init__(
         self, setup: Setup, why_not_compiled: str = "", compiles_late: bool = False
@@ -60,7 +67,7 @@ class PythonSimulator(Simulator):
         assert isinstance(setup.source.model, Model)
         self.source = setup.source
         self.model = setup.source.model
-        self.noise = self.model.noise_matrix(setup.values, setup.state)
+        self._noise = self.model.noise_matrix(setup.values, setup.state)
         self.noise_sources = self.model.supplied_noise_sources
         self.calls_per_step = self.model.seasons.count if self.model.seasons else 1
         self.chunk_steps = _chunk_steps(len(self.model.outputs) + self.noise_sources)
@@ -138,12 +145,36 @@ class PythonSimulator(Simulator):
             self.model = cloudpickle.loads(_UNSTEPPED_COPIES[self.source])
         self._loops = plain_loops(self.model, self._integer_indices)
 
+    @property
+    def noise(self) -> Array:
+        """One step's noise matrix, as (variable, source), or its diagonal."""
+        return self._noise if self.model.has_noise else self._stand_in_noise
+
+    @cached_property
+    def _stand_in_noise(self) -> Array:
+        if self.model.jacobian is not None:
+            return _STAND_IN_NOISE * self.model.typical_sizes
+        return _STAND_IN_NOISE * self.scales(self.setup.state, self.setup.values)
+
+    @property
+    def noise_std(self) -> Array:
+        return np.linalg.norm(self.noise.reshape(len(self.noise), -1), axis=1)
+
+    def scales(self, state: Array, *values: Array) -> Array:
+        """Return the size of a large change of each variable, at all of these parameter values."""
+        start = self.setup.state
+        least_sizes = np.abs(start)
+        if self.model.has_noise:
+            least_sizes = np.maximum(least_sizes, self.noise_std / SMALL_FRACTION)
+        least_sizes = np.where(start < 0, -least_sizes, least_sizes)
+        return learn_scales(list(map(self.tendency, values)), state, least_sizes, self.model.scale)
+
     def update_noise(self, equilibrium: Equilibrium) -> None:
         if not self.model.noise_varies or equilibrium.state is self._state_of_noise:
             return
         p, starting_p = self._pack(equilibrium.values), self._pack(self.setup.values)
         try:
-            self.noise = self.model.noise_at_equilibrium(equilibrium.state, p, starting_p)
+            self._noise = self.model.noise_at_equilibrium(equilibrium.state, p, starting_p)
         except (Exception, SystemExit) as error:
             raise ModelFailure(f"the model's noise raised {describe_exception(error)}") from None
         self._state_of_noise = equilibrium.state
@@ -173,6 +204,17 @@ class PythonSimulator(Simulator):
 
         return of_state
 
+    def tendency(self, values: Array) -> VectorFunction:
+        """Return the change of the state over one time step, as a function of the state.
+
+        If the model has a right-hand side, it is dt times that. Its Jacobian is sparser than that
+        of a whole time step, and has the modes of the differential equations whatever dt is.
+        """
+        function = self.function(self.model.dynamics_name, values)
+        if self.model.rhs is None:
+            return lambda state: function(state) - state
+        return lambda state: self.model.dt * function(state)
+
     def jacobian(self, state: Array, values: Array) -> sparse.csr_array:
         """Return the model's own Jacobian of its `rhs` or `step`. It counts as one step."""
         assert self.model.jacobian is not None
@@ -192,7 +234,8 @@ class PythonSimulator(Simulator):
         with_reference: bool = False,
     ) -> RunSegment:
         normals = stream.normals(steps, self.noise_sources) if stream else _NO_SERIES
-        noise = np.array(self.noise * (stream.amplitude if stream else 0), ndmin=2, order="C")
+        noise = self.noise * stream.amplitude if stream else 0 * self._noise
+        noise = np.array(noise, ndmin=2, order="C")
         state = state.copy()
         series = np.empty((len(columns), steps))
         reference = np.empty_like(series) if with_reference else _NO_SERIES
@@ -265,10 +308,9 @@ class PythonSimulator(Simulator):
         if self._rounding is None:
             count = len(self._all_columns)
             self._rounding = Rounding(np.zeros(count), np.zeros(count))
-            starting_state = np.array(list(self.model.state.values()))
             with contextlib.suppress(ModelFailure):  # The model may fail right beside this state.
                 self._rounding = estimate_rounding(
-                    lambda x: self.advance(x, values, 1)[1], state, self.noise_std, starting_state
+                    lambda x: self.advance(x, values, 1)[1], state, self.noise_std
                 )
         return self._rounding
 

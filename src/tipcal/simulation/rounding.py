@@ -34,9 +34,10 @@ precision. Closer points could round to the same number, and wider ones show mor
 _NEGLIGIBLE_ROUNDING = 1e-11
 """An error below this fraction of an output is put down to double precision. It lies midway, on a
 logarithmic scale, between the epsilons of single and double precision."""
-_CANCELLATION_ROUNDING = 1e-13
+_INHERITED_ROUNDING = 1e-7
 """An output that is a small difference of large terms inherits their rounding. In double precision
-that may reach this fraction, some hundreds of epsilons, of the model's largest value."""
+that is at most this fraction of its change between two points, since those lie at least some
+billion epsilons apart."""
 
 
 class Rounding(NamedTuple):
@@ -57,26 +58,26 @@ class _LineEstimate:
     """For each output, whether most of the gaps between points were too small to affect it."""
 
 
-def estimate_rounding(
-    step: Callable[[Array], Array], state: Array, noise_std: Array, starting_state: Array
-) -> Rounding:
+def estimate_rounding(step: Callable[[Array], Array], state: Array, noise_std: Array) -> Rounding:
     """Return the rounding error in each output of `step` near `state`.
 
-    `noise_std` is the standard deviation of one step's noise on each variable. The model's
-    `starting_state` shows how large its numbers can be.
+    `noise_std` is the standard deviation of one step's noise on each variable.
     """
 
     def along(spacing: Array) -> _LineEstimate:
-        return _estimate_along_line(step, state, spacing, noise_std, starting_state)
+        return _estimate_along_line(step, state, spacing, noise_std)
 
     spacing = _first_spacing(state, noise_std)
     first = along(spacing)
     rounding = first.rounding
-    if rounding.beyond_double.any():
-        # On a line a tenth as long, rounding error stays the same, while the part that is due to
-        # curvature falls 10⁴-fold. The division by 300 separates these two cases.
-        shorter = along(spacing / 10)
-        is_confirmed = shorter.is_unresolved | (shorter.rounding.measured > rounding.measured / 300)
+    # On a line a tenth as long, rounding error stays the same, while the part that is due to
+    # curvature falls 10⁴-fold. The division by 30 separates these two cases. A variable far from
+    # its zero may cross all of its curvature along the first line, so this is done repeatedly.
+    for shortening in (10, 100, 1000):
+        if not rounding.measured.any():
+            break
+        shorter = along(spacing / shortening)
+        is_confirmed = shorter.is_unresolved | (shorter.rounding.measured > rounding.measured / 30)
         rounding = _select(is_confirmed, rounding, shorter.rounding)
 
     # If the step adds a small anomaly to a large number, only a longer line affects the result.
@@ -110,7 +111,6 @@ def _estimate_along_line(
     state: Array,
     spacing: Array,
     noise_std: Array,
-    starting_state: Array,
 ) -> _LineEstimate:
     points = state + _POSITIONS[:, None] * spacing
     outputs = np.array([step(point) for point in points])
@@ -122,26 +122,23 @@ def _estimate_along_line(
 
     errors = _scatter_about_polynomial(outputs)
     errors = np.where(errors > _NEGLIGIBLE_ROUNDING * np.abs(outputs).max(axis=0), errors, 0)
-    is_beyond_double = _exceeds_double_precision(errors, outputs, noise_std, starting_state)
+    is_beyond_double = _exceeds_double_precision(errors, outputs, noise_std)
     rounding = Rounding(errors, np.where(is_beyond_double, errors, 0))
     return _LineEstimate(rounding, is_unresolved=is_unaffected.mean(axis=0) > 0.5)
 
 
-def _exceeds_double_precision(
-    errors: Array, outputs: Array, noise_std: Array, starting_state: Array
-) -> Array:
+def _exceeds_double_precision(errors: Array, outputs: Array, noise_std: Array) -> Array:
     """Return, for each output, whether double precision cannot explain its rounding error.
 
     That is so if its values are single-precision numbers, or if the error is large both beside the
-    output itself and beside what it could inherit from the model's largest values.
+    output itself and beside what it could inherit from the terms that make it up.
     """
     sizes = np.abs(outputs).max(axis=0)
     with np.errstate(over="ignore"):
         fits_single = (outputs.astype(np.float32) == outputs).all(axis=0)
     # The few bits that survive a cancellation fit a single too, but their error is far larger.
     is_single = fits_single & (errors < 100 * SINGLE_PRECISION_EPSILON * sizes)
-    largest_value = max(sizes.max(), np.abs(starting_state).max())
-    is_inherited = errors < _CANCELLATION_ROUNDING * largest_value
+    is_inherited = errors < _INHERITED_ROUNDING * np.abs(np.diff(outputs, axis=0)).max(axis=0)
     # A variable that happens to be zero is taken to have a scale far above one step's noise.
     sizes[-len(noise_std) :] += 1e3 * noise_std
     return is_single | ((errors > _NEGLIGIBLE_ROUNDING * sizes) & ~is_inherited)

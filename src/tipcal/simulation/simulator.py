@@ -44,8 +44,8 @@ class Simulator(ABC):
     """Runs one model, and counts the steps that it takes."""
 
     model: BaseModel
-    noise: Array | None = None
-    """One step's noise matrix, as (variable, source), or its diagonal. A program has None."""
+    has_visible_state = False
+    """Whether the outputs end with the state, which can then be set at will."""
     noise_sources: int
     """How many normal random numbers tipcal supplies for each step."""
     chunk_steps: int
@@ -66,15 +66,9 @@ class Simulator(ABC):
         """Any warnings for the user about how the model is run."""
 
     @property
-    def has_visible_state(self) -> bool:
-        """Whether the outputs end with the state, which can then be set at will."""
-        return self.noise is not None
-
-    @property
     def noise_std(self) -> Array:
-        """The standard deviation of one step's noise on each state variable."""
-        assert self.noise is not None
-        return np.linalg.norm(self.noise.reshape(len(self.noise), -1), axis=1)
+        """The standard deviation of one step's noise on each state variable that is visible."""
+        return np.empty(0)
 
     def run(
         self,

@@ -86,10 +86,7 @@ def run_fixed(context: Context, method: Method) -> FixedRunRecord:
         try:
             run = method.run_fixed(context)
             if _must_add_threshold(context, method):
-                linearisation = method.linearisation(context)
-                tipping = study.question.measure(
-                    context.simulator, context.equilibrium, linearisation
-                )
+                tipping = study.question.measure(context.simulator, context.equilibrium)
                 run = run.replace(tipping=tipping)
             return _with_response(context, run) if study.fitted and context.part == 0 else run
         except UnreliableJacobian as failure:

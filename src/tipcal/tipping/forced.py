@@ -13,7 +13,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.threshold_problem import FORCED, NONE
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
@@ -75,9 +74,7 @@ class ForcedQuestion(Question):
         """Return whether the distance jumps between `point` and each of some other models."""
         return np.zeros(len(log_distances), bool)
 
-    def measure(
-        self, simulator: Simulator, start: Equilibrium, linear: Linearisation | None = None
-    ) -> ThresholdPoint:
+    def measure(self, simulator: Simulator, start: Equilibrium) -> ThresholdPoint:
         return self._measure_exactly(simulator, start, guess=None)
 
     def _measure_exactly(

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.model.base import BaseModel
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.parameter_space import ParameterSpace
@@ -55,7 +54,6 @@ class Subject:
     recovery_steps: float = math.nan
     kick: Array | float = 0.0
     """A change of all the parameters that disturbs the model a little."""
-    linearisation: Linearisation | None = None
     controls: ControlRuns | None = None
     """The maker of its unforced runs, which forced runs need."""
     measured: Point | None = None
@@ -105,10 +103,8 @@ class Question(ABC):
         return True
 
     @abstractmethod
-    def measure(
-        self, simulator: Simulator, start: Equilibrium, linear: Linearisation | None = None
-    ) -> ThresholdPoint:
-        """Return the distance of a Python model at rest, whose linearisation may be known.
+    def measure(self, simulator: Simulator, start: Equilibrium) -> ThresholdPoint:
+        """Return the distance of a Python model at rest.
 
         `ModelFailure` is raised if the model tips in a way that gives a search no slopes.
         """

@@ -19,6 +19,7 @@ class ThresholdAssessment(Assessment, frozen=True):
     value: float | None
     kind: str
     confirmed: bool | None = None
+    abrupt: bool | None = None
     period: float | None = None
     return_threshold: float | None = None
     within: float | None = None

@@ -113,7 +113,7 @@ class _StepController:
     def attempt_step(self) -> _Reached | None:
         """Step on from the latest point, or return None if a shorter step is to be tried."""
         point = self.point
-        if self.curve.stencil.single_precision:
+        if self.curve.stencil.coarseness > 1 / 4:
             # Any nearer to a branch point, rounding errors would make its two branches miss.
             crossing = extrapolate_to_singularity(self.curve, self.points)
             if crossing is not None and crossing.kind == "branch":

@@ -1,236 +1,230 @@
-"""Confirming a threshold from continuation, by time-stepping from randomly disturbed states.
+"""Confirming what continuation has found, by a plain run along the forcing and back.
 
-The model must recover from a disturbance at points on the way, and a little short of the threshold.
-A little beyond, it must leave its branch, or the disturbance must grow. The Jacobian only says how
-long to wait and where to look: every verdict comes from the runs.
+The run starts from the model's own equilibrium, and stops at *stations*, which are points of the
+curve. It must arrive at each, on the way out and on the way back. So a jump that continuation has
+stepped over shows as hysteresis. At some stations, and a little short of the threshold, it must
+also recover from a disturbance. A little beyond, it must leave its branch. Back at the threshold,
+it then either returns, if the change is gradual, or stays away, if it is abrupt.
 
-The lengths of runs are in e-folding times of the least stable mode.
+The Jacobian only says how long to wait: every verdict comes from the run.
 """
 
+import contextlib
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from tipcal.dynamics.confirmation import Budget, Contradicted, Undecided
+from tipcal.arrays import Array
+from tipcal.dynamics.confirmation import Budget, Confirmed, Contradicted, Undecided
 from tipcal.dynamics.continuation.arclength import Curve
 from tipcal.dynamics.continuation.bifurcations import Crossing
-from tipcal.dynamics.continuation.branches import COINCIDENCE_TOLERANCE, Branch
-from tipcal.dynamics.continuation.disturbed_run import DisturbedRun, disturbance_size
+from tipcal.dynamics.continuation.branches import (
+    COINCIDENCE_TOLERANCE,
+    OVERSHOOT_WITH_COLLAPSE,
+    Branch,
+)
+from tipcal.dynamics.continuation.plain_run import WINDOW, PlainRun, amplitude
 from tipcal.dynamics.continuation.predictor_corrector import CurvePoint
 from tipcal.errors import BlowUp
 
 _MARGINS = (0.02, 0.05, 0.1)
 """The distances from the threshold at which it may be checked, as fractions of its distance from
-the start. Recovery is slower at a smaller margin, so the first that the budget allows is taken."""
-
-_POINTS_ON_THE_WAY = 6
-"""The number of points before the threshold at which recovery is checked. More are likelier to
-reveal an instability that continuation missed, and each costs a run. If the budget runs short once
-the threshold itself is confirmed, half of them are enough."""
-
-_SETTLED_FRACTION = 0.05
-"""A run has settled if its recent motion is below this fraction of the motion that is being tested.
-A lower value needs longer runs, and a higher one could take a slow drift for an equilibrium."""
-
-_CLEAR_GROWTH = 10
-"""A disturbance is unstable if it grows by this factor. A lower value could be met by the transient
-growth of a stable equilibrium, and a higher one needs longer runs."""
-
-_MIN_E_FOLDING_TIMES = 4
-"""Neither recovery nor departure is accepted from a shorter run, in which transients still show."""
-_TYPICAL_E_FOLDING_TIMES = 10
-"""The length that is assumed for a run, in judging whether the budget allows a margin."""
-_MAX_E_FOLDING_TIMES = 30
-"""A run that is still doing the wrong thing after this long contradicts the threshold. A lower
-value would blame a threshold for a rate that is merely overestimated."""
-
-
-@dataclass(frozen=True)
-class _Checkpoint:
-    """A stable equilibrium at which recovery can be checked."""
-
-    curve: Curve
-    point: CurvePoint
+the start. The stations lie twice as far apart. Recovery is slower at a smaller margin, so the first
+that the budget allows is taken."""
+_RECOVERIES_ON_THE_WAY = 6
+"""The number of stations at which recovery is checked. More are likelier to reveal an instability
+that continuation missed, and each costs as much as three stations do."""
+_E_FOLDING_TIMES_AT_STATION, _E_FOLDING_TIMES_AT_THRESHOLD = 8, 25
+"""These costs are assumed, in judging whether the budget allows a margin."""
+_RETURN = 0.6
+"""A change is gradual if less than this share of it is left at the threshold itself. A gradual one
+fades there only as a power of time, so a lower value needs a far longer run."""
 
 
 class BranchConfirmation:
     """Checks the stable branches that continuation found, within a budget of time steps."""
 
-    def __init__(self, budget: Budget, generator: np.random.Generator) -> None:
-        self.budget = budget
-        self.generator = generator
+    def __init__(self, path: list[Branch], budget: Budget, generator: np.random.Generator) -> None:
+        self._path = path
+        self._budget = budget
+        self._generator = generator
+        self._origin = path[0].start_forcing
+        self._run = PlainRun(path[0].curve, budget, generator)
 
-    def confirm(self, path: list[Branch]) -> tuple[float, float]:
-        """Return the forcings on either side of the threshold at which runs agreed with it.
-
-        They are NaN if the branches of `path` lead to the forcing's limit without a threshold.
-        Raises `NotConfirmed` if the runs disagree, or cannot tell.
-        """
-        last = path[-1]
-        between = (math.nan, math.nan)
+    def confirm(self) -> Confirmed:
+        """Return what the run has shown. Raise `NotConfirmed` if it disagrees, or cannot tell."""
+        run, last = self._run, self._path[-1]
+        stations_by_branch = self._plan()
+        count = sum(map(len, stations_by_branch))
+        spacing = max(count / _RECOVERIES_ON_THE_WAY, 1)
+        countdown = spacing * self._generator.uniform()
+        for branch, stations in zip(self._path, stations_by_branch, strict=True):
+            run.curve = branch.curve
+            if branch is not self._path[0]:
+                self._require_arrival(stations[0], delay=1 / OVERSHOOT_WITH_COLLAPSE)
+            for station in stations[1:]:
+                countdown -= 1
+                recovers = countdown < 0 or (branch is last and station is stations[-1])
+                self._require_arrival(station, recovers)
+                countdown %= spacing
+            furthest = run.state, run.forcing
+            for station in reversed(stations[:-1]):
+                if not run.goes_to(station, _expected_rate(run.curve, station)):
+                    raise run.objection("did not retrace its way out as the forcing went back")
+            run.state, run.forcing = furthest
         if last.end is None:
-            self._require_recovery(last.curve, last.points[-1])
-        else:
-            between = self._check_both_sides(path[0].start_forcing, last, last.end)
-        for index, checkpoint in enumerate(self._draw_checkpoints(path)):
-            rate = _expected_rate(checkpoint.curve, checkpoint.point)
-            is_affordable = _MAX_E_FOLDING_TIMES / rate < self.budget.remaining_steps
-            is_required = last.end is None or index < _POINTS_ON_THE_WAY // 2
-            if is_required or is_affordable:
-                self._require_recovery(checkpoint.curve, checkpoint.point)
-        return between
+            return Confirmed()
+        return _Beyond(run, last.end, before=stations[-1]).check()
 
-    def _draw_checkpoints(self, path: list[Branch]) -> list[_Checkpoint]:
-        """Return a stratified random sample of the path's points, with none near a branch's end."""
-        origin = path[0].start_forcing
-        candidates = []
-        distances = []
-        for branch in path:
-            end_distance = abs(branch.end.forcing - origin) if branch.end else math.inf
-            for point in branch.points:
-                distance = abs(branch.curve.forcing(point.position) - origin)
-                if 0 < distance < (1 - 2 * _MARGINS[-1]) * end_distance:
-                    candidates.append(_Checkpoint(branch.curve, point))
-                    distances.append(distance)
-        if not candidates:
-            return []
-        strata = np.arange(_POINTS_ON_THE_WAY) + self.generator.uniform(size=_POINTS_ON_THE_WAY)
-        targets = strata / _POINTS_ON_THE_WAY * max(distances)
-        nearest = np.abs(np.array(distances) - targets[:, None]).argmin(axis=1)
-        return [candidates[index] for index in np.unique(nearest)]
+    def _require_arrival(self, point: CurvePoint, recovers: bool = False, delay: float = 1) -> None:
+        if not self._run.goes_to(point, _expected_rate(self._run.curve, point), recovers, delay):
+            raise self._run.objection("did not settle in the state that was predicted")
 
-    def _check_both_sides(
-        self, origin: float, branch: Branch, end: Crossing
-    ) -> tuple[float, float]:
-        """Return the forcings, short of `end` and beyond it, at which runs have agreed with it.
+    def _plan(self) -> list[list[CurvePoint]]:
+        """Return the stations of each branch, for the smallest margin that the budget allows."""
+        last = self._path[-1]
+        # In single precision, the slow recovery at a small margin would be lost in rounding.
+        for margin in _MARGINS[-1:] if last.curve.stencil.single_precision else _MARGINS:
+            final = self._point_before(last, last.end, margin) if last.end else last.points[-1]
+            spacing = 2 * margin * abs(last.curve.forcing(final.position) - self._origin)
+            plan = [
+                _stations(branch, final if branch is last else branch.points[-1], spacing)
+                for branch in self._path
+            ]
+            times = [1 / _expected_rate(last.curve, point) for points in plan for point in points]
+            plan[-1].append(final)
+            steps = _E_FOLDING_TIMES_AT_STATION * sum(times)
+            steps += _E_FOLDING_TIMES_AT_THRESHOLD / _expected_rate(last.curve, final)
+            if steps < self._budget.remaining_steps:
+                break
+        return plan
 
-        `origin` is the forcing at the start of the search.
-        """
+    def _point_before(self, branch: Branch, end: Crossing, margin: float) -> CurvePoint:
+        """Return the equilibrium at about this `margin` before `end`."""
         curve = branch.curve
-        before = self._point_before_threshold(origin, branch, end)
-        self._require_recovery(curve, before)
-        forcing_before = curve.forcing(before.position)
-        forcing_beyond = 2 * end.forcing - forcing_before
-        # Except at a fold or a jump, the equilibrium still exists beyond the threshold.
-        if end.unstable is not None and end.kind not in ("fold", "jump"):
-            beyond = curve.point_near_forcing(end.unstable, forcing_beyond)
-            if beyond is not None and beyond.rate < 0:
-                self._require_growth(curve, beyond)
-                return forcing_before, curve.forcing(beyond.position)
-        self._require_departure(curve, end, before, forcing_beyond)
-        return forcing_before, forcing_beyond
-
-    def _point_before_threshold(self, origin: float, branch: Branch, end: Crossing) -> CurvePoint:
-        """Return the equilibrium at the smallest margin before `end` that the budget allows."""
-        curve = branch.curve
-        distance = end.forcing - origin
-        # The runs go at most half way to the branch's start, or to the next change of stability.
+        distance = end.forcing - self._origin
+        # The run goes at most half way to the branch's start, or to the next change of stability.
         neighbours = [each.start_forcing for each in (branch, *branch.later_branches[:1])]
         separations = np.abs(np.subtract(neighbours, end.forcing) / distance)
         max_margin = separations[separations > COINCIDENCE_TOLERANCE].min(initial=1) / 2
-        # In single precision, the slow recovery at a small margin would be lost in rounding.
-        margins = _MARGINS[-1:] if curve.stencil.single_precision else _MARGINS
-        for margin in margins:
-            forcing = end.forcing - min(margin, max_margin) * distance
-            earlier = [
-                point
-                for point in branch.points
-                if (forcing - curve.forcing(point.position)) * distance > 0
-            ]
-            before = curve.point_near_forcing(earlier[-1] if earlier else branch.points[0], forcing)
-            if before is None or before.rate <= 0:
-                raise Contradicted(f"no stable equilibrium was found at {forcing:.5g}")
-            steps_for_both_sides = 2 * _TYPICAL_E_FOLDING_TIMES / _expected_rate(curve, before)
-            if steps_for_both_sides < self.budget.remaining_steps:
-                break
-        assert before is not None
+        forcing = end.forcing - min(margin, max_margin) * distance
+        earlier = [
+            point
+            for point in branch.points
+            if (forcing - curve.forcing(point.position)) * distance > 0
+        ]
+        before = curve.point_near_forcing(earlier[-1] if earlier else branch.points[0], forcing)
+        if before is None or before.rate <= 0:
+            raise Contradicted(f"no stable equilibrium was found at {forcing:.5g}")
         return before
 
-    def _require_recovery(self, curve: Curve, point: CurvePoint) -> None:
-        """Raise `NotConfirmed` unless a run from a disturbance of `point` settles back there."""
-        rate = _expected_rate(curve, point)
-        if _MIN_E_FOLDING_TIMES / rate > self.budget.remaining_steps:
-            raise self.budget.exhaustion_error()
-        size = disturbance_size(curve)
-        run = DisturbedRun(curve, point, rate, self.budget, self.generator)
-        for snapshot in run:
-            elapsed = snapshot.steps * rate
-            has_settled = run.recent_motion <= _SETTLED_FRACTION * size + run.rounding_level
-            if elapsed >= _MIN_E_FOLDING_TIMES and has_settled:
-                # The bound is loose, since it need only tell this equilibrium from another.
-                if np.abs(snapshot.displacement).max() < _CLEAR_GROWTH**2 * size:
-                    return
+
+class _Beyond:
+    """The check as far beyond the `end` of a branch as the point `before` is short of it."""
+
+    def __init__(self, run: PlainRun, end: Crossing, before: CurvePoint) -> None:
+        curve = run.curve
+        self._run, self._end, self._before = run, end, before
+        self._forcing_before = run.forcing
+        self._forcing = 2 * end.forcing - run.forcing
+        self._rate = _expected_rate(curve, before)
+        self._last_forcing = curve.forcing(end.stable.position)
+        self._last_state = curve.state(end.stable)
+        last_move = self._last_state - curve.state(before)
+        self._last_move = last_move / curve.stencil.scale
+        stretch = (self._forcing - self._last_forcing) / (self._last_forcing - run.forcing)
+        self._centre = self._last_state + stretch * last_move
+        """Where the model would settle if its branch went on, and were stable."""
+        self._is_centre_exact = False
+        # Except at a fold or a jump, the equilibrium still exists beyond the threshold.
+        if end.unstable is not None and end.kind not in ("fold", "jump"):
+            unstable = curve.point_near_forcing(end.unstable, self._forcing)
+            if unstable is not None and unstable.rate < 0:
+                self._forcing = curve.forcing(unstable.position)
+                self._rate = min(self._rate, _expected_rate(curve, unstable))
+                self._centre, self._is_centre_exact = curve.state(unstable), True
+        self._window = max(WINDOW / self._rate, math.tau / (end.angle or math.inf))
+        self._least = 10 * run.resolution(self._rate)
+
+    def check(self) -> Confirmed:
+        """Return what the run shows. Raise `NotConfirmed` unless the model leaves its branch."""
+        run, between = self._run, (self._forcing_before, self._forcing)
+        if self._end.kind != "branch":
+            run.disturb(self._before, self._rate)
+            return Confirmed(between, self._leave())
+        # Near a branch point the basins are thinner than the move that the forcing makes. So the
+        # run moves with its branch, and is pushed off it along the critical mode. If another branch
+        # lies nearby, it may do so on either side.
+        start = run.state + self._centre - run.curve.state(self._before)
+        mode = self._end.stable.linearisation.least_stable_mode.right[:, 0].real
+        is_abrupt = None
+        for push in 10 * np.array([1, -1]) / mode[np.abs(mode).argmax()]:
+            run.state, run.failure = start, None
+            run.disturb(self._before, self._rate, push * mode)
+            if not (is_abrupt := self._leave()):
                 break
-            has_grown = run.recent_motion > _CLEAR_GROWTH * run.initial_distance
-            if elapsed >= _MAX_E_FOLDING_TIMES and has_grown:
-                break
-        raise run.objection("did not recover from a small disturbance")
+        return Confirmed(between, is_abrupt)
 
-    def _require_growth(self, curve: Curve, point: CurvePoint) -> None:
-        """Raise `NotConfirmed` unless a disturbance of the unstable equilibrium `point` grows.
+    def _leave(self) -> bool | None:
+        """Run beyond the threshold, and return whether the change is abrupt, if that is seen."""
+        run, kind = self._run, self._end.kind
+        run.forcing = self._forcing
+        departures = run.settles(self._centre, self._window)
+        if isinstance(run.failure, BlowUp):
+            return True
+        has_left = self._has_left(departures)
+        if has_left and kind == "fold":
+            return True
+        objection = run.objection("did not leave its branch")
+        is_abrupt = None
+        with contextlib.suppress(Undecided):  # The budget may run out.
+            is_abrupt = self._stays_away(amplitude(departures))
+        # The other state of a fold may lie too near to tell from curvature, but it has hysteresis.
+        if not (has_left or (is_abrupt and kind in ("fold", "jump"))):
+            raise objection
+        return is_abrupt
 
-        If the unstable mode oscillates, the disturbance must be seen to reverse too.
-        """
-        rate = _expected_rate(curve, point)
-        run = DisturbedRun(curve, point, rate, self.budget, self.generator)
-        # A mode that turns by under 4 radians in an e-folding time may outgrow its first reversal.
-        awaits_reversal = point.linearisation.least_stable_angle >= 4 * rate
-        smallest = math.inf
-        previous = np.zeros(point.linearisation.size)
-        for snapshot in run:
-            size = float(np.linalg.norm(snapshot.displacement))
-            smallest = min(smallest, size)
-            if snapshot.displacement @ previous < 0:
-                awaits_reversal = False
-            previous = snapshot.displacement
-            elapsed = snapshot.steps * rate
-            has_grown = size > max(_CLEAR_GROWTH * smallest, disturbance_size(curve))
-            if elapsed >= 1 and has_grown and not awaits_reversal:
-                return
-            if elapsed >= _MAX_E_FOLDING_TIMES:
-                break
-        if awaits_reversal or not isinstance(run.failure, BlowUp):
-            raise run.objection("did not amplify a small disturbance as predicted")
-
-    def _require_departure(
-        self, curve: Curve, end: Crossing, before: CurvePoint, forcing: float
-    ) -> None:
-        """Raise `NotConfirmed` unless a run at `forcing`, beyond `end`, leaves the branch.
-
-        It must get far from the straight line through the points `before` and `end`, which is
-        about where it would settle if the branch went on.
-        """
-        rate = _expected_rate(curve, before)
-        last = end.stable
-        last_move = (last.linearisation.state - before.linearisation.state) / curve.stencil.scale
-        last_forcing = curve.forcing(last.position)
-        last_forcing_change = last_forcing - curve.forcing(before.position)
-        extrapolated = last_move * (forcing - last_forcing) / last_forcing_change
-        # In a large model the critical mode may be a small part of the move, so it is tested apart.
-        mode_weights = np.zeros(len(last_move))
-        if end.kind in ("fold", "branch"):
-            mode_weights = last.linearisation.least_stable_mode.left[:, 0].real
+    def _has_left(self, departures: Array) -> bool:
+        """Return whether departures from the centre are more than its error can explain."""
+        end, move = self._end, np.abs(self._last_move)
+        if self._is_centre_exact and self._run.failure is None:
+            return bool((np.abs(departures) > self._least).any())
         # The departure must be this multiple of the last move. A branch point makes only a kink.
         multiple = 0.2 if end.kind == "branch" else 1.5
-        floor = _CLEAR_GROWTH * disturbance_size(curve)
-        bounds = multiple * (np.abs(last_move) + np.abs(last_move).max() / 2) + floor
-        mode_bound = multiple * abs(mode_weights @ last_move) + floor * np.linalg.norm(mode_weights)
+        if (np.abs(departures) > multiple * (move + move.max() / 2) + self._least).any():
+            return True
+        if end.kind not in ("fold", "branch"):
+            return False
+        # In a large model the critical mode may be a small part of the move, so it is tested apart.
+        weights = end.stable.linearisation.least_stable_mode.left[:, 0].real
+        bound = multiple * abs(weights @ self._last_move) + np.linalg.norm(weights * self._least)
+        return bool((np.abs(departures @ weights) > bound).any())
 
-        run = DisturbedRun(curve, last, rate, self.budget, self.generator, forcing)
-        for snapshot in run:
-            elapsed = snapshot.steps * rate
-            departure = snapshot.displacement - extrapolated
-            has_left = (np.abs(departure) > bounds).any() or abs(
-                mode_weights @ departure
-            ) > mode_bound
-            if elapsed >= _MIN_E_FOLDING_TIMES and has_left:
-                return
-            has_settled = run.recent_motion < _SETTLED_FRACTION * np.linalg.norm(last_move)
-            if elapsed >= _MAX_E_FOLDING_TIMES and has_settled:
-                break
-        if not isinstance(run.failure, BlowUp):
-            raise run.objection("did not leave its branch")
+    def _stays_away(self, departure: float) -> bool | None:
+        """Return whether much of a `departure` is left at the threshold; None if the model fails."""
+        run, end = self._run, self._end
+        # The last stable point falls short of the threshold, where the state may go as a root.
+        shortfall = (end.forcing - self._last_forcing) / (end.forcing - self._forcing_before)
+        error = amplitude([math.sqrt(abs(shortfall)) * self._last_move, self._least])
+        run.forcing = self._last_forcing
+        if end.kind == "branch":
+            run.state = run.state + self._last_state - self._centre
+
+        def is_near(window: Array) -> bool:
+            return amplitude(window) < _RETURN * departure + error
+
+        window = run.settles(self._last_state, self._window, is_near)
+        return None if run.failure else not is_near(window)
+
+
+def _stations(branch: Branch, final: CurvePoint, spacing: float) -> list[CurvePoint]:
+    """Return the branch's first point, and others about `spacing` apart that lie before `final`."""
+    stations = branch.points[:1]
+    step = 0.7 * spacing / abs(branch.curve.forcing_range)  # The points lie unevenly.
+    for point in branch.points:
+        if stations[-1].scaled_forcing + step <= point.scaled_forcing < final.scaled_forcing - step:
+            stations.append(point)
+    return stations
 
 
 def _expected_rate(curve: Curve, point: CurvePoint) -> float:
@@ -238,11 +232,13 @@ def _expected_rate(curve: Curve, point: CurvePoint) -> float:
 
     It raises `NotConfirmed` if the time-stepping scheme and the equations differ on stability.
     """
-    rate_under_scheme = point.linearisation.decay_rate_under_scheme
+    jacobian = point.linearisation
+    rate_under_scheme = -float(jacobian.growth_rates_under_scheme(jacobian.eigenvalues).max())
     if rate_under_scheme * point.rate <= 0:
         stability = "stable" if point.rate > 0 else "unstable"
         raise Undecided(
-            f"at {curve.forcing(point.position):.4g} the equations are {stability}, but steps "
-            "of this dt are not. The threshold is that of the equations. Shorten dt to check it"
+            f"at {jacobian.parameter_values[curve.forcing_index]:.4g} the equations are "
+            f"{stability}, but steps of this dt are not. The threshold is that of the equations. "
+            "Shorten dt to check it"
         )
     return abs(rate_under_scheme)

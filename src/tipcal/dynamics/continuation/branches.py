@@ -7,7 +7,7 @@ equilibrium and followed on, until such a jump passes a level.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -37,7 +37,7 @@ distance from the start. It must exceed their errors, but a narrower hysteresis 
 _OVERSHOOT = 0.05
 """The next equilibrium is sought beyond a branch's end, by this fraction of the end's distance from
 the start. Nearer to the end the model leaves more slowly. Further on it may skip a short branch."""
-_OVERSHOOT_WITH_COLLAPSE = 0.004
+OVERSHOOT_WITH_COLLAPSE = 0.004
 """This replaces `_OVERSHOOT` where it matters which of several jumps brings the collapse."""
 
 _MAX_IMPLICIT_STEPS = 300
@@ -104,13 +104,10 @@ class BranchSearch:
         problem: ThresholdProblem,
         equilibrium: Equilibrium,
         exhaustive: bool = False,
-        linear: Linearisation | None = None,
     ) -> None:
         """Prepare to search from `equilibrium`.
 
         If `exhaustive`, all eigenvalues are computed at each point, even for a large model.
-        `linear` is the result of `Linearisation.with_selected_steps` at `equilibrium`, if that is
-        known.
         """
         self.simulator = simulator
         self.problem = problem
@@ -121,7 +118,6 @@ class BranchSearch:
         self.diagram = Diagram()
         """The findings. This class enters only the place and the warning of a gradual collapse."""
         self._start = equilibrium
-        self._start_linearisation = linear
         self._exhaustive = exhaustive
         self._branches_of_first_curve: Iterator[Branch] = iter(())
 
@@ -131,7 +127,7 @@ class BranchSearch:
         It raises `UnreliableJacobian` where continuation cannot give the answer.
         """
         problem = self.problem
-        curve = self._curve_from(self._start, problem.limit, self._start_linearisation)
+        curve = self._curve_from(self._start, problem.limit)
         self._branches_of_first_curve = self._stable_branches(curve)
         branch = next(self._branches_of_first_curve)
         while True:
@@ -169,13 +165,12 @@ class BranchSearch:
         """Continue the first curve beyond `first_branch`, and give that its `later_branches`."""
         first_branch.later_branches += self._branches_of_first_curve
 
-    def _curve_from(
-        self, equilibrium: Equilibrium, limit: float, linearisation: Linearisation | None = None
-    ) -> Curve:
+    def _curve_from(self, equilibrium: Equilibrium, limit: float) -> Curve:
         """Return the curve from `equilibrium` towards `limit`. Its start must be stable."""
         self.simulator.start_run()
-        linearisation = linearisation or Linearisation.with_selected_steps(
-            self.simulator, equilibrium, exhaustive=self._exhaustive
+        forced = replace(self.problem, limit=limit).on_the_way(equilibrium.values)
+        linearisation = Linearisation.with_selected_steps(
+            self.simulator, equilibrium, exhaustive=self._exhaustive, forced_values=[forced]
         )
         curve = Curve(linearisation, self.problem.forcing_index, limit)
         if curve.start.rate <= 0:
@@ -245,7 +240,7 @@ class BranchSearch:
         """
         assert branch.end is not None
         problem = self.problem
-        overshoot = _OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
+        overshoot = OVERSHOOT_WITH_COLLAPSE if problem.collapse else _OVERSHOOT
         distance = abs(branch.end.forcing - self.start_forcing)
         forcing = branch.end.forcing + np.copysign(overshoot * distance, branch.curve.forcing_range)
         if problem.equilibration.extrapolate and not branch.curve.stencil.single_precision:

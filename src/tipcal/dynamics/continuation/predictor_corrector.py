@@ -15,13 +15,13 @@ last step, and μ is the most negative eigenvalue of G⁻¹ΔG, that is −1/μ 
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tipcal.arrays import Array, irregular_weights
-from tipcal.dynamics.linear.differences import FORWARD_STEP_DIVISOR
+from tipcal.dynamics.linear.differences import FORWARD_STEP_DIVISOR, Stencil
 from tipcal.dynamics.linear.krylov import arnoldi
 from tipcal.dynamics.linear.linearisation import NOT_FINITE, Linearisation
 from tipcal.dynamics.linear.newton import MAX_CONTRACTION, STAGNATION_TOLERANCE
@@ -75,6 +75,13 @@ class Tolerances:
     """The length over which the Jacobian's change is measured at the start of the curve."""
     forcing_step_divisor: float
     """The forcing's difference step is the state's relative step divided by this."""
+
+    @staticmethod
+    def of(stencil: Stencil) -> "Tolerances":
+        """Return those for as many digits as a model has left for the changes of its variables."""
+        weight = stencil.coarseness
+        pairs = zip(astuple(_DOUBLE_PRECISION), astuple(_SINGLE_PRECISION), strict=True)
+        return Tolerances(*(fine ** (1 - weight) * coarse**weight for fine, coarse in pairs))
 
 
 _DOUBLE_PRECISION = Tolerances(
@@ -150,7 +157,7 @@ class PredictorCorrector:
         self.forcing_range = limit - self.start_forcing
         """The limit less the starting forcing, which may be negative."""
         self.stencil = linearisation.stencil
-        self.tolerances = _SINGLE_PRECISION if self.stencil.single_precision else _DOUBLE_PRECISION
+        self.tolerances = Tolerances.of(self.stencil)
         self._start_values = values
 
         # The state's unit starts as its scale, and is then multiplied by the state's response to
@@ -160,9 +167,6 @@ class PredictorCorrector:
         position = np.append(state / self._state_unit, 0)
         derivative = self._forcing_derivative(linearisation, position, residual)
         response = np.abs(linearisation.newton_correction(derivative))
-        # The scale of a variable that starts at zero is only a guess, which its response improves.
-        is_zero = np.abs(state) < _MIN_STATE_UNIT * self._state_unit
-        self._state_unit = np.maximum(self._state_unit, response * is_zero)
         relative_response = np.linalg.norm(response / self._state_unit)
         factor = np.clip(relative_response or 1, _MIN_STATE_UNIT, np.sqrt(linearisation.size))
         self._state_unit = self._state_unit * factor
@@ -184,6 +188,10 @@ class PredictorCorrector:
         parameter_values = self._start_values.copy()
         parameter_values[self.forcing_index] = self.forcing(position)
         return parameter_values, position[:-1] * self._state_unit
+
+    def state(self, point: CurvePoint) -> Array:
+        """Return the state at a point of the curve, in the model's units."""
+        return point.position[:-1] * self._state_unit
 
     def equilibrium(self, point: CurvePoint) -> Equilibrium:
         """Return the equilibrium at a point of the curve, with the model's outputs there."""

@@ -2,18 +2,21 @@
 
 The function that is differenced is the model's *tendency*: the change of the state over one time
 step, which is zero at an equilibrium. Each variable has a *scale*, the size of a large change of
-it, and its difference step is a fixed fraction of that. `step_selection` finds the scales.
+it, and its difference step is a fixed fraction of that. `simulation/scales.py` learns the scales,
+and `step_selection` tests the steps.
 
 A Jacobian is held as a vector of *entries*, one for each place in its sparsity pattern.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tipcal.arrays import Array, irregular_weights
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import RELATIVE_STEP, SMALL_FRACTION, SparsityPattern, VectorFunction
+from tipcal.model.sparsity import RELATIVE_STEP, SparsityPattern, VectorFunction
+from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
 
@@ -44,32 +47,6 @@ _MAX_SIZE_FOR_CENTRAL_OBSERVATION = 500
 calls, at the cost of a truncation error of first order."""
 
 
-def variable_sizes(simulator: PythonSimulator, state: Array) -> Array:
-    """Return the typical size of each state variable.
-
-    It is the variable's magnitude in `state`. As that may be zero, its noise in a step and its
-    initial value each set a least size.
-    """
-    initial_sizes = np.abs(list(simulator.model.state.values()))
-    least_sizes = np.maximum(simulator.noise_std / SMALL_FRACTION, SMALL_FRACTION * initial_sizes)
-    return np.maximum(np.abs(state), least_sizes)
-
-
-def tendency_function(simulator: PythonSimulator, parameter_values: Array) -> VectorFunction:
-    """Return the tendency at these parameter values, as a function of the state.
-
-    If the model has a right-hand side, the tendency is dt times that. Its Jacobian is sparser than
-    that of a whole time step, and has the modes of the differential equations whatever dt is.
-    Otherwise the tendency is the result of the model's step, less the state.
-    """
-    if simulator.model.rhs is None:
-        step = simulator.function("step", parameter_values)
-        return lambda state: step(state) - state
-    dt = simulator.model.dt
-    right_hand_side = simulator.function("rhs", parameter_values)
-    return lambda state: dt * right_hand_side(state)
-
-
 @dataclass(frozen=True)
 class Stencil:
     """The sparsity pattern and the step sizes with which a model's Jacobian is differenced."""
@@ -79,30 +56,45 @@ class Stencil:
     """The size of a large change of each state variable, in the model's units."""
     single_precision: bool
     """Whether the model computes in less than double precision."""
+    magnitude: Array | float = 0.0
+    """The magnitude of each state variable, which sets its rounding error."""
+    side: Array | None = None
+    """For each variable on a boundary, the sign of the side that it is confined to; else 0."""
 
     @staticmethod
     def at_equilibrium(
-        simulator: PythonSimulator, equilibrium: Equilibrium, scale: Array, single_precision: bool
+        simulator: PythonSimulator, equilibrium: Equilibrium, settings: DifferenceSettings
     ) -> "Stencil":
         """Return a stencil with the sparsity pattern that the model has at `equilibrium`."""
+        scale, state = settings.scale, equilibrium.state
         if simulator.model.jacobian is not None:  # Each Jacobian then adds its own entries.
-            return Stencil(SparsityPattern.diagonal(len(scale)), scale, single_precision)
+            return Stencil(SparsityPattern.diagonal(len(scale)), scale, settings.single_precision)
         function = simulator.function(simulator.model.dynamics_name, equilibrium.values)
         # The longer of the two steps shows a coupling in either precision.
-        pattern = SparsityPattern.detect(
-            function, equilibrium.state, _RELATIVE_STEP_IN_SINGLE * scale
-        )
-        return Stencil(pattern, scale, single_precision)
-
-    @property
-    def relative_step(self) -> float:
-        """The step of a central difference, as a fraction of each variable's scale."""
-        return _RELATIVE_STEP_IN_SINGLE if self.single_precision else RELATIVE_STEP
+        steps = _RELATIVE_STEP_IN_SINGLE * scale * _signs(settings.side)
+        pattern = SparsityPattern.detect(function, state, steps)
+        return Stencil(pattern, scale, settings.single_precision, np.abs(state), settings.side)
 
     @property
     def steps(self) -> Array:
-        """The step of a central difference in each variable, in the model's units."""
-        return self.relative_step * self.scale
+        """The step of a central difference in each variable, in the model's units.
+
+        A variable that lies many scales from its zero has fewer digits left for a change, so its
+        step is longer. The cube root balances that rounding against the truncation error again.
+        """
+        fraction = _RELATIVE_STEP_IN_SINGLE if self.single_precision else RELATIVE_STEP
+        return fraction * self.scale * np.cbrt(np.maximum(self.magnitude / self.scale, 1))
+
+    @property
+    def relative_step(self) -> float:
+        """The longest of those steps, as a fraction of its variable's scale."""
+        return float((self.steps / self.scale).max())
+
+    @property
+    def coarseness(self) -> float:
+        """The loss of digits, on a logarithmic scale from 0 for double precision to 1 for single."""
+        in_single = math.log(_RELATIVE_STEP_IN_SINGLE / RELATIVE_STEP)
+        return min(math.log(self.relative_step / RELATIVE_STEP) / in_single, 1)
 
     def widened_if_needed(
         self, tendency: VectorFunction, state: Array, entries: Array
@@ -122,24 +114,32 @@ class Stencil:
 
         They take half as many calls as central differences, and are less accurate.
         """
-        steps = self.steps / FORWARD_STEP_DIVISOR
+        steps = self.steps * _signs(self.side) / FORWARD_STEP_DIVISOR
         return self.pattern.forward_differences(tendency, state, residual, steps)
 
     def central_differences(self, tendency: VectorFunction, state: Array) -> tuple[Array, Array]:
         """Return the Jacobian's entries by central differences, and each entry's midpoint.
 
         A midpoint is the mean of the two tendencies that were differenced. Its distance from the
-        tendency at `state` measures the curvature.
+        tendency at `state` measures the curvature. Beyond a boundary the tendency is extrapolated
+        from the other side, by a parabola.
         """
+        rows, columns = self.pattern.indices
         factors = irregular_weights(SINGLE_PRECISION_SAMPLES) if self.single_precision else [1.0]
         quotients = []
         midpoints = []
         for factor in factors:
             # Adding and subtracting the state gives steps that floating point represents exactly.
-            steps = (state + factor * self.steps) - state
+            steps = (state + factor * self.steps * _signs(self.side)) - state
             above = self.pattern.perturbed_values(tendency, state, steps)
-            below = self.pattern.perturbed_values(tendency, state, -steps)
-            quotients.append((above - below) / (2 * steps[self.pattern.columns]))
+            if self.side is None:
+                below = self.pattern.perturbed_values(tendency, state, -steps)
+            else:
+                below = self.pattern.perturbed_values(
+                    tendency, state, np.where(self.side, 2 * steps, -steps)
+                )
+                below += 3 * (tendency(state)[rows] - above) * (self.side != 0)[columns]
+            quotients.append((above - below) / (2 * steps[columns]))
             midpoints.append((above + below) / 2)
         return np.mean(quotients, axis=0), np.mean(midpoints, axis=0)
 
@@ -167,6 +167,11 @@ class Stencil:
         far, near = np.split(0.6 * offsets, [len(offsets) // 4])
         far = 2 * far * np.sqrt((near**2).mean(axis=0) / (far**2).mean(axis=0))
         return (4 * average_over(near) - average_over(far)) / 3
+
+
+def _signs(side: Array | None) -> Array | float:
+    """Return the direction in which each variable may be moved, which is upwards by default."""
+    return 1.0 if side is None else np.where(side < 0, -1.0, 1.0)
 
 
 def observation_jacobian(

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from tipcal.arrays import Array, divide_or_zero, irregular_weights
-from tipcal.dynamics.linear.differences import EPSILON, tendency_function
+from tipcal.dynamics.linear.differences import EPSILON
 from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.errors import ConfigError, ModelFailure
 from tipcal.model.sparsity import VectorFunction
@@ -110,7 +110,7 @@ def check_own_jacobian(linearisation: Linearisation, slowest_rate: float = np.in
     with contextlib.suppress(ModelFailure):  # Where the model fails, there is nothing to compare.
         jacobian = sparse.csr_array(linearisation.stencil.pattern.matrix(linearisation.entries))
         jacobian.eliminate_zeros()
-        test = _Test(tendency_function(simulator, values), jacobian, state)
+        test = _Test(simulator.tendency(values), jacobian, state)
         # This is the change of each tendency that an error may cause, if all scales were moved.
         allowed = _RELATIVE_TOLERANCE * (abs(jacobian) @ scale)
         has_inertia = linearisation.inertia > 0

@@ -9,12 +9,13 @@ A *conserved total* is a weighted sum of the variables that the model never chan
 eigenvalue of zero, which is left out of all eigenvalues and modes here.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.differences import Stencil, tendency_function
+from tipcal.dynamics.linear.differences import Stencil
 from tipcal.dynamics.linear.modes import Eigenmodes, least_stable_first, relevant_indices
 from tipcal.dynamics.linear.own_jacobian import entries_in, tendency_jacobian
 from tipcal.dynamics.linear.pencil import PencilJacobian
@@ -81,13 +82,15 @@ class Linearisation(ScaledJacobian):
         equilibrium: Equilibrium,
         nearby: DifferenceSettings | None = None,
         exhaustive: bool = False,
+        forced_values: Sequence[Array] = (),
     ) -> "Linearisation":
         """Return the linearisation at `equilibrium`, with difference steps selected for it.
 
         This also estimates the entries' errors and counts the conserved totals. `nearby` holds the
-        settings of a nearby equilibrium, which may save a test of the model's precision.
+        settings of a nearby equilibrium, which may save a test of the model's precision. The steps
+        are to suit the parameters in `forced_values` too.
         """
-        estimate = estimate_jacobian(simulator, equilibrium, nearby)
+        estimate = estimate_jacobian(simulator, equilibrium, nearby, forced_values)
         linearisation = _class_for(simulator)(
             simulator,
             equilibrium.values,
@@ -117,7 +120,7 @@ class Linearisation(ScaledJacobian):
         The stencil's sparsity pattern is widened if new couplings show. If `residual`, the tendency
         at `state`, is given, a model in double precision gets the cheaper forward differences.
         """
-        tendency = tendency_function(simulator, parameter_values)
+        tendency = simulator.tendency(parameter_values)
 
         def differences(stencil: Stencil) -> Array:
             if residual is None or stencil.single_precision:
@@ -143,9 +146,7 @@ class Linearisation(ScaledJacobian):
         simulator: PythonSimulator, equilibrium: Equilibrium, settings: DifferenceSettings
     ) -> "Linearisation":
         """Return the linearisation at `equilibrium`, with settings that were selected earlier."""
-        stencil = Stencil.at_equilibrium(
-            simulator, equilibrium, settings.scale, settings.single_precision
-        )
+        stencil = Stencil.at_equilibrium(simulator, equilibrium, settings)
         return Linearisation.from_stencil(
             simulator, equilibrium.values, equilibrium.state, stencil, settings.conserved
         )
@@ -183,6 +184,7 @@ class Linearisation(ScaledJacobian):
             scale=self.stencil.scale,
             single_precision=self.stencil.single_precision,
             conserved=self.conserved,
+            side=self.stencil.side,
         )
 
     def tendency(self, parameter_values: Array, state: Array, unbiased: bool = False) -> Array:
@@ -190,7 +192,7 @@ class Linearisation(ScaledJacobian):
 
         In single precision it is an average, which `Stencil.denoised` explains with `unbiased`.
         """
-        tendency = tendency_function(self.simulator, parameter_values)
+        tendency = self.simulator.tendency(parameter_values)
         return self.stencil.denoised(tendency, state, unbiased)
 
     @cached_property
@@ -237,15 +239,6 @@ class Linearisation(ScaledJacobian):
     def decay_rate(self) -> float:
         """The least stable mode's exponential decay rate per time step; negative if it grows."""
         return -float(self.growth_rates(self.eigenvalues[:1])[0])
-
-    @property
-    def decay_rate_under_scheme(self) -> float:
-        """The least decay rate per time step that the time-stepping scheme gives to any mode.
-
-        With a long time step, its sign can differ from that of `decay_rate`.
-        """
-        eigenvalues = self.eigenvalues if self.exhaustive else self.modes.eigenvalues
-        return -float(self.growth_rates_under_scheme(eigenvalues).max())
 
     @property
     def least_stable_angle(self) -> float:

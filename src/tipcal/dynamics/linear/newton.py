@@ -10,7 +10,7 @@ branch where this one ends in a fold: it fails instead.
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.differences import Stencil, tendency_function
+from tipcal.dynamics.linear.differences import Stencil
 from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.errors import LeftBasin, ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
@@ -85,7 +85,7 @@ class NewtonContinuation:
 
     def _solve(self, parameter_values: Array, guess: Array) -> Array | None:
         """Return the equilibrium state near `guess`, or None if the iteration does not contract."""
-        tendency = tendency_function(self.simulator, parameter_values)
+        tendency = self.simulator.tendency(parameter_values)
         residual = tendency(guess)
         state_columns = np.arange(-len(guess), 0)  # The state ends the model's outputs.
         self.simulator.require_finite(residual, state_columns)

@@ -2,10 +2,11 @@
 
 The Jacobian is that of the tendency, the change of the state over one time step. Each variable's
 difference step is a fixed fraction of its scale, the size of a large change of it. The scale is
-first guessed, and then changed by factors of 100 until central differences with two step sizes
-agree. If no scale makes them agree, the model is not smooth.
+first learned from the model, and then changed by factors of 100 until central differences with two
+step sizes agree. If no scale makes them agree, the model is not smooth.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,16 +18,15 @@ from tipcal.dynamics.linear.differences import (
     RELATIVE_ENTRY_ERROR,
     SINGLE_PRECISION_SAMPLES,
     Stencil,
-    tendency_function,
-    variable_sizes,
 )
 from tipcal.dynamics.linear.own_jacobian import entries_in, stencil_for, tendency_jacobian
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.sparsity import SMALL_FRACTION, VectorFunction
+from tipcal.model.sparsity import RELATIVE_STEP, VectorFunction
 from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.rounding import SINGLE_PRECISION_EPSILON
+from tipcal.simulation.scales import or_nan
 
 _STEP_RATIO = 2.3
 """The ratio of the two step sizes that are compared. Nearer to 1, their truncation errors would be
@@ -34,10 +34,6 @@ too alike to show. If it were much larger, the longer step's error would hide th
 
 _SCALE_FACTORS = (1, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 """The multiples of a guessed scale that are tried, in this order. Each costs two Jacobians."""
-
-_MAX_ENLARGEMENTS = 5
-"""The most rounds in which scales that are too small are enlarged. Each round passes a scale one
-link along a chain of variables that are zero, and costs at least two Jacobians."""
 
 
 @dataclass(frozen=True)
@@ -80,13 +76,17 @@ class _Comparison:
 
 
 def estimate_jacobian(
-    simulator: PythonSimulator, equilibrium: Equilibrium, nearby: DifferenceSettings | None = None
+    simulator: PythonSimulator,
+    equilibrium: Equilibrium,
+    nearby: DifferenceSettings | None = None,
+    forced_values: Sequence[Array] = (),
 ) -> JacobianEstimate:
     """Return the Jacobian at `equilibrium`, from steps that are selected for the model there.
 
     A model that has its own Jacobian needs no steps, and gets that.
     `nearby` holds the settings that were selected at a nearby equilibrium. If they say that the
-    model computes in double precision, that is not tested again.
+    model computes in double precision, that is not tested again. The steps are to suit the
+    parameters in `forced_values` too.
     """
     state = equilibrium.state
     model = simulator.model
@@ -99,18 +99,17 @@ def estimate_jacobian(
         raise UnreliableJacobian(
             f"its {len(state)} state variables are past the limit of {MAX_STATE_VARIABLES}"
         )
-    scale, rounding = _guess_scale_and_rounding(simulator, equilibrium, nearby)
-    stencil = Stencil.at_equilibrium(
-        simulator, equilibrium, scale, single_precision=bool(rounding.any())
-    )
-    tendency = tendency_function(simulator, equilibrium.values)
-    for _ in range(_MAX_ENLARGEMENTS):
-        best = _select_steps(stencil, tendency, state)
-        driven_scale = _scale_driven_by_others(best)
-        is_too_small = stencil.scale < SMALL_FRACTION * driven_scale
-        if not is_too_small.any():
-            break
-        stencil = replace(stencil, scale=np.where(is_too_small, driven_scale, stencil.scale))
+    rounding = np.zeros(len(state))
+    scale = simulator.scales(state, equilibrium.values, *forced_values)
+    if nearby is None or nearby.single_precision:
+        rounding, least_scale = _rounding_and_least_scale(simulator, equilibrium)
+        scale = np.maximum(scale, least_scale)
+    settings = DifferenceSettings(scale=scale, single_precision=bool(rounding.any()), conserved=0)
+    stencil = Stencil.at_equilibrium(simulator, equilibrium, settings)
+    tendency = simulator.tendency(equilibrium.values)
+    if (side := _boundaries(stencil, tendency, state)).any():
+        stencil = replace(stencil, side=side)
+    best = _select_steps(stencil, tendency, state)
     if not (best.disagreement < _tolerances(stencil).smooth).all():
         name = list(model.state)[int(best.disagreement.argmax())]
         raise UnreliableJacobian(f"it is not smooth in {name} at its equilibrium")
@@ -119,46 +118,51 @@ def estimate_jacobian(
 
 
 def _tolerances(stencil: Stencil) -> _Tolerances:
-    return _SINGLE_PRECISION if stencil.single_precision else _DOUBLE_PRECISION
+    if stencil.single_precision:
+        return _SINGLE_PRECISION
+    # Longer steps, for a variable far from its zero, cannot agree as well.
+    return replace(_DOUBLE_PRECISION, accepted=stencil.relative_step / 10)
 
 
-def _guess_scale_and_rounding(
-    simulator: PythonSimulator, equilibrium: Equilibrium, nearby: DifferenceSettings | None
+def _rounding_and_least_scale(
+    simulator: PythonSimulator, equilibrium: Equilibrium
 ) -> tuple[Array, Array]:
-    """Return a first guess of each variable's scale, and its rounding error in one time step.
+    """Return each variable's rounding error in a time step, and the least scale that it allows.
 
-    The rounding error is given as zero where double precision explains it. A variable at zero has
-    no size of its own, so its noise, its rounding and its initial value also enter the guess.
+    The rounding error is given as zero where double precision explains it.
     """
-    state = equilibrium.state
-    if nearby is None or nearby.single_precision:
-        # The state variables are the last of the model's outputs.
-        measured, rounding = (
-            of_outputs[-len(state) :]
-            for of_outputs in simulator.measure_rounding(state, equilibrium.values)
-        )
-        # A rounding error shows how large the numbers are from which a variable is computed. Its
-        # standard deviation is about a quarter of the spacing of those numbers.
-        implied_scale = np.where(
-            rounding, 4 * rounding / SINGLE_PRECISION_EPSILON, SMALL_FRACTION * measured / EPSILON
-        )
-    else:
-        rounding = np.zeros(len(state))
-        is_near_zero = np.abs(state) < SMALL_FRACTION**2 * nearby.scale
-        implied_scale = np.where(is_near_zero, nearby.scale, 0)
-    scale = np.maximum(variable_sizes(simulator, state), implied_scale)
-    return np.where(scale, scale, 1.0), rounding
+    # The state variables are the last of the model's outputs.
+    measured, rounding = (
+        of_outputs[-len(equilibrium.state) :]
+        for of_outputs in simulator.measure_rounding(equilibrium.state, equilibrium.values)
+    )
+    # A rounding error shows how large the numbers are from which a variable is computed. Its
+    # standard deviation is about a quarter of the spacing of those numbers.
+    in_double = RELATIVE_STEP * measured / EPSILON
+    return rounding, np.where(rounding, 4 * rounding / SINGLE_PRECISION_EPSILON, in_double)
 
 
-def _scale_driven_by_others(comparison: _Comparison) -> Array:
-    """Return how far each variable would move in a time step if all changed by their scales.
+def _boundaries(stencil: Stencil, tendency: VectorFunction, state: Array) -> Array:
+    """Return 1 for each variable that is confined to values above its own, −1 for below, else 0.
 
-    A variable that relaxes within a time step moves less, in proportion to its rate of relaxation.
+    Beyond a boundary the model fails, leaves the variable where it is, or puts it straight back.
+    An absent species is such a variable, if it is guarded by `max(x, 0)`.
     """
-    rows, columns = comparison.stencil.pattern.indices
-    magnitudes = np.abs(comparison.entries)
-    tendencies = np.bincount(rows, magnitudes * comparison.stencil.scale[columns])
-    return tendencies / np.maximum(magnitudes[rows == columns], 1)
+    rows, columns = stencil.pattern.indices
+    residual = tendency(state)
+    with np.errstate(all="ignore"):
+        above, below = (
+            stencil.pattern.forward_differences(or_nan(tendency), state, residual, steps)
+            for steps in (stencil.steps, -stencil.steps)
+        )
+    own_above, own_below = above[rows == columns], below[rows == columns]
+    jump = np.abs(own_above - own_below)
+
+    def is_forbidden(own_slope: Array) -> Array:
+        distance = np.minimum(np.abs(own_slope), np.abs(own_slope + 1))
+        return ~np.isfinite(own_slope) | (distance < jump / 100)
+
+    return is_forbidden(own_below).astype(float) - is_forbidden(own_above)
 
 
 def _entry_errors(comparison: _Comparison, state: Array, rounding: Array, is_map: bool) -> Array:

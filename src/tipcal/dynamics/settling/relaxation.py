@@ -20,7 +20,6 @@ import math
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.differences import tendency_function
 from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.linear.newton import STAGNATION_TOLERANCE, converge
 from tipcal.dynamics.linear.scaled_jacobian import Solver
@@ -57,7 +56,7 @@ class ImplicitRun:
         self.state = self._origin = state
         self._values = values
         self._scale = linearisation.stencil.scale
-        self._tendency = tendency_function(linearisation.simulator, values)
+        self._tendency = linearisation.simulator.tendency(values)
         self._residual = self._tendency(state)
         self._linearisation = linearisation
         self._solvers: dict[float, Solver] = {}

@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
-from tipcal.dynamics.linear.differences import variable_sizes
 from tipcal.dynamics.settling.approach import MIN_RUN_STEPS, RELATIVE_NOISE_FLOOR
 from tipcal.dynamics.settling.run_lengths import LONG_RUN_TIMESCALES, MAX_TIMESCALES
 from tipcal.dynamics.stepped.disturbances import RANDOM_DIRECTIONS, Disturbances
@@ -80,9 +79,13 @@ class ConstantRuns:
         self._disturbance_effect = np.zeros(0)
         """How far a disturbance of the state moves each series, on average."""
         if isinstance(simulator, PythonSimulator):
-            disturbances = Disturbances.draw(simulator, equilibrium, self.timescale, self.generator)
+            values = equilibrium.values
+            scales = simulator.scales(equilibrium.state, values, problem.on_the_way(values))
+            disturbances = Disturbances.draw(
+                simulator, equilibrium, scales, self.timescale, self.generator
+            )
             self._disturbances = disturbances
-            self._projection = self._random_projection(simulator)
+            self._projection = self._random_projection(scales)
             self._disturbance_effect = self._mean_effect(simulator, disturbances)
 
         self.control, self._drift, drift_error = self._run_control()
@@ -168,14 +171,14 @@ class ConstantRuns:
         parameter_values[self.problem.forcing_index] = forcing
         return parameter_values
 
-    def _random_projection(self, simulator: PythonSimulator) -> Array | None:
+    def _random_projection(self, scales: Array) -> Array | None:
         """Return the matrix, as (series, output), that condenses many outputs; None for few."""
         state, outputs = self._start.state, self._start.outputs
         named_count = len(self.problem.columns)
         if len(outputs) <= named_count + RANDOM_DIRECTIONS:
             return None
         # A Python model's outputs end with its state variables.
-        sizes = np.append(np.abs(outputs[: -len(state)]), variable_sizes(simulator, state))
+        sizes = np.append(np.abs(outputs[: -len(state)]), scales)
         normals = self.generator.standard_normal((RANDOM_DIRECTIONS, len(outputs)))
         combinations = divide_or_zero(normals, sizes[self._columns])
         return np.vstack([np.eye(named_count, len(outputs)), combinations])

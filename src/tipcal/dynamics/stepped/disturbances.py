@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.differences import variable_sizes
 from tipcal.dynamics.settling.relaxation import DISTURBANCE
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.simulation.python import PythonSimulator
@@ -32,6 +31,7 @@ class Disturbances:
     def draw(
         simulator: PythonSimulator,
         equilibrium: Equilibrium,
+        scales: Array,
         timescale: float,
         generator: np.random.Generator,
     ) -> "Disturbances":
@@ -40,7 +40,7 @@ class Disturbances:
         steps = math.ceil(timescale)
         # Rounding stalls a recovery at about this distance, so a shift must be well beyond it.
         stall_distance = steps * simulator.state_rounding(state, values)
-        sizes = np.maximum(DISTURBANCE * variable_sizes(simulator, state), 10 * stall_distance)
+        sizes = np.maximum(DISTURBANCE * scales, 10 * stall_distance)
         normals = generator.standard_normal((RANDOM_DIRECTIONS, len(state)))
         shifts = _upwards_near_zero(state, normals * sizes)
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.confirmation import Budget, Contradicted, Undecided
+from tipcal.dynamics.confirmation import Budget, Confirmed, Contradicted, Undecided
 from tipcal.dynamics.settling.run_lengths import LONG_RUN_TIMESCALES
 from tipcal.dynamics.stepped.losses import (
     MIN_RELATIVE_BRACKET_WIDTH,
@@ -44,15 +44,11 @@ class RunConfirmation:
         self._budget = budget
         self._kick = kick
 
-    def confirm(self) -> tuple[float, float]:
-        """Return the forcings on either side of the threshold at which fresh runs agreed with it.
-
-        They are NaN if the search found no threshold. Raises `NotConfirmed` if the runs disagree,
-        or cannot tell.
-        """
+    def confirm(self) -> Confirmed:
+        """Return what fresh runs show. Raise `NotConfirmed` if they disagree, or cannot tell."""
         self._require_recovery_before_threshold()
         if self._search.loss is None:
-            return math.nan, math.nan
+            return Confirmed()
         return self._check_both_sides(self._search.loss)
 
     def _require_recovery_before_threshold(self) -> None:
@@ -81,11 +77,8 @@ class RunConfirmation:
             indices.add(len(stable_runs) - 1)
         return [stable_runs[index] for index in sorted(indices)]
 
-    def _check_both_sides(self, loss: StabilityLoss) -> tuple[float, float]:
-        """Return the forcings, half a bracket's width outside each end, at which runs agreed.
-
-        Raises `NotConfirmed` if they did not.
-        """
+    def _check_both_sides(self, loss: StabilityLoss) -> Confirmed:
+        """Return what runs show half a bracket's width outside each end, if they agree with it."""
         near_end, far_end = loss.bracket
         margin = (far_end - near_end) / 2
         forcing_index = self._search.problem.forcing_index
@@ -107,7 +100,7 @@ class RunConfirmation:
             agrees = run_beyond.outcome is not Outcome.SETTLED or _has_jumped(run_beyond, loss)
         if not agrees:
             raise _contradiction(forcing_beyond, "did not lose stability as it had in the search")
-        return forcing_before, forcing_beyond
+        return Confirmed((forcing_before, forcing_beyond), _is_abrupt(run_beyond, loss))
 
     def _recovers_slowly(self, run: ConstantRun) -> bool:
         """Return whether a run's recovery rate is below a quarter of the fastest in the search."""
@@ -161,6 +154,19 @@ def _has_jumped(run: ConstantRun, loss: StabilityLoss) -> bool:
     distance_to_before = abs(run.settled_mean[series] - loss.before.settled_mean[series])
     distance_to_after = abs(run.settled_mean[series] - loss.after.settled_mean[series])
     return loss.reaches_new_equilibrium and bool(distance_to_after < distance_to_before)
+
+
+def _is_abrupt(beyond: ConstantRun, loss: StabilityLoss) -> bool | None:
+    """Return whether a loss is abrupt, from two runs past it, or None if they do not show that."""
+    if loss.is_continuous or loss.reaches_new_equilibrium:
+        return loss.reaches_new_equilibrium
+    if not (beyond.outcome is loss.after.outcome is Outcome.OSCILLATES):
+        return True if loss.kind == "fold" else None
+    # `beyond` is at least 1.7 times as far past the threshold. An amplitude that grows gradually, as
+    # the root of that distance, is then 1.3 times as large. Both bounds leave room for errors.
+    series = clearest_series(loss.after.variability, loss.before)
+    growth = beyond.variability[series] / loss.after.variability[series]
+    return bool(growth < 1.1) if not 1.1 <= growth <= 1.25 else None
 
 
 def _contradiction(forcing: float, behaviour: str) -> Contradicted:

@@ -115,9 +115,6 @@ class Direct(Method):
         analysis = JacobianAnalysis.of(study, simulator, context.equilibrium, nearby_settings)
         kink = self._check_smoothness(study, simulator, analysis) if is_first_iteration else ""
         linearisation = analysis.linearisation
-        # The analysis may have refined the equilibrium, and linearised at another state.
-        if linearisation.state is context.equilibrium.state:
-            context.cache["linearisation"] = linearisation
         return JacobianRun(
             steps=0,  # The stage fills in the count.
             point=_point_of(study, simulator, analysis),
@@ -128,9 +125,6 @@ class Direct(Method):
             relative_error=analysis.relative_error,
             notice=(Code.NOT_SMOOTH.notice(kink),) if kink else (),
         )
-
-    def linearisation(self, context: Context) -> Linearisation | None:
-        return context.cache.get("linearisation")
 
     def choose_variations(self, context: Context, space: ParameterSpace) -> Offsets:
         """Return the offset of each parameter for its finite difference."""
@@ -262,8 +256,6 @@ def _continuation(context: Context) -> NewtonContinuation:
     if "continuation" not in context.cache:
         simulator = _as_python(context.simulator)
         settings = _difference_settings(context)
-        stencil = Stencil.at_equilibrium(
-            simulator, context.progress.point.equilibrium, settings.scale, settings.single_precision
-        )
+        stencil = Stencil.at_equilibrium(simulator, context.progress.point.equilibrium, settings)
         context.cache["continuation"] = NewtonContinuation(simulator, stencil, settings.conserved)
     return context.cache["continuation"]

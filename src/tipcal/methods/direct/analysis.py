@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.dynamics.linear.differences import observation_jacobian, tendency_function
+from tipcal.dynamics.linear.differences import observation_jacobian
 from tipcal.dynamics.linear.fluctuations import Fluctuations, fluctuations
 from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.linear.newton import converge
@@ -143,7 +143,7 @@ class JacobianAnalysis:
         """Return whether the restoring force is nearly linear out to ±`anomaly` in the state."""
         state = self.equilibrium.state
         stencil = self.linearisation.stencil
-        step_change = tendency_function(simulator, self.equilibrium.values)
+        step_change = simulator.tendency(self.equilibrium.values)
         relative_size = np.abs(anomaly / stencil.scale).max()
         if relative_size < stencil.relative_step:  # The Jacobian's own differences reach further.
             return True
@@ -159,7 +159,7 @@ def _refine_equilibrium(
     simulator: PythonSimulator, guess: Equilibrium, linearisation: Linearisation
 ) -> Equilibrium:
     """Return the equilibrium to which Newton's method converges from `guess`."""
-    step_change = tendency_function(simulator, guess.values)
+    step_change = simulator.tendency(guess.values)
     state = converge(linearisation, step_change, guess.state, step_change(guess.state))
     if state is None:
         raise UnreliableJacobian(

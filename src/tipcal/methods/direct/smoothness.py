@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero, irregular_weights
-from tipcal.dynamics.linear.differences import EPSILON, tendency_function
+from tipcal.dynamics.linear.differences import EPSILON
 from tipcal.errors import ModelFailure
 from tipcal.methods.direct.analysis import JacobianAnalysis
 from tipcal.simulation.python import PythonSimulator
@@ -46,7 +46,7 @@ def describe_kink(study: Study, simulator: PythonSimulator, analysis: JacobianAn
     is_computed = study.columns < simulator.model.derived_count
     computed_columns = study.columns[is_computed]
     names = [*study.model.state, *np.array(study.tracked)[is_computed]]
-    step_change = tendency_function(simulator, equilibrium.values)
+    step_change = simulator.tendency(equilibrium.values)
     observe = simulator.function("observe", equilibrium.values)
 
     @cache

@@ -14,7 +14,6 @@ import numpy as np
 from tipcal.config.settings import Threshold
 from tipcal.dynamics.continuation.branches import BranchSearch
 from tipcal.dynamics.diagram import ThresholdFinder
-from tipcal.dynamics.linear.linearisation import Linearisation
 from tipcal.dynamics.threshold_problem import KIND_NAMES, NONE, UNKNOWN, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
@@ -44,11 +43,9 @@ class Bifurcation(ThresholdQuestion):
     def suits(self, at_rest: bool, by_time_means: bool) -> bool:
         return at_rest
 
-    def measure(
-        self, simulator: Simulator, start: Equilibrium, linear: Linearisation | None = None
-    ) -> ThresholdPoint:
+    def measure(self, simulator: Simulator, start: Equilibrium) -> ThresholdPoint:
         assert isinstance(simulator, PythonSimulator)
-        search = BranchSearch(simulator, self.problem, start, linear=linear)
+        search = BranchSearch(simulator, self.problem, start)
         if search.problem.is_collapsed(start.outputs):
             raise ModelFailure("the model is past the level of `collapse` from the start")
         try:
@@ -97,9 +94,7 @@ class Bifurcation(ThresholdQuestion):
 
         kick = subject.kick * np.ones(len(subject.equilibrium.values))
         finder = ThresholdFinder(subject.simulator, self.problem, self.settings, kick)
-        diagram = finder.find(
-            subject.equilibrium, subject.recovery_steps, announce, subject.linearisation
-        )
+        diagram = finder.find(subject.equilibrium, subject.recovery_steps, announce)
         notices = tuple(self._warnings(diagram, subject.name))
         return as_record(diagram, self.limit, self.model.dt).replace(
             initial_cautions=notices,

@@ -40,6 +40,7 @@ def as_record(diagram: Diagram, limit: float, dt: float) -> ThresholdRecord:
         threshold_period=np.array([math.tau * dt / (diagram.angular_frequency or math.nan)]),
         threshold_confirmed=np.array([diagram.confirmed], float),
         threshold_confirmed_between=np.sort([diagram.confirmed_between]),
+        threshold_abrupt=np.array([diagram.is_abrupt], float),
         return_threshold=np.array([diagram.return_threshold]),
         branch_forcing=curves[..., 0],
         branch_response=curves[..., 1],
@@ -79,11 +80,12 @@ def as_assessment(
     jumps = _jumps(record, version)
     if len(jumps) > 1 or (jumps and kind == NONE):  # Otherwise the threshold is the only one.
         known["jumps"] = jumps
-    confirmed = record.threshold_confirmed
+    confirmed, abrupt = record.threshold_confirmed, record.threshold_abrupt
     return ThresholdAssessment(
         value=nan_to_none(record.threshold[version]),
         kind=kind,
         confirmed=None if confirmed is None else stored_flag(confirmed[version]),
+        abrupt=None if abrupt is None else stored_flag(abrupt[version]),
         period=nan_to_none(record.threshold_period[version]),
         return_threshold=nan_to_none(record.return_threshold[version]),
         **known,

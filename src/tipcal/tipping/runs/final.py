@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tipcal.arrays import Array
+from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.tipping.question import Subject
 from tipcal.tipping.runs.climate import relative_variability
@@ -56,8 +57,8 @@ class FinalRuns(ForcedRuns):
         """Yield unforced states that differ from the search's, and from each other."""
         if self.climate is not None:
             yield from self.controls.later_states(self.start, self.climate.horizon // 2)
+        assert isinstance(self.simulator, PythonSimulator)
         generator, noise = self.generator("forced"), self.simulator.noise
-        assert noise is not None
         while True:  # A disturbance of the size of one step's noise breaks any symmetry.
             normals = generator.standard_normal(noise.shape[-1])
             yield self.start.state + 1e-3 * (
