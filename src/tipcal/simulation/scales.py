@@ -68,7 +68,9 @@ def learn_scales(
     if not responses:  # The model is too large for a Jacobian.
         return np.where(sizes, sizes, 1.0)
 
-    ranges = np.where(is_given, given, np.min([each.linear_range for each in responses], axis=0))
+    # A slope that happens to be near zero makes a range too short, so the longest that ends counts.
+    ranges = np.nan_to_num([each.linear_range for each in responses], posinf=0).max(axis=0)
+    ranges = np.where(is_given, given, np.where(ranges, ranges, np.inf))
     slopes = np.max([np.abs(each.slopes) for each in responses], axis=0)
     rates = _rates(pattern, slopes)
     speeds = np.nan_to_num([np.abs(each.tendency) for each in responses], posinf=0).max(axis=0)
@@ -119,7 +121,9 @@ def _climb(
         change = np.abs(slopes - previous)
         is_proportional = change < _NONLINEARITY * np.abs(previous)
         # A change counts only if it is more than a trace of all the terms in its equation.
-        terms = np.bincount(rows, np.abs(proportional_slopes) * sizes[columns])
+        reached = np.maximum(sizes, np.minimum(np.abs(rung), linear_range))
+        terms = np.bincount(rows, np.abs(proportional_slopes) * reached[columns])
+        terms += np.abs(at_state)
         is_trace = change * np.abs(rung[columns]) < 100 * _LOWEST_RUNG * terms[rows]
         # Without a size, a sudden change may be the rounding of a large number within the model.
         is_gradual = previous_change > SMALL_FRACTION**2 * np.abs(previous)
@@ -129,7 +133,8 @@ def _climb(
         is_linear = is_proportional & ~has_ended[columns]
         proportional_slopes = np.where(is_linear, slopes, proportional_slopes)
         was_proportional = is_proportional | (was_proportional & is_trace)
-        previous, previous_change, rung = slopes, change, 10 * rung
+        previous, previous_change = slopes, change
+        rung = np.where(is_climbing, 10 * rung, rung)
         has_failed = np.bincount(columns, ~np.isfinite(slopes) * (rows == columns)) > 0
         is_short_of_rest = np.abs(rung * slopes[rows == columns]) < np.abs(at_state)
         is_short = (np.abs(rung) < highest) | (is_short_of_rest & is_proportional[rows == columns])

@@ -190,8 +190,10 @@ class _StepController:
         """Return whether the step to `new` shows no clear instability, yet may have changed
         branch."""
         point = self.point
-        # On the branch point itself the rate is zero, and its sign is only an error.
-        if point.rate <= 0 or new.rate <= -point.rate / 100:
+        # On the branch point itself the rate is zero, and its sign is only an error. Round a fold,
+        # it would have reversed in proportion to the speed of the forcing.
+        reversal = -new.forcing_speed / point.forcing_speed if point.forcing_speed else 0
+        if point.rate <= 0 or new.rate <= -point.rate * np.clip(reversal / 2, 1 / 100, 1 / 2):
             return False
         # The bound lies half way between a planned approach and the predicted place itself.
         is_too_long = self.length > point.distance_to_singularity * (1 + _APPROACH_FRACTION) / 2

@@ -5,6 +5,7 @@ only compared with it. Its arrival is judged for each variable against that vari
 so a wrong scale cannot hide a jump. Lengths of time are in e-folding times of the expected decay.
 """
 
+from typing import Any
 import math
 from collections.abc import Callable, Iterator
 
@@ -59,7 +60,8 @@ class PlainRun:
         A smaller one may be an error of the curve, or the distance at which rounding stalls a
         recovery that has this `rate`.
         """
-        of_curve = max(DISTURBANCE / 100, 5 * self.curve.tolerances.corrector)
+        of_curve: Any = max(DISTURBANCE / 100, 5 * self.curve.tolerances.corrector)
+        of_curve *= 1 + np.abs(self.displacement(self._origin))  # Its steps grow on the way.
         return of_curve + 3 * self._rounding / self.curve.stencil.scale / min(rate, 1)
 
     def goes_to(
@@ -86,7 +88,6 @@ class PlainRun:
 
     def _arrives(self, point: CurvePoint, rate: float, recovers: bool, delay: float) -> bool:
         target = self.curve.state(point)
-        resolution = self.resolution(rate)
 
         def distances() -> Array:
             return np.abs(point.linearisation.without_conserved(self.displacement(target)))
@@ -95,7 +96,7 @@ class PlainRun:
         largest = distances()
         deadline, distance_to_beat = _PATIENCE * delay / rate, np.linalg.norm(largest) / 2
         for steps in self._snapshots(0.4 / rate):
-            now = distances()
+            now, resolution = distances(), self.resolution(rate)
             largest = np.maximum(largest, now)
             has_recovered = np.linalg.norm(np.maximum(now - resolution, 0)) <= _RECOVERY * size
             if (now <= _ARRIVAL * largest + resolution).all() and (has_recovered or not recovers):

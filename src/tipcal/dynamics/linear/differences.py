@@ -56,8 +56,8 @@ class Stencil:
     """The size of a large change of each state variable, in the model's units."""
     single_precision: bool
     """Whether the model computes in less than double precision."""
-    magnitude: Array | float = 0.0
-    """The magnitude of each state variable, which sets its rounding error."""
+    offset: float = 1.0
+    """The most scales by which any variable lies from its zero, or 1 if that is less."""
     side: Array | None = None
     """For each variable on a boundary, the sign of the side that it is confined to; else 0."""
 
@@ -73,28 +73,30 @@ class Stencil:
         # The longer of the two steps shows a coupling in either precision.
         steps = _RELATIVE_STEP_IN_SINGLE * scale * _signs(settings.side)
         pattern = SparsityPattern.detect(function, state, steps)
-        return Stencil(pattern, scale, settings.single_precision, np.abs(state), settings.side)
-
-    @property
-    def steps(self) -> Array:
-        """The step of a central difference in each variable, in the model's units.
-
-        A variable that lies many scales from its zero has fewer digits left for a change, so its
-        step is longer. The cube root balances that rounding against the truncation error again.
-        """
-        fraction = _RELATIVE_STEP_IN_SINGLE if self.single_precision else RELATIVE_STEP
-        return fraction * self.scale * np.cbrt(np.maximum(self.magnitude / self.scale, 1))
+        offset = max(float(np.abs(state / scale).max()), 1.0)
+        return Stencil(pattern, scale, settings.single_precision, offset, settings.side)
 
     @property
     def relative_step(self) -> float:
-        """The longest of those steps, as a fraction of its variable's scale."""
-        return float((self.steps / self.scale).max())
+        """The step of a central difference, as a fraction of each variable's scale.
+
+        A variable far from its zero has fewer digits left for a change, and passes its rounding on
+        to the others. The cube root balances that against the truncation error again.
+        """
+        if self.single_precision:
+            return _RELATIVE_STEP_IN_SINGLE
+        return min(RELATIVE_STEP * self.offset ** (1 / 3), _RELATIVE_STEP_IN_SINGLE)
+
+    @property
+    def steps(self) -> Array:
+        """The step of a central difference in each variable, in the model's units."""
+        return self.relative_step * self.scale
 
     @property
     def coarseness(self) -> float:
         """The loss of digits, on a logarithmic scale from 0 for double precision to 1 for single."""
         in_single = math.log(_RELATIVE_STEP_IN_SINGLE / RELATIVE_STEP)
-        return min(math.log(self.relative_step / RELATIVE_STEP) / in_single, 1)
+        return math.log(self.relative_step / RELATIVE_STEP) / in_single
 
     def widened_if_needed(
         self, tendency: VectorFunction, state: Array, entries: Array
