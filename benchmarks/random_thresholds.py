@@ -1,6 +1,8 @@
 """Thresholds of seeded random models and programs, against their exact values.
 
 python benchmarks/random_thresholds.py models [FIRST_SEED]      about 8 minutes on two cores
+python benchmarks/random_thresholds.py units [FIRST_SEED]       the same, in any units
+python benchmarks/random_thresholds.py scaled [FIRST_SEED]      those again, with `Model(scale=)`
 python benchmarks/random_thresholds.py calls [FIRST_SEED]       about 1 minute
 python benchmarks/random_thresholds.py programs [FIRST_SEED]    about 2 minutes; needs a C compiler
 
@@ -22,18 +24,24 @@ from common import random_models, random_programs, table
 from tipcal import find_threshold
 
 MODELS, PROGRAMS = 400, 60
+FAMILIES = {"models": {}, "units": {"any_units": True}}
+FAMILIES["scaled"] = FAMILIES["units"] | {"with_scale": True}
 LEVELS = 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
 
 
-def try_model(seed):
-    case = random_models.random_case(seed)
+def try_model(family, seed):
+    case = random_models.random_case(seed, **FAMILIES[family])
     summary = case.found()
     found, size = summary["before"], len(case.model.state)
     error = 0.0
     if None not in (found.get("threshold"), case.threshold):
         error = abs((found["threshold"] - case.threshold) / (case.threshold - case.start))
     group = next(f"up to {most}" for most in (20, 64, 300, 600, 2000) if size <= most)
-    return scored(seed, case, summary, case.verdict(found)) | {"group": group, "error": error}
+    abrupt = found.get("threshold_abrupt")
+    if abrupt not in (None, case.is_abrupt):
+        print(f"seed {seed} ({case.name}) has threshold_abrupt: {abrupt}", flush=True)
+    figures = {"group": group, "error": error, "abrupt": abrupt == case.is_abrupt}
+    return scored(seed, case, summary, case.verdict(found)) | figures
 
 
 def count_calls(seed):
@@ -80,7 +88,8 @@ def median(results, key):
 
 def model_figures(results):
     steps = (f"{median(results, key):.0f}" for key in ("model_steps", "confirmation_steps"))
-    return f"{max(each['error'] for each in results):.0e}", *steps
+    abrupt = sum(each["abrupt"] for each in results)
+    return abrupt, f"{max(each['error'] for each in results):.0e}", *steps
 
 
 def program_figures(results):
@@ -92,9 +101,16 @@ if __name__ == "__main__":
     first = int(sys.argv[2]) if len(sys.argv) > 2 else 0
     counts = ["cases", "right", "wrong", "unknown", "confirmed"]
     with ProcessPoolExecutor() as pool, tempfile.TemporaryDirectory() as folder:
-        if sys.argv[1] == "models":
-            results = list(pool.map(try_model, range(first, first + MODELS)))
-            header = ["variables", *counts, "largest error", "steps", "steps to confirm"]
+        if sys.argv[1] in FAMILIES:
+            results = list(pool.map(partial(try_model, sys.argv[1]), range(first, first + MODELS)))
+            header = [
+                "variables",
+                *counts,
+                "abrupt is right",
+                "largest error",
+                "steps",
+                "steps to confirm",
+            ]
             table(header, rows(results, model_figures))
         elif sys.argv[1] == "calls":
             calls, right = np.transpose(list(pool.map(count_calls, range(first, first + MODELS))))

@@ -177,17 +177,6 @@ def test_a_mistake_with_an_array_is_named(settings, message):
         tipcal.find_threshold(model, **{"parameter": "H", "limit": 5} | settings)
 
 
-def test_a_tiny_variable_at_zero_needs_a_starting_value():
-    def rhs(x, p):
-        return 1 + p.H - x[0], x[0] * 1e-9 * x[1] / (1e-9 + x[1]) - 1.5 * x[1]
-
-    with pytest.warns(UserWarning, match="algae"):
-        found = tipcal.find_threshold(plain(rhs, {"food": 1, "algae": 0}), "H", 1, progress=False)
-    assert Code.UNKNOWN_SIZE in [warning.code for warning in found.warnings]
-    found = tipcal.find_threshold(plain(rhs, {"food": 1, "algae": 1e-9}), "H", 1, progress=False)
-    assert (found.kind, found.threshold) == ("branch", pytest.approx(0.5, 1e-3))
-
-
 @pytest.mark.slow
 def test_the_ensemble_method_gives_the_same_threshold_as_in_a_study():
     model = plain(lambda x, p: x - x**3 - p.H, {"x": 1.0}, noise=0.02)

@@ -19,7 +19,7 @@ from tipcal.records import netcdf
 from tipcal.records.base import Record
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.forcing import Forcing
-from tipcal.simulation.launch_log import LaunchLog
+from tipcal.simulation.progress_log import ProgressLog
 from tipcal.stages.iteration import first_equilibrium
 from tipcal.study.labels import label
 
@@ -172,12 +172,13 @@ def test_mistakes_are_named(pool, options, message):
         make_study(pool(**options), ["rate"], iterations=0, scenario=RAMP, **COLLAPSE)
 
 
-def test_a_busy_job_says_what_it_knows_but_not_too_often(monkeypatch, capsys):
+def test_a_busy_job_says_what_it_knows_but_not_too_often(monkeypatch, capsys, pool):
+    model = pool()
     monkeypatch.setattr("time.monotonic", iter([0, 1, 11, 11, 12]).__next__)
-    log = LaunchLog("ocean forced", dt=0.5, time_unit="year")
+    log = ProgressLog("ocean forced", model)
     log.knowledge = "no collapse at 0.2"
     for launch in (1, 2, 3):
-        log.note_launch(launch, steps=100)
+        log.note_work(100, launch)
     monkeypatch.undo()
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("ocean forced: launch 2,") and line.endswith("no collapse at 0.2")

@@ -63,6 +63,8 @@ class FoundThreshold(Result):
     """How it tips: "fold", "hopf", "flip", "branch", "jump" or "forced"; or "none" or "unknown"."""
     confirmed: bool | None
     """Whether plain runs agree, or None if that was not checked."""
+    abrupt: bool | None
+    """Whether the model leaves for a distant state just beyond, or None if that was not seen."""
     return_threshold: float | None
     """The forcing at which the tipped state ends on the way back, if one was found."""
     mode: dict[str, float]

@@ -96,7 +96,9 @@ def _run_jobs(graph: StudyGraph, results: dict[Job, Any], show_progress: bool) -
                 name: [results[input_job] for input_job in input_jobs]
                 for name, input_jobs in graph.needs(job).items()
             }
-            result = perform(job, inputs, study, partial(simulator_for, study.setup), say)
+            job_name = job.stage if show_progress else ""
+            new_simulator = partial(simulator_for, study.setup, job_name=job_name)
+            result = perform(job, inputs, study, new_simulator, say)
             results[job] = result
             # If a job of an iteration stops the search or rejects a step, later jobs are skipped.
             graph.record_outcome(job, job.number > 0 and halts(result.contents))

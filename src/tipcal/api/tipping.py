@@ -2,6 +2,7 @@
 
 Each answer is that of a study. But a study also measures how the model fluctuates under noise,
 which a bifurcation does not need. So if nothing else is asked, a smooth Python model goes straight
+from tipcal.simulation.progress_log import ProgressLog
 from its equilibrium to the stage that answers the question.
 """
 
@@ -40,6 +41,7 @@ from tipcal.outcome.ranges import is_valid_end
 from tipcal.records.progress import UNSUCCESSFUL, Status
 from tipcal.records.versions import INITIAL
 from tipcal.report.sentences import describe_answer, describe_confirmation, describe_ending, join
+from tipcal.simulation.progress_log import ProgressLog
 from tipcal.simulation.python import PythonSimulator
 from tipcal.study.labels import label
 from tipcal.study.study import Study
@@ -170,6 +172,7 @@ def _only_bifurcation(study: Study, progress: bool) -> Outcome | None:
         return None
     with threadpool_limits(1), study.source.local_imports():
         simulator = PythonSimulator(study.setup, compiles_late=True)
+        simulator.log = ProgressLog(question.stage, study.model) if progress else None
         try:
             equilibrium = settle_start(simulator, settings.equilibration, is_only_one=True)
             linear = Linearisation.with_selected_steps(simulator, equilibrium)
@@ -236,6 +239,7 @@ def _one_model(study: Study, outcome: Outcome, section: str) -> Any:
         threshold=found.value,
         kind=found.kind,
         confirmed=found.confirmed,
+        abrupt=found.abrupt,
         return_threshold=found.return_threshold,
         mode=found.mode or {},
         **fields,

@@ -24,10 +24,16 @@ from tipcal.dynamics.stepped.run_search import RunSearch
 from tipcal.dynamics.threshold_problem import UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.model.python import Model
 from tipcal.notices import Code
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.simulator import Simulator
+
+_ASK_FOR_SCALE = (
+    " tipcal may have misjudged how large a change of some variable matters. You can say so with "
+    "`Model(scale=...)`."
+)
 
 
 class ThresholdFinder:
@@ -61,6 +67,9 @@ class ThresholdFinder:
             diagram = self._by_runs(equilibrium, timescale, announce)
         except ModelFailure as failure:
             diagram = self._unknown(equilibrium, f"At its start {failure}.")
+        model = self.simulator.model
+        if diagram.kind == UNKNOWN and isinstance(model, Model) and np.isnan(model.scale).any():
+            diagram.reason += _ASK_FOR_SCALE
         if objection:
             diagram.cautions.append(
                 Code.SOUGHT_AGAIN.notice(f"{objection} So it was sought again, by runs alone.")

@@ -59,8 +59,8 @@ class ThresholdRecord(ByVersion):
         "version",
     )
     threshold_abrupt: Array | None = optional(
-        "1 if those runs leave for a distant state just beyond the threshold, 0 if the change grows "
-        "gradually; missing if that was not seen",
+        "1 if those runs leave for a distant state just beyond the threshold, 0 if the change "
+        "grows gradually; missing if that was not seen",
         "version",
     )
     threshold_confirmed_between: Array | None = optional(

@@ -24,7 +24,6 @@ from tipcal.records import netcdf
 from tipcal.simulation import folders, replay, restarts
 from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.launch import execute, last_message
-from tipcal.simulation.launch_log import LaunchLog
 from tipcal.simulation.output import read_output
 from tipcal.simulation.random import Stream
 from tipcal.simulation.restarts import Launch
@@ -73,7 +72,6 @@ class ExternalSimulator(Simulator):
         self._all_columns = np.arange(len(self.model.outputs))
         self._scratch = site.scratch if site else None
         self._large_inputs = folders.LargeInputs(self._scratch)
-        self._log = LaunchLog(site.job_name, self.model.dt, self.model.time_unit) if site else None
 
     def run_chunk(
         self,
@@ -110,10 +108,6 @@ class ExternalSimulator(Simulator):
 
     def can_follow(self, parameter_indices: Array) -> bool:
         return set(parameter_indices) <= set(self.model.forcing_indices)
-
-    def report(self, knowledge: str) -> None:
-        if self._log is not None:
-            self._log.knowledge = knowledge
 
     def advance(self, state: Array, values: Array, steps: int) -> tuple[Array, Array]:
         segment = self.run(state, values, steps, self._all_columns)
@@ -228,8 +222,7 @@ class ExternalSimulator(Simulator):
             start_time = time.perf_counter()
             self._prepare_folder(folder, request, placeholder_values, restart_paths)
             self.launches += 1
-            if self._log is not None:
-                self._log.note_launch(self.launches, self.steps)
+            self.show_progress()
             self.steps += request.steps
             try:
                 self._execute(folder, placeholder_values)

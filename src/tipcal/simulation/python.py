@@ -192,6 +192,7 @@ class PythonSimulator(Simulator):
 
         def of_state(state: Array) -> Array:
             interrupt.check()
+            self.show_progress()
             self._compile_if_it_pays()
             try:
                 with self._without_warnings():
@@ -409,6 +410,7 @@ class PythonSimulator(Simulator):
         first = 0
         while first < steps:
             interrupt.check()
+            self.show_progress()
             self._compile_if_it_pays()
             loop = self._loops.varying if is_forced else self._loops.fixed
             index_type = np.uint64 if self.compiled else int

@@ -18,6 +18,7 @@ from tipcal.model.base import BaseModel
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.notices import Notice
 from tipcal.simulation.forcing import Forcing
+from tipcal.simulation.progress_log import ProgressLog
 from tipcal.simulation.random import Stream
 from tipcal.simulation.setup import Setup
 
@@ -57,6 +58,8 @@ class Simulator(ABC):
     known_equilibrium: Equilibrium | None = None
     """An equilibrium at which the model has run. If a program later fails there too, then its
     parameters are not the cause."""
+    log: ProgressLog | None = None
+    """Where a long job shows its progress. Without it, the job is silent."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -146,8 +149,15 @@ class Simulator(ABC):
         """Return whether these parameters can change from step to step."""
         return True
 
-    def report(self, knowledge: str) -> None:  # noqa: B027 (a Python model is too quick to need it)
-        """Note what is known so far, as a clause, for the lines that show a program's progress."""
+    def report(self, knowledge: str) -> None:
+        """Note what is known so far, as a clause, for the lines that show the job's progress."""
+        if self.log is not None:
+            self.log.knowledge = knowledge
+
+    def show_progress(self) -> None:
+        """Print a line on the work so far, if one is due."""
+        if self.log is not None:
+            self.log.note_work(self.steps, self.launches)
 
     @abstractmethod
     def verify(self, noisy: bool = True, may_be_chaotic: bool = False) -> None:

@@ -80,6 +80,9 @@ class ThresholdQuestion(Question):
         elif self.is_goal:
             sentences = [
                 self._describe_range(given, calibrated.value, latest.value),
+                *_describe_gradual(given, "As given, the change"),
+                *_describe_gradual(calibrated, "In the earliest model, the change"),
+                *_describe_gradual(latest, "In the latest model, the change"),
                 *self._describe_mode(given, owner="As given, the"),
             ]
         else:
@@ -103,7 +106,11 @@ class ThresholdQuestion(Question):
             # Only continuation places a threshold more finely than to about 1 %.
             digits=5 if calibrated.mode and not is_tuned else 3,
         )
-        return [f"The model {comparison}.", *self._describe_mode(calibrated)]
+        return [
+            f"The model {comparison}.",
+            *_describe_gradual(calibrated),
+            *self._describe_mode(calibrated),
+        ]
 
     def _describe_range(
         self, given: ThresholdAssessment, earliest: float | None, latest: float | None
@@ -198,6 +205,13 @@ class ThresholdQuestion(Question):
             f"Plain runs confirm {subject}: the model recovers from a small disturbance at "
             f"{self.parameter} = {near:.4g}, and does not at {far:.4g}."
         )
+
+
+def _describe_gradual(model: ThresholdAssessment, subject: str = "The change") -> list[str]:
+    """Return a sentence if the runs have shown that passing the threshold is no collapse."""
+    if model.abrupt is not False:
+        return []
+    return [f"{subject} beyond the threshold is gradual, and no collapse."]
 
 
 def compare_thresholds(

@@ -54,12 +54,13 @@ def simulate(task: Task, study: Experiment[Any], site: Site, has_own_process: bo
     An uncompiled model gets a new process, unless the job already has its own, as on a cluster.
     """
     why_uncompiled = _compilation_failure(study)
+    new_simulator = partial(simulator_for, study.setup, site, job_name=site.job_name)
     if why_uncompiled is None:
-        return task(study, partial(simulator_for, study.setup, site))
+        return task(study, new_simulator)
     if not has_own_process:
-        return in_new_process(task, study, why_uncompiled)
+        return in_new_process(task, study, why_not_compiled=why_uncompiled, job_name=site.job_name)
     with study.source.local_imports():
-        return task(study, partial(simulator_for, study.setup, site))
+        return task(study, new_simulator)
 
 
 def _compilation_failure(study: Experiment[Any]) -> str | None:
@@ -95,14 +96,14 @@ def _rebuild(
     return study
 
 
-def in_new_process(task: Task, study: Experiment[Any], why_uncompiled: str = "") -> Any:
+def in_new_process(task: Task, study: Experiment[Any], **options: Any) -> Any:
     """Return the result of `task` from a new process, or raise its exception in this one.
 
-    `why_uncompiled` spares that process another vain attempt to compile the model.
+    The `options` are further arguments of `simulator_for`.
     """
     context = multiprocessing.get_context("forkserver")
     receiver, sender = context.Pipe(duplex=False)
-    arguments = (sender, task, _study_builder(study), why_uncompiled)
+    arguments = (sender, task, _study_builder(study), options)
     process = context.Process(target=_run_in_child, args=arguments)
     with _main_module_hidden():
         process.start()
@@ -138,16 +139,17 @@ def _main_module_hidden() -> Iterator[None]:
 
 
 def _run_in_child(
-    sender: Connection, task: Task, build_study: Callable[[], Experiment[Any]], why_uncompiled: str
+    sender: Connection,
+    task: Task,
+    build_study: Callable[[], Experiment[Any]],
+    options: dict[str, Any],
 ) -> None:
     """Run `task`, and send its result or its exception to the parent process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C, the parent ends this process.
     try:
         study = build_study()
         with study.source.local_imports():
-            result = task(
-                study, partial(simulator_for, study.setup, why_not_compiled=why_uncompiled)
-            )
+            result = task(study, partial(simulator_for, study.setup, **options))
     except TipcalError as error:
         result = error
     except Exception:

@@ -201,7 +201,7 @@ class _Beyond:
         return bool((np.abs(departures @ weights) > bound).any())
 
     def _stays_away(self, departure: float) -> bool | None:
-        """Return whether much of a `departure` is left at the threshold; None if the model fails."""
+        """Return whether much of a `departure` is left at the threshold, if the model runs."""
         run, end = self._run, self._end
         # The last stable point falls short of the threshold, where the state may go as a root.
         shortfall = (end.forcing - self._last_forcing) / (end.forcing - self._forcing_before)

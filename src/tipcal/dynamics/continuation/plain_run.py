@@ -5,9 +5,9 @@ only compared with it. Its arrival is judged for each variable against that vari
 so a wrong scale cannot hide a jump. Lengths of time are in e-folding times of the expected decay.
 """
 
-from typing import Any
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -187,7 +187,7 @@ class PlainRun:
                 yield steps
 
     def _advance(self, steps: int) -> None:
-        """Step the model unless it has failed. Raise `Undecided` if the budget does not allow it."""
+        """Step the model unless it has failed. Raise `Undecided` if the budget is spent."""
         if steps > self._budget.remaining_steps:
             raise self._budget.exhaustion_error()
         self._values[self.curve.forcing_index] = self.forcing

@@ -94,7 +94,7 @@ class Stencil:
 
     @property
     def coarseness(self) -> float:
-        """The loss of digits, on a logarithmic scale from 0 for double precision to 1 for single."""
+        """The digits that are lost, on a scale from 0 for double precision to 1 for single."""
         in_single = math.log(_RELATIVE_STEP_IN_SINGLE / RELATIVE_STEP)
         return math.log(self.relative_step / RELATIVE_STEP) / in_single
 

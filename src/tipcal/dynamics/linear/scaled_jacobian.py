@@ -281,7 +281,9 @@ class ScaledJacobian:
         if self.is_dense:
             modes = self.eigendecomposition()
             first_order = np.einsum("im,im->m", abs(modes.left), errors @ abs(modes.right))
-            return int((np.abs(modes.eigenvalues) <= np.minimum(first_order, error_norm)).sum())
+            # The eigensolver's own rounding counts too, where the entries are all but exact.
+            bounds = np.minimum(first_order, error_norm) + np.spacing(self.norm) * self.size
+            return int((np.abs(modes.eigenvalues) <= bounds).sum())
         solve = self.shifted_solver(max(error_norm, _REGULARISING_SHIFT * self.norm))
         return self._count_in_subspaces(
             solve,

@@ -5,6 +5,7 @@ recovery from a disturbance, in steps.
 """
 
 from tipcal.config.settings import Equilibration
+from tipcal.errors import NotSettled
 
 PLAIN_TOLERANCE = 1e-6
 """The default of `equilibration.tolerance` without extrapolation, where each further digit costs
@@ -30,4 +31,13 @@ def step_limit(settings: Equilibration, timescale: float | None) -> float:
         return settings.max_steps
     if not timescale:
         return _STEP_LIMIT_WITHOUT_TIMESCALE
-    return max(_MIN_STEP_LIMIT, MAX_TIMESCALES * timescale)
+    return max(_MIN_STEP_LIMIT, MAX_TIMESCALES * min(timescale, _STEP_LIMIT_WITHOUT_TIMESCALE))
+
+
+def require_affordable(settings: Equilibration, timescale: float) -> None:
+    """Raise `NotSettled` if a single timescale is longer than a run to equilibrium may be."""
+    if timescale > (limit := step_limit(settings, None)):
+        raise NotSettled(
+            f"the model takes {timescale:.2g} steps to recover, and a run may take {limit:.2g}. "
+            "Lengthen dt, or raise `equilibration.max_steps`"
+        )

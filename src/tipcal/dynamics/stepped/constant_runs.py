@@ -15,7 +15,11 @@ import numpy as np
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.dynamics.settling.approach import MIN_RUN_STEPS, RELATIVE_NOISE_FLOOR
-from tipcal.dynamics.settling.run_lengths import LONG_RUN_TIMESCALES, MAX_TIMESCALES
+from tipcal.dynamics.settling.run_lengths import (
+    LONG_RUN_TIMESCALES,
+    MAX_TIMESCALES,
+    require_affordable,
+)
 from tipcal.dynamics.stepped.disturbances import RANDOM_DIRECTIONS, Disturbances
 from tipcal.dynamics.stepped.run_outcome import (
     SIGNIFICANT_SIGMAS,
@@ -59,6 +63,7 @@ class ConstantRuns:
         timescale: float,
     ) -> None:
         """Make the control run from `equilibrium`, whose `timescale` is given in steps."""
+        require_affordable(problem.equilibration, timescale)
         self.simulator = simulator
         self.problem = problem
         self.timescale = max(timescale, 1)

@@ -162,8 +162,8 @@ def _is_abrupt(beyond: ConstantRun, loss: StabilityLoss) -> bool | None:
         return loss.reaches_new_equilibrium
     if not (beyond.outcome is loss.after.outcome is Outcome.OSCILLATES):
         return True if loss.kind == "fold" else None
-    # `beyond` is at least 1.7 times as far past the threshold. An amplitude that grows gradually, as
-    # the root of that distance, is then 1.3 times as large. Both bounds leave room for errors.
+    # `beyond` is at least 1.7 times as far past the threshold. An amplitude that grows gradually,
+    # as the root of that distance, is then 1.3 times as large. Both bounds leave room for errors.
     series = clearest_series(loss.after.variability, loss.before)
     growth = beyond.variability[series] / loss.after.variability[series]
     return bool(growth < 1.1) if not 1.1 <= growth <= 1.25 else None
