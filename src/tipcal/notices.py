@@ -42,6 +42,10 @@ class Code(StrEnum):
     """The search may have stopped short of the optimum, for lack of precision."""
     NO_EFFECT = auto()
     """A free parameter changes no output."""
+    ACTS_IN_STEPS = auto()
+    """A free parameter acts only if it changes by much, so its slope says nothing."""
+    AT_THRESHOLD = auto()
+    """The bounds and holds allow a model that is at its threshold without any forcing."""
     INSIGNIFICANT_CHANGE = auto()
     """The eigenvalue has changed by less than two standard errors."""
     HOLD_NOT_MET = auto()

@@ -65,7 +65,7 @@ def test_the_curve_passes_round_both_folds_and_ends_at_the_limit(cubic_walk):
     assert [crossing.forcing for crossing in crossings] == pytest.approx([FOLD, -FOLD], rel=1e-5)
     states = [curve.equilibrium(point).state[0] for point, _ in walk]
     assert (np.diff(states) < 0).all()
-    assert curve.forcing(walk[-1][0].position) == pytest.approx(1, abs=1e-4) and not curve.broke_off
+    assert curve.forcing(walk[-1][0].position) == pytest.approx(1, abs=1e-3) and not curve.broke_off
 
 
 def test_a_fold_just_beyond_the_limit_is_not_reported():

@@ -89,7 +89,9 @@ def test_a_threshold_that_was_stored_before_they_were_checked_is_unconfirmed(roo
     assert not workspace.remade(str(summary.relative_to(workspace.folder)))
     summary.unlink()
     assert not workspace.remade()
-    assert workspace.summary("well")["before"] == stored | {"threshold_confirmed": None}
+    assert workspace.summary("well")["before"] == stored | dict.fromkeys(
+        ["threshold_confirmed", "threshold_abrupt"]
+    )
     assert "No plain runs were made" in (workspace.folder / "results/report.html").read_text()
 
     workspace.run("--forcerun", "find_threshold")
@@ -170,8 +172,8 @@ def test_a_project_with_forced_runs_opens_stays_current_and_extends(root, worksp
 
 def assert_agree(new, old):
     if isinstance(old, dict):
-        assert list(new) == list(old)
-        new, old = list(new.values()), list(old.values())
+        assert [key for key in new if key != "threshold_abrupt"] == list(old)
+        new, old = [new[key] for key in old], list(old.values())
     if isinstance(old, list):
         for pair in zip(new, old, strict=True):
             assert_agree(*pair)

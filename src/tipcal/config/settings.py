@@ -254,6 +254,11 @@ class Update(Section):
     max_slowdown: Annotated[Number, Field(gt=1)] | None = None
     """Without a target, stop when recovery has become this many times slower. By default 1e4 if all
     bounds are finite and exclude zero, else 1e3."""
+    exploration_steps: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] | None = None
+    """The most model steps that the search for an earliest or latest answer spends on looking
+    beyond its local optimum. By default that is twice its own steps, or those of 16 iterations if
+    that is more, but at most 1e7 divided by the number of state variables. With 0 the search is
+    local, as it always is for a program and under the ensemble method."""
 
 
 class Check(Section):

@@ -30,7 +30,7 @@ class StepBounds(NamedTuple):
     lower: Array
     upper: Array
 
-    def within(self, radius: float) -> "StepBounds":
+    def within(self, radius: Array | float) -> "StepBounds":
         """Return these bounds, narrowed so that no step is longer than `radius`."""
         return StepBounds(np.maximum(self.lower, -radius), np.minimum(self.upper, radius))
 

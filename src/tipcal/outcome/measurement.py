@@ -11,9 +11,13 @@ from tipcal.dynamics.linear.spectrum import slowest_stable_mode
 from tipcal.methods.observables import leading_mode_alternates
 from tipcal.methods.protocol import CheckResult
 from tipcal.methods.registry import method_of
-from tipcal.model.equilibrium import recovery_time
+from tipcal.model.equilibrium import Equilibrium, recovery_time
 from tipcal.observations.comparison import compare
-from tipcal.outcome.no_effect import parameters_without_effect
+from tipcal.outcome.no_effect import (
+    describe_steps,
+    parameters_that_act_in_steps,
+    parameters_without_effect,
+)
 from tipcal.outcome.tendency import tendencies
 from tipcal.records.forced import MeanStates
 from tipcal.records.observed import Comparison
@@ -47,8 +51,12 @@ def measure_before_and_after(
     results = [first, second]
     positions, rates_of_change = tendencies(study, simulator, before.equilibrium, after.equilibrium)
     mean_rounding = _equilibrium_rounding_error(study, simulator, after)
-    without_effect = _tuned_without_effect(study, simulator, before, end)
-    return _combine_results(study, before, results).replace(
+    equilibria = [before.equilibrium] + [after.equilibrium] * _parameters_differ(before, after)
+    in_steps = parameters_that_act_in_steps(study, simulator, equilibria, after.timescale)
+    without_effect = _tuned_without_effect(study, simulator, equilibria, end) & ~in_steps
+    measurement = _combine_results(study, before, results)
+    return measurement.replace(
+        notice=(*measurement.notice, *[describe_steps(study, in_steps)] * bool(in_steps.any())),
         comparison=_compare_with_observations(study, end, results),
         mean_rounding=mean_rounding if mean_rounding.any() else None,
         idle=without_effect if without_effect.any() else None,
@@ -194,13 +202,10 @@ def _equilibrium_rounding_error(study: Study, simulator: Simulator, point: Point
 
 
 def _tuned_without_effect(
-    study: Study, simulator: Simulator, before: Point, end: Progress
+    study: Study, simulator: Simulator, equilibria: Sequence[Equilibrium], end: Progress
 ) -> Array:
     """Return a mask of the tuned parameters that change no output, before or after calibration."""
     after = end.point
-    equilibria = [before.equilibrium]
-    if _parameters_differ(before, after):
-        equilibria.append(after.equilibrium)
     contributed = None if end.contribution is None else np.abs(end.contribution) > NEGLIGIBLE_GAIN
     return parameters_without_effect(
         study,

@@ -1,4 +1,4 @@
-"""Finding tuned parameters that have no effect, as when the model never reads them.
+"""Finding tuned parameters that have no effect, or that act in steps.
 
 Each parameter is changed in turn, and a run is compared with one at unchanged parameters and with
 the same noise. The parameter has no effect if all outputs agree to the last bit. Stored results
@@ -6,6 +6,7 @@ call such a parameter `idle`.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.notices import Code, Notice
+from tipcal.search.trust_region import MAX_RADIUS
 from tipcal.simulation.random import Stream
 from tipcal.simulation.simulator import Simulator
 from tipcal.study.study import Study
@@ -24,6 +26,9 @@ changes the state at once. This affects only the cost: what they miss is tried i
 _TRIAL_CHANGE = 0.1
 """Each parameter is changed by this many e-foldings, which is about 10 %. A far smaller change
 could be lost to rounding, and a far larger one could make the model fail."""
+_SMALL_CHANGE = 1e-3
+"""A parameter acts in steps if a change of this many e-foldings has no effect, and a large one has.
+It is about the longest offset from which a slope is taken."""
 
 
 def parameters_without_effect(
@@ -33,13 +38,14 @@ def parameters_without_effect(
     recovery_steps: float,
     known_to_act: Array | None = None,
     disturbance: Array | float = 0.0,
+    change: float = _TRIAL_CHANGE,
 ) -> Array:
     """Return a mask of the tuned parameters that change no output in runs from `equilibria`.
 
     The runs last for `recovery_steps`, the model's recovery time. Parameters in the mask
     `known_to_act` are not tried. Exactly at equilibrium, a parameter that only sets the speed of
     recovery has no effect. So the runs have noise, and `disturbance` is added to the vector of all
-    parameter values.
+    parameter values. Each parameter changes by `change` e-foldings.
     """
     parameter_count = len(study.free_indices)
     all_outputs = np.arange(len(study.model.outputs))
@@ -58,7 +64,7 @@ def parameters_without_effect(
             return None
 
     no_effect = np.ones(parameter_count, bool) if known_to_act is None else ~known_to_act
-    changes = np.full(parameter_count, _TRIAL_CHANGE)
+    changes = np.full(parameter_count, change)
     for steps in _run_lengths(simulator, recovery_steps):
         for equilibrium in equilibria:
             if not no_effect.any():
@@ -72,6 +78,33 @@ def parameters_without_effect(
                     control is not None and trial is not None and np.array_equal(control, trial)
                 )
     return no_effect
+
+
+def parameters_that_act_in_steps(
+    study: Study, simulator: Simulator, equilibria: Sequence[Equilibrium], recovery_steps: float
+) -> Array:
+    """Return a mask of the tuned parameters that act only if they change by much, such as counts.
+
+    A program is not tested, since that would launch it once more for each parameter.
+    """
+    in_steps = np.zeros(len(study.free_indices), bool)
+    for equilibrium in equilibria if simulator.has_visible_state else ():
+        without_effect = partial(
+            parameters_without_effect, study, simulator, [equilibrium], recovery_steps
+        )
+        is_flat = without_effect(change=_SMALL_CHANGE)
+        in_steps |= is_flat & ~without_effect(known_to_act=~is_flat, change=MAX_RADIUS)
+    return in_steps
+
+
+def describe_steps(study: Study, in_steps: Array) -> Notice:
+    """Return the warning about the tuned parameters in the mask `in_steps`."""
+    names = ", ".join(study.parameters[i] for i in np.flatnonzero(in_steps))
+    return Code.ACTS_IN_STEPS.notice(
+        f"A small change of {names} changes nothing, but a large one does: it acts in steps, or "
+        "only over a part of its range. Slopes cannot guide the search there, so the result need "
+        "not be the optimum. To be sure, fix it with `set` at each of its values in turn."
+    )
 
 
 def _run_lengths(simulator: Simulator, recovery_steps: float) -> list[int]:

@@ -40,7 +40,16 @@ def _describe_end(study: Study, summary: Entries) -> dict[str, Any]:
     end = {"parameters": summary["parameters"]}
     for name, assessment in assessments_in(study, summary["after"]).items():
         end |= assessment.entries(name)
-    keys = "holds", "observed", "status", "reason", "narrowing", "rests_on"
+    keys = (
+        "holds",
+        "observed",
+        "status",
+        "reason",
+        "stalled",
+        "narrowing",
+        "exploration",
+        "rests_on",
+    )
     return end | {key: summary[key] for key in keys if key in summary}
 
 

@@ -3,6 +3,7 @@
 The keys and their order are public, and docs/reference/results.md describes them.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,6 +60,10 @@ def summarise(study: Study, records: Records) -> dict[str, Any]:
         summary["observed"] = describe_observed(study, progress, measurement)
     if progress.narrowing is not None and progress.status is Status.CONVERGED:
         summary["narrowing"] = describe_narrowing(study, progress)
+    if progress.has_stalled and progress.status is Status.CONVERGED:
+        summary["stalled"] = True
+    if progress.exploration is not None:
+        summary["exploration"] = dataclasses.asdict(progress.exploration)
     if study.settings.goal in THRESHOLD_GOALS and "holds" in summary and not progress.nearest:
         summary["rests_on"] = describe_reliance(study, check)
     if progress.nearest is not None:

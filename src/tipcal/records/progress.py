@@ -30,6 +30,8 @@ class Status(StrEnum):
 
 UNSUCCESSFUL = Status.FAILED, Status.INFEASIBLE
 """The statuses of a search that has ended without a usable result."""
+HAS_STALLED = "1 if the slopes promise a gain that the search cannot reach or trust, else 0"
+"""The long name of a variable that several records have."""
 
 
 class Work(Record):
@@ -93,6 +95,15 @@ class Nearest(Record):
     is_enough: bool = variable("1 if all holds are then met, else 0", default=False)
 
 
+class Exploration(Record):
+    """How far a search for an extreme threshold has looked beyond its local optimum."""
+
+    starts: int = variable("scattered sets of parameters from which the holds could be met")
+    models: int = variable("models whose threshold was measured, at those starts and beyond them")
+    steps: int = variable("model steps that this took", units="steps")
+    found_better: bool = variable("1 if one of those models beat the local optimum, else 0")
+
+
 class Progress(Record):
     """The state of a search: its status, its cost, and its first and latest accepted points."""
 
@@ -108,7 +119,9 @@ class Progress(Record):
     start_objective: float | None = optional(
         "-log(distance to the threshold) of the starting model, if the threshold is tuned"
     )
+    has_stalled: bool = variable(HAS_STALLED, default=False)
     narrowing: Narrowing | None = nested("narrowing_", default=None)
+    exploration: Exploration | None = nested("explored_", default=None)
     nearest: Nearest | None = nested("nearest_", default=None)
     record_estimates: RecordEstimates | None = nested("evidence_", default=None)
     start_mean: Array | None = optional(

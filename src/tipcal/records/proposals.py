@@ -27,7 +27,7 @@ class Move(StrEnum):
     REVERSE = "reverse"
     """Step against the slopes, to see whether they are wrong."""
     EXPLORE = "explore"
-    """Try distant parameters, at which another mode may lose stability sooner."""
+    """Try distant parameters, which may beat a local optimum."""
 
 
 class Proposal(Record):

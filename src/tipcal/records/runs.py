@@ -20,7 +20,15 @@ from tipcal.records.points import (
     ThresholdPoint,
     TippingSlopes,
 )
-from tipcal.records.progress import FailureBounds, Nearest, Status, Work, total_count
+from tipcal.records.progress import (
+    HAS_STALLED,
+    Exploration,
+    FailureBounds,
+    Nearest,
+    Status,
+    Work,
+    total_count,
+)
 from tipcal.records.rejections import Rejections
 from tipcal.records.responses import BestFit, Response
 
@@ -42,9 +50,11 @@ class EquilibriumRecord(Work, stored_as="Equilibrium"):
         stored_as="at_new_edge",
     )
     at_candidate: bool = variable(
-        "1 if the search jumped to parameters at which another mode loses stability sooner, else 0",
+        "1 if the search jumped to distant parameters that beat its local optimum, else 0",
         default=False,
     )
+    has_stalled: bool = variable(HAS_STALLED, default=False)
+    exploration: Exploration | None = nested("explored_", default=None)
     best_fit: BestFit | None = nested("fit_", default=None)
     """The fit to the study's forced records, if this stage has made it."""
     nearest: Nearest | None = nested("nearest_", default=None)

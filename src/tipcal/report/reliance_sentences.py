@@ -35,7 +35,19 @@ def describe_reliance(study: Study, summary: Entries) -> str:
         sentences.append("What the fixed parameters would change was not measured.")
     else:
         sentences.append("No fixed parameter would move it, if it were free by 10 %.")
-    return " ".join(sentences)
+    return " ".join(sentences + [_describe_exploration(*pair) for pair in ends.items()])
+
+
+def _describe_exploration(name: str, end: Entries) -> str:
+    """Return a sentence on how far the search for one end has looked beyond its local optimum."""
+    if "exploration" not in end:
+        return f"The search for the {name} end tried no scattered models."
+    found = end["exploration"]
+    outcome = "and went on from a better one" if found["found_better"] else "and none did better"
+    return (
+        f"Beyond its local optimum, the search for the {name} end tried {found['models']} models "
+        f"from {found['starts']} scattered starts, {outcome}."
+    )
 
 
 def describe_narrowing(study: Study, summary: Entries) -> list[str]:
@@ -70,7 +82,8 @@ def extreme_ends(study: Study, summary: Entries) -> dict[str, Entries]:
         return {name: summary[name] for name in ("earliest", "latest")}
     if study.settings.goal not in THRESHOLD_GOALS:
         return {}
-    own = {key: summary[key] for key in ("narrowing", "rests_on") if key in summary}
+    keys = "status", "stalled", "narrowing", "exploration", "rests_on"
+    own = {key: summary[key] for key in keys if key in summary}
     return {study.settings.goal: summary["after"] | own}
 
 

@@ -10,8 +10,10 @@ from typing import Any
 
 from tipcal.arrays import nan_to_none
 from tipcal.dynamics.threshold_problem import FORCED
-from tipcal.outcome.answers import answers_in, stated_questions
+from tipcal.notices import Code
+from tipcal.outcome.answers import answers_in, stated_questions, warnings_in
 from tipcal.outcome.ranges import NO_RANGE
+from tipcal.report.reliance_sentences import extreme_ends
 from tipcal.study.study import Study
 from tipcal.text import format_quantity
 from tipcal.tipping.assessment import Answers
@@ -28,6 +30,7 @@ _STATUS_SENTENCES = {
     "infeasible": "The study is infeasible.",
     "failed": "The study failed.",
 }
+_UNFINISHED = {"failed": "failed", "iteration_limit": "ran out of iterations"}
 
 
 def describe_ending(summary: Mapping[str, Any]) -> str:
@@ -59,8 +62,10 @@ def answer_sentences(study: Study, summary: Mapping[str, Any]) -> tuple[list[str
     answers = answers_in(study, summary)
     best_fit = summary.get("best_fit", {})
     caveats = [best_fit["misfit_in_words"]] if best_fit.get("misfit") else []
+    caveats += _describe_unfinished_ends(study, summary)
     if "latest" in summary and not answers.is_range:
         caveats.append(f"{NO_RANGE} This is the search for the earliest end.")
+    caveats += [notice for notice in warnings_in(summary) if notice.code is Code.AT_THRESHOLD]
     questions = stated_questions(study, answers)
     sentences = [text for question in questions for text in question.describe(answers)]
     if sweep := study.settings.sweep:
@@ -72,6 +77,19 @@ def answer_sentences(study: Study, summary: Mapping[str, Any]) -> tuple[list[str
             study.question.describe_best_fit(best_fit),
         ]
     return caveats + sentences[:1], sentences[1:]
+
+
+def _describe_unfinished_ends(study: Study, summary: Mapping[str, Any]) -> list[str]:
+    """Return a sentence on the searches for an extreme that may have stopped short, if any has."""
+    ends = extreme_ends(study, summary) if study.settings.iterations else {}
+    endings = {
+        name: "stalled" if end.get("stalled") else _UNFINISHED.get(end["status"])
+        for name, end in ends.items()
+    }
+    clauses = [f"for the {name} end {ending}" for name, ending in endings.items() if ending]
+    if not clauses or study.settings.target:
+        return []
+    return [f"The search {', and that '.join(clauses)}, so the true range may be wider."]
 
 
 def describe_answer(study: Study, summary: Mapping[str, Any]) -> str:

@@ -53,7 +53,9 @@ def accept(context: Context, progress: Progress, point: Point) -> Progress:
     # Each parameter contributes its slope times its step to the change of the objective.
     earlier_contribution = 0.0 if progress.contribution is None else progress.contribution
     contribution = earlier_contribution + context.previous_update.require_proposal().slope * step
-    progress = progress.replace(best=point, narrowing=None, contribution=contribution)
+    progress = progress.replace(
+        best=point, narrowing=None, has_stalled=False, contribution=contribution
+    )
     if study.stops_at_best_fit:
         return progress.stop(Status.TARGET_REACHED, "This is the best fit to the forced records.")
     goal = context.method.policy(study, progress).goal

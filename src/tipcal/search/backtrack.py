@@ -41,7 +41,10 @@ def after_rejection(context: Context) -> Update:
     if last.move is Move.REVERSE:
         return _after_reverse_step(context, last, rejection)
     if last.move is Move.EXPLORE:
-        return Update(progress=progress.converge(last.convergence_reason))
+        reason = last.convergence_reason
+        if rejection.explanation not in reason:
+            reason += f" A distant model does better, but {rejection.explanation}."
+        return Update(progress=progress.converge(reason))
     return _halve(context, last, rejection)
 
 

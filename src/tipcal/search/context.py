@@ -134,9 +134,6 @@ class SearchMethod(ABC):
     """Whether its own runs give the threshold and its slopes, which otherwise the search finds."""
     overstates_gain = False
     """Whether the method's slopes give only a direction, and may overstate a step's gain."""
-    restoring_offset: float | None = None
-    """The offset in e-foldings for differences of the means, if these are too inexact for the
-    usual."""
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         """Return the conditions under which a step is accepted, and the search stops."""
@@ -145,6 +142,10 @@ class SearchMethod(ABC):
     def can_refine(self, study: Study) -> bool:
         """Return whether a measurement can be made more precise on request."""
         return False
+
+    def restoring_offset(self, point: Point) -> float | None:
+        """Return the offset for differences of the means, if they are too inexact for the usual."""
+        return None
 
     def settle(self, context: Context, start: Equilibrium, values: Array) -> Equilibrium:
         """Return the equilibrium that the model reaches from `start` at the parameters `values`."""

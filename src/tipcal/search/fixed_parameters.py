@@ -81,14 +81,10 @@ def effects_on_threshold(context: Context, problem: RestorationProblem) -> Fixed
     problem = _freed(study, problem, indices, _FREEDOM)
     space, names = problem.space, problem.space.names
     modes, unknown = study.question.slopes(context.simulator, progress, space, problem.settle)
-    slopes = Slopes(
-        modes.slope[0], None, objective_by_mode=modes.slope, mode_separations=modes.separation
-    )
-    gain = slopes.linear_gain(study.goal_sign)
-    trial = problem.trial_at(progress.point.equilibrium)
-    max_used = np.maximum(*problem.tolerances_used(trial.residual))
-    constraints = problem.constraints(trial.residual, problem.measure_slopes(trial), max_used)
-    bounds = space.step_bounds(trial.equilibrium.values)
+    gain = Slopes.of_modes(modes).linear_gain(study.goal_sign)
+    equilibrium = progress.point.equilibrium
+    constraints = problem.constraints_at(equilibrium)
+    bounds = space.step_bounds(equilibrium.values)
 
     def step_with(freed_column: int | None) -> Array:
         columns = np.arange(len(names))
@@ -104,7 +100,7 @@ def effects_on_threshold(context: Context, problem: RestorationProblem) -> Fixed
             step = step_with(column)
             further_gain = max(gain.of_step(step) - present_gain, 0)
             shifts[index] = distance * math.expm1(-study.goal_sign * further_gain)
-            values[index] = space.moved(trial.equilibrium.values, step)[index]
+            values[index] = space.moved(equilibrium.values, step)[index]
     return FixedParameterEffects(shift=shifts, value=values)
 
 

@@ -19,6 +19,7 @@ from scipy.optimize import linprog
 
 from tipcal.arrays import Array
 from tipcal.errors import SolverFailure
+from tipcal.records.points import TippingSlopes
 from tipcal.search.ball import Ball
 from tipcal.search.holds import Holds
 from tipcal.statistics.regression import jackknife_error
@@ -92,6 +93,13 @@ class Slopes:
     largest fall that is allowed to each."""
     ball: Ball | None = None
     """The constraint that forced records put on a step."""
+
+    @staticmethod
+    def of_modes(modes: TippingSlopes) -> "Slopes":
+        """Return the slopes of a threshold alone, without any constraints."""
+        return Slopes(
+            modes.slope[0], None, objective_by_mode=modes.slope, mode_separations=modes.separation
+        )
 
     def linear_gain(self, direction: float) -> LinearGain:
         """Return the predicted gain as a function of the step.

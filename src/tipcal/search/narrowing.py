@@ -56,7 +56,8 @@ def predict_narrowing(
 
     def threshold_shifts(gains: Array | float) -> Array:
         # The objective is −log(distance), so a loss of gain scales the distance exponentially.
-        return signed_distance * np.expm1(direction * (present_gain - np.asarray(gains)))
+        with np.errstate(over="ignore"):  # A slope across a jump can be of any size.
+            return signed_distance * np.expm1(direction * (present_gain - np.asarray(gains)))
 
     gains_by_hold = []
     for i in range(len(constraints.residual)):

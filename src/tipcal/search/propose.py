@@ -11,6 +11,8 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.dynamics.linear.modes import LEADING_MODE_COUNT
+from tipcal.dynamics.threshold_problem import FORCED, NONE
+from tipcal.notices import Code
 from tipcal.records.progress import Progress, Status
 from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
@@ -20,7 +22,7 @@ from tipcal.search.narrowing import predict_narrowing
 from tipcal.search.policy import SearchPolicy
 from tipcal.search.responses import USABLE_FRACTION, ResponseHold
 from tipcal.search.rivals import converge_or_explore
-from tipcal.search.trust_region import TrustRegion, next_trust_region
+from tipcal.search.trust_region import CAUTIOUS_MAX_GAIN, TrustRegion, next_trust_region
 from tipcal.statistics.stability import OBJECTIVE_RESOLUTION
 
 MAX_OFFSET_RESPONSE = 0.03
@@ -35,6 +37,13 @@ Each time makes the runs four times as long."""
 _GAIN_WORTH_REFINING = 20
 """Runs are lengthened if uncertain slopes promise this many times the least worthwhile gain. A
 smaller value pays for long runs to gain little, and a larger one stops short of the optimum."""
+_REMAINING_DISTANCE = 0.01
+"""A search that leads on to the threshold itself stops at this share of the starting distance.
+Nearer to it, the model recovers so slowly that the final checks take millions of steps."""
+
+AT_THRESHOLD = (
+    "The bounds and holds allow a model that is at its threshold already, without forcing."
+)
 
 
 def after_acceptance(context: Context, progress: Progress) -> Update:
@@ -58,6 +67,11 @@ def after_acceptance(context: Context, progress: Progress) -> Update:
     step, max_gain = _next_step(context, policy, slopes, region)
     if not step.change.any() or step.gain < policy.min_gain:
         return _refine_or_converge(context, progress, policy, proposal, step)
+    if _leads_to_threshold(policy, step, region):
+        problems = (*progress.problems, Code.AT_THRESHOLD.notice(AT_THRESHOLD))
+        reason = f"{AT_THRESHOLD} The search has stopped just short of that model."
+        progress = progress.stop(Status.CONVERGED, reason).replace(problems=problems)
+        return Update(progress=progress, proposal=proposal)
     fraction = max_gain / step.gain if step.gain > max_gain else 1.0
     needs_precision = policy.goal.needs_precision(progress.point, fraction * step.gain)
     proposal = proposal.replace(
@@ -67,6 +81,20 @@ def after_acceptance(context: Context, progress: Progress) -> Update:
         precision=min(proposal.precision, TARGET_TOLERANCE if needs_precision else 1),
     )
     return Update(progress=progress, proposal=proposal)
+
+
+def _leads_to_threshold(policy: SearchPolicy, step: Step, region: TrustRegion) -> bool:
+    """Return whether little is left of the distance to a bifurcation, and `step` would remove most.
+
+    The region is cautious if the last step gained more than predicted. That shows a distance which
+    falls linearly to zero, and not as a power of the parameters.
+    """
+    goal, point = policy.goal, policy.progress.point
+    has_own_end = goal.target is not None or policy.study.settings.update.max_slowdown
+    if has_own_end or point.tipping is None or point.tipping.kind in (FORCED, NONE):
+        return False
+    is_near = goal.sign > 0 and goal.value(point) - goal.start > -math.log(_REMAINING_DISTANCE)
+    return is_near and step.gain > region.max_gain == CAUTIOUS_MAX_GAIN
 
 
 def _slopes_of_goal(context: Context, policy: SearchPolicy) -> Slopes:
@@ -200,6 +228,7 @@ def _refine_or_converge(
         sentences.append(f"A little further, {rejections[-1].explanation}.")
     if is_uncertain:
         sentences.append("Slopes that are too uncertain to follow may hide a better optimum.")
+        progress = progress.replace(has_stalled=True)
     return converge_or_explore(context, progress, proposal, " ".join(filter(None, sentences)))
 
 

@@ -84,7 +84,7 @@ class RestorationProblem:
             old_point = point.replace(stored_equilibrium=StoredEquilibrium.of(old))
             method.require_same_basin(context, old_point, new)
 
-        offset = method.restoring_offset or _DIFFERENCE_OFFSET
+        offset = method.restoring_offset(point) or _DIFFERENCE_OFFSET
         problem = RestorationProblem(
             holds=holds,
             space=space,
@@ -195,6 +195,15 @@ class RestorationProblem:
         response = self.response
         ball = response.ball(weighted, weighted_slopes, max_used[-1]) if response else None
         return Constraints(hold_slopes, of_holds, max_used[: len(of_holds)], ball)
+
+    def constraints_at(self, equilibrium: Equilibrium) -> Constraints:
+        """Return the constraints on a step from an equilibrium, with freshly measured slopes."""
+        trial = self.trial_at(equilibrium)
+        max_used = np.maximum(*self.tolerances_used(trial.residual))
+        slopes = np.zeros((0, len(self.space.names)))
+        if len(trial.residual):
+            slopes = self.measure_slopes(trial)
+        return self.constraints(trial.residual, slopes, max_used)
 
     def require_holds_met(self, trial: Trial) -> None:
         """Raise `HoldsNotMet`, naming the holds at fault, unless `trial` meets them all."""

@@ -20,6 +20,7 @@ from tipcal.records.points import TippingSlopes
 from tipcal.records.progress import Progress
 from tipcal.records.proposals import Move, Proposal, Update
 from tipcal.search.context import Context
+from tipcal.search.exploration import exploration_budget
 from tipcal.search.linear_programme import WEAK_SLOPE, LinearGain, Slopes, solve_programme
 from tipcal.search.trust_region import MAX_RADIUS
 
@@ -34,9 +35,9 @@ errors of the slopes send parameters to their bounds; if it is larger, real effe
 def converge_or_explore(
     context: Context, progress: Progress, proposal: Proposal, reason: str
 ) -> Update:
-    """Return the end of a search that has converged, unless there are candidates still to try."""
+    """Return the end of a search that has converged, unless it is still to look further."""
     candidates = rival_candidates(context, progress, proposal)
-    if candidates is None:
+    if candidates is None and not exploration_budget(context, progress):
         return Update(progress=progress.converge(reason), proposal=proposal)
     proposal = proposal.replace(move=Move.EXPLORE, candidates=candidates, convergence_reason=reason)
     return Update(progress=progress, proposal=proposal)

@@ -2,7 +2,7 @@
 
 A step at which the model fails or tips, or after which the holds cannot be restored, is halved
 until it succeeds. Steps are in e-foldings. A candidate is a distant set of parameters at which the
-threshold may be nearer (see `rivals`).
+threshold may be nearer (see `rivals` and `exploration`).
 """
 
 from contextlib import suppress
@@ -20,9 +20,9 @@ from tipcal.records.rejections import Rejection, Rejections
 from tipcal.records.runs import EquilibriumRecord
 from tipcal.search.best_fit import fit_records
 from tipcal.search.context import Context
+from tipcal.search.exploration import Explorer, exploration_budget, jump
 from tipcal.search.failure_bounds import find_failure_bounds, recheck_failure_bounds
 from tipcal.search.fixed_parameters import describe_lead, nearest_and_lead
-from tipcal.search.goal import THRESHOLD_TOLERANCE
 from tipcal.search.responses import ResponseHold
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import restore_after_step, restore_from_afar
@@ -31,9 +31,6 @@ from tipcal.search.rivals import rival_candidates
 _MIN_FRACTION = 2**-12
 """A step is halved down to this fraction of its proposed length. Each further halving costs a run
 to equilibrium for a negligible gain; with fewer, a search ends further from what blocks it."""
-_CANDIDATE_FRACTIONS = 1, 0.8, 0.5
-"""These fractions of the step to a candidate are tried in turn, as the model may tip at the whole
-step. Each costs a run to equilibrium, and a much shorter one would find nothing new."""
 
 
 def take_step(context: Context, proposal: Proposal) -> EquilibriumRecord:
@@ -110,7 +107,7 @@ def _take_longest_fraction(
         problem = _restoration_problem(context, record)
         try:
             if proposal.move is Move.SCATTER:
-                equilibrium = _try_jump(context, problem, record.fraction * step)
+                equilibrium = jump(problem, origin, record.fraction * step)
             else:
                 equilibrium = _try_step(context, problem, record.fraction * step, proposal)
         except ModelFailure as failure:
@@ -157,18 +154,6 @@ def _try_step(
     return equilibrium
 
 
-def _try_jump(context: Context, problem: RestorationProblem, step: Array) -> Equilibrium:
-    """Return the equilibrium after a step too long for the known slopes, with the holds restored.
-
-    `ModelFailure` is raised if the model fails or tips, or if the holds cannot be restored.
-    """
-    origin = context.progress.point
-    values = problem.space.moved(origin.equilibrium.values, step)
-    equilibrium = problem.settle(origin.equilibrium, values)
-    context.method.require_same_basin(context, origin, equilibrium)
-    return restore_from_afar(problem, equilibrium)
-
-
 def _rejection_for(failure: ModelFailure) -> Rejection:
     """Return the rejection of a step that ended in this failure."""
     if failure.cause is Cause.HOLDS_NOT_MET:
@@ -212,6 +197,7 @@ def _after_every_fraction_failed(
         return record.replace(status=Status.INFEASIBLE, reason=reason)
     has_left_start = (origin.equilibrium.values != context.study.values).any()
     if has_left_start or last_rejection.cause is Cause.HOLDS_NOT_MET or proposal.convergence_reason:
+        record = record.replace(has_stalled=not proposal.convergence_reason)
         reason = proposal.convergence_reason or reason
         return _explore_or_converge(context, proposal, record, reason)
     return record.replace(status=Status.FAILED, reason=reason)
@@ -220,39 +206,19 @@ def _after_every_fraction_failed(
 def _explore_or_converge(
     context: Context, proposal: Proposal, record: EquilibriumRecord, reason: str
 ) -> EquilibriumRecord:
-    """Return `record` at the best candidate, or else with the `reason` why the search ends."""
-    problem = _restoration_problem(context, record)
-    best = _best_candidate(context, proposal, problem)
-    if best is not None:
-        return _with_equilibrium(record, best).replace(fraction=1.0, at_candidate=True)
-    end = context.progress.converge(reason)
+    """Return `record` at a distant model that beats the search, or else with its end."""
+    progress = context.progress
+    if progress.point.tipping is not None and proposal.move is not Move.SCATTER:
+        explorer = Explorer(context, _restoration_problem(context, record))
+        candidates = proposal.candidates
+        if candidates is None:
+            candidates = rival_candidates(context, progress, proposal)
+        for values in () if candidates is None else candidates:
+            explorer.try_towards(values)
+        budget = exploration_budget(context, progress)
+        if budget and explorer.better_equilibrium is None:
+            record = record.replace(exploration=explorer.explore(budget))
+        if (better := explorer.better_equilibrium) is not None:
+            return _with_equilibrium(record, better).replace(fraction=1.0, at_candidate=True)
+    end = progress.converge(reason)
     return record.replace(status=end.status, reason=end.reason)
-
-
-def _best_candidate(
-    context: Context, proposal: Proposal, problem: RestorationProblem
-) -> Equilibrium | None:
-    """Return the candidate that tips soonest once it meets the holds, if any beats the search."""
-    origin = context.progress.point
-    if origin.tipping is None or proposal.move is Move.SCATTER:
-        return None
-    candidates = proposal.candidates
-    if candidates is None:
-        candidates = rival_candidates(context, context.progress, proposal)
-    if candidates is None:
-        return None
-    best = None
-    distance_to_beat = (1 - THRESHOLD_TOLERANCE) * origin.tipping.distance
-    for candidate in candidates:
-        step = problem.space.step_between(origin.equilibrium.values, candidate)
-        for fraction in _CANDIDATE_FRACTIONS:
-            try:
-                equilibrium = _try_jump(context, problem, fraction * step)
-                distance = context.study.question.measure(context.simulator, equilibrium).distance
-            except ModelFailure:
-                continue
-            if distance < distance_to_beat:
-                best = equilibrium
-                distance_to_beat = distance
-            break
-    return best

@@ -76,13 +76,13 @@ class TrustRegion:
 def next_trust_region(context: Context, goal: Goal) -> TrustRegion:
     """Return the trust region around the point that this iteration has just accepted."""
     first_radius = context.study.settings.update.radius
-    if context.previous_update is None:
+    if context.previous_update is None or context.equilibrium_record.at_candidate:
         count = len(context.study.free_indices)
         return TrustRegion(radii=np.full(count, first_radius), last_step=np.zeros(count))
     proposal = context.previous_update.require_proposal()
     region = TrustRegion(proposal.radii, proposal.last_step)
     arrival = context.equilibrium_record
-    if proposal.move is not Move.STEP or arrival.at_new_failure_bound or arrival.at_candidate:
+    if proposal.move is not Move.STEP or arrival.at_new_failure_bound:
         return region  # Such a move says nothing about the quality of the linear model.
 
     origin = context.previous_update.progress.point

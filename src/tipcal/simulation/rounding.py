@@ -141,7 +141,9 @@ def _exceeds_double_precision(errors: Array, outputs: Array, noise_std: Array) -
     is_inherited = errors < _INHERITED_ROUNDING * np.abs(np.diff(outputs, axis=0)).max(axis=0)
     # A variable that happens to be zero is taken to have a scale far above one step's noise.
     sizes[-len(noise_std) :] += 1e3 * noise_std
-    return is_single | ((errors > _NEGLIGIBLE_ROUNDING * sizes) & ~is_inherited)
+    # An output without one significant digit is what is left of terms that cancel exactly.
+    has_lost_digits = (errors > _NEGLIGIBLE_ROUNDING * sizes) & (errors < sizes / 10)
+    return is_single | (has_lost_digits & ~is_inherited)
 
 
 def _scatter_about_polynomial(outputs: Array) -> Array:

@@ -160,7 +160,11 @@ def _fit_before_measurement(context: Context, run: FixedRunRecord | None) -> Var
         progress = Progress(status=Status.RUNNING, model_steps=0)
     else:
         progress = context.progress
-    progress = progress.with_costs_of(*stages).replace(failure_bounds=arrival.failure_bounds)
+    progress = progress.with_costs_of(*stages).replace(
+        failure_bounds=arrival.failure_bounds,
+        has_stalled=arrival.has_stalled or progress.has_stalled,
+        exploration=arrival.exploration or progress.exploration,
+    )
     notice = arrival.notice + (run.notice if run else ())
     return VarFit(accepted=False, progress=progress, fraction=arrival.fraction, notice=notice)
 

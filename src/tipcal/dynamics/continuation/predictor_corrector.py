@@ -46,6 +46,9 @@ That saves a call of the model. The points that locate a bifurcation are found m
 _MIN_STATE_UNIT = 1e-3
 """The state's unit is at least this fraction of its scale, however little the forcing moves it at
 the start. With a smaller unit, a later large move of the state would take very many steps."""
+_MAX_STATE_UNIT = 10
+"""It is at most this many scales, so that the first steps stay well within one scale, over which
+the model is nearly linear. With a smaller unit, a curved model would take many more steps."""
 
 _ARNOLDI_STEPS = 20
 """The size of the Krylov space in which the eigenvalues of G⁻¹ΔG are estimated. Each vector costs a
@@ -161,14 +164,15 @@ class PredictorCorrector:
         self._start_values = values
 
         # The state's unit starts as its scale, and is then multiplied by the state's response to
-        # the whole range of the forcing. The upper bound is a move of every variable by its scale.
+        # the whole range of the forcing. The bounds apply to the typical variable.
         self._state_unit = self.stencil.scale
         residual = linearisation.tendency(values, state)
         position = np.append(state / self._state_unit, 0)
         derivative = self._forcing_derivative(linearisation, position, residual)
         response = np.abs(linearisation.newton_correction(derivative))
         relative_response = np.linalg.norm(response / self._state_unit)
-        factor = np.clip(relative_response or 1, _MIN_STATE_UNIT, np.sqrt(linearisation.size))
+        largest = _MAX_STATE_UNIT * np.sqrt(linearisation.size)
+        factor = np.clip(relative_response or 1, _MIN_STATE_UNIT, largest)
         self._state_unit = self._state_unit * factor
 
         position = np.append(state / self._state_unit, 0)

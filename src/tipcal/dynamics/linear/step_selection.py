@@ -84,9 +84,9 @@ def estimate_jacobian(
     """Return the Jacobian at `equilibrium`, from steps that are selected for the model there.
 
     A model that has its own Jacobian needs no steps, and gets that.
-    `nearby` holds the settings that were selected at a nearby equilibrium. If they say that the
-    model computes in double precision, that is not tested again. The steps are to suit the
-    parameters in `forced_values` too.
+    `nearby` holds the settings that were selected at a nearby equilibrium. Its scales are tried
+    first, and if it is in double precision, that is not tested again. Otherwise the scales are
+    learned, to suit the parameters in `forced_values` too.
     """
     state = equilibrium.state
     model = simulator.model
@@ -100,7 +100,7 @@ def estimate_jacobian(
             f"its {len(state)} state variables are past the limit of {MAX_STATE_VARIABLES}"
         )
     rounding = np.zeros(len(state))
-    scale = simulator.scales(state, equilibrium.values, *forced_values)
+    scale = nearby.scale if nearby else simulator.scales(state, equilibrium.values, *forced_values)
     if nearby is None or nearby.single_precision:
         rounding, least_scale = _rounding_and_least_scale(simulator, equilibrium)
         scale = np.maximum(scale, least_scale)

@@ -184,7 +184,7 @@ def leave(unstable: Linearisation, side: Array) -> Array:
         numerical_factor = numerical_factor or factor / linear_factor
         factor /= numerical_factor
         in_mode = right * (left @ end) * (2 if right.imag.any() else 1)
-        has_moved_others = (np.abs(end - in_mode.real) > np.abs(in_mode).clip(1) / 4).any()
+        has_moved_others = (np.abs(end - in_mode.real) > np.abs(in_mode / 4).clip(1)).any()
         is_nearly_linear = not has_moved_others and abs(factor / linear_factor - 1) < 1 / 2
         if not is_nearly_linear or abs(factor) > 4:  # A run can take it from here.
             break

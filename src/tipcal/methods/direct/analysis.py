@@ -130,6 +130,8 @@ class JacobianAnalysis:
 
         The model is run only if its response to such a fluctuation is not nearly linear.
         """
+        if not simulator.model.has_noise:
+            return False
         # This is the state's mean anomaly when the first observable is one standard deviation high.
         typical_anomaly = self.fluctuations.regression_pattern
         if self._is_nearly_linear(simulator, DISTURBANCE_IN_STDS * typical_anomaly):

@@ -6,9 +6,10 @@ and measures the threshold itself.
 
 A *member* is one set of parameter values. It takes a control run for its means, and a few forced
 runs that bisect for its *distance* to the collapse (`tipping/forced.py`). Each iteration has one
-central member, and one for each free parameter with that parameter offset. The slopes are fitted to
-all the members so far (`statistics/gaussian_process.py`), and the common search takes its step from
-them. The search's last steps have only a central member (`policy.py`).
+central member, and one for each free parameter with that parameter offset (`offsets.py`). If the
+runs are nearly exact, the slopes are their differences. Otherwise they are fitted to all the
+members so far (`statistics/gaussian_process.py`), and the search's last steps have only a central
+member (`policy.py`).
 """
 
 import math
@@ -16,7 +17,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tipcal.arrays import Array
+from tipcal.arrays import Array, divide_or_zero
 from tipcal.methods.ensemble.members import (
     NEEDS_GOAL,
     central_member,
@@ -26,11 +27,12 @@ from tipcal.methods.ensemble.members import (
     offset_member,
     remeasured_member,
 )
+from tipcal.methods.ensemble.offsets import member_offsets, offset_size, takes_strides
 from tipcal.methods.ensemble.policy import PolicyUnderNoise
 from tipcal.methods.ensemble.records import CentralMember, EnsembleFit, MemberOffsets, OffsetMembers
 from tipcal.methods.protocol import Method, job_name_for_each_parameter
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.parameter_space import ON_BOUND, ParameterSpace
+from tipcal.model.parameter_space import ParameterSpace
 from tipcal.records.forced import Members
 from tipcal.records.points import Point
 from tipcal.records.progress import Progress
@@ -56,9 +58,6 @@ ENSEMBLE_ADVICE = (
     f"{_ADD_COLLAPSE}"
 )
 
-_OFFSET = 0.8
-"""A member's offset, in e-foldings. A smaller one would change the threshold by less than chance
-does. A larger one would give the mean slope over more than the step that it is to guide."""
 _ERROR_COST = 0.05
 """A step discounts each slope by twice this many of its standard errors. With more, weak parameters
 would stay where they are although together they matter. With less, steps would follow the noise."""
@@ -71,7 +70,9 @@ class Ensemble(Method):
         ("collapse", "threshold", *FORCED_KEYS, "hold", "target", "observations"), "fixed_run"
     )
     measures_threshold = True
-    restoring_offset = _OFFSET / 2
+
+    def restoring_offset(self, point: Point) -> float:
+        return offset_size(point) / 2
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         return PolicyUnderNoise(study, progress)
@@ -117,7 +118,7 @@ class Ensemble(Method):
             assert last.members is not None
             is_new = last.move is not Move.REMEASURE
             members = Members.joined([last.members, members]) if is_new else last.members
-        offset = _offsets(context, space)
+        offset = member_offsets(context, space)
         return MemberOffsets(steps=0, scale=space.scale, offset=offset, members=members)
 
     def run_varied(self, context: Context) -> RunRecord:
@@ -125,7 +126,7 @@ class Ensemble(Method):
         return offset_member(context, context.part)
 
     def fit(self, context: Context) -> EnsembleFit:
-        """Return the slopes at the central member, fitted to all the members so far."""
+        """Return the slopes at the central member."""
         space = context.space
         centre = context.progress.point.equilibrium.values
         new: OffsetMembers = context.records["varied_run"]
@@ -140,21 +141,10 @@ class Ensemble(Method):
             log_distance_error=new.log_distance_error[worked],
         )
         members = Members.joined([context.records["noise"].members, offset_members])
-        steps = np.array([space.step_between(centre, values) for values in members.parameters])
-        mean_slopes = np.array(
-            [
-                gradient_at_origin(steps, means, errors)[0]
-                for means, errors in zip(members.mean.T, members.mean_error.T, strict=True)
-            ]
-        )
-        # A step keeps the means fixed, so it gains the small difference of large slopes. Only a
-        # fit that treats the distance and the means alike gets that difference right.
-        slope, error = gradient_at_origin(
-            steps,
-            members.log_distance,
-            _distance_errors(context, members),
-            Covariates(members.mean, mean_slopes),
-        )
+        if takes_strides(context.progress.point):
+            slope, error, mean_slopes = _fitted_slopes(context, members)
+        else:
+            slope, error, mean_slopes = _local_slopes(context, new)
         not_measured = np.full(len(slope), np.nan)
         return EnsembleFit(
             eigenvalue_sensitivity=not_measured,
@@ -197,23 +187,33 @@ def unsupported_setting(study: Study) -> tuple[str, str] | None:
     return None
 
 
-def _offsets(context: Context, space: ParameterSpace) -> Array:
-    """Return the offset of each parameter's member in e-foldings, or 0 if it is to have none."""
-    values = context.progress.point.equilibrium.values
-    bounds = space.step_bounds(values)
-    if climate_of(context).is_for_last_steps:
-        return np.zeros(len(bounds.upper))
-    upward, downward = np.minimum(_OFFSET, bounds.upper), np.maximum(-_OFFSET, bounds.lower)
-    # Offsets go up and down in turn, which shows the curvature, unless a bound is in the way.
-    goes_up = upward >= -downward if context.number % 2 else upward > -downward
-    offsets = np.where(goes_up, upward, downward)
-    if context.previous_update is not None:
-        step = space.step_between(context.previous_update.progress.point.equilibrium.values, values)
-        # A parameter that the last step left on its bound is known well enough already.
-        is_pinned = bounds.is_on_bound & (np.abs(step) < ON_BOUND)
-        if not is_pinned.all():
-            offsets[is_pinned] = 0
-    return offsets
+def _fitted_slopes(context: Context, members: Members) -> tuple[Array, Array, Array]:
+    """Return the slopes of log(distance), their errors and the means' slopes, from all members."""
+    centre = context.progress.point.equilibrium.values
+    steps = np.array([context.space.step_between(centre, values) for values in members.parameters])
+    mean_slopes = np.array(
+        [
+            gradient_at_origin(steps, means, errors)[0]
+            for means, errors in zip(members.mean.T, members.mean_error.T, strict=True)
+        ]
+    )
+    # A step keeps the means fixed, so it gains the small difference of large slopes. Only a fit
+    # that treats the distance and the means alike gets that difference right.
+    errors = _distance_errors(context, members)
+    covariates = Covariates(members.mean, mean_slopes)
+    return *gradient_at_origin(steps, members.log_distance, errors, covariates), mean_slopes
+
+
+def _local_slopes(context: Context, offset: OffsetMembers) -> tuple[Array, Array, Array]:
+    """Return the same by finite differences, from this iteration's members alone."""
+    central = _as_member(context.study, context.progress.point)
+    changes = (
+        offset.log_distance - central.log_distance,
+        np.hypot(offset.log_distance_error, central.log_distance_error) * np.sign(offset.offset),
+        (offset.mean - central.mean).T,
+    )
+    slope, error, mean_slopes = (divide_or_zero(change, offset.offset) for change in changes)
+    return slope, error, mean_slopes
 
 
 def _distance_errors(context: Context, members: Members) -> Array:

@@ -228,4 +228,7 @@ def measure_threshold(
     max_runs = CENTRAL_RUNS if central else _OFFSET_RUNS
     search = by_probit(variability, precision, max_runs if guess else 2 * max_runs)
     repeats = max_runs if is_left_to_chance(variability, precision) else 1
-    return question.distance(RunMaker(runs), search, guess, repeats)
+    point = question.distance(RunMaker(runs), search, guess, repeats)
+    # A single time of collapse is still uncertain by the weather, and by the length of a stair.
+    unseen_error = variability + (1 / runs.stairs / math.sqrt(12) if runs.stairs else 0)
+    return point.replace(error=point.error or unseen_error)

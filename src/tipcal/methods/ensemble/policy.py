@@ -2,9 +2,10 @@
 
 A gain is a change of log(distance to the collapse) towards the goal.
 
-The search has two phases. First it takes long *strides*, with short control runs and wide margins
-on the holds. When their gains are lost in the noise, it takes its *last steps*. These are short and
-reuse the slopes, and their control runs are long, so that they can use nearly all of a tolerance.
+Under noise the search has two phases. First it takes long strides, with short control runs and wide
+margins on the holds. When their gains are lost in the noise, it takes its *last steps*. These are
+short and reuse the slopes, and their control runs are long, so that they can use nearly all of a
+tolerance.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.errors import Cause
+from tipcal.methods.ensemble.offsets import takes_strides
 from tipcal.records.forced import Climate
 from tipcal.records.points import Point
 from tipcal.records.proposals import Move
@@ -60,7 +62,7 @@ class PolicyUnderNoise(SafeguardedPolicy):
         error = np.hypot(mean_error, centre_error)
         whole = (1 - _DRIFT_MARGIN) * holds.tolerance
         accepted = whole - _ACCEPTING_MARGIN * error
-        share = _LAST_USABLE_FRACTION if climate.is_for_last_steps else _USABLE_FRACTION
+        share = _LAST_USABLE_FRACTION if not self.wants_last_steps else _USABLE_FRACTION
         aim = share * (whole - _AIMING_MARGIN * error)
         return replace(holds, tolerance=accepted, usable_fraction=aim / accepted, error=mean_error)
 
@@ -73,7 +75,7 @@ class PolicyUnderNoise(SafeguardedPolicy):
 
     @property
     def wants_last_steps(self) -> bool:
-        return not self._climate.is_for_last_steps
+        return takes_strides(self.progress.point) and not self._climate.is_for_last_steps
 
     def trust_region_bounds(self, radii: Array, last_step: Array) -> tuple[Array, Array]:
         if self._climate.is_for_last_steps:

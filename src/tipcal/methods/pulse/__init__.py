@@ -81,7 +81,9 @@ class Pulse(Method):
     settings = PulseSettings
     first_stage_to_redo_by_key: ClassVar = {"pulse": "equilibrium", "stability": "fixed_run"}
     measures_slowest_mode = True
-    restoring_offset = 0.05  # The equilibria are extrapolated from short runs.
+
+    def restoring_offset(self, point: Point) -> float:
+        return 0.05  # The equilibria are extrapolated from short runs.
 
     def policy(self, study: Study, progress: Progress) -> SearchPolicy:
         return _LaunchSavingPolicy(study, progress)
