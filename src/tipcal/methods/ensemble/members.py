@@ -32,6 +32,7 @@ from tipcal.tipping.runs.critical_scale import (
     RunMaker,
     by_probit,
     is_left_to_chance,
+    typical_scatter,
 )
 from tipcal.tipping.runs.forced import ForcedRuns
 from tipcal.tipping.runs.probit import Guess
@@ -229,6 +230,5 @@ def measure_threshold(
     search = by_probit(variability, precision, max_runs if guess else 2 * max_runs)
     repeats = max_runs if is_left_to_chance(variability, precision) else 1
     point = question.distance(RunMaker(runs), search, guess, repeats)
-    # A single time of collapse is still uncertain by the weather, and by the length of a stair.
-    unseen_error = variability + (1 / runs.stairs / math.sqrt(12) if runs.stairs else 0)
-    return point.replace(error=point.error or unseen_error)
+    # A single time of collapse is still uncertain by the weather.
+    return point.replace(error=point.error or typical_scatter(variability))

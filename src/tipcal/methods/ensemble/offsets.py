@@ -1,50 +1,49 @@
 """How far the members of the ensemble method lie from the central one. Offsets are in e-foldings.
 
-A difference's error from noise falls with the offset, and its bias from curvature grows. Their sum
-is least for an offset that goes as the square root of the noise. So a model with weather takes
-*strides*, and one whose runs are nearly exact takes short offsets, which give its local slopes.
+A difference's error from noise falls with the offset, and its bias from curvature grows. So the
+offset is in proportion to the noise. A model with weather takes *strides*, and one whose runs are
+nearly exact takes short offsets, which give its local slopes.
 """
-
-import math
 
 import numpy as np
 
-from tipcal.arrays import Array, divide_or_zero
+from tipcal.arrays import Array
 from tipcal.model.parameter_space import ON_BOUND, ParameterSpace
 from tipcal.records.points import Point
 from tipcal.search.context import Context
 
-STRIDE = 0.8
+_STRIDE = 0.8
 """The longest offset. A longer one would give the mean slope over more than the step that it is to
 guide."""
+_MAX_SHARE_OF_BOUNDS = 1 / 3
+"""For the same reason, an offset spans at most this share of the interval between the bounds."""
 _SHORTEST = 0.02
 """A shorter offset would be lost in the rounding of a program's output."""
-_DISTANCE_ERROR_OF_STRIDE, _MEAN_ERROR_OF_STRIDE = 0.005, 0.25
-"""A stride is taken if the distance has the first relative error, or if a mean has the second share
-of the error that a control run may have."""
-
-
-def offset_size(point: Point) -> float:
-    """Return the offset that suits the errors with which `point` was measured."""
-    climate = point.climate
-    assert climate is not None
-    if point.tipping is None:
-        return STRIDE
-    for_distance = math.sqrt(point.tipping.error / _DISTANCE_ERROR_OF_STRIDE)
-    for_means = divide_or_zero(climate.mean_error, climate.wanted_error) / _MEAN_ERROR_OF_STRIDE
-    return float(np.clip(STRIDE * max(for_distance, *for_means), _SHORTEST, STRIDE))
+_OFFSET_PER_ERROR = 30
+"""A short offset is this many times the relative error of the distance. That leaves a slope with an
+error of 0.05, which is about what curvature adds."""
+_ERROR_FOR_STRIDES = 0.004
+"""From this relative error on, one iteration's members are too few for slopes."""
 
 
 def takes_strides(point: Point) -> bool:
     """Return whether `point` is too noisy for local slopes."""
-    return offset_size(point) == STRIDE
+    return point.tipping is None or point.tipping.error >= _ERROR_FOR_STRIDES
+
+
+def offset_size(point: Point) -> float:
+    """Return the offset that suits the error with which `point` was measured."""
+    if point.tipping is None or takes_strides(point):
+        return _STRIDE
+    return max(_OFFSET_PER_ERROR * point.tipping.error, _SHORTEST)
 
 
 def member_offsets(context: Context, space: ParameterSpace) -> Array:
     """Return the offset of each parameter's member, or 0 if it is to have none."""
     point = context.progress.point
-    values, size = point.equilibrium.values, offset_size(point)
+    values = point.equilibrium.values
     bounds = space.step_bounds(values)
+    size = np.minimum(offset_size(point), _MAX_SHARE_OF_BOUNDS * (bounds.upper - bounds.lower))
     upward, downward = np.minimum(size, bounds.upper), np.maximum(-size, bounds.lower)
     # Offsets go up and down in turn, which shows the curvature, unless a bound is in the way.
     goes_up = upward >= -downward if context.number % 2 else upward > -downward

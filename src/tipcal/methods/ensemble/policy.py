@@ -22,6 +22,7 @@ from tipcal.records.proposals import Move
 from tipcal.records.rejections import Rejection
 from tipcal.search.holds import Holds
 from tipcal.search.policy import SafeguardedPolicy
+from tipcal.tipping.runs.climate import for_last_steps
 
 _AIMING_MARGIN, _ACCEPTING_MARGIN = 2, 1
 """A step aims this many standard errors inside each tolerance, so that the true mean meets it too.
@@ -75,7 +76,12 @@ class PolicyUnderNoise(SafeguardedPolicy):
 
     @property
     def wants_last_steps(self) -> bool:
-        return takes_strides(self.progress.point) and not self._climate.is_for_last_steps
+        climate = self._climate
+        has_rough_means = (
+            for_last_steps(self.study.control_plan, climate).averaging > climate.averaging
+        )
+        is_rough = has_rough_means or takes_strides(self.progress.point)
+        return is_rough and not climate.is_for_last_steps
 
     def trust_region_bounds(self, radii: Array, last_step: Array) -> tuple[Array, Array]:
         if self._climate.is_for_last_steps:

@@ -173,9 +173,14 @@ def by_probit(relative_variability: float, precision: float, max_runs: int) -> S
     return search
 
 
+def typical_scatter(relative_variability: float) -> float:
+    """Return the relative scatter of a collapse from run to run that variability likely causes."""
+    return float(relative_variability * np.median(_CHANCE_WIDTHS))
+
+
 def is_left_to_chance(relative_variability: float, precision: float) -> bool:
     """Return whether variability is likely to move the critical scale by more than `precision`."""
-    return bool(relative_variability * np.median(_CHANCE_WIDTHS) > precision)
+    return typical_scatter(relative_variability) > precision
 
 
 def _beyond_largest_scale(run: RunMaker) -> CriticalScale:
