@@ -11,8 +11,10 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 import grid_models  # noqa: E402
 import oracle  # noqa: E402
+import random_elements  # noqa: E402
 import random_models  # noqa: E402
 import random_programs  # noqa: E402
+import range_problems  # noqa: E402
 from toys import at_rest, calibrate  # noqa: E402
 
 __all__ = [
@@ -22,8 +24,10 @@ __all__ = [
     "exact_rows",
     "grid_models",
     "oracle",
+    "random_elements",
     "random_models",
     "random_programs",
+    "range_problems",
     "snakemake",
     "table",
 ]

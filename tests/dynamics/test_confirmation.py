@@ -74,6 +74,45 @@ def test_a_fold_that_is_not_there_is_caught(monkeypatch):
     assert low < FOLD < high
 
 
+def narrow_loop(x, p):
+    """A straight branch with a step of 0.04, whose ends are folds."""
+    return p.H - x + 0.02 * (1 + np.tanh(100 * (x - 0.5))) + 0 * p.a
+
+
+@pytest.mark.parametrize("limit", [1, 0.7])
+@pytest.mark.parametrize("rhs", [fold, narrow_loop])
+def test_a_jump_that_continuation_has_stepped_over_is_caught(monkeypatch, rhs, limit):
+    """Every point of the faulty curve is a true and stable equilibrium."""
+    start = [1] if rhs is fold else [0.1]
+    true = toys.threshold_of(rhs, start, limit)
+    walk = Curve.walk
+
+    def without_the_loop(curve):
+        furthest = 0
+        for point, _ in walk(curve):
+            if point.rate > curve.start.rate / 10 and point.scaled_forcing > furthest:
+                furthest = point.scaled_forcing
+                yield point, None
+
+    monkeypatch.setattr(Curve, "walk", without_the_loop)
+    found = toys.threshold_of(rhs, start, limit)
+    assert true["threshold_kind"] == "fold" and Code.SOUGHT_AGAIN in toys.codes(found)
+    assert found["threshold"] == pytest.approx(true["threshold"], 0.02)
+
+
+def test_a_curve_on_another_branch_than_the_models_is_caught(monkeypatch):
+    """The curve is that of the lower well, which has no threshold."""
+    walk = Curve.walk
+
+    def on_the_lower_branch(curve):
+        for point, _ in walk(curve):
+            if curve.state(point)[0] < -1 and point.scaled_forcing > 0:
+                yield point, None
+
+    monkeypatch.setattr(Curve, "walk", on_the_lower_branch)
+    assert toys.threshold_of(fold, [1], 1)["threshold"] == pytest.approx(FOLD, 0.02)
+
+
 @pytest.mark.parametrize("shift", [-0.05, 0.05])
 def test_a_bracket_that_fresh_runs_contradict_is_withdrawn(monkeypatch, shift):
     conclude = run_search.RunSearch._conclude

@@ -21,7 +21,11 @@ LAKE_FOLD = -minimize_scalar(recycling, bounds=(0, 1), options={"xatol": 1e-9}).
 
 def threshold_of(function, state, start, limit, form="rhs", **options):
     model = tipcal.Model(
-        **{form: function}, dt=0.1, state=state, parameters={"H": start}, **options
+        **{form: toys.uncompilable(function)},
+        dt=0.1,
+        state=state,
+        parameters={"H": start},
+        **options,
     )
     return tipcal.find_threshold(model, "H", limit, progress=False)
 
@@ -135,3 +139,11 @@ def test_a_slow_python_model_shows_its_progress(monkeypatch, capsys, progress):
 def test_a_mistake_in_the_scale_is_named(scale, message):
     with pytest.raises(tipcal.ConfigError, match=message):
         threshold_of(lambda x, p: -x, {"x": 1}, 0, 1, scale=scale)
+
+
+@pytest.mark.parametrize(
+    "seed", [602, 642, *(pytest.param(s, marks=pytest.mark.slow) for s in (657, 663))]
+)
+def test_a_field_that_starts_at_zero_and_a_very_small_jump_are_right(seed):
+    case = random_models.random_case(seed, any_units=True)
+    assert case.verdict(case.found()["before"]) == "right"

@@ -150,6 +150,11 @@ class PythonSimulator(Simulator):
         """One step's noise matrix, as (variable, source), or its diagonal."""
         return self._noise if self.model.has_noise else self._stand_in_noise
 
+    def noise_at_scales(self, scales: Array) -> Array:
+        """Return `noise`, for a caller that has learned the variables' scales at an equilibrium."""
+        is_fixed = self.model.has_noise or self.model.jacobian is not None
+        return self.noise if is_fixed else _STAND_IN_NOISE * scales
+
     @cached_property
     def _stand_in_noise(self) -> Array:
         if self.model.jacobian is not None:

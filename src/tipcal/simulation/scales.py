@@ -18,6 +18,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure, UnreliableJacobian
@@ -34,6 +36,8 @@ _MAX_OVERSHOOT = 10
 """A change of one variable by its scale may move another by this many linear ranges. Any
 disturbance is a far smaller fraction of a scale. With less, feedback loops would shrink their own
 scales."""
+_SAME_UNIT = 4
+"""Two variables that act on each other equally to within the square of this get equal scales."""
 
 
 class _Response(NamedTuple):
@@ -79,7 +83,9 @@ def learn_scales(
     sizes = np.maximum(sizes, speeds / rates)
     is_at_zero = is_unsized & np.isfinite(ranges) & (sizes < SMALL_FRACTION**2 * ranges)
     scales = np.where(is_at_zero, ranges, np.minimum(sizes, ranges))
-    return np.where(is_given, given, _consistent(scales, ranges, pattern, slopes, rates))
+    gains = _gains(pattern, slopes, rates)
+    scales = np.where(is_unsized, np.minimum(_levelled(scales, gains), ranges), scales)
+    return np.where(is_given, given, _consistent(scales, ranges, gains))
 
 
 def or_nan(tendency: VectorFunction) -> VectorFunction:
@@ -149,23 +155,48 @@ def _rates(pattern: SparsityPattern, slopes: Array) -> Array:
     return np.where(rates, rates, rates[rates > 0].min(initial=1))
 
 
-def _consistent(
-    scales: Array, ranges: Array, pattern: SparsityPattern, slopes: Array, rates: Array
-) -> Array:
-    """Return scales that suit the couplings. One that nothing at all determines is 1."""
+def _gains(pattern: SparsityPattern, slopes: Array, rates: Array) -> sparse.coo_array:
+    """Return about the furthest that one variable (row) moves after a unit change of another."""
     rows, columns = pattern.indices
     is_coupling = (slopes > 0) & (rows != columns)
     driven, driving = rows[is_coupling], columns[is_coupling]
-    # This is about the furthest that one variable moves after a unit disturbance of another.
     gains = slopes[is_coupling] / np.maximum(rates[driven], rates[driving])
-    # Rounded gains keep the scale from fading away along the cells of a field that is zero.
-    rounded_gains = SMALL_FRACTION ** np.round(np.log(gains) / np.log(SMALL_FRACTION))
-    ranges = ranges.copy()
+    return sparse.coo_array((gains, (driven, driving)), shape=(len(rates), len(rates)))
+
+
+def _levelled(scales: Array, gains: sparse.coo_array) -> Array:
+    """Return the scales, raised until strongly coupled variables act on each other about equally.
+
+    A field that starts at zero may stay there, or fade from cell to cell by many powers of ten.
+    Such sizes would leave its eigenvalues ill-conditioned. Where all of it is zero, any will serve.
+    """
+    by_pair = gains.tocsr()
+    is_strong = by_pair * by_pair.T > SMALL_FRACTION**2
+    count, groups = csgraph.connected_components(is_strong, directed=False)
+    levelled = scales.copy()
+    for group in np.flatnonzero(np.bincount(groups, minlength=count) > 1):
+        members, parents = csgraph.breadth_first_order(is_strong, np.argmax(groups == group))
+        children, parents = members[1:], parents[members[1:]]
+        log_ratios = np.log(by_pair[children, parents] / by_pair[parents, children]) / 2
+        # Under advection, a ratio that is only a little above 1 would grow from cell to cell.
+        log_ratios[np.abs(log_ratios) < np.log(_SAME_UNIT)] = 0
+        log_units = np.zeros(len(scales))
+        for child, parent, log_ratio in zip(children, parents, log_ratios, strict=True):
+            log_units[child] = log_units[parent] + log_ratio
+        units = np.exp(log_units[members].clip(*np.log([_ANY_SIZE**-2, _ANY_SIZE**2])))
+        levelled[members] = units * ((scales[members] / units).max() or 1.0)
+    return levelled
+
+
+def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array) -> Array:
+    """Return scales that suit the couplings. One that nothing at all determines is 1."""
+    driven, driving = gains.coords
+    ranges = np.minimum(ranges, _ANY_SIZE**3)  # This keeps all products finite.
     for _ in scales:  # Each pass follows the couplings one link further.
         earlier = scales, ranges.copy()
-        np.minimum.at(ranges, driving, _MAX_OVERSHOOT * ranges[driven] / gains)
+        np.minimum.at(ranges, driving, _MAX_OVERSHOOT * ranges[driven] / gains.data)
         moves = np.zeros(len(scales))
-        np.maximum.at(moves, driven, rounded_gains * scales[driving])
+        np.maximum.at(moves, driven, gains.data * scales[driving])
         scales = np.minimum(np.where(scales < SMALL_FRACTION * moves, moves, scales), ranges)
         if np.array_equal(earlier, (scales, ranges)):
             break

@@ -213,25 +213,21 @@ class _StepController:
         return high - low <= _MAX_RATE_CHANGE * max(high, self.curve.start.rate / 2)
 
     def _is_chord_between_tangents(self, new: CurvePoint) -> bool:
-        """Return whether the chord to `new` lies between its ends' tangents, as on a simple arc.
+        """Return whether the chord to `new` lies midway between its ends' tangents, as on an arc.
 
-        The state and the forcing are tested apart, since either may be a tiny part of the step.
+        Each coordinate is tested apart, since the one that jumps may be a tiny part of the step.
         """
         tolerances = self.curve.tolerances
         chord = new.position - self.point.position
         length = np.linalg.norm(chord)
         mean_tangent = (self.point.tangent + new.tangent) / 2
-        state_part = slice(None, -1)
-        forcing_part = slice(-1, None)
-        for part in (state_part, forcing_part):
-            deviation = np.linalg.norm((chord - length * mean_tangent)[part])
-            half_turn = np.linalg.norm((new.tangent - mean_tangent)[part])
-            # The small floor leaves some margin for a part that does not move at all.
-            share_of_step = np.linalg.norm(mean_tangent[part]) + tolerances.chord_deviation**2
-            margin = tolerances.chord_deviation * share_of_step
-            if deviation > (half_turn + margin) * length + tolerances.corrector:
-                return False
-        return True
+        deviations = np.abs(chord - length * mean_tangent)
+        quarter_turns = np.abs(new.tangent - mean_tangent) / 2
+        # The floors leave some margin for a variable, or a whole state, that does not move at all.
+        shares_of_step = np.abs(mean_tangent) + tolerances.chord_deviation**2
+        shares_of_step[:-1] += tolerances.chord_deviation * np.linalg.norm(mean_tangent[:-1])
+        allowed = (quarter_turns + tolerances.chord_deviation * shares_of_step) * length
+        return bool((deviations <= allowed + tolerances.corrector).all())
 
     def _step_across_kink(self) -> CurvePoint | None:
         """Return a point beyond a kink just ahead, or None if no kink can be passed.

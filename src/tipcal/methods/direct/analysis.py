@@ -49,7 +49,8 @@ def fluctuations_at(
         )
     tuned_count = len(study.observables)
     means = equilibrium.outputs[study.columns]
-    return fluctuations(linearisation, simulator.noise, observable_gradients, tuned_count, means)
+    noise = simulator.noise_at_scales(linearisation.stencil.scale)
+    return fluctuations(linearisation, noise, observable_gradients, tuned_count, means)
 
 
 def autocovariance_from_jacobian(study: Study, statistics: Fluctuations) -> Autocovariance | None:
