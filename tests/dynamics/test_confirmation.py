@@ -131,3 +131,10 @@ def test_a_dt_that_hides_the_instability_is_named():
     found = toys.threshold_of(hopf, [0.1, 0], 1.5, dt=20, scheme="implicit")
     assert found["threshold"] == pytest.approx(1, 1e-5) and found["threshold_confirmed"] is False
     assert "Shorten dt" in toys.warning(found, Code.NOT_CONFIRMED)
+
+
+def test_a_threshold_that_only_continuation_sees_is_unknown_and_not_absent(monkeypatch):
+    true = Linearisation.eigenvalues.func
+    monkeypatch.setattr(Linearisation, "eigenvalues", property(lambda self: true(self) + 0.15))
+    found = toys.threshold_of(hopf, [0.1, 0], 0.8, dt=0.3)
+    assert (found["threshold_kind"], found["threshold_confirmed"]) == ("unknown", False)

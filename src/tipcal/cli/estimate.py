@@ -42,8 +42,8 @@ _SECONDS_PER_JOB = 0.06
 _SECONDS_TO_COMPILE_OR_DRAW = 6
 """Roughly the time to compile a Python model, and also the time to draw a study's figures."""
 
-_THRESHOLDS_PER_SEARCH = 15
-"""Roughly how often a search that tunes the threshold locates it, with the final diagrams."""
+_THRESHOLDS_PER_SEARCH = 45
+"""Roughly how often a search locates the threshold, with its scouts and the final diagrams."""
 
 _LAUNCHES_PER_THRESHOLD, _TIMESCALES_PER_THRESHOLD = 50, 1500
 """Roughly what it takes to bracket and confirm a program's threshold: the launches, and the model

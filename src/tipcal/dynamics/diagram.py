@@ -21,11 +21,12 @@ from tipcal.dynamics.continuation.survey import BranchSurvey
 from tipcal.dynamics.linear.linearisation import MAX_EXHAUSTIVE_SIZE, Linearisation
 from tipcal.dynamics.stepped.run_confirmation import RunConfirmation
 from tipcal.dynamics.stepped.run_search import RunSearch
-from tipcal.dynamics.threshold_problem import UNKNOWN, Announce, Diagram, ThresholdProblem
+from tipcal.dynamics.threshold_problem import NONE, UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.python import Model
 from tipcal.notices import Code
+from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import seed_sequence
 from tipcal.simulation.simulator import Simulator
@@ -67,6 +68,9 @@ class ThresholdFinder:
             diagram = self._by_runs(equilibrium, timescale, announce)
         except ModelFailure as failure:
             diagram = self._unknown(equilibrium, f"At its start {failure}.")
+        if objection and diagram.kind == NONE and not diagram.jumps:
+            diagram.withdraw_threshold("Runs alone find none, but they miss a small jump.")
+            diagram.confirmed = False
         model = self.simulator.model
         if diagram.kind == UNKNOWN and isinstance(model, Model) and np.isnan(model.scale).any():
             diagram.reason += _ASK_FOR_SCALE
@@ -82,14 +86,31 @@ class ThresholdFinder:
         return Diagram(kind=UNKNOWN, reason=reason, last_stable_forcing=start_forcing)
 
     def _by_continuation(
-        self, simulator: PythonSimulator, equilibrium: Equilibrium, announce: Announce
+        self,
+        simulator: PythonSimulator,
+        equilibrium: Equilibrium,
+        announce: Announce,
+        settings: DifferenceSettings | None = None,
     ) -> tuple[Diagram, str]:
-        """Return the diagram from continuation, and a sentence if plain runs contradict it."""
-        survey = BranchSurvey(simulator, self.problem, equilibrium)
-        last_stable = survey.find().points[-1].linearisation
+        """Return the diagram from continuation, and a sentence if plain runs contradict it.
+
+        If it fails, finds nothing or is contradicted, it is repeated with any finer scales.
+        """
+        survey = BranchSurvey(simulator, self.problem, equilibrium, settings=settings)
+        try:
+            last_stable = survey.find().points[-1].linearisation
+        except ModelFailure:
+            if survey.path and (finer := survey.finer_settings()):
+                return self._by_continuation(simulator, equilibrium, announce, finer)
+            raise
         if _has_missed_unstable_mode(last_stable):
-            survey = BranchSurvey(simulator, self.problem, equilibrium, exhaustive=True)
+            survey = BranchSurvey(
+                simulator, self.problem, equilibrium, exhaustive=True, settings=settings
+            )
             survey.find()
+        finer = survey.finer_settings()
+        if finer and survey.path[-1].end is None:
+            return self._by_continuation(simulator, equilibrium, announce, finer)
         announce(survey.diagram)
         diagram = survey.complete_diagram()
         points = (point for branch in survey.path for point in branch.points)
@@ -107,6 +128,10 @@ class ThresholdFinder:
         )
         if not contradiction:
             return diagram, ""
+        if finer:
+            again, objection = self._by_continuation(simulator, equilibrium, announce, finer)
+            if objection or again.kind != NONE:
+                return again, objection
         return diagram, f"Continuation found {_describe_threshold(diagram)}, but {contradiction}."
 
     def _by_runs(self, equilibrium: Equilibrium, timescale: float, announce: Announce) -> Diagram:

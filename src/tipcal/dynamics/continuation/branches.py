@@ -28,6 +28,7 @@ from tipcal.dynamics.threshold_problem import (
 )
 from tipcal.errors import BlowUp, ModelFailure, NotSettled, UnreliableJacobian
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
 
 COINCIDENCE_TOLERANCE = 1e-3
@@ -59,6 +60,9 @@ it. A higher value wastes more steps where the model never settles."""
 _MAX_WORK = 2e7
 """Its time steps times the model's variables may not exceed this. That bounds the cost for a large
 model, whose next equilibrium may then stay unknown."""
+_LEAST_MOVE, _SMALL_MOVE = 1e-6, 1e-2
+"""A scale is too coarse if its variable moves by between these shares of it along a branch. One
+that moves less has too few digits left to show a jump."""
 
 
 @dataclass
@@ -104,10 +108,12 @@ class BranchSearch:
         problem: ThresholdProblem,
         equilibrium: Equilibrium,
         exhaustive: bool = False,
+        settings: DifferenceSettings | None = None,
     ) -> None:
         """Prepare to search from `equilibrium`.
 
-        If `exhaustive`, all eigenvalues are computed at each point, even for a large model.
+        If `exhaustive`, all eigenvalues are computed at each point, even for a large model. The
+        scales of any `settings` take the place of those that would be learned.
         """
         self.simulator = simulator
         self.problem = problem
@@ -119,6 +125,7 @@ class BranchSearch:
         """The findings. This class enters only the place and the warning of a gradual collapse."""
         self._start = equilibrium
         self._exhaustive = exhaustive
+        self._settings = settings
         self._branches_of_first_curve: Iterator[Branch] = iter(())
 
     def find(self) -> Branch:
@@ -145,6 +152,26 @@ class BranchSearch:
             self._on_jump(branch, following)
             branch = self._branch_from(following, problem.limit)
 
+    def finer_settings(self) -> DifferenceSettings | None:
+        """Return scales that suit how far the variables have moved, or None if the present do.
+
+        A variable that is nearly linear has its magnitude as its scale. If it is far from its zero,
+        that would hide any small jump.
+        """
+        curve, model = self.path[0].curve, self.simulator.model
+        moves = np.ptp([curve.state(point) for point in self.path[0].points], axis=0)
+        shares = moves / curve.stencil.scale
+        is_coarse = (shares > _LEAST_MOVE) & (shares < _SMALL_MOVE) & np.isnan(model.scale)
+        if (
+            self._settings
+            or model.jacobian
+            or curve.stencil.single_precision
+            or not is_coarse.any()
+        ):
+            return None
+        settings = curve.start.linearisation.difference_settings
+        return settings.replace(scale=np.where(is_coarse, moves, settings.scale))
+
     def _next_uncollapsed_equilibrium(self, branch: Branch) -> Equilibrium | None:
         """Return the equilibrium beyond `branch`, or None if the model collapses or blows up."""
         following = self._next_equilibrium(branch)
@@ -170,7 +197,7 @@ class BranchSearch:
         self.simulator.start_run()
         forced = replace(self.problem, limit=limit).on_the_way(equilibrium.values)
         linearisation = Linearisation.with_selected_steps(
-            self.simulator, equilibrium, exhaustive=self._exhaustive, forced_values=[forced]
+            self.simulator, equilibrium, self._settings, self._exhaustive, forced_values=[forced]
         )
         curve = Curve(linearisation, self.problem.forcing_index, limit)
         if curve.start.rate <= 0:

@@ -84,7 +84,11 @@ class Tolerances:
         """Return those for as many digits as a model has left for the changes of its variables."""
         weight = stencil.coarseness
         pairs = zip(astuple(_DOUBLE_PRECISION), astuple(_SINGLE_PRECISION), strict=True)
-        return Tolerances(*(fine ** (1 - weight) * coarse**weight for fine, coarse in pairs))
+        between = Tolerances(*(fine ** (1 - weight) * coarse**weight for fine, coarse in pairs))
+        if stencil.single_precision:
+            return between
+        # Double precision always leaves enough digits for a tangent, so no jump need be let pass.
+        return replace(between, chord_deviation=_DOUBLE_PRECISION.chord_deviation)
 
 
 _DOUBLE_PRECISION = Tolerances(

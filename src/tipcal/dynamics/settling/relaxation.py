@@ -113,7 +113,8 @@ class ImplicitRun:
 
     def _renew_jacobian(self) -> None:
         old = self._linearisation
-        self._linearisation = old.at_nearby_point(self._values, self.state, self._residual)
+        with np.errstate(all="ignore"):  # Very far away, a difference step is lost in rounding.
+            self._linearisation = old.at_nearby_point(self._values, self.state, self._residual)
         self._solvers, self._jacobian_age = {}, 0
 
     def _euler_change(self, residual: Array, length: float) -> Array:

@@ -115,5 +115,6 @@ def _require_agreement(
     if mismatch > tolerance * recovered + rounding_error:
         raise ModelFailure(
             "when it was run, the model's recovery differed from its Jacobian's prediction by "
-            f"{mismatch / recovered:.0%}; try `method: paired`, which needs no Jacobian"
+            f"{mismatch / recovered:.0%}; try `method: paired`, which needs no Jacobian, or "
+            "`Model(scale=...)`"
         )
