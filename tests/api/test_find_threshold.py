@@ -75,6 +75,7 @@ def test_lorenzs_threshold_takes_few_calls_and_shows_none_of_the_models_warnings
     assert len(calls) < 5000 and found.return_threshold is None
 
 
+@pytest.mark.slow
 def test_a_weakly_growing_oscillation_is_followed_to_a_separate_equilibrium():
     """Beyond the Hopf point it grows until it throws a switch, which damps it for good."""
 

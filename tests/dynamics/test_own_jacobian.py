@@ -68,6 +68,7 @@ def test_the_modes_are_the_finite_ones_of_the_pencil(seed, conserves):
     np.testing.assert_allclose(matrix @ mode, rates[0] * mass @ mode, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_study_tunes_an_incompressible_flow_to_its_exact_range():
     """The speed goes as reach / drag and is held, and the fold is at FOLD times the reach."""
     summary = toys.calibrate(

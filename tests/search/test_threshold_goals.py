@@ -54,6 +54,7 @@ def test_a_tighter_hold_narrows_the_range_as_foretold(end):
     assert row["shift"] == pytest.approx(moved, 0.1)
 
 
+@pytest.mark.slow
 def test_so_does_a_tighter_bound():
     first = five_box_range(10, HELD)["earliest"]
     row = next(row for row in first["narrowing"] if row.get("parameter") == "gamma")

@@ -44,6 +44,7 @@ def after_rejection(context: Context) -> Update:
         reason = last.convergence_reason
         if rejection.explanation not in reason:
             reason += f" A distant model does better, but {rejection.explanation}."
+            progress = progress.replace(has_stalled=True)
         return Update(progress=progress.converge(reason))
     return _halve(context, last, rejection)
 

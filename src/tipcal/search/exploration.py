@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tipcal.arrays import Array
-from tipcal.errors import ModelFailure
+from tipcal.errors import ModelFailure, SolverFailure
 from tipcal.model.equilibrium import Equilibrium
 from tipcal.model.parameter_space import StepBounds
 from tipcal.records.points import Point, StoredEquilibrium
@@ -113,7 +113,7 @@ class Explorer:
         starts = 0
         while simulator.steps - first_step < budget and not self._is_goal_reached():
             scouts = sorted(filter(self._is_promising, scouts), key=lambda scout: scout.promise)
-            with suppress(ModelFailure):  # A scout without slopes is given up.
+            with suppress(ModelFailure, SolverFailure):  # A scout without slopes is given up.
                 if scouts:
                     scouts.append(self._climbed(scouts.pop()))
                 elif point := self.try_towards(next(scattered)):
@@ -196,14 +196,9 @@ class Explorer:
             return False
         space = self._problem.space
         destination = space.position(scout.point.equilibrium.values) + scout.step
-        return not any(
-            (
-                np.abs(space.position(other.equilibrium.values) - destination)
-                < _SAME_PLACE * self._widths
-            ).all()
-            for other in self._measured
-            if self._merit(other) > scout.merit
-        )
+        better = [other for other in self._measured if self._merit(other) > scout.merit]
+        gaps = [space.position(other.equilibrium.values) - destination for other in better]
+        return all(np.abs(gap / self._widths).max() > _SAME_PLACE for gap in gaps)
 
 
 def jump(problem: RestorationProblem, start: Equilibrium, step: Array) -> Equilibrium:

@@ -87,10 +87,15 @@ class PlainRun:
         return False
 
     def _arrives(self, point: CurvePoint, rate: float, recovers: bool, delay: float) -> bool:
-        target = self.curve.state(point)
+        target, jacobian = self.curve.state(point), point.linearisation
+        if (
+            not self.curve.stencil.single_precision
+        ):  # Most points are only as exact as a step needs.
+            residual = jacobian.tendency(self.curve.values_and_state(point.position)[0], target)
+            target = target + jacobian.newton_correction(residual)
 
         def distances() -> Array:
-            return np.abs(point.linearisation.without_conserved(self.displacement(target)))
+            return np.abs(jacobian.without_conserved(self.displacement(target)))
 
         size = self.disturb(point, rate)
         largest = distances()
