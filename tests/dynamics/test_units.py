@@ -147,3 +147,12 @@ def test_a_mistake_in_the_scale_is_named(scale, message):
 def test_a_field_that_starts_at_zero_and_a_very_small_jump_are_right(seed):
     case = random_models.random_case(seed, any_units=True)
     assert case.verdict(case.found()["before"]) == "right"
+
+
+@pytest.mark.slow
+def test_a_scale_is_asked_for_where_nothing_shows_it_and_then_gives_the_answer():
+    without, given = (
+        random_models.random_case(9036, any_units=True, with_scale=each) for each in (False, True)
+    )
+    assert "Model(scale=" in without.found()["before"]["threshold_reason"]
+    assert given.verdict(given.found()["before"]) == "right"

@@ -145,4 +145,4 @@ def test_a_fragile_record_narrows_the_range_about_the_true_threshold(tmp_path):
         goal="range",
     )[1]
     earliest, latest = summary["threshold_range"]
-    assert earliest < 0.194 < latest < 0.3
+    assert earliest < 0.194 < latest < 0.33

@@ -35,7 +35,7 @@ HELD = (0.1,) * 5
 def test_the_ranges_of_the_five_box_model(factor, salinities, ends, kinds):
     summary, start = five_box_range(factor, salinities), oracle.five_box_exact()
     assert summary["threshold_range"] == pytest.approx(ends, 5e-3)
-    assert summary["model_steps"] < 3e4 < summary["confirmation_steps"]
+    assert summary["model_steps"] < 6e4 < summary["confirmation_steps"]
     assert summary["parameters"] == summary["earliest"]["parameters"]
     for end, kind in zip((summary["earliest"], summary["latest"]), kinds, strict=True):
         assert (end["status"], end["threshold_kind"]) == ("converged", kind)

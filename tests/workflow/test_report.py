@@ -131,7 +131,7 @@ def test_the_terminal_gives_each_threshold_as_it_is_found(project):
     found = project.output.index("given: found a threshold at H = 0.365")
     assert found < project.output.index("given: measured.")
     assert "(a fold) for the latest model" in project.output
-    assert re.search(r"^record +\d+/25  threshold \S+ \(.+\)  chi-squared", project.output, re.M)
+    assert re.search(r"^record +\d+/25  threshold \S+ Sv \(.+\)  chi-squared", project.output, re.M)
 
 
 def test_such_studies_are_current_once_they_have_run(project):

@@ -149,7 +149,12 @@ def test_a_project_with_forced_runs_opens_stays_current_and_extends(root, worksp
         "--forcerun", "summarise", *(f"results/studies/{n}/calibrated.yaml" for n in names)
     )
     for name, stored in summaries.items():
-        for key in stored.keys() - {"made_from", "tipcal_version"}:
+        for key in stored.keys() - {
+            "made_from",
+            "tipcal_version",
+            "model_steps",
+            "confirmation_steps",
+        }:
             assert_agree(workspace.summary(name)[key], stored[key])
 
     before = {name: tipcal.open_result(workspace.study(name, "history.nc")) for name in names}

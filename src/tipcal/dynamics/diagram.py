@@ -24,7 +24,6 @@ from tipcal.dynamics.stepped.run_search import RunSearch
 from tipcal.dynamics.threshold_problem import NONE, UNKNOWN, Announce, Diagram, ThresholdProblem
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
-from tipcal.model.python import Model
 from tipcal.notices import Code
 from tipcal.records.points import DifferenceSettings
 from tipcal.simulation.python import PythonSimulator
@@ -68,12 +67,8 @@ class ThresholdFinder:
             diagram = self._by_runs(equilibrium, timescale, announce)
         except ModelFailure as failure:
             diagram = self._unknown(equilibrium, f"At its start {failure}.")
-        if objection and diagram.kind == NONE and not diagram.jumps:
-            diagram.withdraw_threshold("Runs alone find none, but they miss a small jump.")
-            diagram.confirmed = False
-        model = self.simulator.model
-        if diagram.kind == UNKNOWN and isinstance(model, Model) and np.isnan(model.scale).any():
-            diagram.reason += _ASK_FOR_SCALE
+        if isinstance(self.simulator, PythonSimulator):
+            _doubt_runs_alone(diagram, self.simulator, bool(objection))
         if objection:
             diagram.cautions.append(
                 Code.SOUGHT_AGAIN.notice(f"{objection} So it was sought again, by runs alone.")
@@ -173,6 +168,16 @@ class ThresholdFinder:
         self.confirmation_steps += simulator.steps - steps_before
         self.confirmation_launches += (simulator.launches or 0) - launches_before
         return contradiction
+
+
+def _doubt_runs_alone(diagram: Diagram, simulator: PythonSimulator, is_disputed: bool) -> None:
+    """Withdraw a finding of no threshold that runs may owe to their blindness, and ask for help."""
+    if diagram.kind == NONE and not diagram.jumps and (is_disputed or simulator.has_guessed_scale):
+        blindness = "a small jump" if is_disputed else "one in a variable that stays at zero"
+        diagram.withdraw_threshold(f"Runs alone find none, but they can miss {blindness}.")
+        diagram.confirmed = False
+    if diagram.kind == UNKNOWN and np.isnan(simulator.model.scale).any():
+        diagram.reason += _ASK_FOR_SCALE
 
 
 def _has_missed_unstable_mode(supposedly_stable: Linearisation) -> bool:

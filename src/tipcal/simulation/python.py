@@ -75,6 +75,8 @@ class PythonSimulator(Simulator):
         self._steps_per_slice = 1
         self._rounding: Rounding | None = None
         self._state_of_noise: Array | None = None
+        self.has_guessed_scale = False
+        """Whether the latest `scales` include one that the model gave no way to learn."""
         self.compiled = False
         self._integer_indices: tuple[int, ...] = ()
         if setup.integer_indices:
@@ -172,7 +174,11 @@ class PythonSimulator(Simulator):
         if self.model.has_noise:
             least_sizes = np.maximum(least_sizes, self.noise_std / SMALL_FRACTION)
         least_sizes = np.where(start < 0, -least_sizes, least_sizes)
-        return learn_scales(list(map(self.tendency, values)), state, least_sizes, self.model.scale)
+        scales = learn_scales(
+            list(map(self.tendency, values)), state, least_sizes, self.model.scale
+        )
+        self.has_guessed_scale = bool(scales.is_guessed.any())
+        return scales.values
 
     def update_noise(self, equilibrium: Equilibrium) -> None:
         if not self.model.noise_varies or equilibrium.state is self._state_of_noise:

@@ -50,9 +50,17 @@ class _Response(NamedTuple):
     tendency: Array
 
 
+class Scales(NamedTuple):
+    """The scale of each variable."""
+
+    values: Array
+    is_guessed: Array
+    """Whether nothing determines it, although the variable acts on others."""
+
+
 def learn_scales(
     tendencies: Sequence[VectorFunction], state: Array, least_sizes: Array, given: Array
-) -> Array:
+) -> Scales:
     """Return the scale of each variable near `state`.
 
     `tendencies` are those at the model's own parameters, and at any forcing that it is to meet.
@@ -61,7 +69,7 @@ def learn_scales(
     """
     is_given = ~np.isnan(given)
     if is_given.all():
-        return given
+        return Scales(given, ~is_given)
     sizes = np.where(is_given, given, np.maximum(np.abs(state), np.abs(least_sizes)))
     responses = []
     with contextlib.suppress(UnreliableJacobian), np.errstate(all="ignore"):
@@ -70,7 +78,7 @@ def learn_scales(
         for tendency in map(or_nan, tendencies):
             responses.append(_climb(tendency, pattern, state, sizes, least_sizes, ~is_given))
     if not responses:  # The model is too large for a Jacobian.
-        return np.where(sizes, sizes, 1.0)
+        return Scales(np.where(sizes, sizes, 1.0), sizes == 0)
 
     # A slope that happens to be near zero makes a range too short, so the longest that ends counts.
     ranges = np.nan_to_num([each.linear_range for each in responses], posinf=0).max(axis=0)
@@ -84,8 +92,14 @@ def learn_scales(
     is_at_zero = is_unsized & np.isfinite(ranges) & (sizes < SMALL_FRACTION**2 * ranges)
     scales = np.where(is_at_zero, ranges, np.minimum(sizes, ranges))
     gains = _gains(pattern, slopes, rates)
-    scales = np.where(is_unsized, np.minimum(_levelled(scales, gains), ranges), scales)
-    return np.where(is_given, given, _consistent(scales, ranges, gains))
+
+    def completed(guess: float) -> Array:
+        levelled = np.minimum(_levelled(scales, gains, guess), ranges)
+        return _consistent(np.where(is_unsized, levelled, scales), ranges, gains, guess)
+
+    values = completed(guess=0.0)
+    is_guessed = (values == 0) & (gains.sum(axis=0) > 0)
+    return Scales(np.where(is_given, given, values if values.all() else completed(1.0)), is_guessed)
 
 
 def or_nan(tendency: VectorFunction) -> VectorFunction:
@@ -164,11 +178,11 @@ def _gains(pattern: SparsityPattern, slopes: Array, rates: Array) -> sparse.coo_
     return sparse.coo_array((gains, (driven, driving)), shape=(len(rates), len(rates)))
 
 
-def _levelled(scales: Array, gains: sparse.coo_array) -> Array:
+def _levelled(scales: Array, gains: sparse.coo_array, guess: float) -> Array:
     """Return the scales, raised until strongly coupled variables act on each other about equally.
 
     A field that starts at zero may stay there, or fade from cell to cell by many powers of ten.
-    Such sizes would leave its eigenvalues ill-conditioned. Where all of it is zero, any will serve.
+    Such sizes would leave its eigenvalues ill-conditioned. If all of it is zero, `guess` serves.
     """
     by_pair = gains.tocsr()
     is_strong = by_pair * by_pair.T > SMALL_FRACTION**2
@@ -184,12 +198,12 @@ def _levelled(scales: Array, gains: sparse.coo_array) -> Array:
         for child, parent, log_ratio in zip(children, parents, log_ratios, strict=True):
             log_units[child] = log_units[parent] + log_ratio
         units = np.exp(log_units[members].clip(*np.log([_ANY_SIZE**-2, _ANY_SIZE**2])))
-        levelled[members] = units * ((scales[members] / units).max() or 1.0)
+        levelled[members] = units * ((scales[members] / units).max() or guess)
     return levelled
 
 
-def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array) -> Array:
-    """Return scales that suit the couplings. One that nothing at all determines is 1."""
+def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array, guess: float) -> Array:
+    """Return scales that suit the couplings. One that nothing at all determines is the `guess`."""
     driven, driving = gains.coords
     ranges = np.minimum(ranges, _ANY_SIZE**3)  # This keeps all products finite.
     for _ in scales:  # Each pass follows the couplings one link further.
@@ -200,4 +214,4 @@ def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array) -> Array:
         scales = np.minimum(np.where(scales < SMALL_FRACTION * moves, moves, scales), ranges)
         if np.array_equal(earlier, (scales, ranges)):
             break
-    return np.where(scales, scales, np.minimum(ranges, 1.0))
+    return np.where(scales, scales, np.minimum(ranges, guess))

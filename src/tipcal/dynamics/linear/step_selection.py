@@ -84,8 +84,8 @@ def estimate_jacobian(
     """Return the Jacobian at `equilibrium`, from steps that are selected for the model there.
 
     A model that has its own Jacobian needs no steps, and gets that.
-    `nearby` holds the settings that were selected at a nearby equilibrium. Its scales are tried
-    first, and if it is in double precision, that is not tested again. Otherwise the scales are
+    `nearby` holds the settings that were selected at a nearby equilibrium. If it is in double
+    precision, its scales are tried first. Otherwise the precision is tested, and the scales are
     learned, to suit the parameters in `forced_values` too.
     """
     state = equilibrium.state
@@ -99,11 +99,11 @@ def estimate_jacobian(
         raise UnreliableJacobian(
             f"its {len(state)} state variables are past the limit of {MAX_STATE_VARIABLES}"
         )
-    rounding = np.zeros(len(state))
-    scale = nearby.scale if nearby else simulator.scales(state, equilibrium.values, *forced_values)
     if nearby is None or nearby.single_precision:
         rounding, least_scale = _rounding_and_least_scale(simulator, equilibrium)
-        scale = np.maximum(scale, least_scale)
+        scale = np.maximum(simulator.scales(state, equilibrium.values, *forced_values), least_scale)
+    else:
+        rounding, scale = np.zeros(len(state)), nearby.scale
     settings = DifferenceSettings(scale=scale, single_precision=bool(rounding.any()), conserved=0)
     stencil = Stencil.at_equilibrium(simulator, equilibrium, settings)
     tendency = simulator.tendency(equilibrium.values)
