@@ -89,7 +89,8 @@ class ThresholdFinder:
     ) -> tuple[Diagram, str]:
         """Return the diagram from continuation, and a sentence if plain runs contradict it.
 
-        If it fails, finds nothing or is contradicted, it is repeated with any finer scales.
+        It is repeated with any finer scales, unless it finds a threshold in variables whose scales
+        suit them, and plain runs agree.
         """
         survey = BranchSurvey(simulator, self.problem, equilibrium, settings=settings)
         try:
@@ -103,8 +104,7 @@ class ThresholdFinder:
                 simulator, self.problem, equilibrium, exhaustive=True, settings=settings
             )
             survey.find()
-        finer = survey.finer_settings()
-        if finer and survey.path[-1].end is None:
+        if finer := survey.finer_settings(share=0.5):
             return self._by_continuation(simulator, equilibrium, announce, finer)
         announce(survey.diagram)
         diagram = survey.complete_diagram()
@@ -123,7 +123,7 @@ class ThresholdFinder:
         )
         if not contradiction:
             return diagram, ""
-        if finer:
+        if finer := survey.finer_settings():
             again, objection = self._by_continuation(simulator, equilibrium, announce, finer)
             if objection or again.kind != NONE:
                 return again, objection
@@ -173,7 +173,7 @@ class ThresholdFinder:
 def _doubt_runs_alone(diagram: Diagram, simulator: PythonSimulator, is_disputed: bool) -> None:
     """Withdraw a finding of no threshold that runs may owe to their blindness, and ask for help."""
     if diagram.kind == NONE and not diagram.jumps and (is_disputed or simulator.has_guessed_scale):
-        blindness = "a small jump" if is_disputed else "one in a variable that stays at zero"
+        blindness = "a small jump" if is_disputed else "one if a variable starts at zero"
         diagram.withdraw_threshold(f"Runs alone find none, but they can miss {blindness}.")
         diagram.confirmed = False
     if diagram.kind == UNKNOWN and np.isnan(simulator.model.scale).any():

@@ -55,7 +55,7 @@ class Scales(NamedTuple):
 
     values: Array
     is_guessed: Array
-    """Whether nothing determines it, although the variable acts on others."""
+    """Whether it rests on a guess, although the variable acts on others."""
 
 
 def learn_scales(
@@ -98,7 +98,8 @@ def learn_scales(
         return _consistent(np.where(is_unsized, levelled, scales), ranges, gains, guess)
 
     values = completed(guess=0.0)
-    is_guessed = (values == 0) & (gains.sum(axis=0) > 0)
+    # A sparse pattern was detected with probes of a guessed size, and so may lack some couplings.
+    is_guessed = ((values == 0) | (is_unsized & (not pattern.is_full))) & (gains.sum(axis=0) > 0)
     return Scales(np.where(is_given, given, values if values.all() else completed(1.0)), is_guessed)
 
 

@@ -152,11 +152,11 @@ class BranchSearch:
             self._on_jump(branch, following)
             branch = self._branch_from(following, problem.limit)
 
-    def finer_settings(self) -> DifferenceSettings | None:
+    def finer_settings(self, share: float = 0) -> DifferenceSettings | None:
         """Return scales that suit how far the variables have moved, or None if the present do.
 
         A variable that is nearly linear has its magnitude as its scale. If it is far from its zero,
-        that would hide any small jump.
+        that would hide any small jump. A `share` of the critical mode must lie in such variables.
         """
         curve, model = self.path[0].curve, self.simulator.model
         moves = np.ptp([curve.state(point) for point in self.path[0].points], axis=0)
@@ -168,6 +168,9 @@ class BranchSearch:
             or curve.stencil.single_precision
             or not is_coarse.any()
         ):
+            return None
+        mode = self.diagram.participation
+        if mode is not None and mode[is_coarse].sum() < share:
             return None
         settings = curve.start.linearisation.difference_settings
         return settings.replace(scale=np.where(is_coarse, moves, settings.scale))
