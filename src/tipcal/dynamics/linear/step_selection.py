@@ -6,6 +6,7 @@ first learned from the model, and then changed by factors of 100 until central d
 step sizes agree. If no scale makes them agree, the model is not smooth.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -99,17 +100,26 @@ def estimate_jacobian(
         raise UnreliableJacobian(
             f"its {len(state)} state variables are past the limit of {MAX_STATE_VARIABLES}"
         )
-    if nearby is None or nearby.single_precision:
+    is_learned = nearby is None or nearby.single_precision
+    if nearby is None or is_learned:
         rounding, least_scale = _rounding_and_least_scale(simulator, equilibrium)
         scale = np.maximum(simulator.scales(state, equilibrium.values, *forced_values), least_scale)
     else:
         rounding, scale = np.zeros(len(state)), nearby.scale
     settings = DifferenceSettings(scale=scale, single_precision=bool(rounding.any()), conserved=0)
     stencil = Stencil.at_equilibrium(simulator, equilibrium, settings)
+    for values in forced_values:  # A coupling may be zero without the forcing.
+        with contextlib.suppress(ModelFailure):
+            forced = Stencil.at_equilibrium(
+                simulator, replace(equilibrium, values=values), settings
+            )
+            stencil = replace(stencil, pattern=stencil.pattern.union(forced.pattern))
     tendency = simulator.tendency(equilibrium.values)
     if (side := _boundaries(stencil, tendency, state)).any():
         stencil = replace(stencil, side=side)
-    best = _select_steps(stencil, tendency, state)
+    # Scales that are handed on must not grow, or that of a linear variable would do so without end.
+    factors = [each for each in _SCALE_FACTORS if each <= 1 or is_learned]
+    best = _select_steps(stencil, tendency, state, factors)
     if not (best.disagreement < _tolerances(stencil).smooth).all():
         name = list(model.state)[int(best.disagreement.argmax())]
         raise UnreliableJacobian(f"it is not smooth in {name} at its equilibrium")
@@ -186,7 +196,9 @@ def _entry_errors(comparison: _Comparison, state: Array, rounding: Array, is_map
     return np.maximum(rounding_error, truncation_error)
 
 
-def _select_steps(guess: Stencil, tendency: VectorFunction, state: Array) -> _Comparison:
+def _select_steps(
+    guess: Stencil, tendency: VectorFunction, state: Array, factors: Sequence[float]
+) -> _Comparison:
     """Return, column by column, the best of the comparisons at multiples of the guessed scales."""
     columns = guess.pattern.columns
     residual = guess.denoised(tendency, state)
@@ -194,7 +206,7 @@ def _select_steps(guess: Stencil, tendency: VectorFunction, state: Array) -> _Co
     entries = np.zeros(len(columns))
     long_step_entries = np.zeros(len(columns))
     disagreement = np.full(len(state), np.inf)
-    for factor in _SCALE_FACTORS:
+    for factor in factors:
         is_accepted = disagreement < _tolerances(guess).accepted
         if is_accepted.all():
             break
