@@ -121,6 +121,8 @@ def estimate_jacobian(
     factors = [each for each in _SCALE_FACTORS if each <= 1 or is_learned]
     best = _select_steps(stencil, tendency, state, factors)
     if not (best.disagreement < _tolerances(stencil).smooth).all():
+        if not is_learned:
+            return estimate_jacobian(simulator, equilibrium, None, forced_values)
         name = list(model.state)[int(best.disagreement.argmax())]
         raise UnreliableJacobian(f"it is not smooth in {name} at its equilibrium")
     errors = _entry_errors(best, state, rounding, is_map=model.rhs is None)

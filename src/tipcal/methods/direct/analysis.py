@@ -48,7 +48,8 @@ def fluctuations_at(
             simulator, equilibrium, linearisation.stencil, study.columns
         )
     tuned_count = len(study.observables)
-    means = equilibrium.outputs[study.columns]
+    # The size of a stand-in noise is arbitrary, so it is not compared with that of the means.
+    means = equilibrium.outputs[study.columns] * simulator.model.has_noise
     noise = simulator.noise_at_scales(linearisation.stencil.scale)
     return fluctuations(linearisation, noise, observable_gradients, tuned_count, means)
 
