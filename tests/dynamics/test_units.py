@@ -143,9 +143,17 @@ def test_a_mistake_in_the_scale_is_named(scale, message):
 
 @pytest.mark.parametrize(
     "seed",
-    [602, 642, 726, 754, 9084, *(pytest.param(s, marks=pytest.mark.slow) for s in (657, 663))],
+    [
+        602,
+        642,
+        726,
+        754,
+        9084,
+        10112,
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (657, 663, 9146)),
+    ],
 )
-def test_a_field_that_starts_at_zero_and_a_very_small_jump_are_right(seed):
+def test_fields_at_zero_small_jumps_and_couplings_that_saturate_are_right(seed):
     case = random_models.random_case(seed, any_units=True)
     assert case.verdict(case.found()["before"]) == "right"
 

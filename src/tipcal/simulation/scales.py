@@ -73,8 +73,13 @@ def learn_scales(
     sizes = np.where(is_given, given, np.maximum(np.abs(state), np.abs(least_sizes)))
     responses = []
     with contextlib.suppress(UnreliableJacobian), np.errstate(all="ignore"):
-        probes = SMALL_FRACTION * np.where(sizes, sizes, SMALL_FRACTION)
-        pattern = SparsityPattern.detect(or_nan(tendencies[-1]), state, probes)
+        # A long probe can saturate a term, and a short one can be lost in rounding.
+        probes = np.where(sizes, sizes, SMALL_FRACTION)
+        long, short = (
+            SparsityPattern.detect(or_nan(tendencies[-1]), state, share * probes)
+            for share in (SMALL_FRACTION, 100 * _LOWEST_RUNG)
+        )
+        pattern = long.union(short)
         for tendency in map(or_nan, tendencies):
             responses.append(_climb(tendency, pattern, state, sizes, least_sizes, ~is_given))
     if not responses:  # The model is too large for a Jacobian.
@@ -95,7 +100,8 @@ def learn_scales(
 
     def completed(guess: float) -> Array:
         levelled = np.minimum(_levelled(scales, gains, guess), ranges)
-        return _consistent(np.where(is_unsized, levelled, scales), ranges, gains, guess)
+        known = _consistent(np.where(is_unsized, levelled, scales), ranges, gains)
+        return _consistent(np.where(known, known, guess), ranges, gains)
 
     values = completed(guess=0.0)
     # A sparse pattern was detected with probes of a guessed size, and so may lack some couplings.
@@ -203,8 +209,8 @@ def _levelled(scales: Array, gains: sparse.coo_array, guess: float) -> Array:
     return levelled
 
 
-def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array, guess: float) -> Array:
-    """Return scales that suit the couplings. One that nothing at all determines is the `guess`."""
+def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array) -> Array:
+    """Return scales that suit the couplings. One that nothing at all determines stays zero."""
     driven, driving = gains.coords
     ranges = np.minimum(ranges, _ANY_SIZE**3)  # This keeps all products finite.
     for _ in scales:  # Each pass follows the couplings one link further.
@@ -215,4 +221,4 @@ def _consistent(scales: Array, ranges: Array, gains: sparse.coo_array, guess: fl
         scales = np.minimum(np.where(scales < SMALL_FRACTION * moves, moves, scales), ranges)
         if np.array_equal(earlier, (scales, ranges)):
             break
-    return np.where(scales, scales, np.minimum(ranges, guess))
+    return scales
