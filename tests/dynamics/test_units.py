@@ -159,6 +159,12 @@ def test_fields_at_zero_small_jumps_and_couplings_that_saturate_are_right(seed):
 
 
 @pytest.mark.slow
+def test_guessed_scales_are_not_blamed_on_a_noise_that_the_model_lacks():
+    summary = random_models.random_case(20376, any_units=True).found()
+    assert summary["status"] == "failed" and "Model(scale=" in summary["reason"]
+
+
+@pytest.mark.slow
 def test_a_scale_is_asked_for_where_nothing_shows_it_and_then_gives_the_answer():
     without, given = (
         random_models.random_case(9036, any_units=True, with_scale=each) for each in (False, True)

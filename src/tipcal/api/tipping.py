@@ -2,7 +2,6 @@
 
 Each answer is that of a study. But a study also measures how the model fluctuates under noise,
 which a bifurcation does not need. So if nothing else is asked, a smooth Python model goes straight
-from tipcal.simulation.progress_log import ProgressLog
 from its equilibrium to the stage that answers the question.
 """
 

@@ -23,6 +23,7 @@ from tipcal.records.observed import Autocovariance
 from tipcal.records.points import DifferenceSettings
 from tipcal.search.guards import DISTURBANCE_IN_STDS, Basin
 from tipcal.simulation.python import PythonSimulator
+from tipcal.statistics.var import DegenerateObservables
 from tipcal.study.study import Study
 
 _SAFE_NONLINEARITY = 0.2
@@ -51,7 +52,16 @@ def fluctuations_at(
     # The size of a stand-in noise is arbitrary, so it is not compared with that of the means.
     means = equilibrium.outputs[study.columns] * simulator.model.has_noise
     noise = simulator.noise_at_scales(linearisation.stencil.scale)
-    return fluctuations(linearisation, noise, observable_gradients, tuned_count, means)
+    try:
+        return fluctuations(linearisation, noise, observable_gradients, tuned_count, means)
+    except DegenerateObservables:
+        if simulator.model.has_noise or not simulator.has_guessed_scale:
+            raise
+        # The stand-in noise follows the scales, so the fault is theirs and not the observables'.
+        raise ModelFailure(
+            "tipcal cannot tell how large a change matters in the variables that start at zero. "
+            "Say so with `Model(scale=...)`"
+        ) from None
 
 
 def autocovariance_from_jacobian(study: Study, statistics: Fluctuations) -> Autocovariance | None:
