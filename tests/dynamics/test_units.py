@@ -160,8 +160,26 @@ def test_fields_at_zero_small_jumps_and_couplings_that_saturate_are_right(seed):
 
 @pytest.mark.slow
 def test_guessed_scales_are_not_blamed_on_a_noise_that_the_model_lacks():
-    summary = random_models.random_case(20376, any_units=True).found()
-    assert summary["status"] == "failed" and "Model(scale=" in summary["reason"]
+    case = random_models.random_case(20376, any_units=True)
+    assert case.verdict(case.found()["before"]) == "right"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("observe", [lambda x, p: (x[1] ** 2,), lambda x, p: (x[0], 2 * x[0])])
+def test_a_model_without_noise_may_have_constant_or_collinear_observables(observe):
+    model = tipcal.Model(
+        rhs=toys.uncompilable(lambda x, p: (p.a * x[0] - x[0] ** 3 - p.H, -x[1])),
+        dt=0.1,
+        state=[1.0, 0.0],
+        parameters={"a": 1.0, "H": 0.0},
+        observe=observe,
+        observables=["u", "v"][: len(observe([1, 0], None))],
+    )
+    bounds, along = {"a": {"min": 0.5, "max": 2}}, {"parameter": "H", "limit": 2, "confirm": False}
+    local = {"exploration_steps": 0}
+    found = tipcal.find_range(model, bounds, hold={}, threshold=along, update=local, progress=False)
+    exact = 2 * (np.array([0.5, 2]) / 3) ** 1.5
+    assert found.details["threshold_range"] == pytest.approx(exact, 1e-3)
 
 
 @pytest.mark.slow

@@ -55,13 +55,18 @@ def fluctuations_at(
     try:
         return fluctuations(linearisation, noise, observable_gradients, tuned_count, means)
     except DegenerateObservables:
-        if simulator.model.has_noise or not simulator.has_guessed_scale:
+        if simulator.model.has_noise:
             raise
-        # The stand-in noise follows the scales, so the fault is theirs and not the observables'.
-        raise ModelFailure(
-            "tipcal cannot tell how large a change matters in the variables that start at zero. "
-            "Say so with `Model(scale=...)`"
-        ) from None
+    # Without noise no result rests on the observables' autocorrelation, so they need have none.
+    # An amplitude that is zero at rest has none, for one. The slowest mode then stands in.
+    modes = linearisation.modes
+    displacement = modes.right[:, 0].real / np.abs(modes.right[:, 0]).max()
+    return Fluctuations(
+        var_increment=np.expm1(-modes.decay_rates[0]) * np.eye(tuned_count),
+        stds=np.linalg.norm(observable_gradients * noise, axis=1),
+        regression_pattern=noise * displacement,
+        state_space=(np.empty((0, 0)),) * 3,
+    )
 
 
 def autocovariance_from_jacobian(study: Study, statistics: Fluctuations) -> Autocovariance | None:
