@@ -31,7 +31,11 @@ LEVELS = 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
 
 def try_model(family, seed):
     case = random_models.random_case(seed, **FAMILIES[family])
-    summary = case.found()
+    try:
+        summary = case.found()
+    except Exception as error:  # It counts as wrong, and the other cases still get their turn.
+        costs = dict.fromkeys(("model_steps", "confirmation_steps"), np.nan)
+        summary = {"before": {"threshold_kind": "error"}, "warnings": [repr(error)], **costs}
     found, size = summary["before"], len(case.model.state)
     error = 0.0
     if None not in (found.get("threshold"), case.threshold):

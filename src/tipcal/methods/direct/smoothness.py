@@ -92,7 +92,8 @@ def _find_kink(
         fourth_differences = np.where(np.isfinite(fourth_differences), fourth_differences, 0)
         # A fourth difference can amplify rounding errors 16 times, and their estimate is rough.
         beyond_rounding = fourth_differences - 100 * rounding_errors
-        relative_jumps = divide_or_zero(beyond_rounding, spacing * derivative_scales)
+        with np.errstate(over="ignore"):  # Far along a chain of cells, a derivative can be 1e-320.
+            relative_jumps = divide_or_zero(beyond_rounding, spacing * derivative_scales)
         window, quantity = np.unravel_index(relative_jumps.argmax(), relative_jumps.shape)
         if relative_jumps[window, quantity] < _NEGLIGIBLE_JUMP:
             return None
