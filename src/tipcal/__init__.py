@@ -5,6 +5,7 @@ Describe a Python model with `Model`, or an external program with `Executable`. 
 workflow at `snakefile()`, and read its files with `open_result`.
 """
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -73,4 +74,11 @@ def __getattr__(name: str) -> Any:
     """
     if name not in _LAZY_MODULES:
         raise AttributeError(f"module 'tipcal' has no attribute {name!r}")
-    return getattr(importlib.import_module(_LAZY_MODULES[name]), name)
+    # Importing makes many objects and no garbage, and collecting would take a tenth of its time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return getattr(importlib.import_module(_LAZY_MODULES[name]), name)
+    finally:
+        if was_collecting:
+            gc.enable()

@@ -4,16 +4,16 @@ from types import SimpleNamespace
 
 import programs
 import pytest
+import scipy.optimize
 import toys
 
 import tipcal
 from tipcal.notices import Code
-from tipcal.search import linear_programme
 
 
 @pytest.mark.parametrize("failing_call", [1, 5])
 def test_a_linear_programme_that_fails_is_no_optimum(monkeypatch, failing_call):
-    solve, calls = linear_programme.linprog, []
+    solve, calls = scipy.optimize.linprog, []
 
     def linprog(*arguments, **options):
         calls.append(1)
@@ -21,7 +21,7 @@ def test_a_linear_programme_that_fails_is_no_optimum(monkeypatch, failing_call):
             return SimpleNamespace(success=False, x=None, message="numerical difficulties")
         return solve(*arguments, **options)
 
-    monkeypatch.setattr(linear_programme, "linprog", linprog)
+    monkeypatch.setattr(scipy.optimize, "linprog", linprog)
     summary = toys.calibrate(toys.relaxation(), toys.RELAXATION_BOUNDS, method="direct")[1]
     assert summary["status"] == "failed" and "numerical difficulties" in summary["reason"]
 

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
@@ -238,7 +238,7 @@ def _describe_cost(
 def _program_speed(simulator: ExternalSimulator) -> Array:
     """Return the seconds to start and for each step, by non-negative least squares on its runs."""
     steps, seconds = np.transpose(simulator.timings)
-    return nnls(np.column_stack([np.ones(len(steps)), steps]), seconds)[0]
+    return scipy.optimize.nnls(np.column_stack([np.ones(len(steps)), steps]), seconds)[0]
 
 
 def _program_estimate(study: Study, trial: Trial, simulator: ExternalSimulator) -> Iterator[str]:

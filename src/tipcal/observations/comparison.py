@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from tipcal.arrays import Array
 from tipcal.notices import Code
@@ -126,15 +126,15 @@ def _draw_series(modes: ModalAutocovariance, sampling: Sampling, length: int) ->
 
     They are drawn by circulant embedding of their covariance. Their scale is arbitrary.
     """
-    max_lag = fft.next_fast_len(2 * length)
+    max_lag = scipy.fft.next_fast_len(2 * length)
     covariance = modes.of_block_means(sampling.width, sampling.spacing, max_lag)
     covariance[:2] += sampling.noise_ratio * np.array([1, sampling.noise_correlation])
-    amplitudes = np.sqrt(fft.hfft(covariance).clip(0)[: len(covariance)])
+    amplitudes = np.sqrt(scipy.fft.hfft(covariance).clip(0)[: len(covariance)])
     generator = np.random.default_rng(0)
     series = np.empty((_SYNTHETIC_SERIES, length))
     for row in series:
         real, imaginary = generator.normal(size=(2, len(amplitudes)))
-        row[:] = fft.irfft(amplitudes * (real + 1j * imaginary))[:length]
+        row[:] = scipy.fft.irfft(amplitudes * (real + 1j * imaginary))[:length]
     return series
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tipcal.arrays import Array
 from tipcal.observations.autocovariance import ModalAutocovariance
@@ -157,7 +157,9 @@ def _fit_spectrum(spectrum: Array, sampling: Sampling, modes: ModalAutocovarianc
         weighted = basis * (quadrature_weights / fitted)[:, None]
         norms = np.linalg.norm(weighted, axis=0).clip(1e-300)
         design = weighted / norms
-        coefficients = nnls(design, quadrature_weights * spectrum / fitted)[0] / norms
+        coefficients = (
+            scipy.optimize.nnls(design, quadrature_weights * spectrum / fitted)[0] / norms
+        )
         increase, decrease, variance, *noise_variances = coefficients
         variance = max(variance, _MIN_VARIANCE)
         step = np.clip((increase - decrease) / variance, -_MAX_LOG_RATE_STEP, _MAX_LOG_RATE_STEP)

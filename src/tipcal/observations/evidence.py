@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tipcal.observations.autocovariance import ModalAutocovariance
 from tipcal.observations.blocks import Blocks
@@ -126,7 +126,7 @@ def _noise_ratio_from_variogram(modes: ModalAutocovariance, blocks: Blocks) -> f
     ones = np.ones(_VARIOGRAM_LAGS)
     basis = np.transpose([autocovariance[0] - autocovariance[1:], ones])
     # Dividing by the variogram makes the fit minimise relative errors.
-    signal, noise = nnls(basis / np.array(variogram)[:, None].clip(1e-300), ones)[0]
+    signal, noise = scipy.optimize.nnls(basis / np.array(variogram)[:, None].clip(1e-300), ones)[0]
     return noise / max(signal, noise / 1e3, 1e-300)  # The ratio is capped for a signal of zero.
 
 

@@ -22,7 +22,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 from scipy.linalg import lapack
 
 from tipcal.arrays import Array
@@ -206,7 +207,7 @@ class Likelihood:
         # The optimiser starts from the best of a few noise levels, from none to very strong.
         starts = [[noise_level, self.max_correlation / 2] for noise_level in (0, 1, 3, 6, 10)]
         start = min(starts, key=deviance)
-        optimum = optimize.minimize(
+        optimum = scipy.optimize.minimize(
             deviance, start, method="SLSQP", bounds=self._noise_bounds, options=_SLSQP_OPTIONS
         ).x
         fits = [self.evaluate(np.append(log_time, each)) for each in (start, optimum)]
@@ -220,7 +221,7 @@ class Likelihood:
             low, high = self.log_time_bounds
             grid = np.linspace(low, high, round((high - low) / _LOG_TIME_GRID_STEP))
             best = int(np.argmin([self.profile(log_time).deviance for log_time in grid]))
-            optimize.minimize_scalar(
+            scipy.optimize.minimize_scalar(
                 lambda log_time: self.profile(log_time).deviance,
                 bounds=grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]],
                 options={"xatol": _LOG_TIME_TOLERANCE},
@@ -240,7 +241,7 @@ class Likelihood:
         def limit(last_inside: int, direction: int) -> float:
             if not 0 <= last_inside + direction < len(log_times):
                 return np.exp(direction * np.inf)
-            log_limit = optimize.brentq(
+            log_limit = scipy.optimize.brentq(
                 lambda log_time: self.profile(log_time).deviance - max_deviance,
                 log_times[last_inside],
                 log_times[last_inside + direction],
@@ -279,7 +280,7 @@ class Likelihood:
         ]
         most_extreme = max(allowed, key=lambda fit: direction * fit.variance)
         start = np.append(most_extreme.shape_parameters, 0)
-        optimum = optimize.minimize(
+        optimum = scipy.optimize.minimize(
             objective,
             start,
             method="SLSQP",
@@ -317,4 +318,6 @@ class Likelihood:
             return weights @ special.stdtr(self.degrees_of_freedom, t_values).sum(axis=0) - 0.05
 
         # Twenty standard errors leave far less than 5 % in the tails, and so bracket the root.
-        return optimize.brentq(excess_tail_probability, 0, (np.abs(offsets) + 20 * errors).max())
+        return scipy.optimize.brentq(
+            excess_tail_probability, 0, (np.abs(offsets) + 20 * errors).max()
+        )

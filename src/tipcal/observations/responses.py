@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 
 from tipcal.arrays import Array
 from tipcal.model.base import BaseModel
@@ -157,7 +157,7 @@ class _Run:
         if half <= np.diff(self._times[-2:])[0] / 2:  # The model cannot resolve the interval.
             return np.interp(times, self._times, output)
         # The first value is taken out, so that the integral does not lose small changes.
-        integral = cumulative_trapezoid(output - output[0], self._times, initial=0)
+        integral = scipy.integrate.cumulative_trapezoid(output - output[0], self._times, initial=0)
         starts, ends = (np.interp(times + side, self._times, integral) for side in (-half, half))
         return output[0] + (ends - starts) / (2 * half)
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
@@ -120,5 +120,7 @@ def _least_squares(
     lower, upper = space.step_bounds(start.equilibrium.values)
     bounds = np.minimum(lower, -ON_BOUND / 10), np.maximum(upper, ON_BOUND / 10)
     no_step = np.zeros(len(lower))
-    least_squares(terms, no_step, slopes, bounds, ftol=1e-6, xtol=1e-4, max_nfev=_MAX_EVALUATIONS)
+    scipy.optimize.least_squares(
+        terms, no_step, slopes, bounds, ftol=1e-6, xtol=1e-4, max_nfev=_MAX_EVALUATIONS
+    )
     return accepted

@@ -14,8 +14,8 @@ sum of squares (`ball.py`).
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy.linalg import block_diag
-from scipy.optimize import linprog
 
 from tipcal.arrays import Array
 from tipcal.errors import SolverFailure
@@ -266,7 +266,7 @@ def solve_programme(
         right_sides += [ball_right_sides, np.array([ball.radius])]
         objective += [0] * length_count + [penalty]
         bounds += [(0, None)] * length_count + [violation_range]
-    result = linprog(objective, matrix, np.concatenate(right_sides), bounds=bounds)
+    result = scipy.optimize.linprog(objective, matrix, np.concatenate(right_sides), bounds=bounds)
     if not result.success:
         raise SolverFailure(
             f"The linear programme for a step could not be solved: {result.message}"

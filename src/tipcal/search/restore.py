@@ -10,7 +10,7 @@ the sum of their excesses. Steps are in e-foldings, and slopes have the shape (h
 """
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from tipcal.arrays import Array, divide_or_zero
 from tipcal.errors import ModelFailure
@@ -167,7 +167,7 @@ def _second_order_correction(
             break
         error = predicted_residual - trial.residual
         bounds = problem.space.step_bounds(trial.equilibrium.values).within(np.abs(step).max() / 2)
-        correction = lsq_linear(
+        correction = scipy.optimize.lsq_linear(
             matrix,
             np.append(error, np.zeros(len(step))),
             bounds=(bounds.lower, bounds.upper + STEP_ROUNDING),  # It refuses equal bounds.

@@ -18,8 +18,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import linalg, special
-from scipy.spatial.distance import cdist
 
 from tipcal.arrays import Array, divide_or_zero
 
@@ -67,7 +67,9 @@ def gradient_at_origin(
         return np.zeros(dimensions), np.zeros(dimensions)
     anomalies = (values - values.mean()) / spread
     noise = np.diag((errors / spread) ** 2 + _MISFIT**2)
-    correlation = np.exp(-cdist(points, points, "sqeuclidean") / (2 * _LENGTH**2))
+    correlation = np.exp(
+        -scipy.spatial.distance.cdist(points, points, "sqeuclidean") / (2 * _LENGTH**2)
+    )
     nearness = np.exp(-(points**2).sum(axis=1, keepdims=True) / (2 * _LENGTH**2))
     known = Covariates(np.zeros((count, 0)), np.zeros((0, dimensions)))
     known = covariates.standardised() if covariates else known

@@ -2,6 +2,7 @@
 
 import gc
 
+import scipy.optimize  # noqa: F401
 from threadpoolctl import threadpool_limits
 
 import tipcal.workflow.pipeline  # noqa: F401

@@ -16,7 +16,7 @@ whose unit is zero does not move. `bounds` are the least and the greatest Δp of
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tipcal.arrays import Array, divide_or_zero
 
@@ -107,7 +107,7 @@ def _feasible_direction(
     direction = projector @ gradient
     if len(outward_normals):
         projected_normals = projector @ outward_normals.T
-        multipliers, _ = nnls(projected_normals, direction)
+        multipliers, _ = scipy.optimize.nnls(projected_normals, direction)
         direction = direction - projected_normals @ multipliers
     # What rounding has left in place of a zero must not count as movement.
     direction[np.abs(direction) <= 1e-9 * np.abs(gradient).max()] = 0
