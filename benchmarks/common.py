@@ -14,6 +14,7 @@ import oracle  # noqa: E402
 import random_elements  # noqa: E402
 import random_models  # noqa: E402
 import random_programs  # noqa: E402
+import random_scenarios  # noqa: E402
 import range_problems  # noqa: E402
 from toys import at_rest, calibrate  # noqa: E402
 
@@ -27,6 +28,7 @@ __all__ = [
     "random_elements",
     "random_models",
     "random_programs",
+    "random_scenarios",
     "range_problems",
     "snakemake",
     "table",

@@ -23,6 +23,7 @@ from tipcal.records import fits, forced, points, progress, results, threshold
 from tipcal.records.base import Record, fields_of, stored_name
 
 MARK = "<!-- The rest is written by docs/generate.py. -->\n"
+REPEATED_SECTIONS = "forcings", "scenarios"  # Their entries take keys that are listed already.
 FILES = {
     "history.nc": results.History,
     "check.nc": results.FinalCheck,
@@ -83,7 +84,7 @@ def _keys(kind, names, prefix=""):
             if kind is not CostSettings and 0 < len(users) < len(METHODS):
                 text = f"Only {', '.join(users)}. {text}"
             yield f"| `{prefix}{name}` | {_default(field)} | {text} |"
-        for section in inner:
+        for section in () if name in REPEATED_SECTIONS else inner:
             named = ".NAME" if "dict[" in str(field.annotation) else ""
             yield from _keys(section, section.model_fields, f"{prefix}{name}{named}.")
 

@@ -17,7 +17,8 @@ def example(root, monkeypatch):
         (settings,) = yaml.safe_load((root / "examples" / f"{name}.yaml").read_text())[
             "studies"
         ].values()
-        return toys.calibrate(**settings | changes)[1]
+        kept = {key: value for key, value in (settings | changes).items() if value is not None}
+        return toys.calibrate(**kept)[1]
 
     return run
 
@@ -46,6 +47,14 @@ def test_the_climlab_column_is_slowed(example):
     summary = example("climlab_column", iterations=1, check={"replicates": 4})
     assert_slower_with_holds_met(summary)
     assert Code.NOT_COMPILED in toys.codes(summary)
+
+
+@pytest.mark.slow
+def test_the_cascade_tips_in_order_under_the_high_pathway_alone(example):
+    found = example("cascade", parameters=[], goal=None)["scenarios"]
+    assert [each["before"]["fate"] for each in found.values()] == ["safe", "safe", "collapsed"]
+    ice, ocean, forest = found["high"]["before"]["collapse_times"].values()
+    assert found["high"]["before"]["last_safe_time"] < ice < ocean < forest
 
 
 def _stommel(x, p):

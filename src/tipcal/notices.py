@@ -55,7 +55,7 @@ class Code(StrEnum):
     TOLERANCE_AS_VALUE = auto()
     """A hold's tolerance looks as if it was meant as its value."""
     RECORD_READING = auto()
-    """A record's file left a choice of place, time or unit, and tipcal made it."""
+    """The file of a record or a scenario left a choice that tipcal made, or looks faulty."""
     RECORD_JUMPS = auto()
     """A record moves from one level to another."""
     RECORD_REPEATS = auto()
@@ -92,6 +92,14 @@ class Code(StrEnum):
     """A sweep collapses far from the threshold."""
     FORCED_RUNS_FAILED = auto()
     """The model failed under a scenario or a sudden forcing."""
+    SCENARIO_JUMPS = auto()
+    """A scenario begins with a jump from the forcing's own value."""
+    SCENARIO_TOO_FINE = auto()
+    """A scenario has detail within one step of the model, which gets only its mean."""
+    NOISE_LEFT_OUT = auto()
+    """The runs of a scenario leave out noise that could change their answer."""
+    FATE_UNKNOWN = auto()
+    """After a scenario's end, a run was not seen to settle or to collapse."""
     PROGRAM_TIMES = auto()
     """The times that a program is told are not those of the scenario."""
     STAIRCASE = auto()

@@ -20,6 +20,38 @@ def read(file, model="five_box", **options):
     return make_study(model, free, observations=[record]).series[0]
 
 
+def test_a_jump_shows_in_a_record_that_also_drifts_but_slow_noise_is_no_jump():
+    random = np.random.default_rng(1)
+    walks = random.normal(size=(200, 1000)).cumsum(axis=1)
+    assert sum(bool(list(cautions_about_jump(walk, "x", float))) for walk in walks) <= 4
+    drifting = np.linspace(0, 30, 1000) + 4 * (np.arange(1000) >= 700) + random.normal(size=1000)
+    (warning,) = cautions_about_jump(drifting, "x", float)
+    assert warning.code is Code.RECORD_JUMPS and "time 700" in warning
+
+
+def test_a_records_means_are_dated_at_the_middle_of_their_bounds(tmp_path):
+    starts = 365.0 * np.arange(COUNT)
+    time = {"units": "days since 2000-01-01", "calendar": "noleap", "bounds": "edges"}
+    variables = {
+        "q": ("time", Q, {"cell_methods": "time: mean"}),
+        "edges": (("time", "nv"), np.c_[starts, starts + 365]),
+    }
+    xr.Dataset(variables, {"time": ("time", starts + 365, time)}).to_netcdf(tmp_path / "q.nc")
+    assert read(tmp_path / "q.nc").start_time == 2000.5
+
+
+def test_a_records_forcing_must_be_in_the_models_unit_or_be_converted(table):
+    keys = {"head": "year,q,H (mSv)", "row": "{t},{q},{m}", "forcing": {"H": "H"}}
+    with pytest.raises(tipcal.ConfigError, match="in mSv, and the model needs it in Sv"):
+        table(**keys)
+    assert table(**keys, scale={"H": 1e-3}).forcings["H"].values.max() == pytest.approx(0.012)
+
+
+def test_a_damaged_last_row_is_warned_of(table):
+    series = table("year,q", "{t},{q}", foot="2OO4.04,17")
+    assert [each.code for each in series.cautions] == [Code.RECORD_READING]
+
+
 @pytest.fixture
 def table(tmp_path):
     def write(head, row, foot="", encoding="utf-8", values=Q, order=1, **options):

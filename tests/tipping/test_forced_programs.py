@@ -27,10 +27,10 @@ PROGRAM = """
 import math, os, sys
 source, rate, H, rows, first, last = sys.argv[1:]
 source, rate = float(source), float(rate)
-forcing = [float(H)] * int(rows)
+forcing = [float(H) + source] * int(rows)
 if os.path.exists("inputs.csv"):
     table = [line.split(",") for line in open("inputs.csv").readlines()[1:]]
-    forcing = [float(row[1]) for row in table]
+    forcing = [float(row[1]) + float((row[2:] or [source])[0]) for row in table]
     assert (table[0][0][:-3], table[-1][0][:-3]) == (first, last)
 x, month = 0.0, 2000 * 12
 if os.path.exists("{restart}.in"):
@@ -39,7 +39,7 @@ assert first == "%04d-%02d" % (month // 12, month % 12 + 1), "the dates do not f
 with open("output.csv", "w") as output:
     output.write("x\\n")
     for value in forcing:
-        level, decay = (source + value) / rate, math.exp(-rate / 12)
+        level, decay = value / rate, math.exp(-rate / 12)
         output.write(repr(level + (x - level) * (1 - decay) * 12 / rate) + "\\n")
         x = level + (x - level) * decay
 for name in ("{restart}.out", "second.out"):
@@ -98,6 +98,30 @@ def test_a_scenario_gives_the_exact_year(pool, kind):
     assert before["tipping_time"] == pytest.approx(exact, abs=allowed) and allowed < 1
     assert before["critical_scale"] == pytest.approx(1 / on_ramp(99.5), rel=0.01)
     assert (Code.STAIRCASE in toys.codes(summary)) == (kind == "staircase")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["forcing file", "no restart", "staircase"])
+def test_two_forcings_commit_a_program_that_can_still_be_rescued(pool, kind):
+    options = KINDS[kind] | {"forcings": ["H", "source"]} if KINDS[kind] else {}
+    forcings = {
+        "H": {"times": [0, 0, 4], "values": [0, 0.15, 0.15]},
+        "source": {"times": [0, 0, 4], "values": [0.1, 0.15, 0.15]},
+    }
+    scenario = {"forcings": forcings, "rescue": {"over": 0}}
+    before = toys.calibrate(pool(**options), [], scenario=scenario, **COLLAPSE)[1]["before"]
+    assert (before["fate"], before["tipping_time"]) == ("committed", None)
+    assert before["committed_time"] == pytest.approx(10 * np.log(2), abs=0.05)
+    assert before["last_safe_time"] == pytest.approx(10 * np.log(2), abs=1)
+
+
+@pytest.mark.slow
+def test_a_program_that_settles_short_of_the_level_is_safe(pool):
+    scenario = {"parameter": "H", "times": [0, 20], "values": [0, 0.098]}
+    assert (
+        toys.calibrate(pool(**FORCED), [], scenario=scenario, **COLLAPSE)[1]["before"]["fate"]
+        == "safe"
+    )
 
 
 @pytest.mark.slow

@@ -153,21 +153,6 @@ def test_a_scenario_implies_where_to_seek_the_bifurcation():
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("time,H\n0,0\n10,0.1\n20,-9999\n30,0.3", "point 3 has a missing value"),
-        ("time,H (mSv)\n0,0\n10,100", "in mSv, and the model needs it in Sv"),
-        ("time,H\n" + "".join(f"{t},{t / 50}\n{t},{t / 99}\n" for t in range(9)), "several scen"),
-    ],
-)
-def test_a_scenario_file_that_would_mislead_is_refused(tmp_path, text, message):
-    (tmp_path / "s.csv").write_text(text)
-    scenario = {"parameter": "H", "file": str(tmp_path / "s.csv")}
-    with pytest.raises(tipcal.ConfigError, match=message):
-        make_study("five_box", ["eta"], scenario=scenario, collapse={"q": {"below": 0}})
-
-
-@pytest.mark.parametrize(
     "text",
     [
         "time;H\n2.000;0,0\n2.100;0,5",
@@ -179,7 +164,7 @@ def test_a_scenarios_times_are_converted(tmp_path, text):
     (tmp_path / "s.csv").write_text(text)
     scenario = {"parameter": "H", "file": str(tmp_path / "s.csv")}
     study = make_study("five_box", ["eta"], scenario=scenario, collapse={"q": {"below": 0}})
-    np.testing.assert_allclose(read_scenario(study), [[2000, 2100], [0, 0.5]])
+    np.testing.assert_allclose(read_scenario(study)["H"].course, [[2000, 2100], [0, 0.5]])
 
 
 def savanna(x, p):

@@ -1,5 +1,6 @@
 """Scenarios and the ensemble method, through the real Snakemake and `tipcal check`."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -7,8 +8,10 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import pytest
+import yaml
 
 import tipcal
 
@@ -78,6 +81,55 @@ def test_a_scenario_leads_the_report_and_a_changed_file_is_noticed(workspace):
     ramp.write_text("time,H\n0,0\n100,0.25\n")
     workspace.run()
     assert workspace.summary("a")["before"]["tipping_time"] > before + 10
+
+
+def test_scenarios_run_side_by_side_and_adding_one_reruns_no_other(workspace):
+    (workspace.folder / "model.py").write_text(NOISY.replace(", noise=0.01", ""))
+    table = "Scenario,Variable,2000,2020\nlow,H,0,0.02\nhigh,H,0,0.15\n"
+    (workspace.folder / "ssp.csv").write_text(table)
+    pathways = {
+        name: {"parameter": "H", "file": "ssp.csv", "select": {"Scenario": name}}
+        for name in ("low", "high")
+    }
+    study = {key: ENSEMBLE[key] for key in ("model", "goal", "collapse")}
+    study |= {"parameters": {"rate": {"min": 0.08, "max": 0.11}}, "hold": {}}
+    study |= {"update": {"exploration_steps": 0}}
+    workspace.configure({"a": study | {"scenarios": {"low": pathways["low"]}}})
+    workspace.run()
+    workspace.configure({"a": study | {"scenarios": pathways}})
+    assert all("/scenarios/high/" in file for file in workspace.remade())
+    summaries = workspace.summary("a")["scenarios"]
+    assert [each["before"]["fate"] for each in summaries.values()] == ["safe", "committed"]
+    page = (workspace.folder / "results" / "report.html").read_text("utf-8")
+    assert page.index("committed, to collapse") < page.index("<img") < page.index("Under this")
+
+    keys = {"scenarios": pathways, "progress": False}
+    with contextlib.chdir(workspace.folder), warnings.catch_warnings(action="ignore"):
+        in_memory = tipcal.calibrate(**study | keys)
+    for name, summary in yaml.safe_load(in_memory.summary)["scenarios"].items():
+        assert summary["critical_scale_range"] == pytest.approx(
+            summaries[name]["critical_scale_range"]
+        )
+        assert (
+            in_memory.scenario_critical_scale.sel(scenario=name)[1]
+            == summary["critical_scale_range"][0]
+        )
+
+    pathways["high"] |= {"rescue": {"over": 5}, "stretch": [1, 2]}
+    workspace.configure({"a": study | {"scenarios": pathways}})
+    folder = "studies/a/scenarios/high"
+    assert workspace.remade() == {f"{folder}/forced.nc", f"{folder}/latest/forced.nc"}
+    high = workspace.summary("a")["scenarios"]["high"]
+    assert (
+        high["earliest"]["last_safe_time"]
+        < high["before"]["last_safe_time"]
+        < high["latest"]["last_safe_time"]
+    )
+    assert workspace.study("a", "scenarios/high/figures/safe_limits.png").exists()
+    command = [sys.executable, "-m", "tipcal", "check"]
+    assert "greatest 0.15 at 2020" in subprocess.check_output(
+        command, cwd=workspace.folder, text=True
+    )
 
 
 def test_check_finds_the_lengths_of_run_and_estimates_the_cost(workspace):

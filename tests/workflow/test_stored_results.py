@@ -175,9 +175,12 @@ def test_a_project_with_forced_runs_opens_stays_current_and_extends(root, worksp
     )
 
 
+ADDED_KEYS = "threshold_abrupt", "fate", "committed_time", "collapse_times"
+
+
 def assert_agree(new, old):
     if isinstance(old, dict):
-        assert [key for key in new if key != "threshold_abrupt"] == list(old)
+        assert [key for key in new if key not in ADDED_KEYS] == list(old)
         new, old = [new[key] for key in old], list(old.values())
     if isinstance(old, list):
         for pair in zip(new, old, strict=True):

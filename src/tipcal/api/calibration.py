@@ -8,11 +8,13 @@ from typing import Any
 import xarray as xr
 import yaml
 
-from tipcal.api.studies import make_study, run_study
+from tipcal.api.studies import make_entry, run_comparison, run_study
 from tipcal.model.base import BaseModel
 from tipcal.outcome.answers import warnings_in
 from tipcal.records.progress import UNSUCCESSFUL
 from tipcal.report.sentences import describe_answer, describe_stability
+from tipcal.study.comparison import Comparison
+from tipcal.study.study import Study
 
 
 def calibrate(
@@ -34,13 +36,22 @@ def calibrate(
     Returns:
         What history.nc would hold, and the variables of any sweep.nc, threshold.nc and forced.nc.
         The attributes `status` and `reason` say how the study ended, `answer` gives its result in
-        sentences, and `summary` holds the text of calibrated.yaml.
+        sentences, and `summary` holds the text of calibrated.yaml. With `scenarios`, the
+        variables have a further dimension, `scenario`.
 
     Raises:
         ConfigError: if the settings or the model's definition cannot work.
     """
-    study = make_study(model, parameters, **settings)
-    outcome = run_study(study, progress)
+    study = make_entry(model, parameters, **settings)
+    if isinstance(study, Comparison):
+        outcome = run_comparison(study, progress)
+        summaries = outcome.summary["scenarios"]
+        lines = [
+            f"{name}: {_answer(each, summaries[name])}" for name, each in study.studies.items()
+        ]
+    else:
+        outcome = run_study(study, progress)
+        lines = [_answer(study, outcome.summary)]
     summary = outcome.summary
     if summary["status"] in UNSUCCESSFUL:
         warnings.warn(f"{summary['status']}: {summary['reason']}", stacklevel=2)
@@ -48,5 +59,9 @@ def calibrate(
         warnings.warn(warning, stacklevel=2)
     return outcome.dataset.assign_attrs(
         summary=yaml.safe_dump(summary, sort_keys=False, allow_unicode=True),
-        answer=describe_answer(study, summary) or describe_stability(study, summary),
+        answer="\n".join(lines),
     )
+
+
+def _answer(study: Study, summary: Mapping[str, Any]) -> str:
+    return describe_answer(study, summary) or describe_stability(study, summary)

@@ -78,11 +78,22 @@ class FoundTippingTime(Result):
     """When a model tips under a scenario."""
 
     is_known: bool
-    """Whether the runs gave an answer. If not, the next two are None and the warnings say why."""
+    """Whether the runs gave an answer. If not, the figures are None and the warnings say why."""
     tipping_time: float | None
     """The time of the collapse, or None if there is none within the scenario."""
     critical_scale: float | None
     """The least factor on the forcing that brings the collapse, or None if none was found."""
+    fate: str = "unknown"
+    """It is "collapsed" within the scenario; "committed", if it collapses later with the last
+    forcing held; "safe", if it then settles without; or "unknown"."""
+    committed_time: float | None = None
+    """The time of that later collapse."""
+    collapse_times: dict[str, float | None] = field(default_factory=dict)
+    """When each output of `collapse` passes its level, within the scenario or after it."""
+    last_safe_time: float | None = None
+    """With `rescue`, the last time at which turning back saves the model, if it needs that."""
+    safe_limits: list[dict[str, Any]] = field(default_factory=list)
+    """With `stretch`, the `critical_scale` at each, where a committed collapse counts too."""
     parameters: dict[str, float]
     """The values of the free parameters, for a model of a range."""
 

@@ -1,5 +1,6 @@
 """A plain run of a model, in one call."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,17 +15,14 @@ from tipcal.config.forcing import MAX_FORCED_STEPS
 from tipcal.config.reading import validate
 from tipcal.config.settings import RunSettings
 from tipcal.dynamics.settling.settle import settle_start
-from tipcal.errors import FormatError
 from tipcal.model.base import BaseModel
 from tipcal.records.units import unit_attributes
-from tipcal.series.scenario import read_course
-from tipcal.series.series import Course
 from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.forcing import Forcing, steps_in
 from tipcal.simulation.python import PythonSimulator
 from tipcal.simulation.random import Stream
 from tipcal.study.experiment import Experiment
-from tipcal.text import as_sentence
+from tipcal.study.questions import pathway_of, read_forcing
 
 _MAX_VALUES = 2**28
 """A run's outputs are kept in memory, where this many take 2 GiB."""
@@ -48,13 +46,14 @@ def simulate(
         model: a `Model`, an `Executable`, a built-in model's name or the path of a model file.
         duration: how long to run, in the model's time unit. By default until the forcings end.
         forcing: the course of any number of parameters, such as
-            `{"H": {"times": [0, 100], "values": [0, 0.3]}}`. Each takes the keys of a `scenario`.
+            `{"H": {"times": [0, 100], "values": [0, 0.3]}}`. Each may also come from a `file`.
             A parameter has its own value before its first point, and keeps that of its last.
         from_equilibrium: whether to bring the model to rest first, as a scenario does. By default
             the run starts from the model's own state.
         noise: whether to add the model's noise.
         **settings: the keys `set`, `preset`, `seed`, `equilibration` and `resources` of a study,
-            and `observables` to choose the outputs. By default all are returned.
+            and `observables` to choose the outputs, of which all are returned by default.
+            `stairs` is that of a scenario.
 
     Raises:
         ConfigError: if the settings or the model's definition cannot work.
@@ -83,10 +82,13 @@ def simulate(
             course = replace(course, series=np.hstack([each.series for each in course.staircase()]))
         series = np.vstack([outputs, course.series])
         times = start_time + model.dt * (np.arange(course.steps) + model.output_delay)
-        if isinstance(simulator, PythonSimulator) and not model.outputs_are_means:
+        if isinstance(simulator, PythonSimulator):
             first = simulator.outputs(state, run.values)[columns], run.values[course.indices]
-            series = np.column_stack([np.concatenate(first), series])
-            times = np.append(start_time, times)
+            with_start = np.column_stack([np.concatenate(first), series])
+            if simulator.model.seasons is None:
+                series, times = with_start, np.append(start_time, times)
+            elif not course.indices.size:  # Each state then gives the means of the cycle after it.
+                series = with_start[:, :-1]
     rows = list(zip([*names, *run.setup.forcings], series, strict=True))
     # An output comes last, in case a forcing has the same name.
     rows = rows[len(names) :] + rows[: len(names)]
@@ -96,22 +98,16 @@ def simulate(
 
 def _forcing_of(run: Experiment[RunSettings], output_count: int) -> tuple[float, Forcing]:
     """Return the time at which a run begins, and the forcing in each of its steps."""
-    model, scenarios = run.model, run.settings.forcing
-    courses: list[Course] = []
-    for name, scenario in scenarios.items():
-        try:
-            courses.append(read_course(model, scenario))
-        except FormatError as error:
-            raise run.error(f"forcing.{name}", as_sentence(str(error))) from None
-    start = min((course.times[0] for course in courses), default=0.0)
-    duration = run.settings.duration or max(course.times[-1] for course in courses) - start
+    model, forcings = run.model, run.settings.forcing.items()
+    courses = {name: read_forcing(run, f"forcing.{name}", name, each) for name, each in forcings}
+    for caution in (each for read in courses.values() for each in read.cautions):
+        warnings.warn(caution, stacklevel=3)
+    pathway = pathway_of(run, courses, run.settings.stairs)
+    duration = run.settings.duration or pathway.end - pathway.start
     steps = steps_in(duration, model.dt)
     if steps > min(MAX_FORCED_STEPS, _MAX_VALUES // output_count):
         limits = f"the limits are {MAX_FORCED_STEPS:.0e} steps and {_MAX_VALUES:.1e} values"
         raise run.error(
             "duration", f"that is {steps:.3g} steps of {output_count} outputs; {limits}."
         )
-    indices = np.array([model.index_of(name) for name in run.setup.forcings], int)
-    forcing = Forcing.along(courses, indices, run.values, start, model.dt, steps)
-    stairs = max((scenario.stairs for scenario in scenarios.values()), default=0)
-    return start, replace(forcing, stairs=stairs)
+    return pathway.start, pathway.forcing(steps)

@@ -19,6 +19,7 @@ from tipcal.errors import ConfigError
 from tipcal.methods.registry import AnySettings, validate_study
 from tipcal.model.base import BaseModel
 from tipcal.model.python import Model
+from tipcal.outcome.comparison import summarise_comparison
 from tipcal.records.progress import halts
 from tipcal.report.terminal import describe_iteration
 from tipcal.simulation.compiler import forget_if_changed
@@ -26,6 +27,7 @@ from tipcal.simulation.factory import simulator_for
 from tipcal.stages.graph import Job, StudyGraph
 from tipcal.stages.perform import perform
 from tipcal.stages.wiring import describe_stage
+from tipcal.study.comparison import Comparison, study_or_comparison
 from tipcal.study.labels import label
 from tipcal.study.study import Study
 
@@ -51,14 +53,50 @@ def run_study(study: Study, progress: bool) -> Outcome:
     return Outcome(results[graph.job("summary")], *reversed(datasets))
 
 
+def run_comparison(comparison: Comparison, progress: bool) -> Outcome:
+    """Run the study of each scenario in turn. The dataset has theirs along `scenario`."""
+    outcomes = {name: run_study(study, progress) for name, study in comparison.studies.items()}
+    summary = summarise_comparison(
+        comparison, {name: each.summary for name, each in outcomes.items()}
+    )
+    datasets = [each.dataset for each in outcomes.values()]
+    sizes = {
+        dim: max(each.sizes.get(dim, 0) for each in datasets) for d in datasets for dim in d.dims
+    }
+    # Searches and curves differ in length, so the shorter ones are padded with NaN.
+    padded = [
+        each.pad(
+            {dim: (0, sizes[dim] - each.sizes[dim]) for dim in each.dims if dim not in each.indexes}
+        )
+        for each in datasets
+    ]
+    names = xr.DataArray(list(outcomes), dims="scenario")
+    dataset = xr.concat(
+        padded, names, data_vars="all", join="outer", combine_attrs="drop_conflicts"
+    )
+    return Outcome(summary, dataset)
+
+
+def make_entry(
+    model: BaseModel | str | Path, parameters: Mapping[str, Any] | Sequence[str], **settings: Any
+) -> Study | Comparison:
+    """Return the validated study, or the several, that these arguments of `calibrate` describe."""
+    source = source_of(model)
+    raw_settings = {"model": source.name, "parameters": parameters, **settings}
+    return study_or_comparison(
+        "study", validate(AnySettings, raw_settings), source, "", validate_study
+    )
+
+
 def make_study(
     model: BaseModel | str | Path, parameters: Mapping[str, Any] | Sequence[str], **settings: Any
 ) -> Study:
-    """Return the validated study that these arguments of `calibrate` describe."""
-    source = source_of(model)
-    raw_settings = {"model": source.name, "parameters": parameters, **settings}
-    study = Study("study", validate(AnySettings, raw_settings), source)
-    validate_study(study)
+    """Return the same, for a function that answers for one scenario at most."""
+    study = make_entry(model, parameters, **settings)
+    if isinstance(study, Comparison):
+        raise ConfigError(
+            "scenarios: give this function one `scenario` at a time, or use `calibrate`."
+        )
     return study
 
 

@@ -5,6 +5,7 @@ which a bifurcation does not need. So if nothing else is asked, a smooth Python 
 from its equilibrium to the stage that answers the question.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -93,7 +94,8 @@ def find_tipping_time(
     Args:
         model: a `Model`, an `Executable`, a built-in model's name or the path of a model file.
         scenario: the forcing through time, such as
-            `{"parameter": "H", "times": [2000, 2300], "values": [0, 1]}`, or with a `file`.
+            `{"parameter": "H", "times": [2000, 2300], "values": [0, 1]}`. It takes all the keys of
+            a study's `scenario`, such as `file`, `forcings`, `rescue` and `stretch`.
         collapse: the levels at which the model counts as tipped, such as `{"q": {"below": 0}}`.
         progress: whether to show a progress bar.
         **settings: other keys of a study in config.yaml, such as `set`, `method` or `seed`.
@@ -226,10 +228,10 @@ def _one_model(study: Study, outcome: Outcome, section: str) -> Any:
     fields |= {"details": details, "_answer": text, "_models": models}
     found: Any = assessments.get(question.name)
     if not isinstance(question, ThresholdQuestion):
-        time, scale = (found.tipping_time, found.critical_scale) if found else (None, None)
-        return FoundTippingTime(
-            is_known=bool(found), tipping_time=time, critical_scale=scale, **fields
-        )
+        names = {each.name for each in dataclasses.fields(FoundTippingTime)}
+        answer = found.model_dump(include=names) if found else {}
+        unknown: dict[str, Any] = {"tipping_time": None, "critical_scale": None}
+        return FoundTippingTime(is_known=bool(found), **unknown | answer, **fields)
     if found is None:
         found = ThresholdAssessment(value=None, kind=UNKNOWN, reason=reason)
         fields["details"] = details | found.entries(question.name)

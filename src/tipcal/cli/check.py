@@ -67,7 +67,7 @@ def check_config(path: Path) -> bool:
     print(f"{path} is valid.")
     all_can_run = True
     for study in pipeline.project.experiments:
-        print(f"\n{study.key_prefix.rstrip('.')} ({study.source.name})")
+        print(f"\n{study.folder.replace('/', '.')} ({study.source.name})")
         try:
             with threadpool_limits(1), study.source.local_imports():
                 for line in _try_study(study, job_count=pipeline.graphs[study.folder].count()):
@@ -125,6 +125,9 @@ def _input_lines(study: Experiment[Any]) -> Iterator[str]:
             yield labelled("read", describe_reading(series, study.model.time_unit))
             for warning in series.cautions:
                 yield labelled("warning", warning)
+        for question in study.questions:
+            yield from (labelled("read", line) for line in question.describe_inputs())
+            yield from (labelled("warning", each) for each in question.input_cautions())
 
 
 def _relative_if_possible(path: Path) -> str:

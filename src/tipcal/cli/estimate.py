@@ -55,9 +55,6 @@ _FIT_RUNS_PER_PARAMETER = 80
 _SEARCHES_PER_DIAGRAM = 4
 """Roughly the cost of a whole diagram, with the way back, over that of locating its threshold."""
 
-_FORCED_RUNS = 20
-"""Roughly how many runs bisect for one critical scale or one sudden forcing."""
-
 _MIN_TIMING_SECONDS = 0.05
 """The model's speed is taken from a run that lasts this long. A shorter one would mostly time the
 overhead of starting it, and a longer one would slow the check."""
@@ -272,8 +269,8 @@ def _forced_runs_cost(study: Study, simulator: Simulator) -> Cost:
         if isinstance(question, ForcedQuestion) and question.problem.steps:
             pattern = question.problem.pattern
             stairs = 0 if simulator.can_follow(pattern.indices) else pattern.stairs
-            cost += Cost(question.problem.steps, stairs or 1)
-    return cost * (_FORCED_RUNS * (2 if study.settings.iterations else 1))
+            cost += Cost(question.problem.steps, stairs or 1) * question.typical_runs(False)
+    return cost * (2 if study.settings.iterations else 1)
 
 
 def labelled(label: str, text: str) -> str:

@@ -122,7 +122,8 @@ def _check_and_retag_mapping(node: yaml.MappingNode, key_path: tuple[str, ...], 
             )
         line_of_key[name] = line
         key.tag = _STRING_TAG  # A parameter may be called `on` or `NO`.
-        if name in _KEYS_OF_NAMES and value.tag.endswith((":bool", ":int", ":float")):
+        is_label = key_path[-1:] == ("select",) and value.tag.endswith(":bool")  # As in `NO`.
+        if (is_label or name in _KEYS_OF_NAMES) and value.tag.endswith((":bool", ":int", ":float")):
             value.tag = _STRING_TAG
 
 

@@ -10,7 +10,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from tipcal.config.forcing import Scenario
+from tipcal.config.forcing import (
+    DEFAULT_STAIRS,
+    KEYS_OF_FIRST_RELEASES,
+    ForcingCourse,
+    Scenario,
+    Stairs,
+)
 from tipcal.config.observations import Observation
 from tipcal.config.values import (
     MAX_STEPS,
@@ -35,6 +41,7 @@ MAX_PARAMETERS = 500
 MAX_SUBSETS = 5000
 MAX_STARTS = 200
 MAX_MEMBERS = 200
+MAX_SCENARIOS = 100
 MAX_JOBS = 200_000
 
 
@@ -49,14 +56,12 @@ def _section_as_list(value: Any) -> Any:
     return [value] if isinstance(value, dict) else value
 
 
-def _named_by_key(value: Any) -> Any:
-    """Return a mapping of sections, in which each has its key as its `parameter`."""
-    if not isinstance(value, Mapping):
-        return none_as_empty(value)
-    return {
-        name: {**section, "parameter": name} if isinstance(section, Mapping) else section
-        for name, section in value.items()
-    }
+def _require_distinct_folders(names: Mapping[str, Any]) -> None:
+    """Raise an error if two names would be one folder on a file system that ignores case."""
+    folded = [name.casefold() for name in names]
+    for name in names:
+        if folded.count(name.casefold()) > 1:
+            raise ValueError(f"{name!r} and another name differ only in case; rename one")
 
 
 class Bounds(Section):
@@ -366,6 +371,11 @@ class StudySettings(ModelChoice):
     scenario: Scenario | None = None
     """A [forcing through time](../guides/scenarios.md), under which the time of the `collapse` is
     found. The goals `earliest`, `latest` and `range` then refer to that time."""
+    scenarios: Annotated[
+        dict[Name, Scenario], BeforeValidator(none_as_empty), Field(max_length=MAX_SCENARIOS)
+    ] = {}
+    """In place of `scenario`, several by name, each with the keys of one. The study is made for
+    each of them, side by side."""
     sweep: Sweep | None = None
     """Ramp one parameter slowly, in the model before and after calibration."""
     fixed_run: FixedRun = FixedRun()
@@ -383,12 +393,30 @@ class StudySettings(ModelChoice):
                 raise ValueError(f"`{key}` needs `parameters`, to say what may be changed")
         return {"method": "auto", **value, "iterations": 0}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_method_for_newer_keys(cls, value: Any) -> Any:
+        """Return the keys, with `auto` as the default where no earlier release had another."""
+        if not isinstance(value, dict):
+            return value
+        scenario = value.get("scenario")
+        has_newer_key = isinstance(scenario, Mapping) and scenario.keys() - KEYS_OF_FIRST_RELEASES
+        return {"method": "auto", **value} if has_newer_key or value.get("scenarios") else value
+
+    @model_validator(mode="after")
+    def _require_distinct_scenarios(self) -> Self:
+        if self.scenario and self.scenarios:
+            raise ValueError("give either `scenario` or `scenarios`")
+        _require_distinct_folders(self.scenarios)
+        return self
+
 
 class RunSettings(ModelChoice):
     """The settings of a plain run, which are the arguments of `tipcal.simulate`."""
 
     duration: Positive | None = None
-    forcing: Annotated[dict[str, Scenario], BeforeValidator(_named_by_key)] = {}
+    forcing: Annotated[dict[str, ForcingCourse], BeforeValidator(none_as_empty)] = {}
+    stairs: Stairs = DEFAULT_STAIRS
 
     @model_validator(mode="after")
     def _require_length(self) -> Self:
@@ -452,9 +480,6 @@ class BaseConfig(Section):
             raise ValueError("there is nothing to do: give `studies` or `costs`")
         if re.search(r"[{}\n]", self.results):
             raise ValueError("`results` cannot hold braces, which Snakemake reads as wildcards")
-        for names in (self.studies, self.costs):
-            folded = [name.casefold() for name in names]
-            for name in names:
-                if folded.count(name.casefold()) > 1:
-                    raise ValueError(f"{name!r} and another name differ only in case; rename one")
+        _require_distinct_folders(self.studies)
+        _require_distinct_folders(self.costs)
         return self

@@ -53,7 +53,7 @@ class Budget:
     @property
     def total(self) -> int:
         """The whole budget. The default falls if it turns out that the model cannot be compiled."""
-        return self._given_total or _default_budget(self.simulator)
+        return self._given_total or affordable_steps(self.simulator)
 
     @property
     def remaining_steps(self) -> int:
@@ -69,7 +69,8 @@ class Budget:
         )
 
 
-def _default_budget(simulator: Simulator) -> int:
+def affordable_steps(simulator: Simulator) -> int:
+    """Return the default budget, which a Python model runs through in under a minute or so."""
     is_compiled = isinstance(simulator, PythonSimulator) and (
         simulator.compiled or simulator.may_yet_compile
     )

@@ -24,7 +24,6 @@ from tipcal.model.executable import Executable
 from tipcal.simulation.simulator import Simulator
 from tipcal.simulation.trial import PULSE_METHOD_ADVICE
 from tipcal.statistics.var import DegenerateObservables
-from tipcal.study.questions import FORCED_KEYS
 from tipcal.study.study import Study
 
 METHODS: dict[str, Method] = {
@@ -77,9 +76,13 @@ def _merge_settings(classes: list[Any], **fields: Any) -> Any:
     return create_model(bases[0].__name__, __base__=tuple(bases), **fields)
 
 
+_METHOD_DESCRIPTION = (
+    "How the model is measured. The default is `auto` for a study without `parameters`, with "
+    "`scenarios`, or whose scenario has a key that version 0.2 lacked."
+)
 AnySettings = _merge_settings(
     [method.settings for method in METHODS.values()],
-    method=(Literal[*METHODS], Field("paired", description="How the model is measured.")),
+    method=(Literal[*METHODS], Field("paired", description=_METHOD_DESCRIPTION)),
 )
 """The class of a study's settings, with the keys of every method."""
 
@@ -137,13 +140,12 @@ def _validate_without_restarts(study: Study, model: Executable) -> None:
         )
     if study.settings.sweep is not None:
         raise study.error("sweep", "it needs restarts. Give the ramp as a `scenario`.")
-    for key in ("threshold", *FORCED_KEYS, "pulse"):
-        section = getattr(study.settings, key, None)
-        if section is not None and section.parameter not in model.forcings:
+    for key, name in study.forcing_keys():
+        if name not in model.forcings:
             raise study.error(
-                f"{key}.parameter",
-                f"{section.parameter} must change after the spin-up, and the program has no "
-                "restarts. So it must read it from a `forcing_file`, as one of its `forcings`.",
+                key,
+                f"{name} must change after the spin-up, and the program has no restarts. So it "
+                "must read it from a `forcing_file`, as one of its `forcings`.",
             )
 
 

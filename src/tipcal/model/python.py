@@ -243,6 +243,11 @@ class Model(BaseModel):
         return super().outputs + [f"start({name})" for name in self.state]
 
     @property
+    def output_delay(self) -> float:
+        """A seasonal model's outputs are means over the cycle, and are dated at its middle."""
+        return 1.0 if self.seasons is None else 0.5
+
+    @property
     def derived_count(self) -> int:
         """The number of values that `observe` returns. These come first among the outputs."""
         if self.seasons is None:

@@ -9,6 +9,7 @@ from tipcal.outcome.answers import Entries, assessments_in, warning_entries, war
 from tipcal.records.progress import Status
 from tipcal.study.study import Study
 
+COST_KEYS = "model_steps", "launches", "confirmation_steps", "confirmation_launches"
 NO_RANGE = "No range is given, since one of its ends is unknown or does not meet the holds."
 
 
@@ -28,7 +29,7 @@ def summarise_range(study: Study, earliest: Entries, latest: Entries) -> dict[st
                     ranges[f"{key}_range"] = [end[key] for end in ends.values()]
     summary = {"status": earliest["status"], "reason": earliest["reason"], **ranges, **ends}
     summary |= {**earliest, **warning_entries(_warnings(earliest, latest, bool(ranges)))}
-    for key in ("model_steps", "launches", "confirmation_steps", "confirmation_launches"):
+    for key in COST_KEYS:
         summary[key] += latest.get(key, 0)
     if more_steps := latest.get("fixed_parameter_steps"):
         summary["fixed_parameter_steps"] = summary.get("fixed_parameter_steps", 0) + more_steps

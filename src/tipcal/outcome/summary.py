@@ -25,6 +25,7 @@ from tipcal.records.progress import Progress, Status
 from tipcal.records.results import FinalCheck, History, Measurement
 from tipcal.records.versions import CALIBRATED, INITIAL
 from tipcal.search.holds import Holds
+from tipcal.study.experiment import Experiment
 from tipcal.study.study import THRESHOLD_GOALS, Study
 from tipcal.tipping.question import Records
 from tipcal.version import __version__
@@ -84,6 +85,13 @@ def summarise(study: Study, records: Records) -> dict[str, Any]:
         **_describe_cost(records),
         **({"fixed_parameter_steps": steps} if (steps := check.fixed_parameter_steps) else {}),
         **warning_entries([*first_warnings, *_all_warnings(study, records)]),
+        **describe_provenance(study),
+    }
+
+
+def describe_provenance(study: Experiment[Any]) -> dict[str, Any]:
+    """Return the last entries of calibrated.yaml, which say what made it."""
+    return {
         "time_unit": study.model.time_unit,
         "format_version": FORMAT_VERSION,
         "tipcal_version": __version__,

@@ -113,6 +113,110 @@ class SuddenOutcome(ByVersion):
     )
 
 
+class Fate(ByVersion):
+    """What follows a scenario, if its last forcing is held."""
+
+    ending: Array = variable(
+        "why the run was ended: 0 all outputs collapsed, 1 it settled, 2 time ran out, 3 the model "
+        "failed, 4 it rests on an unstable equilibrium, 5 runs with other weather disagree",
+        "version",
+    )
+    is_on_branch: Array | None = optional(
+        "1 if it has settled on the branch of equilibria on which it began, 0 if that was not seen",
+        "version",
+    )
+    last_outputs: Array = variable(
+        "each output of `collapse` when the run was ended",
+        "version collapse_output",
+        "@collapse_output",
+    )
+    followed_until: Array = variable("time at which the run was ended", "version", "@time")
+    collapse_times: Array = variable(
+        "time at which each output collapses, within the scenario or after it; missing if it was "
+        "not seen to",
+        "version collapse_output",
+        "@time",
+    )
+    time: Array = variable(
+        "time, up to a little after the scenario's end or the last collapse",
+        "version fate_sample",
+        "@time",
+    )
+    response: Array = variable(
+        "each output of `collapse` at those times",
+        "version collapse_output fate_sample",
+        "@collapse_output",
+    )
+
+
+class RescueOutcome(ByVersion):
+    """How late the forcings can be taken back."""
+
+    time: Array = variable(
+        "last time at which turning back saves the model; missing if it needs no rescue, or if "
+        "none was found",
+        "version",
+        "@time",
+    )
+    decided: Array = variable(
+        "1 if a run that turns back just later was seen to collapse, 0 if its fate is unknown",
+        "version",
+    )
+
+
+class SafeLimits(ByVersion):
+    """How large a scenario may be, if it takes more or less time."""
+
+    stretch: Array = variable("factor on the scenario's times since its start", "stretch_index")
+    duration: Array = variable("time over which the forcings then change", "stretch_index", "@time")
+    critical_scale: Array = variable(
+        "least factor on the forcing that brings a collapse, within the scenario or after it",
+        "version stretch_index",
+    )
+    peak: Array = variable(
+        "extreme of the first forcing at that factor", "version stretch_index", "@scenario"
+    )
+    decided: Array = variable(
+        "1 if a run just beyond that factor was seen to collapse, 0 if its fate is unknown",
+        "version stretch_index",
+    )
+    critical_stretch: Array = variable(
+        "for a ramp, the stretch at which it is just too quick; missing if none was found",
+        "version",
+    )
+    own_duration: float = variable("duration of the scenario as given", units="@time")
+    own_peak: float = variable("extreme of its first forcing", units="@scenario")
+
+
+class PathThreshold(ByVersion):
+    """The first bifurcation on the path of several forcings."""
+
+    kind: Array = variable(
+        "its kind: 0 fold, 1 Hopf point, 2 flip, 3 branch point, 4 jump, 6 none, 7 unknown",
+        "version",
+    )
+    time: Array = variable("time at which the scenario passes it", "version", "@time")
+    forcings: Array = variable(
+        "value of each forcing there", "version scenario_parameter", "@scenario_parameter"
+    )
+    confirmed: Array = variable("1 if plain runs agree, else 0", "version")
+    error: float = variable(
+        "distance of the path from the straight legs that were followed, as a share of the "
+        "forcings' largest departures; 0 if that is negligible"
+    )
+
+
+class NoisyRuns(ByVersion):
+    """Runs of the scenario with the noise that the others leave out."""
+
+    factor: Array = variable(
+        "factor on the model's noise, 1 or 2, at which the answer changes; missing if neither does",
+        "version",
+    )
+    collapsed_runs: Array = variable("how many of 12 such runs collapse", "version")
+    span: Array = variable("times of their first and their last collapse", "version end", "@time")
+
+
 class ScenarioOutcome(ByVersion):
     """Whether and when a scenario brings the collapse."""
 
@@ -147,11 +251,21 @@ class ScenarioOutcome(ByVersion):
         "change of the critical scale if the staircase has half as many stairs", "version"
     )
     time: Array = variable("time in the scenario", "scenario_sample", "@time")
-    forcing: Array = variable("forcing of the scenario", "scenario_sample", "@scenario")
-    peak_forcing: Array = variable("least and greatest forcing of the scenario", "end", "@scenario")
+    forcing: Array = variable("first forcing of the scenario", "scenario_sample", "@scenario")
+    peak_forcing: Array = variable("least and greatest value of that", "end", "@scenario")
     response: Array = variable(
         "first output of `collapse` under the scenario", "version scenario_sample", "@collapsing"
     )
+    forcings: Array | None = optional(
+        "each forcing of the scenario, if it has several",
+        "scenario_parameter scenario_sample",
+        "@scenario_parameter",
+    )
+    fate: Fate | None = nested("fate_", default=None)
+    rescue: RescueOutcome | None = nested("rescue_", default=None)
+    limits: SafeLimits | None = nested("safe_", default=None)
+    path: PathThreshold | None = nested("path_", default=None)
+    noise: NoisyRuns | None = nested("noisy_", default=None)
 
 
 class ForcedRecord(ByVersion):
@@ -169,7 +283,9 @@ class ForcedRecord(ByVersion):
     """Why some results are missing, if runs failed."""
 
     def of_initial_model(self) -> Self | None:
-        return None if self.forced_failure or self.by_chance is None else super().of_initial_model()
+        lacks_fate = self.scenario is not None and self.scenario.fate is None  # It is from 0.2.
+        is_incomplete = self.forced_failure or self.by_chance is None or lacks_fate
+        return None if is_incomplete else super().of_initial_model()
 
     def joined(self, calibrated: Self | None) -> Self:
         failure = self.forced_failure or (calibrated or self).forced_failure

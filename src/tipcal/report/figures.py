@@ -13,9 +13,16 @@ from tipcal.records.netcdf import open_result
 from tipcal.report import model_figures, search_figures
 from tipcal.report.cost_figure import draw_cost
 from tipcal.report.diagram_figure import draw_diagrams, draw_on
-from tipcal.report.forced_figure import draw_forced_runs, draw_runs, question_shown
+from tipcal.report.forced_figure import (
+    draw_forced_runs,
+    draw_runs,
+    draw_safe_limits,
+    draw_scenarios,
+    question_shown,
+)
 from tipcal.report.record_figures import draw_records, draw_responses
 from tipcal.report.style import Models
+from tipcal.study.comparison import Comparison
 from tipcal.study.experiment import Experiment
 from tipcal.study.study import Study
 from tipcal.tipping.threshold import ThresholdQuestion
@@ -24,6 +31,9 @@ from tipcal.tipping.threshold import ThresholdQuestion
 def draw(study: Experiment[Any], files: Mapping[str, Path], folder: Path) -> None:
     """Save every figure in `folder`, as PNG and PDF. `files` gives each result's path by name."""
     results = {name: open_result(path) for name, path in files.items() if name != "summary"}
+    if isinstance(study, Comparison):
+        _draw_comparison(study, results, folder)
+        return
     if not isinstance(study, Study):
         draw_cost(results["cost"], folder)
         return
@@ -34,6 +44,26 @@ def draw(study: Experiment[Any], files: Mapping[str, Path], folder: Path) -> Non
     if study.settings.iterations:
         search_figures.draw_search(study, summary, results, folder)
     _draw_before_and_after(study, results, folder)
+
+
+def _draw_comparison(
+    comparison: Comparison, results: Mapping[str, xr.Dataset], folder: Path
+) -> None:
+    """Draw all the scenarios that have runs in one figure."""
+    folder.mkdir(parents=True, exist_ok=True)
+    runs = {}
+    for name, study in comparison.studies.items():
+        own = {
+            key.partition("/")[2]: each
+            for key, each in results.items()
+            if key.startswith(f"{name}/")
+        }
+        models = _models(study, own, "forced") if "version" in own["forced"].dims else {}
+        question = question_shown(study, models) if models else None
+        if question is not None and question is study.question:
+            runs[name] = question, models
+    if runs:
+        draw_scenarios(runs, folder)
 
 
 def _draw_before_and_after(study: Study, results: Mapping[str, xr.Dataset], folder: Path) -> None:
@@ -51,6 +81,7 @@ def _draw_before_and_after(study: Study, results: Mapping[str, xr.Dataset], fold
         model_figures.draw_sweep(study, results["sweep"], folder)
     if "forced" in results and "version" in results["forced"].dims:
         draw_forced_runs(study, _models(study, results, "forced"), folder)
+        draw_safe_limits(study, _models(study, results, "forced"), folder)
     if "threshold" in results and np.isfinite(results["threshold"].branch_response).any():
         draw_diagrams(study, _models(study, results, "threshold"), folder)
 

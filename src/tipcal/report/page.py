@@ -20,7 +20,8 @@ from markupsafe import Markup, escape
 
 from tipcal.dynamics.threshold_problem import KIND_NAMES
 from tipcal.notices import Code
-from tipcal.outcome.answers import answers_in, stated_questions, warnings_in
+from tipcal.outcome.answers import answers_in, assessments_in, stated_questions, warnings_in
+from tipcal.outcome.ranges import is_valid_end
 from tipcal.records import netcdf
 from tipcal.report.reliance_sentences import (
     describe_constraint,
@@ -35,6 +36,7 @@ from tipcal.report.sentences import (
     describe_ending,
     describe_stability,
 )
+from tipcal.study.comparison import Comparison
 from tipcal.study.project import Project
 from tipcal.study.study import CostStudy, Study
 from tipcal.version import __version__
@@ -44,6 +46,8 @@ _CAPTIONS = {
     "forcing.",
     "forced": "The forcing through time, and the model's runs under it. Under a scenario, a thin "
     "vertical line marks each collapse. A sudden forcing is drawn at the threshold.",
+    "safe_limits": "How far the forcing may go, if the scenario takes more or less time. A peak "
+    "beyond a model's curve brings its collapse, within the scenario or after it.",
     "threshold": "The equilibria as the forcing changes, with a marker at each threshold. Any that "
     "are unstable are dashed.",
     "observed": "Left: each observed record. Right: the autocorrelation of its block means, "
@@ -66,6 +70,10 @@ _SEARCH_CAPTIONS = {
     "means": "The mean state at each iteration.",
     "starts": "Where the search ended, for each start (a set of initial parameter values). Dotted "
     "lines are the bounds.",
+}
+_COMPARISON_CAPTIONS = {
+    "scenarios": "Each scenario's forcing, and the model as given under it. Thin lines are the "
+    "other models of the table."
 }
 _COST_CAPTIONS = {
     "cost": "The length that the run with varied parameters needs, against their number."
@@ -99,6 +107,7 @@ def write_report(project: Project, files: Mapping[str, Path], made_from: str, ou
     versions = {"tipcal": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES_LISTED}
     page = environment.get_template("report.html").render(
+        comparisons=[_comparison_section(each, files) for each in project.comparisons.values()],
         studies=[_study_section(study, files) for study in project.studies.values()],
         costs=[_cost_section(study, files) for study in project.costs.values()],
         made_from=made_from,
@@ -116,6 +125,7 @@ def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
     summary = yaml.safe_load(files[f"{study.folder}/summary"].read_text("utf-8"))
     folder = files[f"{study.folder}/figures"]
     figures = _embedded_figures(folder, _CAPTIONS)
+    lead_count = 1 + (folder / "safe_limits.png").is_file()
     answer = describe_answer(study, summary)
     answers = answers_in(study, summary)
     # The answer begins with any warning of misfit.
@@ -133,11 +143,32 @@ def _study_section(study: Study, files: Mapping[str, Path]) -> dict[str, Any]:
         "reliance": describe_reliance(study, summary),
         "narrowing": describe_narrowing(study, summary),
         "extremes": extreme_ends(study, summary),
-        "lead_figures": figures[:1],
-        "other_figures": figures[1:],
+        "lead_figures": figures[:lead_count],
+        "other_figures": figures[lead_count:],
         "search_figures": _embedded_figures(folder, _SEARCH_CAPTIONS),
         "shares": {} if "latest" in summary else _whole_percentages(summary.get("influence", {})),
     }
+
+
+def _comparison_section(comparison: Comparison, files: Mapping[str, Path]) -> dict[str, Any]:
+    """Return what the template shows of several scenarios: a row for each, and their figure."""
+    summaries = yaml.safe_load(files[f"{comparison.folder}/summary"].read_text("utf-8"))[
+        "scenarios"
+    ]
+    rows = []
+    for name, study in comparison.studies.items():
+        summary, cells = summaries[name], {}
+        for label, entries in _models_by_label(study, summary).items():
+            found = assessments_in(study, entries).get(study.question.name)
+            is_valid = label not in ("earliest", "latest") or is_valid_end(study, entries)
+            cells[label] = (
+                study.question.describe_briefly(found) if found and is_valid else "unknown"
+            )
+            if entries.get("stalled") or entries.get("status") in ("failed", "iteration_limit"):
+                cells[label] += " (the search stopped short)"
+        rows.append({"name": name, "study": study, "cells": cells, "warnings": summary["warnings"]})
+    figures = _embedded_figures(files[f"{comparison.folder}/figures"], _COMPARISON_CAPTIONS)
+    return {"study": comparison, "rows": rows, "figures": figures}
 
 
 def _models_by_label(study: Study, summary: Mapping[str, Any]) -> dict[str, Any]:

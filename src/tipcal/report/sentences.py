@@ -30,6 +30,8 @@ _STATUS_SENTENCES = {
     "infeasible": "The study is infeasible.",
     "failed": "The study failed.",
 }
+_LEADING_CODES = Code.AT_THRESHOLD, Code.FORCED_RUNS_FAILED
+"""Warnings of these kinds come before the answer, which would mislead without them."""
 _UNFINISHED = {"failed": "failed", "iteration_limit": "ran out of iterations"}
 
 
@@ -65,7 +67,7 @@ def answer_sentences(study: Study, summary: Mapping[str, Any]) -> tuple[list[str
     caveats += _describe_unfinished_ends(study, summary)
     if "latest" in summary and not answers.is_range:
         caveats.append(f"{NO_RANGE} This is the search for the earliest end.")
-    caveats += [notice for notice in warnings_in(summary) if notice.code is Code.AT_THRESHOLD]
+    caveats += [notice for notice in warnings_in(summary) if notice.code in _LEADING_CODES]
     questions = stated_questions(study, answers)
     sentences = [text for question in questions for text in question.describe(answers)]
     if sweep := study.settings.sweep:

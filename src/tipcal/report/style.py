@@ -29,9 +29,10 @@ END_STYLE: dict[str, dict[str, Any]] = {
     "latest": {"color": GREEN, "linestyle": "-."},
 }
 """The lines for the two ends of a range."""
+SCENARIO_COLOURS = BLUE, GREEN, "#E69F00", ORANGE, "#CC79A7", "#56B4E9", "#000000"
 
 MAX_ROWS = 6
-"""Each observed series takes a row of panels, and more rows than this would not fit on a page."""
+"""Each series takes a row of panels, and more rows than this would not fit on a page."""
 
 
 @contextmanager

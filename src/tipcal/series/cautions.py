@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import special
 
 from tipcal.arrays import Array
 from tipcal.config.observations import Observation
+from tipcal.errors import FormatError
 from tipcal.model.base import BaseModel
 from tipcal.notices import Code, Notice
 from tipcal.records.units import udunits
@@ -24,6 +26,8 @@ _JUMP_WARNING_RATIO = 6
 within them. A straight line gives 3.5, and fewer than one random walk in a hundred gives more."""
 _MIN_PART_SHARE = 0.02
 """Each of those parts has at least this share of the values, so that an outlier is not a jump."""
+_MIN_WINDOW = 10
+"""The mean of fewer values is too far from Gaussian to judge by its distance from other means."""
 
 
 def cautions_about_jump(
@@ -33,20 +37,45 @@ def cautions_about_jump(
 
     `number_for_row` returns the time of a value, as the user would give it in `window`.
     """
+    least = max(3, round(_MIN_PART_SHARE * len(values)))
+    if jump := _jump_between_parts(values, least) or _jump_between_windows(values, least):
+        split, before, after = jump
+        yield Code.RECORD_JUMPS.notice(
+            f"{source} jumps from about {before:.4g} to {after:.4g} near the time "
+            f"{number_for_row(split):.6g}. Its mean and its recovery time then describe neither "
+            "state. Choose one state with `window`, or give the `forcing` that made it tip."
+        )
+
+
+def _jump_between_parts(values: Array, least: int) -> tuple[int, float, float] | None:
+    """Return the row that splits a record into two distinct levels, and those levels; or None."""
     count = len(values)
-    least = max(3, round(_MIN_PART_SHARE * count))
     lengths = np.arange(least, count - least + 1)
     sums = np.cumsum(values - values.mean())[lengths - 1]
     explained_variances = sums**2 / (lengths * (count - lengths))
     split = int(lengths[explained_variances.argmax()])
     before, after = values[:split].mean(), values[split:].mean()
     remaining_variance = max(values.var() - explained_variances.max(), 0)
-    if abs(after - before) > _JUMP_WARNING_RATIO * np.sqrt(remaining_variance):
-        yield Code.RECORD_JUMPS.notice(
-            f"{source} jumps from about {before:.4g} to {after:.4g} near the time "
-            f"{number_for_row(split):.6g}. Its mean and its recovery time then describe neither "
-            "state. Choose one state with `window`, or give the `forcing` that made it tip."
-        )
+    is_jump = abs(after - before) > _JUMP_WARNING_RATIO * np.sqrt(remaining_variance)
+    return (split, before, after) if is_jump else None
+
+
+def _jump_between_windows(values: Array, width: int) -> tuple[int, float, float] | None:
+    """Return the same for a record that also drifts, from the means of adjacent windows.
+
+    Their difference must lie far out among all such differences, whose spread is measured by the
+    median absolute deviation.
+    """
+    if width < _MIN_WINDOW:
+        return None
+    sums = np.cumsum(np.append(0, values - values.mean()))
+    means = values.mean() + (sums[width:] - sums[:-width]) / width
+    changes = means[width:] - means[:-width]
+    deviations = np.abs(changes - np.median(changes))
+    std = np.median(deviations) / special.ndtri(0.75)
+    row = int(deviations.argmax())
+    is_jump = deviations[row] > _JUMP_WARNING_RATIO * std > 0
+    return (row + width, means[row], means[row + width]) if is_jump else None
 
 
 def cautions_about_values(
@@ -74,6 +103,17 @@ def cautions_about_values(
     if parts.seasonal_cycle.var() > variance_limit and not settings.deseasonalize:
         yield Code.RECORD_SEASONS.notice(
             f"{source} has a seasonal cycle. To remove it, give `deseasonalize: true`."
+        )
+
+
+def require_unit(model: BaseModel, name: str, unit: str, heading: str, remedy: str) -> None:
+    """Raise `FormatError` if a file has a forcing in another unit than the model's."""
+    model_unit = model.unit(name)
+    is_same = (udunits(unit) or unit) == (udunits(model_unit) or model_unit)
+    if unit and model_unit != "1" and not is_same:
+        raise FormatError(
+            f"{heading} is in {unit}, and the model needs it in {model_unit}. Give the factor "
+            f"that converts it, as in `{remedy}`"
         )
 
 

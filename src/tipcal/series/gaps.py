@@ -3,6 +3,7 @@
 A record is taken to be stationary, so its values are judged by their distribution, whatever their
 order. A usual marker such as −9999 is dropped if it lies far outside the range of the other values.
 Any other value that lies far out is refused, since only the user knows whether it is real.
+A forcing is not stationary, so its values are judged against its own steps.
 """
 
 from collections.abc import Sequence
@@ -28,9 +29,13 @@ _MIN_DISTINCT_VALUES = 10
 """Outliers are sought only among more distinct values than this. With fewer, a wide gap between
 two of them may be one unit of the last digit."""
 
+_SPIKE_FACTOR = 10
+"""A forcing's value is an outlier if it lies this many of the largest other steps beyond all other
+values, and if under one value in so many equals it. Volcanic years stay well below that."""
+
 
 def remove_markers(
-    values: Array, heading: str, given_markers: Sequence[float] | None
+    values: Array, heading: str, given_markers: Sequence[float] | None, is_forcing: bool = False
 ) -> tuple[Array, list[float]]:
     """Return the values with NaN for markers and infinities, and the markers that occurred.
 
@@ -41,11 +46,12 @@ def remove_markers(
     if not len(distinct):
         raise FormatError(f"{heading} has no values")
     if given_markers is None:
-        markers = usual_markers_in(distinct)
+        markers = _usual_markers_in(distinct)
     else:
         markers = _values_matching(distinct, np.array(given_markers))
     values = np.where(np.isin(values, markers) | np.isinf(values), np.nan, values)
-    if given_markers is None and (outlier := _find_outlier(values[~np.isnan(values)])) is not None:
+    find_outlier = _find_spike if is_forcing else _find_outlier
+    if given_markers is None and (outlier := find_outlier(values[~np.isnan(values)])) is not None:
         raise FormatError(
             f"{heading} has a value of {outlier:g}, far from all others. If it marks a gap, give "
             f"`missing: [{outlier:g}]`; if it is real, `missing: []`"
@@ -60,11 +66,8 @@ def _values_matching(distinct: Array, markers: Array) -> Array:
     return np.unique(neighbours[matches_marker(neighbours, markers[:, None])])
 
 
-def usual_markers_in(values: Array) -> Array:
-    """Return the distinct values that match a usual marker and lie far from the rest."""
-    distinct = np.unique(values[np.isfinite(values)])
-    if not len(distinct):
-        return distinct
+def _usual_markers_in(distinct: Array) -> Array:
+    """Return those of the sorted `distinct` values that are usual markers, far from the rest."""
     matches = _values_matching(distinct, _MARKERS_OF_EITHER_SIGN)
     others = np.setdiff1d(distinct, matches)
     if not len(others):
@@ -73,6 +76,21 @@ def usual_markers_in(values: Array) -> Array:
     is_long = abs(matches) > 9000  # The shortest of four digits is 9999.
     clearance = np.where(is_long, _LONG_MARKER_CLEARANCE, _SHORT_MARKER_CLEARANCE)
     return matches[distance > clearance * np.ptp(others)]
+
+
+def _find_spike(values: Array) -> float | None:
+    """Return the least or the greatest of a forcing's values if it is an outlier, or else None."""
+    if len(np.unique(values)) <= _MIN_DISTINCT_VALUES:
+        return None
+    for extreme in (values.min(), values.max()):
+        others = values[values != extreme]
+        is_rare = _SPIKE_FACTOR * (len(values) - len(others)) < len(values)
+        if (
+            is_rare
+            and np.abs(others - extreme).min() > _SPIKE_FACTOR * np.abs(np.diff(others)).max()
+        ):
+            return float(extreme)
+    return None
 
 
 def _find_outlier(values: Array) -> float | None:

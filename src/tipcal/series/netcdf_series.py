@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,28 @@ def read_netcdf(path: Path, settings: Observation) -> RawRecord:
         )
         for name, variable in variables.items()
     }
-    return RawRecord(axis, columns, cautions)
+    is_mean = columns[settings.headings[0]].is_mean
+    if settings.spacing or not (settings.sampling == "mean" if settings.sampling else is_mean):
+        return RawRecord(axis, columns, cautions)
+    bounds = _time_bounds(dataset, time_name, time_dims[0])
+    if bounds is not None:  # Models stamp a mean at the start, the middle or the end of its time.
+        axis = replace(axis, times=bounds.mean(axis=1))
+    return RawRecord(axis, columns, cautions, bounds)
+
+
+def _time_bounds(dataset: xr.Dataset, time_name: str, dimension: Hashable) -> Array | None:
+    """Return the variable that CF's attribute `bounds` names, as (time, 2), if the file has it."""
+    time = dataset[time_name]
+    stored = dataset.variables.get(time.attrs.get("bounds"))
+    if stored is None or "%" in str(time.attrs.get("units", "")):  # These are packed dates.
+        return None
+    stored = stored.squeeze()
+    if dimension not in stored.dims or stored.size != 2 * time.size:
+        raise FormatError(f"the bounds of {time_name} are not two numbers for each time")
+    bounds = np.sort(decoded(stored.transpose(dimension, ...)).astype(float))
+    if np.isnan(bounds).any():
+        raise FormatError(f"the bounds of {time_name} have missing values")
+    return bounds
 
 
 def _is_mean_over(names: set[str], cell_methods: str) -> bool:

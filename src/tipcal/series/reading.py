@@ -12,6 +12,7 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.config.forcing import MAX_FORCED_STEPS
 from tipcal.config.observations import Observation
+from tipcal.config.series import SeriesFile
 from tipcal.errors import FormatError
 from tipcal.model.base import BaseModel
 from tipcal.notices import Code
@@ -19,6 +20,7 @@ from tipcal.series.cautions import (
     cautions_about_jump,
     cautions_about_unit,
     cautions_about_values,
+    require_unit,
 )
 from tipcal.series.files import read_files
 from tipcal.series.gaps import remove_markers
@@ -52,10 +54,13 @@ def _prepare_series(
     model_unit = model.time_unit
     source = f"{heading} in {settings.label}"
     cautions = [Code.RECORD_READING.notice(f"{settings.label} {text}") for text in record.cautions]
+    if record.damage:
+        text = f"{settings.label} {record.damage}. It was left out."
+        cautions.append(Code.RECORD_READING.notice(text))
 
     all_times = axis.in_model_unit(model_unit)
-    is_wanted = _is_in_window(axis, settings)
-    wanted_values, markers = remove_markers(column.values[is_wanted], heading, _markers(settings))
+    is_wanted = is_in_window(axis, settings)
+    wanted_values, markers = remove_markers(column.values[is_wanted], heading, settings.markers)
     rows, values, tie_count = _sorted_without_ties(
         np.flatnonzero(is_wanted), all_times, wanted_values, heading, settings
     )
@@ -117,7 +122,7 @@ def _prepare_series(
     return replace(series, forcings=forcings)
 
 
-def _is_in_window(axis: TimeAxis, settings: Observation) -> Array:
+def is_in_window(axis: TimeAxis, settings: SeriesFile) -> Array:
     """Return which times lie in the user's `window`, whose ends may come in either order."""
     first, last = (
         default if end is None else axis.time_of(end)
@@ -131,13 +136,6 @@ def _is_in_window(axis: TimeAxis, settings: Observation) -> Array:
         ends = axis.number_for(axis.times.min()), axis.number_for(axis.times.max())
         raise FormatError("its times run from {:.6g} to {:.6g}, outside `window`".format(*ends))
     return is_inside
-
-
-def _markers(settings: Observation) -> list[float] | None:
-    """Return the numbers in the user's `missing` setting, or None if it was not given."""
-    if settings.missing is None:
-        return None
-    return [marker for marker in settings.missing if not isinstance(marker, str)]
 
 
 def _sorted_without_ties(
@@ -183,18 +181,15 @@ def _forcing(
         raise FormatError("its times are ages, and a forced run needs times that count forwards")
     if isinstance(given, str):
         all_times = axis.in_model_unit(unit)
-        values, _ = remove_markers(record.columns[given].values, given, _markers(settings))
+        column = record.columns[given]
+        if not settings.converts(parameter):
+            require_unit(model, parameter, column.unit, given, f"scale: {{{parameter}: ...}}")
+        values, _ = remove_markers(column.values, given, settings.markers, is_forcing=True)
         rows = np.arange(len(values))
         rows, values, _ = _sorted_without_ties(rows, all_times, values, given, settings)
         times = all_times[rows] - origin
-        if series.is_mean:  # Each value then holds throughout its interval.
-            half = series.spacing / 2
-            edges = [
-                times[:1] - half,
-                np.repeat((times[:-1] + times[1:]) / 2, 2),
-                times[-1:] + half,
-            ]
-            times, values = np.concatenate(edges), np.repeat(values, 2)
+        if series.is_mean:
+            times, values = Course(times, values).as_steps(series.spacing / 2, series.spacing / 2)
     else:
         times = np.array([axis.time_of(number) for number in given.times])
         times = times / (axis.length_of(unit) or 1) - origin
@@ -209,4 +204,5 @@ def _forcing(
             f"its run would take {steps:.3g} steps of the model, and the limit is "
             f"{MAX_FORCED_STEPS:.0e}. Check `time_unit`, or give a `window`"
         )
-    return Course(times, values)
+    scale, offset = settings.conversion(parameter)
+    return Course(times, scale * values + offset)

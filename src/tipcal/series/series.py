@@ -16,6 +16,15 @@ class Course(NamedTuple):
     times: Array
     values: Array
 
+    def as_steps(self, first: float, last: float) -> "Course":
+        """Return the course in which each value holds until half way to the next.
+
+        `first` and `last` are the times for which the outermost ones hold on their outer sides.
+        """
+        times = self.times
+        edges = [times[:1] - first, np.repeat((times[:-1] + times[1:]) / 2, 2), times[-1:] + last]
+        return Course(np.concatenate(edges), np.repeat(self.values, 2))
+
 
 @dataclass(frozen=True)
 class Series:

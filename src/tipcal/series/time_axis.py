@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cftime
 import numpy as np
@@ -45,6 +45,7 @@ _UNIT_WITHIN_AGE = re.compile(
     r"(?<![a-z])(age)?(?:cal)?(k?yrs?|k?years?|ka|ky|ma|myr)(?:bp|b2k)?\b"
 )
 _AGE = re.compile(r"(?<![a-z])(age|ago)|(bp|b2k)(?![a-z])")
+_UNIT_OF_AGE = re.compile(r"(?<![A-Za-z])(ka|Ma)(?![A-Za-z])(?![ _]since)")
 _THOUSANDS_OF_YEARS = re.compile(r"(?i)\b(kiloyears?|thousands?( of)? years)\b")
 
 
@@ -62,7 +63,7 @@ class TimeAxis:
     """If the times are dates, their unit as CF writes it, such as "days since 1970-01-01"."""
     calendar: str = "proleptic_gregorian"
     origin: str = ""
-    """What follows "since" in a netCDF unit, whether or not that is a usable `epoch`."""
+    """What follows "since" in its unit, whether or not that is a usable `epoch`."""
     counts_backwards: bool = False
     """Whether the times are ages, which grow into the past."""
 
@@ -87,6 +88,30 @@ class TimeAxis:
         year = cftime.num2date(time, self.epoch, self.calendar, has_year_zero=True).year
         start, end = self.time_of(year), self.time_of(year + 1)
         return float(year + (time - start) / (end - start))
+
+    def in_calendar_years(self) -> "TimeAxis":
+        """Return the times as years such as 1850.5, if they are dates or count from a date."""
+        if self.epoch:
+            first, last = (
+                int(self.number_for(each)) for each in np.percentile(self.times, [0, 100])
+            )
+            years = np.arange(first - 1, last + 2)
+            new_years = [self.time_of(year) for year in years.tolist()]
+            return TimeAxis(np.interp(self.times, new_years, years), "year")
+        day, month = self.length_of("day"), self.length_of("month")
+        if not day or not month or not re.search(r"\d", self.origin):  # As in "years since start".
+            return self
+        days = replace(self, unit="day", epoch=f"days since {_as_iso_date(self.origin)}")
+        if not is_usable_epoch(days.epoch, self.calendar):
+            raise FormatError(
+                f"its times count from {self.origin!r}. Write that as a date such as 1850-01-01"
+            )
+        if month > 1:
+            return replace(days, times=self.times / day).in_calendar_years()
+        # Months and years are meant as those of the calendar, whose lengths cftime cannot know.
+        origin = cftime.num2date(0, days.epoch, self.calendar, has_year_zero=True)
+        months = origin.month - 1 + (origin.day - 1) / origin.daysinmonth + self.times / month
+        return TimeAxis(origin.year + months / 12, "year")
 
     def _new_year(self, year: int) -> cftime.datetime:
         return cftime.datetime(year, 1, 1, calendar=self.calendar, has_year_zero=True)
@@ -142,6 +167,13 @@ class TimeAxis:
         )
 
 
+def _as_iso_date(text: str) -> str:
+    """Return a date such as "1850 CE" or "1850/07" in full, as cftime needs it."""
+    date = re.sub(r"(?i)(?<![a-z])(ce|ad)(?![a-z])", "", text).strip(" _").replace("/", "-")
+    date = re.sub(r"^(\d{1,4})(\.0*)?$", r"\1-01", date)
+    return re.sub(r"^(\d{1,4}-\d\d?)$", r"\1-01", date)
+
+
 def _length_in_days(unit: str, days_in_year: float = DAYS_IN_YEAR) -> float | None:
     """Return the length of a unit of time in days, or None if it is not a known unit."""
     for lengths, days in ((_LENGTH_IN_DAYS, 1), (_LENGTH_IN_YEARS, days_in_year)):
@@ -189,6 +221,11 @@ def unit_mentioned_for(heading: str, lines: Sequence[str]) -> str:
 def names_an_age(heading: str) -> bool:
     """Return whether a heading such as `Age` or `year BP` counts time into the past."""
     return _AGE.search(heading.lower()) is not None
+
+
+def has_unit_of_age(heading: str, times: Array) -> bool:
+    """Return whether times are positive and in ka or Ma, which by convention mean "ago"."""
+    return _UNIT_OF_AGE.search(heading) is not None and bool(times.min() >= 0)
 
 
 def is_usable_epoch(units: str, calendar: str) -> bool:

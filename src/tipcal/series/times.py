@@ -5,10 +5,12 @@ columns for the year, month and so on. Where a column could be read in two ways,
 setting that decides it.
 """
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import cftime
@@ -27,6 +29,7 @@ from tipcal.series.time_axis import (
     LAST_PLAUSIBLE_YEAR,
     TimeAxis,
     all_between,
+    has_unit_of_age,
     is_usable_epoch,
     names_an_age,
     unit_named_in,
@@ -40,6 +43,10 @@ _LAST_PACKED_YEAR = 2500
 """Numbers that are a whole year apart show no leaps by which to know them for packed dates. They
 are read so only from the year 1000 to this one, since otherwise plain numbers are more likely."""
 
+_LAST_TWO_DIGIT_YEAR = 2030
+"""Python reads the years 00 to 68 as 2000 to 2068. Beyond this one, the century before is at least
+as likely to be meant."""
+
 # These formats are tried besides those that pandas guesses from the first date.
 _EXTRA_DATE_FORMATS = (
     *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%m/%Y", "%m.%Y"),
@@ -47,6 +54,7 @@ _EXTRA_DATE_FORMATS = (
 )
 _ISO_DATE = r"^(\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[ T](\d\d?):(\d\d)[\d:.]*)?$"
 _PLAIN_NUMBER = re.compile(r"[-+−]?[\d ]*([.,]\d{3})*[.,]?\d*([eEdD][-+]?\d+)?")
+_ORIGIN = re.compile(r"(?i)[ _]since[ _]([^)\]]+)")
 _DATE_WITH_POINTS = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 
 
@@ -61,11 +69,12 @@ def axis_from_coordinate(
     step, _, origin = units.partition(" since ")
     unit = unit_named_in(step) or units or unit_named_in(name)
     days_in_year = _DAYS_IN_CF_YEAR.get(calendar, DAYS_IN_YEAR)
-    axis = TimeAxis(values, given_unit or unit, days_in_year, origin=origin)
+    axis = TimeAxis(values, given_unit or unit, days_in_year, calendar=calendar, origin=origin)
     is_overridden = given_unit is not None and axis.length_of(unit) != 1
     if is_usable_epoch(units, calendar) and not is_overridden:
-        return replace(axis, epoch=units, calendar=calendar)
-    return replace(axis, counts_backwards=names_an_age(f"{name} {step}"))
+        return replace(axis, epoch=units)
+    is_age = names_an_age(f"{name} {step}") or (not given_unit and has_unit_of_age(units, values))
+    return replace(axis, counts_backwards=is_age)
 
 
 def axis_from_columns(
@@ -98,7 +107,10 @@ def axis_from_columns(
     if np.isnan(values).any():
         raise column.error(int(np.isnan(values).argmax()), "is not a time")
     axis = TimeAxis(values, given_unit) if given_unit else _from_numbers(values, column.heading)
-    return replace(axis, counts_backwards=names_an_age(column.heading))
+    heading = column.heading
+    is_age = names_an_age(heading) or (not given_unit and has_unit_of_age(heading, values))
+    origin = _ORIGIN.search(heading)
+    return replace(axis, counts_backwards=is_age, origin=origin[1] if origin else "")
 
 
 def _with_months_as_numbers(column: TextColumn) -> TextColumn:
@@ -225,10 +237,9 @@ def _from_dates(column: TextColumn, date_format: str | None) -> TimeAxis:
     readings = {each: _parse_dates(text, each) for each in formats}
     complete = {each: dates for each, dates in readings.items() if dates.notna().all()}
     if complete:
-        dates = _unambiguous_dates(column, complete)
-        days = (dates - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+        days = _unambiguous_dates(column, complete, is_stated=bool(date_format))
         return TimeAxis(days.to_numpy(float), "day", epoch=_DAYS_SINCE_1970)
-    # pandas refuses the dates of a model's calendar, and years outside its range.
+    # A model's calendar has dates that the real one lacks.
     fields = text.str.extract(_ISO_DATE)
     if not date_format and fields[0].notna().all():
         day_hour_and_minute = {2: 1, 3: 0, 4: 0}  # These are the defaults, by column.
@@ -253,7 +264,9 @@ def _plausible_formats(first_date: str) -> list[str]:
     return fitting or formats[:1]
 
 
-def _unambiguous_dates(column: TextColumn, readings: Mapping[str, pd.Series]) -> pd.Series:
+def _unambiguous_dates(
+    column: TextColumn, readings: Mapping[str, pd.Series], is_stated: bool
+) -> pd.Series:
     """Return the dates on which the readings by all formats agree, or raise `FormatError`."""
     (date_format, dates), *others = readings.items()
     for other_format, other_dates in others:
@@ -264,7 +277,8 @@ def _unambiguous_dates(column: TextColumn, readings: Mapping[str, pd.Series]) ->
                 f'Give `date_format: "{date_format}"` or `"{other_format}"`',
             )
     is_ordered = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-    if "%y" in date_format and not is_ordered:
+    is_late = dates.max() > (_LAST_TWO_DIGIT_YEAR + 1 - 1970) * DAYS_IN_YEAR and not is_stated
+    if "%y" in date_format and (is_late or not is_ordered):
         raise FormatError(
             "its years have two digits, which leaves their century open. Save them with four"
         )
@@ -272,8 +286,24 @@ def _unambiguous_dates(column: TextColumn, readings: Mapping[str, pd.Series]) ->
 
 
 def _parse_dates(text: pd.Series, date_format: str) -> pd.Series:
-    """Return the dates in UTC, with NaT for each that does not have the format."""
+    """Return the days since 1970 in UTC, with NaN for a date that does not have the format."""
     try:
-        return pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
+        dates = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise FormatError(f"the date_format {date_format!r} cannot be used: {error}") from None
+    days = (dates - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+    # Before version 3, pandas holds only the years 1677 to 2262.
+    with contextlib.suppress(
+        ValueError
+    ):  # One that Python cannot read either rules out the format.
+        for row in np.flatnonzero(days.isna()).tolist():
+            days.iloc[row] = _days_since_1970(text.iloc[row], date_format)
+    return days
+
+
+def _days_since_1970(text: str, date_format: str) -> float:
+    if date_format == "ISO8601":
+        date = datetime.fromisoformat(re.sub(r"^(\d+)[/.](\d+)[/.]", r"\1-\2-", text))
+    else:
+        date = datetime.strptime(text, date_format)
+    return date.replace(tzinfo=date.tzinfo or UTC).timestamp() / 86400

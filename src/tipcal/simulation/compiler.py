@@ -90,9 +90,7 @@ def _compile(model: Model, integer_indices: tuple[int, ...]) -> Loops | str:
     for function in filter(None, jitted.functions.values()):
         if not hasattr(function, "py_func"):
             return f"a {type(function).__name__} is not a plain function"
-    loops = make_loops(
-        jitted.functions, model.derived_count, compiled_operations(model, integer_indices)
-    )
+    loops = make_loops(jitted.functions, model, compiled_operations(model, integer_indices))
     jit = numba.njit(nogil=True, error_model="numpy")
     fixed_loop = jit(loops.fixed)
     try:

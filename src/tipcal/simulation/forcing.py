@@ -35,14 +35,14 @@ class Forcing:
         dt: float,
         steps: int,
     ) -> "Forcing":
-        """Return the forcing of so many steps from the time `start`, each taken at its middle.
+        """Return the forcing of so many steps from the time `start`, as the mean over each.
 
         Before its course begins, a parameter has its entry in `values`. After the course's end, it
         keeps the last value.
         """
-        middles = start + dt * (np.arange(steps) + 0.5)
+        edges = start + dt * np.arange(steps + 1)
         series = [
-            np.interp(middles, course.times, course.values, left=own_value)
+            _step_means(course, own_value, edges)
             for course, own_value in zip(courses, values[indices], strict=True)
         ]
         return Forcing(indices, np.reshape(series, (len(indices), steps)))
@@ -73,6 +73,23 @@ class Forcing:
             replace(part, series=part.series.mean(axis=1, keepdims=True).repeat(part.steps, axis=1))
             for part in self.split(np.flatnonzero(np.diff(stair_numbers)) + 1)
         ]
+
+
+def _step_means(course: Course, own_value: float, edges: Array) -> Array:
+    """Return a course's exact mean between each two `edges`.
+
+    The course's points cut the steps into straight pieces, whose means are their middle values.
+    Only departures from a step's own middle are summed, so a constant stays exactly constant.
+    """
+
+    def at_middles(times: Array) -> Array:
+        return np.interp((times[:-1] + times[1:]) / 2, *course, left=own_value)
+
+    cuts = np.union1d(edges, course.times.clip(edges[0], edges[-1]))
+    steps = np.searchsorted(edges, cuts[:-1], side="right") - 1
+    middles = at_middles(edges)
+    departures = (at_middles(cuts) - middles[steps]) * np.diff(cuts)
+    return middles + np.bincount(steps, departures, len(middles)) / np.diff(edges)
 
 
 def steps_in(duration: float, dt: float) -> int:

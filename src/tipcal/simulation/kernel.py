@@ -89,16 +89,13 @@ def functions_of(model: Model) -> dict[str, Any]:
 
 def plain_loops(model: Model, integer_indices: tuple[int, ...]) -> Loops:
     """Return the model's loops as plain Python."""
-    return make_loops(
-        functions_of(model), model.derived_count, plain_operations(model, integer_indices)
-    )
+    return make_loops(functions_of(model), model, plain_operations(model, integer_indices))
 
 
-def make_loops(functions: dict[str, Any], derived_count: int, operations: Operations) -> Loops:
+def make_loops(functions: dict[str, Any], model: Model, operations: Operations) -> Loops:
     """Return the loops for fixed and for varying parameters.
 
-    `derived_count` is the number of values that `observe` returns. Both loops take the steps from
-    `first` up to `stop`. Their other arguments are:
+    Both loops take the steps from `first` up to `stop`. Their other arguments are:
 
         state         the state, which is advanced in place
         values        the values of all the model's parameters
@@ -116,10 +113,14 @@ def make_loops(functions: dict[str, Any], derived_count: int, operations: Operat
         parameter_series  their values, as (parameter, step)
         current_values    a copy of `values`, which the loop keeps at those of the current step
 
+    A seasonal model's `observe` gives the means over the cycle that starts at a state. Under a
+    forcing, a step's outputs are therefore observed before it, so that they are that cycle's own.
+
     The work is done in local vectors that are only copied to `state` or another array before
     they are indexed by `columns`. That lets the compiler keep them in registers.
     """
     step, observe = functions["step"], functions["observe"]
+    derived_count, is_seasonal = model.derived_count, model.seasons is not None
     pack, zero_state, copy_state, copy_derived, compute_noise, add, store_outputs = operations
 
     def fixed(
@@ -186,12 +187,15 @@ def make_loops(functions: dict[str, Any], derived_count: int, operations: Operat
                 copy_state(reference_state, reference_x)
                 copy_derived(derived, observe(reference_x, reference_p))
                 store_outputs(reference, t, columns, derived, reference_state)
+            elif is_seasonal:
+                copy_derived(derived, observe(x, p))
             copy_state(x, step(x, p))
             add(x, noise)
             copy_state(state, x)
             # Both states are observed at the same parameters, so that the difference from the
             # reference is the parameters' effect on the state alone.
-            copy_derived(derived, observe(x, reference_p if reference.size else p))
+            if reference.size or not is_seasonal:
+                copy_derived(derived, observe(x, reference_p if reference.size else p))
             store_outputs(series, t, columns, derived, state)
 
     return Loops(fixed, varying, functions)

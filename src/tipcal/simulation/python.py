@@ -77,6 +77,7 @@ class PythonSimulator(Simulator):
         self._state_of_noise: Array | None = None
         self.has_guessed_scale = False
         """Whether the latest `scales` include one that the model gave no way to learn."""
+        self._tie: Callable[[Array], Array] = lambda values: values
         self.compiled = False
         self._integer_indices: tuple[int, ...] = ()
         if setup.integer_indices:
@@ -146,6 +147,15 @@ class PythonSimulator(Simulator):
         elif self.source in _UNSTEPPED_COPIES:
             self.model = cloudpickle.loads(_UNSTEPPED_COPIES[self.source])
         self._loops = plain_loops(self.model, self._integer_indices)
+
+    @contextlib.contextmanager
+    def with_tied_parameters(self, tie: Callable[[Array], Array]) -> Iterator[None]:
+        """Let some parameters follow another: the model gets `tie(values)` in place of `values`."""
+        untied, self._tie = self._tie, tie
+        try:
+            yield
+        finally:
+            self._tie = untied
 
     @property
     def noise(self) -> Array:
@@ -248,7 +258,7 @@ class PythonSimulator(Simulator):
         normals = stream.normals(steps, self.noise_sources) if stream else _NO_SERIES
         noise = self.noise * stream.amplitude if stream else 0 * self._noise
         noise = np.array(noise, ndmin=2, order="C")
-        state = state.copy()
+        state, values = state.copy(), self._tie(values)
         series = np.empty((len(columns), steps))
         reference = np.empty_like(series) if with_reference else _NO_SERIES
         calls = 2 * steps if with_reference else steps
@@ -365,7 +375,7 @@ class PythonSimulator(Simulator):
             _UNSTEPPED_COPIES[self.source] = unstepped_copy
 
     def _pack(self, values: Array) -> Any:
-        return self.model.pack(values, self._integer_indices)
+        return self.model.pack(self._tie(values), self._integer_indices)
 
     @contextlib.contextmanager
     def _without_warnings(self) -> Iterator[None]:

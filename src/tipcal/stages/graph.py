@@ -9,11 +9,12 @@ rejected, or a run has failed. The graph is told of this, and then skips those j
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from tipcal.methods.registry import method_of
 from tipcal.search.scales import lacks_scale
 from tipcal.stages.wiring import MEASURING_STAGES, SKIPPED_IF_HALTED, STAGE_INPUTS
+from tipcal.study.comparison import Comparison
 from tipcal.study.experiment import Experiment
 from tipcal.study.study import CostStudy, Study
 from tipcal.study.subsets import choose_subsets
@@ -42,6 +43,9 @@ Needs = dict[str, list[Job]]
 
 class Graph(ABC):
     """The jobs of a study or a cost study, and their dependencies."""
+
+    reported_stages: ClassVar = ("summary", "figures")
+    """The stages whose results the report reads."""
 
     def __init__(self, study: Experiment[Any]) -> None:
         self.study = study
@@ -264,10 +268,35 @@ class StudyGraph(Graph):
         return [self.skipped_because_of(fit) or fit for fit in last_fits]
 
 
+class ComparisonGraph(Graph):
+    """The two jobs that gather the studies of several scenarios: a summary, and figures."""
+
+    study: Comparison
+
+    def all_jobs(self) -> Iterator[Job]:
+        return map(self.job, self.reported_stages)
+
+    def simulates(self, job: Job) -> bool:
+        return False
+
+    def _all_needs(self, job: Job) -> Needs:
+        """Return each scenario's summary under its name, or its forced runs under NAME/forced."""
+        studies = self.study.studies
+        if job.stage == "summary":
+            return {name: [Job(study.folder, "summary")] for name, study in studies.items()}
+        needs = {"summary": [self.job("summary")]}
+        for name, study in studies.items():
+            needs[f"{name}/forced"] = [Job(study.folder, "forced")]
+            if study.latest_study is not None:
+                needs[f"{name}/latest_forced"] = [Job(study.latest_study.folder, "forced")]
+        return needs
+
+
 class CostGraph(Graph):
     """The jobs of a cost study: a baseline, one for each subset of parameters, and a summary."""
 
     study: CostStudy
+    reported_stages: ClassVar = ("cost", "cost_figures")
 
     def all_jobs(self) -> Iterator[Job]:
         yield self.job("baseline")
@@ -293,5 +322,7 @@ class CostGraph(Graph):
 
 
 def graph_of(study: Experiment[Any]) -> Graph:
-    """Return the graph of a study or of a cost study."""
+    """Return the graph of a study, of a comparison or of a cost study."""
+    if isinstance(study, Comparison):
+        return ComparisonGraph(study)
     return StudyGraph(study) if isinstance(study, Study) else CostGraph(study)

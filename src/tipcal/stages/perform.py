@@ -12,6 +12,7 @@ from tipcal.methods.protocol import Latest
 from tipcal.methods.registry import method_of
 from tipcal.outcome.assess import ASSESSING_STAGES
 from tipcal.outcome.check import check
+from tipcal.outcome.comparison import summarise_comparison
 from tipcal.outcome.history import compile_history
 from tipcal.outcome.ranges import summarise_range
 from tipcal.outcome.summary import summarise
@@ -25,6 +26,7 @@ from tipcal.simulation.simulator import Simulator
 from tipcal.stages.graph import Job
 from tipcal.stages.iteration import STAGES
 from tipcal.stages.wiring import settings_keys
+from tipcal.study.comparison import Comparison
 from tipcal.study.subsets import choose_subsets
 
 Inputs = dict[str, list[Any]]
@@ -40,7 +42,7 @@ def perform(
 ) -> Any:
     """Return a job's result: a record, or for the stage `summary` a dictionary.
 
-    `study` is a `Study` or a `CostStudy`. `new_simulator` is called only if the job runs the model.
+    `study` is any `Experiment`. `new_simulator` is called only if the job runs the model.
     `say` shows the user a finding that should not wait for the end of the job.
     """
     if "cause" in inputs:  # An earlier job has left this one nothing to do.
@@ -50,6 +52,8 @@ def perform(
     if "parts" in inputs:
         return RunRecord.pool(inputs["parts"])
     records = {name: results[0] for name, results in inputs.items()}
+    if isinstance(study, Comparison):
+        return summarise_comparison(study, records)
     if job.stage == "summary":  # This is the contents of calibrated.yaml.
         summary = summarise(study, records)
         return (

@@ -51,7 +51,7 @@ _STUDY_KEYS = {
     "history": (),
     "sweep": ("sweep",),
     "threshold": ("threshold", "threshold.confirm", "collapse"),
-    "forced": FORCED_KEYS,
+    "forced": (*FORCED_KEYS, "scenario.rescue"),
     "summary": (),
     "figures": (),
 }

@@ -48,7 +48,7 @@ def parse_hold_key(key: str) -> tuple[str, str]:
 
 def _forcing_sections(settings: ModelChoice) -> dict[str, Any]:
     """Return, by key, the sections such as `sweep` that name a `parameter` to force the model."""
-    return {key: section for key, section in settings if hasattr(section, "parameter")}
+    return {key: section for key, section in settings if getattr(section, "parameter", None)}
 
 
 def _with_model_spelling(settings: SettingsT, model: BaseModel, key_prefix: str) -> SettingsT:
@@ -91,6 +91,12 @@ def _with_model_spelling(settings: SettingsT, model: BaseModel, key_prefix: str)
         ]
     for key, section in _forcing_sections(settings).items():
         changes[key] = section.model_copy(update={"parameter": respell(section.parameter)})
+    if (scenario := getattr(settings, "scenario", None)) and scenario.forcings:
+        changes["scenario"] = scenario.model_copy(
+            update={"forcings": respell_keys(scenario.forcings)}
+        )
+    if forcing := getattr(settings, "forcing", None):
+        changes["forcing"] = respell_keys(forcing)
     return cast(SettingsT, settings.model_copy(update=changes))
 
 
@@ -138,7 +144,7 @@ class Experiment(Generic[SettingsT]):
 
         self.is_only_measured = not self.parameters
         """Whether the model is taken as it is given."""
-        for key, forcing in self._forcings():
+        for key, forcing in self.forcing_keys():
             self._parameter_index(key, forcing)
         if isinstance(self.model, Executable):
             self._check_formats(self.model)
@@ -168,7 +174,7 @@ class Experiment(Generic[SettingsT]):
     def setup(self) -> Setup:
         """What a simulator of its model needs to know."""
         bounds = dict(zip(self.parameters, zip(*self.bounds, strict=True), strict=True))
-        forcings = [name for _, name in self._forcings()]
+        forcings = [name for _, name in self.forcing_keys()]
         return Setup(self.source, self.values, self.state, bounds, forcings, self.resources.cores)
 
     @property
@@ -199,7 +205,11 @@ class Experiment(Generic[SettingsT]):
 
     def error(self, key: str, text: str) -> ConfigError:
         """Return an error about the setting `key`, which names that key's path in the config."""
-        return ConfigError(f"{self.key_prefix}{key}: {text}")
+        section, dot, rest = key.partition(".")
+        folders = self.name.split("/")
+        if section == "scenario" and folders[1:2] == ["scenarios"]:  # It is one of several.
+            section = ".".join(folders[1:3])
+        return ConfigError(f"{self.key_prefix}{section}{dot}{rest}: {text}")
 
     def describe(self, keys: Sequence[str]) -> dict[str, Any]:
         """Return the settings `keys` that are not at their defaults, and the model's fingerprint.
@@ -251,12 +261,14 @@ class Experiment(Generic[SettingsT]):
                 f"reads them once cannot do. {advice}",
             )
 
-    def _forcings(self) -> Iterator[tuple[str, str]]:
+    def forcing_keys(self) -> Iterator[tuple[str, str]]:
         """Yield each setting that names a parameter by which to force the model, with that name."""
         for key, section in _forcing_sections(self.settings).items():
             yield f"{key}.parameter", section.parameter
         for name in getattr(self.settings, "forcing", ()):
-            yield f"forcing.{name}", self.model.spelling(name)
+            yield f"forcing.{name}", name
+        for name in getattr(getattr(self.settings, "scenario", None), "forcings", ()):
+            yield f"scenario.forcings.{name}", name
         for i, observation in enumerate(getattr(self.settings, "observations", ())):
             yield from ((f"observations.{i}.forcing", name) for name in observation.forcing)
 

@@ -51,8 +51,10 @@ def axes_of(study: Experiment[Any]) -> dict[str, Axis]:
             axes["forcing"] = axis("forcing", [study.settings.sweep.parameter])
         for question in study.questions:
             axes[question.name] = axis("forcing", [question.parameter])
+            axes[f"{question.name}_parameter"] = axis("forcing", question.parameters)
             axes["objective"] = Axis("measure of a search", ["measure"], [question.search_axis[1]])
         axes["collapsing"] = axis("output that collapses", list(study.settings.collapse)[:1])
+        axes["collapse_output"] = axis("output that collapses", list(study.settings.collapse))
     if isinstance(study, CostStudy):
         axes["subset"] = Axis("subset of the parameters", list(choose_subsets(study)))
     return axes

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from tipcal.config.loading import ModelSource
 from tipcal.config.settings import BaseConfig
 from tipcal.errors import ConfigError
+from tipcal.study.comparison import Comparison, studies_of, study_or_comparison
 from tipcal.study.experiment import Experiment
 from tipcal.study.study import CostStudy, Study
 
@@ -17,6 +19,8 @@ class Project:
 
     config: BaseConfig
     studies: dict[str, Study]
+    """All the studies. That of one of several scenarios is called STUDY/scenarios/NAME."""
+    comparisons: dict[str, Comparison]
     costs: dict[str, CostStudy]
 
     @property
@@ -43,7 +47,7 @@ def resolve(config: BaseConfig, validate_study: Callable[[Study], None]) -> Proj
     sources: dict[str, ModelSource] = {}
     problems: list[str] = []
 
-    def build_section(section: str, experiment_class: Any) -> dict[str, Any]:
+    def build_section(section: str, build: Callable[..., Any]) -> dict[str, Any]:
         experiments = {}
         for name, settings in getattr(config, section).items():
             key_prefix = f"{section}.{name}."
@@ -55,14 +59,15 @@ def resolve(config: BaseConfig, validate_study: Callable[[Study], None]) -> Proj
                 continue
             source = sources[settings.model]
             try:
-                experiments[name] = experiment_class(name, settings, source, key_prefix)
-                if experiment_class is Study:
-                    validate_study(experiments[name])
+                experiments[name] = build(name, settings, source, key_prefix)
             except ConfigError as error:
                 problems.append(str(error))
         return experiments
 
-    project = Project(config, build_section("studies", Study), build_section("costs", CostStudy))
+    entries = build_section("studies", partial(study_or_comparison, validate=validate_study))
+    costs = build_section("costs", CostStudy)
     if problems:
         raise ConfigError("\n".join(problems))
-    return project
+    studies = {study.name: study for entry in entries.values() for study in studies_of(entry)}
+    comparisons = {name: each for name, each in entries.items() if isinstance(each, Comparison)}
+    return Project(config, studies, comparisons, costs)

@@ -1,15 +1,16 @@
 """Turning a study's settings into the questions that it asks of each model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from tipcal.config.forcing import MAX_FORCED_STEPS
+from tipcal.config.forcing import MAX_FORCED_STEPS, ForcingCourse
 from tipcal.config.settings import StudySettings, Threshold
 from tipcal.dynamics.threshold_problem import CollapseRule, ThresholdProblem
 from tipcal.errors import FormatError
-from tipcal.series.scenario import read_course
-from tipcal.series.series import Course
+from tipcal.series.scenario import ReadCourse, read_course
 from tipcal.simulation.forcing import Forcing, steps_in
 from tipcal.study.experiment import Experiment
 from tipcal.text import as_sentence
@@ -17,7 +18,8 @@ from tipcal.tipping.bifurcation import Bifurcation
 from tipcal.tipping.question import Question
 from tipcal.tipping.runs.problem import ForcedProblem
 from tipcal.tipping.scenario import Scenario
-from tipcal.tipping.scenario.sentences import MAX_SCALE
+from tipcal.tipping.scenario.assessment import MAX_SCALE
+from tipcal.tipping.scenario.pathway import NOTICEABLE_SHARE, Pathway
 from tipcal.tipping.sudden import SuddenForcing
 
 FORCED_KEYS = ("scenario",)
@@ -31,9 +33,12 @@ _REACH_BEYOND_SCENARIO = 3
 """That threshold is sought up to this many times a scenario's largest departure from the forcing's
 own value. A bifurcation further away says little about the scenario."""
 
+Courses = Mapping[str, ReadCourse]
+"""The forcings of a scenario, by their names. A study without one has none."""
+
 
 def questions_of(
-    study: Experiment[StudySettings], threshold: Threshold | None, course: Course | None
+    study: Experiment[StudySettings], threshold: Threshold | None, courses: Courses
 ) -> list[Question]:
     """Return the study's questions, given its `threshold_settings` and its scenario's points.
 
@@ -43,26 +48,27 @@ def questions_of(
     settings = study.settings
     questions: list[Question] = []
     bifurcation = None
+    pathway = _pathway(study, courses)
     if threshold is not None:
         # For a program the bifurcation is costly, so it is not sought merely for comparison.
         if study.model.state or not threshold.within:
             bifurcation = _bifurcation(study, threshold)
+            if pathway and not settings.threshold and len(courses) == 1:
+                bifurcation = _on_both_sides(bifurcation, pathway)
             questions.append(bifurcation)
-        if threshold.within or (settings.collapse and (settings.threshold or course is None)):
+        if threshold.within or (settings.collapse and (settings.threshold or not pathway)):
             questions.append(_sudden_forcing(study, threshold))
-    if course is not None:
+    if pathway is not None:
         questions = [replace(question, is_goal=False) for question in questions]
-        questions.append(_scenario(study, course, bifurcation))
+        questions.append(_scenario(study, courses, pathway, bifurcation))
     return questions
 
 
-def _bifurcation(study: Experiment[StudySettings], threshold: Threshold) -> Bifurcation:
-    """Return the question of a bifurcation. Beside a sudden forcing, it serves as a comparison."""
-    index = study.model.index_of(threshold.parameter)
+def _threshold_problem(study: Experiment[StudySettings], threshold: Threshold) -> ThresholdProblem:
     rules = _collapse_rules(study)
     columns = [*study.columns, *(rule.column for rule in rules)]
-    problem = ThresholdProblem(
-        index,
+    return ThresholdProblem(
+        study.model.index_of(threshold.parameter),
         limit=threshold.limit,
         columns=np.array(list(dict.fromkeys(columns))),  # This drops repeats, in order.
         equilibration=study.settings.equilibration,
@@ -70,18 +76,33 @@ def _bifurcation(study: Experiment[StudySettings], threshold: Threshold) -> Bifu
         seed=study.settings.seed,
         way_back=threshold.way_back,
     )
+
+
+def _bifurcation(study: Experiment[StudySettings], threshold: Threshold) -> Bifurcation:
+    """Return the question of a bifurcation. Beside a sudden forcing, it serves as a comparison."""
+    problem = _threshold_problem(study, threshold)
     return Bifurcation(
         name="bifurcation" if threshold.within else "threshold",
         is_goal=not threshold.within,
         is_stated=not threshold.within,
         model=study.model,
         parameter=threshold.parameter,
-        start=study.values[index],
+        start=study.values[problem.forcing_index],
         limit=threshold.limit,
         observable=study.observables[0],
         problem=problem,
         settings=threshold,
     )
+
+
+def _on_both_sides(bifurcation: Bifurcation, pathway: Pathway) -> Bifurcation:
+    """Return the question for a forcing that may also go the other way from its own value."""
+    (values,), (departure,) = pathway.points[1], pathway.departures
+    shares = (values - bifurcation.start) / departure
+    if shares.min() > -NOTICEABLE_SHARE:
+        return bifurcation
+    other_limit = float(values[shares.argmin()])
+    return replace(bifurcation, other_limit=other_limit, passing_time=pathway.first_time_beyond)
 
 
 def _sudden_forcing(study: Experiment[StudySettings], threshold: Threshold) -> SuddenForcing:
@@ -108,27 +129,55 @@ def _sudden_forcing(study: Experiment[StudySettings], threshold: Threshold) -> S
 
 
 def _scenario(
-    study: Experiment[StudySettings], course: Course, bifurcation: Bifurcation | None
+    study: Experiment[StudySettings],
+    courses: Courses,
+    pathway: Pathway,
+    bifurcation: Bifurcation | None,
 ) -> Scenario:
     model, settings = study.model, study.settings.scenario
     assert settings is not None
-    indices = np.array([model.index_of(settings.parameter)])
-    steps = steps_in(np.ptp(course.times), model.dt)
-    pattern = Forcing.along([course], indices, study.values, course.times[0], model.dt, steps)
+    first, *others = courses
     problem = ForcedProblem(
-        pattern=replace(pattern, stairs=settings.stairs),
-        own_values=study.values[indices],
-        steps=steps,
+        pattern=pathway.forcing(pathway.steps),
+        own_values=pathway.own_values,
+        steps=pathway.steps,
         max_scale=MAX_SCALE,
         rules=_collapse_rules(study, needed_by="scenario"),
         name="the scenario's scale",
-        start_time=course.times[0],
+        start_time=pathway.start,
+        deadline=(pathway.end - pathway.start) / model.dt,
     )
-    if bifurcation and bifurcation.parameter != settings.parameter:
+    if bifurcation and (others or bifurcation.parameter != first):
         bifurcation = None
+    along_path = None
+    if others and _gets_threshold_unasked(study):  # Each leg of the path has a limit of its own.
+        along_path = _threshold_problem(study, Threshold(parameter=first, limit=0))
     return Scenario(
-        model=model, parameter=settings.parameter, problem=problem, bifurcation=bifurcation
+        model=model,
+        parameter=first,
+        problem=problem,
+        pathway=pathway,
+        settings=settings,
+        bifurcation=bifurcation,
+        along_path=along_path,
+        readings=[read.describe(name, model) for name, read in courses.items()],
+        reading_cautions=tuple(each for read in courses.values() for each in read.cautions),
     )
+
+
+def _pathway(study: Experiment[StudySettings], courses: Courses) -> Pathway | None:
+    scenario = study.settings.scenario
+    return pathway_of(study, courses, scenario.stairs) if scenario else None
+
+
+def pathway_of(run: Experiment[Any], courses: Courses, stairs: int) -> Pathway:
+    """Return the pathway that these forcings make together."""
+    points = {name: read.course for name, read in courses.items()}
+    return Pathway(run.model, run.values, points, stairs)
+
+
+def _gets_threshold_unasked(study: Experiment[StudySettings]) -> bool:
+    return 0 < len(study.state) <= _MAX_STATE_FOR_DEFAULT_THRESHOLD
 
 
 def _collapse_rules(
@@ -143,25 +192,47 @@ def _collapse_rules(
     )
 
 
-def read_scenario(study: Experiment[StudySettings]) -> Course | None:
-    """Return the points of the study's scenario if it has one, or raise a `ConfigError`."""
+def read_forcing(run: Experiment[Any], key: str, name: str, settings: ForcingCourse) -> ReadCourse:
+    """Return the points of one forcing, or raise a `ConfigError` about its `key`."""
+    try:
+        return read_course(run.model, name, settings)
+    except FormatError as error:
+        raise run.error(key, as_sentence(str(error))) from None
+
+
+def read_scenario(study: Experiment[StudySettings]) -> Courses:
+    """Return the forcings of the study's scenario, or raise a `ConfigError`."""
     scenario = study.settings.scenario
     if scenario is None:
-        return None
-    if scenario.parameter in study.parameters:
-        raise study.error("scenario.parameter", "it cannot be one of `parameters` as well.")
-    try:
-        course = read_course(study.model, scenario)
-    except FormatError as error:
-        raise study.error("scenario", as_sentence(str(error))) from None
-    own_value = study.values[study.model.index_of(scenario.parameter)]
-    if (course.values == own_value).all():
-        problem = f"it never moves {scenario.parameter} from its own value, {own_value:g}."
+        return {}
+    courses = {}
+    for name, settings in scenario.courses.items():
+        key = f"scenario{scenario.key_of(name)}"
+        if name in study.parameters:
+            key = key if scenario.forcings else f"{key}.parameter"
+            raise study.error(key, "it cannot be one of `parameters` as well.")
+        courses[name] = read_forcing(study, key, name, settings)
+    pathway = pathway_of(study, courses, scenario.stairs)
+    if not pathway.departures.any():
+        own_values = ", ".join(f"{value:g}" for value in pathway.own_values)
+        problem = f"it never moves {' or '.join(courses)} from its own value, {own_values}."
         raise study.error("scenario", problem)
-    return course
+    length = pathway.end - pathway.start
+    lengths = {
+        "scenario": length,
+        "scenario.stretch": length * max(scenario.stretch, default=0),
+        "scenario.wait": scenario.wait or 0,
+        "scenario.rescue.over": scenario.rescue.over if scenario.rescue else 0,
+    }
+    for key, time in lengths.items():
+        if (steps := time / study.model.dt) > MAX_FORCED_STEPS:
+            raise study.error(
+                key, f"that is {steps:.3g} steps; the limit is {MAX_FORCED_STEPS:.0e}."
+            )
+    return courses
 
 
-def threshold_settings(study: Experiment[StudySettings], course: Course | None) -> Threshold | None:
+def threshold_settings(study: Experiment[StudySettings], courses: Courses) -> Threshold | None:
     """Return the `threshold` section, or by default one along the scenario or the sweep."""
 
     def own_value(parameter: str) -> float:
@@ -176,12 +247,11 @@ def threshold_settings(study: Experiment[StudySettings], course: Course | None) 
             limits = f"the limits are 2 and {MAX_FORCED_STEPS:.0e}"
             raise study.error("threshold.within", f"that is {steps:.3g} steps; {limits}.")
         return threshold
-    if not 0 < len(study.state) <= _MAX_STATE_FOR_DEFAULT_THRESHOLD:
+    if not _gets_threshold_unasked(study):
         return None
-    if settings.scenario and course:
-        start = own_value(settings.scenario.parameter)
-        limit = float(start + _REACH_BEYOND_SCENARIO * max(course.values - start, key=abs))
-        return Threshold(parameter=settings.scenario.parameter, limit=limit)
+    if len(courses) == 1 and (pathway := _pathway(study, courses)):
+        (limit,) = pathway.own_values + _REACH_BEYOND_SCENARIO * pathway.departures
+        return Threshold(parameter=next(iter(courses)), limit=limit)
     if sweep := settings.sweep:
         first_turn = next(turn for turn in sweep.turns if turn != own_value(sweep.parameter))
         return Threshold(parameter=sweep.parameter, limit=first_turn)

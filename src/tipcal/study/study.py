@@ -6,14 +6,12 @@ of tipping. A record is, in this module, an observed time series.
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from tipcal.arrays import Array
 from tipcal.config.loading import ModelSource
-from tipcal.config.observations import MAX_OBSERVATION_BYTES, Observation, files_matching
 from tipcal.config.settings import CostSettings, Hold, StudySettings
 from tipcal.config.values import MIN_STEPS
 from tipcal.errors import FormatError, suggest
@@ -22,11 +20,13 @@ from tipcal.model.python import Model
 from tipcal.notices import Code, Notices
 from tipcal.observations.responses import ForcedRecords
 from tipcal.records.versions import VERSIONS
+from tipcal.series.files import require_files
 from tipcal.series.reading import read_record
-from tipcal.series.series import Course, Series
+from tipcal.series.series import Series
 from tipcal.study.experiment import Experiment, parse_hold_key
 from tipcal.study.questions import (
     COLLAPSE_IS_MISSING,
+    Courses,
     questions_of,
     read_scenario,
     threshold_settings,
@@ -97,11 +97,12 @@ class Study(Experiment[StudySettings]):
         self.check_run("fixed_run", settings.fixed_run.steps, len(self.tracked))
         self._check_sweep()
         self._check_collapse()
-        self._course: Course | None = twin._course if twin else read_scenario(self)
+        self._courses: Courses = twin._courses if twin else read_scenario(self)
         scenario = settings.scenario
-        self._scenario_hash = scenario.digest() if scenario and scenario.file else ""
-        self.threshold = threshold_settings(self, self._course)
-        self.questions = questions_of(self, self.threshold, self._course)
+        digests = [course.digest() for course in scenario.courses.values()] if scenario else []
+        self._scenario_hash = " ".join(filter(None, digests))
+        self.threshold = threshold_settings(self, self._courses)
+        self.questions = questions_of(self, self.threshold, self._courses)
         """All that may be asked of each model. The last one that has an answer leads the report."""
         if settings.collapse and not self.questions:
             raise self.error("collapse", _THRESHOLD_IS_MISSING)
@@ -171,6 +172,9 @@ class Study(Experiment[StudySettings]):
             # What is done with the threshold afterwards has no effect on a search that moves it.
             for key in ("confirm", "confirm_steps", "way_back"):
                 described.get("threshold", {}).pop(key, None)
+        if "scenario.rescue" not in keys:  # The same holds for what is done after a scenario.
+            for key in ("wait", "rescue", "stretch"):
+                described.get("scenario", {}).pop(key, None)
         if "scenario" in described and self._scenario_hash:
             described["scenario_hash"] = self._scenario_hash
         if "observations" in described:
@@ -301,7 +305,10 @@ class Study(Experiment[StudySettings]):
         """Return the outputs that have a record without forcing, after checking every record."""
         names: list[str] = []
         for i, observation in enumerate(self.observations):
-            self._check_observation_files(f"observations.{i}.file", observation)
+            try:
+                require_files(observation)
+            except FormatError as error:
+                raise self.error(f"observations.{i}.file", f"{error}.") from None
             key = f"observations.{i}.columns"
             for name in observation.columns:
                 self.require(key, "observable", name, self.model.outputs)
@@ -335,14 +342,6 @@ class Study(Experiment[StudySettings]):
                 raise self.error(key, f"nothing uses this record. Add `{example}` to `hold`.")
             names |= dict.fromkeys(fitted)
         return list(names)
-
-    def _check_observation_files(self, key: str, observation: Observation) -> None:
-        for pattern in observation.patterns:
-            if not files_matching(pattern):
-                raise self.error(key, f"there is no file {pattern} (looking from {Path.cwd()}).")
-        if sum(path.stat().st_size for path in observation.paths) > MAX_OBSERVATION_BYTES:
-            limit = f"the limit of {MAX_OBSERVATION_BYTES // 2**20} MiB"
-            raise self.error(key, f"{observation.label} is past {limit}. Extract the series.")
 
     def _check_uses_of_observations(self) -> None:
         """Raise an error if a hold or the target says `observed`, but has no record to use."""

@@ -8,7 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,15 @@ _TOLERANCE = _OFFSET**2 / 4
 does."""
 
 
+class Curve(NamedTuple):
+    """A series to draw."""
+
+    times: Array
+    values: Array
+    mark: float = math.nan
+    """The time of any collapse."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ForcedQuestion(Question):
     """A question about a family of forcings. By default its distance is the critical scale."""
@@ -44,10 +53,17 @@ class ForcedQuestion(Question):
     stage = "forced"
     stored_as: ClassVar[str]
     """The field of `ForcedRecord` that holds what `run` returns."""
-    typical_runs: ClassVar[Mapping[bool, int]]
-    """The number of forced runs that `assess` takes, by whether chance decides."""
 
     problem: ForcedProblem
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the outputs that `collapse` gives levels for."""
+        return [self.model.outputs[rule.column] for rule in self.problem.rules]
+
+    @abstractmethod
+    def typical_runs(self, by_chance: bool) -> float:
+        """Return about how many times the length of one forced run `assess` takes."""
 
     def problem_of_search(self, horizon: int = 0) -> ForcedProblem:
         """Return the problem for a search, with runs of `horizon` steps if their length is open.
@@ -122,11 +138,12 @@ class ForcedQuestion(Question):
         return getattr(records.get(self.stage), self.stored_as, None)
 
     @abstractmethod
-    def curves(self, model: Any) -> tuple[tuple[Array, Array], float]:
-        """Return the forcing to draw as (times, values), and a time to mark or NaN.
+    def forcing_curves(self, model: Any) -> list[Curve]:
+        """Return each of its `parameters` through time. `model` is one version in forced.nc."""
 
-        `model` is one version in the dataset of forced.nc.
-        """
+    def response_curves(self, model: Any) -> list[Curve]:
+        """Return the first of its `outputs` through time, and any others that were stored."""
+        return [Curve(model[f"{self.stored_as}_time"], model[f"{self.stored_as}_response"])]
 
 
 def as_point(distance: Guess, kind: str) -> ThresholdPoint:

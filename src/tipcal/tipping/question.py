@@ -92,11 +92,24 @@ class Question(ABC):
     """The name of its assessments. It is also that of the axis which has its forcing's unit."""
     model: BaseModel
     parameter: str
-    """The name of the forcing."""
+    """The name of the forcing, or of the first."""
     is_goal: bool = True
     """Whether the goals `earliest`, `latest` and `range` refer to this question."""
     is_stated: bool = True
     """Whether its answer is told by itself, and not only beside that of another question."""
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all its forcings."""
+        return [self.parameter]
+
+    def describe_inputs(self) -> Sequence[str]:
+        """Return lines on any series that were read for it, for the user to check."""
+        return ()
+
+    def input_cautions(self) -> Iterable[Notice]:
+        """Return those of its warnings that are known before any run."""
+        return ()
 
     def suits(self, at_rest: bool, by_time_means: bool) -> bool:
         """Return whether it is asked of a model that may be measured in one of these ways."""
@@ -150,6 +163,11 @@ class Question(ABC):
     @abstractmethod
     def describe(self, answers: Answers) -> list[str]:
         """Return the answer in sentences, of which the first can stand alone."""
+
+    def describe_briefly(self, assessment: Any) -> str:
+        """Return one model's answer in a few words, for a table."""
+        value = getattr(assessment, assessment.ranged[0])
+        return "none" if value is None else f"{value:.4g}"
 
     def describe_best_fit(self, best_fit: Mapping[str, Any]) -> str:
         """Return a sentence on what the section `best_fit` of calibrated.yaml has on it, or ""."""

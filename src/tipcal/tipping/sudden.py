@@ -7,16 +7,16 @@ the collapse in time is the threshold, and a search moves its distance from the 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from tipcal.arrays import Array, nan_to_none, stored_flag
+from tipcal.arrays import nan_to_none, stored_flag
 from tipcal.dynamics.threshold_problem import FORCED, NONE, UNKNOWN
 from tipcal.notices import Code, Notice
 from tipcal.records.forced import ForcedRecord, SuddenOutcome
 from tipcal.records.points import ThresholdPoint
-from tipcal.tipping.forced import ForcedQuestion
+from tipcal.tipping.forced import Curve, ForcedQuestion
 from tipcal.tipping.question import Records
 from tipcal.tipping.runs.critical_scale import CriticalScale, RunMaker, Search
 from tipcal.tipping.runs.final import FinalRuns
@@ -45,12 +45,14 @@ class SuddenForcing(ThresholdQuestion, ForcedQuestion):
     """
 
     stored_as = "sudden"
-    typical_runs: ClassVar = {False: 8, True: 14}
 
     confirms: bool
 
     def suits(self, at_rest: bool, by_time_means: bool) -> bool:
         return by_time_means or self.problem.steps > 0
+
+    def typical_runs(self, by_chance: bool) -> float:
+        return 14 if by_chance else 8
 
     def distance(
         self, run: RunMaker, search: Search, guess: Guess | None, repeats: int = 1
@@ -82,7 +84,7 @@ class SuddenForcing(ThresholdQuestion, ForcedQuestion):
             confirmed=np.array([_confirm(runs, critical) if self.confirms else None], float),
             within=runs.problem.steps * self.model.dt,
             time=times,
-            response=response[None],
+            response=response[:1],
         )
 
     def read(self, records: Records, version: int) -> ThresholdAssessment | None:
@@ -115,10 +117,10 @@ class SuddenForcing(ThresholdQuestion, ForcedQuestion):
                     "control run shows."
                 )
 
-    def curves(self, model: Any) -> tuple[tuple[Array, Array], float]:
+    def forcing_curves(self, model: Any) -> list[Curve]:
         threshold = float(model.sudden_threshold)
         times = np.array([0, 0, model.sudden_time[-1]])
-        return (times, np.array([self.start, threshold, threshold])), math.nan
+        return [Curve(times, np.array([self.start, threshold, threshold]))]
 
 
 def _confirm(runs: FinalRuns, critical: CriticalScale) -> bool:

@@ -14,6 +14,7 @@ from tipcal.errors import TipcalError
 from tipcal.model.executable import Executable
 from tipcal.stages.graph import Job, Needs, StudyGraph, graph_of
 from tipcal.stages.wiring import describe_stage
+from tipcal.study.comparison import Comparison
 from tipcal.study.experiment import Experiment
 from tipcal.study.project import Project
 from tipcal.workflow.layout import Layout, iteration_job_of, owner_of, path_of
@@ -31,9 +32,9 @@ class Plan:
 
     def __init__(self, project: Project) -> None:
         self.project = project
-        study_names = [study.name for study in project.searches]
-        self.layout = Layout(project.config.results, study_names, project.costs)
-        experiments: list[Experiment[Any]] = [*project.searches, *project.costs.values()]
+        studies: list[Experiment[Any]] = [*project.searches, *project.comparisons.values()]
+        self.layout = Layout(project.config.results, [each.name for each in studies], project.costs)
+        experiments = [*studies, *project.costs.values()]
         self.graphs = {study.folder: graph_of(study) for study in experiments}
         self.root = self.layout.root
         """The folder of the results on disk, with any prefix from a Snakemake `module`."""
@@ -90,7 +91,7 @@ class Plan:
         if owner in self._assessed_owners:
             return
         self._assessed_owners.add(owner)
-        # A study of a range needs its search for the latest threshold, which is in a subfolder.
+        # A study needs those in its subfolders: its scenarios, or the latest end of its range.
         for other_owner in self.graphs:
             if other_owner.startswith(f"{owner}/"):
                 self._assess_study(other_owner)
@@ -130,8 +131,7 @@ class Plan:
             return self.graphs[job.owner].needs(job)
         needs = {}
         for owner, graph in self.graphs.items():
-            is_study = isinstance(graph, StudyGraph)
-            for stage in ("summary", "figures") if is_study else ("cost", "cost_figures"):
+            for stage in graph.reported_stages:
                 needs[f"{owner}/{stage}"] = [graph.job(stage)]
         return needs
 
@@ -228,7 +228,7 @@ class Plan:
             config = self.project.config.model_dump(mode="json", exclude_defaults=True)
             return config | {"results": None}  # Moving the results does not make them stale.
         study = self.graphs[owner].study
-        if stage == "summary":
+        if stage == "summary" or isinstance(study, Comparison):
             settings = study.settings.model_dump(mode="json", exclude_defaults=True)
             return settings | {"model_hash": study.source.fingerprint}
         return describe_stage(study, stage, iteration)

@@ -31,7 +31,7 @@ from tipcal.simulation.factory import simulator_for
 from tipcal.simulation.simulator import Simulator
 from tipcal.study.experiment import Experiment
 from tipcal.study.project import Project
-from tipcal.study.study import Study
+from tipcal.study.study import CostStudy
 
 Task = Callable[[Any, Callable[[], Simulator]], Any]
 """A job's work, as a function of its study and of a function that makes simulators, which run the
@@ -87,7 +87,7 @@ def _rebuild(
     study_class: Any, name: str, raw_settings: dict[str, Any], key_prefix: str, fingerprint: str
 ) -> Experiment[Any]:
     """Return the study, with its model loaded anew. Refuse a model that has been edited."""
-    settings_class = AnySettings if study_class is Study else CostSettings
+    settings_class = CostSettings if study_class is CostStudy else AnySettings
     settings = settings_class(**raw_settings)
     source = ModelSource(settings.model)
     study = study_class(name, settings, source, key_prefix)

@@ -57,5 +57,5 @@ def study_cost(
     final = repeated + Cost(climate.horizon, 2 * launches_per_run if launches_per_run > 1 else 1)
     if by_chance:  # An unforced run leads to each one's own weather.
         final += repeated + Cost(climate.horizon / 2, 1)
-    runs = study.forced_question.typical_runs[by_chance]
+    runs = study.forced_question.typical_runs(by_chance)
     return total + final * (runs * (1 + searches if iterations else 1))

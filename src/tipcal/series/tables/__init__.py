@@ -12,6 +12,7 @@ and may have gaps and footnotes.
 3. `numbers` converts a column to floats. Plain numbers in a program's output skip this stage,
    because pandas converts them to the same floats more quickly.
 
-A record may also be one of several tables in a file (`stacked`), or have a column for each month
-(`months`). `markers` lists the numbers that conventionally stand for a missing value.
+A record may also be one of several tables in a file (`stacked`), have a column for each month
+(`months`) or each year (`wide`), or be only some of the rows (`labels`). `markers` lists the
+numbers that conventionally stand for a missing value.
 """

@@ -9,7 +9,7 @@ and footnotes.
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, takewhile
 
 from tipcal.errors import FormatError, suggest
@@ -27,7 +27,7 @@ from tipcal.series.tables.fortran import join_wrapped_rows, repair_line, repair_
 from tipcal.series.tables.header import Header, find_header, find_record_header
 from tipcal.series.tables.numbers import is_value
 from tipcal.series.tables.request import Request, unit_in
-from tipcal.series.tables.rows import is_output_row, is_record_row
+from tipcal.series.tables.rows import is_damaged_row, is_output_row, is_record_row
 
 SAMPLE_LINES = 2000
 """A record's data must begin within this many lines, and its separator and decimal mark are judged
@@ -40,6 +40,7 @@ output without a header is searched this far at every launch."""
 SPACING_ADVICE = "If it has no times, give their `spacing`"
 
 _NUMBER_START = re.compile(r"(?<!\w)\d+")
+_UNITS_LABEL = re.compile(r"(?i)[\s#%!]*units?\b:?")
 _LETTER = re.compile(r"[^\W\d]")
 _TWO_DECIMAL_POINTS = re.compile(r"(?!\d\d?\.\d\d?\.\d{4}$).*\..*\.")  # It is not a date.
 
@@ -57,6 +58,8 @@ class Layout:
     time_names: Sequence[str] = ()
     preamble: Sequence[str] = ()
     """The lines above a record's data, apart from the header."""
+    damaged_rows: Lines = field(default_factory=dict)
+    """Lines just before or after a record's data that look like rows, but cannot be read."""
 
 
 def find_layout(lines: Lines, request: Request) -> Layout:
@@ -133,7 +136,8 @@ def _layout_of_record(lines: Lines, request: Request) -> Layout:
             f"say which column is the `time`. {suggest('time', header.headings)} {SPACING_ADVICE}"
         )
     columns = {
-        name: request.column_index(name, header.headings) for name in (*time_names, *request.names)
+        name: request.column_index(name, header.headings)
+        for name in (*time_names, *request.names, *request.labels)
     }
     time_column = columns[time_names[0]]
     first_row = _first_record_row(lines, header, separator, time_column)
@@ -141,8 +145,10 @@ def _layout_of_record(lines: Lines, request: Request) -> Layout:
     rows = _rows_from(lines, first_row, list(above.values()))
     rows = repair_rows(rows, separator, header.width, strict=False)
     rows = join_wrapped_rows(rows, separator, header.width, strict=False)
+    left_out = list(header.lines_below(above)) if header.line_number else []
     while len(rows) > 1 and not is_record_row(rows[next(reversed(rows))], separator, time_column):
-        rows.popitem()  # The last line is a footnote or a total.
+        left_out.append(rows.popitem())  # The last line is a footnote or a total.
+    damaged = {n: line for n, line in left_out if is_damaged_row(line, separator, time_column)}
     if separator != SPACES:  # A row with neither a time nor a value holds at most a remark.
         for number in [number for number, line in rows.items() if line.startswith(separator)]:
             fields = split_fields(rows[number], separator)
@@ -152,8 +158,11 @@ def _layout_of_record(lines: Lines, request: Request) -> Layout:
     headings = header.headings
     if 0 < header.line_number < max(above, default=0):
         headings = _with_units(headings, above[max(above)], separator)
+    for line in _above(lines, header.line_number).values():
+        if label := _UNITS_LABEL.match(line):  # The label takes the place of the times' unit.
+            headings = _with_units(headings, "-" + line[label.end() :], separator)
     preamble = [line for number, line in above.items() if number != header.line_number]
-    return Layout(headings, separator, rows, columns, time_names, preamble)
+    return Layout(headings, separator, rows, columns, time_names, preamble, damaged)
 
 
 def _header_and_separator_of_record(lines: Lines, request: Request) -> tuple[Header, str]:
@@ -165,6 +174,8 @@ def _header_and_separator_of_record(lines: Lines, request: Request) -> tuple[Hea
     header = find_record_header(lines, request, separator)
     if separator == "," and header.separator == SPACES:  # The commas may be part of the numbers.
         separator = header.separator_of_row(next(row for row in rows if "," in row))
+    elif separator == "|" and header.separator != SPACES:  # The bars may be part of the labels.
+        separator = header.separator
     return header, separator
 
 

@@ -11,7 +11,7 @@ from tipcal.errors import FormatError, suggest
 from tipcal.text import REPLACEMENT_CHARACTER
 
 _UNIT_IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
-_USUAL_TIME_NAMES = ("time", "date", "datetime", "year", "t")
+USUAL_TIME_NAMES = ("time", "date", "datetime", "year", "t")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Request:
     """The names of the time columns. If empty, the column with a usual name, such as `date`."""
     headings: Sequence[str] | None = None
     """The names of all columns, if the user gives them in place of a header."""
+    labels: Sequence[str] = ()
+    """The names of any columns by whose text rows are to be chosen."""
 
     def matching_columns(self, name: str, headings: Sequence[str]) -> list[int]:
         """Return the indices of the headings that match a name.
@@ -68,7 +70,7 @@ class Request:
         """Return the names of the time columns, which are none if they cannot be told."""
         if self.strict or self.time_names:
             return self.time_names
-        return [name for name in _USUAL_TIME_NAMES if self.matching_columns(name, headings)][:1]
+        return [name for name in USUAL_TIME_NAMES if self.matching_columns(name, headings)][:1]
 
 
 def _matches_loosely(name: str, heading: str) -> bool:

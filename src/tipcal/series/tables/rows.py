@@ -42,11 +42,20 @@ def is_record_row(line: str, separator: str, time_column: int) -> bool:
     Between spaces, a number among several words is a sentence, such as "36 monthly values".
     """
     fields = split_headings(line, separator)
-    if len(fields) < 2 or time_column >= len(fields):
+    has_empty_field = separator != SPACES and separator in line
+    if (len(fields) < 2 and not has_empty_field) or time_column >= len(fields):
         return False
     word_count = sum(bool(_WORD.search(field)) for field in fields)
     is_sentence = separator == SPACES and word_count > 1 and word_count == len(fields) - 1
     return is_number_or_date(fields[time_column]) and not is_sentence
+
+
+def is_damaged_row(line: str, separator: str, time_column: int) -> bool:
+    """Return whether a line that is no row of a record was meant as one, such as "23OO,0.3"."""
+    fields = split_headings(line, separator)[time_column:]
+    return bool(fields and _STARTS_LIKE_NUMBER.match(fields[0])) and not any(
+        map(_WORD.search, fields)
+    )
 
 
 def is_number_or_date(field: str) -> bool:

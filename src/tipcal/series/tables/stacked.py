@@ -2,12 +2,18 @@
 
 A further table begins at a line among the rows that looks like the first table's header: it has the
 same name for the times in the same place, is as wide as the row below it, and names other columns.
-A header that is only repeated does not begin one.
+A header that is only repeated begins one only if it has a new title, such as the name of a region.
 """
 
 from collections.abc import Iterator
 
-from tipcal.series.tables.fields import Lines, find_separator, split_headings, without_comment_mark
+from tipcal.series.tables.fields import (
+    Lines,
+    find_separator,
+    is_comment,
+    split_headings,
+    without_comment_mark,
+)
 from tipcal.series.tables.request import Request
 from tipcal.series.tables.rows import is_number_or_date
 
@@ -40,17 +46,16 @@ def _split(lines: Lines) -> Iterator[tuple[Lines, list[str]]]:
         separator = find_separator([below])
         headings = split_headings(without_comment_mark(items[i][1]), separator)
         if not header:
-            header = headings
-        elif _begins_table(headings, header, len(split_headings(below, separator))):
-            last_row = next(j for j in range(i - 1, -1, -1) if _is_row(items[j][1]))
+            header, first_titles = headings, {line.strip() for _, line in items[: i + 1]}
+            continue
+        last_row = next(j for j in range(i - 1, -1, -1) if _is_row(items[j][1]))
+        titles = {line.strip() for _, line in items[last_row + 1 : i] if not is_comment(line)}
+        is_like_header = len(headings) == len(split_headings(below, separator))
+        is_new = headings != header or titles - first_titles
+        if is_like_header and headings[:1] == header[:1] and is_new:
             yield dict(items[start : last_row + 1]), header
             start, header = last_row + 1, headings
     yield (dict(items[start:]) if start else lines), header
-
-
-def _begins_table(headings: list[str], last_headings: list[str], row_width: int) -> bool:
-    is_like_header = len(headings) == row_width and headings[:1] == last_headings[:1]
-    return is_like_header and headings != last_headings
 
 
 def _is_row(line: str) -> bool:

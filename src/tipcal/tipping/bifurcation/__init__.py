@@ -6,8 +6,8 @@ distance that a search moves is that from the forcing's own value to the thresho
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,11 @@ class Bifurcation(ThresholdQuestion):
 
     problem: ThresholdProblem
     settings: Threshold
+    other_limit: float | None = None
+    """If a scenario also takes the forcing to the other side of its own value, how far."""
+    passing_time: Callable[[float], float] = lambda forcing: math.inf
+    """This returns when that scenario passes a forcing. The threshold that it passes first
+    counts."""
 
     def suits(self, at_rest: bool, by_time_means: bool) -> bool:
         return at_rest
@@ -95,6 +100,13 @@ class Bifurcation(ThresholdQuestion):
         kick = subject.kick * np.ones(len(subject.equilibrium.values))
         finder = ThresholdFinder(subject.simulator, self.problem, self.settings, kick)
         diagram = finder.find(subject.equilibrium, subject.recovery_steps, announce)
+        if self.other_limit is not None:
+            finder.problem = replace(self.problem, limit=self.other_limit)
+            other = finder.find(subject.equilibrium, subject.recovery_steps, lambda _: None)
+            if self.passing_time(sum(other.bracket) / 2) < self.passing_time(
+                sum(diagram.bracket) / 2
+            ):
+                announce(diagram := other)
         notices = tuple(self._warnings(diagram, subject.name))
         return as_record(diagram, self.limit, self.model.dt).replace(
             initial_cautions=notices,

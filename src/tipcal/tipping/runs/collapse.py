@@ -28,10 +28,16 @@ excursion at the very end could count. With more, a late and shallow collapse co
 class Collapse:
     """The verdict on one run."""
 
-    step: float | None
-    """The index of the step at which it collapsed, with a fraction; None if it did not."""
+    steps: Array
+    """For each rule, the index of the step at which its output collapsed, with a fraction. It is
+    infinite if that did not."""
     nearest_approach: float
     """How far the run went towards a confirmed collapse: 0 at its start, and 1 at the collapse."""
+
+    @property
+    def step(self) -> float | None:
+        """The step of the first collapse, or None if there was none."""
+        return float(self.steps.min()) if np.isfinite(self.steps).any() else None
 
 
 class CollapseDetector:
@@ -73,15 +79,16 @@ class CollapseDetector:
         """
         beyond = self._beyond_level(np.column_stack([self._means, series]))
         lasting_steps = max(1, round(_LASTING_SHARE * series.shape[1]))
-        passages = []
-        for values, depth in zip(beyond, self._depths, strict=True):
+        passages = np.full(len(self._means), np.inf)
+        for row, values, depth in zip(self._rows, beyond, self._depths, strict=True):
             if (values > depth).any():
-                passages.append(_last_passage(values[: np.argmax(values > depth) + 1]))
-            elif is_complete and (values[-lasting_steps:] > 0).all():
-                passages.append(_last_passage(values))
+                values = values[: np.argmax(values > depth) + 1]
+            elif not (is_complete and (values[-lasting_steps:] > 0).all()):
+                continue
+            passages[row] = min(passages[row], _last_passage(values))
         progress = (beyond.max(axis=1) + self._distances) / (self._distances + self._depths)
         # The mean was put before the first step, which shifts each index by one.
-        return Collapse(min(passages) - 1 if passages else None, float(progress.max()))
+        return Collapse(passages - 1, float(progress.max()))
 
     def _beyond_level(self, series: Array) -> Array:
         """Return how far past each level the series is, as (level, step); negative if short."""

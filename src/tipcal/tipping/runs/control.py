@@ -78,6 +78,8 @@ class ControlRuns:
         model = simulator.model
         is_uncontrolled = isinstance(model, Executable) and model.why_noise_is_uncontrolled
         self._has_noise = with_noise and not is_uncontrolled
+        self.leaves_noise_out = not with_noise and not is_uncontrolled
+        """Whether the runs go without a noise that they could have."""
         self._streams_made = 0
         self._rules = plan.problem.rules
         rule_columns = [rule.column for rule in self._rules]

@@ -7,7 +7,7 @@ precision. For any other model it is the factor that collapses half of the runs 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _SCAN_POINTS = 8
 """Without a guess, an exact search first tries this many evenly spaced scales, from the smallest
 up. More would find a narrower window of forcings that collapse the model, and cost more runs."""
 _MIN_RELATIVE_SCALE = 1e-5
-"""A model that collapses at this share of the largest scale is taken to collapse by itself."""
+"""A search gives up on a model that collapses at this share of the largest scale."""
 _CHANCE_WIDTHS = np.geomspace(1.5, 20, 8)
 """The probit's width σ is taken to be one of these multiples of the model's relative variability.
 Variability is amplified on the way to a collapse, by about 5 in the five-box model."""
@@ -62,10 +62,14 @@ class RunMaker:
     def __call__(self, scale: float, to_end: bool = False) -> ForcedRun:
         self._last_scale = scale
         run = self._runs.run(scale, next(self._states) if self._states else None, to_end)
-        self.made.append(run)
+        self.made.append(replace(run, state=None))  # A program's restart may be large.
         self._runs.simulator.report(_describe_runs(self))
         if run.collapsed and scale < _MIN_RELATIVE_SCALE * self.problem.max_scale:
-            raise LeftBasin("the model collapses by itself, without any forcing")
+            raise LeftBasin(
+                f"the model collapses even at {self.problem.value_at(scale):.3g}, in "
+                f"{self.problem.name}. Unless it does so by itself, the forcing or its limit is "
+                "far too large"
+            )
         return run
 
     def find(self, search: "Search", guess: Guess | None) -> CriticalScale:

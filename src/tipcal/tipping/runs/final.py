@@ -33,7 +33,7 @@ _EXACT_TOLERANCE = 1e-5
 FRESH_RUNS = 12
 """The number of runs where chance decides. A median of so many has an error of about a third of
 the scatter between runs, and a distribution-free 95 % interval needs at least six."""
-_STORED_SAMPLES = 1000
+STORED_SAMPLES = 1000
 
 
 class FinalRuns(ForcedRuns):
@@ -46,8 +46,8 @@ class FinalRuns(ForcedRuns):
         start, self.climate = subject.unforced
         excursions = self.climate.excursion if self.climate else None
         super().__init__(subject.simulator, problem, start, excursions, self.controls.new_stream)
-        self._variability = relative_variability(self, self.climate) if self.climate else 0.0
-        self.by_chance = is_left_to_chance(self._variability, COSTLY_TOLERANCE / 2)
+        self.variability = relative_variability(self, self.climate) if self.climate else 0.0
+        self.by_chance = is_left_to_chance(self.variability, COSTLY_TOLERANCE / 2)
 
     def generator(self, purpose: str) -> np.random.Generator:
         """Return random numbers that depend only on the study's seed and on their purpose."""
@@ -76,19 +76,21 @@ class FinalRuns(ForcedRuns):
         if not self.by_chance:
             return run.find(by_bisection(COSTLY_TOLERANCE), guess and replace(guess, error=0.015))
         runs = FRESH_RUNS if guess else FRESH_RUNS + 5  # The first few only find the region.
-        search = by_probit(self._variability, COSTLY_TOLERANCE / 2, runs)
+        search = by_probit(self.variability, COSTLY_TOLERANCE / 2, runs)
         return run.find(search, guess and replace(guess, error=0.1))
 
     @property
     def sampled_steps(self) -> Array:
         """The indices of the steps that are stored for figures."""
-        return np.unique(
-            np.linspace(0, self.problem.steps - 1, _STORED_SAMPLES).round().astype(int)
-        )
+        return np.unique(np.linspace(0, self.problem.steps - 1, STORED_SAMPLES).round().astype(int))
+
+    def dated(self, steps: Array) -> Array:
+        """Return times since the start, which are in steps, as the user counts them."""
+        return self.problem.start_time + self.simulator.model.dt * steps
 
     def thinned(self, run: ForcedRun) -> tuple[Array, Array]:
-        """Return the times of those steps, and the run's first output then; NaN after its end."""
+        """Return the times of those steps, and the run's outputs then; NaN after its end."""
         steps = self.sampled_steps
-        series = np.full(self.problem.steps, math.nan)
-        series[: run.series.shape[1]] = run.series[0]
-        return self.problem.start_time + self.simulator.model.dt * (steps + 1.0), series[steps]
+        series = np.full((len(run.series), self.problem.steps), math.nan)
+        series[:, : run.series.shape[1]] = run.series
+        return self.dated(self.time_at(steps)), series[:, steps]

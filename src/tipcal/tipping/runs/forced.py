@@ -1,6 +1,6 @@
 """Running a model from its unforced state under a scaled forcing, to see whether it collapses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from tipcal.arrays import Array
 from tipcal.errors import ModelFailure
 from tipcal.model.equilibrium import Equilibrium
+from tipcal.simulation.forcing import Forcing
 from tipcal.simulation.random import Stream
-from tipcal.simulation.simulator import Simulator
+from tipcal.simulation.simulator import RunSegment, Simulator
+from tipcal.text import at_time
 from tipcal.tipping.runs.collapse import CollapseDetector
 from tipcal.tipping.runs.problem import ForcedProblem
 
@@ -29,6 +31,10 @@ class ForcedRun:
     """How far it went towards the collapse: 0 at its start, and 1 at the collapse."""
     series: Array
     """The outputs that `collapse` names, as (output, step), as far as the run was taken."""
+    state: Array | None = None
+    """The state at the forcing's end, if the run got there."""
+    is_decided: bool = True
+    """False if it only counts as collapsed because it could not be shown to be safe."""
 
     @property
     def collapsed(self) -> bool:
@@ -54,11 +60,12 @@ class ForcedRuns:
         self.simulator = simulator
         self.problem = problem
         self.start = start
-        self._new_stream = new_stream
-        self._columns = np.array([rule.column for rule in problem.rules])
+        self.new_stream = new_stream
+        self.columns = np.array([rule.column for rule in problem.rules])
+        """The indices of the outputs that `collapse` names."""
         excursions = np.zeros(len(start.outputs)) if excursions is None else excursions
         self.detector = CollapseDetector(
-            problem.rules, start.outputs[self._columns], excursions[self._columns]
+            problem.rules, start.outputs[self.columns], excursions[self.columns]
         )
 
     @property
@@ -73,29 +80,50 @@ class ForcedRuns:
         It stops soon after a collapse, unless it is to go `to_end`. A model that fails has
         collapsed too, if it was past a level by then.
         """
-        simulator = self.simulator
-        simulator.start_run()
-        is_cheap = simulator.has_visible_state
-        segments = simulator.follow(
-            self.start.state if state is None else state,
-            self.start.values,
-            self.problem.forcing(scale),
-            self._columns,
-            self._new_stream(),
-            pieces=_PIECES if is_cheap else 1,
-            up_to_failure=is_cheap,  # Many simple models run off to infinity once they have tipped.
-        )
-        series = np.empty((len(self._columns), 0))
+        self.simulator.start_run()
+        forcing = self.problem.forcing(scale)
+        state = self.start.state if state is None else state
+        series = np.empty((len(self.columns), 0))
         collapse = self.detector.judge(series, is_complete=False)
         try:
-            for segment in segments:
-                series = np.hstack([series, segment.series])
-                collapse = self.detector.judge(series, series.shape[1] == self.problem.steps)
+            for segment in self.follow(state, forcing, self.columns, self.new_stream()):
+                state, series = segment.state, np.hstack([series, segment.series])
+                collapse = self.detector.judge(series, series.shape[1] == forcing.steps)
                 if collapse.step is not None and not to_end:
                     break
-        except ModelFailure:
+        except ModelFailure as failure:
             if collapse.step is None:
-                raise
-        delay = simulator.model.output_delay
-        time = None if collapse.step is None else max(collapse.step + delay, delay / 2)
-        return ForcedRun(scale, time, collapse.nearest_approach, series)
+                raise self._located(failure, series) from None
+        time = float(self.time_at(collapse.steps.min()))
+        is_in_time = collapse.step is not None and time <= self.problem.deadline
+        last_state = state if series.shape[1] == forcing.steps else None
+        return ForcedRun(
+            scale, time if is_in_time else None, collapse.nearest_approach, series, last_state
+        )
+
+    def follow(
+        self, state: Array, forcing: Forcing, columns: Array, stream: Stream | None
+    ) -> Iterator[RunSegment]:
+        """Yield a run in pieces. Many simple models run off to infinity once they have tipped, so a
+        Python model's run goes right up to any failure."""
+        is_cheap = self.simulator.has_visible_state
+        pieces = _PIECES if is_cheap else 1
+        values = self.start.values
+        return self.simulator.follow(state, values, forcing, columns, stream, pieces, is_cheap)
+
+    def time_at(self, step: Array | float) -> Array:
+        """Return the time since the start, in steps, of the outputs that have this index."""
+        delay = self.simulator.model.output_delay
+        return np.maximum(step + delay, delay / 2)
+
+    def _located(self, failure: ModelFailure, series: Array) -> ModelFailure:
+        """Return a Python model's failure, with how far its run had come."""
+        model = self.simulator.model
+        if not (self.simulator.has_visible_state and series.size):
+            return failure
+        time = at_time(self.problem.start_time + model.dt * series.shape[1], model.time_unit)
+        return type(failure)(
+            f"{failure}. That was {time}, when {model.outputs[self.columns[0]]} had reached "
+            f"{series[0, -1]:.3g}. If it is the collapse, move the level of `collapse` short of "
+            "that value, or shorten dt"
+        )

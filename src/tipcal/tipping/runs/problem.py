@@ -4,9 +4,11 @@ The family scales one pattern of forcing by a factor s:
 
     forcing(t) = the forcing's own value + s × departure(t)
 
-The least s that brings the collapse is the critical scale.
+The least s that brings the collapse is the critical scale. Any other family of forcings that grow
+more dangerous with s is searched in the same way.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -35,9 +37,15 @@ class ForcedProblem:
     """This returns the number by which the user knows a scale."""
     start_time: float = 0.0
     """The time at which the first step begins, in the model's unit."""
+    deadline: float = math.inf
+    """A collapse counts only up to so many steps, since a forcing may end within its last one."""
+    family: Callable[[float], Forcing] | None = None
+    """This returns the forcing at a scale, if that is no multiple of the pattern."""
 
     def forcing(self, scale: float) -> Forcing:
         """Return the forcing of a run at this scale."""
+        if self.family is not None:
+            return self.family(scale)
         held = np.pad(self.pattern.series, [(0, 0), (0, self.steps - self.pattern.steps)], "edge")
         own = self.own_values[:, None]
         return replace(self.pattern, series=own + scale * (held - own))
