@@ -177,8 +177,7 @@ def _forcing(
     """
     axis, given = record.axis, settings.forcing[parameter]
     unit = model.time_unit
-    if axis.counts_backwards:
-        raise FormatError("its times are ages, and a forced run needs times that count forwards")
+    axis.require_forwards()
     if isinstance(given, str):
         all_times = axis.in_model_unit(unit)
         column = record.columns[given]

@@ -85,11 +85,7 @@ def _read(model: BaseModel, name: str, settings: ForcingCourse) -> ReadCourse:
     heading = column.heading or heading
     if record.damage:
         raise FormatError(f"it {record.damage}. Mend it, or put # before it")
-    if axis.counts_backwards:
-        raise FormatError(
-            "its times are ages, and a scenario needs times that count forwards. If ka or Ma mean "
-            "the time that has passed, say so with `time_unit: kyr` or `Myr`"
-        )
+    axis.require_forwards()
     if settings.scale is None and settings.offset is None:
         require_unit(model, name, column.unit, heading, "scale: ...")
 

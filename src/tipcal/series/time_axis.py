@@ -89,6 +89,14 @@ class TimeAxis:
         start, end = self.time_of(year), self.time_of(year + 1)
         return float(year + (time - start) / (end - start))
 
+    def require_forwards(self) -> None:
+        """Raise `FormatError` if the times are ages, along which no model can be forced."""
+        if self.counts_backwards:
+            raise FormatError(
+                "its times are ages, and a forcing needs times that count forwards. If ka or Ma "
+                "mean the time that has passed, say so with `time_unit: kyr` or `Myr`"
+            )
+
     def in_calendar_years(self) -> "TimeAxis":
         """Return the times as years such as 1850.5, if they are dates or count from a date."""
         if self.epoch:

@@ -7,7 +7,6 @@ quickly for an oscillation too. Each output is judged against its own motion, so
 or small cannot hide behind the others. A Python model's outputs include its whole state.
 """
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -159,13 +158,12 @@ class _HeldRun:
         assert self._state is not None
         values = self._runs.start.values.copy()
         values[self._runs.problem.pattern.indices] = self._last_forcing
-        with contextlib.suppress(ModelFailure):  # Without a Jacobian, the run alone decides.
-            try:  # A linearisation does not use the outputs, so the state stands in for them.
-                slowest_stable_mode(
-                    self._runs.simulator, Equilibrium(values, self._state, self._state)
-                )
-            except Unstable:
-                return True
+        # A linearisation does not use the outputs, so the state stands in for them.
+        equilibrium = Equilibrium(values, self._state, self._state)
+        try:
+            slowest_stable_mode(self._runs.simulator, equilibrium)
+        except ModelFailure as failure:  # Without a Jacobian, the run alone decides.
+            return isinstance(failure, Unstable)
         return False
 
 
