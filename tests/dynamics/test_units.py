@@ -115,6 +115,13 @@ def test_a_random_model_in_any_units_is_right(seed):
     assert found.get("threshold_abrupt") == case.is_abrupt
 
 
+@pytest.mark.slow
+def test_rounding_does_not_make_a_fold_look_like_a_branch_point():
+    """This model's offsets leave so few digits that the last points differ by noise alone."""
+    case = random_models.random_case(21222, any_units=True)
+    assert case.found()["before"]["threshold_kind"] == "fold"
+
+
 def test_a_recovery_that_takes_too_long_is_refused_and_a_scale_is_asked_for(monkeypatch):
     find = diagram.ThresholdFinder.find
     monkeypatch.setattr(

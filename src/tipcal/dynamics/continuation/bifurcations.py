@@ -170,10 +170,16 @@ def _is_almost_singular(curve: PredictorCorrector, point: CurvePoint) -> bool:
 def _spaced_determinants(
     curve: PredictorCorrector, points: list[CurvePoint]
 ) -> tuple[list[float], list[float]]:
-    """Return the forcings and log |determinants| of up to three points, from the last backwards."""
+    """Return the forcings and log |determinants| of up to three points, from the last backwards.
+
+    Their forcings differ by more than the corrector's tolerance, within which they are only noise.
+    """
     forcings = [curve.forcing(points[-1].position)]
     log_determinants = [points[-1].linearisation.log_determinant()]
     for point in reversed(points[-_DETERMINANT_HISTORY:-1]):
+        spacing = abs(point.scaled_forcing - curve.scale_forcing(forcings[-1]))
+        if spacing < curve.tolerances.corrector:
+            continue
         log_determinant = point.linearisation.log_determinant()
         if log_determinant > log_determinants[-1] + _MIN_LOG_DETERMINANT_SPACING:
             forcings.append(curve.forcing(point.position))
