@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogFormatter
 
 from tipcal.report.style import (
     GREY,
@@ -133,8 +134,10 @@ def draw_safe_limits(study: Study, models: Models, folder: Path) -> None:
             panel.plot(*curve, color=colour, linestyle=line, marker=marker, label=label)
         own = given.scenario_safe_own_duration, given.scenario_safe_own_peak
         panel.plot(*own, "k*", markersize=11, label="this scenario")
+        if own[0] > 0:
+            panel.set_xscale("log")
+            panel.xaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
         panel.set(
-            xscale="log" if own[0] > 0 else "linear",
             xlabel=axis_label("duration", study.model.time_unit),
             ylabel=axis_label(f"peak of {name}", study.model.unit(name)),
         )
