@@ -1,7 +1,7 @@
 """Ranges of seeded random problems, against multi-start SLSQP on their exact answers.
 
-python benchmarks/random_ranges.py thresholds [FIRST_SEED]    about 4 minutes on two cores
-python benchmarks/random_ranges.py ensemble [FIRST_SEED]      about 1 minute; needs a C compiler
+python benchmarks/random_ranges.py thresholds [FIRST_SEED]    about 8 minutes on two cores
+python benchmarks/random_ranges.py ensemble [FIRST_SEED]      about 2 minutes; needs a C compiler
 python benchmarks/random_ranges.py noisy [FIRST_SEED]         the same elements, with weather
 
 tests/range_problems.py and tests/random_elements.py say what they are.
