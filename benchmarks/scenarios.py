@@ -95,11 +95,12 @@ model = tipcal.Model(rhs=rhs, dt=0.25, time_unit="year", state={"x": 1.0}, param
 def by_scipy(files):
     """The year in which that element falls below 0, with the last warming held."""
     pathway = pd.concat(map(pd.read_csv, files))
+    years, warming = pathway.Year.to_numpy(float), pathway.Mean.to_numpy()
 
     def rates(year, x):
-        return (x - x**3 - 2 / 27**0.5 * np.interp(year, pathway.Year, pathway.Mean) / 1.8) / 10
+        return (x - x**3 - 2 / 27**0.5 * np.interp(year, years, warming) / 1.8) / 10
 
-    span = pathway.Year.min(), 10_000
+    span = years[0], 10_000
     run = solve_ivp(rates, span, [1.0], events=lambda _, x: x[0], max_step=0.5, rtol=1e-9)
     return min(run.t_events[0], default=None)
 

@@ -8,6 +8,7 @@ import yaml
 from scipy import optimize
 
 import tipcal
+from tipcal.api.studies import make_study
 from tipcal.methods.paper.fit import regress_parameter_effects, variance_of_sum
 from tipcal.methods.paper.step import UpdateProblem, penalised_step, projection_step
 from tipcal.notices import Code
@@ -23,9 +24,7 @@ NO_BOUNDS = np.full(4, -np.inf), np.full(4, np.inf)
 
 def first_iteration(model, parameters, **settings) -> dict[str, Record]:
     """Return each stage's record from the first iteration of a study without safeguards."""
-    study = tipcal.api.calibration.make_study(
-        model, parameters, method="paper", safeguards=False, **settings
-    )
+    study = make_study(model, parameters, method="paper", safeguards=False, **settings)
     graph = StudyGraph(study)
     records = {}
     for job in graph.iteration(1, 1):

@@ -24,6 +24,7 @@ from tipcal.records.points import Point, StoredEquilibrium
 from tipcal.records.progress import Exploration, Progress, Status
 from tipcal.search.context import Context
 from tipcal.search.goal import THRESHOLD_TOLERANCE
+from tipcal.search.holds import Holds
 from tipcal.search.linear_programme import Constraints, LinearGain, Slopes, solve_programme
 from tipcal.search.restoration_problem import RestorationProblem
 from tipcal.search.restore import restore_from_afar
@@ -53,6 +54,9 @@ def exploration_budget(context: Context, progress: Progress) -> int:
         return 0
     if (given := study.settings.update.exploration_steps) is not None:
         return given
+    # Each trial would fit the records again, which takes far longer than its model steps.
+    if study.fitted or Holds.of(study, progress).holds_with_records:
+        return 0
     most = _MAX_DEFAULT_WORK / len(study.model.state)
     factor = max(_BUDGET_IN_SEARCHES, _MIN_BUDGET_IN_ITERATIONS / context.number)
     return int(min(factor * progress.model_steps, most)) if progress.model_steps < most else 0

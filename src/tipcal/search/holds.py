@@ -109,7 +109,7 @@ class Holds:
 
         The shape is (2, record). The result is None if no hold needs it.
         """
-        if not self._holds_with_records:
+        if not self.holds_with_records:
             return None
         return log_recovery_times_and_stds(covariance, self.record_estimates, self.dt)
 
@@ -119,7 +119,7 @@ class Holds:
         `outputs` are the model's at equilibrium, and `stds` are those of the tracked observables.
         """
         values = np.where(self.is_mean, outputs[self.output_indices], stds[self.tracked_indices])
-        for i, record in self._holds_with_records:
+        for i, record in self.holds_with_records:
             assert record_statistics is not None and self.record_estimates is not None
             recovery_time, std = np.exp(record_statistics[:, record])
             lag = self.record_estimates.spacing[record]
@@ -155,7 +155,7 @@ class Holds:
             return None
         slopes = slopes.copy()
         values = self.values_at(point)
-        for i, record in self._holds_with_records:
+        for i, record in self.holds_with_records:
             log_time_slope, log_std_slope = statistic_slopes[:, :, record].T
             if self.statistic[i] == "std":
                 slopes[i] = values[i] * log_std_slope
@@ -198,7 +198,7 @@ class Holds:
         return f"{name} has a recovery time of {time:.3g}, and the record allows {allowed}"
 
     @property
-    def _holds_with_records(self) -> list[tuple[int, int]]:
+    def holds_with_records(self) -> list[tuple[int, int]]:
         """The index of each hold that is compared with a record, and the index of that record."""
         return [(i, record) for i, record in enumerate(self.record_index) if record != _NO_RECORD]
 
