@@ -264,7 +264,7 @@ class Update(Section):
     beyond its local optimum. By default that is twice its own steps, or those of 16 iterations if
     that is more, but at most 1e7 divided by the number of state variables. It is 0 by default if a
     record holds more than a mean. With 0 the search is local, as it always is for a program and
-    under the ensemble method.under the ensemble method."""
+    under the ensemble method."""
 
 
 class Check(Section):
