@@ -90,7 +90,7 @@ class ThresholdFinder:
         """Return the diagram from continuation, and a sentence if plain runs contradict it.
 
         It is repeated with any finer scales, unless it finds a threshold in variables whose scales
-        suit them, and plain runs agree.
+        suit them, and plain runs agree. If a repeat fails, what was found before it stands.
         """
         survey = BranchSurvey(simulator, self.problem, equilibrium, settings=settings)
         try:
@@ -105,7 +105,8 @@ class ThresholdFinder:
             )
             survey.find()
         if finer := survey.finer_settings(share=0.5):
-            return self._by_continuation(simulator, equilibrium, announce, finer)
+            with contextlib.suppress(ModelFailure):
+                return self._by_continuation(simulator, equilibrium, announce, finer)
         announce(survey.diagram)
         diagram = survey.complete_diagram()
         points = (point for branch in survey.path for point in branch.points)
@@ -124,9 +125,10 @@ class ThresholdFinder:
         if not contradiction:
             return diagram, ""
         if finer := survey.finer_settings():
-            again, objection = self._by_continuation(simulator, equilibrium, announce, finer)
-            if objection or again.kind != NONE:
-                return again, objection
+            with contextlib.suppress(ModelFailure):
+                again, objection = self._by_continuation(simulator, equilibrium, announce, finer)
+                if objection or again.kind != NONE:
+                    return again, objection
         return diagram, f"Continuation found {_describe_threshold(diagram)}, but {contradiction}."
 
     def _by_runs(self, equilibrium: Equilibrium, timescale: float, announce: Announce) -> Diagram:
