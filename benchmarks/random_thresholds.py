@@ -1,7 +1,7 @@
 """Thresholds of seeded random models and programs, against their exact values.
 
 python benchmarks/random_thresholds.py models [FIRST_SEED]      about 8 minutes on two cores
-python benchmarks/random_thresholds.py units [FIRST_SEED]       the same, in any units
+python benchmarks/random_thresholds.py units [FIRST_SEED]       in any units; about 30 minutes
 python benchmarks/random_thresholds.py scaled [FIRST_SEED]      those again, with `Model(scale=)`
 python benchmarks/random_thresholds.py calls [FIRST_SEED]       about 1 minute
 python benchmarks/random_thresholds.py programs [FIRST_SEED]    about 2 minutes; needs a C compiler

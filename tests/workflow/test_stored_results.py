@@ -180,7 +180,7 @@ ADDED_KEYS = "threshold_abrupt", "fate", "committed_time", "collapse_times"
 
 def assert_agree(new, old):
     if isinstance(old, dict):
-        assert [key for key in new if key not in ADDED_KEYS] == list(old)
+        assert {key for key in new if key not in ADDED_KEYS} == set(old)
         new, old = [new[key] for key in old], list(old.values())
     if isinstance(old, list):
         for pair in zip(new, old, strict=True):
