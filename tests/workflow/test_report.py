@@ -12,7 +12,7 @@ import oracle
 import programs
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("report")]
 
 MODEL = """
 import tipcal

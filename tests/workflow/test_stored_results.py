@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import tipcal
+import tipcal.workflow.pipeline  # It reads the records, and so defines every kind.
 from tipcal.records.base import Record
 
 FORMATS = ["format_1"]
@@ -149,6 +150,7 @@ def test_a_project_with_forced_runs_opens_stays_current_and_extends(root, worksp
         "--forcerun", "summarise", *(f"results/studies/{n}/calibrated.yaml" for n in names)
     )
     for name, stored in summaries.items():
+        assert set(stored.pop("warnings")) <= set(workspace.summary(name)["warnings"])
         for key in stored.keys() - {
             "made_from",
             "tipcal_version",
@@ -175,7 +177,7 @@ def test_a_project_with_forced_runs_opens_stays_current_and_extends(root, worksp
     )
 
 
-ADDED_KEYS = "threshold_abrupt", "fate", "committed_time", "collapse_times"
+ADDED_KEYS = "threshold_abrupt", "fate", "committed_time", "collapse_times", "noise_matters"
 
 
 def assert_agree(new, old):
