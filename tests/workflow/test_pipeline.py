@@ -280,4 +280,4 @@ def test_a_range_leads_its_report(run):
     assert "&id" not in run.study("span", "calibrated.yaml").read_text("utf-8")
     page = (run.folder / "results" / "report.html").read_text("utf-8")
     assert "x tips between p4 = -0.77 and -0.192; the model as given tips at -0.385." in page
-    assert "The search is local" in page and run.study("span", "figures/threshold.png").exists()
+    assert "No search tries every" in page and run.study("span", "figures/threshold.png").exists()
